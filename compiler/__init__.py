@@ -1,0 +1,1 @@
+"""Spec text to a checked model to kernel source. Nothing here imports numba or reads a result."""

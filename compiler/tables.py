@@ -1,0 +1,78 @@
+"""What the compiler asks of a table reader. The reader itself is handed in, and lives in the runtime."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+FaultKind = Literal["unreadable", "layout", "label", "cell", "ambiguous", "too_large"]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The options of `read(...)` that say where the values are and how they are spelt."""
+
+    column: str | None = None
+    #: The columns that hold labels, one for each axis in order (the time column first, in a series).
+    key: tuple[str, ...] = ()
+    #: `key = position`: unlabelled rows, and columns of a matrix, in declared order.
+    by_position: bool = False
+    sheet: str | None = None
+    where: Mapping[str, str] = field(default_factory=dict)
+    #: The file's spelling of a label -> the spec's.
+    rename: Mapping[str, str] = field(default_factory=dict)
+    decimal: Literal["point", "comma"] | None = None
+    dates: Literal["day_first", "month_first"] | None = None
+    separator: str | None = None
+    encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class TableRequest:
+    path: Path
+    options: ReadOptions
+    #: Each axis's name and labels, in the order of the declaration's `by`, without `time`.
+    axes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    #: A series or an observation: it has a time column, and blanks are skipped.
+    timed: bool = False
+    #: What the cells hold. For "labels", `choices` lists those allowed.
+    holds: Literal["numbers", "dates", "labels"] = "numbers"
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class TableData:
+    """Values by (time, if asked for, then) the axes in order.
+
+    A date is days since 1970-01-01, a label is its position in `choices`, and a skipped blank is NaN.
+    """
+
+    values: NDArray[np.float64]
+    #: The file's row of each value, counted from 1 as an editor shows it; 0 where there is none.
+    rows: NDArray[np.int64]
+    #: SHA-256 of the file's bytes.
+    digest: str
+    #: Strictly increasing; days since 1970-01-01 if `dated`, else the numbers as written.
+    times: NDArray[np.float64] | None = None
+    dated: bool = False
+    #: Rows and columns that were passed over, in words.
+    ignored: tuple[str, ...] = ()
+
+
+class TableFault(Exception):
+    """A file that cannot be read as asked. The compiler adds the place in the spec."""
+
+    def __init__(self, kind: FaultKind, message: str, row: int | None = None, hint: str = "") -> None:
+        super().__init__(message)
+        self.kind, self.message, self.row, self.hint = kind, message, row, hint
+
+
+class TableReader(Protocol):
+    def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
+        """The distinct labels of a column in order of first appearance, and the file's digest."""
+        ...
+
+    def values(self, request: TableRequest) -> TableData: ...

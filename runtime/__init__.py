@@ -1,0 +1,1 @@
+"""Kernels to results: the cache, engines, random numbers, tables and economics."""

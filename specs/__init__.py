@@ -1,0 +1,1 @@
+"""The bundled specs, a folder for each study."""
