@@ -1,0 +1,1 @@
+"""Counter-based random numbers, and exact samplers that work on whole arrays."""

@@ -1,0 +1,56 @@
+"""What the processor can do, found without importing numba."""
+
+import os
+
+import llvmlite.binding as llvm
+
+
+def _host_features() -> str:
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features on every platform.
+        return ""
+
+
+TRIPLE: str = llvm.get_process_triple()
+NAME: str = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+# As in numba, naming the generic processor turns the host's features off.
+FEATURES: str = os.environ.get("NUMBA_CPU_FEATURES", "" if NAME == "generic" else _host_features())
+
+
+def has(feature: str) -> bool:
+    """Whether kernels may use the feature that LLVM calls by this name."""
+    return f"+{feature}" in FEATURES.split(",")
+
+
+def _width() -> int:
+    chosen = os.environ.get("EPILOOM_LANES", "").strip()
+    if not chosen:
+        return 8 if has("avx512f") else 4
+    if chosen not in ("4", "8"):
+        raise ValueError(f"EPILOOM_LANES must be 4 or 8, not {chosen!r}")
+    return int(chosen)
+
+
+#: How many runs a kernel works on at once. Results do not depend on it.
+WIDTH: int = _width()
+
+
+def identity() -> str:
+    """Everything about the processor that machine code depends on."""
+    return f"{TRIPLE} {NAME} {FEATURES} lanes={WIDTH}"
+
+
+def target_machine() -> llvm.TargetMachine:
+    """A new LLVM code generator for this processor."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if TRIPLE.startswith("x86_64") and "linux" in TRIPLE:
+        # The JIT's default code model spends an instruction and a register on the address of each constant.
+        reloc, codemodel = "pic", "small"
+    else:
+        reloc = "static" if TRIPLE.startswith("x86") else "pic" if TRIPLE.startswith("p") else "default"
+        codemodel = "jitdefault"
+    return llvm.Target.from_triple(TRIPLE).create_target_machine(
+        cpu=NAME, features=FEATURES, opt=2, reloc=reloc, codemodel=codemodel, jit=True
+    )

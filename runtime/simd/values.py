@@ -1,0 +1,187 @@
+"""LLVM values with Python's operators, so that code which emits arithmetic reads as arithmetic.
+
+A value holds doubles, 64-bit words or truth values, as one element or a vector. Single elements and Python
+numbers are spread across the lanes of whatever they meet. No instruction gets a fast-math flag.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+
+DOUBLE = ir.DoubleType()
+WORD = ir.IntType(64)
+BIT = ir.IntType(1)
+INDEX = ir.IntType(32)
+
+
+def vector_type(element: ir.Type, width: int) -> ir.Type:
+    """One lane is a plain scalar, which leaves LLVM free to vectorise the loop around it."""
+    return element if width == 1 else ir.VectorType(element, width)
+
+
+@cache
+def _constant(element: ir.Type, width: int, text: str) -> ir.Constant:
+    """Kept, because llvmlite is slow to write out a constant and remembers the result."""
+    single = ir.FormattedConstant(element, text)
+    return single if width == 1 else ir.Constant(ir.VectorType(element, width), [single] * width)
+
+
+def constant(element: ir.Type, width: int, number: float) -> ir.Constant:
+    if element == DOUBLE:
+        return _constant(element, width, ir.Constant(DOUBLE, float(number)).get_reference())
+    return _constant(element, width, str(int(number) % 2**element.width))
+
+
+def indices(positions: Sequence[int]) -> ir.Constant:
+    """The pattern of a shuffle."""
+    return ir.Constant(ir.VectorType(INDEX, len(positions)), list(positions))
+
+
+def declare(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: Sequence[Any]) -> ir.Instruction:
+    """Call the function of this name, declaring it if the module has not met it."""
+    function = builder.module.globals.get(name)
+    if function is None:
+        function = ir.Function(builder.module, ir.FunctionType(result, [a.type for a in arguments]), name)
+    return builder.call(function, arguments)
+
+
+def _arithmetic(on_doubles: str, on_words: str, reflected: bool = False) -> Callable[[Value, Operand], Value]:
+    def method(self: Value, other: Operand) -> Value:
+        left, right = align(other, self) if reflected else align(self, other)
+        emit = getattr(self.builder, on_doubles if self.element == DOUBLE else on_words)
+        return self.wrap(emit(left.llvm, right.llvm))
+
+    return method
+
+
+def _comparison(symbol: str) -> Callable[[Value, Any], Any]:
+    def method(self: Value, other: Operand) -> Value:
+        left, right = align(self, other)
+        if self.element != DOUBLE:
+            emit = self.builder.icmp_signed
+        else:  # As in Python, only != holds for a NaN.
+            emit = self.builder.fcmp_unordered if symbol == "!=" else self.builder.fcmp_ordered
+        return self.wrap(emit(symbol, left.llvm, right.llvm))
+
+    return method
+
+
+class Value:
+    """An LLVM value, and the builder to which operations on it are added."""
+
+    def __init__(self, builder: ir.IRBuilder, llvm: ir.Value) -> None:
+        self.builder = builder
+        self.llvm = llvm
+        is_vector = isinstance(llvm.type, ir.VectorType)
+        self.width: int = llvm.type.count if is_vector else 1
+        self.element: ir.Type = llvm.type.element if is_vector else llvm.type
+
+    def wrap(self, llvm: ir.Value) -> Value:
+        return Value(self.builder, llvm)
+
+    def spread(self, width: int) -> Value:
+        """This value in each of `width` lanes."""
+        if width == self.width:
+            return self
+        if self.width != 1:
+            raise TypeError(f"{self.width} lanes cannot be mixed with {width}")
+        empty = ir.Constant(ir.VectorType(self.element, width), ir.Undefined)
+        first = self.builder.insert_element(empty, self.llvm, INDEX(0))
+        return self.wrap(self.builder.shuffle_vector(first, empty, indices([0] * width)))
+
+    def lane(self, index: int) -> Value:
+        return self if self.width == 1 else self.wrap(self.builder.extract_element(self.llvm, INDEX(index)))
+
+    def view(self, element: ir.Type) -> Value:
+        """The same bits, read as doubles or as words."""
+        return self.wrap(self.builder.bitcast(self.llvm, vector_type(element, self.width)))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a value is not known until the kernel runs: use where()")
+
+    def __neg__(self) -> Value:
+        return self.wrap(self.builder.fneg(self.llvm)) if self.element == DOUBLE else 0 - self
+
+    def __pos__(self) -> Value:
+        return self
+
+    def __abs__(self) -> Value:
+        return intrinsic("fabs", self)
+
+    def __invert__(self) -> Value:
+        return self ^ -1
+
+    __add__ = _arithmetic("fadd", "add")
+    __radd__ = _arithmetic("fadd", "add", reflected=True)
+    __sub__ = _arithmetic("fsub", "sub")
+    __rsub__ = _arithmetic("fsub", "sub", reflected=True)
+    __mul__ = _arithmetic("fmul", "mul")
+    __rmul__ = _arithmetic("fmul", "mul", reflected=True)
+    __truediv__ = _arithmetic("fdiv", "")
+    __rtruediv__ = _arithmetic("fdiv", "", reflected=True)
+    __and__ = _arithmetic("", "and_")
+    __or__ = _arithmetic("", "or_")
+    __xor__ = _arithmetic("", "xor")
+    __lshift__ = _arithmetic("", "shl")
+    __rshift__ = _arithmetic("", "lshr")
+    __lt__ = _comparison("<")
+    __le__ = _comparison("<=")
+    __gt__ = _comparison(">")
+    __ge__ = _comparison(">=")
+    __eq__ = _comparison("==")  # type: ignore[assignment]
+    __ne__ = _comparison("!=")  # type: ignore[assignment]
+
+
+Operand = Value | float
+
+
+def align(*operands: Operand) -> list[Value]:
+    """The operands at one width. Python numbers take the element type of the first value among them."""
+    values = [operand for operand in operands if isinstance(operand, Value)]
+    first, width = values[0], max(value.width for value in values)
+    return [
+        x.spread(width) if isinstance(x, Value) else first.wrap(constant(first.element, width, x))
+        for x in operands
+    ]
+
+
+def intrinsic(name: str, *operands: Operand) -> Value:
+    """Apply one of LLVM's floating-point intrinsics to each lane."""
+    values = align(*operands)
+    first = values[0]
+    suffix = "f64" if first.width == 1 else f"v{first.width}f64"
+    arguments = [value.llvm for value in values]
+    return first.wrap(declare(first.builder, f"llvm.{name}.{suffix}", first.llvm.type, arguments))
+
+
+def select(mask: Value, chosen: Operand, otherwise: Operand) -> Value:
+    """Choose lane by lane. Two Python numbers are taken as doubles."""
+    if not isinstance(chosen, Value) and not isinstance(otherwise, Value):
+        chosen = mask.wrap(constant(DOUBLE, mask.width, chosen))
+    mask, first, second = align(mask, *align(chosen, otherwise))
+    return mask.wrap(mask.builder.select(mask.llvm, first.llvm, second.llvm))
+
+
+def join(lanes: Sequence[Value]) -> Value:
+    """Single values side by side."""
+    first = lanes[0]
+    if len(lanes) == 1:
+        return first
+    vector = ir.Constant(ir.VectorType(first.element, len(lanes)), ir.Undefined)
+    for index, value in enumerate(lanes):
+        vector = first.builder.insert_element(vector, value.llvm, INDEX(index))
+    return first.wrap(vector)
+
+
+def load(address: Value, element: ir.Type, width: int) -> Value:
+    pointer = address.builder.inttoptr(address.llvm, vector_type(element, width).as_pointer())
+    return address.wrap(address.builder.load(pointer, align=1))
+
+
+def store(address: Value, value: Value) -> None:
+    pointer = address.builder.inttoptr(address.llvm, value.llvm.type.as_pointer())
+    address.builder.store(value.llvm, pointer, align=1)
