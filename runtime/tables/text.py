@@ -1,0 +1,171 @@
+"""From the bytes of a text file to a grid: the encoding, then the separator, then the cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+from epiloom.compiler.tables import ReadOptions, TableFault
+from epiloom.runtime.tables.dates import looks_like_date
+from epiloom.runtime.tables.grid import Grid, Row, padded, quoted, trimmed
+from epiloom.runtime.tables.limits import CELLS
+from epiloom.runtime.tables.numbers import looks_like_number
+
+# UTF-32's marks come first, since one begins like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258"),
+    *("mac_roman", "cp850", "cp874", "cp932", "gbk", "cp949", "cp950"),
+)
+# Commas come late: a file that semicolons split well has them as decimal marks.
+_SEPARATORS = "\t;,|"
+_SAMPLE_LINES = 200
+_LAST_LINE = "\0"
+_SAVE_AS = 'Save it as "CSV UTF-8" or as an xlsx workbook.'
+
+
+def choose_encoding(data: bytes, stated: str | None, expected: Iterable[str]) -> tuple[str, bool]:
+    """The encoding, and whether it is only a guess at a code page.
+
+    Of the code pages, the one is taken that spells most of the `expected` labels and names.
+    """
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding, False
+    if stated:
+        return stated, False
+    even, odd = data[0:4000:2].count(0), data[1:4000:2].count(0)
+    if max(even, odd) > min(len(data), 4000) / 8:
+        return "utf-16-le" if odd > even else "utf-16-be", False
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        words = {word.casefold() for word in expected if not word.isascii()}
+
+        def found(page: str) -> int:
+            text = data.decode(page, "replace").casefold() if words else ""
+            return sum(word in text for word in islice(sorted(words), 50))
+
+        return max((*_CODE_PAGES, "utf-8"), key=found), True
+    return "utf-8", False
+
+
+def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions) -> Grid:
+    text = _decode(data, encoding, guessed)
+    separator = _stated_separator(options.separator)
+    if declared := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() :]
+    CELLS.check(text.count("\n"), "The table")
+    separator = separator or _find_separator(text, options)
+    if separator:
+        CELLS.check(text.count(separator) + text.count("\n"), "The table")
+    return Grid(padded(list(_rows(text, separator))), separator, guessed)
+
+
+def _decode(data: bytes, encoding: str, guessed: bool) -> str:
+    try:
+        text = data.decode(encoding, "replace" if guessed else "strict")
+    except UnicodeError:
+        hint = f'{_SAVE_AS} Or name its encoding, as in `encoding = "cp1252"`.'
+        raise TableFault("unreadable", f"The file is not valid {encoding} text.", hint=hint) from None
+    except (LookupError, ValueError):
+        hint = 'Common ones are "utf-8", "utf-16", "cp1252" (Western European) and "cp1250" (Central).'
+        raise TableFault("unreadable", f"There is no encoding {quoted(encoding)}.", hint=hint) from None
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text or text.startswith("%PDF"):
+        raise TableFault("unreadable", "The file is neither text nor an xlsx workbook.", hint=_SAVE_AS)
+    if re.match(r"\s*<(!doctype|html|\?xml|table)", text[:200], re.IGNORECASE):
+        raise TableFault("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _stated_separator(stated: str | None) -> str:
+    separator = "\t" if stated in ("tab", "\\t") else stated or ""
+    if len(separator) > 1 or separator in ('"', "\n", "\r", "\0"):
+        hint = 'Give one character, as in `separator = ";"`, or `separator = "tab"`.'
+        raise TableFault("layout", f"{quoted(separator)} cannot be a separator.", hint=hint)
+    return separator
+
+
+def _find_separator(text: str, options: ReadOptions) -> str:
+    lines = [line.strip(" ") for line in text[:1_000_000].split("\n") if line.strip()][:_SAMPLE_LINES]
+    scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
+    best = max(scores.values())
+    if not best:
+        return ""
+    # A title or a footnote may add a little to a rival's score, hence the margin.
+    separator = next(separator for separator in _SEPARATORS if scores[separator] >= 0.6 * best)
+    return "" if separator == "," and _is_one_column(lines, options) else separator
+
+
+def _score(lines: list[str], separator: str) -> int:
+    """A point for each line of the usual width, and another if a number or a date comes out of it."""
+    try:
+        split = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return 0
+    rows = [[cell.strip() for cell in row[:100]] for row in split if len(row) > 1]
+    if separator == "\t":  # Tabs beside commas or semicolons only line the columns up.
+        rows = [row for row in rows if not any(cell[-1:] in (",", ";") for cell in row[:-1])]
+        rows = [row for row in rows if sum(map(bool, row)) > 1]
+    scores: Counter[int] = Counter()
+    for row in rows:
+        scores[len(row)] += 1 + any(looks_like_number(cell) or looks_like_date(cell) for cell in row)
+    return max(scores.values(), default=0)
+
+
+def _is_one_column(lines: list[str], options: ReadOptions) -> bool:
+    """Whether the commas lie within numbers, under a header that has none."""
+    first = next((at for at, line in enumerate(lines) if looks_like_number(line)), None)
+    if first is None:
+        return False
+    rest = [line for line in lines[first:] if "," in line and re.match(r"[-+]?\d", line)]
+    headed = "," not in lines[first - 1] if first else options.decimal == "comma"
+    return (
+        headed
+        and all(map(looks_like_number, rest))
+        and not any(
+            "," in line and looks_like_number(line.rsplit(",", 1)[1].strip()) and not looks_like_number(line)
+            for line in lines[first:]
+        )
+    )
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    # An open quotation mark swallows the rest of the file, and the added last line with it.
+    lines = chain(io.StringIO(text + "\n"), [_LAST_LINE])
+    reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
+    number = 1
+    try:
+        for record in reader:
+            if record == [_LAST_LINE]:
+                return
+            if reader.line_num > number and any(_swallows_rows(cell, separator) for cell in record):
+                break
+            cells = [trimmed(cell) for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield Row(number, cells, len(record))
+            number = reader.line_num + 1
+    except csv.Error:
+        message = "A cell here is far too long; a quotation mark may have been left open."
+        raise TableFault("unreadable", message, number) from None
+    raise TableFault("unreadable", "A quotation mark opens on this row and is not closed on it.", number)
+
+
+def _swallows_rows(cell: str, separator: str) -> bool:
+    """Whether a cell of several lines is really rows of data between two stray quotation marks."""
+    if _LAST_LINE in cell:
+        return True
+    starts = (line.split(separator)[0].strip() for line in cell.split("\n")[1:] if separator in line)
+    return bool(separator) and any(looks_like_date(start) or looks_like_number(start) for start in starts)

@@ -1,0 +1,138 @@
+"""From the bytes of an xlsx workbook to the grid of one sheet."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from itertools import repeat
+from typing import Any
+
+from epiloom.compiler.tables import TableFault
+from epiloom.runtime.tables.grid import (
+    Grid,
+    Row,
+    StoredDate,
+    StoredNumber,
+    Uncalculated,
+    listed,
+    padded,
+    quoted,
+    trimmed,
+)
+from epiloom.runtime.tables.labels import fold
+from epiloom.runtime.tables.limits import CELLS, UNZIPPED_BYTES
+
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_SAVE_AS = "Save it as an xlsx workbook with no password, or as CSV."
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLD_OFFICE))
+
+
+def workbook_grid(data: bytes, sheet: str | None) -> Grid:
+    if data.startswith(_OLD_OFFICE):
+        raise TableFault("unreadable", "This is an old xls workbook, or has a password.", hint=_SAVE_AS)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl warns of styles and charts, which are not read.
+            # zipfile never unpacks more than a member's stated size.
+            UNZIPPED_BYTES.check(sum(part.file_size for part in archive.infolist()), "The unzipped workbook")
+            return Grid(padded(_sheet_rows(data, archive, sheet)), None)
+    except TableFault:
+        raise
+    except Exception as error:  # A damaged workbook can raise nearly anything from zip, XML or openpyxl.
+        message = "The file is damaged, or is not an xlsx workbook."
+        raise TableFault("unreadable", message, hint=_SAVE_AS) from error
+
+
+def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+    sheet = _choose_sheet(book.worksheets, name)
+    xml = archive.read(sheet._worksheet_path)  # The read-only mode offers no merged cells.
+    formulas: Any = repeat(())
+    if re.search(rb"<(\w+:)?f[ >/]", xml):
+        twin = openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)[sheet.title]
+        twin.reset_dimensions()
+        formulas = twin.iter_rows()
+    # Programs that cannot calculate save 0 for each formula, and ask for a calculation on opening.
+    placeholders = "xl/workbook.xml" in archive.namelist() and bool(
+        re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+    )
+    rows, seen = [], 0
+    for number, (stored, written) in enumerate(zip(sheet.iter_rows(), formulas, strict=False), 1):
+        seen += len(stored) or 1
+        CELLS.check(seen, "The sheet")
+        cells = [_text(cell) for cell in stored]
+        for at, cell in enumerate(written):
+            no_result = stored[at].value is None and stored[at].data_type != "str"
+            if cell.data_type == "f" and (no_result or (placeholders and stored[at].value == 0)):
+                cells[at] = Uncalculated(cell.value if isinstance(cell.value, str) else "=...")
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(number, cells, len(cells)))
+    _fill_merged(rows, xml)
+    return rows
+
+
+def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
+    for sheet in sheets:
+        sheet.reset_dimensions()  # The size that a sheet states is often wrong.
+    names = listed([quoted(sheet.title) for sheet in sheets], 20)
+    if name is not None:
+        for sheet in sheets:
+            if fold(sheet.title) == fold(name):
+                return sheet
+        raise TableFault("layout", f"There is no sheet {quoted(name)}. The workbook has {names}.")
+    shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    used = [sheet for sheet in shown if _has_cells(sheet)] if len(shown) > 1 else shown
+    if len(used) > 1:
+        hint = f"Say which, as in `sheet = {quoted(used[0].title)}`."
+        raise TableFault("ambiguous", f"The workbook has several sheets: {names}.", hint=hint)
+    return (used or sheets)[0]
+
+
+def _has_cells(sheet: Any) -> bool:
+    seen = 0
+    for row in sheet.iter_rows(values_only=True):
+        if any(value is not None for value in row):
+            return True
+        seen += len(row) or 1
+        CELLS.check(seen, "The sheet")
+    return False
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, int | float):
+        text = repr(value).removesuffix(".0")
+        shown = cell.number_format or ""
+        # The format 00 shows 1 as the label 01.
+        return StoredNumber(text.zfill(len(shown)) if text.isdigit() and set(shown) == {"0"} else text)
+    if isinstance(value, datetime.date):
+        return StoredDate(value.isoformat().removesuffix("T00:00:00"))
+    return trimmed(str(value))
+
+
+def _fill_merged(rows: list[Row], xml: bytes) -> None:
+    """A label or date merged over several rows belongs to each. A number might be their total."""
+    from openpyxl.utils import column_index_from_string
+
+    position = {row.number: at for at, row in enumerate(rows)}
+    for letters, top, bottom in re.findall(rb'mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', xml):
+        column, at = column_index_from_string(letters.decode()) - 1, position.get(int(top))
+        if at is None or column >= len(rows[at].cells) or isinstance(rows[at].cells[column], StoredNumber):
+            continue
+        label = rows[at].cells[column]
+        while (at := at + 1) < len(rows) and rows[at].number <= int(bottom):
+            if column >= len(rows[at].cells) or rows[at].cells[column]:
+                break
+            rows[at].cells[column] = label
