@@ -13,18 +13,18 @@ from epiloom.runtime.simd.memory import call, doubles, integers, transpose_out, 
 """
 
 
-def evaluate(expressions, a, b=0.0, c=0.0, plain=False):
-    """Each expression of a, b and c, with these as lanes or else as plain floats."""
+def evaluate(expressions, a, b=0.0, c=0.0, d=0.0, plain=False, imports=""):
+    """Each expression of a, b, c and d, with these as lanes or else as plain floats."""
     pointer, step = ("doubles", 1) if plain else ("vectors", WIDTH)
     lines = "".join(f"        out[{row} * count + i] = {text}\n" for row, text in enumerate(expressions))
-    source = f"""{HEADER}
+    source = f"""{HEADER}{imports}
 @kernel(ADDRESS, ADDRESS, ADDRESS)
 def run(count, inputs, outputs):
     given, out = {pointer}(inputs), {pointer}(outputs)
     for i in range(count):
-        a, b, c = given[i], given[count + i], given[2 * count + i]
+        a, b, c, d = given[i], given[count + i], given[2 * count + i], given[3 * count + i]
 {lines}"""
-    columns = np.array(np.broadcast_arrays(a, b, c), dtype=float)
+    columns = np.array(np.broadcast_arrays(a, b, c, d), dtype=float)
     size = columns.shape[1]
     inputs = np.ascontiguousarray(np.pad(columns, [(0, 0), (0, -size % WIDTH)]))
     outputs = np.empty((len(expressions), inputs.shape[1]))

@@ -91,6 +91,27 @@ def log_normal(x: Value) -> Value:
     return _log_of_parts(k, m - 1.0)
 
 
+def _twice_atanh(s: Value, plus: Value) -> Value:
+    # |s| <= 0.2, so the first term left out is below 5e-16 of the result.
+    return fma(s, polynomial(s * s, [2 / n for n in range(1, 21, 2)]), plus)
+
+
+def log_ratio(a: Value, b: Value) -> Value:
+    """log(a / b) for normal positive numbers, with one division, and precise even where a is close to b."""
+    # A double's bits are nearly its logarithm, so this scales b to within a factor 1.5 of a.
+    scale = (a.view(WORD) - b.view(WORD) + 2**51) & -(2**52)
+    near = (b.view(WORD) + scale).view(DOUBLE)
+    k = (((scale + 2**63) >> 52) | bits_of(2.0**52)).view(DOUBLE) - (2.0**52 + 2048)
+    return _twice_atanh((a - near) / (a + near), k * math.log(2))
+
+
+def log_one_minus(p: Value) -> Value:
+    """log(1 - p) for p from 0 to 1/2."""
+    doubled = p > 0.3
+    s = where(doubled, 1.0 - 2.0 * p, -p) / where(doubled, 3.0 - 2.0 * p, 2.0 - p)
+    return _twice_atanh(s, where(doubled, -math.log(2), 0.0))
+
+
 def _with_limits(x: Value, logarithm: Value) -> Value:
     limit = where(x == 0.0, -math.inf, where(x < 0.0, math.nan, x))
     return where((x > 0.0) & (x < math.inf), logarithm, limit)

@@ -21,7 +21,7 @@ from epiloom.runtime import processor
 from epiloom.runtime.simd import lanes  # noqa: F401 (importing it defines the operators on vectors)
 from epiloom.runtime.simd.operations import Builtin
 
-ADDRESS = types.int64
+ADDRESS = INTEGER = types.int64
 
 
 class _Unoptimised(JITCodeLibrary):
@@ -42,15 +42,15 @@ class Helper(Builtin):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, self._type_call, self._lower_call)
-        self._lowered: dict[tuple[types.Type, ...], compiler.CompileResult] = {}
+        self._lowered: dict[tuple[types.Type, ...], Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         raise TypeError(f"{self!r} runs only as machine code: load it with epiloom.runtime.native")
 
-    def lowered(self, arguments: Sequence[types.Type]) -> compiler.CompileResult:
+    def lowered(self, arguments: Sequence[types.Type]) -> Any:
         key = tuple(arguments)
         if key not in self._lowered:
-            flags = compiler.Flags()
+            flags: Any = compiler.Flags()
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
             flags.nrt = False
             flags.error_model = "numpy"
@@ -117,7 +117,6 @@ def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
         function = module.get_function(result.fndesc.llvm_func_name)
         function.name = name
         function.linkage = "external"
-        function.add_function_attribute("noinline")
     module.verify()
 
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)

@@ -32,15 +32,15 @@ class _PointerModel(models.PrimitiveModel):
         super().__init__(manager, pointer, manager.lookup(pointer.item).get_value_type().as_pointer())
 
 
-def _is_indexing(arguments: Sequence[types.Type]) -> bool:
+def _is_indexing(arguments: Sequence[Any]) -> bool:
     return isinstance(arguments[0], Pointer) and isinstance(arguments[1], types.Integer)
 
 
-def _type_read(arguments: Sequence[types.Type]) -> Signature | None:
+def _type_read(arguments: Sequence[Any]) -> Signature | None:
     return signature(arguments[0].item, arguments[0], types.int64) if _is_indexing(arguments) else None
 
 
-def _type_write(arguments: Sequence[types.Type]) -> Signature | None:
+def _type_write(arguments: Sequence[Any]) -> Signature | None:
     if not _is_indexing(arguments):
         return None
     pointer, _, value = arguments

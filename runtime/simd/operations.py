@@ -132,7 +132,7 @@ def typer_for(form: str) -> Typer:
         widths = {argument.width for argument in arguments if isinstance(argument, Vector)}
         if len(widths - {1}) > 1:
             return None
-        taken = []
+        taken: list[types.Type] = []
         for name, argument in zip(takes, arguments, strict=True):
             if name == "int" and isinstance(argument, types.Integer):
                 taken.append(types.int64)

@@ -83,6 +83,10 @@ class Value:
     def wrap(self, llvm: ir.Value) -> Value:
         return Value(self.builder, llvm)
 
+    def number(self, number: float) -> Value:
+        """A single constant with this value's element type."""
+        return self.wrap(constant(self.element, 1, number))
+
     def spread(self, width: int) -> Value:
         """This value in each of `width` lanes."""
         if width == self.width:
@@ -164,6 +168,19 @@ def select(mask: Value, chosen: Operand, otherwise: Operand) -> Value:
         chosen = mask.wrap(constant(DOUBLE, mask.width, chosen))
     mask, first, second = align(mask, *align(chosen, otherwise))
     return mask.wrap(mask.builder.select(mask.llvm, first.llvm, second.llvm))
+
+
+def branch(condition: Value, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value:
+    """Choose by a single truth value, and run the instructions of that side alone."""
+    builder, ends = condition.builder, []
+    with builder.if_else(condition.llvm) as sides:
+        for side, emit in zip(sides, (then, otherwise), strict=True):
+            with side:
+                ends.append((emit().llvm, builder.block))
+    result = builder.phi(ends[0][0].type)
+    for value, block in ends:
+        result.add_incoming(value, block)
+    return condition.wrap(result)
 
 
 def join(lanes: Sequence[Value]) -> Value:

@@ -1,0 +1,36 @@
+"""The error of Stirling's formula: log(k!) - ((k + 1/2) log(x) - x + log(2 pi) / 2), where x = k + 1.
+
+The samplers write ratios of factorials with it, since a difference of huge log-gammas loses its digits.
+"""
+
+from __future__ import annotations
+
+import math
+
+from epiloom.runtime.simd.elementary import polynomial
+from epiloom.runtime.simd.lanes import any_of, larger, smaller, where
+from epiloom.runtime.simd.values import Value, branch
+from epiloom.runtime.simd.worklists import look_up
+
+_SERIES_FROM = 11
+_TABLE = [
+    math.lgamma(x) - ((x - 0.5) * math.log(x) - x + math.log(2 * math.pi) / 2)
+    for x in range(1, _SERIES_FROM + 1)
+]
+
+
+def series(reciprocal: Value) -> Value:
+    """The error from 1 / x, to 4e-13 for x of 11 or more."""
+    return reciprocal * polynomial(reciprocal * reciprocal, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
+
+
+def error(x: Value, reciprocal: Value) -> Value:
+    """The error for any whole x of 1 or more."""
+    estimate, small = series(reciprocal), x < _SERIES_FROM
+
+    def from_table() -> Value:
+        return where(
+            small, look_up("stirling", _TABLE, smaller(larger(x, 1.0), _SERIES_FROM) - 1.0), estimate
+        )
+
+    return branch(any_of(small), from_table, lambda: estimate)

@@ -1,0 +1,49 @@
+"""Counter-based random numbers: each is a pure function of a key, a counter and its place among the draws.
+
+Nothing has a state, so a result cannot depend on threads, lanes or the order of the work.
+"""
+
+from __future__ import annotations
+
+from epiloom.runtime.sampling.keys import GAMMA, MULTIPLIERS, SHIFTS
+from epiloom.runtime.simd.elementary import bits_of
+from epiloom.runtime.simd.jit import ADDRESS, INTEGER, kernel
+from epiloom.runtime.simd.memory import integers
+from epiloom.runtime.simd.operations import operation
+from epiloom.runtime.simd.values import DOUBLE, Value
+
+
+def _mix(word: Value) -> Value:
+    """SplitMix64's finaliser: a one-to-one map in which each bit in affects every bit out."""
+    word = (word ^ (word >> SHIFTS[0])) * MULTIPLIERS[0]
+    word = (word ^ (word >> SHIFTS[1])) * MULTIPLIERS[1]
+    return word ^ (word >> SHIFTS[2])
+
+
+@operation("int, int -> int")
+def salt(counter: Value, draw: Value) -> Value:
+    """What all keys share for one draw under one counter. Neighbours get unrelated salts."""
+    return _mix(_mix((counter + 1) * GAMMA) + (draw + 1) * GAMMA)
+
+
+@operation("word, int -> real")
+def uniform(key: Value, shared: Value) -> Value:
+    """One of 2**52 evenly spaced numbers strictly between 0 and 1, from a key and a salt.
+
+    It is the key-th number of the SplitMix64 sequence that starts at the salt, so keys 0, 1, 2 are sound.
+    """
+    return ((_mix(key * GAMMA + shared) >> 12) | bits_of(1.0)).view(DOUBLE) - (1 - 2.0**-53)
+
+
+@operation("word, word -> word")
+def _combine(cell_key: Value, run_key: Value) -> Value:
+    return _mix(cell_key * GAMMA + _mix(run_key + GAMMA))
+
+
+@kernel(INTEGER, ADDRESS, ADDRESS, INTEGER, ADDRESS)
+def fill_keys(count: int, cell_keys: int, run_keys: int, lanes: int, keys: int) -> None:
+    """Make keys[cell, lane] from cell_keys[cell] and run_keys[lane], for `count` cells."""
+    cells, runs, combined = integers(cell_keys), integers(run_keys), integers(keys)
+    for cell in range(count):
+        for lane in range(lanes):
+            combined[cell * lanes + lane] = _combine(cells[cell], runs[lane])
