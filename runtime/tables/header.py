@@ -15,7 +15,9 @@ from epiloom.runtime.tables.numbers import Cell, looks_like_number
 SAMPLE_ROWS = 200
 _NOT_AVAILABLE = frozenset({"", "na", "n/a", "#n/a"})
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum", re.IGNORECASE)
-_NOTE = re.compile(r"[#*†©]|(sources?|notes?|generated|exported|downloaded|printed)\b|.*: ", re.IGNORECASE)
+_NOTE = re.compile(
+    r"[*†©]|(data )?(sources?|notes?) ?:|(generated|exported|downloaded|printed)\b", re.IGNORECASE
+)
 
 
 def is_blank(cell: str) -> bool:
@@ -34,6 +36,8 @@ def kind_of(cell: str) -> str:
 def is_marked_note(row: Row) -> bool:
     """A comment, or a line such as "Source: ...", whose commas may have split it."""
     first, *rest = row.filled
+    if first.startswith("```"):
+        return True
     if first.startswith("#"):
         return not re.match(r"#[A-Z/0]+[!?]?$|#\d", first)  # Not a spreadsheet's error, nor a label like #1.
     return bool(_NOTE.match(first)) and (": " in first or all(kind_of(cell) == "text" for cell in rest))
@@ -104,9 +108,7 @@ class Table:
         hint = f"Did you mean {quoted(near)}?" if near else self.separator_hint()
         if any(fold(cell) == fold(name) for cell in self.cells(0)):
             hint = f"That is a row. Pick it with `where = {{{quoted(names[0])}: {quoted(name)}}}`."
-        message = (
-            f"There is no column {quoted(name)}. The header has {listed([quoted(n) for n in names], 20)}."
-        )
+        message = f"There is no column {quoted(name)}. The header has {listed([*map(quoted, names)], 20)}."
         raise TableFault("layout", message, self.header_row, hint)
 
     def separator_hint(self) -> str:
@@ -119,7 +121,7 @@ class Table:
 
     def pass_over(self, rows: Sequence[Row], why: str) -> None:
         if rows:
-            shown = [f"{row.number} ({quoted(row.filled[0])})" for row in rows[:5]]
+            shown = [f"{row.number} ({quoted(min(row.filled, key=looks_like_number))})" for row in rows[:5]]
             more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
             which = ", ".join(shown) + more if more else listed(shown)
             self.ignored.append(f"{'rows' if len(rows) > 1 else 'row'} {which}: {why}")
@@ -137,7 +139,7 @@ class Table:
             if any(row.cells[width:]) and (self.header or self.grid.separator == ","):
                 raise TableFault(
                     "layout",
-                    f"This row has more cells than the {width} of {'the header' if self.header else 'another'}.",
+                    f"This row has more cells than {'the header' if self.header else 'another'} ({width}).",
                     row.number,
                     f"A number or name with {quoted(self.grid.separator or ',')} in it needs quotation marks "
                     "around it, and every column needs a heading.",
@@ -234,13 +236,16 @@ class _Search:
         return any(fitting) and (fitting[0] or sum(fitting) >= words) and not is_marked_note(self.rows[at])
 
     def _is_keyed(self, at: int) -> bool:
+        """Whether a row has a time or a label, and something beside it."""
+        row = self.rows[at]
+        if len(row.filled) < 2:
+            return False
         if self.timed:
             dated = [column for column, kind in self.holds.items() if kind == "dates"]
             return any(
                 self.kinds[at][column] == self.holds[column] for column in (dated or [*self.holds])[:1]
             )
-        row = self.rows[at]
-        return len(row.filled) > 1 and any(axis.find(row.cells[key]) is not None for axis, key in self.keys)
+        return any(axis.find(row.cells[key]) is not None for axis, key in self.keys)
 
     def _label_count(self, at: int) -> int:
         return max((len(axis.among(self.rows[at].cells)) for axis in self.axes), default=0)
@@ -255,7 +260,9 @@ class _Search:
             cells = self.rows[at].cells
             columns = [column for column, cell in enumerate(cells) if axis.find(cell) is not None]
             complete = len(axis.among(cells)) == len(axis.labels) == len(columns)
-            headed = at > 0 and all(self.kinds[at - 1][column] == "text" for column in columns)
+            if complete and len(columns) > 1 and set(self.kinds[at]) <= {"", "text"}:
+                return all(axis.find(below[column]) is None for column in columns[1:] if below)
+            headed = at > 0 and all(self.rows[at - 1].cells[column] for column in columns)
             if complete and not headed and all(column in self.holds for column in columns):
                 return not self.timed or min(self.holds) not in columns
         return False

@@ -1,6 +1,7 @@
 """Putting each cell of a table in its place on the model's axes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import product
 
@@ -18,7 +19,7 @@ from epiloom.runtime.tables.header import (
     is_total,
     kind_of,
 )
-from epiloom.runtime.tables.labels import Axis, fold, missing_labels, nearest, unknown_code_page
+from epiloom.runtime.tables.labels import Axis, fold, missing_labels, misspelt, nearest, unknown_code_page
 from epiloom.runtime.tables.layout import (
     Layout,
     columns_of,
@@ -110,9 +111,34 @@ class Join:
                 if not row.cells[column] and kind_of(row.cells[self.layout.time]) != "text":
                     message = f"This row has a time, but no label in the column {table.title(column)}."
                     raise TableFault("label", message, row.number)
+            for at, column in keys.items():
+                self._refuse_misspelt(self.axes[at], column, self.layout.time)
         table.keep(wanted, f"no label of {' or '.join(self.axes[at].name for at in sorted(keys))}")
         if not table.body:
             raise TableFault("label", "No row has a label of every axis.")
+
+    def _refuse_misspelt(self, axis: Axis, column: int, time: int) -> None:
+        """A near miss of a label, at just the times that the label lacks, would leave a gap unnoticed."""
+        times: defaultdict[int | None, set[str]] = defaultdict(set)
+        strangers: defaultdict[str, list[Row]] = defaultdict(list)
+        for row in self.table.body:
+            cell = row.cells[column]
+            times[axis.find(cell)].add(row.cells[time])
+            if (
+                axis.find(cell) is None
+                and cell not in self.options.rename
+                and kind_of(row.cells[time]) != "text"
+            ):
+                strangers[cell].append(row)
+        for cell, rows in sorted(strangers.items(), key=lambda pair: len(pair[1]))[:100]:
+            label = misspelt(cell, axis)
+            if label and times[axis.find(label)].isdisjoint(row.cells[time] for row in rows):
+                message = f"{quoted(cell)} looks like {quoted(label)}, which has no row at this time."
+                hint = (
+                    f"If they are the same, add `rename = {{{quoted(cell)}: {quoted(label)}}}`. "
+                    f"If not, add `rename = {{{quoted(cell)}: {quoted(cell)}}}`."
+                )
+                raise TableFault("label", message, rows[0].number, hint)
 
     def _keep_timed_rows(self, column: int) -> None:
         """Notes, totals and footers go. Any other row without a time is a mistake."""

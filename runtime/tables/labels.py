@@ -17,10 +17,11 @@ AS_TEXT = "Format the column as text, type the labels again, and save."
 
 
 def fold(text: str) -> str:
-    """The text without what saving or retyping changes: letter case, spacing and the kind of dash."""
+    """The text without what saving or retyping changes: letter case, spacing, dashes, a final stop."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
-    return " ".join(text.casefold().split()).replace(" -", "-").replace("- ", "-").removeprefix("'")
+    text = " ".join(text.casefold().split()).replace(" -", "-").replace("- ", "-")
+    return text.removeprefix("'").removesuffix(".")
 
 
 class Axis:
@@ -52,6 +53,17 @@ def nearest(word: str, candidates: Iterable[str]) -> str | None:
     spelt = {fold(text): text for text in islice(candidates, 2000) if len(text) < 100}
     close = difflib.get_close_matches(fold(word)[:100], list(spelt), 1)
     return spelt[close[0]] if close else None
+
+
+def misspelt(text: str, axis: Axis) -> str | None:
+    """The label that `text` is a slip for. Labels with different numbers in them are simply different."""
+    folded = fold(text)[:100]
+    for label in axis.labels:
+        own = fold(label)
+        comparable = len(own) > 3 and re.findall(r"\d+", own) == re.findall(r"\d+", folded)
+        if comparable and (own in folded or difflib.SequenceMatcher(None, own, folded).ratio() >= 0.8):
+            return label
+    return None
 
 
 def date_parts(text: str) -> set[int]:
@@ -112,7 +124,7 @@ def _rename_hint(theirs: str, ours: str) -> str:
 def unknown_code_page(text: str, row: int) -> TableFault:
     return TableFault(
         "ambiguous",
-        f"The file is not Unicode and does not say which code page it uses, so {quoted(text)} may be misspelt.",
+        f"The file is not Unicode and does not name its code page, so {quoted(text)} may be misread.",
         row,
         'Add `encoding = "cp1252"` (Western European; "cp1250" is Central European and "cp1251" Cyrillic), '
         'or save the file as "CSV UTF-8".',

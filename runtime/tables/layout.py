@@ -12,7 +12,7 @@ from epiloom.runtime.tables.labels import Axis, fold, missing_labels
 from epiloom.runtime.tables.numbers import looks_like_number
 
 _TIME_NAME = re.compile(r"(?:model[ _])?(?:t|time|date|day|week|month|year|step|cycle)s?(?: ?\(.*\))?")
-_COUNTER_NAME = re.compile(r"|#|no\.?|nr\.?|id|index|row|unnamed: 0")
+_COUNTER_NAME = re.compile(r"|#|no|nr|id|index|row|unnamed: 0")
 
 
 @dataclass
@@ -70,6 +70,8 @@ def mostly(table: Table, column: int, test: Callable[[str], bool]) -> bool:
 
 def _time_column(table: Table, taken: set[int]) -> int:
     free = [column for column in table.used_columns() if column not in {*taken, *table.filters}]
+    if table.header:  # Workings beside the table have no heading.
+        free = [column for column in free if table.names[column] or not any(table.names[:column])]
     fits = [column for column in free if mostly(table, column, looks_like_date)]
     if not fits and sum(map(looks_like_date, table.names)) > 1:
         message = "The dates run across the columns, but a series needs a row for each time."
@@ -191,13 +193,11 @@ def _no_labels(table: Table, axis: Axis, free: list[int], layout: Layout) -> Tab
 
 def _is_counter(table: Table, column: int) -> bool:
     """Whether a column only numbers the rows."""
-    cells = [cell for cell in table.cells(column) if cell.isdecimal() and len(cell) < 10]
-    if not table.header or not cells or not _COUNTER_NAME.fullmatch(fold(table.names[column])):
+    if not table.header or not _COUNTER_NAME.fullmatch(fold(table.names[column])):
         return False
-    return bool(table.names[column]) or sorted(map(int, cells)) in (
-        list(range(len(cells))),
-        list(range(1, len(cells) + 1)),
-    )
+    cells = [row.cells[column] for row in table.grid.rows if row.number > table.header.number]
+    counts = sorted(int(cell) for cell in cells if cell.isdecimal() and len(cell) < 10)
+    return counts[:1] in ([0], [1]) and counts == list(range(counts[0], counts[0] + len(counts)))
 
 
 def value_columns(table: Table, layout: Layout, holds: str, choices: Axis | None) -> list[int]:

@@ -12,11 +12,12 @@ Cell = tuple[int, str]
 
 _LOOK_ALIKES = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2007": " "}
+    | dict(zip("．，－＋％", ".,-+%", strict=True))
 )
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
-    thousands = rf"[1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
+    thousands = rf"(?![0０])\d{{1,3}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return re.compile(
         rf"(?P<sign>[-+]?)(?:[$€£¥₹] ?(?P<late_sign>-?))?(?P<whole>\d+|{thousands}{lakhs}|(?=[{mark}]\d))"

@@ -22,25 +22,29 @@ class FileReader:
         self._grids: dict[tuple[object, ...], Grid] = {}
 
     def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
-        grid, digest = self._grid(path, options, ())
+        grid, digest = self._grid(path, options, (), one_column=True)
         return strata_labels(grid, options), digest
 
     def values(self, request: TableRequest) -> TableData:
         labels = [label for _, labels in request.axes for label in labels]
-        grid, digest = self._grid(request.path, request.options, [*labels, *request.choices])
+        one_column = not request.timed and len(request.axes) <= request.options.by_position
+        grid, digest = self._grid(request.path, request.options, [*labels, *request.choices], one_column)
         return Join(grid, request).data(digest)
 
-    def _grid(self, path: Path, options: ReadOptions, labels: Iterable[str]) -> tuple[Grid, str]:
+    def _grid(
+        self, path: Path, options: ReadOptions, labels: Iterable[str], one_column: bool
+    ) -> tuple[Grid, str]:
         data = _file_bytes(path)
         digest = hashlib.sha256(data).hexdigest()
         if is_workbook(data):
             key: tuple[object, ...] = (path, digest, options.sheet)
-            grid = self._grids.pop(key, None) or workbook_grid(data, options.sheet)
+            grid = self._grids.get(key) or workbook_grid(data, options.sheet)
         else:
             names = [options.column or "", *options.key, *options.where, *options.where.values()]
             encoding, guessed = choose_encoding(data, options.encoding, [*labels, *names, *options.rename])
-            key = (path, digest, encoding, guessed, options.separator, options.decimal)
-            grid = self._grids.pop(key, None) or text_grid(data, encoding, guessed, options)
+            key = (path, digest, encoding, guessed, options.separator, options.decimal, one_column)
+            grid = self._grids.get(key) or text_grid(data, encoding, guessed, options, one_column)
+        self._grids.pop(key, None)  # The latest used goes last.
         self._grids[key] = grid
         if len(self._grids) > _KEPT_GRIDS:
             del self._grids[next(iter(self._grids))]

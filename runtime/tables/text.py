@@ -27,7 +27,7 @@ _CODE_PAGES = (
     *("mac_roman", "cp850", "cp874", "cp932", "gbk", "cp949", "cp950"),
 )
 # Commas come late: a file that semicolons split well has them as decimal marks.
-_SEPARATORS = "\t;,|"
+_SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
 _LAST_LINE = "\0"
 _SAVE_AS = 'Save it as "CSV UTF-8" or as an xlsx workbook.'
@@ -59,13 +59,14 @@ def choose_encoding(data: bytes, stated: str | None, expected: Iterable[str]) ->
     return "utf-8", False
 
 
-def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions) -> Grid:
+def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions, one_column: bool) -> Grid:
+    """`one_column` says whether a single column could give what is asked for."""
     text = _decode(data, encoding, guessed)
     separator = _stated_separator(options.separator)
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     CELLS.check(text.count("\n"), "The table")
-    separator = separator or _find_separator(text, options)
+    separator = separator or _find_separator(text, options, one_column)
     if separator:
         CELLS.check(text.count(separator) + text.count("\n"), "The table")
     return Grid(padded(list(_rows(text, separator))), separator, guessed)
@@ -82,7 +83,8 @@ def _decode(data: bytes, encoding: str, guessed: bool) -> str:
         raise TableFault("unreadable", f"There is no encoding {quoted(encoding)}.", hint=hint) from None
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text or text.startswith("%PDF"):
-        raise TableFault("unreadable", "The file is neither text nor an xlsx workbook.", hint=_SAVE_AS)
+        message = "The file holds binary data: it is damaged, or is neither text nor an xlsx workbook."
+        raise TableFault("unreadable", message, hint=_SAVE_AS)
     if re.match(r"\s*<(!doctype|html|\?xml|table)", text[:200], re.IGNORECASE):
         raise TableFault("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS)
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -96,7 +98,7 @@ def _stated_separator(stated: str | None) -> str:
     return separator
 
 
-def _find_separator(text: str, options: ReadOptions) -> str:
+def _find_separator(text: str, options: ReadOptions, one_column: bool) -> str:
     lines = [line.strip(" ") for line in text[:1_000_000].split("\n") if line.strip()][:_SAMPLE_LINES]
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores.values())
@@ -104,7 +106,7 @@ def _find_separator(text: str, options: ReadOptions) -> str:
         return ""
     # A title or a footnote may add a little to a rival's score, hence the margin.
     separator = next(separator for separator in _SEPARATORS if scores[separator] >= 0.6 * best)
-    return "" if separator == "," and _is_one_column(lines, options) else separator
+    return "" if separator == "," and one_column and _is_one_column(lines, options) else separator
 
 
 def _score(lines: list[str], separator: str) -> int:

@@ -1,0 +1,58 @@
+"""Reading time against a table's length. Run with `python benchmarks/tables.py`."""
+
+import datetime
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+
+from epiloom.compiler.tables import ReadOptions, TableRequest
+from epiloom.runtime.tables import FileReader
+
+REGIONS = ("north", "south", "east", "west")
+LENGTHS = (2_000, 20_000)
+REPEATS = 3
+
+
+def write_table(kind: str, length: int, folder: Path) -> TableRequest:
+    values = np.random.default_rng(1).uniform(0, 1000, (length, len(REGIONS))).round(2).tolist()
+    path = folder / "table"
+    if kind == "vector, CSV":
+        labels = tuple(f"place{at}" for at in range(length))
+        path.write_text("place,n\n" + "".join(f"place{at},{row[0]}\n" for at, row in enumerate(values)))
+        return TableRequest(path, ReadOptions(), (("place", labels),))
+    days = [datetime.date(1950, 1, 1) + datetime.timedelta(at) for at in range(length)]
+    rows = [["date", *REGIONS], *([day, *row] for day, row in zip(days, values, strict=True))]
+    if kind == "series, xlsx":
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+        book.save(path)
+    else:
+        path.write_text("\n".join(",".join(map(str, row)) for row in rows))
+    return TableRequest(path, ReadOptions(), (("region", REGIONS),), timed=True)
+
+
+def seconds_to_read(request: TableRequest) -> float:
+    """The least CPU time of a few readings, each by a new reader so that nothing is cached."""
+    times = []
+    for _ in range(REPEATS):
+        start = time.process_time()
+        FileReader().values(request)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def main() -> None:
+    print(f"{'table':<14}" + "".join(f"{length:>9,} rows" for length in LENGTHS) + "   ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        for kind in ("vector, CSV", "series, CSV", "series, xlsx"):
+            short, long = (seconds_to_read(write_table(kind, length, Path(folder))) for length in LENGTHS)
+            print(f"{kind:<14}{short:>12.3f} s{long:>12.3f} s{long / short:>8.1f}")
+
+
+if __name__ == "__main__":
+    main()
