@@ -13,12 +13,12 @@ from epiloom.runtime.tables import FileReader
 
 REGIONS = ("north", "south", "east", "west")
 LENGTHS = (2_000, 20_000)
-REPEATS = 3
+REPEATS = 5
 
 
 def write_table(kind: str, length: int, folder: Path) -> TableRequest:
     values = np.random.default_rng(1).uniform(0, 1000, (length, len(REGIONS))).round(2).tolist()
-    path = folder / "table"
+    path = folder / f"table{length}"
     if kind == "vector, CSV":
         labels = tuple(f"place{at}" for at in range(length))
         path.write_text("place,n\n" + "".join(f"place{at},{row[0]}\n" for at, row in enumerate(values)))
@@ -37,20 +37,19 @@ def write_table(kind: str, length: int, folder: Path) -> TableRequest:
 
 
 def seconds_to_read(request: TableRequest) -> float:
-    """The least CPU time of a few readings, each by a new reader so that nothing is cached."""
-    times = []
-    for _ in range(REPEATS):
-        start = time.process_time()
-        FileReader().values(request)
-        times.append(time.process_time() - start)
-    return min(times)
+    """CPU time, with a new reader so that nothing is cached."""
+    start = time.process_time()
+    FileReader().values(request)
+    return time.process_time() - start
 
 
 def main() -> None:
     print(f"{'table':<14}" + "".join(f"{length:>9,} rows" for length in LENGTHS) + "   ratio")
     with tempfile.TemporaryDirectory() as folder:
         for kind in ("vector, CSV", "series, CSV", "series, xlsx"):
-            short, long = (seconds_to_read(write_table(kind, length, Path(folder))) for length in LENGTHS)
+            requests = [write_table(kind, length, Path(folder)) for length in LENGTHS]
+            # The lengths take turns, so that a busy spell on the machine slows both.
+            short, long = np.median([[*map(seconds_to_read, requests)] for _ in range(REPEATS)], axis=0)
             print(f"{kind:<14}{short:>12.3f} s{long:>12.3f} s{long / short:>8.1f}")
 
 
