@@ -6,16 +6,26 @@ code keeps. The method needs a chance of at most 1/2, so above that it counts th
 
 from __future__ import annotations
 
-from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
 from epiloom.runtime.simd.elementary import exp_normal, log_one_minus, log_ratio
 from epiloom.runtime.simd.jit import ADDRESS, INTEGER, kernel
-from epiloom.runtime.simd.lanes import floor, fma, larger, smaller, splat, sqrt, where
-from epiloom.runtime.simd.memory import vectors
+from epiloom.runtime.simd.lanes import any_of, floor, fma, larger, smaller, sqrt, where
 from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import Value
-from epiloom.runtime.simd.worklists import CHUNK, load_lanes, scratch, store_lanes
+from epiloom.runtime.simd.values import Value, branch
+from epiloom.runtime.simd.worklists import (
+    BLOCK,
+    CHUNK,
+    block_of,
+    load_lanes,
+    read,
+    scratch,
+    store_lanes,
+    write,
+)
+
+# Covers the rough logarithm's error of 4e-6, and all rounding.
+_SLACK = 1e-5
 
 
 @operation("real -> real")
@@ -55,34 +65,58 @@ def _quick_test(signed: Value, p: Value, u: Value, v: Value) -> tuple[Value, Val
     return hat.k, (hat.us >= 0.07) & ((0.92 - v) * hat.b >= 4.2)
 
 
+def _log_odds(n: Value, p: Value, k: Value, mode: Value) -> Value:
+    """The log of the chance of k over that of the mode. No term is much larger than k - mode, at any n."""
+    hits, misses, mode_hits, mode_misses = k + 1.0, (n - k) + 1.0, mode + 1.0, (n - mode) + 1.0
+    total = (k - mode) * log_ratio(p * misses, (1.0 - p) * hits)
+    total = fma(mode_hits - 0.5, log_ratio(mode_hits, hits), total)
+    total = fma(mode_misses - 0.5, log_ratio(mode_misses, misses), total)
+    total += stirling.series(1.0 / mode_hits) + stirling.series(1.0 / mode_misses)
+    return total - (stirling.error(hits) + stirling.error(misses))
+
+
+def _rough_log_odds(n: Value, p: Value, k: Value, mode: Value) -> tuple[Value, Value, Value]:
+    """An estimate of `_log_odds` that needs no logarithm, a bound on its error, and where the bound holds.
+
+    The log odds are a sum of d = k - mode terms log(p y / (q x)), in which x counts up, y = n + 1 - x and
+    q = 1 - p. About the middle x and y, that is d times 2 atanh(s), with s = (p y - q x) / (p y + q x), plus
+    d (d^2 - 1) (1 / x^2 - 1 / y^2) / 24. With w = d^2 (1 / x^2 + 1 / y^2), what is left is at most
+    |d| w^2 / (320 - 80 w), and the series of 2 atanh(s) after s^3 is at most 0.4 |s|^5 / (1 - s^2).
+    """
+    d = k - mode
+    x = fma(d, 0.5, mode + 0.5)
+    y = (n + 1.0) - x
+    up, down, product = p * y, (1.0 - p) * x, x * y
+    shared = 1.0 / (product * (up + down))  # One division gives all three reciprocals.
+    s, over_product = (up - down) * product * shared, (up + down) * shared
+    over_x, over_y = y * over_product, x * over_product
+    s2, d2, over_x2, over_y2 = s * s, d * d, over_x * over_x, over_y * over_y
+    estimate = d * fma(fma(d2, 1 / 24, -1 / 24), over_x2 - over_y2, s * fma(s2, 2 / 3, 2.0))
+    w = d2 * (over_x2 + over_y2)
+    return estimate, abs(d) * fma(w * w, 1 / 160, s2 * s2 * 0.6), fma(s2, 4.0, w) <= 2.0
+
+
 @operation("real, real, real, real -> real, mask")
 def _full_test(signed: Value, p: Value, u: Value, v: Value) -> tuple[Value, Value]:
     n = abs(signed)
     hat = _Proposal(n, p, u)
     mode = floor(fma(n, p, p))
-    possible = (hat.k >= 0.0) & (hat.k <= n)
-    k = where(possible, hat.k, mode)
+    k = smaller(larger(hat.k, 0.0), n)
+    possible, square = k == hat.k, hat.us * hat.us
+    height = v * fma(hat.b, 2.83, 5.1) * hat.deviation * square, hat.b * fma(hat.b, square, hat.a)
 
-    # The log of the chance of k over that of the mode. No term is much larger than k - mode, at any n.
-    hits, misses, mode_hits, mode_misses = k + 1.0, (n - k) + 1.0, mode + 1.0, (n - mode) + 1.0
-    target = (k - mode) * log_ratio(p * misses, (1.0 - p) * hits)
-    target = fma(mode_hits - 0.5, log_ratio(mode_hits, hits), target)
-    target = fma(mode_misses - 0.5, log_ratio(mode_misses, misses), target)
-    at_k, at_mode = hits * misses, mode_hits * mode_misses
-    shared = 1.0 / (at_k * at_mode)  # One division gives all four reciprocals.
-    over_k, over_mode = shared * at_mode, shared * at_k
-    target += stirling.series(over_mode * mode_misses) + stirling.series(over_mode * mode_hits)
-
-    square = hat.us * hat.us
-    height = log_ratio(v * fma(hat.b, 2.83, 5.1) * hat.deviation * square, hat.b * fma(hat.b, square, hat.a))
-    target -= stirling.error(hits, over_k * misses) + stirling.error(misses, over_k * hits)
-    return hat.k, possible & (height <= target)
+    estimate, error, bounded = _rough_log_odds(n, p, k, mode)
+    gap = estimate - log_ratio(*height, rough=True)
+    # Where the rough answer is sure it is the exact one, so a lane's neighbours cannot change it.
+    unsure = possible & ~(bounded & (abs(gap) > error + _SLACK))
+    gap = branch(any_of(unsure), lambda: _log_odds(n, p, k, mode) - log_ratio(*height), lambda: gap)
+    return hat.k, possible & (gap >= 0.0)
 
 
-@operation("real, real -> real, real, real, float")
+@operation("real, real -> real, real, real")
 def _first_term(signed: Value, p: Value) -> tuple[Value, ...]:
-    n = abs(signed)
-    return exp_normal(n * log_one_minus(p)), p / (1.0 - p), n, n.number(1.0)
+    n, odds = abs(signed), p / (1.0 - p)
+    return exp_normal(n * log_one_minus(p)), fma(n, odds, odds), odds
 
 
 _sample = array_sampler(_prepare, _quick_test, _full_test, _first_term, _finish)
@@ -115,20 +149,20 @@ def multinomial(
         size = groups - start if groups - start < CHUNK else CHUNK
         i = 0
         while i < size:
-            vectors(left + 8 * i)[0] = whole_count(load_lanes(totals + 8 * start, i, size))
-            onwards, item = splat(0.0), items
+            write(left, i, whole_count(load_lanes(totals + 8 * start, i, size)))
+            onwards, item = block_of(0.0), items
             while item > 0:
                 item -= 1
                 row = 8 * (item * groups + start)
                 weight = _weight(load_lanes(weights + row, i, size))
                 onwards += weight
                 store_lanes(drawn + row, i, size, weight / onwards)  # 0 / 0 is NaN, which draws no one.
-            i += WIDTH
+            i += BLOCK
         for item in range(items):
             row = 8 * (item * groups + start)
             binomial(size, left, drawn + row, drawn + row, keys + row, counter)
             i = 0
             while i < size:
-                vectors(left + 8 * i)[0] -= load_lanes(drawn + row, i, size)
-                i += WIDTH
+                write(left, i, read(left, i) - load_lanes(drawn + row, i, size))
+                i += BLOCK
         start += size

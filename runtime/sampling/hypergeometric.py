@@ -35,7 +35,7 @@ def _accepts(u: Value, k: Value, mode: Value, few: Value, many: Value, everyone:
     at_k, at_mode = table(k), table(mode)
     # By Stirling's formula, arranged so that no term is much larger than k - mode.
     terms = (at_mode - 0.5) * log_ratio(at_mode, at_k)
-    terms += stirling.error(at_mode, 1.0 / at_mode) - stirling.error(at_k, 1.0 / at_k)
+    terms += stirling.error(at_mode) - stirling.error(at_k)
     odds = log_ratio(at_k.lane(1) * at_k.lane(2), at_k.lane(0) * at_k.lane(3))
     target = (k - mode) * odds + ((terms.lane(0) + terms.lane(1)) + (terms.lane(2) + terms.lane(3)))
     return 2.0 * log_normal(u) <= target

@@ -57,15 +57,15 @@ def _full_test(mean: Value, _: Value, u: Value, v: Value) -> tuple[Value, Value]
     k = where(possible, hat.k, floor(mean))
     x = k + 1.0
     # The log of the chance of k, but for a factor sqrt(2 pi x) that goes into the height.
-    target = fma(k, log_ratio(mean, x), x - mean) - stirling.error(x, 1.0 / x)
+    target = fma(k, log_ratio(mean, x), x - mean) - stirling.error(x)
     square, shifted = hat.us * hat.us, hat.b - 3.4
     above = v * fma(shifted, 1.1239, 1.1328) * square * sqrt(x * (2 * math.pi * _HAT_MARGIN**2))
     return hat.k, possible & (log_ratio(above, shifted * fma(hat.b, square, hat.a)) <= target)
 
 
-@operation("real, real -> real, real, real, float")
+@operation("real, real -> real, real, float")
 def _first_term(mean: Value, _: Value) -> tuple[Value, ...]:
-    return exp_normal(-mean), mean, mean.number(1.0), mean.number(0.0)
+    return exp_normal(-mean), mean, mean.number(0.0)
 
 
 _sample = array_sampler(_prepare, _quick_test, _full_test, _first_term, _finish)

@@ -24,9 +24,9 @@ def series(reciprocal: Value) -> Value:
     return reciprocal * polynomial(reciprocal * reciprocal, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
 
 
-def error(x: Value, reciprocal: Value) -> Value:
+def error(x: Value) -> Value:
     """The error for any whole x of 1 or more."""
-    estimate, small = series(reciprocal), x < _SERIES_FROM
+    estimate, small = series(1.0 / x), x < _SERIES_FROM
 
     def from_table() -> Value:
         return where(

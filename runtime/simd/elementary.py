@@ -91,18 +91,18 @@ def log_normal(x: Value) -> Value:
     return _log_of_parts(k, m - 1.0)
 
 
-def _twice_atanh(s: Value, plus: Value) -> Value:
-    # |s| <= 0.2, so the first term left out is below 5e-16 of the result.
-    return fma(s, polynomial(s * s, [2 / n for n in range(1, 21, 2)]), plus)
+def _twice_atanh(s: Value, plus: Value, terms: int = 10) -> Value:
+    # |s| <= 0.2, so what ten terms leave out is below 5e-16 of the result.
+    return fma(s, polynomial(s * s, [2 / (2 * n + 1) for n in range(terms)]), plus)
 
 
-def log_ratio(a: Value, b: Value) -> Value:
-    """log(a / b) for normal positive numbers, with one division, and precise even where a is close to b."""
+def log_ratio(a: Value, b: Value, rough: bool = False) -> Value:
+    """log(a / b) for normal positive numbers, precise even where a is close to b, or roughly, to 4e-6."""
     # A double's bits are nearly its logarithm, so this scales b to within a factor 1.5 of a.
     scale = (a.view(WORD) - b.view(WORD) + 2**51) & -(2**52)
     near = (b.view(WORD) + scale).view(DOUBLE)
     k = (((scale + 2**63) >> 52) | bits_of(2.0**52)).view(DOUBLE) - (2.0**52 + 2048)
-    return _twice_atanh((a - near) / (a + near), k * math.log(2))
+    return _twice_atanh((a - near) / (a + near), k * math.log(2), 3 if rough else 10)
 
 
 def log_one_minus(p: Value) -> Value:

@@ -112,19 +112,13 @@ class Builtin:
 
 
 _KINDS: dict[str, type[Vector]] = {"real": Lanes, "mask": Mask, "word": Words}
-_FIXED: dict[str, types.Type] = {
-    "float": types.float64,
-    "int": types.int64,
-    "bool": types.boolean,
-    "lanes": Lanes(WIDTH),
-    "words": Words(WIDTH),
-    "none": types.none,
-}
+_PLAIN = {"float": types.float64, "int": types.int64, "bool": types.boolean, "none": types.none}
 
 
-def typer_for(form: str) -> Typer:
+def typer_for(form: str, width: int = WIDTH) -> Typer:
     """The typing rule for a form such as "mask, real, real -> real": see `operation`."""
     takes, gives = ([name.strip() for name in side.split(",")] for side in form.split("->"))
+    fixed = _PLAIN | {"lanes": Lanes(width), "words": Words(width)}
 
     def typer(arguments: Sequence[types.Type]) -> Signature | None:
         if len(arguments) != len(takes):
@@ -141,7 +135,7 @@ def typer_for(form: str) -> Typer:
             else:
                 return None
         given = [
-            _FIXED[name] if name in _FIXED else _KINDS[name](max(widths)) if widths else _KINDS[name].scalar
+            fixed[name] if name in fixed else _KINDS[name](max(widths)) if widths else _KINDS[name].scalar
             for name in gives
         ]
         return signature(given[0] if len(given) == 1 else types.Tuple(given), *taken)
@@ -165,11 +159,11 @@ def lowering_for(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lower
 
 
-def operation(form: str) -> Callable[[Callable[..., Any]], Builtin]:
+def operation(form: str, width: int = WIDTH) -> Callable[[Callable[..., Any]], Builtin]:
     """Make a function of `Value`s callable from kernels. Other operations can still call it on `Value`s.
 
     In the form, `real`, `mask` and `word` are Lanes, Mask and Words of the widest argument's width, or plain
     numbers if no argument is a vector. `int` is one integer. A result may also be `float`, `bool`, `none`, or
-    `lanes` or `words` for the processor's full width. Several results make a tuple.
+    `lanes` or `words` of the given width. Several results make a tuple.
     """
-    return lambda emit: Builtin(emit, typer_for(form), lowering_for(emit))
+    return lambda emit: Builtin(emit, typer_for(form, width), lowering_for(emit))

@@ -14,6 +14,7 @@ from llvmlite import ir
 
 DOUBLE = ir.DoubleType()
 WORD = ir.IntType(64)
+BYTE = ir.IntType(8)
 BIT = ir.IntType(1)
 INDEX = ir.IntType(32)
 

@@ -141,6 +141,23 @@ def test_rejection_is_exact_beyond_what_sampling_can_show():
         np.testing.assert_allclose(v, expected * v.max() / expected.max(), rtol=1e-8, atol=1e-11)
 
 
+def test_the_rough_binomial_odds_keep_within_their_bound():
+    imports = """
+from epiloom.runtime.sampling.binomial import _rough_log_odds
+from epiloom.runtime.simd.operations import operation
+rough = operation("real, real, real, real -> real, real, mask")(_rough_log_odds)"""
+    means, chances = [*np.arange(10, 30, 0.37), 100, 1000], [0.5, 0.47, 0.3, 0.1, 0.001]
+    mean, p, reach = np.array(list(itertools.product(means, chances, np.linspace(0, 6, 400)))).T
+    n = np.ceil(mean / p)
+    k, mode = np.minimum(np.floor(mean * reach), n), np.floor((n + 1) * p)
+    texts = ["rough(a, b, c, d)[0]", "rough(a, b, c, d)[1]", "where(rough(a, b, c, d)[2], 1, 0)"]
+    estimate, bound, holds = evaluate(texts, n, p, k, mode, imports=imports).values()
+    error = abs(estimate - (stats.binom.logpmf(k, n, p) - stats.binom.logpmf(mode, n, p)))
+    assert holds.mean() > 0.3
+    # scipy subtracts log-gammas of up to 1e7.
+    assert np.all((error <= bound + 1e-8)[holds == 1])
+
+
 def unrelated(first, second):
     """The p-value of independence, with each sample cut at its octiles."""
     bins = [np.searchsorted(np.quantile(x, np.arange(1, 8) / 8), x) for x in (first, second)]
