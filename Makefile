@@ -1,0 +1,52 @@
+# Each target installs what it needs into .venv. Choose another Python with `make PYTHON=python3.12`.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
+
+.PHONY: run test lint typecheck bench
+
+run: $(VENV)/run.stamp
+	@"$(BIN)/epiloom" cea ceacov
+
+test: $(VENV)/dev.stamp
+	"$(BIN)/pytest" -n 2
+
+lint: $(VENV)/dev.stamp
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	@$(MAKE) --no-print-directory typecheck
+
+# mypy does not follow setuptools' package-dir, so it reads a tree of links laid out as the installed
+# package is. Each call has its own tree, and the cache is plain files, so that two can run at once.
+typecheck: | $(VENV)/bin/mypy
+	@set -e; mkdir -p build; tree=$$(mktemp -d "$(CURDIR)/build/typecheck.XXXXXX"); \
+	trap 'rm -rf "$$tree"' EXIT; trap 'exit 130' INT TERM; \
+	mkdir "$$tree/epiloom"; \
+	ln -s "$(CURDIR)"/epiloom/* "$(CURDIR)/compiler" "$(CURDIR)/runtime" "$(CURDIR)/specs" "$$tree/epiloom"; \
+	cd "$$tree"; \
+	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" \
+		--no-sqlite-cache -p epiloom
+
+bench: $(VENV)/bench.stamp
+	"$(BIN)/python" benchmarks/workloads.py
+
+$(VENV)/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("Epiloom needs Python 3.11 or later: name one with make PYTHON=..." if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv "$(VENV)"
+
+$(VENV)/bin/mypy:
+	@rm -f "$(VENV)/dev.stamp"
+	@$(MAKE) --no-print-directory $(VENV)/dev.stamp
+
+$(VENV)/run.stamp: pyproject.toml | $(VENV)/bin/pip
+	$(INSTALL) .
+	@touch $@
+
+$(VENV)/dev.stamp: pyproject.toml | $(VENV)/bin/pip
+	$(INSTALL) ".[all,dev]"
+	@touch $@ $(VENV)/run.stamp
+
+$(VENV)/bench.stamp: pyproject.toml | $(VENV)/bin/pip
+	$(INSTALL) ".[bench]"
+	@touch $@ $(VENV)/run.stamp
