@@ -12,6 +12,7 @@ from epiloom.compiler.source import Span
 
 _UNITLESS = {"shape", "meanlog", "sdlog", "a", "b"}
 _LEAST_MASS = 1e-290  # nearer to underflow than this, a share of a tail loses digits
+_SHARP = 1e10  # a gamma or beta with a larger shape is normal: its skewness is below 2e-5
 
 
 class Prior:
@@ -150,6 +151,19 @@ class _Normal:
         self.ppf, self.logpdf = cut.ppf, cut.logpdf
 
 
+class _NormalWhereSharp:
+    """scipy's gamma and beta turn slow, and then wrong, as their shapes grow without bound."""
+
+    def __init__(self, sharp: np.ndarray, normal: _Normal, usual: _Cut) -> None:
+        self._sharp, self._normal, self._usual = sharp, normal, usual
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self._sharp, self._normal.ppf(u), self._usual.ppf(u))
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._sharp, self._normal.logpdf(x), self._usual.logpdf(x))
+
+
 class _Lognormal:
     def __init__(self, meanlog: np.ndarray, sdlog: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         self._logarithm = _Normal(meanlog, sdlog, np.log(low), np.log(high))
@@ -161,9 +175,10 @@ class _Lognormal:
         return np.where(x == 0, -np.inf, self._logarithm.logpdf(np.log(x)) - np.log(x))
 
 
+_Maker = Callable[[np.ndarray, np.ndarray], Any]
 #: A family's own support; the cells that have no spread, and their values; and its maker, given two bounds.
 #: What the maker gives for a cell without spread is never used.
-_Family = tuple[tuple[Any, Any], np.ndarray, Any, Callable[[np.ndarray, np.ndarray], Any]]
+_Family = tuple[tuple[Any, Any], np.ndarray, Any, _Maker]
 _POSITIVE = (0.0, np.inf)
 
 
@@ -190,31 +205,42 @@ def _lognormal(given: _Arguments) -> _Family:
     return _POSITIVE, sdlog == 0, centre, lambda low, high: _Lognormal(meanlog, sdlog, low, high)
 
 
+def _shaped(whole: Callable[..., Any], shapes: list[Any], mean: np.ndarray, sd: np.ndarray) -> _Maker:
+    sharp = np.min(shapes, axis=0) > _SHARP
+
+    def make(low: np.ndarray, high: np.ndarray) -> Any:
+        usual = _Cut(whole(*(np.where(sharp, np.nan, shape) for shape in shapes)), low, high)
+        return _NormalWhereSharp(sharp, _Normal(mean, sd, low, high), usual) if sharp.any() else usual
+
+    return make
+
+
 def _gamma(given: _Arguments) -> _Family:
     if "sd" in given:
         mean, sd = given.positive_moments()
-        return _gamma_of((mean / sd) ** 2, sd**2 / mean, sd == 0, mean)
+        return _gamma_of((mean / sd) ** 2, mean, sd)
     shape = given.positive("shape")
     if "scale" in given or "rate" in given:
         scale = given.positive("scale") if "scale" in given else 1 / given.positive("rate")
     else:
         scale = given.not_negative("mean") / shape
-    return _gamma_of(shape, scale, scale == 0, 0.0)
+    return _gamma_of(shape, shape * scale, np.sqrt(shape) * scale)
 
 
 def _exponential(given: _Arguments) -> _Family:
     mean = given.not_negative("mean")
-    return _gamma_of(1.0, mean, mean == 0, 0.0)
+    return _gamma_of(1.0, mean, mean)
 
 
-def _gamma_of(shape: ArrayLike, scale: np.ndarray, no_spread: np.ndarray, centre: ArrayLike) -> _Family:
-    return _POSITIVE, no_spread, centre, lambda low, high: _Cut(stats.gamma(shape, scale=scale), low, high)
+def _gamma_of(shape: ArrayLike, mean: np.ndarray, sd: np.ndarray) -> _Family:
+    return _POSITIVE, sd == 0, mean, _shaped(lambda k: stats.gamma(k, scale=mean / k), [shape], mean, sd)
 
 
 def _beta(given: _Arguments) -> _Family:
     if "a" in given:
         a, b = given.positive("a"), given.positive("b")
         mean, no_spread = a / (a + b), np.zeros(given.shape, bool)
+        sd = np.sqrt(mean * (1 - mean) / (a + b + 1))
     else:
         mean, sd = given.finite("mean"), given.not_negative("sd")
         given.require("mean", (mean >= 0) & (mean <= 1), "between 0 and 1")
@@ -222,7 +248,7 @@ def _beta(given: _Arguments) -> _Family:
         most = np.sqrt(mean * (1 - mean))
         given.refuse(~no_spread & (sd >= most), "prior-beta-spread", mean=mean, most=most, found=sd)
         a, b = mean * size, (1 - mean) * size
-    return (0.0, 1.0), no_spread, mean, lambda low, high: _Cut(stats.beta(a, b), low, high)
+    return (0.0, 1.0), no_spread, mean, _shaped(stats.beta, [a, b], mean, sd)
 
 
 def _uniform(given: _Arguments) -> _Family:

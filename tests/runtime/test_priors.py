@@ -65,6 +65,16 @@ def test_far_tails():
     )
 
 
+@pytest.mark.parametrize("family", ["normal", "lognormal", "gamma", "beta"])
+def test_a_tiny_spread_is_still_that_spread(family):
+    sd = np.array([1e-4, 1e-5, 1e-6, 1e-9, 1e-11])
+    prior = Prior(family, {"sd": sd}, np.full(5, 0.3))
+    scores = np.linspace(-2, 2, 41)[:, None]
+    # All are nearly normal: the widest has a skewness of 1e-3, which moves a score of 2 by 5e-4.
+    assert np.abs((prior.ppf(norm.cdf(scores)) - 0.3) / sd - scores).max() < 1e-3
+    assert prior.logpdf(0.3) == pytest.approx(norm.logpdf(0, 0, sd), abs=1e-3)
+
+
 def test_meanlog_refers_to_the_params_unit():
     assert Prior("lognormal", {"meanlog": log(2), "sdlog": 1}, 1, scale=7).ppf(0.5) == pytest.approx(14)
 
