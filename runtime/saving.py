@@ -174,7 +174,8 @@ def _write_netcdf(result: Any, path: Path, provenance: Mapping[str, Any]) -> Non
     packed = BytesIO()
     for group, part in parts.items():
         part = part.copy()
-        for holder in (part, *part.variables.values()):
+        holders: list[Any] = [part, *part.variables.values()]
+        for holder in holders:
             holder.attrs = {_netcdf_name(name): _attribute(value) for name, value in holder.attrs.items()}
         part.to_netcdf(packed, mode="w" if group is None else "a", group=group, engine="h5netcdf")
     path.write_bytes(packed.getbuffer())

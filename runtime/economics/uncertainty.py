@@ -109,11 +109,12 @@ class ProbabilisticAnalysis:
         prices, groups = thresholds(wtp), self._groups(params)
         cost, effect = (_less_first(table) for table in (self.cost, self.effect))
         draws, found = np.arange(len(cost)), np.empty((len(prices), len(groups), 2))
+        choices = [self._choice(price) for price in prices]
         for place, columns in enumerate(groups.values()):
             regression = Regression(self.params.to_numpy()[:, columns], cost, effect)
             for row, price in enumerate(prices):
                 fitted, actual = regression.net_benefit(price), price * effect - cost
-                informed, chosen = fitted.argmax(axis=1), self._choice(price)
+                informed, chosen = fitted.argmax(axis=1), choices[row]
                 # To first order, the estimate varies as the mean of what the informed choice truly gains.
                 found[row, place] = (
                     _mean(fitted[draws, informed] - fitted[:, chosen]),
