@@ -1,0 +1,1 @@
+"""The loops that drive a model's generated kernels. They are compiled once, and serve every model."""

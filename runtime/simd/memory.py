@@ -103,7 +103,7 @@ def _type_call(arguments: Sequence[types.Type]) -> Signature | None:
     return signature(types.none, *(types.int64 if isinstance(a, types.Integer) else a for a in arguments))
 
 
-def _lower_call(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+def lower_call(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
     address, *given = arguments
     for kind, value in zip(call.args[1:], given, strict=True):
         if value.type != WORD and not isinstance(value.type, ir.PointerType):
@@ -123,7 +123,7 @@ def _call(address: int, *arguments: Any) -> None:
     """Call the kernel at an address with integers or pointers. It ignores any that it does not declare."""
 
 
-call = Builtin(_call, _type_call, _lower_call)
+call = Builtin(_call, _type_call, lower_call)
 
 
 @operation("int, int, int -> none")

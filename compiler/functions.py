@@ -1,0 +1,208 @@
+"""The axes of each function's value, and the arguments of distributions."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler import syntax
+from epiloom.compiler.diagnostics import fault, listing, suggestion
+from epiloom.compiler.expressions import Expr, Op, Reads
+from epiloom.compiler.model import Distribution, Traffic
+
+if TYPE_CHECKING:
+    from epiloom.compiler.axes import Context, Typer
+
+_CELL_BY_CELL = {
+    op.value: op for op in (Op.EXP, Op.LOG, Op.SQRT, Op.ABS, Op.FLOOR, Op.SIN, Op.COS, Op.LOGISTIC)
+}
+
+#: Each family's forms: the arguments that one needs, then those that it may have.
+Forms = Mapping[str, tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]]
+_CUT = ("low", "high")
+_BY_MOMENTS = (("sd",), ("mean", *_CUT))
+PRIORS: Forms = {
+    "normal": (_BY_MOMENTS,),
+    "lognormal": (_BY_MOMENTS, (("meanlog", "sdlog"), _CUT)),
+    "gamma": (
+        _BY_MOMENTS,
+        (("shape", "scale"), _CUT),
+        (("shape", "rate"), _CUT),
+        (("shape",), ("mean", *_CUT)),
+    ),
+    "beta": (_BY_MOMENTS, (("a", "b"), _CUT)),
+    "uniform": ((("low", "high"), ()),),
+    "triangular": ((("low", "mode", "high"), ()),),
+    "exponential": (((), ("mean", *_CUT)),),
+    "halfnormal": ((("sd",), _CUT),),
+}
+STAYS: Forms = {
+    "gamma": ((("mean", "shape"), ("cutoff",)),),
+    "erlang": ((("mean", "shape"), ("cutoff",)),),
+    "fixed": ((("time",), ()),),
+}
+LIKELIHOODS: Forms = {
+    "normal": ((("mean", "sd"), ()),),
+    "poisson": ((("mean",), ()),),
+    "negbin": ((("mean", "size"), ()),),
+    "binomial": ((("n", "p"), ()),),
+}
+_OTHER_SPELLINGS = {
+    "lognormal": {"mu": "meanlog", "sigma": "sdlog"},
+    "beta": {"alpha": "a", "beta": "b", "shape1": "a", "shape2": "b"},
+}
+
+
+def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    name = node.function.text
+    if name in _CELL_BY_CELL:
+        return ex.apply(_CELL_BY_CELL[name], typer.value(_plain(node, 1)[0], context))
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name](typer, node, context)
+    if name in PRIORS or name in STAYS or name in LIKELIHOODS:
+        raise fault("misplaced-distribution", node.function.span, name=name)
+    hint = {"ln": "`log` is the natural logarithm", "ifelse": "write `if c then a else b`"}.get(name)
+    if name in typer.scope.declarations:
+        hint = f"to multiply, write `{name} * (...)`; to pick a label, `{name}[axis = label]`"
+    hint = hint or suggestion(name, [*_CELL_BY_CELL, *_FUNCTIONS, "read"])
+    raise fault("unknown-function", node.function.span, hint, name=name)
+
+
+def _plain(node: syntax.Call, count: int, or_more: bool = False) -> list[syntax.Node]:
+    """The arguments of a function that takes values alone."""
+    found = len(node.arguments)
+    if found < count or (found > count and not or_more):
+        wanted = f"{count} value{'s' * (count > 1)}{' or more' * or_more}"
+        raise fault("argument-count", node.span, function=node.function.text, wanted=wanted, found=found)
+    for argument in node.arguments:
+        if argument.name or argument.time or argument.by:
+            raise fault("argument-form", argument.span, function=node.function.text, wanted="plain values")
+    return [argument.value for argument in node.arguments]
+
+
+def _extreme(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    values = [typer.value(value, context) for value in _plain(node, 2, or_more=True)]
+    return ex.balanced(Op(node.function.text), values)
+
+
+def _annuity(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    return ex.apply(Op.ANNUITY, *(typer.value(value, context) for value in _plain(node, 2)))
+
+
+def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    form = "`sum(x)`, `sum(x, axis, ...)` or `sum(x by axis, ...)`"
+    if not node.arguments or node.arguments[0].name or node.arguments[0].time:
+        raise fault("argument-form", node.span, function="sum", wanted=form)
+    first, *others = node.arguments
+    value = typer.value(first.value, context)
+    names = [first.by] if first.by else []
+    for argument in others:
+        if argument.name or argument.time or argument.by or not isinstance(argument.value, syntax.Name):
+            raise fault("argument-form", argument.span, function="sum", wanted=form)
+        names.append(argument.value)
+    scope = typer.scope
+    groupings = [
+        n for n in names if first.by and n.text.rstrip("'") not in scope.axes and scope.holds(n.text)
+    ]
+    named = tuple(name for name in names if name not in groupings)
+    axes = scope.axes_of(named)
+    for axis, name in zip(axes, named, strict=True):
+        typer.require_axis(value, axis, name.span)
+    if first.by is None:
+        return ex.sum_over(value, axes or value.axes)
+    into = []
+    for name in groupings:
+        grouping = typer.value(name, sort=None)
+        assert isinstance(grouping.sort, ex.Axis)
+        for axis in grouping.axes:
+            typer.require_axis(value, axis, name.span)
+        if grouping.sort in (*axes, *into):
+            raise fault("listed-twice", name.span, name=grouping.sort)
+        into.append(grouping.sort)
+        value = ex.choose(ex.apply(Op.EQUAL, grouping, ex.position(grouping.sort.scratch)), value)
+    summed = ex.sum_to(value, [*axes, *(axis.scratch for axis in into)])
+    return ex.index(summed, {axis.scratch: axis for axis in into})
+
+
+def _radius(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    (written,) = _plain(node, 1)
+    matrix = typer.value(written, context)
+    primed = [axis for axis in matrix.axes if axis.is_primed]
+    if not primed:
+        axes = f"by {', '.join(map(str, matrix.axes))}" if matrix.axes else "without axes"
+        raise fault("no-matrix", written.span, text=written.span.brief(), axes=axes)
+    for axis in primed:
+        typer.require_axis(matrix, axis.base, written.span)
+    return Expr(Op.RADIUS, (matrix,), ex.without(matrix.axes, [*primed, *(axis.base for axis in primed)]))
+
+
+def _schedule(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    name, parts = node.function.text, []
+    for argument in node.arguments or [syntax.Argument(node.span, node)]:
+        if argument.time is None:
+            raise fault("argument-form", argument.span, function=name, wanted="points such as `27 days: 0.4`")
+        sort = context.holds if context.holds and name == "steps" else "number"
+        parts += [typer.value(argument.time, context), typer.value(argument.value, context, sort)]
+    return Expr(Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), sort=parts[1].sort)
+
+
+def _crossing(typer: "Typer", node: syntax.Call, _context: "Context") -> Expr:
+    cells, axes = typer.cells(typer.as_cells(_plain(node, 1)[0]))
+    return Expr(
+        Op.FLOW, (), axes, Traffic("entering" if node.function.text == "entering" else "leaving", "", cells)
+    )
+
+
+def _over_time(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+    name = node.function.text
+    value = typer.value(_plain(node, 1)[0], context)
+    if name != "peak" and value.reads & Reads.ROWS:
+        raise fault("rows-only", node.arguments[0].span, place=f"`{name}`")
+    return ex.apply(Op(name), value)
+
+
+_FUNCTIONS: dict[str, Callable[["Typer", syntax.Call, "Context"], Expr]] = {
+    "min": _extreme,
+    "max": _extreme,
+    "annuity": _annuity,
+    "sum": _sum,
+    "radius": _radius,
+    "steps": _schedule,
+    "linear": _schedule,
+    "entering": _crossing,
+    "leaving": _crossing,
+    "total": _over_time,
+    "new": _over_time,
+    "peak": _over_time,
+}
+
+
+def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "Context") -> Distribution:
+    """A prior, a stay or a likelihood. Arguments may go unnamed only where one order is possible."""
+    if not isinstance(node, syntax.Call) or node.function.text not in families:
+        named = node.function if isinstance(node, syntax.Call) else node
+        hint = suggestion(named.span.text, families)
+        if families is STAYS and not isinstance(node, syntax.Call):
+            hint = f"write `after fixed({node.span.brief()})`, or `after gamma(mean = ..., shape = ...)`"
+        raise fault(
+            "unknown-family", named.span, hint, name=named.span.brief(), known=listing(families, "or")
+        )
+    family = node.function.text
+    forms, arguments = families[family], dict[str, Expr]()
+    known = list(dict.fromkeys(name for form in forms for group in form for name in group))
+    order = forms[0][0] if len(forms) == 1 and forms[0] != _BY_MOMENTS else ()
+    for place, argument in enumerate(node.arguments):
+        if argument.time or argument.by or (argument.name is None and place >= len(order)):
+            wanted = f"named arguments, such as `{known[0]} = ...`"
+            raise fault("argument-form", argument.span, function=family, wanted=wanted)
+        name = argument.name.text if argument.name else order[place]
+        name = _OTHER_SPELLINGS.get(family, {}).get(name, name)
+        if name not in known:
+            hint = suggestion(name, known) or f"its arguments are {listing(known)}"
+            raise fault("unknown-argument", argument.span, hint, name=name, function=family)
+        if name in arguments:
+            raise fault("listed-twice", argument.span, name=name)
+        arguments[name] = typer.expression(argument.value, context)
+    if not any(set(needed) <= arguments.keys() <= {*needed, *optional} for needed, optional in forms):
+        wanted = ", or ".join(listing(needed) for needed, _ in forms)
+        raise fault("argument-form", node.span, function=family, wanted=wanted)
+    return Distribution(family, arguments, node.span)

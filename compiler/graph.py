@@ -1,0 +1,206 @@
+"""Checks that concern several statements at once, most of them on the flow graph."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import combinations
+
+import networkx as nx
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import Findings, fault
+from epiloom.compiler.expressions import Axis, Domain, Expr, Op, Reads
+from epiloom.compiler.model import Branch, Flow, Model, Move
+from epiloom.compiler.overrides import apply_overrides
+from epiloom.compiler.source import Span
+
+OUTSIDE = "outside"
+
+
+def flow_graph(model: Model) -> "nx.MultiDiGraph[str]":
+    """States, and `outside`, joined by an edge for each branch. A copy starts where its flow's people land."""
+    graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
+    graph.add_nodes_from([OUTSIDE, *model.states])
+    for flow in model.flows.values():
+        for move in flow.moves:
+            for source in [move.source or OUTSIDE] if flow.copies is None else _sources(model, flow):
+                for branch in branches_of(move):
+                    graph.add_edge(
+                        source, branch.target or OUTSIDE, flow=flow.name, copy=flow.copies is not None
+                    )
+    return graph
+
+
+def _sources(model: Model, flow: Flow) -> list[str]:
+    return [move.source or OUTSIDE for move in original(model, flow).moves]
+
+
+def original(model: Model, flow: Flow) -> Flow:
+    """The flow at the head of a line of copies."""
+    while flow.copies is not None:
+        flow = model.flows[flow.copies.data.flow]
+    return flow
+
+
+def branches_of(move: Move) -> tuple[Branch, ...]:
+    return (*move.branches, move.fallback) if move.fallback else move.branches
+
+
+def source_cells(move: Move) -> Domain:
+    return {**move.domain, **{axis: (label,) for axis, label in move.fixed.items()}}
+
+
+def overlap(first: Domain, second: Domain) -> bool:
+    return all(set(labels) & set(second[axis]) for axis, labels in first.items() if axis in second)
+
+
+def check_graph(model: Model, findings: Findings) -> Model:
+    """For a model whose every statement is sound by itself."""
+    for check in (_check_time, _check_inits, _check_exits, _check_resources, _check_health):
+        with findings.recover():
+            check(model, findings)
+    for scenario in model.scenarios.values():
+        with findings.recover():
+            apply_overrides(model, scenario.overrides)
+    _warn_of_empty_states(model, findings)
+    _warn_of_unused_names(model, findings)
+    return replace(model, warnings=findings.warnings)
+
+
+def _check_time(model: Model, findings: Findings) -> None:
+    start = Span(model.sources[0], 0, 0)
+    if not (model.states or model.weights or model.outputs):
+        raise fault("nothing-to-run", start)
+    limits.CELLS.check(sum(ex.cell_count(state.axes) for state in model.states.values()), start)
+    if model.timeline is not None:
+        return
+    overrides = (value for scenario in model.scenarios.values() for _, value in scenario.overrides)
+    values = [*model.expressions(), *overrides, *(d.value for d in model.definitions.values())]
+    needing = [
+        *(("a spec with states", state.span) for state in model.states.values()),
+        *(("a flow", flow.span) for flow in model.flows.values()),
+        *(("this weight", w.span) for w in model.weights.values() if w.at or w.form != "lump"),
+        *(("an observation", each.span) for each in model.observations.values()),
+        *((f"`{s.keyword}`", s.span) for s in map(model.scope.setting, ("step", "report", "evaluate")) if s),
+        *(("a value that changes in time", value.span) for value in values if value.reads),
+    ]
+    if needing:
+        raise fault("needs-time", needing[0][1], what=needing[0][0])
+
+
+def _check_inits(model: Model, findings: Findings) -> None:
+    for state in model.states:
+        for first, second in combinations([init for init in model.inits if init.cells.state == state], 2):
+            if overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
+                findings.add("init-twice", second.span, name=state, line=first.span.line)
+
+
+def _check_exits(model: Model, findings: Findings) -> None:
+    exits: dict[str, list[tuple[Flow, Move]]] = {}
+    for flow in model.flows.values():
+        if flow.at is None and flow.copies is None:
+            if flow.how == "prob" and model.timeline and model.timeline.step is None:
+                findings.add("prob-needs-step", flow.span, flow=flow.name)
+            for move in flow.moves:
+                if move.source is not None and flow.how != "count":
+                    exits.setdefault(move.source, []).append((flow, move))
+    for state, found in exits.items():
+        for (first, one), (second, other) in combinations(found, 2):
+            shared, names = (
+                overlap(source_cells(one), source_cells(other)),
+                {"first": first.name, "second": second.name},
+            )
+            if first.how == second.how == "after" and (shared or first.phase != second.phase):
+                findings.add("two-stays" if shared else "stay-phases", second.span, state=state, **names)
+            elif shared and first.phase == second.phase and {first.how, second.how} == {"rate", "prob"}:
+                findings.add("rate-and-prob", second.span, state=state, **names)
+
+
+def _check_resources(model: Model, findings: Findings) -> None:
+    for flow in model.flows.values():
+        if flow.needs is None:
+            continue
+        holders = model.resources[flow.needs].holders
+        if not any(
+            cells.state == branch.target
+            and all(
+                branch.place[axis] in labels
+                for axis, labels in cells.chosen
+                if isinstance(branch.place[axis], int)
+            )
+            for move in flow.moves
+            for branch in move.branches
+            for cells in holders
+        ):
+            findings.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
+
+
+def _check_health(model: Model, findings: Findings) -> None:
+    for weight in model.weights.values():
+        if weight.kind not in ("cost", model.effect):
+            raise fault("daly-and-qaly", weight.span)
+
+
+def _warn_of_empty_states(model: Model, findings: Findings) -> None:
+    graph = flow_graph(model)
+    filled = {OUTSIDE, *(init.cells.state for init in model.inits if not init.value.is_number(0))}
+    reached = filled.union(*(nx.descendants(graph, state) for state in filled))
+    for name, state in model.states.items():
+        if name not in reached:
+            findings.add("never-filled", model.scope.declarations[name].name.span, state=state.name)
+    for flow in model.flows.values():
+        if reached.isdisjoint(_sources(model, flow)):
+            findings.add("never-moves", flow.span, flow=flow.name)
+        elif flow.how != "after" and all(
+            _stays_put(move, branch) for move in flow.moves for branch in move.branches
+        ):
+            findings.add("goes-nowhere", flow.span, flow=flow.name)
+
+
+def _stays_put(move: Move, branch: Branch) -> bool:
+    same = all(to == move.fixed.get(axis, axis) for axis, to in branch.place.items())
+    return same and branch.target == move.source is not None
+
+
+def _warn_of_unused_names(model: Model, findings: Findings) -> None:
+    values = list(model.expressions())
+    values += [value for scenario in model.scenarios.values() for _, value in scenario.overrides]
+    for definition in model.definitions.values():
+        prior = definition.distribution
+        values += [definition.value, *(definition.range or ()), *(prior.arguments.values() if prior else ())]
+    used = {name for value in values for name in value.names}
+    unused = [name for name, d in model.definitions.items() if d.kind != "output" and name not in used]
+    unused += [name for name in model.resources if all(flow.needs != name for flow in model.flows.values())]
+    for name in unused:
+        written = model.scope.declarations[name]
+        # An extending spec often has no use for all that it inherits.
+        if written.span.source is model.sources[0]:
+            findings.add("unused", written.name.span, kind=written.keyword, name=name)
+
+
+def idle_axes(model: Model) -> tuple[Axis, ...]:
+    """The axes whose labels never interact: nobody moves along them, and no flow reads across them."""
+    crossed = set()
+    for flow in model.flows.values():
+        for move in flow.moves:
+            for branch in branches_of(move):
+                held = {*move.axes, *move.fixed}
+                crossed |= {a for a, to in branch.place.items() if a in held and to != move.fixed.get(a, a)}
+        if flow.how == "count":
+            crossed.update(*(ex.without(flow.axes, value.axes) for value in (flow.value, *flow.limits)))
+        if flow.needs is not None:
+            crossed.update(ex.without(flow.axes, model.resources[flow.needs].capacity.axes))
+        for node in _nodes(flow.expressions(), {name: d.value for name, d in model.definitions.items()}):
+            if node.args and node.reads & Reads.PEOPLE and node.op in (Op.SUM, Op.LOOK_UP, Op.INDEX):
+                crossed.update(ex.without(node.args[0].axes, node.axes))
+    used = ex.union(*(state.axes for state in model.states.values()))
+    return tuple(axis for axis in used if axis.size > 1 and axis not in {each.base for each in crossed})
+
+
+def _nodes(values: Iterator[Expr], definitions: Mapping[str, Expr]) -> Iterator[Expr]:
+    pending, seen = list(values), set()
+    while pending:
+        value = pending.pop()
+        yield from value.walk()
+        pending += [definitions[name] for name in value.names if name not in seen]
+        seen.update(value.names)

@@ -1,0 +1,44 @@
+"""Stated limits, well above what real studies need. Each is checked before the memory is taken."""
+
+import os
+from dataclasses import dataclass
+
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.source import Span
+
+
+@dataclass(frozen=True)
+class Limit:
+    #: The environment variable that raises it.
+    variable: str
+    default: int
+    what: str
+    remedy: str
+
+    @property
+    def most(self) -> int:
+        text = os.environ.get(self.variable)
+        try:
+            return self.default if text is None else int(float(text))
+        except (ValueError, OverflowError):
+            raise fault("bad-limit", None, variable=self.variable, text=text) from None
+
+    def check(self, amount: float, span: Span | None) -> None:
+        if not amount <= self.most:
+            shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+            raise fault("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
+
+
+SPEC_BYTES = Limit("EPILOOM_MAX_SPEC_BYTES", 2_000_000, "bytes in a spec", "move large tables into files")
+NESTING = Limit("EPILOOM_MAX_NESTING", 400, "levels of nesting", "name parts of the expression with `let`")
+EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
+CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
+STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "lengthen `step` or shorten `time`")
+ROWS = Limit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
+BREAKS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "lengthen the period")
+STAY = Limit(
+    "EPILOOM_MAX_STAY", 100_000, "steps or stages in a stay", "lengthen `step`, or lower `cutoff` or `shape`"
+)
+RESULT_BYTES = Limit(
+    "EPILOOM_MAX_RESULT_BYTES", 8_000_000_000, "bytes of results", "keep fewer names, runs or rows"
+)

@@ -1,0 +1,152 @@
+"""Running totals: those of `total(...)`, and the discounted sums of costs and health."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.dimensions import DAYS_PER_YEAR
+from epiloom.compiler.expressions import ONE, TIME, ZERO, Expr, Op, Reads
+from epiloom.compiler.lowering.moments import is_due
+from epiloom.compiler.lowering.program import Array, Check
+from epiloom.compiler.lowering.sections import Workshop
+from epiloom.compiler.lowering.timing import named
+from epiloom.compiler.model import Declared, Timing, Weight
+
+#: The weight of a step's start and of its end.
+_ACCRUAL = {"start": (1.0, 0.0), "end": (0.0, 1.0), "midpoint": (0.5, 0.5)}
+
+
+@dataclass(frozen=True)
+class Account:
+    """An array of the state that grows by `rate` per day, and by `lump` at breaks."""
+
+    array: Array
+    owner: Declared | None
+    rate: Expr = ZERO
+    #: The rate at an instant, by which people who move `at` a moment are counted.
+    instant: Expr = ZERO
+    lump: Expr = ZERO
+
+
+def in_result_units(weight: Weight, value: Expr) -> Expr:
+    return value if weight.kind == "cost" else value * ex.number(1 / DAYS_PER_YEAR)
+
+
+class Ledger:
+    def __init__(self, shop: Workshop) -> None:
+        timeline, self.rules = shop.model.timeline, shop.model.accounting
+        assert timeline is not None
+        self.shop, self.span = shop, timeline.span
+        self.start, self.end = (
+            shop.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
+        )
+        self.opens, self.is_open = self.start, ONE
+        self.accounts: dict[str, Account] = {}
+
+    def _open_window(self) -> None:
+        if self.rules.window is None or self.is_open != ONE:
+            return
+        opens, closes = (
+            self.shop.timing.fixed(moment, "a time in `evaluate`") for moment in self.rules.window
+        )
+        for earlier, later, blamed in ((self.start, opens, 0), (opens, closes, 1), (closes, self.end, 1)):
+            gap = ex.apply(Op.SUBTRACT, later, earlier)
+            self.shop.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
+        # The run's last instant counts, as its row shows what happened then.
+        to_the_end = ex.apply(Op.AT_LEAST, closes + ex.number(1e-9), self.end)
+        within = ex.all_of(
+            [ex.apply(Op.AT_LEAST, TIME, opens), ex.any_of([ex.apply(Op.LESS, TIME, closes), to_the_end])]
+        )
+        self.opens, self.is_open = opens, named("is evaluated", self.shop.prepare(within))
+
+    def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
+        kind = "cost" if weight.kind == "cost" else "health"
+        if kind not in self.rules.discount:
+            return ONE
+        shop, written = self.shop, self.rules.discount[kind]
+        rate, elapsed = shop.timing.fixed(written, "a discount rate"), time - self.opens
+        shop.checks.append(Check(rate, written.span, -1 + 1e-9, role="a discount rate", bounds="above -100%"))
+        if self.rules.discount_every is not None:
+            period = shop.timing.fixed(self.rules.discount_every, "a period")
+            shop.checks.append(
+                Check(period, self.rules.discount_every.span, 1e-300, role="a period", bounds="above 0")
+            )
+            elapsed = (
+                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads else ex.number(1e-9))) * period
+            )
+        force = named(f"{kind} discount rate", -ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR))
+        return named(f"{kind} discount {when}".strip(), shop.prepare(ex.apply(Op.EXP, force * elapsed)))
+
+    def line(self, weight: Weight) -> Expr:
+        """A weight's running sum."""
+        if weight.name not in self.accounts:
+            self._open_window()
+            with self.shop.writing(weight):
+                self.accounts[weight.name] = self._account(weight)
+        return self.accounts[weight.name].array.load()
+
+    def _account(self, weight: Weight) -> Account:
+        shop = self.shop
+        array = shop.array("y", weight.name, weight.axes, f"{weight.kind} so far")
+        value = in_result_units(weight, shop.prepare(weight.value))
+        if weight.form == "lump":
+            at = weight.at or Timing(self.opens, None, weight.span)
+            due = ex.all_of([is_due(shop, at), self.is_open if weight.at else ONE])
+            factor = (
+                self._discount(weight, TIME if at.every else shop.prepare(at.time), "then")
+                if weight.at
+                else ONE
+            )
+            return Account(array, weight, lump=ex.choose(due, value * factor))
+        per = shop.prepare(weight.per) if weight.per else ONE
+        now = self._discount(weight, TIME)
+        instant = ex.choose(self.is_open, value * now * per)
+        if shop.engine == "ode":
+            return Account(array, weight, instant, instant)
+        first, last = _ACCRUAL[self.rules.accrue]
+        then = self._discount(weight, TIME + shop.step, "at end")
+        if weight.form == "in":
+            ends = [(first, now * per), (last, then * self._at_end(per))]
+            accrued = value * ex.added(ex.number(share) * count for share, count in ends if share)
+        else:
+            factor = (
+                now
+                if now == then
+                else ex.added(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
+            )
+            accrued = value * factor * per
+        return Account(array, weight, ex.choose(self.is_open, accrued), instant)
+
+    def _at_end(self, value: Expr) -> Expr:
+        """Marked as reading flows, so that it is read once the step's moves are made."""
+        if value.op is Op.STATE:
+            return self.shop.head_count(value.data, Reads.FLOW).at(value.span)
+        if value.op is Op.TOTAL:
+            return self.shop.total(value.args[0]).load(Reads.FLOW)
+        return value.map(self._at_end) if value.reads & (Reads.STATE | Reads.TOTAL) else value
+
+
+def pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | None:
+    """What `value` adds to its own integral when people move at one moment; None if nothing."""
+    if value.op is Op.FLOW:
+        return pulse(value)
+    if value.op is Op.TOTAL or not value.reads & Reads.FLOW:
+        return None
+    parts = [pulse_part(argument, pulse) for argument in value.args]
+    pulsing = [place for place, part in enumerate(parts) if part is not None]
+    if not pulsing:
+        return None
+    if value.op in (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED):
+        linear = range(len(parts))
+    elif value.op is Op.IF and 0 not in pulsing:
+        linear = range(1, 3)
+    elif (value.op is Op.MULTIPLY and len(pulsing) == 1) or (value.op is Op.DIVIDE and pulsing == [0]):
+        linear = range(pulsing[0], pulsing[0] + 1)
+    else:
+        span = next((node.span for node in value.walk() if node.span), None)
+        raise fault("pulse-not-linear", span, text=span.brief() if span else "this")
+    return value.with_args(
+        (parts[place] or ex.repeat(ZERO, argument.axes)) if place in linear else argument
+        for place, argument in enumerate(value.args)
+    )

@@ -1,0 +1,102 @@
+"""`count` flows: a scheduled number of people, taken in order of priority and within the limits."""
+
+from dataclasses import dataclass
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler.expressions import ONE, ZERO, Expr, Op
+from epiloom.compiler.lowering.parcels import Parcel, bounded, move_name, people_at
+from epiloom.compiler.lowering.people import Expected, Pool, not_negative
+from epiloom.compiler.lowering.program import Array
+from epiloom.compiler.lowering.sections import Section
+from epiloom.compiler.model import Flow
+
+# What rounding leaves of a pool or an allowance that has been used up.
+_NOBODY = ex.number(1e-9)
+
+
+@dataclass(frozen=True)
+class Quota:
+    """A `limit`, and the running total that it caps."""
+
+    ceiling: Expr
+    used: Array
+
+
+def read_quotas(section: Section, flow: Flow, used: list[Array]) -> list[Quota]:
+    """`used` is filled on the first call, so that a flow has its running totals once."""
+    if not used:
+        used += [section.shop.array("y", f"{flow.name} so far", limit.axes) for limit in flow.limits]
+    checks = (bounded(flow, section.read(limit), limit, "a limit") for limit in flow.limits)
+    return [
+        Quota(section.checked(f"{flow.name} limit", c), array) for c, array in zip(checks, used, strict=True)
+    ]
+
+
+def spend(section: Section, arrays: list[Array], parcels: list[Parcel], from_zero: bool = False) -> None:
+    for array in arrays:
+        for parcel in parcels:
+            add = section.accumulate if from_zero else section.assign
+            add(array, parcel.people, "+=", domain=parcel.move.domain)
+
+
+def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> list[tuple[Expr, Expr]]:
+    """For each move: who leaves the source, and the same people by the axes that they gain."""
+    name, shop = flow.name, people.shop
+    wanted = people.section.keep(f"{name} due", people.whole(name, wanted))
+    allowances = [not_negative(people.room(quota.ceiling) - quota.used.load()) for quota in quotas]
+    if flow.moves[0].source is None:
+        for allowance in allowances:
+            wanted = _capped(people, name, wanted, allowance)
+        return [(wanted, wanted)]
+    pools = [Pool(move_name(flow, move), people_at(shop, move), move.domain, {}) for move in flow.moves]
+    axes = ex.union(wanted.axes, (axis for axis, _ in flow.priorities), *(each.axes for each in allowances))
+    if allowances or flow.priorities or flow.spread:
+        present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
+        if axes == wanted.axes:
+            for ceiling in (present.load(), *allowances):
+                wanted = _capped(people, name, wanted, ceiling)
+        else:
+            wanted = _in_rounds(people, flow, wanted, present, allowances, axes)
+    return people.deal(name, wanted, flow.spread, pools)
+
+
+def _capped(people: Expected, name: str, offered: Expr, ceiling: Expr) -> Expr:
+    return people.pick(name, ceiling, [Pool(f"{name} allowed", offered, {}, {})])[0]
+
+
+def _in_rounds(
+    people: Expected, flow: Flow, wanted: Expr, present: Array, allowances: list[Expr], axes: ex.Axes
+) -> Expr:
+    """Each round serves the first labels that can still take anyone. It ends the count, or closes some cell."""
+    section, name = people.section, flow.name
+    left = section.store(f"{name} left", wanted)
+    allowed = [section.store(f"{name} allowance", allowance) for allowance in allowances]
+    taken = section.store(f"{name} taken", ex.repeat(ZERO, axes))
+    rank, listed, ranks = ZERO, ONE, 1
+    for axis, labels in flow.priorities:
+        places = tuple(ex.number(labels.index(label) if label in labels else 0) for label in range(axis.size))
+        rank = rank * ex.number(len(labels)) + ex.Expr(Op.TABLE, places, (axis,), axis)
+        listed, ranks = ex.all_of([listed, ex.among(axis, labels)]), ranks * len(labels)
+    waiting = people.shop.array("w", f"{name} open", axes)
+
+    def find_open() -> Expr:
+        has_room = (ex.apply(Op.GREATER, each.load(), _NOBODY) for each in (left, present, *allowed))
+        section.assign(waiting, ex.choose(ex.all_of([listed, *has_room]), present.load()))
+        return ex.sum_to(waiting.load(), ())
+
+    def serve() -> None:
+        if flow.priorities:
+            first = section.store(f"{name} first", ex.repeat(ex.number(ranks), wanted.axes))
+            section.assign(
+                first, ex.choose(ex.apply(Op.GREATER, waiting.load(), ZERO), rank, ex.number(ranks)), "min"
+            )
+            section.assign(waiting, ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load()))
+        (offered,) = people.pick(name, left.load(), [Pool(f"{name} offered", waiting.load(), {}, {})])
+        for ceiling in ([present] if flow.spread else []) + allowed:
+            offered = _capped(people, name, offered, ceiling.load())
+        section.assign(taken, offered, "+=")
+        for array in (left, present, *allowed):
+            section.assign(array, offered, "-=")
+
+    section.repeat(find_open, serve)
+    return taken.load()

@@ -1,0 +1,237 @@
+"""Drops what no result needs, and fuses statements that share their loops."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from epiloom.compiler.expressions import Expr, Next, Op
+from epiloom.compiler.lowering.program import (
+    Access,
+    Array,
+    Buffer,
+    Check,
+    Draw,
+    Flag,
+    Function,
+    Looped,
+    Loops,
+    Nest,
+    Program,
+    Repeat,
+    Result,
+    Statement,
+)
+from epiloom.compiler.lowering.sections import Section, Workshop
+from epiloom.compiler.model import Cells
+
+# numba and LLVM take more than twice as long over a function that is twice as long.
+_NEST_STATEMENTS, _FUNCTION_STATEMENTS = 48, 96
+Block = Statement | Nest
+
+
+def arrange(
+    shop: Workshop,
+    sections: Sequence[Section],
+    inits: tuple[tuple[Cells, Expr], ...],
+    results: tuple[Result, ...],
+    speeds: tuple[Check, ...],
+) -> Program:
+    live = _live_arrays([statement for section in sections for statement in section.statements])
+    functions = []
+    for section in sections:
+        for part, body in enumerate(_cut(_fused(_pruned(section.statements, live))), 1):
+            checks = tuple(s.check for s in statements_in(body) if isinstance(s, Flag))
+            name = section.name if part == 1 else f"{section.name} part {part}"
+            functions.append(Function(section.hook, name, section.purpose, tuple(body), checks))
+    blocks = [block for function in functions for block in function.body]
+    in_memory = live - local_arrays(blocks)
+    layouts: dict[Buffer, tuple[Array, ...]] = {}
+    for buffer in ("y", "p", "w", "row"):
+        arrays = [array for array in shop.arrays if array.buffer == buffer and array in in_memory]
+        # Arrays by stage go last, so that the places of the others are constants.
+        layouts[buffer] = tuple(sorted(arrays, key=lambda array: any(axis.is_stages for axis in array.axes)))
+    draws = [statement for statement in statements_in(blocks) if isinstance(statement, Draw)]
+    layouts["drawn"] = tuple(
+        replace(array, buffer="drawn")
+        for draw in draws
+        for array in (*filter(None, [draw.total]), *draw.parts)
+    )
+    advancing = statements_in(
+        block for function in functions if function.hook == "advance" for block in function.body
+    )
+    is_forced = any(n.op is Op.TIME for s in advancing if isinstance(s, Looped) for n in s.value.walk())
+    return Program(
+        engine=shop.engine,
+        functions=tuple(functions),
+        layouts=layouts,
+        fixed={array: value for array, value in shop.fixed.items() if array in live},
+        series={array: value for array, value in shop.series.items() if array in live},
+        spans=tuple(shop.timing.series),
+        states={name: array for name, array in shop.states.items() if array in live},
+        inits=inits,
+        stays=tuple(dict.fromkeys(shop.stays)),
+        breaks=tuple(shop.timing.breaks.values()),
+        checks=tuple(
+            {(c.value, c.span, c.key, c.role): c for c in (*shop.timing.checks, *shop.checks)}.values()
+        ),
+        results=results,
+        speeds=speeds,
+        samplers=frozenset(draw.sampler for draw in draws),
+        forcing="none" if not is_forced else "abrupt" if shop.timing.jumps else "smooth",
+    )
+
+
+def statements_in(blocks: Iterable[Block]) -> Iterator[Statement]:
+    for block in blocks:
+        if isinstance(block, Nest):
+            yield from block.statements
+        elif isinstance(block, Repeat):
+            yield from statements_in((*block.test, *block.body))
+        else:
+            yield block
+
+
+def _written(statement: Statement) -> Iterator[Array]:
+    """A change of the state matters wherever the state does."""
+    for access in statement.accesses():
+        if access.mode is not None:
+            yield replace(access.array, buffer="y") if access.array.buffer == "dy" else access.array
+
+
+def _live_arrays(statements: list[Statement]) -> set[Array]:
+    """Those that a row or a check depends on."""
+    writers: dict[Array, list[Statement]] = defaultdict(list)
+    pending = []
+    for statement in statements:
+        for array in _written(statement):
+            writers[array].append(statement)
+            if array.buffer == "row":
+                pending.append(statement)
+        if isinstance(statement, Flag):
+            pending.append(statement)
+    live: set[Array] = set()
+    while pending:
+        for access in pending.pop().accesses():
+            if access.array not in live:
+                live.add(access.array)
+                pending += writers[access.array]
+    return live
+
+
+def _pruned(statements: list[Statement], live: set[Array]) -> list[Statement]:
+    return [s for s in statements if isinstance(s, Flag) or any(array in live for array in _written(s))]
+
+
+def _fused(statements: Sequence[Block]) -> list[Block]:
+    """Puts each statement in the first nest that has its loops, and that comes after all it must follow."""
+    blocks: list[Block] = []
+    seen: dict[Array, dict[tuple[int, Access], None]] = defaultdict(dict)
+    for statement in _in_rounds(statements):
+        if isinstance(statement, Repeat):
+            statement = replace(
+                statement, test=tuple(_fused(statement.test)), body=tuple(_fused(statement.body))
+            )
+        loops = statement.loops if isinstance(statement, Looped) else None
+        accesses, first = list(statement.accesses()), 0
+        for access in accesses:
+            for place, earlier in seen[access.array]:
+                if place >= first and _conflict(earlier, access):
+                    first = place if loops is not None and _may_share(earlier, access, loops) else place + 1
+        place = next((at for at in range(first, len(blocks)) if _takes(blocks[at], statement)), len(blocks))
+        if place == len(blocks):
+            blocks.append(Nest(statement.loops, [statement]) if isinstance(statement, Looped) else statement)
+        elif isinstance(block := blocks[place], Nest) and isinstance(statement, Looped):
+            block.statements.append(statement)
+        elif isinstance(block, Draw) and isinstance(statement, Draw):
+            blocks[place] = replace(block, parts=block.parts + statement.parts, origin=None)
+        for access in accesses:
+            seen[access.array][place, access] = None
+    return blocks
+
+
+def _in_rounds(statements: Sequence[Block]) -> list[Block]:
+    """Brings together the draws that do not wait on each other, since samplers are fastest on long arrays."""
+    written: dict[Array, int] = defaultdict(int)
+    read: dict[Array, int] = defaultdict(int)
+    rounds = []
+    for statement in statements:
+        accesses = list(statement.accesses())
+        turn = max((max(written[a.array], read[a.array] if a.mode else 0) for a in accesses), default=0)
+        # Draws have the odd turns.
+        turn += (turn % 2 == 1) != isinstance(statement, Draw)
+        for access in accesses:
+            after = written if access.mode else read
+            after[access.array] = max(
+                after[access.array], turn + (isinstance(statement, Draw) and bool(access.mode))
+            )
+        rounds.append(turn)
+    return [
+        statement for _, statement in sorted(zip(rounds, statements, strict=True), key=lambda pair: pair[0])
+    ]
+
+
+def _takes(block: Block, statement: Block) -> bool:
+    if isinstance(block, Nest) and isinstance(statement, Looped):
+        return block.loops == statement.loops and len(block.statements) < _NEST_STATEMENTS
+    if isinstance(block, Draw) and isinstance(statement, Draw):
+        return block.sampler == statement.sampler and block.total is None
+    return False
+
+
+def _conflict(earlier: Access, later: Access) -> bool:
+    if earlier.mode is None and later.mode is None:
+        return False
+    if earlier.index is None or later.index is None:
+        return True
+    pairs = zip(earlier.index, later.index, strict=True)
+    return not any(isinstance(one, int) and isinstance(other, int) and one != other for one, other in pairs)
+
+
+def _may_share(earlier: Access, later: Access, loops: Loops) -> bool:
+    """Whether the two give the same result in one nest as in two."""
+    if earlier.index is None or later.index is None:
+        # A check's own arrays are read only by the runtime, once the function has returned.
+        return later.mode is None and later.index is None and earlier.index is not None
+    if earlier.mode in ("+=", "-=") and later.mode in ("+=", "-="):
+        return True
+    shared = {one for one, other in zip(earlier.index, later.index, strict=True) if one == other}
+    # Loops over stages run downwards, so a stage is read before the one below writes to it.
+    if earlier.mode is None and loops and loops[0][0].is_stages and later.index[:1] == (Next(loops[0][0]),):
+        shared |= set(earlier.index[:1])
+    return all(axis in shared for axis, _ in loops)
+
+
+def _cut(blocks: list[Block]) -> Iterator[list[Block]]:
+    body: list[Block] = []
+    length = 0
+    for block in blocks:
+        size = sum(1 for _ in statements_in([block]))
+        if body and length + size > _FUNCTION_STATEMENTS:
+            yield body
+            body, length = [], 0
+        body.append(block)
+        length += size
+    if body:
+        yield body
+
+
+def local_arrays(blocks: Iterable[Block]) -> set[Array]:
+    """The working arrays that are only ever used one cell at a time, and so can be plain variables."""
+    uses: dict[Array, list[tuple[Block, Access]]] = defaultdict(list)
+    pending = list(blocks)
+    while pending:
+        block = pending.pop()
+        if isinstance(block, Repeat):
+            pending += [*block.test, *block.body]
+            uses[block.more].append((block, Access(block.more, None)))
+        else:
+            for access in block.accesses():
+                uses[access.array].append((block, access))
+    found = set()
+    for array, used in uses.items():
+        nest, first = used[0]
+        is_cell = isinstance(nest, Nest) and first.mode == "=" and first.index is not None
+        is_cell = is_cell and set(first.index or ()) == {axis for axis, _ in nest.loops}  # type: ignore[union-attr]
+        if array.buffer == "w" and is_cell and all(b is nest and a.index == first.index for b, a in used):
+            found.add(array)
+    return found

@@ -1,0 +1,37 @@
+"""`at T` and `at T every P`."""
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler.expressions import EARLIER_PROBE, ONE, PROBE, Expr, Op
+from epiloom.compiler.lowering.program import Break, Check
+from epiloom.compiler.lowering.sections import Workshop
+from epiloom.compiler.lowering.timing import named
+from epiloom.compiler.model import Timing
+
+
+def is_due(shop: Workshop, at: Timing) -> Expr:
+    """Whether one of the moments has come since the break before this one."""
+    assert shop.model.timeline is not None
+    time = shop.timing.fixed(at.time, "the time after `at`")
+    period = at.every and shop.timing.fixed(at.every, "a period")
+    shop.timing.add_break(Break(time, period, span=at.span))
+    shop.checks.append(Check(time, at.time.span))
+    if period is None:
+        start = shop.prepare(shop.model.timeline.start)
+        shop.checks.append(
+            Check(ex.apply(Op.SUBTRACT, time, start), at.time.span, low=-1e-9, key="before-start")
+        )
+        due = ex.all_of([ex.apply(Op.LESS, EARLIER_PROBE, time), ex.apply(Op.AT_MOST, time, PROBE)])
+    else:
+        shop.checks.append(
+            Check(period, period.span or at.span, low=1e-300, role="a period", bounds="above 0")
+        )
+        if shop.engine != "ode":
+            shop.checks.append(
+                Check(period / shop.step, period.span or at.span, low=1 - 1e-9, key="period-below-step")
+            )
+        due = ex.apply(Op.GREATER, *(_so_far(time, period, probe) for probe in (PROBE, EARLIER_PROBE)))
+    return named(shop.name_for(ONE, "is due"), due)
+
+
+def _so_far(time: Expr, period: Expr, probe: Expr) -> Expr:
+    return ex.apply(Op.MAX, ex.apply(Op.FLOOR, (probe - time) / period), -ONE)

@@ -1,0 +1,77 @@
+"""Gives params other values: those of a scenario, of `--set`, or from Python."""
+
+from collections.abc import Iterable
+
+import networkx as nx
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler import syntax
+from epiloom.compiler.definitions import Definitions
+from epiloom.compiler.diagnostics import Findings, fault
+from epiloom.compiler.dimensions import DATE, PURE
+from epiloom.compiler.expressions import Expr, Op
+from epiloom.compiler.model import Definition, Model
+from epiloom.compiler.parse import parse_expression
+from epiloom.compiler.source import Source, Span
+from epiloom.compiler.units import Units
+
+#: The value of every param, let and output.
+Values = dict[str, Expr]
+
+
+def apply_overrides(
+    model: Model, overrides: Iterable[tuple[str, Expr]], base: Values | None = None
+) -> Values:
+    """Later overrides win. One that names its own param means the value before it."""
+    values = dict(base or {name: definition.value for name, definition in model.definitions.items()})
+    changed = {}
+    for name, value in overrides:
+        if name in value.names:
+            value = ex.substitute(value, Expr(Op.NAME, (), values[name].axes, name), values[name])
+        values[name] = changed[name] = value
+    if any(value.names for value in changed.values()):
+        graph = nx.DiGraph((name, used) for name, value in values.items() for used in value.names)
+        if not nx.is_directed_acyclic_graph(graph):
+            circle = [user for user, _ in nx.find_cycle(graph)]
+            culprit = next(changed[name] for name in circle if name in changed)
+            raise fault("circle", culprit.span, circle=" -> ".join([*circle, circle[0]]))
+    return values
+
+
+def param_named(model: Model, name: str) -> Definition:
+    source = Source(name, "<params>")
+    model.scope.declared(syntax.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
+    return model.definitions[name]
+
+
+def plain_scale(param: Definition, span: Span | None = None) -> float:
+    """What a plain number is multiplied by to be a value of this param."""
+    if param.unit is None:
+        example = (
+            "2021-04-01" if param.dimension == DATE else f"2 {param.dimension.spelt().removeprefix('1 ')}"
+        )
+        raise fault("unit-unclear", span or param.span, name=param.name, example=example)
+    return param.unit.scale
+
+
+def check_setting(model: Model, name: str, text: str) -> Expr:
+    """The value of `--set name=text`."""
+    param = param_named(model, name)
+    source = Source(text, f"<--set {name}>")
+    if isinstance(param.value.sort, ex.Axis) and text.strip() in param.value.sort.labels:
+        written: syntax.Node = syntax.Text(Span(source, 0, len(text)), text.strip())
+    else:
+        written = parse_expression(source)
+    findings = Findings()
+    definitions = Definitions(model.scope, findings)
+    definitions.known.update(model.definitions)
+    with findings.recover():
+        value = definitions.override(syntax.Name(written.span, name), written)
+    findings.raise_errors()
+    units = Units(model)
+    found = units.of(value)
+    is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())
+    if is_plain and found == PURE and value.sort == "number":
+        return ex.apply(Op.MULTIPLY, value, ex.number(plain_scale(param, written.span)), span=written.span)
+    units.check_override(name, value)
+    return value

@@ -1,0 +1,138 @@
+"""What each name in a spec stands for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from epiloom.compiler import syntax
+from epiloom.compiler.diagnostics import EpiloomError, already_reported, fault, listing, suggestion
+from epiloom.compiler.dimensions import MONEY, UNITS, Unit
+from epiloom.compiler.expressions import Axis
+from epiloom.compiler.inherit import Spec
+from epiloom.compiler.tables import TableReader
+
+RESERVED = frozenset(
+    {*UNITS, "if", "then", "else", "and", "or", "not", "copy", "split", "outside", "rest", "next"}
+    | {"t", "pi", "time", "run", "scenario", "date", "cost", "daly", "qaly"}
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Files:
+    """Where tables are looked for before the spec's own folder, and what reads them."""
+
+    reader: TableReader
+    data: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    spec: Spec
+    files: Files
+    #: The one shared namespace, in the order written.
+    declarations: Mapping[str, syntax.Declaration]
+    axes: Mapping[str, Axis]
+    currency: str | None
+    #: Names whose declarations are faulty. Their uses are passed over in silence.
+    faulty: frozenset[str] = frozenset()
+
+    def setting(self, keyword: str) -> syntax.Setting | None:
+        found = (s for s in self.spec.statements if isinstance(s, syntax.Setting) and s.keyword == keyword)
+        return next(found, None)
+
+    def unit(self, word: str) -> Unit | None:
+        return Unit(word, 1, MONEY) if word == self.currency else UNITS.get(word)
+
+    def named(self, *keywords: str) -> list[str]:
+        return [name for name, found in self.declarations.items() if found.keyword in keywords]
+
+    def declared(self, name: syntax.Name, *keywords: str, wanted: str) -> syntax.Declaration:
+        """The declaration of `name`, which must be one of the kinds in `keywords`."""
+        if name.text in self.faulty:
+            raise already_reported()
+        found = self.declarations.get(name.text)
+        if found is not None and found.keyword in keywords:
+            return found
+        hint = suggestion(name.text, self.named(*keywords))
+        if found is None:
+            raise fault("unknown-kind", name.span, hint, name=name.text, wanted=wanted)
+        raise fault("wrong-kind", name.span, hint, name=name.text, kind=found.keyword, wanted=wanted)
+
+    def axis(self, name: syntax.Name) -> Axis:
+        base = name.text.rstrip("'")
+        self.declared(syntax.Name(name.span, base), "strata", wanted="an axis")
+        return self.axes[base] if base == name.text else self.axes[base].primed
+
+    def axes_of(self, names: tuple[syntax.Name, ...]) -> tuple[Axis, ...]:
+        axes = tuple(self.axis(name) for name in names)
+        for place, name in enumerate(names):
+            if axes[place] in axes[:place]:
+                raise fault("listed-twice", name.span, name=name.text)
+        return axes
+
+    def members(self, name: syntax.Name) -> tuple[syntax.State, ...]:
+        """The states of a group, through any groups within it; or the one state."""
+        found: dict[str, syntax.State] = {}
+        pending = [(name, ())]  # type: list[tuple[syntax.Name, tuple[str, ...]]]
+        while pending:
+            each, path = pending.pop()
+            declared = self.declared(each, "state", "group", wanted="a state or a group")
+            if each.text in path:
+                raise fault("circle", each.span, circle=" -> ".join([*path, each.text]))
+            if isinstance(declared, syntax.Group):
+                pending += [(member, (*path, each.text)) for member in reversed(declared.members)]
+            elif each.text in found:
+                raise fault("member-twice", each.span, name=each.text, group=name.text)
+            elif isinstance(declared, syntax.State):
+                found[each.text] = declared
+        return tuple(found.values())
+
+    def holds(self, name: str) -> Axis | None:
+        """The axis whose labels a name takes as its values: an axis's own, or those of a param with `in`."""
+        found = self.declarations.get(name)
+        if isinstance(found, syntax.Definition):
+            return self.axes.get(found.holds.text) if found.holds else None
+        return self.axes.get(name.rstrip("'"))
+
+    def label_axis(self, node: syntax.Node) -> Axis | None:
+        """The axis whose labels an expression gives, where that shows without a label being read."""
+        match node:
+            case syntax.Name():
+                return self.holds(node.text)
+            case syntax.Bracketed() | syntax.Indexed():
+                return self.label_axis(node.value)
+            case syntax.Conditional():
+                return self.label_axis(node.then) or self.label_axis(node.otherwise)
+        return None
+
+    def label(self, axis: Axis, node: syntax.Node) -> int:
+        if isinstance(node, syntax.Name | syntax.Text) and node.text in axis.labels:
+            return axis.labels.index(node.text)
+        raise self.not_a_label(axis, node)
+
+    def not_a_label(self, axis: Axis, node: syntax.Node) -> EpiloomError:
+        text = node.text if isinstance(node, syntax.Name | syntax.Text) else node.span.brief()
+        owner = next((other for other in self.axes.values() if text in other.labels), None)
+        if text in axis.labels:
+            return fault("label-needs-quotes", node.span, label=text)
+        if owner is not None:
+            return fault("label-of-other-axis", node.span, label=text, owner=owner, axis=axis.base)
+        if isinstance(node, syntax.Name) and text in self.faulty:
+            return already_reported()
+        hint = suggestion(text, axis.labels) or f"its labels are {listing(axis.labels)}"
+        return fault("unknown-label", node.span, hint, label=text, axis=axis.base)
+
+    def unknown(self, name: syntax.Name) -> EpiloomError:
+        text = name.text
+        if text.rstrip("'") in self.faulty:
+            return already_reported()
+        owner = next((axis for axis in self.axes.values() if text in axis.labels), None)
+        if owner is not None:
+            return fault("label-as-value", name.span, name=text, axis=owner)
+        if text in RESERVED:
+            hint = "the clock is `t`" if text in ("time", "date") else ""
+            return fault("misplaced-word", name.span, hint, word=text)
+        if len(text) == 3 and text.isupper() and self.currency is None:
+            return fault("unknown-name", name.span, f"if it is money, declare `currency {text}`", name=text)
+        known = [*self.declarations, *UNITS, *filter(None, [self.currency])]
+        return fault("unknown-name", name.span, suggestion(text, known), name=text)

@@ -1,0 +1,349 @@
+"""Checks dimensions everywhere, and finds those of the definitions."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+
+from epiloom.compiler.diagnostics import Findings, already_reported, fault
+from epiloom.compiler.dimensions import DATE, DURATION, MONEY, PEOPLE, PURE, Dimension, Unit
+from epiloom.compiler.expressions import COMPARISONS, Expr, Op, Reads
+from epiloom.compiler.model import Definition, Distribution, Flow, Model, Observation, Timing, Weight
+
+PER_TIME, TRAFFIC = PURE / DURATION, PEOPLE / DURATION
+_PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
+
+
+def check_units(model: Model, findings: Findings) -> Model:
+    units = Units(model, {})
+    definitions = {}
+    for name, definition in model.definitions.items():
+        with findings.recover():
+            dimension = units.known[name] = units.of(definition.value) or PURE
+            unit = units.written_unit(definition.value, dimension) if definition.kind == "param" else None
+            definitions[name] = replace(definition, dimension=dimension, unit=unit)
+    for definition in definitions.values():
+        with findings.recover():
+            units.check_clauses(definition)
+    for flow in model.flows.values():
+        with findings.recover():
+            units.check_flow(flow)
+    for value, wanted, role in _requirements(model, units):
+        with findings.recover():
+            units.require(value, wanted, role)
+    for init in model.inits:
+        with findings.recover():
+            if units.of(init.value) != PURE:
+                units.require(init.value, PEOPLE, "a starting number")
+    for name, value in {pair: None for scenario in model.scenarios.values() for pair in scenario.overrides}:
+        with findings.recover():
+            units.check_override(name, value)
+    weights, observations = {}, {}
+    for name, weight in model.weights.items():
+        with findings.recover():
+            weights[name] = replace(weight, form=units.weight_form(weight))
+    for name, observation in model.observations.items():
+        with findings.recover():
+            observations[name] = replace(observation, dimension=units.observed(observation))
+    return replace(model, definitions=definitions, weights=weights, observations=observations)
+
+
+def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, str]]:
+    timeline, accounting = model.timeline, model.accounting
+    found: list[tuple[Expr | None, Dimension, str]] = []
+    if timeline is not None:
+        found += [(timeline.start, units.clock, "the start"), (timeline.end, units.clock, "the end")]
+        found += [(timeline.step, DURATION, "`step`"), (timeline.report, DURATION, "`report every`")]
+    found += [(moment, units.clock, "a time in `evaluate`") for moment in accounting.window or ()]
+    found += [(rate, PURE, "a yearly discount rate") for rate in accounting.discount.values()]
+    found += [(accounting.discount_every, DURATION, "a period")]
+    found += [(resource.capacity, PEOPLE, "a capacity") for resource in model.resources.values()]
+    return [(value, wanted, role) for value, wanted, role in found if value is not None]
+
+
+class Units:
+    """`None` is the dimension of a bare 0, which takes whichever its place requires."""
+
+    def __init__(self, model: Model, known: Mapping[str, Dimension] | None = None) -> None:
+        self.currency = model.currency or "money"
+        self.clock = DATE if model.timeline and model.timeline.dated else DURATION
+        self.known = dict({n: d.dimension for n, d in model.definitions.items()} if known is None else known)
+
+    def of(self, value: Expr) -> Dimension | None:
+        op, args = value.op, value.args
+        match op:
+            case Op.NUMBER:
+                return None if value.data == 0 and value.sort == "number" else PURE
+            case Op.UNIT:
+                return value.data.dimension
+            case Op.DATE | Op.TIME | Op.STATE | Op.FLOW:
+                return {Op.DATE: DATE, Op.TIME: self.clock, Op.STATE: PEOPLE, Op.FLOW: TRAFFIC}[op]
+            case Op.NAME:
+                if value.data not in self.known:
+                    raise already_reported()
+                return self.known[value.data]
+            case Op.READ:
+                return value.data
+            case Op.OTHERWISE:
+                self.require(args[0], value.data, "what stands in for a file")
+                return value.data
+            case Op.REPEAT | Op.INDEX | Op.PEAK:
+                return self.of(args[0])
+            case Op.LOOK_UP:
+                return self.of(args[0].args[1])
+            case Op.NEGATE | Op.ABS | Op.SUM | Op.RADIUS:
+                return self._no_date(args[0], value)
+            case Op.ADD | Op.SUBTRACT:
+                return self._of_sum(value)
+            case Op.MULTIPLY | Op.DIVIDE:
+                left, right = (self._no_date(argument, value) or PURE for argument in args)
+                return left * right if op is Op.MULTIPLY else left / right
+            case Op.POWER | Op.SQRT:
+                return self._of_power(value)
+            case Op.TOTAL | Op.NEW:
+                return (self._no_date(args[0], value) or PURE) * DURATION
+            case Op.MIN | Op.MAX | Op.TABLE:
+                return self._alike(args, value)
+            case Op.IF:
+                self.of(args[0])
+                return self._alike(args[1:], value)
+            case Op.STEPS | Op.LINEAR:
+                for moment in args[::2]:
+                    self.require(moment, self.clock, "a point's time")
+                return self._alike(args[1::2], value)
+            case Op.ANNUITY:
+                self.require(args[0], DURATION, "the span of an annuity")
+                self.require(args[1], PURE, "a yearly discount rate")
+                return DURATION
+            case _ if op in COMPARISONS:
+                self._alike(args, value)
+            case _:
+                for argument in args:
+                    self.require(argument, PURE, f"the argument of `{op}`")
+        return PURE
+
+    def _no_date(self, value: Expr, user: Expr) -> Dimension | None:
+        dimension = self.of(value)
+        if dimension == DATE:
+            raise fault("date-arithmetic", value.span or user.span, text=_text(value))
+        return dimension
+
+    def _of_sum(self, value: Expr) -> Dimension | None:
+        left, right = map(self.of, value.args)
+        if value.op is Op.SUBTRACT and left == right == DATE:
+            return DURATION
+        if (left == DATE and right in (DURATION, None)) or (
+            value.op is Op.ADD and (left, right) == (DURATION, DATE)
+        ):
+            return DATE
+        if left == right == DATE:
+            raise fault("date-arithmetic", value.span, text=_text(value.args[1]))
+        return self._agreed(value.args, [left, right], value)
+
+    def _of_power(self, value: Expr) -> Dimension:
+        base = self._no_date(value.args[0], value) or PURE
+        if value.op is Op.SQRT:
+            return base ** Fraction(1, 2)
+        self.require(value.args[1], PURE, "an exponent")
+        if base == PURE:
+            return PURE
+        exponent = _constant(value.args[1])
+        if exponent is None:
+            raise fault(
+                "power-of-unit", value.span, text=_text(value.args[0]), found=base.described(self.currency)
+            )
+        return base**exponent
+
+    def _alike(self, values: tuple[Expr, ...], user: Expr) -> Dimension | None:
+        return self._agreed(values, [self.of(value) for value in values], user)
+
+    def _agreed(
+        self, values: tuple[Expr, ...], dimensions: list[Dimension | None], user: Expr
+    ) -> Dimension | None:
+        first, wanted = next(((v, d) for v, d in zip(values, dimensions, strict=True) if d), (user, None))
+        for value, found in zip(values, dimensions, strict=True):
+            if wanted and found != wanted and (found is not None or wanted == DATE):
+                found = found or PURE
+                hint = ""
+                if DATE in (found, wanted):
+                    hint = "compare a date with a date; a date plus a duration is a date"
+                elif PURE in (found, wanted):
+                    bare, other = (value, wanted) if found == PURE else (first, found)
+                    hint = self._mend(bare, PURE, other)
+                raise fault(
+                    "units-differ",
+                    user.span or value.span,
+                    hint,
+                    left=_text(first),
+                    left_units=wanted.described(self.currency),
+                    right=_text(value),
+                    right_units=found.described(self.currency),
+                )
+        return wanted
+
+    def require(self, value: Expr, wanted: Dimension, role: str, hint: str = "") -> None:
+        found = self.of(value)
+        if found != wanted and (found is not None or wanted == DATE):
+            found = found or PURE
+            raise fault(
+                "wrong-units",
+                value.span,
+                hint or self._mend(value, found, wanted),
+                role=role,
+                wanted=wanted.described(self.currency),
+                text=_text(value),
+                found=found.described(self.currency),
+            )
+
+    def _mend(self, value: Expr, found: Dimension, wanted: Dimension) -> str:
+        if DATE in (found, wanted):
+            return "times are dates, such as 2021-04-01, only where `time` is given in dates"
+        missing = wanted / found
+        if found == wanted**-1 != PURE:
+            return f"did you mean `1 / ({_text(value)})`?"
+        spelt = missing.spelt("day", self.currency).removeprefix("1 ")
+        if value.op is Op.NUMBER:
+            return f"give it a unit, as in `{_text(value)} {spelt}`"
+        return f"it is out by a factor of `{missing.spelt('day', self.currency)}`: is a unit missing?"
+
+    def check_flow(self, flow: Flow) -> None:
+        if isinstance(flow.amount, Distribution):
+            for name, argument in flow.amount.arguments.items():
+                self.require(argument, PURE if name == "shape" else DURATION, f"`{name}`")
+        elif flow.how == "prob":
+            self.require(flow.amount, PURE, "`prob`")
+        elif flow.how == "count":
+            self.require(
+                flow.amount, PEOPLE if flow.at else TRAFFIC, "`count` with `at`" if flow.at else "`count`"
+            )
+        elif flow.moves[0].source is None:
+            self.require(flow.amount, TRAFFIC, "a `rate` from `outside`")
+        else:
+            hint = ""
+            if flow.amount.reads & Reads.STATE and (self.of(flow.amount) or PURE).people == 1:
+                hint = "a rate is per person: divide by the population (`beta * I / N`), and leave out the source"
+            self.require(flow.amount, PER_TIME, "a `rate`", hint)
+        for share, _ in flow.shares:
+            self.require(share, PURE, "a share")
+        for limit in flow.limits:
+            self.require(limit, PEOPLE, "a `limit`")
+        self._check_timing(flow.at)
+
+    def _check_timing(self, at: Timing | None) -> None:
+        if at is not None:
+            self.require(at.time, self.clock, "the time after `at`")
+            if at.every is not None:
+                self.require(at.every, DURATION, "a period")
+
+    def weight_form(self, weight: Weight) -> str:
+        lump = MONEY if weight.kind == "cost" else PEOPLE * DURATION
+        self._check_timing(weight.at)
+        if weight.per is not None:
+            counted = PEOPLE if weight.form == "in" else TRAFFIC
+            swapped = self.of(weight.per) in (PEOPLE, TRAFFIC)
+            hint = "`in` takes people in a state, and `on` people who move" if swapped else ""
+            self.require(weight.per, counted, f"what follows `{weight.form}`", hint)
+            wanted = lump / DURATION / counted
+            if weight.kind == "cost":
+                wanted *= PEOPLE
+            hint = "it is per person already" if self.of(weight.value) == wanted / PEOPLE else ""
+            self.require(weight.value, wanted, f"a {weight.kind} with `{weight.form}`", hint)
+            return weight.form
+        if weight.at is None and self.of(weight.value) == lump / DURATION:
+            return "running"
+        self.require(weight.value, lump, f"a one-off {weight.kind}")
+        return "lump"
+
+    def check_clauses(self, param: Definition) -> None:
+        own = param.dimension
+        for bound in param.range or ():
+            self.require(bound, own, f"a bound of `{param.name}`")
+        if param.distribution is None:
+            return
+        family = param.distribution.family
+        if (family == "beta" and own != PURE) or (
+            own == DATE and family not in ("normal", "uniform", "triangular")
+        ):
+            found = own.described(self.currency)
+            raise fault("family-units", param.distribution.span, family=family, name=param.name, found=found)
+        for name, argument in param.distribution.arguments.items():
+            wanted = PURE if name in _PURE_ARGUMENTS else own**-1 if name == "rate" else own
+            self.require(argument, DURATION if (name, own) == ("sd", DATE) else wanted, f"`{name}`")
+
+    def check_override(self, name: str, value: Expr) -> None:
+        if name not in self.known:
+            raise already_reported()
+        self.require(value, self.known[name], f"`{name}`")
+
+    def observed(self, observation: Observation) -> Dimension:
+        family, arguments = observation.likelihood.family, observation.likelihood.arguments
+        level = arguments.get("mean") or arguments["n"]
+        dimension = self._no_date(level, level) or PURE
+        if family != "normal" and dimension != PURE:
+            hint = "count what moves with `new(...)`" if dimension == TRAFFIC else ""
+            self.require(level, PEOPLE, f"what `{family}` counts", hint)
+        for name, argument in arguments.items():
+            self.require(argument, PURE if name in _PURE_ARGUMENTS else dimension, f"`{name}`")
+        if observation.covering is not None:
+            self.require(observation.covering, DURATION, "`covering`")
+        return dimension
+
+    def written_unit(self, value: Expr, dimension: Dimension) -> Unit | None:
+        """The unit words of a declaration without its numbers. Only time has more than one unit."""
+        if dimension == DATE:
+            return None
+        scale = self._scale(value)
+        if scale is None:
+            return None if dimension.time else Unit(dimension.spelt("day", self.currency), 1, dimension)
+        for unit in (
+            node.data for node in value.walk() if node.op is Op.UNIT and node.data.dimension == DURATION
+        ):
+            if dimension.time and math.isclose(unit.scale ** float(dimension.time), scale):
+                return Unit(dimension.spelt(unit.word, self.currency), scale, dimension)
+        return (
+            Unit(dimension.spelt("day", self.currency), 1, dimension)
+            if math.isclose(scale, 1) and not dimension.time
+            else None
+        )
+
+    def _scale(self, value: Expr) -> float | None:
+        if value.op is Op.UNIT:
+            return value.data.scale
+        if value.op in (Op.MULTIPLY, Op.DIVIDE):
+            left, right = map(self._scale, value.args)
+            return (
+                None
+                if left is None or right is None
+                else left * right
+                if value.op is Op.MULTIPLY
+                else left / right
+            )
+        dimension = self.of(value) or PURE
+        if not dimension.time and not dimension.is_date:
+            return 1
+        parts = {
+            Op.IF: slice(1, None),
+            Op.STEPS: slice(1, None, 2),
+            Op.LINEAR: slice(1, None, 2),
+            Op.ANNUITY: slice(1),
+        }
+        if value.op in (Op.POWER, Op.SQRT):
+            return None
+        scales = {self._scale(part) for part in value.args[parts.get(value.op, slice(None))] if self.of(part)}
+        return scales.pop() if len(scales) == 1 else None
+
+
+def _constant(value: Expr) -> Fraction | None:
+    """An exponent that is written in numbers alone."""
+    if value.op is Op.NUMBER:
+        return Fraction(value.data).limit_denominator(1000)
+    parts = [_constant(argument) for argument in value.args]
+    if value.op is Op.NEGATE and parts[0] is not None:
+        return -parts[0]
+    if value.op is Op.DIVIDE and parts[0] is not None and parts[1]:
+        return parts[0] / parts[1]
+    return None
+
+
+def _text(value: Expr) -> str:
+    return value.span.brief() if value.span else "0"

@@ -1,0 +1,126 @@
+"""The Python interface: load a spec, then run it or analyse it."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from epiloom.compiler import model as checked
+from epiloom.compiler.diagnostics import Diagnostic, fault
+from epiloom.compiler.pipeline import check
+from epiloom.compiler.scope import Files
+from epiloom.compiler.source import Source
+from epiloom.compiler.spec_files import find_spec, source_of
+from epiloom.runtime import comparison
+from epiloom.runtime.faults import warn
+from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.progress import progress_bar
+from epiloom.runtime.requests import Names, make_request, remarks
+from epiloom.runtime.results import dataset
+from epiloom.runtime.simulation import Programs, Request, Simulation
+from epiloom.runtime.tables import FileReader
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+Folder = str | os.PathLike[str] | None
+
+
+def load(spec: str | os.PathLike[str], data: Folder = None) -> "Model":
+    """Parses and checks a spec, given by its path or as the name of a bundled one. It compiles on first use.
+
+    Tables are looked for in the folder `data`, and then beside the spec.
+    """
+    return _checked(find_spec(spec), data)
+
+
+def loads(text: str, data: Folder = None) -> "Model":
+    """As `load`, from a spec's text. Tables are looked for in `data`, and then in the working folder."""
+    return _checked(source_of(text, "<spec>"), data)
+
+
+def _checked(source: Source, data: Folder) -> "Model":
+    folder = None if data is None else Path(os.path.expanduser(data))
+    if folder is not None and not os.path.isdir(folder):
+        raise fault("no-data-folder", None, folder=folder)
+    return Model(check(source, Files(FileReader(), folder)))
+
+
+class Model:
+    """A checked spec."""
+
+    def __init__(self, spec: checked.Model) -> None:
+        #: What the compiler knows of the spec: its states, flows, params and so on.
+        self.spec = spec
+        self.programs = Programs(spec)
+
+    @property
+    def title(self) -> str:
+        return self.spec.title
+
+    @property
+    def scenarios(self) -> list[str]:
+        return list(self.spec.scenarios)
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return self.spec.warnings
+
+    def __repr__(self) -> str:
+        return f"<Model {self.title!r}: {len(self.spec.states)} states, {len(self.spec.flows)} flows>"
+
+    def simulation(self, request: Request) -> Simulation:
+        """Prepares a request, and warns of what its maker should know, such as stand-in inputs."""
+        for remark in remarks(self.spec, request):
+            warn(remark)
+        return Simulation(self.programs, request)
+
+    def run(
+        self,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int = 1,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "xr.Dataset":
+        """Runs the scenarios (all, by default). Each variable is by scenario, run, time and then its strata.
+
+        `params` maps names to text as a spec would write it, to plain numbers in the declaration's unit, to values
+        by label, or to an array with one value for each run. A DataFrame is one run a row.
+        `keep` lists the states, flows, outputs and weights to report.
+        """
+        request = make_request(self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol)
+        simulation = self.simulation(request)
+        with progress_bar("Running") as progress:
+            return dataset(simulation, simulation.collect(progress))
+
+    def cea(self, against: str | None = None, costs: Names = None, **options: Any) -> "pd.DataFrame":
+        """Costs, health, dominance and ICERs of the scenarios, cheapest first. It takes `run`'s options too.
+
+        With `against`, each scenario is compared with that one alone. `costs` names the lines of cost that count.
+        """
+        return comparison.cea_table(self.spec, self.endings(against, **options), against, costs)
+
+    def endings(self, against: str | None = None, **options: Any) -> "xr.Dataset":
+        """The last row of the outputs, weights and totals, for the scenarios and their comparators."""
+        spec = self.spec
+        comparison.effect_name(spec)
+        request = make_request(spec, **options)
+        keep = dict.fromkeys(
+            [*(request.keep if options.get("keep") else spec.outputs), *spec.weights, *spec.totals]
+        )
+        scenarios = comparison.with_comparators(spec, request.scenarios, against)
+        simulation = self.simulation(replace(request, scenarios=scenarios, keep=tuple(keep)))
+        with progress_bar("Running") as progress:
+            return dataset(simulation, simulation.collect(progress, [-1]), [-1])
+
+    def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
+        """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""
+        request = make_request(self.spec, scenario or self.scenarios[0], engine, keep=keep)
+        (program,) = Simulation(self.programs, request).groups
+        return self.programs.kernels(program, WIDTH).module.source

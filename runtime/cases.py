@@ -1,0 +1,201 @@
+"""A case is one scenario's params, worked out for some runs: all that is fixed before an engine starts."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.evaluate import Array, Evaluator, aligned
+from epiloom.compiler.expressions import Axis, Expr, Op
+from epiloom.compiler.lowering.program import Break, Check, Program
+from epiloom.compiler.model import Model
+from epiloom.compiler.overrides import Values
+from epiloom.compiler.stays import stage_count
+from epiloom.runtime.faults import enforce, failures
+from epiloom.runtime.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A scenario's definitions. `changed` are those that differ from the run's base, however indirectly."""
+
+    name: str
+    values: Values
+    changed: frozenset[str]
+    #: The definitions that are not fixed for the run.
+    changing: frozenset[str]
+
+
+def variant(name: str, values: Values, base: Values) -> Variant:
+    changed, changing, done = set(), set(), set()
+    pending = list(values)
+    while pending:
+        each = pending[-1]
+        waiting = [used for used in values[each].names if used not in done]
+        pending += waiting
+        if not waiting and pending.pop() not in done:
+            done.add(each)
+            value = values[each]
+            if value is not base[each] or not changed.isdisjoint(value.names):
+                changed.add(each)
+            if value.own_reads or not changing.isdisjoint(value.names):
+                changing.add(each)
+    return Variant(name, values, frozenset(changed), frozenset(changing))
+
+
+class Case:
+    """Whatever a scenario leaves alone is worked out once, by `base`, for all scenarios."""
+
+    def __init__(
+        self, model: Model, scenario: Variant, runs: range, base: "Case | None", many_runs: bool
+    ) -> None:
+        self.model, self.scenario, self.runs, self.base, self.many_runs = (
+            model,
+            scenario,
+            runs,
+            base,
+            many_runs,
+        )
+        self.grid: Grid | None = None
+        self.evaluate = Evaluator(scenario.values, self._leaf, slice(runs.start, runs.stop))
+        self._passed: set[Check] = set()
+        #: Where faults are tolerated, the runs that have met one.
+        self.faulty: NDArray[np.bool_] | None = None
+
+    def _leaf(self, value: Expr) -> Array | None:
+        if value.op is Op.NAME and self._is_shared(value):
+            return self(value)
+        if value.op in (Op.TIME, Op.CLOCK):
+            assert self.grid is not None
+            return np.full((1, 1), self.grid.start + self.grid.slack * (value.op is Op.CLOCK))
+        return None
+
+    def _is_shared(self, value: Expr) -> bool:
+        return self.base is not None and self.scenario.changed.isdisjoint(value.names)
+
+    def __call__(self, value: Expr) -> Array:
+        """By run and then by the axes. What changes in time is read at the start."""
+        return self.base(value) if self.base and self._is_shared(value) else self.evaluate(value)
+
+    def situation(self, run: int, _row: int = 0) -> list[str]:
+        scenario = (
+            [f"in scenario `{self.scenario.name}`"] if self.base and len(self.model.scenarios) > 1 else []
+        )
+        return scenario + [f"in run {self.runs[run]}"] * self.many_runs
+
+    def check(self, checks: Iterable[Check]) -> None:
+        for check in checks:
+            case = self.base if self.base and self._is_shared(check.value) else self
+            if self.faulty is not None and check.key != "before-start":
+                failed = failures(check, case.evaluate)
+                self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
+            elif check not in case._passed:
+                varies = len(case.evaluate(check.value)) > 1
+                enforce(
+                    check,
+                    case.evaluate,
+                    lambda run, _: case.situation(run)[: None if varies or not self.many_runs else -1],
+                )  # noqa: B023
+                case._passed.add(check)
+
+    def stage_counts(self, program: Program) -> dict[Axis, int]:
+        counts: dict[Axis, int] = {}
+        for stay in program.stays:
+            with np.errstate(all="ignore"):
+                arguments = self.evaluate.stay_arguments(stay)
+                if self.faulty is not None and len(arguments[0]) > 1:
+                    arguments = [argument[~self.faulty] for argument in arguments]
+                count = stage_count(stay.data, arguments) if len(arguments[0]) else 4
+            limits.STAY.check(count, stay.span)
+            counts[stay.axes[0]] = max(int(count), counts.get(stay.axes[0], 1))
+        return counts
+
+    def breaks(self, program: Program) -> Array:
+        """By run, in no order. Those outside the run are infinity."""
+        assert self.grid is not None
+        grid = self.grid
+        parts = [self._moments(moment, grid) for moment in program.breaks]
+        parts += [series.data.knots[np.newaxis] for series in program.series.values()]
+        runs = max((len(part) for part in parts), default=1)
+        times = np.concatenate(
+            [np.broadcast_to(part, (runs, part.shape[1])) for part in parts] or [[[]]], axis=1
+        )
+        within = (times > grid.start) & (times <= grid.rows[-1] + grid.slack)
+        return np.where(within, times, np.inf)[:, within.any(axis=0)]
+
+    def _moments(self, moment: Break, grid: Grid) -> Array:
+        if moment.period is None:
+            times = self(moment.time)
+            return times.reshape(len(times), -1)
+        axes = ex.union(moment.time.axes, moment.period.axes)
+        both = np.broadcast_arrays(
+            *(aligned(self(part), part.axes, axes) for part in (moment.time, moment.period))
+        )
+        time, period = (part.reshape(len(part), -1, 1) for part in both)
+        with np.errstate(all="ignore"):
+            first = np.floor((grid.start - time) / period)
+            first = first if moment.both_ways else np.maximum(first, 0)
+            counts = (grid.rows[-1] - time) / period - first + 2
+            count = max(0, np.max(counts, initial=0, where=np.isfinite(counts)))
+            limits.BREAKS.check(count * time.shape[1], moment.span)
+            return (time + (first + np.arange(int(count))) * period).reshape(len(time), -1)
+
+    def starting_people(self, program: Program) -> dict[str, Array]:
+        """For every state, by run and then by its axes."""
+        people = {}
+        for cells, value in program.inits:
+            axes = self.model.states[cells.state].axes
+            there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)
+            people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
+        return _whole(people) if program.engine == "stochastic" and people else people
+
+    def check_series(self, program: Program) -> None:
+        assert self.grid is not None
+        grid = self.grid
+        for series in program.spans:
+            covers = series.data.covers
+            if covers and (covers[0] > grid.start + grid.slack or covers[1] < grid.end - grid.slack):
+                spans = (" to ".join(map(grid.describe, span)) for span in (covers, (grid.start, grid.end)))
+                raise fault(
+                    "outside-series", series.span, file=series.data.file, covers=next(spans), run=next(spans)
+                )
+
+    @cached_property
+    def timeline_values(self) -> dict[str, float]:
+        timeline, given = self.model.timeline, {}
+        for name in ("start", "end", "step", "report") if timeline else ():
+            written: Expr | None = getattr(timeline, name)
+            if written is None:
+                continue
+            role = {"step": "`step`", "report": "`report every`"}.get(name, "`time`")
+            if written.own_reads or not self.scenario.changing.isdisjoint(written.names):
+                raise fault("not-fixed", written.span, role=role, text=written.span and written.span.brief())
+            enforce(Check(written, written.span), self.evaluate, self.situation)
+            values = self(written)
+            if (values != values.flat[0]).any():
+                raise fault("time-varies", written.span, role=role)
+            given[name] = float(values.flat[0])
+        return given
+
+
+def _whole(people: Mapping[str, Array]) -> dict[str, Array]:
+    """Whole people, keeping first the total of all and then that of each state, by largest remainders."""
+    runs = max(map(len, people.values()))
+    flat = [np.broadcast_to(each, (runs, *each.shape[1:])).reshape(runs, -1) for each in people.values()]
+    sums = np.stack([np.add.accumulate(each, axis=1)[:, -1] for each in flat], axis=1)
+    totals = _apportioned(sums, np.floor(np.add.accumulate(sums, axis=1)[:, -1] + 0.5))
+    return {
+        name: _apportioned(cells, totals[:, place]).reshape(runs, *people[name].shape[1:])
+        for place, (name, cells) in enumerate(zip(people, flat, strict=True))
+    }
+
+
+def _apportioned(parts: Array, totals: Array) -> Array:
+    below = np.floor(parts)
+    order = np.argsort(np.argsort(below - parts, axis=1, kind="stable"), axis=1)
+    return below + (order < (totals - below.sum(axis=1))[:, np.newaxis])

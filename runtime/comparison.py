@@ -1,0 +1,85 @@
+"""The costs and health of a model's scenarios, and which of them are compared with which."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.model import Model
+from epiloom.compiler.source import Span
+from epiloom.runtime.requests import Names, chosen
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def effect_name(model: Model) -> str:
+    """`daly` or `qaly`, for a model whose cost-effectiveness can be found."""
+    if model.effect is None or "cost" not in model.totals:
+        lacking = "`daly` or `qaly`" if model.effect is None else "`cost`"
+        raise fault("no-economics", Span(model.sources[0], 0, 0), lacking=lacking)
+    return model.effect
+
+
+def cost_lines(model: Model, costs: Names) -> tuple[str, ...]:
+    lines = [name for name, weight in model.weights.items() if weight.kind == "cost"]
+    return chosen(costs, lines, "cost") or tuple(lines)
+
+
+def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
+    """The scenarios that are ranked together, by their comparator. The rest, under None, are ranked among themselves."""
+    groups: dict[str | None, list[str]] = {}
+    comparators = {model.scenarios[name].against for name in scenarios}
+    for name in scenarios:
+        against = model.scenarios[name].against
+        if name in comparators:
+            groups.setdefault(name, []).append(name)
+        if against is not None or name not in comparators:
+            groups.setdefault(against, []).append(name)
+    return groups
+
+
+def with_comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> tuple[str, ...]:
+    """A scenario that names a comparator means nothing without it."""
+    needed = chosen(against, model.scenarios, "scenario") or (
+        model.scenarios[name].against for name in scenarios
+    )
+    return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))
+
+
+def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
+    """The sum of these variables over their strata at the end, by scenario and run."""
+    ends = [results[name].isel(time=-1, drop=True) for name in names]
+    first, *others = (
+        end.sum([d for d in end.dims if d not in ("scenario", "run")], skipna=False) for end in ends
+    )
+    return sum(others, first)
+
+
+def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: Names) -> "pd.DataFrame":
+    """Over several runs, ICERs are ratios of means."""
+    import pandas as pd
+
+    from epiloom.runtime.economics import frontier, pairwise
+
+    effect = effect_name(model)
+    sign = -1 if effect == "daly" else 1
+    cost = last_row(results, ["cost"] if costs is None else cost_lines(model, costs)).mean("run").to_series()
+    health = sign * last_row(results, [effect]).mean("run").to_series()
+    if against is not None:
+        table = pairwise(cost, health, against)
+    else:
+        tables = []
+        groups = comparisons(model, list(cost.index))
+        for comparator, names in groups.items():
+            table = frontier(cost[names], health[names])
+            if list(groups) != [None]:
+                table["against"] = comparator
+            # One that is both a comparator and compared with another is listed where it is compared.
+            is_compared = comparator is not None and model.scenarios[comparator].against in groups.keys() - {
+                None
+            }
+            tables.append(table.drop(comparator) if is_compared else table)
+        table = pd.concat(tables)
+    table["effect"] = sign * table["effect"] + 0.0
+    return table.rename(columns={"effect": effect}).rename_axis("scenario")

@@ -1,0 +1,205 @@
+"""The ODE engine: adaptive Runge-Kutta steps with dense output, stopping at every break.
+
+Each lane has its own time and step, so a run's result does not depend on the runs beside it. The error is held
+within tolerance in every cell, and not on average, so that a small state is not drowned by many quiet ones.
+People are read as zero wherever a trial state dips below it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from epiloom.runtime.engines import tableau
+from epiloom.runtime.engines.batches import (
+    BREAK_TIME,
+    ROW_TIME,
+    alike,
+    cross_break,
+    finish_batch,
+    goes_on,
+    load_batch,
+    run_hook,
+    store_row,
+)
+from epiloom.runtime.engines.plan import STIFF, Clock, Plan
+from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.simd.elementary import exp, log
+from epiloom.runtime.simd.jit import helper, kernel
+from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, where
+from epiloom.runtime.simd.memory import vectors
+from epiloom.runtime.simd.operations import operation
+from epiloom.runtime.simd.values import DOUBLE, Value, load
+
+NODES = tableau.NODES
+#: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
+PATIENCE = 5000
+
+
+def _weighted(weights: Sequence[float]) -> Any:
+    def weighted_sum(first: Value, spacing: Value) -> Value:
+        total = load(first, DOUBLE, WIDTH) * weights[0]
+        for place, weight in enumerate(weights[1:], 1):
+            total = fma(load(first + spacing * place, DOUBLE, WIDTH), weight, total)
+        return total
+
+    return operation("int, int -> lanes")(weighted_sum)
+
+
+_to_2, _to_3, _to_4, _to_5, _to_6, _to_7 = map(_weighted, tableau.STAGES)
+_error = _weighted(tableau.ERROR)
+_square, _cube, _fourth = map(_weighted, tableau.DENSE)
+
+
+@helper
+def _trial_state(plan: Any, stage: int, h: Any) -> None:
+    y, floor, spacing = vectors(plan.y), vectors(plan.floor), plan.spacing
+    slopes, trial = plan.slopes, vectors(plan.slopes + 7 * spacing)
+    for i in range(plan.size):
+        at = slopes + 8 * WIDTH * i
+        if stage == 0:
+            slope = _to_2(at, spacing)
+        elif stage == 1:
+            slope = _to_3(at, spacing)
+        elif stage == 2:
+            slope = _to_4(at, spacing)
+        elif stage == 3:
+            slope = _to_5(at, spacing)
+        elif stage == 4:
+            slope = _to_6(at, spacing)
+        else:
+            slope = _to_7(at, spacing)
+        trial[i] = larger(fma(h, slope, y[i]), floor[i])
+
+
+@helper
+def _error_ratio(plan: Any, h: Any) -> Any:
+    """The step's largest error as a multiple of its tolerance; NaN if anything is not finite."""
+    y, spacing, slopes, rtol, atol = vectors(plan.y), plan.spacing, plan.slopes, plan.rtol, plan.atol
+    trial, worst, taint = vectors(slopes + 7 * spacing), splat(0.0), splat(0.0)
+    for i in range(plan.size):
+        tolerance = fma(larger(abs(y[i]), abs(trial[i])), rtol, atol)
+        error = abs(_error(slopes + 8 * WIDTH * i, spacing)) / tolerance
+        worst = larger(worst, error)
+        taint = fma(error + tolerance, 0.0, taint)
+    return alike(plan, h * worst + taint)
+
+
+@helper
+def _rows_within(plan: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
+    """Stores the rows up to `until` from the step's polynomial, whose terms take the place of slopes 2 to 4."""
+    cursors, spacing, slopes = vectors(plan.cursors), plan.spacing, plan.slopes
+    y, floor, first = vectors(plan.y), vectors(plan.floor), vectors(slopes)
+    square, cube, fourth = (
+        vectors(slopes + spacing),
+        vectors(slopes + 2 * spacing),
+        vectors(slopes + 3 * spacing),
+    )
+    for i in range(plan.size):
+        at = slopes + 8 * WIDTH * i
+        square[i], cube[i], fourth[i] = _square(at, spacing), _cube(at, spacing), _fourth(at, spacing)
+    between = slopes + 4 * spacing
+    while any_of(cursors[ROW_TIME] <= until) and goes_on(plan):
+        due = cursors[ROW_TIME] <= until
+        gone = where(due, cursors[ROW_TIME] - t, 0.0)
+        part = where(due, gone / h, 0.0)
+        for i in range(plan.size):
+            slope = fma(fma(fma(fourth[i], part, cube[i]), part, square[i]), part, first[i])
+            vectors(between)[i] = larger(fma(gone, slope, y[i]), floor[i])
+        clock.t = t + gone
+        earlier = clock.fault
+        store_row(plan, clock, between, due)
+        clock.fault = where(due, alike(plan, clock.fault), earlier)
+
+
+@helper
+def _pause(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
+    """At a break or the end: does what falls due, stores the row if one is there, and takes the slope afresh."""
+    cursors = vectors(plan.cursors)
+    due = stopping & (cursors[BREAK_TIME] <= t + plan.slack)
+    clock.t = t
+    clock.at_break = where(due, 1.0, 0.0)
+    if any_of(due):
+        cross_break(plan, clock, due)
+    while any_of(stopping & (cursors[ROW_TIME] <= t + plan.slack)):
+        store_row(plan, clock, plan.y, stopping & (cursors[ROW_TIME] <= t + plan.slack))
+    clock.at_break = 0.0
+    going_on = stopping & (t < plan.end - plan.slack)
+    if any_of(going_on):
+        earlier = alike(plan, clock.fault)
+        run_hook(plan, clock, plan.advance, plan.y, plan.slopes, going_on)
+        if plan.stopped == 0:
+            clock.fault = where(going_on, clock.fault, earlier)
+
+
+@helper
+def _integrate(plan: Any, clock: Any) -> Any:
+    """Gives the lanes that met a fault."""
+    cursors, slopes, spacing = vectors(plan.cursors), plan.slopes, plan.spacing
+    y, trial = vectors(plan.y), slopes + 7 * spacing
+    t, proposed, faults = splat(plan.start), splat(plan.step), splat(0.0)
+    cursors[BREAK_TIME] = t
+    active = stopping = faults == 0.0
+    checkpoint, attempts = t, 0
+    while goes_on(plan):
+        if any_of(stopping):
+            _pause(plan, clock, t, stopping)
+            faults = where(stopping, faults + alike(plan, clock.fault), faults)
+        active = active & (t < plan.end - plan.slack) & (faults == 0.0)
+        if not any_of(active) or plan.stopped:
+            break
+
+        stop = smaller(cursors[BREAK_TIME], plan.end)
+        proposed = smaller(proposed, plan.longest_step)
+        reaches = fma(proposed, 1.01, t + plan.slack) >= stop
+        h = where(active, where(reaches, stop - t, proposed), 0.0)
+        # A fault in a trial state only shortens the step, until the step is too short to be the cause.
+        cornered = active & (proposed < plan.slack)
+        clock.fault = 0.0
+        for stage in range(6):
+            if plan.stopped == 0:
+                _trial_state(plan, stage, h)
+                clock.t = fma(h, NODES[stage], t)
+                run_hook(plan, clock, plan.advance, trial, slopes + (stage + 1) * spacing, cornered)
+        if plan.stopped:
+            break
+        faulted = alike(plan, clock.fault) != 0.0
+        error = _error_ratio(plan, h)
+        accepted = active & (error <= 1.0) & ~faulted
+        growth = where(faulted, 0.2, smaller(larger(0.9 * exp(-0.2 * log(error + 1e-10)), 0.2), 10.0))
+        proposed = where(accepted & reaches, larger(proposed, h * growth), smaller(h, proposed) * growth)
+
+        stopping = accepted & reaches
+        until = where(accepted, where(reaches, stop - 1.01 * plan.slack, t + h), -1e308)
+        clock.fault = 0.0
+        if any_of(cursors[ROW_TIME] <= until):
+            _rows_within(plan, clock, t, h, until)
+        if plan.stopped:
+            break
+        for i in range(plan.size):
+            y[i] = where(accepted, vectors(trial)[i], y[i])
+            vectors(slopes)[i] = where(accepted, vectors(slopes + 6 * spacing)[i], vectors(slopes)[i])
+        t = where(accepted, where(reaches, stop, t + h), t)
+
+        hopeless = active & (proposed < 1e-3 * plan.slack)
+        attempts += 1
+        if attempts % PATIENCE == 0:
+            hopeless = hopeless | (active & ((t - checkpoint) * (plan.steps / PATIENCE) < plan.end - t))
+            checkpoint = t
+        faults = where(hopeless | (cornered & faulted), 1.0, faults + clock.fault)
+        clock.fault = 0.0
+        if plan.faulty == 0 and any_of(hopeless):
+            clock.t = t
+            clock.fault = faults
+            plan.stopped = STIFF
+            plan.stopped_state = plan.y
+    return faults
+
+
+@kernel(Plan, Clock)
+def run(plan: Any, clock: Any) -> None:
+    while plan.first < plan.last and goes_on(plan):
+        load_batch(plan, clock)
+        # The spare rows of stays are never set, and must not keep a NaN from a run that failed.
+        for slope in range(7):
+            for i in range(plan.size):
+                vectors(plan.slopes + slope * plan.spacing)[i] = 0.0
+        finish_batch(plan, _integrate(plan, clock))

@@ -1,0 +1,46 @@
+"""The discrete and stochastic engines. They differ only in their kernels."""
+
+from typing import Any
+
+from epiloom.runtime.engines.batches import (
+    BREAK_TIME,
+    ROW_TIME,
+    SCRATCH,
+    cross_break,
+    finish_batch,
+    goes_on,
+    load_batch,
+    run_hook,
+    store_row,
+)
+from epiloom.runtime.engines.plan import Clock, Plan
+from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.simd.jit import kernel
+from epiloom.runtime.simd.lanes import any_of, splat, where
+from epiloom.runtime.simd.memory import call, vectors
+
+
+@kernel(Plan, Clock)
+def run(plan: Any, clock: Any) -> None:
+    """A break between two boundaries takes effect at the later one."""
+    cursors, everyone = vectors(plan.cursors), splat(0.0) == 0.0
+    while plan.first < plan.last and goes_on(plan):
+        load_batch(plan, clock)
+        if plan.draw_cells:
+            run_keys = plan.cursors + 8 * WIDTH * SCRATCH
+            call(plan.fill_keys, plan.draw_cells, plan.cell_keys, run_keys, plan.lanes, clock.keys)
+        cursors[BREAK_TIME] = plan.start
+        for step in range(plan.steps + 1):
+            clock.step = step
+            clock.t = plan.start + step * plan.step
+            due = cursors[BREAK_TIME] <= clock.t + plan.slack
+            clock.at_break = where(due, 1.0, 0.0)
+            if any_of(due):
+                cross_break(plan, clock, due)
+            if any_of(cursors[ROW_TIME] <= clock.t + plan.slack):
+                store_row(plan, clock, plan.y, everyone)
+            if step < plan.steps:
+                run_hook(plan, clock, plan.advance, plan.y, plan.trials, everyone)
+            if not goes_on(plan):
+                break
+        finish_batch(plan, clock.fault)

@@ -1,0 +1,281 @@
+"""Runs a program for some cases: fills the blocks, shares the batches among threads, and explains a fault."""
+
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import EpiloomError, error_for, fault
+from epiloom.compiler.evaluate import Array, Evaluator
+from epiloom.compiler.expressions import Axis, Expr, Op
+from epiloom.compiler.lowering import program as lowered
+from epiloom.runtime import native
+from epiloom.runtime.cases import Case
+from epiloom.runtime.engines.plan import STIFF, Clock, Plan
+from epiloom.runtime.faults import explain, where
+from epiloom.runtime.grid import Grid
+from epiloom.runtime.kernels import Kernels, field
+from epiloom.runtime.layout import Block
+from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.sampling.keys import cell_keys, run_keys
+
+_CURSOR_VECTORS = 6
+# With smooth forcing the solver must not stride over a whole wave while the state is at rest.
+_SMOOTH_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int = 0
+    threads: int = 1
+    rtol: float = 1e-6
+    atol: float = 1e-6
+
+
+class Execution:
+    """A job is one run of one case. Jobs are numbered case by case."""
+
+    def __init__(
+        self, kernels: Kernels, cases: Sequence[Case], stages: dict[Axis, int], grid: Grid, settings: Settings
+    ) -> None:
+        self.kernels, self.program, self.cases = kernels, kernels.program, cases
+        self.stages, self.grid, self.settings = stages, grid, settings
+        self.runs = len(cases[0].runs)
+        self.jobs = self.runs * len(cases)
+        #: For arrays of `p` and of the starting state: their values, by job or once for all.
+        self.inputs = {
+            array: self._by_job([self._stored(case, array) for case in cases]) for array in self.program.fixed
+        }
+        people = [case.starting_people(self.program) for case in cases]
+        for state, array in self.program.states.items():
+            if state in people[0]:
+                self.inputs[array] = self._by_job([each[state] for each in people])
+        varying = [values for values in self.inputs.values() if len(values) > 1]
+        self.varying = np.concatenate(varying, axis=1) if varying else np.zeros((self.jobs, 0))
+        breaks = [case.breaks(self.program) for case in cases]
+        most = max(each.shape[1] for each in breaks) + 1
+        self.breaks = self._by_job([_padded(np.sort(each, axis=1), most) for each in breaks])
+        self.row_times = np.append(grid.rows, np.inf)
+        self.run_keys = np.tile(run_keys(settings.seed, np.array(cases[0].runs)), len(cases))
+        self.faulty = None if cases[0].faulty is None else np.zeros(self.jobs, dtype=np.int64)
+        self.cancel = np.zeros(1, dtype=np.int64)
+
+        row = kernels.block("row", stages)
+        self._row_starts, self.row_cells = row.starts, row.cells
+        length = len(grid.rows) * row.cells
+        self._results = np.empty((self.jobs, length + WIDTH))
+        self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
+        self._rows = self._results[:, :length].reshape(len(cases), self.runs, len(grid.rows), row.cells)
+
+    def _stored(self, case: Case, array: lowered.Array) -> Array:
+        value = self.program.fixed[array]
+        return case(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
+
+    def _by_job(self, by_case: list[Array]) -> Array:
+        first = by_case[0]
+        if all(len(each) == 1 and np.array_equal(each, first) for each in by_case):
+            return np.ascontiguousarray(first.reshape(1, -1))
+        return np.concatenate(
+            [np.broadcast_to(each.reshape(len(each), -1), (self.runs, first[0].size)) for each in by_case]
+        )
+
+    def recorded(self, array: lowered.Array) -> Array:
+        """By case, run, row and then the array's axes."""
+        start, shape = self._row_starts[field(array.name)], [axis.size for axis in array.axes]
+        return self._rows[..., start : start + math.prod(shape)].reshape(*self._rows.shape[:3], *shape)
+
+    def run(self, advance: Callable[[int], None]) -> None:
+        """The work is done off the main thread, which is then free to show progress and to hear Ctrl-C."""
+        lanes = self.kernels.lanes
+        batches = -(-self.jobs // lanes)
+        threads = min(self.settings.threads, batches)
+        size = lanes * -(-batches // (threads * 32))
+        firsts, lock, done = iter(range(0, self.jobs, size)), threading.Lock(), [0] * threads
+        workspaces = [_Workspace(self) for _ in range(threads)]
+
+        def work(thread: int) -> None:
+            while not self.cancel[0]:
+                with lock:
+                    first = next(firsts, None)
+                if first is None:
+                    return
+                workspaces[thread].run(first, min(first + size, self.jobs))
+                done[thread] += min(size, self.jobs - first)
+
+        with ThreadPoolExecutor(threads) as pool:
+            futures, shown = [pool.submit(work, thread) for thread in range(threads)], 0
+            try:
+                while wait(futures, 0.1, FIRST_EXCEPTION).not_done and not self.cancel[0]:
+                    advance((finished := sum(done)) - shown)
+                    shown = finished
+            except BaseException:
+                self.cancel[0] = 1
+                raise
+        for future in futures:
+            future.result()
+        if stopped := [each for each in workspaces if each.plan["stopped"]]:
+            raise min(stopped, key=lambda each: each.plan["first"]).error()
+        advance(self.jobs - shown)
+        for case, faulty in zip(
+            self.cases, [] if self.faulty is None else self.faulty.reshape(-1, self.runs), strict=False
+        ):
+            case.faulty |= faulty > 0
+
+
+def _padded(times: Array, length: int) -> Array:
+    return np.concatenate([times, np.full((len(times), length - times.shape[1]), np.inf)], axis=1)
+
+
+class _Workspace:
+    """One thread's memory."""
+
+    def __init__(self, execution: Execution) -> None:
+        self.execution, kernels, stages = execution, execution.kernels, execution.stages
+        program, grid, settings = execution.program, execution.grid, execution.settings
+        # Copies of the state: itself, its start, its floor; and for the ODE, seven slopes and a trial state.
+        self.y = kernels.block("y", stages, 11 if program.engine == "ode" else 3)
+        self.blocks = {"y": self.y, **{name: kernels.block(name, stages) for name in ("p", "w", "row")}}
+        self.draws = kernels.block("drawn", stages, 4)
+        self.y.copies[2] = -np.inf
+        for array in program.states.values():
+            self.y.view(field(array.name), 2)[:] = 0
+        keys = [
+            cell_keys(a.name, math.prod(self.draws.shapes[field(a.name)])) for a in program.layouts["drawn"]
+        ]
+        self._kept = {
+            "targets": self._targets(),
+            "series": np.array(list(self._series()), dtype=np.int64),
+            "cell_keys": np.concatenate([np.zeros(0, np.uint64), *keys]),
+            "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
+            "waste": np.zeros(execution.row_cells + WIDTH),
+            "results": execution.result_addresses,
+            **dict(zip(("on_break", "on_event", "advance", "report"), kernels.hooks, strict=True)),
+            **{
+                name: getattr(execution, name)
+                for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
+            },
+        }
+        longest = {
+            "none": np.inf,
+            "smooth": max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS),
+            "abrupt": grid.step,
+        }
+        self.clock, self.plan, self.engine = Block(Clock), Block(Plan), kernels.engine
+        self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
+        self.plan.update(
+            **{name: array.ctypes.data for name, array in self._kept.items()},
+            **{name: block.address for name, block in self.blocks.items()},
+            **{
+                name: self.y.address + copy * self.y.spacing
+                for copy, name in enumerate(("y_start", "floor", "slopes"), 1)
+            },
+            **{
+                name: self.draws.address + copy * self.draws.spacing
+                for copy, name in enumerate(("trials", "chance", "drawn"))
+            },
+            start=grid.start,
+            end=grid.rows[-1],
+            step=grid.step,
+            slack=grid.slack,
+            rtol=settings.rtol,
+            atol=settings.atol,
+            longest_step=longest[program.forcing],
+            steps=round((grid.rows[-1] - grid.start) / grid.step)
+            if grid.is_stepped
+            else limits.STEPS.most // 10,
+            lanes=kernels.lanes,
+            size=-(-self.y.cells * kernels.lanes // WIDTH),
+            spacing=self.y.spacing,
+            w_size=self.blocks["w"].length // WIDTH,
+            row_cells=execution.row_cells,
+            varying_count=execution.varying.shape[1],
+            break_stride=execution.breaks.shape[1] * (len(execution.breaks) > 1),
+            series_count=len(program.series),
+            fill_keys=kernels.fill_keys,
+            draw_cells=self.draws.cells,
+            faulty=0 if execution.faulty is None else execution.faulty.ctypes.data,
+        )
+
+    def _targets(self) -> NDArray[np.int64]:
+        """Stores the inputs that all jobs share, and gives the addresses of the others."""
+        targets = [np.zeros(0, np.int64)]
+        for array, values in self.execution.inputs.items():
+            view = self.blocks[array.buffer].view(field(array.name), int(array.buffer == "y"))
+            # Those who start in a stay go to its first stage, which is the array's first cells.
+            cells = view.reshape(-1, view.shape[-1])[: values.shape[1]]
+            if len(values) == 1:
+                cells[:] = values.T
+            else:
+                targets.append(cells.ctypes.data + 8 * view.shape[-1] * np.arange(len(cells)))
+        return np.concatenate(targets)
+
+    def _series(self) -> Iterator[tuple[int, ...]]:
+        for array, value in self.execution.program.series.items():
+            knots, values = value.data.knots, value.data.values
+            target = self.blocks["w"].address_of(field(array.name))
+            yield knots.ctypes.data, len(knots), values.ctypes.data, values[0].size, target
+
+    def run(self, first: int, last: int) -> None:
+        self.plan.update(first=first, last=last)
+        native.invoke(self.engine, self.plan.address, self.clock.address)
+        if self.plan["stopped"]:
+            self.execution.cancel[0] = 1
+
+    def error(self) -> EpiloomError:
+        """Works the failed kernel's checks out again with numpy, from the state that it stopped in."""
+        execution, lane = self.execution, int(np.flatnonzero(self.clock.view("fault"))[0])
+        place, run = divmod(min(self.plan["first"] + lane, execution.jobs - 1), execution.runs)
+        case, state = execution.cases[place], (self.plan["stopped_state"] - self.y.address) // self.y.spacing
+
+        def leaf(value: Expr) -> Array | None:
+            if value.op in (Op.TIME, Op.CLOCK):
+                return self.clock.view(value.data or "t")[lane].reshape(1, 1)
+            if value.op is not Op.STORED:
+                return None
+            array = value.data
+            stored = self.blocks[array.buffer].view(field(array.name), state * (array.buffer == "y"))[
+                ..., lane
+            ]
+            stored = stored[:-1] if array.axes and array.axes[0].is_stages else stored
+            return stored.transpose([array.axes.index(axis) for axis in value.axes])[np.newaxis, np.newaxis]
+
+        evaluate = Evaluator(case.scenario.values, leaf, slice(case.runs[run], case.runs[run] + 1))
+        evaluate.stages = execution.stages
+        situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
+        if self.plan["stopped"] == STIFF:
+            return self._stiffness(evaluate, situation)
+        checks = execution.kernels.functions[self.plan["stopped"]].checks
+        found = next(filter(None, (explain(check, evaluate, lambda *_: situation) for check in checks)), None)
+        if found is None:
+            # The kernel and numpy rounded differently at the very edge of a bound.
+            place_words = "".join(f", {part}" for part in situation)
+            span = checks[0].span
+            return fault(
+                "not-finite", span, text=span and span.brief(), problem="leaves its bounds", where=place_words
+            )
+        return error_for([found])
+
+    def _stiffness(self, evaluate: Evaluator, situation: list[str]) -> EpiloomError:
+        timeline = self.execution.grid.timeline
+        span, cause, fastest = timeline and timeline.span, "the state changes too fast", 0.0
+        for speed in self.execution.program.speeds:
+            stored = (node.data for node in speed.value.walk() if node.op is Op.STORED)
+            if all(field(array.name) in self.blocks[array.buffer].starts for array in stored):
+                rates = np.nan_to_num(evaluate(speed.value))
+                if rates.max() > fastest:
+                    at = dict(
+                        zip(
+                            ("run", "row", *speed.value.axes),
+                            np.unravel_index(rates.argmax(), rates.shape),
+                            strict=True,
+                        )
+                    )
+                    cell = where(at, speed.value.axes, lambda *_: [])
+                    span, fastest = speed.span, rates.max()
+                    cause = f"the fastest flow is `{speed.role}`, at {fastest:.3g} per day{cell}"
+        return fault("stiff", span, where="".join(f", {part}" for part in situation), cause=cause)

@@ -1,0 +1,80 @@
+"""A lowered program as machine code, and the memory that one thread runs it in."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler.emit import Module, emit
+from epiloom.compiler.expressions import Axis
+from epiloom.compiler.lowering.program import HOOKS, Buffer, Function, Program
+from epiloom.compiler.model import Model
+from epiloom.runtime import native
+from epiloom.runtime.layout import Block, Layout
+
+_SAMPLING = "epiloom.runtime.sampling"
+_SAMPLER_MODULES = {
+    "binomial": "binomial",
+    "multinomial": "binomial",
+    "poisson": "poisson",
+    "pick": "hypergeometric",
+}
+
+
+class Kernels:
+    def __init__(self, model: Model, program: Program, lanes: int) -> None:
+        self.program, self.lanes = program, lanes
+        self.module: Module = emit(model, program, lanes)
+        stages = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))
+        self.layouts = {
+            buffer: Layout(
+                buffer,
+                lanes,
+                {
+                    field(a.name): tuple(axis.name if axis.is_stages else axis.size for axis in a.axes)
+                    for a in arrays
+                },
+                stages if buffer == "p" else (),
+            )
+            for buffer, arrays in program.layouts.items()
+        }
+
+    def block(self, buffer: Buffer, stages: Mapping[Axis, int], copies: int = 1) -> Block:
+        return Block(self.layouts[buffer], {axis.name: count for axis, count in stages.items()}, copies)
+
+    @cached_property
+    def functions(self) -> dict[int, Function]:
+        """By address. This is where the model is compiled, unless the cache has it."""
+        addresses = native.load_source(self.module.source, self.module.functions)
+        return {
+            addresses[name]: each
+            for name, each in zip(self.module.functions, self.program.functions, strict=True)
+        }
+
+    @cached_property
+    def hooks(self) -> list[NDArray[np.int64]]:
+        found = ([address for address, each in self.functions.items() if each.hook == hook] for hook in HOOKS)
+        return [np.array([len(addresses), *addresses], dtype=np.int64) for addresses in found]
+
+    @cached_property
+    def engine(self) -> int:
+        module = "ode" if self.program.engine == "ode" else "stepped"
+        return native.load_module(f"epiloom.runtime.engines.{module}", ["run"])["run"]
+
+    @cached_property
+    def samplers(self) -> dict[str, int]:
+        addresses = {}
+        for module in {_SAMPLER_MODULES[name] for name in self.program.samplers}:
+            names = [name for name, home in _SAMPLER_MODULES.items() if home == module]
+            addresses |= native.load_module(f"{_SAMPLING}.{module}", names)
+        return addresses
+
+    @cached_property
+    def fill_keys(self) -> int:
+        return native.load_module(f"{_SAMPLING}.streams", ["fill_keys"])["fill_keys"] if self.samplers else 0
+
+
+def field(name: str) -> str:
+    """An array's name in a block, which no count's name can equal."""
+    return f"[{name}]"

@@ -1,0 +1,194 @@
+"""Values for params that come from Python: text, numbers, dates, labelled arrays, and one value for each run."""
+
+import datetime
+import itertools
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler.diagnostics import EpiloomError, fault, listing, suggestion
+from epiloom.compiler.dimensions import DATE
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Axis, Expr, Given, Op
+from epiloom.compiler.model import Definition, Model
+from epiloom.compiler.overrides import check_setting, param_named, plain_scale
+from epiloom.compiler.source import Source, Span
+
+
+def cell_names(param: Definition) -> list[str]:
+    """A name for each cell, such as `contacts[child, adult]`, with the axes in the order declared."""
+    cells = itertools.product(*(axis.labels for axis in param.by))
+    return [f"{param.name}[{', '.join(labels)}]" if labels else param.name for labels in cells]
+
+
+def given(param: Definition, values: Array) -> Expr:
+    """`values` are in days, people and money: by run (or one for all), and then by the param's axes as declared."""
+    values = values.transpose(0, *(1 + param.by.index(axis) for axis in param.axes))
+    text = f"the given {param.name}"
+    span = Span(Source(text, "<params>"), 0, len(text))
+    return Expr(Op.GIVEN, (), param.axes, Given(np.asarray(values, dtype=float)), param.value.sort, span)
+
+
+def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
+    """The value of each param that is set, and the number of runs, which arrays settle where `runs` is 1."""
+    if params is None:
+        return {}, runs
+    if hasattr(params, "columns"):
+        values = _from_columns(
+            model, {name: params.iloc[:, at].to_numpy() for at, name in enumerate(params.columns)}
+        )
+        if len(params.columns) != len(set(params.columns)) or not len(params):
+            raise _refused("the table of params needs at least one row, and no column twice")
+        runs = len(params) if runs == 1 else runs
+    elif hasattr(params, "items"):
+        plain = {name: value for name, value in params.items() if "[" not in str(name)}
+        values = {name: _value(model, param_named(model, str(name)), value) for name, value in plain.items()}
+        cells = _from_columns(model, {name: value for name, value in params.items() if name not in plain})
+        if both := values.keys() & cells.keys():
+            raise _refused(f"{listing(both)} is given both whole and by cell")
+        values |= cells
+    else:
+        raise _refused("`params` takes a dict of names and values, or a DataFrame with one run in each row")
+    for name, value in values.items():
+        for node in value.walk():
+            length = len(node.data.values) if node.op is Op.GIVEN else 1
+            runs = length if runs == 1 else runs
+            if length not in (1, runs):
+                raise _refused(f"`{name}` has {length} values, but there are {runs} runs")
+    return values, runs
+
+
+def _refused(what: str, hint: str = "") -> EpiloomError:
+    return fault("bad-request", None, hint, what=what)
+
+
+def _value(model: Model, param: Definition, value: Any) -> Expr:
+    if isinstance(value, str):
+        return check_setting(model, param.name, value)
+    if hasattr(value, "dims"):
+        return given(param, _from_labelled(param, value))
+    if isinstance(value, Mapping) or (param.by and hasattr(value, "index") and hasattr(value, "to_numpy")):
+        return given(param, _numbers(param, _nested(param, _as_mapping(param, value), param.by))[np.newaxis])
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise _refused(f"`{param.name}` cannot be set to a list of uneven rows") from None
+    if array.ndim > (0 if param.by else 1) or not array.size:
+        hint = f"give a dict, Series or DataArray by the labels of `{param.by[0]}`" if param.by else ""
+        raise _refused(f"`{param.name}` cannot be set to an array of shape {array.shape}", hint)
+    numbers = _numbers(param, array).reshape(-1, *[1] * len(param.by))
+    return given(param, np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by))))
+
+
+def _numbers(param: Definition, values: Any) -> Array:
+    """Plain numbers, dates or labels as the kernels hold them."""
+    array = np.asarray(values)
+    if isinstance(axis := param.value.sort, Axis):
+        return np.array([_position(param, axis, label) for label in array.ravel()], float).reshape(
+            array.shape
+        )
+    if param.dimension == DATE and (
+        array.dtype.kind in "MU" or all(isinstance(v, datetime.date) for v in array.flat)
+    ):
+        try:
+            return (array.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+        except ValueError:
+            raise _refused(f"`{param.name}` takes dates, such as 2021-04-01") from None
+    if array.dtype.kind not in "biuf" and not all(isinstance(v, Real) for v in array.astype(object).flat):
+        raise _refused(f"`{param.name}` takes numbers, or the text of one expression")
+    array = array.astype(float)
+    return array * plain_scale(param) if array.any() or param.dimension == DATE else array
+
+
+def _position(param: Definition, axis: Axis, label: Any) -> int:
+    if str(label) not in axis.labels:
+        hint = suggestion(str(label), axis.labels) or f"its labels are {listing(axis.labels)}"
+        raise _refused(f"in the value of `{param.name}`, `{label}` is not a label of `{axis.base}`", hint)
+    return axis.labels.index(str(label))
+
+
+def _as_mapping(param: Definition, value: Any) -> Mapping[Any, Any]:
+    """Nested by label, outermost axis first."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    elif hasattr(value, "columns"):
+        pairs = [(label, _as_mapping(param, row)) for label, row in value.iterrows()]
+    else:
+        names = [axis.name for axis in param.by]
+        is_named = value.index.nlevels > 1 and sorted(map(str, value.index.names)) == sorted(names)
+        pairs = list((value.reorder_levels(names) if is_named else value).items())
+    if hasattr(value, "columns") and len(param.by) == 2 and value.index.name == param.by[1].name:
+        return _as_mapping(param, value.T)
+    nested: dict[Any, Any] = {}
+    for labels, item in pairs:
+        *outer, last = labels if isinstance(labels, tuple) else (labels,)
+        level = nested
+        for label in outer:
+            level = level.setdefault(label, {})
+        if last in level:
+            raise _refused(f"in the value of `{param.name}`, `{last}` is given twice")
+        level[last] = item
+    return nested
+
+
+def _nested(param: Definition, value: Any, axes: tuple[Axis, ...]) -> Any:
+    if not isinstance(value, Mapping):
+        if np.ndim(value):
+            raise _refused(f"the value of `{param.name}` must be by label throughout")
+        return [_nested(param, value, axes[1:])] * axes[0].size if axes else value
+    if not axes:
+        raise _refused(f"the value of `{param.name}` has more levels of labels than the param has axes")
+    found = {_position(param, axes[0], label): item for label, item in value.items() if label != "else"}
+    missing = [label for at, label in enumerate(axes[0].labels) if at not in found]
+    if missing and "else" not in value:
+        raise _refused(f"the value of `{param.name}` has nothing for {listing(missing)} of `{axes[0]}`")
+    return [_nested(param, found.get(at, value.get("else")), axes[1:]) for at in range(axes[0].size)]
+
+
+def _from_labelled(param: Definition, value: Any) -> Array:
+    """A DataArray by some of the param's axes, and perhaps by `run`."""
+    names = ["run", *(axis.name for axis in param.by)]
+    if surplus := [dimension for dimension in value.dims if dimension not in names]:
+        raise _refused(
+            f"the value of `{param.name}` has the dimension `{surplus[0]}`", f"it may have {listing(names)}"
+        )
+    for axis in (axis for axis in param.by if axis.name in value.dims):
+        if axis.name not in value.coords:
+            raise _refused(f"the value of `{param.name}` has no labels along `{axis}`")
+        positions = [_position(param, axis, label) for label in value[axis.name].values]
+        if sorted(positions) != list(range(axis.size)):
+            raise _refused(f"the value of `{param.name}` must have each label of `{axis}` once")
+        value = value.isel({axis.name: np.argsort(positions)})
+    array = value.transpose(*(name for name in names if name in value.dims)).values
+    numbers = _numbers(param, array).reshape([value.sizes.get(name, 1) for name in names])
+    return np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by)))
+
+
+def _from_columns(model: Model, columns: Mapping[Any, Any]) -> dict[str, Expr]:
+    """Each column is a param, or one of its cells. Cells that have no column keep the spec's value."""
+    by_param: dict[str, dict[int, Array]] = {}
+    for name, column in columns.items():
+        param = param_named(model, str(name).split("[")[0])
+        cells = {re.sub(r",\s*", ",", cell): at for at, cell in enumerate(cell_names(param))}
+        chosen = cells.values() if name == param.name else [cells.get(re.sub(r",\s*", ",", name))]
+        if None in chosen:
+            raise _refused(f"there is no cell `{name}`", suggestion(name, cell_names(param)))
+        by_param.setdefault(param.name, {}).update(dict.fromkeys(chosen, _numbers(param, column).ravel()))  # type: ignore[arg-type]
+    values = {}
+    for name, found in by_param.items():
+        param, runs = model.definitions[name], max(map(len, found.values()))
+        if any(len(column) not in (1, runs) for column in found.values()):
+            raise _refused(f"the cells of `{name}` have different numbers of values")
+        shape = [axis.size for axis in param.by]
+        numbers, is_set = np.zeros((runs, ex.cell_count(param.by))), np.zeros((1, ex.cell_count(param.by)))
+        for at, column in found.items():
+            numbers[:, at], is_set[0, at] = column, 1
+        value = given(param, numbers.reshape(runs, *shape))
+        if not is_set.all():
+            value = ex.choose(given(param, is_set.reshape(1, *shape)), value, param.value).at(value.span)
+        values[name] = value
+    return values

@@ -1,0 +1,291 @@
+"""From a model and a request to arrays of results, a piece at a time."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.evaluate import Array, Evaluator
+from epiloom.compiler.expressions import Axis, Expr, Op, cell_count
+from epiloom.compiler.lowering.lower import lower
+from epiloom.compiler.lowering.program import Check, Program, Result
+from epiloom.compiler.model import Model
+from epiloom.compiler.overrides import apply_overrides
+from epiloom.runtime.cases import Case, Variant, variant
+from epiloom.runtime.execution import Execution, Settings
+from epiloom.runtime.faults import enforce, failures
+from epiloom.runtime.grid import Grid, make_grid
+from epiloom.runtime.kernels import Kernels
+from epiloom.runtime.processor import WIDTH
+
+#: Is told how many jobs of how many are done. A job is one run of one scenario.
+Progress = Callable[[int, int], None]
+_PIECE_BYTES = 64_000_000
+_MOST_PROGRAMS = 64
+# Below this many cells, idle lanes cost less than compiling a second kernel would.
+_SMALL_MODEL = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    scenarios: tuple[str, ...]
+    engine: str
+    keep: tuple[str, ...]
+    #: Values for the spec's own params, so that a scenario's override still wins.
+    params: Mapping[str, Expr] = field(default_factory=dict)
+    runs: int = 1
+    settings: Settings = field(default_factory=Settings)
+    #: Further expressions to report, and the times (in days on the model's clock) to report in place of the rows.
+    extra: Mapping[str, Expr] = field(default_factory=dict)
+    times: NDArray[np.float64] | None = None
+    #: Whether a run that meets a fault is marked, and its results are NaN, where otherwise it would raise.
+    tolerant: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Results by scenario, run, row and then each variable's axes in the order declared."""
+
+    scenarios: tuple[str, ...]
+    runs: range
+    values: Mapping[str, Array]
+    #: By scenario and run.
+    faulty: NDArray[np.bool_]
+
+
+class Programs:
+    """A model's lowered programs and their kernels, kept from one run to the next."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._programs: dict[Hashable, Program] = {}
+        self._kernels: dict[tuple[Program, int], Kernels] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Model]]:
+        # Addresses of machine code mean nothing to another process.
+        return Programs, (self.model,)
+
+    def program(self, scenario: Variant, request: Request) -> Program:
+        """Scenarios share a program unless they differ in a param that changes in time."""
+        changing = frozenset((name, scenario.values[name]) for name in scenario.changing)
+        key = request.engine, request.keep, tuple(request.extra.items()), changing
+        if key not in self._programs:
+            if len(self._programs) >= _MOST_PROGRAMS:
+                self._programs, self._kernels = {}, {}
+            self._programs[key] = lower(
+                self.model, scenario.values, request.engine, request.keep, request.extra
+            )
+        return self._programs[key]
+
+    def kernels(self, program: Program, lanes: int) -> Kernels:
+        if (program, lanes) not in self._kernels:
+            self._kernels[program, lanes] = Kernels(self.model, program, lanes)
+        return self._kernels[program, lanes]
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Simulation:
+    def __init__(self, programs: Programs, request: Request) -> None:
+        self.programs, self.model, self.request = programs, programs.model, request
+        base = apply_overrides(self.model, request.params.items())
+        self.base = variant("", base, base)
+        self.groups: dict[Program, list[Variant]] = {}
+        for name in request.scenarios:
+            scenario = variant(
+                name, apply_overrides(self.model, self.model.scenarios[name].overrides, base), base
+            )
+            self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
+
+    @property
+    def results(self) -> tuple[Result, ...]:
+        return next(iter(self.groups)).results
+
+    @cached_property
+    def grid(self) -> Grid:
+        timeline, request = self.model.timeline, self.request
+        cases = self._cases(
+            [scenario for group in self.groups.values() for scenario in group], range(request.runs)
+        )
+        first, *others = (case.timeline_values for case in cases)
+        if any(each != first for each in others):
+            raise fault("time-varies", timeline and timeline.span, role="`time`, `step` and `report`")
+        grid = make_grid(timeline, request.engine, first)
+        return grid if request.times is None else grid.with_rows(request.times)
+
+    def lanes(self, program: Program) -> int:
+        """A lone run has one lane, and so have a few runs of a large model. The bits are the same either way."""
+        jobs = len(self.groups[program]) * self.request.runs
+        cells = sum(
+            cell_count(a.axes[1:]) * 50 if a.axes and a.axes[0].is_stages else cell_count(a.axes)
+            for a in program.layouts["y"]
+        )
+        return 1 if jobs == 1 or (jobs <= WIDTH // 2 and cells > _SMALL_MODEL) else WIDTH
+
+    def _cases(self, scenarios: Sequence[Variant], runs: range) -> list[Case]:
+        many = self.request.runs > 1
+        base = Case(self.model, self.base, runs, None, many)
+        return [Case(self.model, scenario, runs, base, many) for scenario in scenarios]
+
+    def checked_cases(self, program: Program, runs: range) -> tuple[list[Case], dict[Axis, int]]:
+        """Raises whatever can be known to be wrong without running an engine."""
+        cases, stages = self._cases(self.groups[program], runs), dict[Axis, int]()
+        finite: dict[int, Check] = {}
+        for case in cases:
+            assert case.base is not None
+            case.grid = case.base.grid = self.grid
+            case.evaluate.stages = case.base.evaluate.stages = stages
+            case.faulty = np.zeros(len(runs), dtype=bool) if self.request.tolerant else None
+            values = (
+                case.scenario.values[name] for name in self.model.params if name not in case.scenario.changing
+            )
+            case.check(finite.setdefault(id(value), Check(value, value.span)) for value in values)
+            case.check(program.checks)
+            case.check_series(program)
+            stages |= {
+                axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
+            }
+        for stay in program.stays:
+            cells = max(
+                cell_count(a.axes[1:]) for a in (*program.layouts["y"], stay) if a.axes[:1] == stay.axes[:1]
+            )
+            limits.CELLS.check(cells * stages[stay.axes[0]], stay.span)
+        checks = [Check(stay, stay.span) for stay in program.stays]
+        for case in cases:
+            case.check(checks)
+        return cases, stages
+
+    def piece_runs(self, program: Program, with_rows: bool = True) -> int:
+        """How many runs make a piece of modest size."""
+        varying = variant("", {**self.base.values}, apply_overrides(self.model, ())).changed
+        varying = varying.union(*(scenario.changed for scenario in self.groups[program]))
+        inputs = [
+            value
+            for value in (*program.fixed.values(), *(v for _, v in program.inits))
+            if not varying.isdisjoint(value.names)
+        ]
+        cells = 8 + 4 * sum(
+            cell_count(v.axes[1:]) * 200 if v.axes and v.axes[0].is_stages else cell_count(v.axes)
+            for v in inputs
+        )
+        cells += sum(len(series.data.knots) for series in program.series.values()) * 2
+        cells += (
+            with_rows * len(self.grid.rows) * 2 * sum(cell_count(result.by) for result in program.results)
+        )
+        budget = _PIECE_BYTES * (1 if with_rows else 8)
+        batch = WIDTH * self.request.settings.threads
+        return max(1, budget // (8 * cells * len(self.groups[program])) // batch) * batch
+
+    def pieces(self, progress: Progress | None = None, whole: bool = False) -> Iterator[Piece]:
+        """With `whole`, the results are to be kept anyway, so pieces are as large as their params allow."""
+        runs, done = self.request.runs, 0
+
+        def advance(jobs: int) -> None:
+            nonlocal done
+            done += jobs
+            if progress is not None:
+                progress(done, runs * len(self.request.scenarios))
+
+        for program in self.groups:
+            size = self.piece_runs(program, not whole) if runs > WIDTH else runs
+            for first in range(0, runs, size):
+                yield self.piece(program, range(first, min(first + size, runs)), advance)
+
+    def piece(self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None) -> Piece:
+        cases, stages = self.checked_cases(program, runs)
+        self._check_size(len(cases) * len(runs), len(self.grid.rows))
+        execution = None
+        if self.model.timeline is not None and program.functions:
+            advance(0)
+            kernels = self.programs.kernels(program, self.lanes(program))
+            execution = Execution(kernels, cases, stages, self.grid, self.request.settings)
+            execution.run(advance)
+        else:
+            advance(len(cases) * len(runs))
+        evaluators = [self._on_rows(case, place, execution) for place, case in enumerate(cases)]
+        values = {
+            result.name: self._variable(result, cases, evaluators, execution) for result in program.results
+        }
+        faulty = np.array(
+            [np.zeros(len(runs), bool) if case.faulty is None else case.faulty for case in cases]
+        )
+        if faulty.any():
+            values = {
+                name: np.where(faulty.reshape(*faulty.shape, *[1] * (v.ndim - 2)), np.nan, v)
+                for name, v in values.items()
+            }
+        return Piece(tuple(case.scenario.name for case in cases), runs, values, faulty)
+
+    def _check_size(self, jobs: int, rows: int) -> None:
+        limits.RESULT_BYTES.check(
+            8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
+        )
+
+    def _on_rows(self, case: Case, place: int, execution: Execution | None) -> Evaluator:
+        def leaf(value: Expr) -> Array | None:
+            if value.op in (Op.TIME, Op.CLOCK):
+                return (self.grid.rows + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
+            if value.op is Op.STORED and execution is not None:
+                return execution.recorded(value.data)[place]
+            return case(value) if value.op is Op.NAME else None
+
+        return Evaluator(case.scenario.values, leaf, case.evaluate.runs)
+
+    def _variable(
+        self, result: Result, cases: list[Case], evaluators: list[Evaluator], execution: Execution | None
+    ) -> Array:
+        value, grid = result.value, self.grid
+        if value.op is Op.STORED and execution is not None:
+            values = execution.recorded(value.data)
+        elif result.kind == "flow" and execution is not None:
+            # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
+            values = np.diff(
+                np.maximum.accumulate(execution.recorded(value.args[0].data), axis=2), axis=2, prepend=0
+            )
+        else:
+            values = np.empty(
+                (len(cases), len(cases[0].runs), len(grid.rows), *(axis.size for axis in value.axes))
+            )
+            check = Check(value, value.span)
+            for place, (case, evaluate) in enumerate(zip(cases, evaluators, strict=True)):
+                values[place] = evaluate(value)
+                if case.faulty is not None:
+                    failed = failures(check, evaluate)
+                    case.faulty |= failed.reshape(len(failed), -1).any(axis=1)
+                else:
+                    when = (
+                        [f"at {grid.describe(time)}" for time in grid.rows]
+                        if grid.timeline and not np.isfinite(values[place]).all()
+                        else []
+                    )
+                    enforce(check, evaluate, lambda run, row: when[row : row + 1] + case.situation(run))  # noqa: B023
+        return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
+
+    def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> Piece:
+        """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""
+        request = self.request
+        jobs = len(request.scenarios), request.runs
+        self._check_size(jobs[0] * jobs[1], len(self.grid.rows if rows is None else rows))
+        values: dict[str, Array] = {}
+        faulty = np.zeros(jobs, dtype=bool)
+        for piece in self.pieces(progress, whole=rows is None):
+            if rows is None and (piece.scenarios, len(piece.runs)) == (request.scenarios, request.runs):
+                return piece
+            place = (
+                [request.scenarios.index(name) for name in piece.scenarios],
+                slice(piece.runs.start, piece.runs.stop),
+            )
+            faulty[place] = piece.faulty
+            for name, array in piece.values.items():
+                kept = array if rows is None else array[:, :, list(rows)]
+                if name not in values:
+                    values[name] = np.empty((*jobs, *kept.shape[2:]))
+                values[name][place] = kept
+        return Piece(request.scenarios, range(request.runs), values, faulty)
