@@ -13,7 +13,7 @@ from epiloom.compiler.source import Source
 from epiloom.compiler.spec_files import find_spec, source_of
 from epiloom.runtime import comparison
 from epiloom.runtime.faults import warn
-from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.listings import listing
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.requests import Names, make_request, remarks
 from epiloom.runtime.results import dataset
@@ -122,5 +122,4 @@ class Model:
     def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
         """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""
         request = make_request(self.spec, scenario or self.scenarios[0], engine, keep=keep)
-        (program,) = Simulation(self.programs, request).groups
-        return self.programs.kernels(program, WIDTH).module.source
+        return listing(self.programs, request)

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering.program import Break, Check, Program
@@ -82,26 +82,26 @@ class Case:
         """By run and then by the axes. What changes in time is read at the start."""
         return self.base(value) if self.base and self._is_shared(value) else self.evaluate(value)
 
-    def situation(self, run: int, _row: int = 0) -> list[str]:
+    def situation(self, run: int, _row: int = 0, is_by_run: bool = True) -> list[str]:
         scenario = (
             [f"in scenario `{self.scenario.name}`"] if self.base and len(self.model.scenarios) > 1 else []
         )
-        return scenario + [f"in run {self.runs[run]}"] * self.many_runs
+        return scenario + [f"in run {self.runs[run]}"] * (self.many_runs and is_by_run)
 
     def check(self, checks: Iterable[Check]) -> None:
+        """Raises one error for all that fail; or where faults are tolerated, marks the runs."""
+        findings = Findings()
         for check in checks:
             case = self.base if self.base and self._is_shared(check.value) else self
             if self.faulty is not None and check.key != "before-start":
                 failed = failures(check, case.evaluate)
                 self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
             elif check not in case._passed:
-                varies = len(case.evaluate(check.value)) > 1
-                enforce(
-                    check,
-                    case.evaluate,
-                    lambda run, _: case.situation(run)[: None if varies or not self.many_runs else -1],
-                )  # noqa: B023
                 case._passed.add(check)
+                with findings.recover():
+                    is_by_run = len(case.evaluate(check.value)) > 1
+                    enforce(check, case.evaluate, partial(case.situation, is_by_run=is_by_run))
+        findings.raise_errors()
 
     def stage_counts(self, program: Program) -> dict[Axis, int]:
         counts: dict[Axis, int] = {}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloom.compiler.dimensions import DATE, DAY
+from epiloom.compiler.expressions import Op
 from epiloom.compiler.lowering.program import Result
 from epiloom.compiler.model import Model
 from epiloom.runtime.simulation import Piece, Simulation
@@ -28,6 +29,14 @@ def units_of(result: Result, model: Model) -> tuple[str, float]:
     return result.dimension.spelt(unit.word, model.currency or "money"), unit.scale ** float(
         result.dimension.time
     )
+
+
+def is_additive(result: Result) -> bool:
+    """Whether the sum over its strata means something. That of shares, of rates or of peaks does not."""
+    if result.kind != "output" or result.dimension is None:
+        return True
+    counts = (result.dimension.people, result.dimension.money) in ((1, 0), (0, 1))
+    return counts and not any(node.op is Op.PEAK for node in result.value.walk())
 
 
 def provenance(simulation: Simulation) -> dict[str, Any]:
@@ -85,7 +94,8 @@ def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = N
         values = piece.values[result.name]
         if result.dimension == DATE:
             values = values - grid.start
-        attributes = {"units": units, "kind": result.kind, "description": result.description}
+        attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}
+        attributes["additive"] = int(is_additive(result))
         dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
         variables[result.name] = (dimensions, values if scale == 1 else values / scale, attributes)
         coordinates |= {axis.name: list(axis.labels) for axis in result.by}

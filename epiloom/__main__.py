@@ -1,0 +1,3 @@
+from epiloom.cli import main
+
+main()

@@ -1,0 +1,30 @@
+"""The application that each command registers with."""
+
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        import epiloom
+
+        print(f"epiloom {epiloom.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def epiloom(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Compile and run epidemic and health-economic models. To begin, try `epiloom cea ceacov`."""

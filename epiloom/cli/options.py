@@ -1,0 +1,118 @@
+"""The arguments and options that commands share."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epiloom.cli.output import note
+
+if TYPE_CHECKING:
+    from epiloom.model import Model
+
+
+class EngineName(StrEnum):
+    ode = "ode"
+    discrete = "discrete"
+    stochastic = "stochastic"
+
+
+Spec = Annotated[
+    str, typer.Argument(metavar="SPEC", help="The path of a spec, or the name of a bundled one.")
+]
+Scenarios = Annotated[
+    list[str] | None,
+    typer.Option("--scenario", metavar="NAME", help="A scenario; repeat for more. Default: all."),
+]
+Engine = Annotated[EngineName | None, typer.Option("--engine", help="In place of the spec's own.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Give a param another value: an expression, or a number in its declared unit. Repeat for more.",
+    ),
+]
+Data = Annotated[
+    Path | None,
+    typer.Option("--data", metavar="DIR", help="Look for tables here, before the spec's own folder."),
+]
+Runs = Annotated[int, typer.Option("--runs", metavar="N", min=1, help="Runs of each scenario.")]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The seed of all random numbers.")]
+Threads = Annotated[
+    int | None, typer.Option("--threads", metavar="N", min=1, help="Default: one for each core.")
+]
+Keep = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--keep", metavar="NAME", help="A state, flow, output or weight to report; repeat for more."
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
+Out = Annotated[
+    Path | None, typer.Option("--out", metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")
+]
+Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw them as .png, .svg or .pdf.")]
+Posterior = Annotated[
+    Path | None,
+    typer.Option("--posterior", metavar="FILE", help="Take params from the draws of a saved fit."),
+]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
+]
+
+
+def load(spec: str, data: Path | None = None) -> "Model":
+    """Loads a spec, and shows its warnings."""
+    from epiloom.model import load
+
+    model = load(spec, data)
+    for warning in model.warnings:
+        note(warning)
+    return model
+
+
+def settings(pairs: Iterable[str] | None) -> dict[str, str]:
+    """The values of `--set`, by param."""
+    found = {}
+    for pair in pairs or ():
+        name, sign, value = pair.partition("=")
+        if not sign or not name.strip():
+            raise typer.BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint="--set")
+        if name.strip() in found:
+            raise typer.BadParameter(f"{name.strip()} is set twice", param_hint="--set")
+        found[name.strip()] = value
+    return found
+
+
+def names(given: Iterable[str] | str | None) -> list[str] | None:
+    """Names given by repeating an option, or with commas."""
+    parts = [given] if isinstance(given, str) else list(given or ())
+    return [name.strip() for part in parts for name in part.split(",") if name.strip()] if parts else None
+
+
+def run_options(
+    scenario: list[str] | None,
+    engine: EngineName | None,
+    set_: list[str] | None,
+    runs: int = 1,
+    seed: int = 0,
+    threads: int | None = None,
+) -> dict[str, Any]:
+    """The shared options as `Model.run` takes them."""
+    chosen = {"scenarios": names(scenario), "engine": engine and engine.value, "params": settings(set_)}
+    return chosen | {"runs": runs, "seed": seed, "threads": threads}
+
+
+def check_destinations(out: Path | None = None, plot: Path | None = None) -> None:
+    """Before long work, so that its results are not lost to a misspelt folder."""
+    from epiloom.runtime.saving import SUFFIXES, check_destination
+
+    if out is not None:
+        check_destination(out, SUFFIXES)
+    if plot is not None:
+        from epiloom.runtime import plots
+
+        check_destination(plot, plots.SUFFIXES)

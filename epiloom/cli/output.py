@@ -1,0 +1,66 @@
+"""Results go to standard output; progress, notes and errors go to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from epiloom.compiler.diagnostics import printable
+
+
+def note(message: object) -> None:
+    print(message, file=sys.stderr)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """At least `digits` significant digits, with thousands marked. NaN is blank."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value + 0.0:.{digits}g}"
+    text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> None:
+    """Columns of numbers, and those in `right`, are set flush right. Nothing is ever cut short."""
+    rows = [list(row) for row in rows]
+    flush = {*right, *(at for row in rows for at, value in enumerate(row) if isinstance(value, int | float))}
+    cells = [
+        [number(v) if isinstance(v, int | float) else printable(str(v)) for v in row]
+        for row in [header, *rows]
+    ]
+    widths = [max(len(row[at]) for row in cells) for at in range(len(header))]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        padded = (
+            text.rjust(widths[at]) if at in flush else text.ljust(widths[at]) for at, text in enumerate(row)
+        )
+        print("  ".join(padded).rstrip())
+
+
+def print_json(value: Any) -> None:
+    """JSON has no NaN or infinity, so those are null."""
+    print(json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_code(text: str, language: str) -> None:
+    """Highlighted on a terminal, and exactly as it is anywhere else."""
+    if not sys.stdout.isatty():
+        print(text, end="" if text.endswith("\n") else "\n")
+        return
+    from rich.console import Console
+    from rich.syntax import Syntax
+
+    Console().print(Syntax(text, language, theme="ansi_dark", background_color="default", word_wrap=True))
