@@ -338,7 +338,7 @@ class Typer:
             known = {label.text for label in then.labels}
             if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
                 self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
-        return written | dict.fromkeys(missing, others[0].value)
+        return written | {label: entry.value for label in missing for entry in others}
 
     def _read(self, node: syntax.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope
