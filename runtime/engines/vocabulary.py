@@ -10,20 +10,75 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import Signature, signature
 
+from epiloom.runtime.engines.plan import clock_layout
 from epiloom.runtime.layout import Layout
 from epiloom.runtime.simd import memory
 from epiloom.runtime.simd.buffers import count_of, first_cell, start_of
-from epiloom.runtime.simd.checked import at_least, at_most, both, choose, cos, either, equal, exp, expm1, floor, greater, less, log, logistic, maximum, minimum, power, ratio, sin, sqrt, unequal, outside
-from epiloom.runtime.simd.jit import kernel
-from epiloom.runtime.simd.products import product
-from epiloom.runtime.engines.plan import clock_layout
+from epiloom.runtime.simd.checked import (
+    at_least,
+    at_most,
+    both,
+    choose,
+    cos,
+    either,
+    equal,
+    exp,
+    expm1,
+    floor,
+    greater,
+    less,
+    log,
+    logistic,
+    maximum,
+    minimum,
     outside,
+    power,
+    ratio,
+    sin,
+    sqrt,
+    unequal,
 )
+from epiloom.runtime.simd.jit import kernel
 from epiloom.runtime.simd.lanes import any_of
 from epiloom.runtime.simd.operations import Builtin, Lanes, operation
+from epiloom.runtime.simd.products import product
 from epiloom.runtime.simd.values import WORD, Value
 
-__all__ = ["ATTEMPTS", "Binomial", "LARGEST", "Layout", "Multinomial", "Pick", "Poisson", "any_left", "at_least", "at_most", "both", "choose", "clock_layout", "cos", "either", "equal", "exp", "expm1", "flag", "floor", "greater", "kernel", "less", "log", "logistic", "maximum", "minimum", "power", "product", "ratio", "sin", "sqrt", "unequal"]
+__all__ = [
+    "ATTEMPTS",
+    "LARGEST",
+    "Binomial",
+    "Layout",
+    "Multinomial",
+    "Pick",
+    "Poisson",
+    "any_left",
+    "at_least",
+    "at_most",
+    "both",
+    "choose",
+    "clock_layout",
+    "cos",
+    "either",
+    "equal",
+    "exp",
+    "expm1",
+    "flag",
+    "floor",
+    "greater",
+    "kernel",
+    "less",
+    "log",
+    "logistic",
+    "maximum",
+    "minimum",
+    "power",
+    "product",
+    "ratio",
+    "sin",
+    "sqrt",
+    "unequal",
+]
 
 LARGEST = 1.7e308
 #: More rounds than a count can need, since each round closes a cell and cells are limited.
