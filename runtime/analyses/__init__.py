@@ -1,0 +1,1 @@
+"""A health economist's analyses of a model: the base case, one-way, probabilistic, and grids."""
