@@ -21,8 +21,11 @@ from epiloom.runtime.simulation import Programs, Request, Simulation
 from epiloom.runtime.tables import FileReader
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
     import xarray as xr
+
+    from epiloom.runtime.fitting.posterior import Fit
 
 Folder = str | os.PathLike[str] | None
 
@@ -118,6 +121,34 @@ class Model:
         simulation = self.simulation(replace(request, scenarios=scenarios, keep=tuple(keep)))
         with progress_bar("Running") as progress:
             return dataset(simulation, simulation.collect(progress, [-1]), [-1])
+
+    def log_likelihood(
+        self,
+        params: Any = None,
+        scenario: str | None = None,
+        engine: str | None = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "np.ndarray":
+        """The log-likelihood of the spec's observations, one value for each run of `params` (as `run` takes them).
+
+        It is minus infinity for a run on which the model faults.
+        """
+        from epiloom.runtime.fitting.likelihood import log_likelihood
+
+        return log_likelihood(self.programs, params, scenario, engine, threads, rtol, atol)
+
+    def fit(self, seed: int = 0, **options: Any) -> "Fit":
+        """Draws from the posterior of the params that `estimate` names. It needs the extra `fit`.
+
+        The options are `scenario`, `engine`, `params`, `threads`, `rtol` and `atol`, as for `run`; `steps`, the most
+        to take; `walkers`; `starts`, of the search for the mode; and `checkpoint`, a file in which the fit keeps its
+        state and from which it resumes, unless `restart` is true.
+        """
+        from epiloom.runtime.fitting.calibration import fit
+
+        return fit(self.programs, seed, **options)
 
     def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
         """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""
