@@ -119,6 +119,7 @@ class _Writer:
         self.constants: dict[str, tuple[int, str]] = {}
         self.samplers: list[str] = []
         self.stages: dict[Axis, str] = {}
+        self.shared: dict[Array, str] = {}
         self.origin: Span | None = None
 
     def module(self, lanes: int) -> Module:
@@ -127,6 +128,8 @@ class _Writer:
             self.names(axis, axis.name)
         for stay in program.stays:
             self.stages[stay.axes[0]] = self.fields["p"](stay.axes[0], f"{stay.axes[0].name}s")
+        self.shared = {m: self.fields["p"](("shared", m), f"{m.name} is shared") for m in program.matrices}
+        counts = [*self.stages.values(), *self.shared.values()]
         functions = [self._function(function) for function in program.functions]
         twins = {"y": ["Change"] if program.engine == "ode" else [], "drawn": ["Trials", "Chance"]}
         layouts = [
@@ -134,9 +137,7 @@ class _Writer:
                 "name": _TYPES[buffer],
                 "purpose": _PURPOSES[buffer],
                 "fields": [(self._field(a), self._shape(a), _note(a.note)) for a in arrays],
-                "counts": _tuple(f'"{name}"' for name in self.stages.values())
-                if buffer == "p" and self.stages
-                else "",
+                "counts": _tuple(f'"{name}"' for name in counts) if buffer == "p" and counts else "",
                 "twins": twins.get(buffer, []),
             }
             for buffer, arrays in program.layouts.items()
@@ -222,7 +223,8 @@ class _Writer:
             if isinstance(block, Nest):
                 yield from self._nest(block, depth)
             elif isinstance(block, Product):
-                arrays = (self._cell(Access(a, None)) for a in (block.result, block.matrix, block.vector))
+                arrays = [self._cell(Access(a, None)) for a in (block.result, block.matrix, block.vector)]
+                arrays += [f"p.{self.shared[block.matrix]}"] if block.matrix in self.shared else []
                 yield f"{indent}{self._used('product')}({', '.join(arrays)})"
             elif isinstance(block, Draw):
                 yield f"{indent}{self._sampler(block)}(clock, trials, chance, drawn{attempt})"

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from epiloom.runtime.analyses.appraisal import Appraisal
+    from epiloom.runtime.analyses.grids import Sweep
+    from epiloom.runtime.analyses.oneway import OneWay
+    from epiloom.runtime.analyses.probabilistic import Uncertainty
     from epiloom.runtime.fitting.posterior import Fit
 
 Folder = str | os.PathLike[str] | None
@@ -149,6 +153,55 @@ class Model:
         from epiloom.runtime.fitting.calibration import fit
 
         return fit(self.programs, seed, **options)
+
+    def appraise(self, against: str | None = None, costs: Names = None, **options: Any) -> "Appraisal":
+        """`cea`'s table, with outputs averted, net benefit, and cost by line and by year.
+
+        It takes `run`'s options, and `posterior` with `draws` to average over a fit's draws.
+        """
+        from epiloom.runtime.analyses.appraisal import appraise
+
+        return appraise(self.programs, against, costs, **options)
+
+    def psa(
+        self, draws: int = 1000, seed: int = 0, params: Any = None, posterior: Any = None, **options: Any
+    ) -> "Uncertainty":
+        """Draws each param that has a `~` and is not in `params`, and runs every scenario on the same draws.
+
+        `posterior`, a fit or its file, gives joint draws of the fitted params. It takes `cea`'s options too.
+        With the stochastic engine, `runs` is the number for each draw. `curves=True` keeps outputs over time.
+        """
+        from epiloom.runtime.analyses.probabilistic import psa
+
+        return psa(self.programs, draws, seed, params, posterior, **options)
+
+    def dsa(
+        self, vary: Any = None, outcome: str | None = None, wtp: float | None = None, **options: Any
+    ) -> "OneWay":
+        """Moves each param that has a `range` to its bounds, one at a time. It takes `cea`'s options too.
+
+        `vary` lists params, or maps them to a low and a high. With `wtp`, it finds where the decision changes.
+        """
+        from epiloom.runtime.analyses.oneway import dsa
+
+        return dsa(self.programs, vary, outcome, wtp, **options)
+
+    def sweep(
+        self, vary: Any, outcome: str | None = None, wtp: float | None = None, **options: Any
+    ) -> "Sweep":
+        """Runs a grid. `vary` maps one to three params to lists of values. It takes `cea`'s options too.
+
+        `outcome` is `icer`, `net_benefit`, an output such as `deaths`, or an amount such as `deaths_averted`.
+        """
+        from epiloom.runtime.analyses.grids import sweep
+
+        return sweep(self.programs, vary, outcome, wtp, **options)
+
+    def report(self, path: Folder = None, wtp: Any = None, **options: Any) -> str:
+        """One self-contained page of HTML, written to `path` if that is given. It takes `psa`'s options too."""
+        from epiloom.runtime.report import report
+
+        return report(self, path, wtp, **options)
 
     def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
         """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""

@@ -19,8 +19,8 @@ from epiloom.runtime.cases import Case
 from epiloom.runtime.engines.plan import STIFF, Clock, Plan
 from epiloom.runtime.faults import explain, where
 from epiloom.runtime.grid import Grid
-from epiloom.runtime.kernels import Kernels, field
-from epiloom.runtime.layout import Block
+from epiloom.runtime.kernels import Kernels, field, is_shared
+from epiloom.runtime.layout import Block, aligned_rows
 from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.sampling.keys import cell_keys, run_keys
 
@@ -68,7 +68,7 @@ class Execution:
         row = kernels.block("row", stages)
         self._row_starts, self.row_cells = row.starts, row.cells
         length = len(grid.rows) * row.cells
-        self._results = np.empty((self.jobs, length + WIDTH))
+        self._results = aligned_rows(self.jobs, length + WIDTH)
         self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
         self._rows = self._results[:, :length].reshape(len(cases), self.runs, len(grid.rows), row.cells)
 
@@ -208,7 +208,10 @@ class _Workspace:
             view = self.blocks[array.buffer].view(field(array.name), int(array.buffer == "y"))
             # Those who start in a stay go to its first stage, which is the array's first cells.
             cells = view.reshape(-1, view.shape[-1])[: values.shape[1]]
-            if len(values) == 1:
+            if len(values) == 1 and array in self.execution.program.matrices:
+                cells.reshape(-1)[: values.size] = values
+                self.blocks["p"].update(**{is_shared(array.name): 1})
+            elif len(values) == 1:
                 cells[:] = values.T
             else:
                 targets.append(cells.ctypes.data + 8 * view.shape[-1] * np.arange(len(cells)))

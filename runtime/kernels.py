@@ -26,7 +26,8 @@ class Kernels:
     def __init__(self, model: Model, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)
-        stages = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))
+        counts = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))
+        counts += tuple(is_shared(matrix.name) for matrix in program.matrices)
         self.layouts = {
             buffer: Layout(
                 buffer,
@@ -35,7 +36,7 @@ class Kernels:
                     field(a.name): tuple(axis.name if axis.is_stages else axis.size for axis in a.axes)
                     for a in arrays
                 },
-                stages if buffer == "p" else (),
+                counts if buffer == "p" else (),
             )
             for buffer, arrays in program.layouts.items()
         }
@@ -78,3 +79,8 @@ class Kernels:
 def field(name: str) -> str:
     """An array's name in a block, which no count's name can equal."""
     return f"[{name}]"
+
+
+def is_shared(name: str) -> str:
+    """The name of the count that says whether a matrix is stored once for all lanes."""
+    return f"{field(name)} is shared"

@@ -103,5 +103,13 @@ class Block:
                 self._headers[0, self.layout.header[name]] = value
 
 
+def aligned_rows(rows: int, length: int) -> NDArray[np.float64]:
+    """Unset rows of at least this length, each starting a cache line."""
+    length = _rounded(length, _ALIGNMENT)
+    memory = np.empty(rows * length + _ALIGNMENT)
+    first = -memory.ctypes.data // 8 % _ALIGNMENT
+    return memory[first : first + rows * length].reshape(rows, length)
+
+
 def _rounded(amount: int, unit: int) -> int:
     return -(-amount // unit) * unit

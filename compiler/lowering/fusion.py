@@ -51,6 +51,7 @@ def arrange(
         # Arrays by stage go last, so that the places of the others are constants.
         layouts[buffer] = tuple(sorted(arrays, key=lambda array: any(axis.is_stages for axis in array.axes)))
     draws = [statement for statement in statements_in(blocks) if isinstance(statement, Draw)]
+    products = [statement for statement in statements_in(blocks) if isinstance(statement, Product)]
     layouts["drawn"] = tuple(
         replace(array, buffer="drawn")
         for draw in draws
@@ -65,6 +66,7 @@ def arrange(
         functions=tuple(functions),
         layouts=layouts,
         fixed={array: value for array, value in shop.fixed.items() if array in live},
+        matrices=tuple(dict.fromkeys(product.matrix for product in products if product.matrix.buffer == "p")),
         series={array: value for array, value in shop.series.items() if array in live},
         spans=tuple(shop.timing.series),
         states={name: array for name, array in shop.states.items() if array in live},

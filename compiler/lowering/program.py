@@ -208,6 +208,8 @@ class Program:
     layouts: Mapping[Buffer, tuple[Array, ...]]
     #: The value of each array of `p`.
     fixed: Mapping[Array, Expr]
+    #: The arrays of `p` that only products read. Where all lanes are alike, these are stored once and not per lane.
+    matrices: tuple[Array, ...]
     #: The arrays of `w` that the engine fills at each break.
     series: Mapping[Array, Expr]
     #: Every series that is read, here or in the results.

@@ -298,7 +298,9 @@ class Section:
         if not set(columns) <= set(matrix.axes) & set(vector.axes):
             return None
         operands = [
-            self._in_order(matrix, columns + rows, f"{name} matrix"),
+            self._in_order(matrix, columns + rows, f"{name} matrix")
+            if matrix.reads
+            else self.shop.hoist(matrix, columns + rows),
             self._in_order(vector, others + columns, f"{name} vector"),
         ]
         result = self.shop.array("w", name, others + rows)
@@ -306,8 +308,6 @@ class Section:
         return result
 
     def _in_order(self, value: Expr, order: Axes, name: str) -> Array:
-        if not value.reads:
-            return self.shop.hoist(value, order)
         array = self.shop.array("w", value.data if value.op is Op.NAMED else name, order)
         section = self.shop.after_breaks if is_steady(value) else self
         with self.shop.writing(self.shop.model.definitions.get(value.data) if value.op is Op.NAMED else None):

@@ -8,6 +8,8 @@ People are read as zero wherever a trial state dips below it.
 from collections.abc import Sequence
 from typing import Any
 
+from numba.core import cgutils
+
 from epiloom.runtime.engines import tableau
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
@@ -27,47 +29,39 @@ from epiloom.runtime.simd.jit import helper, kernel
 from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, where
 from epiloom.runtime.simd.memory import vectors
 from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import DOUBLE, Value, load
+from epiloom.runtime.simd.values import DOUBLE, Value, load, store
 
 NODES = tableau.NODES
 #: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
 PATIENCE = 5000
 
 
-def _weighted(weights: Sequence[float]) -> Any:
-    def weighted_sum(first: Value, spacing: Value) -> Value:
-        total = load(first, DOUBLE, WIDTH) * weights[0]
-        for place, weight in enumerate(weights[1:], 1):
-            total = fma(load(first + spacing * place, DOUBLE, WIDTH), weight, total)
-        return total
-
-    return operation("int, int -> lanes")(weighted_sum)
+def _weighted_sum(weights: Sequence[float], first: Value, spacing: Value) -> Value:
+    total = load(first, DOUBLE, WIDTH) * weights[0]
+    for place, weight in enumerate(weights[1:], 1):
+        total = fma(load(first + spacing * place, DOUBLE, WIDTH), weight, total)
+    return total
 
 
-_to_2, _to_3, _to_4, _to_5, _to_6, _to_7 = map(_weighted, tableau.STAGES)
-_error = _weighted(tableau.ERROR)
-_square, _cube, _fourth = map(_weighted, tableau.DENSE)
+_error, _square, _cube, _fourth = (
+    operation("int, int -> lanes")(
+        lambda first, spacing, weights=weights: _weighted_sum(weights, first, spacing)
+    )
+    for weights in (tableau.ERROR, *tableau.DENSE)
+)
 
 
-@helper
-def _trial_state(plan: Any, stage: int, h: Any) -> None:
-    y, floor, spacing = vectors(plan.y), vectors(plan.floor), plan.spacing
-    slopes, trial = plan.slopes, vectors(plan.slopes + 7 * spacing)
-    for i in range(plan.size):
-        at = slopes + 8 * WIDTH * i
-        if stage == 0:
-            slope = _to_2(at, spacing)
-        elif stage == 1:
-            slope = _to_3(at, spacing)
-        elif stage == 2:
-            slope = _to_4(at, spacing)
-        elif stage == 3:
-            slope = _to_5(at, spacing)
-        elif stage == 4:
-            slope = _to_6(at, spacing)
-        else:
-            slope = _to_7(at, spacing)
-        trial[i] = larger(fma(h, slope, y[i]), floor[i])
+@operation("int, real, int, int, int, int, int -> none")
+def _trial_state(
+    stage: Value, h: Value, y: Value, floor: Value, slopes: Value, spacing: Value, size: Value
+) -> None:
+    """The state at which slope `stage + 2` is taken. Each stage has its own loop, with its weights as constants."""
+    builder = h.builder
+    for place, weights in enumerate(tableau.STAGES):
+        with builder.if_then((stage == place).llvm), cgutils.for_range(builder, size.llvm) as loop:
+            at = h.wrap(loop.index) * (8 * WIDTH)
+            state = fma(h, _weighted_sum(weights, slopes + at, spacing), load(y + at, DOUBLE, WIDTH))
+            store(slopes + spacing * 7 + at, larger(state, load(floor + at, DOUBLE, WIDTH)))
 
 
 @helper
@@ -156,7 +150,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
         clock.fault = 0.0
         for stage in range(6):
             if plan.stopped == 0:
-                _trial_state(plan, stage, h)
+                _trial_state(stage, h, plan.y, plan.floor, slopes, spacing, plan.size)
                 clock.t = fma(h, NODES[stage], t)
                 run_hook(plan, clock, plan.advance, trial, slopes + (stage + 1) * spacing, cornered)
         if plan.stopped:

@@ -1,0 +1,98 @@
+"""W1 (ODE) and W2 (chain binomial) against the peers: one core, the public API, results included.
+
+python benchmarks/workloads.py [AGES ...]
+"""
+
+import importlib.util
+import sys
+
+import numpy as np
+import seirs
+from timing import Targets, pin, race
+
+import epiloom
+
+RUNS = 1000
+# Slow peers do fewer runs. Their time for each does not depend on how many there are.
+FEW = 10
+
+
+def stacked(results):
+    return np.stack([results[state].values[0] for state in seirs.STATES], axis=2)
+
+
+def report(seconds, runs):
+    each = {name: 1000 * seconds[name] / runs[name] for name in seconds}
+    for name, time in each.items():
+        print(f"  {name:<12}{time:9.3f} ms a run{time / each['epiloom']:8.1f} times ours", flush=True)
+    return {name: time / each["epiloom"] for name, time in each.items()}
+
+
+def ode(ages, targets, runs=RUNS):
+    print(f"\nW1, {ages} ages, {runs:,} run{'s' * (runs > 1)}")
+    model, betas = epiloom.loads(seirs.spec(ages)), np.linspace(0.03, 0.05, runs)
+    few = betas[:: max(1, runs // FEW)]
+    peers = {"diffrax": (seirs.with_diffrax(ages), betas), "scipy": (seirs.with_scipy(ages), few)}
+    if all(map(importlib.util.find_spec, ("roadrunner", "antimony"))):
+        peers["roadrunner"] = seirs.with_roadrunner(ages), few
+    contenders = {"epiloom": lambda: model.run(params={"beta": betas}, keep=seirs.STATES, threads=1)}
+    contenders |= {
+        name: lambda solve=solve, values=values: solve(values) for name, (solve, values) in peers.items()
+    }
+    seconds, results = race(contenders, 5 if runs > 1 else 21)
+    ratios = report(seconds, {"epiloom": runs} | {name: len(values) for name, (_, values) in peers.items()})
+
+    results["epiloom"] = stacked(results["epiloom"])
+    exact = seirs.with_scipy(ages, 1e-12, "DOP853")(few)
+    errors = {name: np.abs(rows[:: len(rows) // len(few)] - exact).max() for name, rows in results.items()}
+    print(
+        "  largest error, in people of a million:",
+        ", ".join(f"{name} {error:.2g}" for name, error in errors.items()),
+    )
+    # A hundred times the tolerance, which bounds the error of one step and not that of the run.
+    assert errors["epiloom"] < 100 and errors["diffrax"] < 100, "the answers disagree"
+    if runs > 1:
+        targets.at_most(
+            f"W1 at {ages} ages, our error over diffrax's", errors["epiloom"] / errors["diffrax"], 1
+        )
+        targets.at_least(f"W1 at {ages} ages, speed against diffrax", ratios["diffrax"], 4)
+
+
+def stochastic(ages, targets, people=1e6):
+    print(f"\nW2, {ages} ages of {people:,.0f} people, {RUNS:,} runs")
+    model, runs = epiloom.loads(seirs.spec(ages)), {"epiloom": RUNS, "numba loop": 100, "numpy": 100}
+    loop, arrays = seirs.with_numba_loop(ages, people), seirs.with_numpy(ages, people)
+    options = {"engine": "stochastic", "params": {"size": people}, "keep": seirs.STATES, "threads": 1}
+    contenders = {
+        "epiloom": lambda: model.run(runs=RUNS, **options),
+        "numba loop": lambda: loop(runs["numba loop"]),
+        "numpy": lambda: arrays(runs["numpy"]),
+    }
+    seconds, results = race(contenders, 3)
+    ratios = report(seconds, runs)
+
+    results["epiloom"] = stacked(results["epiloom"])
+    ends = {name: rows[:, -1, 3].sum(axis=1) for name, rows in results.items()}
+    print("  mean R at the end:", ", ".join(f"{name} {end.mean():,.0f}" for name, end in ends.items()))
+    for name, end in ends.items():
+        error = np.sqrt(end.var() / len(end) + ends["epiloom"].var() / RUNS)
+        assert abs(end.mean() - ends["epiloom"].mean()) <= 4 * error, (
+            f"we disagree with {name} by four standard errors"
+        )
+    if people == 1e6:
+        targets.at_least(f"W2 at {ages} ages, speed against the numba loop", ratios["numba loop"], 7)
+
+
+def main():
+    pin(1)
+    targets, sizes = Targets(), [int(size) for size in sys.argv[1:]] or [16, 17, 23, 31, 40]
+    for ages in sizes:
+        ode(ages, targets)
+        stochastic(ages, targets)
+    ode(sizes[0], targets, runs=1)
+    stochastic(sizes[0], targets, people=100)
+    targets.finish()
+
+
+if __name__ == "__main__":
+    main()
