@@ -203,6 +203,12 @@ class Model:
 
         return report(self, path, wtp, **options)
 
+    def _repr_html_(self) -> str:
+        """The summary and the flow diagram, in a notebook."""
+        from epiloom.notebook import summary_html
+
+        return summary_html(self.spec)
+
     def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
         """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""
         request = make_request(self.spec, scenario or self.scenarios[0], engine, keep=keep)

@@ -16,6 +16,7 @@ from epiloom.compiler.lowering.program import (
     Looped,
     Loops,
     Nest,
+    Product,
     Program,
     Repeat,
     Result,
