@@ -39,6 +39,23 @@ def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list
     return groups
 
 
+def decisions(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, list[str]]:
+    """Each group of rivals by its comparator, which comes first. Where none is named, it is the first in the spec."""
+    in_order = [name for name in model.scenarios if name in scenarios]
+    groups = comparisons(model, in_order) if against is None else {against: in_order}
+    return {
+        (first := key or names[0]): [first, *(name for name in names if name != first)]
+        for key, names in groups.items()
+        if key is None or key in scenarios
+    }
+
+
+def comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, str | None]:
+    """What each scenario's differences are taken from, if anything."""
+    found = {name: key for key, group in decisions(model, scenarios, against).items() for name in group[1:]}
+    return {name: found.get(name) for name in scenarios}
+
+
 def with_comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> tuple[str, ...]:
     """A scenario that names a comparator means nothing without it."""
     needed = chosen(against, model.scenarios, "scenario") or (
@@ -58,14 +75,20 @@ def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
 
 def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: Names) -> "pd.DataFrame":
     """Over several runs, ICERs are ratios of means."""
+    effect = effect_name(model)
+    cost = last_row(results, ["cost"] if costs is None else cost_lines(model, costs)).mean("run").to_series()
+    health = last_row(results, [effect]).mean("run").to_series()
+    return ranked(model, cost, -health if effect == "daly" else health, against)
+
+
+def ranked(model: Model, cost: "pd.Series", health: "pd.Series", against: str | None) -> "pd.DataFrame":
+    """The frontier of each group of rivals, or each scenario against one. `health` is health gained."""
     import pandas as pd
 
     from epiloom.runtime.economics import frontier, pairwise
 
     effect = effect_name(model)
     sign = -1 if effect == "daly" else 1
-    cost = last_row(results, ["cost"] if costs is None else cost_lines(model, costs)).mean("run").to_series()
-    health = sign * last_row(results, [effect]).mean("run").to_series()
     if against is not None:
         table = pairwise(cost, health, against)
     else:

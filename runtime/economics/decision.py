@@ -73,6 +73,18 @@ def pairwise(cost: Any, effect: Any, against: Hashable) -> pd.DataFrame:
     )
 
 
+def quadrants(cost: Any, effect: Any, its_cost: Any, its_effect: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`pairwise`'s status and ICER for arrays of outcomes, each against its own comparator's."""
+    extra_cost, extra_effect = (
+        np.where(np.abs(own - other) <= ROUNDING * np.abs(own), 0.0, own - other)
+        for own, other in ((cost, its_cost), (effect, its_effect))
+    )
+    names = np.array([[_QUADRANTS[c, e] for e in (-1, 0, 1)] for c in (-1, 0, 1)], dtype=object)
+    signs = np.sign(extra_cost).astype(int), np.sign(extra_effect).astype(int)
+    icer = np.divide(extra_cost, extra_effect, out=np.full(len(cost), np.nan), where=signs[0] * signs[1] > 0)
+    return names[signs[0] + 1, signs[1] + 1], icer
+
+
 def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = None) -> Any:
     """Net monetary benefit, `wtp * effect - cost`, less that of `against` if it is given.
 

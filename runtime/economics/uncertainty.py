@@ -48,13 +48,11 @@ class ProbabilisticAnalysis:
     def intervals(
         self, level: float = 0.95, against: Hashable | None = None, wtp: float | None = None
     ) -> pd.DataFrame:
-        """The `mean`, `low` and `high` of each scenario's cost and effect, each with its error.
+        """The `mean`, `median`, `low` and `high` of each scenario's cost and effect, each with its error.
 
         `against` gives differences within each draw. `wtp` adds net benefit. An ICER has no interval
         here, since the draws of a ratio mix quadrants in which it means opposite things.
         """
-        if not (isinstance(level, int | float) and 0 < level < 1):
-            raise fault("bad-interval-level", None, found=level)
         quantities = {"cost": self.cost.to_numpy(), "effect": self.effect.to_numpy()}
         if wtp is not None:
             quantities["net_benefit"] = threshold(wtp) * quantities["effect"] - quantities["cost"]
@@ -62,7 +60,7 @@ class ProbabilisticAnalysis:
             reference = [position(against, self.scenarios)]
             quantities = {f"incremental_{name}": x - x[:, reference] for name, x in quantities.items()}
         rows = [
-            _summary(x[:, place], level) for place in range(len(self.scenarios)) for x in quantities.values()
+            summary(x[:, place], level) for place in range(len(self.scenarios)) for x in quantities.values()
         ]
         labels = [self.scenarios.to_flat_index(), pd.Index(list(quantities))]
         return pd.DataFrame(rows, index=pd.MultiIndex.from_product(labels, names=["scenario", "quantity"]))
@@ -143,11 +141,11 @@ class ProbabilisticAnalysis:
         self,
         wtp: Any,
         by_draw: Callable[[float], np.ndarray],
-        summary: Callable[[np.ndarray], Any],
+        reduce: Callable[[np.ndarray], Any],
         name: str,
     ) -> Any:
         prices = thresholds(wtp)
-        values = np.array([summary(by_draw(price)) for price in prices])
+        values = np.array([reduce(by_draw(price)) for price in prices])
         if values.ndim == 1:
             return pd.Series(values, index=prices, name=name) if np.iterable(wtp) else float(values[0])
         table = pd.DataFrame(values, index=prices, columns=self.scenarios)
@@ -191,13 +189,23 @@ def _error(draws: np.ndarray) -> Any:
     return draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
 
 
-def _summary(draws: np.ndarray, level: float) -> dict[str, float]:
-    summary = {"mean": float(_mean(draws)), "mean_error": float(_error(draws))}
-    for name, share in (("low", (1 - level) / 2), ("high", (1 + level) / 2)):
+def tails(level: float) -> tuple[float, float]:
+    """The quantiles that bound a central interval."""
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise fault("bad-interval-level", None, found=level)
+    return (1 - level) / 2, (1 + level) / 2
+
+
+def summary(draws: np.ndarray, level: float) -> dict[str, float]:
+    """The `mean`, `median`, `low` and `high`, each with its Monte Carlo error."""
+    found = {"mean": float(_mean(draws)), "mean_error": float(_error(draws))}
+    if np.ptp(draws) <= decision.ROUNDING * abs(found["mean"]) and len(draws) > 1:
+        found["mean_error"] = 0.0
+    for name, share in zip(("median", "low", "high"), (0.5, *tails(level)), strict=True):
         # The share of draws below a quantile is binomial. The slope of the quantiles, taken over two of
         # its standard deviations each way, turns that into an error of the quantile.
         spread = np.sqrt(share * (1 - share) / len(draws))
         below, above = max(share - 2 * spread, 0), min(share + 2 * spread, 1)
-        lower, summary[name], upper = np.quantile(draws, [below, share, above])
-        summary[f"{name}_error"] = spread * (upper - lower) / (above - below) if len(draws) > 1 else np.nan
-    return summary
+        lower, found[name], upper = np.quantile(draws, [below, share, above])
+        found[f"{name}_error"] = spread * (upper - lower) / (above - below) if len(draws) > 1 else np.nan
+    return found

@@ -2,12 +2,15 @@
 
 from epiloom.runtime.plots.decisions import (
     acceptability,
+    decision_sheet,
     expected_loss,
     frontier,
+    frontiers,
     plane,
     value_of_information,
 )
-from epiloom.runtime.plots.sensitivity import heat_map, tornado
+from epiloom.runtime.plots.grids import heat_map, heat_maps
+from epiloom.runtime.plots.sensitivity import responses, tornado
 from epiloom.runtime.plots.style import SUFFIXES, save_figure
 from epiloom.runtime.plots.trajectories import curves
 
@@ -15,10 +18,14 @@ __all__ = [
     "SUFFIXES",
     "acceptability",
     "curves",
+    "decision_sheet",
     "expected_loss",
     "frontier",
+    "frontiers",
     "heat_map",
+    "heat_maps",
     "plane",
+    "responses",
     "save_figure",
     "tornado",
     "value_of_information",

@@ -1,26 +1,29 @@
-"""How an outcome moves with one param, or with two."""
+"""How an outcome moves with one param at a time."""
 
-from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from epiloom.compiler.diagnostics import fault
 from epiloom.runtime.plots import style
 
-_MOST_WRITTEN = 12  # rows or columns of a heat map whose cells still hold their numbers
-_MOST_TICKS = 12
 
-
-def tornado(table: pd.DataFrame, base: float, outcome: str = "", most: int = 20) -> Figure:
+def tornado(
+    table: pd.DataFrame,
+    base: float,
+    outcome: str = "",
+    most: int = 20,
+    mark: tuple[float, str] | None = None,
+    width: float = 7.5,
+) -> Figure:
     """The `most` widest swings from `base`, the widest on top.
 
     `table` is by param. Its `low` and `high` are the outcome at the param's two bounds. If it has
     `low_value` and `high_value`, the bounds themselves as numbers or text, they follow each name.
+    `mark` is a value to point out, such as the threshold, and its name.
     """
     if table.empty or not np.isfinite(base):
         raise fault(
@@ -33,8 +36,8 @@ def tornado(table: pd.DataFrame, base: float, outcome: str = "", most: int = 20)
     swing = np.fmax(np.fmax(*ends.T), base) - np.fmin(np.fmin(*ends.T), base)
     # An end without a value, such as the ICER of a dominant scenario, is too important to fall off the foot.
     order = np.lexsort((-swing, ~np.isnan(ends).any(axis=1)))[:most]
-    figure = style.new_figure(7.5, 1.3 + 0.42 * len(order))
-    axes = style.panel(figure, style.text(outcome))
+    figure = style.new_figure(width, 1.3 + 0.42 * len(order))
+    axes = style.panel(figure, style.text(outcome, int(5.5 * width), 3))
     axes.use_sticky_edges = False
     labels = []
     for row, place in enumerate(order):
@@ -50,7 +53,7 @@ def tornado(table: pd.DataFrame, base: float, outcome: str = "", most: int = 20)
                 axes.barh(centre, move, height, left=base, color=style.COLOURS[5 - side])
         label = style.text(table.index[place], 36, 1)
         if {"low_value", "high_value"} <= set(table.columns):
-            bounds = (_label(table[column].iloc[place]) for column in ("low_value", "high_value"))
+            bounds = (style.label(table[column].iloc[place]) for column in ("low_value", "high_value"))
             label += "\n" + " to ".join(bounds)
         labels.append(label)
     axes.set_yticks(range(len(order)), labels)
@@ -61,67 +64,53 @@ def tornado(table: pd.DataFrame, base: float, outcome: str = "", most: int = 20)
     sides = [
         (Patch(color=style.COLOURS[5 - side]), f"{name} bound") for side, name in enumerate(("low", "high"))
     ]
-    style.legend(
-        figure, [*sides, (axes.axvline(base, color=style.INK, linewidth=1), f"base: {style.number(base)}")]
-    )
+    entries: list[tuple[Any, object]] = [
+        *sides,
+        (axes.axvline(base, color=style.INK, linewidth=1), f"base: {style.number(base)}"),
+    ]
+    left, right = axes.get_xlim()
+    # A mark far from the bars would squeeze them out of sight.
+    if mark is not None and 2 * left - right <= mark[0] <= 2 * right - left:
+        entries.append((axes.axvline(mark[0], color=style.INK, linewidth=1, linestyle="--"), mark[1]))
+    axes.locator_params("x", nbins=int(0.8 * width))
+    style.legend(figure, entries)
     return figure
 
 
-def heat_map(
-    grid: pd.DataFrame, outcome: str = "", centre: float | None = None, words: pd.DataFrame | None = None
+def responses(
+    table: pd.DataFrame, outcome: str = "", mark: float | None = None, words: pd.DataFrame | None = None
 ) -> Figure:
-    """A grid whose index runs up and whose columns run across; their names label the axes.
+    """A line for each column against the index, whose name labels the axis.
 
-    Colours diverge from `centre`, such as a threshold; by default from 0, if the values have both signs.
-    A cell without a value is grey, and shows its entry in `words`, such as `dominant`.
+    A point without a value, such as the ICER of a dominant scenario, shows its entry in `words`.
     """
-    if grid.empty:
-        raise fault("plot-nothing", None, reason="the grid is empty")
-    values = np.ma.masked_invalid(grid.to_numpy(dtype=float, na_value=np.nan))
-    low, high = (values.min(), values.max()) if values.count() else (0.0, 1.0)
-    if centre is None and low < 0 < high:
-        centre = 0.0
-    scale = Normalize(low, high)
-    if centre is not None:
-        reach = max(high - centre, centre - low) or 1.0
-        scale = TwoSlopeNorm(centre, centre - reach, centre + reach)
-    colours = colormaps["viridis" if centre is None else "RdBu_r"].with_extremes(bad="#D9D9D9")
-    figure = style.new_figure(max(7.0, 2.4 + 0.7 * min(grid.shape[1], _MOST_WRITTEN)), 5.0)
-    axes = style.panel(figure, style.text(grid.columns.name or ""), style.text(grid.index.name or ""))
-    axes.grid(False)
-    image = axes.imshow(
-        values, cmap=colours, norm=scale, origin="lower", aspect="auto", interpolation="nearest"
-    )
-    for axis, labels in ((axes.xaxis, grid.columns), (axes.yaxis, grid.index)):
-        ticks = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
-        written = [_label(labels[tick]) for tick in ticks]
-        axis.set_ticks(ticks, written)
-        if axis is axes.xaxis and max(map(len, written)) * len(written) > 75:
-            axes.tick_params("x", labelrotation=90)
-    if values.count():
-        bar = figure.colorbar(image, label=style.text(outcome))
-        style.numeric(bar.ax.yaxis)
-        bar.ax.tick_params(labelsize=9)
-        if centre is not None and min(low, centre) < max(high, centre):
-            # The colours are balanced about the centre, but the bar shows only values that occur.
-            bar.ax.set_ylim(min(low, centre), max(high, centre))
-            bar.ax.axhline(centre, color=style.INK, linewidth=1.2)
-    if max(grid.shape) <= _MOST_WRITTEN:
-        notes = (pd.DataFrame() if words is None else words).reindex(index=grid.index, columns=grid.columns)
-        for row, column in np.ndindex(grid.shape):
-            value, note = values[row, column], notes.iat[row, column]
-            if value is np.ma.masked:
-                label, dark = "–" if pd.isna(note) else style.text(note, 12), False
-            else:
-                label, dark = (
-                    style.number(float(value)),
-                    np.dot(image.to_rgba(value)[:3], (0.3, 0.59, 0.11)) < 0.5,
-                )
-            axes.text(
-                column, row, label, ha="center", va="center", fontsize=8, color="white" if dark else "black"
+    figure = style.new_figure()
+    axes = style.panel(figure, style.text(table.index.name or ""), style.text(outcome, 45))
+    is_numeric = table.index.dtype.kind in "fiu"
+    table = table.sort_index() if is_numeric else table
+    across = table.index.to_numpy() if is_numeric else np.arange(len(table))
+    if not is_numeric:
+        step = -(-len(table) // 10)
+        axes.set_xticks(across[::step], [style.label(each) for each in table.index[::step]])
+    entries: list[tuple[Any, object]] = []
+    for place, (name, column) in enumerate(table.items()):
+        look = style.mark(place) | style.line(place)
+        entries.append((axes.plot(across, column.to_numpy(float), **look)[0], name))
+        for at in np.flatnonzero(column.isna()) if words is not None else ():
+            axes.update_datalim([(across[at], 0)], updatey=False)
+            axes.annotate(
+                style.text(words.loc[table.index[at], name]),  # type: ignore[union-attr]
+                (across[at], 0.02 + 0.2 * (place % 5)),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+                rotation=90,
+                fontsize=8,
+                color=look["color"],
             )
+    axes.autoscale_view()
+    if mark is not None:
+        entries.append(
+            (axes.axhline(mark, color=style.INK, linewidth=1, linestyle="--"), style.number(mark, 6))
+        )
+    style.legend(figure, entries)
     return figure
-
-
-def _label(value: object) -> str:
-    return style.number(float(value), 4) if isinstance(value, Real) else style.text(value, 20, 1)

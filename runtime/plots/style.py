@@ -3,11 +3,12 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import Formatter, MaxNLocator
 
 from epiloom.compiler.diagnostics import printable
@@ -59,6 +60,11 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value + 0.0:,.{digits}g}".replace("-", "−")
 
 
+def label(value: object) -> str:
+    """A number or a short text, for a tick."""
+    return number(float(value), 4) if isinstance(value, Real) else text(value, 24, 1)
+
+
 class Numbers(Formatter):
     """Ticks that stand alone, with no offset or power of ten in a corner to be overlooked."""
 
@@ -84,7 +90,7 @@ def new_figure(width: float = 7.0, height: float = 4.6) -> Figure:
     return Figure(figsize=(width, height), layout="constrained", facecolor="white")
 
 
-def panel(figure: Figure, x: str = "", y: str = "", place: tuple[int, int, int] = (1, 1, 1)) -> Axes:
+def panel(figure: FigureBase, x: str = "", y: str = "", place: tuple[int, int, int] = (1, 1, 1)) -> Axes:
     axes = figure.add_subplot(*place)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
@@ -98,10 +104,10 @@ def panel(figure: Figure, x: str = "", y: str = "", place: tuple[int, int, int] 
     return axes
 
 
-def legend(figure: Figure, entries: Sequence[tuple[Any, object]]) -> None:
-    """Names each artist below the panels. The figure grows to make the room."""
+def legend(figure: FigureBase, entries: Sequence[tuple[Any, object]]) -> None:
+    """Names each artist below the panels. A whole figure grows to make the room."""
     labels = [text(label, 48) for _, label in entries]
-    width, height = figure.get_size_inches()
+    width, height = figure.bbox.size / figure.dpi  # type: ignore[attr-defined]
     longest = max(len(row) for label in labels for row in label.split("\n")) if any(labels) else 0
     columns = max(1, min(len(labels), int(width / (0.8 + 0.075 * longest))))
     key = figure.legend(
@@ -117,7 +123,8 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, object]]) -> None:
     for written, label in zip(key.get_texts(), labels, strict=True):
         written.set_text(label)
     row_height = 0.35 if any("\n" in label for label in labels) else 0.2
-    figure.set_size_inches(width, height + row_height * math.ceil(len(labels) / columns))
+    if isinstance(figure, Figure):
+        figure.set_size_inches(width, height + row_height * math.ceil(len(labels) / columns))
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

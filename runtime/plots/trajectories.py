@@ -24,11 +24,12 @@ _BAND = (0.025, 0.975)
 _TIME = re.compile(r"(day|week|year)s?(\^.*)?")
 
 
-def curves(results: xr.Dataset) -> Figure:
+def curves(results: xr.Dataset, of: str = "runs", size: tuple[float, float] = (7.0, 4.2)) -> Figure:
     """A panel for each variable and a line for each scenario: the mean over runs, in a 95% band.
 
     Strata are summed where the unit is an amount of people, money or health; a variable's attribute
     `additive` overrules that. Other strata get a panel each or, past twelve, thin lines in one panel.
+    `of` says what the runs are, and `size` is the figure's least, in inches.
     """
     for dim in LEADING:
         if dim not in results.dims:
@@ -42,7 +43,7 @@ def curves(results: xr.Dataset) -> Figure:
         panels = [part for variable in results.values() for part in _panels(variable, 1)]
     columns = min(math.ceil(math.sqrt(len(panels))), 4)
     rows = math.ceil(len(panels) / columns)
-    figure = style.new_figure(max(7.0, 4.0 * columns), max(4.2, 2.9 * rows))
+    figure = style.new_figure(max(size[0], 4.0 * columns), max(size[1], 2.9 * rows))
     scenarios, one_row = results["scenario"].to_numpy(), results.sizes["time"] == 1
     for place, (title, variable) in enumerate(panels, 1):
         unit = variable.attrs.get("units", "")
@@ -62,7 +63,7 @@ def curves(results: xr.Dataset) -> Figure:
         band = (
             Line2D([], [], color=style.GREY) if one_row else Patch(color=style.GREY, alpha=0.3, linewidth=0)
         )
-        entries.append((band, f"95% of {runs:,} runs"))
+        entries.append((band, f"95% of {runs:,} {of}"))
     style.legend(figure, entries)
     return figure
 

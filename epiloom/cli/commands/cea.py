@@ -1,43 +1,118 @@
 """`epiloom cea`."""
 
-from typing import Annotated
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import options
+from epiloom.cli import analysis, options
+from epiloom.cli.analysis import heading, print_frame
 from epiloom.cli.app import app
-from epiloom.cli.output import print_json, print_table
+from epiloom.cli.output import number, print_json, print_table
+from epiloom.compiler.diagnostics import printable
+
+if TYPE_CHECKING:
+    from epiloom.runtime.analyses.appraisal import Appraisal
+
+
+class Breakdown(StrEnum):
+    line = "line"
+    year = "year"
 
 
 @app.command()
 def cea(
     spec: options.Spec,
-    against: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Compare each scenario with this one alone.")
-    ] = None,
-    costs: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The lines of cost that count. Default: all.")
+    against: analysis.Against = None,
+    costs: analysis.Costs = None,
+    wtp: analysis.Thresholds = None,
+    by: Annotated[
+        list[Breakdown] | None,
+        typer.Option("--by", help="Show cost by line, or by year (the budget impact)."),
     ] = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
+    posterior: options.Posterior = None,
+    draws: Annotated[
+        int, typer.Option(metavar="N", min=1, help="With --posterior, the draws to average.")
+    ] = 200,
     runs: options.Runs = 1,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     json: options.Json = False,
     out: options.Out = None,
+    plot: options.Plot = None,
 ) -> None:
-    """Costs, health, dominance and ICERs of the scenarios."""
-    asked = options.run_options(scenario, engine, set_, runs, seed, threads)
+    """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
+    asked, prices = options.run_options(scenario, engine, set_, runs, seed, threads), analysis.thresholds(wtp)
     model = options.load(spec, data)
-    options.check_destinations(out)
-    table = model.cea(against, options.names(costs), **asked)
+    options.check_destinations(out, plot)
+    result = model.appraise(against, options.names(costs), posterior=posterior, draws=draws, **asked)
+    by = by or []
+    years = result.years if Breakdown.year in by else None
     if out is not None:
-        from epiloom.runtime.saving import save
-
-        save(table, out, {})
+        has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
+        tables = result.tables(prices, Breakdown.year in by or has_room)
+        analysis.save_tables(tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance())
+    if plot is not None:
+        analysis.save_plot(result.plot(), plot)
     if json:
-        print_json({"title": model.title, "results": table.reset_index().to_dict("records")})
+        found = {
+            name: analysis.records(table)
+            for name, table in result.tables(prices, Breakdown.year in by).items()
+        }
+        print_json(
+            {"title": model.title, "currency": result.endings.currency, "results": found.pop("cea"), **found}
+        )
+        return
+    print(printable(model.title))
+    points = result.study.request.runs
+    means = (
+        f"; means of {points:,} draws"
+        if points > 1
+        else f"; means of {runs:,} runs" * (result.study.runs > 1)
+    )
+    currency = result.endings.currency
+    print(
+        printable(f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"),
+        end="\n\n",
+    )
+    print_frame(result.table)
+    _print_differences(result)
+    if prices is not None:
+        _print_net_benefit(result, prices)
+    if Breakdown.line in by:
+        heading(f"Cost by line ({currency})")
+        print_frame(result.lines)
+    if years is not None:
+        heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
+        print_frame(years)
+
+
+def _print_differences(result: "Appraisal") -> None:
+    table = result.differences
+    if table.empty:
+        return
+    heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
+        spread = f" ± {number(error, 2)}" if error > 0 else ""
+        rows.setdefault((scenario, against), {})[quantity] = number(value) + spread
+    names = list(table.index.unique("quantity"))
+    if len(names) > 6 and len(rows) < len(names):
+        header = ["", *(f"{scenario} against {against}" for scenario, against in rows)]
+        print_table(header, [[n, *(row[n] for row in rows.values())] for n in names], range(1, len(header)))
     else:
-        print_table(["scenario", *table.columns], table.reset_index().to_numpy().tolist())
+        body = [[*key, *row.values()] for key, row in rows.items()]
+        print_table(["scenario", "against", *names], body, range(2, 2 + len(names)))
+
+
+def _print_net_benefit(result: "Appraisal", prices: list[float]) -> None:
+    heading(f"Net benefit over the comparator ({result.endings.currency})")
+    rows: list[list[Any]] = [
+        [price, scenario, against, benefit, "best" * bool(is_best)]
+        for (against, price, scenario), benefit, is_best in result.net_benefit(prices).itertuples(name=None)
+    ]
+    print_table(["wtp", "scenario", "against", "net_benefit", ""], rows)

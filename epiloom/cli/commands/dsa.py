@@ -1,0 +1,101 @@
+"""`epiloom dsa`."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epiloom.cli import analysis, options
+from epiloom.cli.analysis import heading
+from epiloom.cli.app import app
+from epiloom.cli.output import number, print_json, print_table
+from epiloom.compiler.diagnostics import listing, printable
+
+if TYPE_CHECKING:
+    from epiloom.runtime.analyses.oneway import OneWay
+
+
+@app.command()
+def dsa(
+    spec: options.Spec,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]",
+            help="A param to vary; repeat for more. Default: all that have a range.",
+        ),
+    ] = None,
+    outcome: analysis.Outcome = None,
+    wtp: analysis.Threshold = None,
+    against: analysis.Against = None,
+    costs: analysis.Costs = None,
+    scenario: options.Scenarios = None,
+    engine: options.Engine = None,
+    set_: options.Set = None,
+    data: options.Data = None,
+    runs: analysis.RunsEach = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+    json: options.Json = False,
+    out: options.Out = None,
+    plot: options.Plot = None,
+) -> None:
+    """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
+    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    bounds, price = _bounds(vary), analysis.threshold(wtp)
+    model = options.load(spec, data)
+    options.check_destinations(out, plot)
+    result = model.dsa(bounds, outcome, price, costs=options.names(costs), **asked)
+    about = {
+        key: getattr(result, key)
+        for key in ("scenario", "against", "outcome", "label", "base", "wtp", "best")
+    }
+    tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
+    if out is not None:
+        tables["results"] = result.table.assign(outcome=result.label, base=result.base)
+        analysis.save_tables(tables, "results", out, result.study.provenance() | about)
+    if plot is not None:
+        analysis.save_plot(result.plot(), plot)
+    if json:
+        print_json(
+            {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
+        )
+    else:
+        print(printable(model.title))
+        _print(result)
+
+
+def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
+    found: dict[str, Any] = {}
+    for text in vary or ():
+        name, sign, given = text.partition("=")
+        if not sign:
+            found |= dict.fromkeys(analysis.parts(name))
+            continue
+        bounds = analysis.parts(given.replace(" to ", ":"), ":")
+        if len(bounds) != 2 or "" in bounds:
+            raise typer.BadParameter(f"write NAME or NAME=LOW:HIGH, not {text!r}", param_hint="--vary")
+        found[name.strip()] = bounds
+    return found or None
+
+
+def _print(result: "OneWay") -> None:
+    subject = result.scenario + (f" against {result.against}" if result.against else "")
+    print(printable(f"{result.label}, {subject}: {number(result.base)} in the base case"), end="\n\n")
+    table, written = result.table, result.written()
+    header = ["param", "value", "low", "high", "at low", "at high"]
+    rows = [[name, *written.loc[name], *table.loc[name, ["low", "high"]]] for name in table.index]
+    if result.outcome == "net_benefit" and "low_icer" in table:
+        header += ["ICER at low", "ICER at high"]
+        for row, (_, found) in zip(rows, table.iterrows(), strict=True):
+            for side in ("low", "high"):
+                status = found[f"{side}_status"]
+                row.append(number(found[f"{side}_icer"]) if status == "costlier" else status)
+    print_table(header, rows, range(1, len(header)))
+    if result.best is None or result.wtp is None:
+        return
+    rivals = listing(result.study.scenarios)
+    heading(f"At a willingness to pay of {number(result.wtp, 6)}, the best of {rivals} is `{result.best}`.")
+    for switch in result.switches.itertuples():
+        print(printable(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}."))
+    if result.switches.empty:
+        print("It is the best at every one of these bounds too.")

@@ -1,0 +1,91 @@
+"""`epiloom sweep`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from epiloom.cli import analysis, options
+from epiloom.cli.app import app
+from epiloom.cli.output import number, print_json, print_table
+from epiloom.compiler.diagnostics import printable
+
+
+@app.command()
+def sweep(
+    spec: options.Spec,
+    vary: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="A param and its values, as A,B,C or LOW:HIGH:STEP. Give one to three: across, down, and by "
+            'panel. Params that move together are written "a,b=(1,2),(3,4)".',
+        ),
+    ],
+    outcome: analysis.Outcome = None,
+    wtp: analysis.Threshold = None,
+    against: analysis.Against = None,
+    costs: analysis.Costs = None,
+    scenario: options.Scenarios = None,
+    engine: options.Engine = None,
+    set_: options.Set = None,
+    data: options.Data = None,
+    runs: analysis.RunsEach = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+    json: options.Json = False,
+    out: options.Out = None,
+    plot: options.Plot = None,
+) -> None:
+    """An output, an amount averted or the ICER, over a grid of one to three params."""
+    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    grid, price = _grid(vary), analysis.threshold(wtp)
+    model = options.load(spec, data)
+    options.check_destinations(out, plot)
+    result = model.sweep(grid, outcome, price, costs=options.names(costs), **asked)
+    about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
+    if out is not None:
+        analysis.save_tables({"results": result.table}, "results", out, result.study.provenance() | about)
+    if plot is not None:
+        analysis.save_plot(result.plot(), plot)
+    if json:
+        print_json({"title": model.title, **about, "results": analysis.records(result.table)})
+        return
+    scenarios = ", ".join(result.table.index.unique(0))
+    print(printable(model.title), printable(f"{scenarios}: {result.label}"), sep="\n")
+    for title, values, words in result.panels():
+        if len(result.axes) == 1:
+            values, words, corner = values.T, words.T, values.columns.name
+        else:
+            corner = f"{values.index.name} \\ {values.columns.name}"
+        print("\n" + printable(title) if len(result.axes) == 3 or (title and title != scenarios) else "")
+        rows = [
+            [_text(label), *(number(value) or word for value, word in zip(*cells, strict=True))]
+            for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
+        ]
+        print_table([corner, *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
+
+
+def _text(label: Any) -> str:
+    return label if isinstance(label, str) else number(label, 8)
+
+
+def _grid(vary: list[str]) -> dict[Any, list[Any]]:
+    if len(vary) > 3:
+        raise typer.BadParameter("a sweep takes one to three", param_hint="--vary")
+    grid: dict[Any, list[Any]] = {}
+    for text in vary:
+        name, sign, given = text.partition("=")
+        names = analysis.parts(name)
+        if not sign or "" in names:
+            raise typer.BadParameter(
+                f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}", param_hint="--vary"
+            )
+        key = names[0] if len(names) == 1 else tuple(names)
+        if key in grid:
+            raise typer.BadParameter(f"{name} is varied twice", param_hint="--vary")
+        if len(names) == 1:
+            grid[key] = list(analysis.values(given, "--vary"))
+        else:
+            rows = (row.removeprefix("(").removesuffix(")") for row in analysis.parts(given))
+            grid[key] = [tuple(analysis.parts(row)) for row in rows]
+    return grid

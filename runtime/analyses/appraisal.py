@@ -1,0 +1,121 @@
+"""The base case: which scenario to choose, what each averts, and where and when the money goes."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiloom.compiler.diagnostics import fault
+from epiloom.runtime import comparison
+from epiloom.runtime.analyses.budget import cost_by_year
+from epiloom.runtime.analyses.endings import Endings
+from epiloom.runtime.analyses.study import Study, all_scenarios
+from epiloom.runtime.economics import net_benefit
+from epiloom.runtime.economics.inputs import thresholds
+from epiloom.runtime.requests import Names, whole
+from epiloom.runtime.simulation import Programs
+from epiloom.runtime.tidy import distinct
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def appraise(
+    programs: Programs,
+    against: str | None = None,
+    costs: Names = None,
+    scenarios: Names = None,
+    posterior: Any = None,
+    draws: int = 1000,
+    keep: Names = None,
+    **options: Any,
+) -> "Appraisal":
+    model = programs.model
+    comparison.effect_name(model)
+    kept = [*([keep] if isinstance(keep, str) else keep or model.outputs), *model.weights]
+    study = Study(programs, all_scenarios(programs, scenarios, against), against, costs, kept, **options)
+    if posterior is not None:
+        study.use_posterior(posterior, whole("draws", draws, 1))
+    study.remark()
+    return Appraisal(study, study.run(None, study.request.runs))
+
+
+class Appraisal:
+    """Every figure is a mean over the runs, or over a fit's draws."""
+
+    def __init__(self, study: Study, endings: Endings) -> None:
+        self.study, self.endings = study, endings
+        self.cost, self.health = endings.table("cost").mean(), endings.health().mean()
+
+    def __repr__(self) -> str:
+        return f"<Appraisal>\n{self.table}"
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """As `Model.cea` gives it."""
+        return comparison.ranked(self.study.model, self.cost, self.health, self.study.against)
+
+    @cached_property
+    def decisions(self) -> dict[str, list[str]]:
+        """Each group of rivals, by its comparator."""
+        return comparison.decisions(self.study.model, self.study.scenarios, self.study.against)
+
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """Each scenario's extra cost, health gained and outputs averted: the `value`, and its Monte Carlo `error`."""
+        _, points, runs = self.endings.values["cost"].shape
+        # The runs of one draw are not independent of each other.
+        endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
+        for scenario, comparator in self.study.comparators.items():
+            for name, measure in endings.measures(scenario, comparator).items():
+                if measure.is_relative and measure.is_amount:
+                    values = measure.values
+                    error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan
+                    rows.append((scenario, name, comparator, values.mean(), error, measure.unit))
+        columns = ["scenario", "quantity", "against", "value", "error", "unit"]
+        return pd.DataFrame(rows, columns=columns).set_index(["scenario", "quantity"])
+
+    def net_benefit(self, wtp: Any) -> pd.DataFrame:
+        """By comparator, threshold and scenario: `net_benefit` over the comparator's, and whether it is the `best`."""
+        parts = {}
+        for comparator, names in self.decisions.items():
+            benefit = net_benefit(self.cost[names], self.health[names], thresholds(wtp).unique(), comparator)
+            is_best = benefit.eq(benefit.max(axis=1), axis=0)
+            parts[comparator] = pd.DataFrame({"net_benefit": benefit.stack(), "best": is_best.stack()})
+        return pd.concat(parts, names=["against"])
+
+    @cached_property
+    def lines(self) -> pd.DataFrame:
+        """Scenario by line of cost, discounted as the total is."""
+        lines = self.study.lines or comparison.cost_lines(self.study.model, None)
+        return pd.DataFrame({line: self.endings.table(line).mean() for line in lines})
+
+    @cached_property
+    def years(self) -> pd.DataFrame:
+        """By scenario and year, undiscounted: each line, their `total`, and its `impact` over the comparator's."""
+        study = self.study
+        if study.model.timeline is None:
+            raise fault("bad-request", None, what="cost by year needs a spec with `time`")
+        table = cost_by_year(study, study.request.runs)
+        totals = table.sum(axis=1)
+        impact = [
+            totals[name].to_numpy() - (totals[comparator].to_numpy() if comparator else np.nan)
+            for name, comparator in study.comparators.items()
+        ]
+        *_, total, extra = distinct([*table.columns, "total", "impact"])
+        return table.assign(**{total: totals, extra: np.concatenate(impact)})
+
+    def tables(self, wtp: Any = None, years: bool = True) -> dict[str, pd.DataFrame]:
+        tables = {"cea": self.table, "differences": self.differences}
+        if wtp is not None:
+            tables["net_benefit"] = self.net_benefit(wtp)
+        return tables | {"cost_by_line": self.lines} | ({"cost_by_year": self.years} if years else {})
+
+    def plot(self) -> "Figure":
+        """The frontier of each decision."""
+        from epiloom.runtime import plots
+
+        groups = {key: names for key, names in self.decisions.items() if len(names) > 1} or self.decisions
+        sides = [(self.cost[names], self.health[names], key) for key, names in groups.items()]
+        return plots.frontiers(sides, self.endings.currency, self.endings.health_unit)

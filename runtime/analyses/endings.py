@@ -1,0 +1,148 @@
+"""What scenarios come to at the end of their runs, and how one measures against another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from epiloom.compiler.diagnostics import fault, listing, suggestion
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.lowering.program import Result
+from epiloom.compiler.model import Model
+from epiloom.runtime.economics.decision import quadrants
+from epiloom.runtime.results import is_additive
+from epiloom.runtime.tidy import distinct
+
+
+@dataclass(frozen=True)
+class Measure:
+    title: str
+    unit: str
+    #: By point.
+    values: np.ndarray
+    #: Whether it compares a scenario with another.
+    is_relative: bool = False
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether it can be averaged over points, as a status or an ICER cannot."""
+        return not (self.is_relative and self.title in ("status", "ICER"))
+
+    @property
+    def label(self) -> str:
+        return f"{self.title} ({self.unit})" if self.unit not in ("", "1") else self.title
+
+
+@dataclass(frozen=True)
+class Endings:
+    """A point is one set of params: a draw, or a place on a grid. The stochastic engine runs each many times."""
+
+    model: Model
+    scenarios: tuple[str, ...]
+    #: Each output, line and total, by scenario, point and run. `cost` holds only the lines that count.
+    values: Mapping[str, Array]
+    units: Mapping[str, str]
+
+    @property
+    def has_economics(self) -> bool:
+        return self.model.effect is not None and "cost" in self.values
+
+    @property
+    def health_unit(self) -> str:
+        return "DALY averted" if self.model.effect == "daly" else "QALY gained"
+
+    @property
+    def health_units(self) -> str:
+        return self.health_unit.replace(" ", "s ")
+
+    @property
+    def currency(self) -> str:
+        return self.units.get("cost", "")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The mean over runs, point by scenario."""
+        return pd.DataFrame(
+            self.values[name].mean(axis=2).T, columns=pd.Index(self.scenarios, name="scenario")
+        )
+
+    def health(self) -> pd.DataFrame:
+        """Health gained, so DALYs are negated."""
+        return 0.0 - self.table("daly") if self.model.effect == "daly" else self.table("qaly")
+
+    def run_by_run(self) -> "Endings":
+        """Each run as a point of its own."""
+        return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
+
+    def measures(self, scenario: str, comparator: str | None, wtp: float | None = None) -> dict[str, Measure]:
+        """The scenario's own amounts; then, against a comparator, their differences, the ICER and net benefit."""
+        own, found = self._means(scenario), []
+        for name, values in own.items():
+            title = f"{name.upper()}s" if name in ("daly", "qaly") else name
+            found.append((name, Measure(title, "" if title != name else self.units[name], values)))
+        if comparator is not None:
+            other = self._means(comparator)
+            found += [self._difference(name, own[name], other[name]) for name in own]
+            if self.has_economics:
+                found += self._verdict(own, other, wtp)
+        # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
+        return dict(zip(distinct(name for name, _ in found), (measure for _, measure in found), strict=True))
+
+    def _means(self, scenario: str) -> dict[str, Array]:
+        place = self.scenarios.index(scenario)
+        return {n: v[place].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
+
+    def _difference(self, name: str, own: Array, other: Array) -> tuple[str, Measure]:
+        if name == "cost":
+            return "incremental_cost", Measure("extra cost", self.currency, own - other, True)
+        if name == "qaly":
+            return "qaly_gained", Measure("QALYs gained", "", own - other, True)
+        if name == "daly":
+            return "daly_averted", Measure("DALYs averted", "", other - own, True)
+        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, True)
+
+    def _verdict(
+        self, own: Mapping[str, Array], other: Mapping[str, Array], wtp: float | None
+    ) -> list[tuple[str, Measure]]:
+        name = str(self.model.effect)
+        health, its_health = (-each[name] if name == "daly" else each[name] for each in (own, other))
+        status, icer = quadrants(own["cost"], health, other["cost"], its_health)
+        found = [
+            ("status", Measure("status", "", status, True)),
+            ("icer", Measure("ICER", f"{self.currency} per {self.health_unit}", icer, True)),
+        ]
+        if wtp is not None:
+            benefit = wtp * (health - its_health) - (own["cost"] - other["cost"])
+            title = f"net benefit at {wtp:,.6g} per {name.upper()}"
+            found.append(("net_benefit", Measure(title, self.currency, benefit, True)))
+        return found
+
+
+def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
+    """Left out, it is the ICER; without one, the first output."""
+    known = [name for name, measure in measures.items() if measure.values.dtype.kind == "f"]
+    if outcome is None:
+        return "icer" if "icer" in known else known[0]
+    for name in (outcome, "_".join(str(outcome).split())):
+        if name in known:
+            return name
+    hint = suggestion(name, known) or f"choose from {listing(known, 'or', 30)}"
+    if name == "net_benefit" and "icer" in known:
+        hint = "net benefit needs a willingness to pay: give `--wtp`"
+    elif not any(measure.is_relative for measure in measures.values()):
+        hint += "; a difference needs a scenario other than the comparator"
+    raise fault("unknown-option", None, hint, what="outcome", name=outcome)
+
+
+def scalars(result: Result, values: Array) -> dict[str, Array]:
+    """A variable's total if it has one, and otherwise its cells. `values` is by scenario, run and strata."""
+    cells = values.reshape(*values.shape[:2], -1)
+    if not result.by or is_additive(result):
+        return {result.name: cells.sum(axis=2)}
+    labels = product(*(axis.labels for axis in result.by))
+    return {f"{result.name}[{', '.join(each)}]": cells[:, :, at] for at, each in enumerate(labels)}
+
+
+def table_of(measures: Mapping[str, Measure]) -> pd.DataFrame:
+    return pd.DataFrame({name: measure.values for name, measure in measures.items()})

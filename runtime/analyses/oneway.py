@@ -1,0 +1,314 @@
+"""One-way analysis: each param is moved to its bounds while the others stay at their own values."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiloom.compiler.diagnostics import diagnostic, fault
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Expr
+from epiloom.compiler.model import Definition
+from epiloom.compiler.overrides import Values, apply_overrides
+from epiloom.compiler.source import Span
+from epiloom.runtime import comparison
+from epiloom.runtime.analyses import values as cells
+from epiloom.runtime.analyses.draws import prior_of
+from epiloom.runtime.analyses.endings import Endings, Measure, outcome_named
+from epiloom.runtime.analyses.study import Study, one_decision
+from epiloom.runtime.economics.decision import ROUNDING
+from epiloom.runtime.economics.inputs import threshold
+from epiloom.runtime.faults import warn
+from epiloom.runtime.params import cell_names
+from epiloom.runtime.requests import Names, chosen
+from epiloom.runtime.simulation import Programs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+USUAL_RUNS = 50
+MOST_RIVALS = 5
+#: A change of decision is found to within this share of the way from the base value to the bound.
+_PRECISION = 1e-4
+
+
+@dataclass(frozen=True)
+class Lever:
+    """One cell of a param. Its position runs from -1 at its low bound, through 0 at its own value, to 1."""
+
+    param: Definition
+    cell: int
+    #: Low, own and high, in base units: in the spec itself, under None, and in each scenario.
+    points: Mapping[str | None, Array]
+
+    @property
+    def name(self) -> str:
+        return cell_names(self.param)[self.cell]
+
+    def at(self, position: float, scenario: str | None = None) -> float:
+        return float(np.interp(position, (-1, 0, 1), self.points[scenario]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OneWay:
+    study: Study
+    levers: Sequence[Lever]
+    scenario: str
+    against: str | None
+    #: The outcome's name, its words, and its value with every param at its own.
+    outcome: str
+    label: str
+    base: float
+    wtp: float | None
+    #: By param, widest swing first: its `value`, `low_value` and `high_value` in its `unit`; the outcome at those
+    #: bounds, `low` and `high`; and with costs and health, the status and ICER there.
+    table: pd.DataFrame
+    #: The scenario with the highest net benefit at `wtp`, with every param at its own value.
+    best: str | None
+    #: Each place within a range where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
+    switches: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<OneWay: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
+
+    def written(self) -> pd.DataFrame:
+        """Each param's `value`, `low_value` and `high_value` as text, in the order of `table`."""
+        model, positions = self.study.model, {"value": 0, "low_value": -1, "high_value": 1}
+        rows = {
+            lever.name: {
+                key: cells.written(model, lever.param, lever.at(at)) for key, at in positions.items()
+            }
+            for lever in self.levers
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").loc[self.table.index]
+
+    def plot(self, most: int = 20, width: float = 7.5) -> "Figure":
+        from epiloom.runtime import plots
+
+        table = self.table[["low", "high"]].join(self.written())
+        # The unit once is enough, and leaves the bars more room.
+        table["low_value"] = [text.split(" ")[0] for text in table["low_value"]]
+        mark = None
+        if self.outcome == "net_benefit":
+            mark = 0.0, "break-even"
+        elif self.outcome == "icer" and self.wtp is not None:
+            mark = self.wtp, f"willingness to pay: {self.wtp:,.6g}"
+        subject = self.scenario if self.against is None else f"{self.scenario} against {self.against}"
+        return plots.tornado(table, self.base, f"{self.label}, {subject}", most, mark, width)
+
+
+def dsa(
+    programs: Programs,
+    vary: Any = None,
+    outcome: str | None = None,
+    wtp: float | None = None,
+    scenarios: Names = None,
+    against: str | None = None,
+    **options: Any,
+) -> OneWay:
+    """The outcome is of the first scenario after the comparator. The decision is among all that are chosen."""
+    names = one_decision(programs, scenarios, against, MOST_RIVALS)
+    asked = chosen(scenarios, programs.model.scenarios, "scenario")
+    focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
+    study = Study(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
+    study.require_points(1)
+    wtp = None if wtp is None else threshold(wtp)
+    if wtp is not None:
+        comparison.effect_name(study.model)
+    levers = list(_levers(study, vary))
+    if not levers:
+        raise fault("no-ranges", Span(study.model.sources[0], 0, 0))
+    study.remark(lever.param.name for lever in levers)
+    moves = [(levers[0], 0.0), *((lever, side) for lever in levers for side in (-1.0, 1.0))]
+    endings = _run(study, moves)
+    comparator = study.comparators[focus]
+    measures = endings.measures(focus, comparator, wtp)
+    outcome = outcome_named(measures, outcome)
+    shown = measures[outcome]
+    if not shown.is_amount and (reason := _why_no_ratio(measures["status"].values, moves)):
+        outcome, shown = "net_benefit", _net_benefit_instead(endings, focus, comparator, wtp, reason)
+    best, switches = None, []
+    if wtp is not None and len(names) > 1:
+        best, switches = _switches(study, moves, endings, wtp)
+    return OneWay(
+        study,
+        levers,
+        focus,
+        comparator if shown.is_relative else None,
+        outcome,
+        shown.label,
+        float(shown.values[0]),
+        wtp,
+        _table(study, levers, shown, measures),
+        best,
+        pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"]),
+    )
+
+
+def _levers(study: Study, vary: Any) -> Iterator[Lever]:
+    model, base = study.model, study.base
+    if vary is None:
+        params = model.params.values()
+        found = [p for p in params if p.range] or [p for p in params if p.distribution]
+        vary = [p.name for p in found if not all(study.holds(name, p.name) for name in study.scenarios)]
+    asked = vary if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
+    scenarios = {
+        name: apply_overrides(model, model.scenarios[name].overrides, base) for name in study.scenarios
+    }
+    seen = set()
+    for name, bounds in asked.items():
+        param, places = cells.cells_named(model, name)
+        if not isinstance(param.value.sort, str):
+            raise fault(
+                "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"
+            )
+        if bounds is not None:
+            if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
+                raise fault("bad-request", None, what=f"`{name}` takes two bounds, a low and a high")
+            bounds = [cells.setting(model, base, param, bound) for bound in bounds]
+        points: dict[str | None, Array] = {None: _points(study, param, base, bounds)}
+        for scenario, values in scenarios.items():
+            own = values | {param.name: base[param.name]}
+            is_held = study.holds(scenario, param.name)
+            points[scenario] = points[None] if is_held else _points(study, param, own, bounds)
+        for cell in places:
+            lever = Lever(param, cell, {key: each[:, cell] for key, each in points.items()})
+            if lever.name not in seen and any(np.ptp(each) for each in lever.points.values()):
+                seen.add(lever.name)
+                yield lever
+
+
+def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Expr] | None) -> Array:
+    """Low, own and high, by cell. Without a range, the bounds take in 95% of the param's distribution."""
+    own = cells.worked_out(values, values[param.name], param)[0]
+    if bounds := bounds or param.range:
+        low, high = (cells.worked_out(values, bound, param)[0] for bound in bounds)
+    elif param.distribution is not None:
+        low, high = prior_of(param, values).ppf([[0.025], [0.975]])
+    else:
+        raise fault("no-range", param.span, name=param.name)
+    span = bounds[0].span if bounds else param.span
+    for cell, name in enumerate(cell_names(param)):
+        if not np.isfinite([low[cell], high[cell]]).all():
+            raise fault("range-not-finite", span, name=name)
+        if low[cell] > high[cell]:
+            first, last = (cells.written(study.model, param, bound[cell]) for bound in (low, high))
+            raise fault("range-order", span, name=name, low=first, high=last)
+    return np.array([low, own, high])
+
+
+def _run(study: Study, moves: Sequence[tuple[Lever, float]]) -> Endings:
+    """A point for each move."""
+    base, made = study.base, dict[tuple[str, bytes], Expr]()
+    varied: dict[str, dict[str, Expr]] = {name: {} for name in study.scenarios}
+    for param in {lever.param.name: lever.param for lever, _ in moves}.values():
+        own = [(point, lever, at) for point, (lever, at) in enumerate(moves) if lever.param is param and at]
+        for scenario in study.scenarios:
+            values, is_moved = np.zeros((2, len(moves), len(cell_names(param))))
+            for point, lever, at in own:
+                values[point, lever.cell], is_moved[point, lever.cell] = lever.at(at, scenario), 1
+            value = cells.where(param, is_moved, cells.by_cell(param, values), base[param.name])
+            # Scenarios with the very same params run side by side.
+            varied[scenario][param.name] = made.setdefault((param.name, values.tobytes()), value)
+    return study.run(varied, len(moves), paired=True)
+
+
+def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[Lever, float]]) -> str:
+    if status[0] not in ("costlier", "cheaper"):
+        return f"the scenario has no ICER, being {status[0]}"
+    for (lever, at), there in zip(moves, status, strict=True):
+        if there != status[0]:
+            return (
+                f"at the {'low' if at < 0 else 'high'} bound of `{lever.name}` the scenario becomes {there}"
+            )
+    return ""
+
+
+def _net_benefit_instead(
+    endings: Endings, scenario: str, comparator: str | None, wtp: float | None, reason: str
+) -> Measure:
+    """Without a threshold, the base case's own ICER serves, at which its net benefit is 0."""
+    icer = endings.measures(scenario, comparator)["icer"].values[0]
+    price = wtp if wtp is not None else float(np.nan_to_num(icer))
+    words = f"a willingness to pay of {price:,.6g}"
+    if wtp is None:
+        words += ", the base case's ICER" if price else ", which counts money alone"
+    warn(diagnostic("icer-misleads", None, reason=reason, wtp=words, mend="give `--wtp`" * (wtp is None)))
+    return endings.measures(scenario, comparator, price)["net_benefit"]
+
+
+def _table(
+    study: Study, levers: Sequence[Lever], shown: Measure, measures: Mapping[str, Measure]
+) -> pd.DataFrame:
+    model = study.model
+    columns: dict[str, Any] = {
+        key: [cells.shown(model, lever.param, [lever.at(at)])[0] for lever in levers]
+        for key, at in (("value", 0), ("low_value", -1), ("high_value", 1))
+    }
+    low, high = shown.values[1::2], shown.values[2::2]
+    swing = np.ptp([low, high, np.full_like(low, shown.values[0])], axis=0)
+    columns |= {"unit": [cells.unit_of(model, each.param)[0] for each in levers], "low": low, "high": high}
+    columns["swing"] = swing
+    for name, measure in measures.items():
+        if not measure.is_amount:
+            columns |= {f"low_{name}": measure.values[1::2], f"high_{name}": measure.values[2::2]}
+    table = pd.DataFrame(columns, index=pd.Index([lever.name for lever in levers], name="param"))
+    return table.sort_values("swing", ascending=False, kind="stable")
+
+
+def _benefits(endings: Endings, wtp: float) -> Array:
+    """By point and scenario."""
+    return (wtp * endings.health() - endings.table("cost")).to_numpy()
+
+
+def _lead(benefits: Array, best: int) -> Array:
+    """How far `best` is ahead of its nearest rival. A tie, to within rounding, changes no decision."""
+    rivals = np.delete(benefits, best, axis=-1).max(axis=-1)
+    return benefits[..., best] - rivals + ROUNDING * np.abs(benefits).max(axis=-1)
+
+
+def _switches(
+    study: Study, moves: Sequence[tuple[Lever, float]], endings: Endings, wtp: float
+) -> tuple[str, list[tuple[Any, ...]]]:
+    """Narrows every bracket at once, in lanes.
+
+    Each round tries either side of the straight line's guess, which ends the search at once if net benefit is
+    linear in the param, and the middle, which halves the bracket whatever it is.
+    """
+    benefits = _benefits(endings, wtp)
+    best = int(benefits[0].argmax())
+    # For each move that changes the decision: net benefits at the shares of the way that have been tried.
+    tried = {
+        point: {0.0: benefits[0], 1.0: benefits[point]} for point in np.flatnonzero(_lead(benefits, best) < 0)
+    }
+
+    def bracket(known: Mapping[float, Array]) -> tuple[float, float, float]:
+        far = min(share for share, each in known.items() if _lead(each, best) < 0)
+        near = max(share for share in known if share < far)
+        ahead, behind = (float(_lead(known[share], best)) for share in (near, far))
+        return near, near + (far - near) * ahead / (ahead - behind), far
+
+    while True:
+        trials = []
+        for point, known in tried.items():
+            near, guess, far = bracket(known)
+            shares = {guess - _PRECISION / 3, guess + _PRECISION / 3, (near + far) / 2}
+            trials += [
+                (point, share) for share in sorted(shares) if near < share < far and far - near > _PRECISION
+            ]
+        if not trials:
+            break
+        found = _benefits(_run(study, [(moves[p][0], moves[p][1] * share) for p, share in trials]), wtp)
+        for (point, share), each in zip(trials, found, strict=True):
+            tried[point][share] = each
+
+    model, rows = study.model, []
+    for point, known in tried.items():
+        (lever, side), (_, share, far) = moves[point], bracket(known)
+        value, winner = lever.at(side * share), study.scenarios[int(known[far].argmax())]
+        direction = "above" if lever.at(side) > lever.at(0) else "below"
+        shown, unit = cells.shown(model, lever.param, [value])[0], cells.unit_of(model, lever.param)[0]
+        rows.append((lever.name, direction, shown, unit, winner, cells.written(model, lever.param, value)))
+    return study.scenarios[best], rows

@@ -1,0 +1,373 @@
+"""Probabilistic analysis: every scenario is run on the same draws of the params."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import RunError, diagnostic, fault
+from epiloom.compiler.dimensions import DATE
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Axis, Expr, cell_count
+from epiloom.compiler.source import Span
+from epiloom.runtime import comparison
+from epiloom.runtime.analyses.draws import Draws
+from epiloom.runtime.analyses.endings import Endings
+from epiloom.runtime.analyses.study import Study, all_scenarios
+from epiloom.runtime.analyses.values import run_count, shown, worked_out
+from epiloom.runtime.economics import ProbabilisticAnalysis
+from epiloom.runtime.economics.inputs import threshold, thresholds
+from epiloom.runtime.economics.regression import LEAST_DRAWS
+from epiloom.runtime.economics.uncertainty import summary, tails
+from epiloom.runtime.faults import warn
+from epiloom.runtime.params import cell_names
+from epiloom.runtime.requests import Names, chosen, whole
+from epiloom.runtime.results import dataset
+from epiloom.runtime.simulation import Piece, Programs, Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+USUAL_RUNS = 10
+FIGURES = ("all", "plane", "acceptability", "loss", "information", "bands")
+_CURVE_BYTES = 250_000_000
+# Chance that is this share of the draws' variance widens their intervals by about 5%.
+_TOLERABLE_CHANCE = 0.1
+
+
+def psa(
+    programs: Programs,
+    draws: int = 1000,
+    seed: int = 0,
+    params: Any = None,
+    posterior: Any = None,
+    scenarios: Names = None,
+    against: str | None = None,
+    curves: bool | None = None,
+    **options: Any,
+) -> "Uncertainty":
+    """`curves` keeps the outputs over time. Left out, it does so for a spec without costs and health."""
+    model, draws = programs.model, whole("draws", draws, 1)
+    names = all_scenarios(programs, scenarios, against)
+    study = Study(programs, names, against, usual_runs=USUAL_RUNS, seed=seed, params=params, **options)
+    study.require_points(draws)
+    cells = sum(cell_count(param.by) for param in model.params.values() if param.distribution)
+    limits.RESULT_BYTES.check(8 * draws * study.runs * (cells + len(names) * len(study.request.keep)), None)
+    if posterior is not None:
+        study.use_posterior(posterior, draws)
+    if study.request.runs == 1 and not cells:
+        raise fault("no-distributions", Span(model.sources[0], 0, 0))
+    study.remark()
+    drawn = Draws(model, study.request.params, draws, study.request.settings.seed)
+    if study.request.runs == 1 and not drawn.shared and posterior is None:
+        warn(diagnostic("nothing-drawn", None))
+    varied = {name: drawn.of(name) for name in names}
+    wanted = not (model.effect and "cost" in model.totals) if curves is None else curves
+    kept = _Curves(study, draws) if wanted else None
+    try:
+        endings = study.run(varied, draws, watch=kept and kept.add, title="Running the draws")
+    except RunError as error:
+        hint = "if a draw gave a param an impossible value, bound its `~` with `low =` and `high =`"
+        raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
+    result = Uncertainty(study, endings, _table_of(study, drawn.shared, draws), kept and kept.dataset())
+    if study.request.engine == "stochastic" and model.states:
+        _remark_on_chance(result)
+    return result
+
+
+def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
+    """Each cell that was drawn or given by draw, in base units."""
+    values, columns = study.base | dict(drawn), {}
+    for name, param in study.model.params.items():
+        if name in drawn or run_count(values[name]) > 1:
+            cells = np.broadcast_to(worked_out(values, values[name], param), (draws, cell_count(param.by)))
+            columns |= {cell: cells[:, at] for at, cell in enumerate(cell_names(param))}
+    return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
+
+
+def _remark_on_chance(result: "Uncertainty") -> None:
+    runs = result.study.runs
+    if runs == 1:
+        warn(diagnostic("chance-unknown", None))
+    elif result.draws > 1:
+        table = result.chance()
+        deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
+        shares = table["chance_share"][deciding if deciding.any() else slice(None)].dropna()
+        if len(shares) and shares.max() > _TOLERABLE_CHANCE:
+            scenario, quantity = shares.idxmax()
+            fields = {"share": f"{shares.max():.0%}", "quantity": quantity, "scenario": scenario}
+            warn(diagnostic("chance-remains", None, runs=runs, **fields))
+
+
+class _Curves:
+    """Gathers each draw's mean over its runs, on as many rows as fit in memory."""
+
+    def __init__(self, study: Study, draws: int) -> None:
+        self.study, self.draws = study, draws
+        self.sums: dict[str, Array] = {}
+
+    def add(self, simulation: Simulation, piece: Piece) -> None:
+        study = self.study
+        if not self.sums:
+            self._start(simulation)
+        elif not np.array_equal(simulation.grid.rows, self.simulation.grid.rows):
+            raise fault("time-varies", None, role="`time`, `step` and `report`")
+        draw = np.array(piece.runs) // study.runs
+        starts = np.flatnonzero(np.diff(draw, prepend=-1))
+        for place, scenario in enumerate(piece.scenarios):
+            for name, sums in self.sums.items():
+                part = np.add.reduceat(piece.values[name][place][:, self.rows], starts)
+                sums[study.scenarios.index(scenario), draw[starts]] += part / study.runs
+
+    def _start(self, simulation: Simulation) -> None:
+        study, count = self.study, len(simulation.grid.rows)
+        row = 8 * len(study.scenarios) * self.draws * sum(cell_count(each.by) for each in simulation.results)
+        stride = math.ceil(count / max(_CURVE_BYTES // row, 20))
+        if stride > 1:
+            warn(diagnostic("curves-thinned", None, stride=stride))
+        self.simulation, self.rows = simulation, sorted({*range(0, count, stride), count - 1})
+        limits.RESULT_BYTES.check(row * len(self.rows), None)
+        for result in simulation.results:
+            shape = (len(study.scenarios), self.draws, len(self.rows), *(axis.size for axis in result.by))
+            self.sums[result.name] = np.zeros(shape)
+
+    def dataset(self) -> "xr.Dataset":
+        study = self.study
+        if study.lines is not None:
+            lines = (self.sums[line] for line in study.lines)
+            self.sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(3) for each in lines], axis=0)
+        faulty = np.zeros((len(study.scenarios), self.draws), dtype=bool)
+        return dataset(
+            self.simulation, Piece(study.scenarios, range(self.draws), self.sums, faulty), self.rows
+        )
+
+
+class Uncertainty:
+    """The draws of a model, and what they say.
+
+    Scenarios are ranked only with those that share their comparator. `decisions` holds each such group as a
+    `ProbabilisticAnalysis`. Figures by scenario cover all groups; the others, such as EVPI, are of the first.
+    """
+
+    def __init__(
+        self, study: Study, endings: Endings, params: pd.DataFrame, curves: "xr.Dataset | None"
+    ) -> None:
+        self.study, self.endings, self._params, self._curves = study, endings, params, curves
+        self.draws = len(params)
+
+    def __repr__(self) -> str:
+        return f"<Uncertainty: {self.draws} draws, {len(self.study.scenarios)} scenarios>"
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """Draw by cell, each in its declared unit, so `run` takes it as `params`."""
+        model = self.study.model
+        columns = {
+            cell: shown(model, model.params[cell.split("[")[0]], column)
+            for cell, column in self._params.items()
+        }
+        return pd.DataFrame(columns, index=self._params.index)
+
+    @cached_property
+    def cost(self) -> pd.DataFrame:
+        """Draw by scenario."""
+        comparison.effect_name(self.study.model)
+        return self.output("cost")
+
+    @cached_property
+    def effect(self) -> pd.DataFrame:
+        """Health gained, draw by scenario."""
+        comparison.effect_name(self.study.model)
+        return self.endings.health().rename_axis("draw")
+
+    def output(self, name: str) -> pd.DataFrame:
+        """An output's last value, draw by scenario."""
+        (name,) = chosen(name, self.endings.values, "output")
+        return self.endings.table(name).rename_axis("draw")
+
+    @property
+    def curves(self) -> "xr.Dataset":
+        """As `run` gives them, with a `run` for each draw."""
+        if self._curves is None:
+            raise fault("bad-request", None, "give `curves=True`", what="the outputs over time were not kept")
+        return self._curves
+
+    @cached_property
+    def decisions(self) -> dict[str, ProbabilisticAnalysis]:
+        """By comparator."""
+        model, varying = self.study.model, {}
+        for cell, column in self._params.items():
+            param = model.params[cell.split("[")[0]]
+            if column.min() < column.max():
+                is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
+                varying[cell] = self.params[cell] if is_number else column
+        params = pd.DataFrame(varying, index=self._params.index)
+        groups = comparison.decisions(model, self.study.scenarios, self.study.against)
+        # A scenario with no rival decides nothing, so it does not come first.
+        return {
+            comparator: ProbabilisticAnalysis(self.cost[names], self.effect[names], params)
+            for comparator, names in sorted(groups.items(), key=lambda group: len(group[1]) == 1)
+        }
+
+    def _first(self) -> ProbabilisticAnalysis:
+        (comparator, analysis), *others = self.decisions.items()
+        if others:
+            warn(diagnostic("first-decision", None, count=len(others) + 1, comparator=comparator))
+        return analysis
+
+    def _by_scenario(self, method: str, wtp: Any) -> Any:
+        parts = []
+        for comparator, analysis in self.decisions.items():
+            part = getattr(analysis, method)(wtp).T
+            # One that is both a comparator and compared with another is listed where it is compared.
+            parts.append(part.drop(comparator) if self.study.comparators[comparator] else part)
+        return pd.concat(parts).loc[list(self.study.scenarios)].rename_axis("scenario").T
+
+    def cea(self, against: Hashable | None = None) -> pd.DataFrame:
+        """As `Model.cea`, of the means over the draws."""
+        against = self.study.against if against is None else str(against)
+        return comparison.ranked(self.study.model, self.cost.mean(), self.effect.mean(), against)
+
+    def ceac(self, wtp: Any) -> Any:
+        """The chance that each scenario has the highest net benefit: threshold by scenario."""
+        return self._by_scenario("ceac", wtp)
+
+    def ceac_error(self, wtp: Any) -> Any:
+        return self._by_scenario("ceac_error", wtp)
+
+    def expected_loss(self, wtp: Any) -> Any:
+        return self._by_scenario("expected_loss", wtp)
+
+    def expected_loss_error(self, wtp: Any) -> Any:
+        return self._by_scenario("expected_loss_error", wtp)
+
+    def ceaf(self, wtp: Any) -> pd.DataFrame:
+        return self._first().ceaf(wtp)
+
+    def evpi(self, wtp: Any) -> Any:
+        return self._first().evpi(wtp)
+
+    def evpi_error(self, wtp: Any) -> Any:
+        return self._first().evpi_error(wtp)
+
+    def evppi(self, wtp: Any, params: Any = None) -> pd.DataFrame:
+        return self._first().evppi(wtp, params)
+
+    def intervals(self, level: float = 0.95, wtp: float | None = None) -> pd.DataFrame:
+        """The `mean`, `median`, `low` and `high` of each amount and each difference, with their errors.
+
+        Differences are taken within each draw. An ICER has no interval, since its draws mix quadrants.
+        """
+        rows, wtp = {}, None if wtp is None else threshold(wtp)
+        for scenario, comparator in self.study.comparators.items():
+            for name, measure in self.endings.measures(scenario, comparator, wtp).items():
+                if measure.is_amount:
+                    about = {"against": comparator if measure.is_relative else None, "unit": measure.unit}
+                    rows[scenario, name] = about | summary(measure.values, level)
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
+
+    def chance(self) -> pd.DataFrame:
+        """Splits the spread of a stochastic model's results, by a one-way analysis of variance.
+
+        `params_sd` is what the params alone give, and `chance_sd` what one run adds to it. `chance_share` is
+        the part of the variance between draws that is still chance, after averaging each draw's runs.
+        """
+        runs, rows = self.study.runs, {}
+        if runs < 2 or self.draws < 2:
+            raise fault(
+                "bad-request", None, what="that needs the stochastic engine, with several runs a draw"
+            )
+        for scenario, comparator in self.study.comparators.items():
+            for name, measure in self.endings.run_by_run().measures(scenario, comparator).items():
+                if measure.is_amount:
+                    values = measure.values.reshape(self.draws, runs)
+                    within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
+                    rows[scenario, name] = {
+                        "params_sd": math.sqrt(max(between - within / runs, 0)),
+                        "chance_sd": math.sqrt(within),
+                        "chance_share": min(within / runs / between, 1) if between else math.nan,
+                    }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
+
+    def bands(self, level: float = 0.95) -> "xr.Dataset":
+        """The outputs over time, by `statistic`: their mean, median, low and high."""
+        import xarray as xr
+
+        curves = self.curves
+        shares = curves.quantile([0.5, *tails(level)], "run", skipna=False, keep_attrs=True)
+        parts = [shares.isel(quantile=at, drop=True) for at in range(3)]
+        names = pd.Index(["mean", "median", "low", "high"], name="statistic", dtype=object)
+        bands = xr.concat(
+            [curves.mean("run", keep_attrs=True), *parts], names, coords="minimal", compat="override"
+        )
+        return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
+
+    def thresholds(self, wtp: Any = None, steps: int = 50) -> list[float]:
+        """A round grid from 0 that takes in `wtp`, and the thresholds at which the first decision is in doubt."""
+        analysis = next(iter(self.decisions.values()))
+        extra_cost, extra_effect = (
+            t.sub(t.iloc[:, 0], axis=0).abs() for t in (analysis.cost, analysis.effect)
+        )
+        # Where one scenario dominates there is no ICER, but the typical ratio still gives a scale.
+        ratios = (extra_cost.mean() / extra_effect.mean()).replace(np.inf, np.nan).dropna()
+        icers = analysis.cea()["icer"].dropna()
+        scale = max(thresholds(wtp)) if wtp is not None else 0
+        scale = scale or (icers.max() if len(icers) else ratios.max() if len(ratios) else 0) or 1
+        rough = 2 * scale / steps
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(power * factor for factor in (1, 2, 2.5, 5, 10) if power * factor >= rough)
+        grid = [float(f"{step * at:.12g}") for at in range(math.ceil(2 * scale / step) + 1)]
+        return sorted({*grid, *(() if wtp is None else thresholds(wtp))})
+
+    def tables(self, wtp: Any = None) -> dict[str, pd.DataFrame]:
+        """Every result as a table, ending with the draws themselves."""
+        one = wtp is not None and len(thresholds(wtp)) == 1
+        tables = {"intervals": self.intervals(wtp=threshold(wtp) if one else None)}
+        if self.endings.has_economics:
+            prices = self.thresholds(steps=10) if wtp is None else list(thresholds(wtp).unique())
+            tables = {"cea": self.cea(), **tables, **self._decision_tables(prices)}
+        if self.study.runs > 1 and self.draws > 1:
+            tables["chance"] = self.chance()
+        ends = {name: self.output(name).stack() for name in self.endings.values}
+        return tables | {"draws": pd.DataFrame(ends), "params": self.params}
+
+    def _decision_tables(self, prices: list[float]) -> dict[str, pd.DataFrame]:
+        found: dict[str, dict[str, pd.DataFrame]] = {"acceptability": {}, "evpi": {}, "evppi": {}}
+        for comparator, analysis in self.decisions.items():
+            if len(analysis.scenarios) == 1:
+                continue
+            by_scenario = {
+                "probability": analysis.ceac(prices),
+                "probability_error": analysis.ceac_error(prices),
+                "expected_loss": analysis.expected_loss(prices),
+                "expected_loss_error": analysis.expected_loss_error(prices),
+            }
+            found["acceptability"][comparator] = pd.DataFrame({n: t.stack() for n, t in by_scenario.items()})
+            best = analysis.ceaf(prices).set_axis(["best", "probability", "probability_error"], axis=1)
+            found["evpi"][comparator] = best.assign(
+                evpi=analysis.evpi(prices), evpi_error=analysis.evpi_error(prices)
+            )
+            if self.draws >= LEAST_DRAWS and not analysis.params.empty:
+                found["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
+        return {name: pd.concat(parts, names=["against"]) for name, parts in found.items() if parts}
+
+    def plot(self, figure: str | None = None, wtp: Any = None) -> "Figure":
+        """One of `FIGURES`. `all` is the four about the decision; without costs and health, there is only `bands`."""
+        from epiloom.runtime import plots
+
+        endings = self.endings
+        (figure,) = chosen(figure or ("all" if endings.has_economics else "bands"), FIGURES, "figure")
+        if figure == "bands":
+            return plots.curves(self.curves, of="draws")
+        analysis = self._first()
+        given = [] if wtp is None else list(thresholds(wtp))
+        prices = given if len(given) >= 8 else self.thresholds(wtp)
+        marked = given[0] if len(given) == 1 else None
+        kinds = FIGURES[1:5] if figure == "all" else (figure,)
+        return plots.decision_sheet(analysis, kinds, prices, marked, endings.currency, endings.health_unit)

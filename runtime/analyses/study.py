@@ -1,0 +1,208 @@
+"""Runs a model's scenarios at many points, side by side in lanes, and keeps only how they end."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiloom.compiler.diagnostics import diagnostic, fault, listing
+from epiloom.compiler.dimensions import DATE
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Expr, Reads
+from epiloom.compiler.overrides import Values, apply_overrides
+from epiloom.runtime import comparison
+from epiloom.runtime.analyses.endings import Endings, scalars
+from epiloom.runtime.analyses.values import rearranged, run_count, upstream
+from epiloom.runtime.faults import warn
+from epiloom.runtime.params import param_values
+from epiloom.runtime.progress import progress_bar
+from epiloom.runtime.requests import Names, chosen, make_request, remarks, whole
+from epiloom.runtime.results import provenance, units_of
+from epiloom.runtime.simulation import Piece, Programs, Request, Simulation
+
+Params = Mapping[str, Expr]
+#: Is shown each piece of results before all but its last row is dropped.
+Watcher = Callable[[Simulation, Piece], None]
+
+
+class Study:
+    """What every analysis starts from: the scenarios, their comparators, the costs that count, and the settings."""
+
+    def __init__(
+        self,
+        programs: Programs,
+        scenarios: Sequence[str],
+        against: str | None = None,
+        costs: Names = None,
+        keep: Names = None,
+        runs: int | None = None,
+        usual_runs: int = 1,
+        **options: Any,
+    ) -> None:
+        self.programs, self.model, self.against = programs, programs.model, against
+        model = self.model
+        request = make_request(model, scenarios, keep=keep, **options)
+        self.lines = None if costs is None else comparison.cost_lines(model, costs)
+        outputs = (
+            request.keep if keep is not None else model.outputs or (() if model.totals else model.states)
+        )
+        kept = tuple(dict.fromkeys([*outputs, *(self.lines or ()), *model.totals]))
+        if not kept:
+            raise fault("bad-request", None, "add an `output`", what="the spec has nothing to report")
+        self.request = replace(request, keep=kept)
+        runs = usual_runs if runs is None else whole("runs", runs, 1)
+        #: Runs at each point.
+        self.runs = runs if request.engine == "stochastic" and model.states else 1
+        self.comparators = comparison.comparators(model, request.scenarios, against)
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return self.request.scenarios
+
+    @property
+    def base(self) -> Values:
+        """Every definition, with the caller's settings."""
+        return apply_overrides(self.model, self.request.params.items())
+
+    def use_posterior(self, source: Any, count: int) -> None:
+        """Joint draws from a fit take the place of the fitted params, unless the caller has set them."""
+        from epiloom.runtime.fitting.posterior import draws_for
+
+        table = draws_for(self.model, source, count, self.request.settings.seed)
+        self.require_points(count)
+        params = param_values(self.model, table, 1)[0] | dict(self.request.params)
+        self.request = replace(self.request, params=params, runs=count)
+
+    def require_points(self, count: int) -> None:
+        if self.request.runs not in (1, count):
+            wanted = "one value" if count == 1 else f"one value, or one for each of the {count} draws"
+            raise fault("bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}")
+
+    def remark(self, varied: Iterable[str] = ()) -> None:
+        """Warns of what the caller should know, such as stand-in inputs, or params that a scenario holds still."""
+        for each in remarks(self.model, self.request):
+            warn(each)
+        # A comparator that turns a programme off is meant to hold its params still.
+        watched = [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
+        for name in dict.fromkeys(varied):
+            if holders := [scenario for scenario in watched if self.holds(scenario, name)]:
+                warn(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
+
+    def holds(self, scenario: str, param: str) -> bool:
+        """Whether a scenario gives a param a value that owes nothing to the spec's own."""
+        overrides = self.model.scenarios[scenario].overrides
+        return any(name == param and name not in value.names for name, value in overrides)
+
+    def provenance(self) -> dict[str, Any]:
+        record = provenance(Simulation(self.programs, self.request)) | {"runs": self.runs}
+        return record | ({"costs": ", ".join(self.lines)} if self.lines else {})
+
+    def run(
+        self,
+        varied: Mapping[str, Params] | None,
+        points: int,
+        paired: bool = False,
+        watch: Watcher | None = None,
+        title: str = "Running",
+    ) -> Endings:
+        """`varied` gives each scenario the params that have a value for each point.
+
+        With `paired`, all points meet the same chance events, so that they differ by their params alone.
+        """
+        shape = len(self.scenarios), points * self.runs
+        values: dict[str, Array] = {}
+        units: dict[str, str] = {}
+        done = 0
+        with progress_bar(title) as progress:
+            for request, first in self._requests(varied or {}, points, paired, watch is not None):
+                simulation = Simulation(self.programs, request)
+                if watch is None and not self._reads_rows():
+                    simulation = Simulation(self.programs, replace(request, times=simulation.grid.rows[-1:]))
+                advance = progress and (lambda jobs, _, done=done: progress(done + jobs, shape[0] * shape[1]))
+                for piece in simulation.pieces(advance):
+                    rows = [self.scenarios.index(name) for name in piece.scenarios]
+                    columns = slice(first + piece.runs.start, first + piece.runs.stop)
+                    for name, unit, ends in self._ends(simulation, piece):
+                        if name not in values:
+                            values[name], units[name] = np.empty(shape), unit
+                        values[name][rows, columns] = ends
+                    if watch is not None:
+                        watch(simulation, piece)
+                done += request.runs * len(request.scenarios)
+        if self.lines is not None:
+            values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
+        by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
+        return Endings(self.model, self.scenarios, by_point, units)
+
+    def _ends(self, simulation: Simulation, piece: Piece) -> Iterator[tuple[str, str, Array]]:
+        for result in simulation.results:
+            unit, scale = units_of(result, self.model)
+            ends = piece.values[result.name][:, :, -1] - simulation.grid.start * (result.dimension == DATE)
+            for name, each in scalars(result, ends / scale).items():
+                yield name, unit, each
+
+    def _reads_rows(self) -> bool:
+        """Whether the last row depends on the others, as a peak does, or the people moved since the row before."""
+        definitions = self.model.definitions
+        return any(
+            name in self.model.flows or (name in definitions and definitions[name].value.reads & Reads.ROWS)
+            for name in self.request.keep
+        )
+
+    def _requests(
+        self, varied: Mapping[str, Params], points: int, paired: bool, together: bool
+    ) -> Iterator[tuple[Request, int]]:
+        """Each with the place of its first run."""
+        alike: dict[frozenset[tuple[str, Expr]], list[str]] = {}
+        for name in self.scenarios:
+            alike.setdefault(frozenset(varied.get(name, {}).items()), []).append(name)
+        for names in alike.values():
+            params = {**self.request.params, **varied.get(names[0], {})}
+            request = replace(self.request, scenarios=tuple(names), params=params)
+            is_random = request.engine == "stochastic"
+            if together or not ((paired and is_random) or self._moves_the_clock(params)):
+                if self.runs > 1:
+                    params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}
+                yield replace(request, params=params, runs=points * self.runs), 0
+                continue
+            for point in range(points):
+                one = {n: rearranged(v, lambda a: a[[point]]) for n, v in params.items()}  # noqa: B023
+                settings = replace(request.settings, seed=request.settings.seed + (0 if paired else point))
+                yield replace(request, params=one, runs=self.runs, settings=settings), point * self.runs
+
+    def _moves_the_clock(self, params: Params) -> bool:
+        """Runs in lanes share their rows, so points that differ in the horizon or the step must go one by one."""
+        if (timeline := self.model.timeline) is None:
+            return False
+        values = apply_overrides(self.model, params.items())
+        clock = filter(None, (timeline.start, timeline.end, timeline.step, timeline.report))
+        return any(run_count(values[name]) > 1 for name in upstream(values, clock))
+
+
+def all_scenarios(programs: Programs, scenarios: Names, against: str | None) -> tuple[str, ...]:
+    """Those chosen, or all, with the comparators that they name."""
+    model = programs.model
+    names = chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
+    return comparison.with_comparators(model, names, against)
+
+
+def one_decision(programs: Programs, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
+    """A comparator, and then the scenarios to measure against it.
+
+    With none chosen, they are the spec's first decision, or its first two if it has more than `most`.
+    A lone scenario is given its comparator.
+    """
+    model = programs.model
+    names = all_scenarios(programs, scenarios, against)
+    if len(names) == 1 and against is None:
+        usual = comparison.comparators(model, list(model.scenarios))[names[0]]
+        names = (*names, *filter(None, [usual]))
+    groups = comparison.decisions(model, names, against)
+    if scenarios is not None and len(groups) > 1:
+        # A chosen scenario brings its comparator, whose own comparator is beside the point.
+        groups = {key: group for key, group in groups.items() if len(group) > 1} or groups
+        if len(groups) > 1:
+            raise fault("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
+    group = next((group for group in groups.values() if len(group) > 1), next(iter(groups.values())))
+    return group[:2] if scenarios is None and len(group) > most else group

@@ -1,0 +1,129 @@
+"""Params as the analyses need them: worked out, picked by cell, replaced, and shown in their own units."""
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from epiloom.compiler import expressions as ex
+from epiloom.compiler.diagnostics import fault, suggestion
+from epiloom.compiler.dimensions import DATE, PURE
+from epiloom.compiler.evaluate import Array, Evaluator
+from epiloom.compiler.expressions import Expr, Given, Op
+from epiloom.compiler.model import Definition, Model
+from epiloom.compiler.overrides import Values, param_named
+from epiloom.runtime.params import cell_names, given, param_values
+
+_CHANGING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
+
+
+def worked_out(values: Values, value: Expr, param: Definition) -> Array:
+    """A value that has the param's axes: by run, and then by cell in the order of `cell_names`."""
+
+    def leaf(node: Expr) -> None:
+        if node.op in _CHANGING:
+            raise fault("varied-schedule", value.span or param.span, name=param.name)
+
+    array = Evaluator(values, leaf)(value)[:, 0]
+    return array.transpose(0, *(1 + value.axes.index(axis) for axis in param.by)).reshape(len(array), -1)
+
+
+def by_cell(param: Definition, cells: Array) -> Expr:
+    """The inverse of `worked_out`."""
+    return given(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
+
+
+def where(param: Definition, chosen: Array, then: Expr, otherwise: Expr) -> Expr:
+    """`chosen` is by run and cell. Elsewhere the param still follows whatever it is computed from."""
+    if chosen.all():
+        return then
+    condition = replace(by_cell(param, chosen.astype(float)), sort="condition")
+    return ex.choose(condition, then, otherwise).at(then.span)
+
+
+def upstream(values: Values, expressions: Iterable[Expr]) -> set[str]:
+    """The definitions that these expressions read, however indirectly."""
+    found, pending = set(), [name for value in expressions for name in value.names]
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += values[name].names
+    return found
+
+
+def run_count(value: Expr) -> int:
+    return max((len(node.data.values) for node in value.walk() if node.op is Op.GIVEN), default=1)
+
+
+def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
+    """`value`, with `change` applied to each of its arrays that are by run."""
+    if value.op is Op.GIVEN and len(value.data.values) > 1:
+        return replace(value, data=Given(change(value.data.values)))
+    return value.map(lambda argument: rearranged(argument, change))
+
+
+def cells_named(model: Model, name: str) -> tuple[Definition, list[int]]:
+    """`cost` is every cell of a param, and `cost[icu]` is one."""
+    param = param_named(model, str(name).split("[")[0].strip())
+    names = cell_names(param)
+    if name == param.name:
+        return param, list(range(len(names)))
+    tight = [re.sub(r",\s*", ",", cell) for cell in (name, *names)]
+    if tight[0] not in tight[1:]:
+        raise fault("bad-request", None, suggestion(name, names), what=f"there is no cell `{name}`")
+    return param, [tight.index(tight[0], 1) - 1]
+
+
+def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
+    """One value for a param, as `params` takes it. Where it names the param, it means the value in `base`."""
+    settings, runs = param_values(model, {param.name: value}, 1)
+    if runs > 1:
+        raise fault("bad-request", None, what=f"each value of `{param.name}` must be one value, not a list")
+    return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
+
+
+def unit_of(model: Model, param: Definition) -> tuple[str, float]:
+    """The unit in which a param is shown, and its size. A pure number's unit has no word."""
+    if param.dimension in (PURE, DATE):
+        return "", 1
+    if param.unit is not None:
+        return param.unit.word, param.unit.scale
+    return param.dimension.spelt("day", model.currency or "money"), 1
+
+
+def shown(model: Model, param: Definition, values: Any) -> Any:
+    """Values in base units as the declaration would give them: in its unit, or as dates or labels."""
+    values = np.asarray(values, dtype=float)
+    if isinstance(axis := param.value.sort, ex.Axis):
+        return np.array(axis.labels, dtype=object)[values.astype(int)]
+    if param.dimension == DATE:
+        return np.round(values * 86400).astype("int64").astype("datetime64[s]")
+    return values / unit_of(model, param)[1]
+
+
+def written(model: Model, param: Definition, value: float, digits: int = 4, unit: bool = True) -> str:
+    """One value in base units, for a reader: `21.85 USD`, `5%`, `2021-04-01`."""
+    one = shown(model, param, [value])[0]
+    if isinstance(one, str):
+        return one
+    if isinstance(one, np.datetime64):
+        return str(one.astype("datetime64[D]"))
+    if is_percentage(param):
+        return f"{figure(100 * one, digits)}%"
+    word = unit_of(model, param)[0].removeprefix("1 ") if unit else ""
+    return f"{figure(one, digits)} {word}".strip()
+
+
+def is_percentage(param: Definition) -> bool:
+    """Whether the declaration is a percentage, or a table of them, and no formula."""
+    text = param.value.span.text if param.value.span else ""
+    return param.dimension == PURE and not param.value.names and bool(re.search(r"\d\s*%[\s\]}]*$", text))
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """At least `digits` significant figures, and every figure before the point: 0.01234, 12.34, 123,456."""
+    if 10**digits - 0.5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
