@@ -1,0 +1,52 @@
+"""`epiloom fmt`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloom.cli.app import app
+from epiloom.cli.output import note, print_code
+from epiloom.compiler.diagnostics import EpiloomError
+
+
+@app.command()
+def fmt(
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Specs, or folders of them.")],
+    check: Annotated[
+        bool, typer.Option("--check", help="Write nothing; exit with 1 if any would change.")
+    ] = False,
+    diff: Annotated[bool, typer.Option("--diff", help="As --check, and show the changes.")] = False,
+) -> None:
+    """Tidy the layout of specs in place, keeping their comments and meaning."""
+    import difflib
+
+    from epiloom.authoring import rewrite, spec_paths
+    from epiloom.compiler.formatting import formatted
+    from epiloom.compiler.spec_files import read_spec
+
+    files = list(dict.fromkeys(file for path in paths for file in spec_paths(path.expanduser())))
+    verb = "would change" if check or diff else "formatted"
+    changed = failed = 0
+    for file in files:
+        try:
+            source = read_spec(file)
+            text = formatted(source)
+            if text == source.text:
+                continue
+            if diff:
+                versions = (version.split("\n") for version in (source.text, text))
+                print_code(
+                    "\n".join(difflib.unified_diff(*versions, str(file), str(file), lineterm="")), "diff"
+                )
+            elif not check:
+                rewrite(source, text)
+            note(f"{verb} {file}")
+            changed += 1
+        except EpiloomError as error:
+            note(error)
+            failed += 1
+    counts = {verb: changed, "already tidy": len(files) - changed - failed, "left untouched": failed}
+    note(", ".join(f"{count} {what}" for what, count in counts.items() if count))
+    if failed or (changed and (check or diff)):
+        raise typer.Exit(1)

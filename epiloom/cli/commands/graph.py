@@ -1,0 +1,38 @@
+"""`epiloom graph`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.cli.documents import chosen_format, deliver
+
+_SUFFIXES = {".dot": "dot", ".gv": "dot", ".mmd": "mermaid", ".svg": "svg"}
+
+
+class Format(StrEnum):
+    dot = "dot"
+    mermaid = "mermaid"
+    svg = "svg"
+
+
+@app.command()
+def graph(
+    spec: options.Spec,
+    format_: Annotated[
+        Format | None, typer.Option("--format", help="Default: that of --out, or dot.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Save as .svg, .dot or .mmd.")
+    ] = None,
+    data: options.Data = None,
+) -> None:
+    """Draw the flow diagram. For a picture, add --out FILE.svg."""
+    from epiloom.compiler import diagram
+
+    chosen = chosen_format(format_, out, _SUFFIXES)
+    draw = {"dot": diagram.dot, "mermaid": diagram.mermaid, "svg": diagram.svg}[chosen]
+    deliver(draw(options.load(spec, data).spec), out, "xml" if chosen == "svg" else chosen)

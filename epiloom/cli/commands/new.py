@@ -1,0 +1,34 @@
+"""`epiloom new`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.compiler.diagnostics import printable
+
+
+@app.command()
+def new(
+    name: Annotated[
+        Path, typer.Argument(metavar="NAME", help="The folder to make. The spec takes its name.")
+    ],
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="SPEC", help="The spec to start from. Default: sir.")
+    ] = None,
+    data: options.Data = None,
+) -> None:
+    """Start a folder of your own, with a copy of a spec, of those that it extends and of their tables."""
+    from epiloom.authoring import start_folder
+    from epiloom.compiler.spec_files import bundled_specs
+    from epiloom.model import load
+
+    folder = name.expanduser()
+    folder = folder.with_suffix("") if folder.suffix == ".epi" else folder
+    files = start_folder(folder, load(start or bundled_specs()["sir"], data).spec)
+    for file in files:
+        print(f"wrote {printable(str(file))}")
+    print(f"\nEdit the first, and try it with: epiloom run {shlex.quote(str(files[0]))}")
