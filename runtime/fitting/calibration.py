@@ -1,0 +1,236 @@
+"""A fit from beginning to end: checks what is asked, runs the sampler, keeps its state, and says how it went."""
+
+import hashlib
+import importlib.util
+import json
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloom.compiler.diagnostics import EpiloomError, diagnostic, fault, listing
+from epiloom.compiler.expressions import Expr, Given, Op
+from epiloom.compiler.overrides import apply_overrides
+from epiloom.runtime.cases import variant
+from epiloom.runtime.destination import PathLike
+from epiloom.runtime.faults import warn
+from epiloom.runtime.fitting.checkpoint import State, load_state, save_state
+from epiloom.runtime.fitting.families import FAMILIES
+from epiloom.runtime.fitting.likelihood import Likelihood, fit_request
+from epiloom.runtime.fitting.posterior import LEADING, Fit
+from epiloom.runtime.fitting.space import Space
+from epiloom.runtime.fitting.target import Target
+from epiloom.runtime.requests import stand_ins, whole
+from epiloom.runtime.results import provenance, version
+from epiloom.runtime.simulation import Programs
+
+if TYPE_CHECKING:
+    from epiloom.runtime.fitting.sampler import Sampler
+
+STEPS, STARTS = 5000, 4
+_SECONDS_BETWEEN_SAVES = 5.0
+
+
+def fit(
+    programs: Programs,
+    seed: int = 0,
+    *,
+    scenario: str | None = None,
+    engine: str | None = None,
+    params: Any = None,
+    steps: int = STEPS,
+    walkers: int | None = None,
+    starts: int = STARTS,
+    checkpoint: PathLike | None = None,
+    restart: bool = False,
+    threads: int | None = None,
+    rtol: float = 1e-6,
+    atol: float = 1e-6,
+) -> Fit:
+    """Samples until it has converged, or has taken `steps` after its warm-up."""
+    request = fit_request(
+        programs, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
+    )
+    if request.runs > 1:
+        raise fault("bad-request", None, what="in a fit, `params` gives each param one value")
+    likelihood = Likelihood(programs, request)
+    space = _space(likelihood)
+    # Differential evolution moves each half of the walkers by the other half. Sixteens fill whole lanes.
+    fewest, usual = max(8, 2 * space.size), max(32, 16 * -(-2 * space.size // 16))
+    walkers = usual if walkers is None else whole("walkers", walkers, fewest)
+    steps, starts = whole("steps", steps, 10), whole("starts", starts, 1)
+    for package in ("emcee", "arviz"):
+        if importlib.util.find_spec(package) is None:
+            raise fault("fit-not-installed", None, package=package)
+    from epiloom.runtime.fitting.groups import groups_of
+    from epiloom.runtime.fitting.sampler import SCREENED, NoStart, Sampler
+
+    target, about = Target(likelihood, space, 4 * walkers), provenance(likelihood.simulation({}, 1))
+    identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
+    state = State() if checkpoint is None or restart else load_state(checkpoint, identity)
+    if state.searches:
+        warn(diagnostic("fit-resumed", None, path=checkpoint))
+
+    def keep(state: State) -> None:
+        if checkpoint is not None:
+            save_state(state, checkpoint, identity)
+
+    with _status() as tell:
+        try:
+            state = _finished(Sampler(target, seed, walkers, starts, tell), state, steps, keep)
+        except NoStart:
+            raise _why_impossible(target, SCREENED * walkers * starts) from None
+        tell("Predicting the data")
+        groups = groups_of(target, np.array(state.chain), seed)
+    shortfall, tally = _shortfall(groups["convergence"]), state.tally
+    if shortfall:
+        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall))
+    if tally.faults:
+        first = _fault_at(target, np.array([tally.first_fault]))
+        span, message = (
+            (first.diagnostics[0].span, first.diagnostics[0].message) if first else (None, "unknown")
+        )
+        warn(diagnostic("fit-faults", span, count=tally.faults, of=tally.proposals, first=message))
+    about |= {
+        "scenario": request.scenarios[0],
+        "stand_ins": json.dumps(stand_ins(programs.model, request.params)),
+        "converged": int(not shortfall),
+        "walkers": walkers,
+        "starts": starts,
+        "warm_up_steps": state.warm_up_steps,
+        "steps": len(state.chain),
+        "proposals": tally.proposals,
+        "model_runs": tally.runs,
+        "faults": tally.faults,
+        "inference_library": "emcee",
+        "inference_library_version": version("emcee"),
+    }
+    return Fit(groups, about)
+
+
+def _space(likelihood: Likelihood) -> Space:
+    spec, request = likelihood.spec, likelihood.request
+    if not spec.estimated:
+        raise fault("fit-no-params", None)
+    scenario, values = spec.scenarios[request.scenarios[0]], likelihood.values
+    changing, read = variant("", values, values).changing, likelihood.run_reads | likelihood.score_reads
+    names = [name for name in spec.estimated if name not in request.params]
+    for name in spec.estimated:
+        if name not in names:
+            warn(diagnostic("fit-held", None, name=name))
+    for name, value in scenario.overrides:
+        if name in names and name not in value.names:
+            raise fault("fit-overridden", value.span, name=name, scenario=scenario.name)
+    for name in changing.intersection(names):
+        raise fault("fit-changing", spec.definitions[name].span, name=name)
+    for declared, axes in [
+        *((spec.definitions[name], spec.definitions[name].by) for name in names),
+        *((each, each.axes) for each in spec.observations.values()),
+    ]:
+        for name in {declared.name, *(axis.name for axis in axes)}.intersection(LEADING):
+            raise fault("fit-name", declared.span, name=name)
+    space = Space(spec, apply_overrides(spec, request.params.items()), names)
+    if not space.size:
+        raise fault("fit-all-held", None)
+    seen = space.mask(read)
+    for name in names:
+        if space.free[name].any() and not seen[space.columns[name]].any():
+            warn(diagnostic("fit-unseen", spec.definitions[name].span, name=name))
+    return space
+
+
+def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
+    """All that the draws depend on. The limit on steps is not among it, so a fit can be taken further."""
+
+    def digest(value: Expr) -> str:
+        data = (node.data for node in value.walk())
+        parts = (d.values.tobytes() if isinstance(d, Given) else repr(d).encode() for d in data)
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    request, written = likelihood.request, json.loads(about["params_set"])
+    settings = {
+        name: digest(value) if any(node.op is Op.GIVEN for node in value.walk()) else written[name]
+        for name, value in request.params.items()
+    }
+    libraries = ("epiloom", "numpy", "numba", "scipy", "emcee")
+    return {
+        "spec": " ".join(source.digest for source in likelihood.spec.sources),
+        "tables": " ".join(use.digest for use in likelihood.spec.tables),
+        "params": json.dumps(settings, sort_keys=True),
+        "scenario": request.scenarios[0],
+        "engine": request.engine,
+        "seed": str(request.settings.seed),
+        "tolerances": repr((request.settings.rtol, request.settings.atol)),
+        "software": " ".join(map(version, libraries)),
+    }
+
+
+def _finished(sampler: "Sampler", state: State, steps: int, keep: Callable[[State], None]) -> State:
+    # At once, so that a file that cannot be written is found out before any work is lost.
+    keep(state)
+    kept, when = state, time.monotonic()
+    try:
+        while not state.converged and len(state.chain) < steps:
+            state = sampler.advance(state)
+            if time.monotonic() - when > _SECONDS_BETWEEN_SAVES:
+                keep(state)
+                kept, when = state, time.monotonic()
+    finally:
+        if state is not kept:
+            keep(state)
+    return state
+
+
+@contextmanager
+def _status() -> Iterator[Callable[[str], None]]:
+    """Shows what the fit is doing on a terminal, and nothing anywhere else. Its length is not known beforehand."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Compiling", total=None)
+        yield lambda text: bar.update(task, description=text)
+
+
+def _shortfall(table: Any) -> str:
+    """Why the fit has not converged, or nothing if it has."""
+    from epiloom.runtime.fitting.convergence import LEAST_SIZE, MOST_R_HAT
+
+    frame, reasons = table.to_dataframe(), []
+    apart, sizes = frame.r_hat[frame.r_hat > MOST_R_HAT], frame[["ess_bulk", "ess_tail"]].min(axis=1)
+    if len(apart):
+        reasons.append(f"R-hat is above {MOST_R_HAT} for {listing(apart.index)}, at up to {apart.max():.3f}")
+    if len(few := sizes[sizes < LEAST_SIZE]):
+        reasons.append(f"the effective sample size is below {LEAST_SIZE} for {listing(few.index)}")
+    return "; ".join(reasons)
+
+
+def _fault_at(target: Target, point: np.ndarray) -> EpiloomError | None:
+    try:
+        target.likelihood.raise_fault(target.space.given(target.space.numbers(point)[0]))
+    except EpiloomError as error:
+        return error
+    return None
+
+
+def _why_impossible(target: Target, count: int) -> EpiloomError:
+    likelihood, space = target.likelihood, target.space
+    params = space.given(space.numbers(space.own_point())[0])
+    for observed, arguments in likelihood.expected(params, likelihood.raise_fault(params)):
+        impossible = np.argwhere(~np.isfinite(likelihood.pointwise(observed, arguments)[0]))
+        for at in map(tuple, impossible[:1]):
+            names = FAMILIES[observed.observation.likelihood.family].arguments
+            found = (np.broadcast_to(each[0], observed.values.shape)[at] for each in arguments)
+            expected = " and ".join(
+                f"`{name}` is {value:.6g}" for name, value in zip(names, found, strict=True)
+            )
+            span = observed.observation.span
+            return fault("fit-impossible", span, "", count=count, expected=expected, **observed.describe(at))
+    return fault("fit-no-start", None, count=count)
