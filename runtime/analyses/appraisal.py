@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.compiler.diagnostics import fault
 from epiloom.runtime import comparison
-from epiloom.runtime.analyses.budget import cost_by_year
+from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios
 from epiloom.runtime.economics import net_benefit
 from epiloom.runtime.economics.inputs import thresholds
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
-from epiloom.runtime.tidy import distinct
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,17 +92,7 @@ class Appraisal:
     @cached_property
     def years(self) -> pd.DataFrame:
         """By scenario and year, undiscounted: each line, their `total`, and its `impact` over the comparator's."""
-        study = self.study
-        if study.model.timeline is None:
-            raise fault("bad-request", None, what="cost by year needs a spec with `time`")
-        table = cost_by_year(study, study.request.runs)
-        totals = table.sum(axis=1)
-        impact = [
-            totals[name].to_numpy() - (totals[comparator].to_numpy() if comparator else np.nan)
-            for name, comparator in study.comparators.items()
-        ]
-        *_, total, extra = distinct([*table.columns, "total", "impact"])
-        return table.assign(**{total: totals, extra: np.concatenate(impact)})
+        return budget_impact(self.study)
 
     def tables(self, wtp: Any = None, years: bool = True) -> dict[str, pd.DataFrame]:
         tables = {"cea": self.table, "differences": self.differences}

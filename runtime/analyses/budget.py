@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Op
@@ -14,10 +15,25 @@ from epiloom.runtime.analyses.study import Study
 from epiloom.runtime.analyses.values import upstream
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.simulation import Programs, Simulation
+from epiloom.runtime.tidy import distinct
 
 
-def cost_by_year(study: Study, points: int = 1) -> pd.DataFrame:
-    """By scenario and year, with a column for each line. Year 1 starts when the window of evaluation opens.
+def budget_impact(study: Study) -> pd.DataFrame:
+    """By scenario and year: each line, their `total`, and its `impact` over the comparator's."""
+    if study.model.timeline is None:
+        raise fault("bad-request", None, what="cost by year needs a spec with `time`")
+    table = _cost_by_year(study)
+    totals = table.sum(axis=1)
+    impact = [
+        totals[name].to_numpy() - (totals[comparator].to_numpy() if comparator else np.nan)
+        for name, comparator in study.comparators.items()
+    ]
+    *_, total, extra = distinct([*table.columns, "total", "impact"])
+    return table.assign(**{total: totals, extra: np.concatenate(impact)})
+
+
+def _cost_by_year(study: Study) -> pd.DataFrame:
+    """Year 1 starts when the window of evaluation opens.
 
     A step belongs to the year in which it starts, and a payment on the stroke of a new year to that year.
     """
@@ -26,7 +42,7 @@ def cost_by_year(study: Study, points: int = 1) -> pd.DataFrame:
     if model.accounting.discount:
         accounting = replace(model.accounting, discount={}, discount_every=None)
         programs = Programs(replace(model, accounting=accounting))
-    request = replace(study.request, runs=points if points > 1 else study.runs)
+    request = replace(study.request, runs=study.request.runs if study.request.runs > 1 else study.runs)
     whole = Simulation(programs, request)
     grid = whole.grid
     turns = _new_years(whole)

@@ -12,10 +12,10 @@ import pandas as pd
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import RunError, diagnostic, fault
 from epiloom.compiler.dimensions import DATE
-from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, cell_count
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
+from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.draws import Draws
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios
@@ -27,8 +27,7 @@ from epiloom.runtime.economics.uncertainty import summary, tails
 from epiloom.runtime.faults import warn
 from epiloom.runtime.params import cell_names
 from epiloom.runtime.requests import Names, chosen, whole
-from epiloom.runtime.results import dataset
-from epiloom.runtime.simulation import Piece, Programs, Simulation
+from epiloom.runtime.simulation import Programs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 
 USUAL_RUNS = 10
 FIGURES = ("all", "plane", "acceptability", "loss", "information", "bands")
-_CURVE_BYTES = 250_000_000
 # Chance that is this share of the draws' variance widens their intervals by about 5%.
 _TOLERABLE_CHANCE = 0.1
 
@@ -69,7 +67,7 @@ def psa(
         warn(diagnostic("nothing-drawn", None))
     varied = {name: drawn.of(name) for name in names}
     wanted = not (model.effect and "cost" in model.totals) if curves is None else curves
-    kept = _Curves(study, draws) if wanted else None
+    kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
         endings = study.run(varied, draws, watch=kept and kept.add, title="Running the draws")
     except RunError as error:
@@ -103,49 +101,6 @@ def _remark_on_chance(result: "Uncertainty") -> None:
             scenario, quantity = shares.idxmax()
             fields = {"share": f"{shares.max():.0%}", "quantity": quantity, "scenario": scenario}
             warn(diagnostic("chance-remains", None, runs=runs, **fields))
-
-
-class _Curves:
-    """Gathers each draw's mean over its runs, on as many rows as fit in memory."""
-
-    def __init__(self, study: Study, draws: int) -> None:
-        self.study, self.draws = study, draws
-        self.sums: dict[str, Array] = {}
-
-    def add(self, simulation: Simulation, piece: Piece) -> None:
-        study = self.study
-        if not self.sums:
-            self._start(simulation)
-        elif not np.array_equal(simulation.grid.rows, self.simulation.grid.rows):
-            raise fault("time-varies", None, role="`time`, `step` and `report`")
-        draw = np.array(piece.runs) // study.runs
-        starts = np.flatnonzero(np.diff(draw, prepend=-1))
-        for place, scenario in enumerate(piece.scenarios):
-            for name, sums in self.sums.items():
-                part = np.add.reduceat(piece.values[name][place][:, self.rows], starts)
-                sums[study.scenarios.index(scenario), draw[starts]] += part / study.runs
-
-    def _start(self, simulation: Simulation) -> None:
-        study, count = self.study, len(simulation.grid.rows)
-        row = 8 * len(study.scenarios) * self.draws * sum(cell_count(each.by) for each in simulation.results)
-        stride = math.ceil(count / max(_CURVE_BYTES // row, 20))
-        if stride > 1:
-            warn(diagnostic("curves-thinned", None, stride=stride))
-        self.simulation, self.rows = simulation, sorted({*range(0, count, stride), count - 1})
-        limits.RESULT_BYTES.check(row * len(self.rows), None)
-        for result in simulation.results:
-            shape = (len(study.scenarios), self.draws, len(self.rows), *(axis.size for axis in result.by))
-            self.sums[result.name] = np.zeros(shape)
-
-    def dataset(self) -> "xr.Dataset":
-        study = self.study
-        if study.lines is not None:
-            lines = (self.sums[line] for line in study.lines)
-            self.sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(3) for each in lines], axis=0)
-        faulty = np.zeros((len(study.scenarios), self.draws), dtype=bool)
-        return dataset(
-            self.simulation, Piece(study.scenarios, range(self.draws), self.sums, faulty), self.rows
-        )
 
 
 class Uncertainty:

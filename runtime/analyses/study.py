@@ -1,5 +1,6 @@
 """Runs a model's scenarios at many points, side by side in lanes, and keeps only how they end."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -64,6 +65,13 @@ class Study:
     def base(self) -> Values:
         """Every definition, with the caller's settings."""
         return apply_overrides(self.model, self.request.params.items())
+
+    def of(self, group: Sequence[str]) -> "Study":
+        """The same study of only a comparator and its rivals."""
+        part = copy.copy(self)
+        part.request, part.against = replace(self.request, scenarios=tuple(group)), group[0]
+        part.comparators = comparison.comparators(self.model, group, group[0])
+        return part
 
     def use_posterior(self, source: Any, count: int) -> None:
         """Joint draws from a fit take the place of the fitted params, unless the caller has set them."""

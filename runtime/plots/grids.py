@@ -21,7 +21,7 @@ _MOST_PANELS = 36
 _BLANK = "#D9D9D9"
 #: Cells that have no ICER. Their shades are on neither scale of colour, and differ in lightness.
 _VERDICTS = {
-    "dominant": ("#C8F0D2", "dominant: saves money, loses no health"),
+    "dominant": ("#BFE8E0", "dominant: saves money, loses no health"),
     "dominated": ("#3A3A3A", "dominated: costs more, gains no health"),
     "cheaper": ("#9A9A9A", "cheaper: saves money, loses health"),
     "equal": (_BLANK, "equal"),
@@ -33,7 +33,7 @@ def heat_map(
 ) -> Figure:
     """A grid whose index runs up and whose columns run across; their names label the axes.
 
-    Colours diverge from `centre`, such as a threshold; by default from 0, if the values have both signs.
+    Colours diverge from `centre`, such as a threshold, or from 0, if there are values on both sides of it.
     A cell without a value shows its entry in `words`, such as `dominant`.
     """
     return heat_maps({"": grid}, outcome, centre, None if words is None else {"": words})
@@ -53,13 +53,13 @@ def heat_maps(
     values = np.concatenate([grid.to_numpy(float, na_value=np.nan).ravel() for grid in grids.values()])
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)
-    if centre is None and low < 0 < high:
-        centre = 0.0
+    centre = 0.0 if centre is None else centre
+    centre = centre if low < centre < high else None
     scale = Normalize(low, high) if low < high else Normalize(low - 1, high + 1)
     if centre is not None:
-        reach = max(high - centre, centre - low) or 1.0
+        reach = max(high - centre, centre - low)
         scale = TwoSlopeNorm(centre, centre - reach, centre + reach)
-    colours = ScalarMappable(scale, colormaps["viridis" if centre is None else "RdBu_r"])
+    colours = ScalarMappable(scale, colormaps["YlOrBr" if centre is None else "RdBu_r"])
 
     columns = len(grids) if len(grids) <= 3 else min(math.ceil(math.sqrt(len(grids))), 4)
     rows = -(-len(grids) // columns)
@@ -77,9 +77,9 @@ def heat_maps(
         bar = figure.colorbar(colours, ax=figure.axes, label=style.text(outcome), aspect=18 * rows)
         style.numeric(bar.ax.yaxis)
         bar.ax.tick_params(labelsize=9)
-        if centre is not None and min(low, centre) < max(high, centre):
+        if centre is not None:
             # The colours are balanced about the centre, but the bar shows only values that occur.
-            bar.ax.set_ylim(min(low, centre), max(high, centre))
+            bar.ax.set_ylim(low, high)
             bar.ax.axhline(centre, color=style.INK, linewidth=1.2)
     if keyed := [
         (Patch(color=shade), meaning) for word, (shade, meaning) in _VERDICTS.items() if word in found

@@ -72,7 +72,11 @@ def psa(
     has_economics = model.spec.effect is not None and "cost" in model.spec.totals
     if prices is not None or figure not in (None, FigureName.bands):
         effect_name(model.spec)
-    chosen(table, ["intervals", "cea", "acceptability", "evpi", "evppi", "chance", "draws", "params", "bands"], "table")
+    chosen(
+        table,
+        ["intervals", "cea", "acceptability", "evpi", "evppi", "chance", "draws", "params", "bands"],
+        "table",
+    )
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
     is_saved = out is not None and table == "bands"
     result = model.psa(

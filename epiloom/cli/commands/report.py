@@ -1,0 +1,43 @@
+"""`epiloom report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloom.cli import analysis, options
+from epiloom.cli.app import app
+
+
+@app.command()
+def report(
+    spec: options.Spec,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html."),
+    ] = None,
+    wtp: analysis.Thresholds = None,
+    draws: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=0, help="Draws of the params. Default: 1000, or fewer for a large model."
+        ),
+    ] = None,
+    against: analysis.Against = None,
+    costs: analysis.Costs = None,
+    scenario: options.Scenarios = None,
+    engine: options.Engine = None,
+    set_: options.Set = None,
+    data: options.Data = None,
+    posterior: options.Posterior = None,
+    runs: analysis.RunsEach = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+) -> None:
+    """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
+    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    prices = analysis.thresholds(wtp)
+    model = options.load(spec, data)
+    out = out or Path(f"{Path(spec).stem}.html")
+    model.report(out, prices, draws=draws, posterior=posterior, costs=options.names(costs), **asked)
+    print(out)

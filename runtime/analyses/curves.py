@@ -1,0 +1,61 @@
+"""Outputs over time, gathered a piece at a time."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiloom.compiler import limits
+from epiloom.compiler.diagnostics import diagnostic, fault
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import cell_count
+from epiloom.runtime.analyses.study import Study
+from epiloom.runtime.faults import warn
+from epiloom.runtime.results import dataset
+from epiloom.runtime.simulation import Piece, Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_BYTES = 250_000_000
+_LEAST_ROWS = 20
+
+
+class Curves:
+    """`count` curves of each of `scenarios`, each the mean of `runs` runs, on as many rows as fit in memory."""
+
+    def __init__(self, study: Study, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
+        self.study, self.scenarios, self.count, self.runs = study, tuple(scenarios), count, runs
+        self._sums: dict[str, Array] = {}
+
+    def add(self, simulation: Simulation, piece: Piece) -> None:
+        if not self._sums:
+            self._start(simulation)
+        elif not np.array_equal(simulation.grid.rows, self._simulation.grid.rows):
+            raise fault("time-varies", None, role="`time`, `step` and `report`")
+        curve = np.array(piece.runs) // self.runs
+        starts = np.flatnonzero(np.diff(curve, prepend=-1))
+        for place, scenario in enumerate(piece.scenarios):
+            for name, sums in self._sums.items() if scenario in self.scenarios else ():
+                part = np.add.reduceat(piece.values[name][place][:, self._rows], starts)
+                sums[self.scenarios.index(scenario), curve[starts]] += part / self.runs
+
+    def _start(self, simulation: Simulation) -> None:
+        rows, leading = len(simulation.grid.rows), (len(self.scenarios), self.count)
+        row_bytes = 8 * math.prod(leading) * sum(cell_count(result.by) for result in simulation.results)
+        stride = math.ceil(rows / max(_MOST_BYTES // row_bytes, _LEAST_ROWS))
+        if stride > 1:
+            warn(diagnostic("curves-thinned", None, stride=stride))
+        self._simulation, self._rows = simulation, sorted({*range(0, rows, stride), rows - 1})
+        limits.RESULT_BYTES.check(row_bytes * len(self._rows), None)
+        for result in simulation.results:
+            self._sums[result.name] = np.zeros((*leading, len(self._rows), *(a.size for a in result.by)))
+
+    def dataset(self) -> "xr.Dataset":
+        sums = dict(self._sums)
+        if self.study.lines is not None:
+            lines = (sums[line] for line in self.study.lines)
+            sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(axis=3) for each in lines], axis=0)
+        faulty = np.zeros((len(self.scenarios), self.count), dtype=bool)
+        return dataset(self._simulation, Piece(self.scenarios, range(self.count), sums, faulty), self._rows)

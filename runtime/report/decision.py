@@ -1,0 +1,200 @@
+"""The report's first section: what to choose, and why."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from epiloom.runtime import economics, plots
+from epiloom.runtime.plots import style
+from epiloom.runtime.report.blocks import (
+    FIGURE_SIZE,
+    Folded,
+    Pictures,
+    Points,
+    Section,
+    Table,
+    Text,
+    Tiles,
+    in_words,
+    number,
+    picture,
+    rounded,
+    share,
+)
+from epiloom.runtime.report.evidence import Evidence
+
+_VERDICTS = {
+    "cheapest": "Cheapest",
+    "frontier": "Efficient",
+    "dominated": "Ruled out: another gives as much health for no more money",
+    "extended": "Ruled out: a mix of two others does better",
+}
+
+
+def decision(evidence: Evidence, cautions: list[str]) -> Section:
+    warnings = [Points(cautions, "cautions")] if cautions else []
+    if evidence.appraisal is None:
+        lacking = "This model does not weigh costs against health, so it gives results and no decision."
+        return Section("results", "The results", [Text(lacking), *warnings, *outcomes(evidence)])
+    appraisal, focus, endings = evidence.appraisal, evidence.focus, evidence.endings
+    cost, health = appraisal.cost[focus], appraisal.health[focus]
+    if len(focus) == 1:
+        alone = Text(f"There is one scenario, “{focus[0]}”, so there is nothing to choose between.", "lead")
+        return Section("decision", "The decision", [alone, *warnings, *outcomes(evidence)])
+    drawing = plots.frontier(
+        cost, health, focus[0], endings.currency, endings.health_unit, style.new_figure(*FIGURE_SIZE)
+    )
+    caption = "Further right is more health, and higher is more money. The line joins the efficient choices."
+    others = [_ranking(evidence, names) for names in appraisal.decisions.values() if names != focus]
+    blocks = [
+        *_verdict(evidence, economics.frontier(cost, health)),
+        *warnings,
+        _ranking(evidence, focus),
+        Text(_glossary(evidence), "small"),
+        Pictures([picture(drawing, caption)]),
+        *outcomes(evidence),
+        *(
+            [Folded("The model's other scenarios, each ranked with its own comparator", others)]
+            if others
+            else []
+        ),
+    ]
+    return Section("decision", "The decision", blocks)
+
+
+def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
+    endings, focus, wtp = evidence.endings, evidence.focus, evidence.wtp
+    unit = f"{endings.currency} per {endings.health_unit}"
+    efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
+    # Scenarios that tie stand at one point of the frontier.
+    steps = [(icer, list(rows.index)) for icer, rows in efficient.groupby(efficient["icer"].fillna(0))]
+    among = f"Of {in_words(focus)}, "
+    if wtp is not None:
+        chosen = [names for icer, names in steps if icer <= wtp][-1]
+        yield Text(f"{among}{_is_best(chosen)} at a willingness to pay of {number(wtp, 6)} {unit}.", "lead")
+    elif len(steps) == 1:
+        chosen = steps[0][1]
+        yield Text(
+            f"{among}{_is_best(chosen)} at any willingness to pay: none costs less or gives more health.",
+            "lead",
+        )
+    else:
+        icer, chosen = steps[-1]
+        yield Text(
+            f"{among}{_is_best(chosen)} if the willingness to pay is above {number(icer)} {unit}.", "lead"
+        )
+    subject = next((name for name in (*chosen, *efficient.index, *focus) if name != focus[0]), focus[1])
+    yield Text(f"“{subject}” against “{focus[0]}”", "heading")
+    yield Tiles(list(_tiles(evidence, subject)))
+    points = []
+    if len(steps) > 1:
+        below = [f"{in_words(steps[0][1])} below {number(steps[1][0])} {unit}"]
+        above = [f"{in_words(names)} from {number(icer)}" for icer, names in steps[1:]]
+        points.append(f"The best choice by willingness to pay: {'; '.join(below + above)}.")
+    points += _doubts(evidence, chosen[0])
+    if points:
+        yield Points(points)
+
+
+def _is_best(names: list[str]) -> str:
+    return f"{in_words(names)} {'is the best choice' if len(names) == 1 else 'are equally the best'}"
+
+
+def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
+    endings, appraisal, comparator = evidence.endings, evidence.appraisal, evidence.focus[0]
+    assert appraisal is not None
+    pair = [comparator, subject]
+    row = economics.pairwise(appraisal.cost[pair], appraisal.health[pair], comparator).loc[subject]
+    cost, health = row["incremental_cost"], row["incremental_effect"]
+    lost = "DALYs added" if evidence.model.effect == "daly" else "QALYs lost"
+    yield rounded(abs(health)), endings.health_units if health >= 0 else lost
+    yield rounded(abs(cost)), f"{endings.currency} {'more spent' if cost >= 0 else 'saved'}"
+    if row["status"] == "costlier":
+        yield number(row["icer"]), f"{endings.currency} per {endings.health_unit}"
+    elif row["status"] == "cheaper":
+        yield number(row["icer"]), f"{endings.currency} saved per {lost.replace('s ', ' ')}"
+
+
+def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
+    wtp, uncertainty, one_way = evidence.wtp, evidence.uncertainty, evidence.one_way
+    if wtp is not None and uncertainty is not None:
+        yield (
+            f"Allowing for uncertainty in the inputs, “{chosen}” is the best in "
+            f"{share(uncertainty.ceac(wtp)[chosen])} of {uncertainty.draws:,} draws."
+        )
+        losses = uncertainty.expected_loss(wtp)
+        if losses[chosen] > losses.min():
+            yield f"On average over those draws, however, “{losses.idxmin()}” does better."
+    if one_way is not None and one_way.best is not None:
+        for switch in one_way.switches.itertuples():
+            yield f"The best choice becomes “{switch.best}” if {switch.param} is {switch.side} {switch.shown}."
+        if one_way.switches.empty:
+            yield "The choice is the same at both ends of each input's range, taken one at a time."
+    if uncertainty is None and one_way is None:
+        yield "This page does not say how sure that is: it has no analysis of uncertainty."
+
+
+def _ranking(evidence: Evidence, names: list[str]) -> Table:
+    appraisal, endings, effect = evidence.appraisal, evidence.endings, str(evidence.model.effect)
+    assert appraisal is not None
+    cost, health = appraisal.cost[names], appraisal.health[names]
+    benefits = [economics.net_benefit(cost, health, price, names[0]) for price in evidence.thresholds[:3]]
+    rows = [
+        [
+            str(name),
+            number(row["cost"]),
+            number(-row["effect"] if effect == "daly" else row["effect"]),
+            number(row["icer"]),
+            *(number(benefit[name]) for benefit in benefits),
+            _VERDICTS[row["status"]],
+        ]
+        for name, row in economics.frontier(cost, health).iterrows()
+    ]
+    header = ["Scenario", f"Cost ({endings.currency})", f"{effect.upper()}s", "ICER"]
+    header += [f"Net benefit at {number(price, 6)}" for price in evidence.thresholds[:3]]
+    caption = f"“{names[0]}” and its rivals, cheapest first"
+    return Table(caption, [*header, "Verdict"], rows, range(1, len(header)))
+
+
+def _glossary(evidence: Evidence) -> str:
+    endings = evidence.endings
+    health = {
+        "daly": "A DALY is a year of healthy life lost, so fewer is better.",
+        "qaly": "A QALY is a year of life in full health, so more is better.",
+    }[str(evidence.model.effect)]
+    icer = (
+        f"The ICER is the extra cost in {endings.currency} of each {endings.health_unit}, "
+        "against the next cheaper efficient scenario."
+    )
+    benefit = (
+        f"Net benefit is the worth of the health gained, less the extra cost, against “{evidence.focus[0]}”."
+    )
+    return " ".join([health, icer, *[benefit] * bool(evidence.thresholds)])
+
+
+def outcomes(evidence: Evidence) -> Iterator[Table]:
+    """Each output at the end, and how far each rival moves it."""
+    endings, model = evidence.endings, evidence.model
+    hidden = {*model.weights, *(model.totals if len(evidence.focus) > 1 and evidence.appraisal else ())}
+    names = [name for name in endings.values if name not in hidden]
+    comparators = evidence.study.comparators
+    shown = evidence.focus if evidence.appraisal else list(comparators)
+    rows = []
+    for name in names:
+        means, unit = endings.table(name).iloc[0], endings.units[name]
+        row = [name if unit in ("", "1") else f"{name} ({unit})"]
+        for scenario in shown:
+            row.append(number(means[scenario]))
+            if (comparator := comparators[scenario]) is not None:
+                change = means[scenario] - means[comparator]
+                row.append("+" * bool(change > 0) + number(change))
+        rows.append(row)
+    header = ["Output"]
+    for scenario in shown:
+        header += [scenario, *[f"change from {comparators[scenario]}"] * bool(comparators[scenario])]
+    caption = "Outputs at the end of the run" if model.timeline else "Outputs"
+    if evidence.study.runs > 1:
+        caption += f", as means of {evidence.study.runs:,} runs"
+    if rows:
+        yield Table(caption, header, rows, range(1, len(header)))

@@ -1,0 +1,151 @@
+"""Runs the analyses that a spec allows, at a size that does not keep its reader waiting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.expressions import cell_count
+from epiloom.compiler.model import Model
+from epiloom.runtime import comparison
+from epiloom.runtime.analyses import oneway, probabilistic
+from epiloom.runtime.analyses.appraisal import Appraisal
+from epiloom.runtime.analyses.budget import budget_impact
+from epiloom.runtime.analyses.curves import Curves
+from epiloom.runtime.analyses.endings import Endings
+from epiloom.runtime.analyses.study import Study, all_scenarios, one_decision
+from epiloom.runtime.requests import Names, whole
+from epiloom.runtime.simulation import Programs, Simulation
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# Work is counted in cells times steps, and not by a clock, so that every machine writes the same page.
+_WORK = 2e10
+_DRAWS = (1000, 500, 200, 100, 50)
+_STAGES_A_DAY = 6  # what an adaptive solver roughly takes
+_STOCHASTIC_COST = 5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    study: Study
+    endings: Endings
+    #: The decision that the page is about: a comparator, and then its rivals.
+    focus: list[str]
+    thresholds: list[float]
+    curves: "xr.Dataset"
+    appraisal: Appraisal | None
+    years: "pd.DataFrame | None"
+    one_way: oneway.OneWay | None
+    uncertainty: probabilistic.Uncertainty | None
+    #: Whether there was anything to draw, and the params that a fit gave.
+    has_distributions: bool
+    fitted: frozenset[str]
+
+    @property
+    def model(self) -> Model:
+        return self.study.model
+
+    @property
+    def wtp(self) -> float | None:
+        return self.thresholds[0] if self.thresholds else None
+
+
+def gather(
+    programs: Programs,
+    thresholds: list[float],
+    draws: int | None,
+    posterior: Any,
+    scenarios: Names,
+    against: str | None,
+    params: Any,
+    **options: Any,
+) -> Evidence:
+    model = programs.model
+    if params is not None and not isinstance(params, Mapping):
+        raise fault("bad-request", None, what="a report takes `params` as a dict, with one value for each")
+    has_economics = model.effect is not None and "cost" in model.totals
+    if thresholds:
+        comparison.effect_name(model)
+    names = all_scenarios(programs, scenarios, against)
+    if len(names) == 1 and has_economics:
+        names = tuple(one_decision(programs, names, against))
+    groups = list(comparison.decisions(model, names, against).values())
+    focus = next((group for group in groups if len(group) > 1), groups[0])
+    focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
+
+    central = _central_draw(model, posterior, params or {})
+    settings = {**central, **(params or {})}
+    # One list of names for every analysis, so that they share a kernel.
+    options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
+    study = Study(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
+    study.require_points(1)
+    study.remark()
+    kept = Curves(study, focus, study.runs)
+    endings = study.run(None, 1, watch=kept.add)
+
+    focused = {"scenarios": focus, "against": focus[0], **options}
+    years = None
+    if has_economics and model.timeline is not None:
+        years = budget_impact(study.of(focus))
+    one_way = None
+    if any(p.range and not all(study.holds(s, p.name) for s in focus) for p in model.params.values()):
+        wtp = thresholds[0] if thresholds else None
+        one_way = oneway.dsa(programs, wtp=wtp, params=settings, **focused)
+    drawn = [
+        name for name, param in model.params.items() if param.distribution and name not in (params or {})
+    ]
+    has_distributions, uncertainty = bool(drawn or central), None
+    draws = _affordable(study, len(focus), options.get("runs")) if draws is None else whole("draws", draws, 0)
+    if has_distributions and draws:
+        is_timed = model.timeline is not None
+        uncertainty = probabilistic.psa(
+            programs, draws, params=params, posterior=posterior, curves=is_timed, **focused
+        )
+    return Evidence(
+        study,
+        endings,
+        focus,
+        thresholds,
+        kept.dataset(),
+        Appraisal(study, endings) if has_economics else None,
+        years,
+        one_way,
+        uncertainty,
+        has_distributions,
+        frozenset(name.split("[")[0] for name in central),
+    )
+
+
+def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> dict[str, Any]:
+    """The joint draw nearest to the medians, which themselves may be a poor fit where params are correlated."""
+    if posterior is None:
+        return {}
+    from epiloom.runtime.fitting.posterior import draws_for, read_fit
+
+    fit = read_fit(posterior)
+    table = draws_for(model, fit, min(len(fit.draws), 2000))
+    nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
+    taken = {str(name).split("[")[0] for name in params}
+    return {name: table[name].to_numpy()[nearest] for name in table if name.split("[")[0] not in taken}
+
+
+def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
+    """The most draws that fit the allowance of work, or the fewest that are worth having."""
+    simulation = Simulation(study.programs, study.request)
+    program, grid = next(iter(simulation.groups)), simulation.grid
+    _, stages = simulation.checked_cases(program, range(1))
+    cells = sum(
+        cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
+        if a.axes and a.axes[0].is_stages
+        else cell_count(a.axes)
+        for a in program.layouts["y"]
+    )
+    work = scenarios * cells * (grid.steps if grid.is_stepped else (grid.end - grid.start) * _STAGES_A_DAY)
+    if study.request.engine == "stochastic":
+        work *= _STOCHASTIC_COST * (runs or probabilistic.USUAL_RUNS)
+    return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])
