@@ -158,7 +158,7 @@ class Typer:
             return self._read(value, context, dates=True)
         unit = self.scope.unit(word)
         if unit is None:
-            if word in self.scope.faulty:
+            if word in self.scope.faulty or self.scope.may_be_currency(word):
                 raise already_reported()
             raise fault("unknown-unit", node.unit.span, self._unit_hint(word), word=word)
         return ex.apply(
@@ -168,6 +168,10 @@ class Typer:
     def _unit_hint(self, word: str) -> str:
         if word in self.scope.declarations:
             return f"to multiply, write `* {word}`"
+        if word in ("k", "K", "M", "m", "thousand", "million", "billion"):
+            return "write large numbers as `20_000` or `2e6`"
+        if word in ("d", "wk", "y", "yr", "yrs"):
+            return "units are spelt out: `days`, `weeks`, `years`"
         if word.rstrip("s") in ("month", "hour"):
             return "write a month as `(1 year / 12)` and an hour as `(1 day / 24)`"
         if word.isupper() and self.scope.currency is None:
@@ -179,6 +183,8 @@ class Typer:
             sides = (self.value(side, context, "condition") for side in (node.left, node.right))
             return ex.apply(Op.AND if node.sign == "and" else Op.OR, *sides)
         if node.sign in _COMPARISONS:
+            if self.scope.faulty and self.scope.is_faulty(node):
+                raise already_reported()
             sort: Sort = self.scope.label_axis(node.left) or self.scope.label_axis(node.right) or "number"
             sides = (self.value(side, context, sort) for side in (node.left, node.right))
             return ex.apply(_COMPARISONS[node.sign], *sides)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
+from epiloom.compiler import limits, syntax
 from epiloom.compiler.axes import Context, Typer, describe_axes, describe_sort
 from epiloom.compiler.diagnostics import Findings, already_reported, fault
 from epiloom.compiler.expressions import Axes, Expr, Op, Reads
@@ -34,6 +34,7 @@ class Definitions:
         if text not in self.known:
             written = self.scope.declarations[text]
             assert isinstance(written, syntax.Definition)
+            limits.CHAIN.check(4 * len(self._pending), name.span)
             self._failed.add(text)
             self._pending.append(text)
             try:
@@ -44,7 +45,9 @@ class Definitions:
         return self.known[text]
 
     def _context(self, written: syntax.Definition) -> Context:
-        by = self.scope.axes_of(tuple(name for name in written.by if name.text != "time"))
+        by = self.scope.axes_of(
+            tuple(name for name in written.by if name.text != "time"), is_declaration=True
+        )
         holds = self.scope.axis(written.holds).base if written.holds else None
         return Context(written.name.text, by, len(by) < len(written.by), holds)
 
@@ -102,7 +105,8 @@ class Definitions:
 
     def override(self, name: syntax.Name, value: syntax.Node) -> Expr:
         """A value that takes the place of a param's."""
-        written = self.scope.declared(name, "param", wanted="a param")
+        hint = f"only params can be changed: declare one, and write `{name.text}` in terms of it"
+        written = self.scope.declared(name, "param", wanted="a param", hint=hint)
         assert isinstance(written, syntax.Definition)
         param = self.define(name)
         context = replace(self._context(written), by=param.by)

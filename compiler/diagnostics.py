@@ -12,18 +12,22 @@ from typing import Any
 from epiloom.compiler.source import Span
 
 
+def catalogue_entries(pattern: str = "*.toml") -> Iterator[tuple[str, dict[str, Any]]]:
+    for file in sorted(Path(__file__).with_name("catalogue").glob(pattern)):
+        yield from tomllib.loads(file.read_text("utf-8")).items()
+
+
 @cache
 def catalogue() -> dict[str, dict[str, Any]]:
-    """Each code's entry."""
-    files = Path(__file__).with_name("catalogue").glob("*.toml")
-    return dict(sorted(entry for file in files for entry in tomllib.loads(file.read_text("utf-8")).items()))
+    """Each code's title and messages. Its explanation and examples are in `guide`, and are read only on demand."""
+    return dict(sorted(catalogue_entries(), key=lambda entry: entry[0]))
 
 
 @cache
 def _wordings() -> dict[str, tuple[str, str, str]]:
     return {
         key: (code, wording[0], wording[1] if len(wording) > 1 else "")
-        for code, entry in catalogue().items()
+        for code, entry in catalogue_entries()
         for key, wording in entry["messages"].items()
     }
 
@@ -126,21 +130,32 @@ def already_reported() -> EpiloomError:
 class Findings:
     """Collects diagnostics, so that one run reports all that it can find."""
 
+    #: With this many errors the file is hardly a spec, and looking for more would only take time.
+    MOST_ERRORS = 50
+
     def __init__(self) -> None:
-        self._found: dict[Diagnostic, None] = {}
+        self._found: dict[object, Diagnostic] = {}
 
     def add(self, key: str, span: Span | None, /, hint: str = "", **fields: object) -> None:
-        self._found[diagnostic(key, span, hint, **fields)] = None
+        self._record([diagnostic(key, span, hint, **fields)])
+
+    def _record(self, found: Iterable[Diagnostic]) -> None:
+        # A name is unknown once, though a later pass may say better what was needed there.
+        self._found.update({each.span if each.code == "E201" else each: each for each in found})
+        if len(self._found) >= self.MOST_ERRORS and len(errors := self.errors) >= self.MOST_ERRORS:
+            raise error_for([*errors, diagnostic("too-many-errors", None, count=len(errors))])
 
     @contextmanager
     def recover(self) -> Iterator[None]:
         try:
             yield
         except EpiloomError as error:
-            self._found.update(dict.fromkeys(error.diagnostics))
+            self._record(error.diagnostics)
 
     def _in_order(self) -> list[Diagnostic]:
-        return sorted(self._found, key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0))
+        return sorted(
+            self._found.values(), key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0)
+        )
 
     @property
     def errors(self) -> tuple[Diagnostic, ...]:
@@ -165,8 +180,8 @@ def listing(words: Iterable[object], last: str = "and", most: int = 12) -> str:
     return quoted[0] if quoted else "none"
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """A hint that names the nearest of `known`, or nothing if none is near."""
     by_folded = {name.casefold(): name for name in known if name != word}
-    near = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1, cutoff=0.6)
+    near = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1, cutoff=cutoff)
     return f"did you mean `{by_folded[near[0]]}`?" if near else ""

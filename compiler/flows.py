@@ -110,6 +110,8 @@ def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: syntax.Flow) -
     assert value.span is not None
     if axis in route.fixed:
         hint = f"the source fixes it, so pick the same label: `[{axis} = {_spelt(axis.labels[route.fixed[axis]])}]`"
+    elif axis.is_primed:
+        hint = f"a matrix is applied with `@`, as in `contacts @ (I / N)`, which sums over `{axis}`"
     else:
         hint = f"sum over it with `sum(..., {axis})`, pick one of its labels, or give the states that axis"
     text, axes = value.span.brief(), describe_axes(route.axes)

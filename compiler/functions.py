@@ -50,6 +50,32 @@ _OTHER_SPELLINGS = {
     "lognormal": {"mu": "meanlog", "sigma": "sdlog"},
     "beta": {"alpha": "a", "beta": "b", "shape1": "a", "shape2": "b"},
 }
+#: Other tools' functions, in lower case, and what takes their place here.
+_OTHER_FUNCTIONS = {
+    name: hint
+    for names, hint in {
+        "ln logn": "`log` is the natural logarithm",
+        "log10": "write `log(x) / log(10)`",
+        "pow power": "write a power with `^`",
+        "ifelse if iif": "write `if c then a else b`",
+        "c rep matrix array": "a table takes square brackets, as in `param x by age = [1, 2]`",
+        "user parameter": "write the value alone: `--set` and scenarios can change any param",
+        "pmin pmax": "`min` and `max` work cell by cell",
+        "round ceiling ceil int": "round with `floor`, as in `floor(x + 0.5)`",
+        "mean average": "divide one `sum` by another",
+        "sumproduct mmult": "write `sum(a * b)`, or `M @ x` for a matrix",
+        "arraysum rowsums colsums": "write `sum(x)`, or `sum(x, axis)`",
+        "cumsum integral integ": "`total(x)` is the running total",
+        "vlookup xlookup index lookup": "pick a label with `x[age = adult]`",
+        "read_csv read_excel": 'read a table with `read("file.csv")`',
+        "interpolate approx approxfun step": "write `steps(0 days: 1, 27 days: 0.4)`, or `linear(...)`",
+        "pulse": "move people at one moment with `count 100 people at 30 days`",
+        "delay": "give the flow a stay, as in `after fixed(5 days)`",
+        "rbinom rpois rnorm runif rand": "write a `rate`, and `engine stochastic` makes the draws",
+        "npv": "discount with `discount cost 3%, health 3%`",
+    }.items()
+    for name in names.split()
+}
 
 
 def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
@@ -60,7 +86,9 @@ def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
         return _FUNCTIONS[name](typer, node, context)
     if name in PRIORS or name in STAYS or name in LIKELIHOODS:
         raise fault("misplaced-distribution", node.function.span, name=name)
-    hint = {"ln": "`log` is the natural logarithm", "ifelse": "write `if c then a else b`"}.get(name)
+    hint = _OTHER_FUNCTIONS.get(name.lower())
+    if name.lower() in (*_CELL_BY_CELL, *_FUNCTIONS):
+        hint = f"functions are in lower case: `{name.lower()}`"
     if name in typer.scope.declarations:
         hint = f"to multiply, write `{name} * (...)`; to pick a label, `{name}[axis = label]`"
     hint = hint or suggestion(name, [*_CELL_BY_CELL, *_FUNCTIONS, "read"])
@@ -100,6 +128,10 @@ def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
             raise fault("argument-form", argument.span, function="sum", wanted=form)
         names.append(argument.value)
     scope = typer.scope
+    for name in names:
+        if not first.by and name.text in scope.named("state", "group", "flow", "param", "let", "output"):
+            hint = f"`sum` adds along axes; add values with `+`, as in `{first.span.brief()} + {name.text}`"
+            scope.declared(name, "strata", wanted="an axis", hint=hint)
     groupings = [
         n for n in names if first.by and n.text.rstrip("'") not in scope.axes and scope.holds(n.text)
     ]
@@ -176,13 +208,19 @@ _FUNCTIONS: dict[str, Callable[["Typer", syntax.Call, "Context"], Expr]] = {
 }
 
 
+def _spelt(family: str, needed: tuple[str, ...], optional: tuple[str, ...]) -> str:
+    names = ("mean", *needed) if "mean" in optional else needed
+    return f"`{family}({', '.join(f'{name} = ...' for name in names)})`"
+
+
 def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "Context") -> Distribution:
     """A prior, a stay or a likelihood. Arguments may go unnamed only where one order is possible."""
     if not isinstance(node, syntax.Call) or node.function.text not in families:
         named = node.function if isinstance(node, syntax.Call) else node
         hint = suggestion(named.span.text, families)
         if families is STAYS and not isinstance(node, syntax.Call):
-            hint = f"write `after fixed({node.span.brief()})`, or `after gamma(mean = ..., shape = ...)`"
+            stay = node.span.brief()
+            hint = f"write `after erlang(mean = {stay}, shape = 2)`, `after fixed({stay})` or `rate 1 / ({stay})`"
         raise fault(
             "unknown-family", named.span, hint, name=named.span.brief(), known=listing(families, "or")
         )
@@ -192,8 +230,8 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
     order = forms[0][0] if len(forms) == 1 and forms[0] != _BY_MOMENTS else ()
     for place, argument in enumerate(node.arguments):
         if argument.time or argument.by or (argument.name is None and place >= len(order)):
-            wanted = f"named arguments, such as `{known[0]} = ...`"
-            raise fault("argument-form", argument.span, function=family, wanted=wanted)
+            hint = f"write {' or '.join(_spelt(family, *form) for form in forms)}"
+            raise fault("argument-form", argument.span, hint, function=family, wanted="arguments by name")
         name = argument.name.text if argument.name else order[place]
         name = _OTHER_SPELLINGS.get(family, {}).get(name, name)
         if name not in known:

@@ -7,11 +7,12 @@ from itertools import combinations
 import networkx as nx
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler import limits
+from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.expressions import Axis, Domain, Expr, Op, Reads
 from epiloom.compiler.model import Branch, Flow, Model, Move
-from epiloom.compiler.overrides import apply_overrides
+from epiloom.compiler.overrides import apply_overrides, check_chains
+from epiloom.compiler.resolve import references
 from epiloom.compiler.source import Span
 
 OUTSIDE = "outside"
@@ -55,24 +56,33 @@ def overlap(first: Domain, second: Domain) -> bool:
 
 
 def check_graph(model: Model, findings: Findings) -> Model:
-    """For a model whose every statement is sound by itself."""
+    """Faulty statements have been left out of the model, so nothing is said of what it lacks unless it is whole."""
+    is_whole = not findings.errors
+    if is_whole and not (model.states or model.weights or model.outputs):
+        findings.add("nothing-to-run", Span(model.sources[0], 0, 0))
     for check in (_check_time, _check_inits, _check_exits, _check_resources, _check_health):
         with findings.recover():
             check(model, findings)
-    for scenario in model.scenarios.values():
-        with findings.recover():
-            apply_overrides(model, scenario.overrides)
+    values = {name: definition.value for name, definition in model.definitions.items()}
+    with findings.recover():
+        check_chains([*values.values(), *model.expressions()], values)
+        for scenario in model.scenarios.values():
+            if scenario.overrides and all(name in values for name, _ in scenario.overrides):
+                with findings.recover():
+                    apply_overrides(model, scenario.overrides)
+    if findings.errors:
+        return model
     _warn_of_empty_states(model, findings)
     _warn_of_unused_names(model, findings)
     return replace(model, warnings=findings.warnings)
 
 
 def _check_time(model: Model, findings: Findings) -> None:
-    start = Span(model.sources[0], 0, 0)
-    if not (model.states or model.weights or model.outputs):
-        raise fault("nothing-to-run", start)
-    limits.CELLS.check(sum(ex.cell_count(state.axes) for state in model.states.values()), start)
-    if model.timeline is not None:
+    if model.states:
+        cells = {state.span: ex.cell_count(state.axes) for state in model.states.values()}
+        total = sum(ex.cell_count(state.axes) for state in model.states.values())
+        limits.CELLS.check(total, max(cells, key=cells.__getitem__))
+    if model.scope.may_have("time"):
         return
     overrides = (value for scenario in model.scenarios.values() for _, value in scenario.overrides)
     values = [*model.expressions(), *overrides, *(d.value for d in model.definitions.values())]
@@ -99,12 +109,14 @@ def _check_exits(model: Model, findings: Findings) -> None:
     exits: dict[str, list[tuple[Flow, Move]]] = {}
     for flow in model.flows.values():
         if flow.at is None and flow.copies is None:
-            if flow.how == "prob" and model.timeline and model.timeline.step is None:
+            if flow.how == "prob" and model.timeline and not model.scope.may_have("step"):
                 findings.add("prob-needs-step", flow.span, flow=flow.name)
             for move in flow.moves:
                 if move.source is not None and flow.how != "count":
                     exits.setdefault(move.source, []).append((flow, move))
     for state, found in exits.items():
+        if all(flow.how == found[0][0].how != "after" for flow, _ in found):
+            continue
         for (first, one), (second, other) in combinations(found, 2):
             shared, names = (
                 overlap(source_cells(one), source_cells(other)),
@@ -118,7 +130,7 @@ def _check_exits(model: Model, findings: Findings) -> None:
 
 def _check_resources(model: Model, findings: Findings) -> None:
     for flow in model.flows.values():
-        if flow.needs is None:
+        if flow.needs is None or flow.needs not in model.resources:
             continue
         holders = model.resources[flow.needs].holders
         if not any(
@@ -169,6 +181,10 @@ def _warn_of_unused_names(model: Model, findings: Findings) -> None:
         prior = definition.distribution
         values += [definition.value, *(definition.range or ()), *(prior.arguments.values() if prior else ())]
     used = {name for value in values for name in value.names}
+    # What stands in for a file is no part of the model when the file is there.
+    for use in model.tables:
+        if isinstance(declared := model.scope.declarations.get(use.name), syntax.Definition):
+            used |= {name.text for name in references(declared.value, model.scope, bool(declared.holds))}
     unused = [name for name, d in model.definitions.items() if d.kind != "output" and name not in used]
     unused += [name for name in model.resources if all(flow.needs != name for flow in model.flows.values())]
     for name in unused:

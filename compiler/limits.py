@@ -1,6 +1,7 @@
 """Stated limits, well above what real studies need. Each is checked before the memory is taken."""
 
 import os
+import sys
 from dataclasses import dataclass
 
 from epiloom.compiler.diagnostics import fault
@@ -29,8 +30,32 @@ class Limit:
             raise fault("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
 
 
-SPEC_BYTES = Limit("EPILOOM_MAX_SPEC_BYTES", 2_000_000, "bytes in a spec", "move large tables into files")
-NESTING = Limit("EPILOOM_MAX_NESTING", 400, "levels of nesting", "name parts of the expression with `let`")
+class DepthLimit(Limit):
+    """The passes over an expression recurse, so Python must allow whatever depth is within the limit."""
+
+    def check(self, amount: float, span: Span | None) -> None:
+        super().check(amount, span)
+        needed = _CALLERS_FRAMES + _FRAMES_A_LEVEL * int(amount)
+        if needed > sys.getrecursionlimit():
+            sys.setrecursionlimit(needed)
+
+
+_CALLERS_FRAMES, _FRAMES_A_LEVEL = 400, 12
+
+SPEC_BYTES = Limit("EPILOOM_MAX_SPEC_BYTES", 1_000_000, "bytes in a spec", "move large tables into files")
+STATEMENTS = Limit(
+    "EPILOOM_MAX_STATEMENTS", 5_000, "statements in a file", "let strata do the work of repeated statements"
+)
+NESTING = DepthLimit(
+    "EPILOOM_MAX_NESTING", 400, "levels of nesting", "name parts of the expression with `let`"
+)
+CHAIN = DepthLimit(
+    "EPILOOM_MAX_CHAIN",
+    600,
+    "levels in a chain of definitions",
+    "let fewer names depend on one another in a row",
+)
+GROUPS = Limit("EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves")
 EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
 CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
 STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "lengthen `step` or shorten `time`")

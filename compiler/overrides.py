@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import networkx as nx
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
+from epiloom.compiler import limits, syntax
 from epiloom.compiler.definitions import Definitions
 from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.dimensions import DATE, PURE
@@ -24,8 +24,9 @@ def apply_overrides(
 ) -> Values:
     """Later overrides win. One that names its own param means the value before it."""
     values = dict(base or {name: definition.value for name, definition in model.definitions.items()})
-    changed = {}
+    changed, reads_names = {}, False
     for name, value in overrides:
+        reads_names |= bool(value.names)
         if name in value.names:
             value = ex.substitute(value, Expr(Op.NAME, (), values[name].axes, name), values[name])
         values[name] = changed[name] = value
@@ -35,7 +36,27 @@ def apply_overrides(
             circle = [user for user, _ in nx.find_cycle(graph)]
             culprit = next(changed[name] for name in circle if name in changed)
             raise fault("circle", culprit.span, circle=" -> ".join([*circle, circle[0]]))
+    if reads_names:
+        check_chains(values.values(), values)
     return values
+
+
+def check_chains(roots: Iterable[Expr], values: Values) -> None:
+    """How deep expressions go once each name is replaced by its definition. There must be no circle."""
+    depths: dict[int, int] = {}
+    deepest, place = 0, None
+    for root in roots:
+        pending = [root]
+        while pending:
+            node = pending[-1]
+            parts = (values[node.data],) if node.op is Op.NAME and node.data in values else node.args
+            if waiting := [part for part in parts if id(part) not in depths]:
+                pending += waiting
+            else:
+                depths[id(pending.pop())] = 1 + max((depths[id(part)] for part in parts), default=0)
+        if depths[id(root)] > deepest:
+            deepest, place = depths[id(root)], root.span
+    limits.CHAIN.check(deepest, place)
 
 
 def param_named(model: Model, name: str) -> Definition:

@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 from decimal import Decimal
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,19 +17,23 @@ from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.lexer import Sentence, Token, sentences, tokens
 from epiloom.compiler.source import Source, Span
-from epiloom.compiler.syntax_errors import explain_syntax_error
+from epiloom.compiler.syntax_errors import FORMS, explain_syntax_error
 
 _TERMINALS = {"word": "NAME", "number": "NUMBER", "date": "DATE", "string": "STRING"}
 EPOCH = datetime.date(1970, 1, 1)
 
 
 def parse(source: Source, findings: Findings) -> tuple[syntax.Statement, ...]:
+    limits.SPEC_BYTES.check(len(source.text), Span(source, 0, 0))
     statements = []
-    for sentence in sentences(source):
-        statement: syntax.Statement = _placeholder(sentence)
+    written = list(sentences(source))
+    if written:
+        limits.STATEMENTS.check(len(written), written[-1].tokens[0].span)
+    for sentence in written:
+        statement: syntax.Statement | None = None
         with findings.recover():
             statement = replace(_parse(sentence, "statement"), description=sentence.description)
-        statements.append(statement)
+        statements.append(statement or _placeholder(sentence))
     return tuple(statements)
 
 
@@ -52,7 +57,12 @@ def _parser() -> tuple[lark.Lark, dict[str, str]]:
 def _parse(sentence: Sentence, start: str) -> Any:
     parser, terminals = _parser()
     machine = parser.parse_interactive("", start=start)
+    span = sentence.tokens[0].span.through(sentence.tokens[-1].span)
     for position, token in enumerate([*sentence.tokens, None]):
+        if position >= 1024 and position.bit_count() == 1:
+            # A very long statement is refused as soon as it is too deep. A level holds at most five symbols.
+            parts = machine.parser_state.value_stack
+            limits.NESTING.check(max(len(parts) // 5, _depth(parts)), span)
         before = list(machine.parser_state.state_stack)
         try:
             if token is None:
@@ -63,8 +73,7 @@ def _parse(sentence: Sentence, start: str) -> Any:
             spellings = {name: text for text, name in terminals.items()}
             expected = {spellings.get(name, name) for name in _acceptable(machine, before)}
             raise explain_syntax_error(sentence, position, expected) from None
-    span = sentence.tokens[0].span.through(sentence.tokens[-1].span)
-    limits.NESTING.check(_depth(tree), span)
+    limits.NESTING.check(_depth([tree]), span)
     return _Builder(span.source).transform(tree)
 
 
@@ -93,8 +102,8 @@ def _acceptable(machine: Any, stack: list[int]) -> set[str]:
     return found
 
 
-def _depth(tree: lark.Tree) -> int:
-    depth, level = 0, [tree]
+def _depth(parts: list[Any]) -> int:
+    depth, level = 0, [part for part in parts if isinstance(part, lark.Tree)]
     while level:
         depth += 1
         level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
@@ -102,13 +111,26 @@ def _depth(tree: lark.Tree) -> int:
 
 
 def _placeholder(sentence: Sentence) -> syntax.Broken:
-    first, *others = sentence.tokens
-    declared = others[:1]
-    if first.text.startswith(("state", "compartment")):
-        declared = others[: next((i for i, t in enumerate(others) if t.text == "by"), len(others))]
-    elif others and others[0].text in ("=", ":"):
-        declared = [first]
-    names = tuple(syntax.Name(token.span, token.text) for token in declared if token.kind == "word")
+    """What a statement that does not parse was probably meant to declare, so that no use of it is blamed."""
+    first, words = sentence.tokens[0], sentence.tokens
+    declared = list(words[1:2])
+    if first.text.lower().startswith(("state", "compartment")):
+        declared = list(takewhile(lambda token: token.text != "by", words[1:]))
+    elif first.text.lower() in ("deriv", "update", "initial", "d"):
+        declared = list(takewhile(lambda token: token.text not in ("=", "<"), words[1:]))
+    elif first.text not in FORMS:
+        declared = [first, *declared] if len(words) > 1 and words[1].kind == "word" else [first]
+    # A statement that was indented by mistake, or put after a comma or a semicolon, is in here too.
+    keyword = first.text
+    for before, token, after in zip(words, words[1:], words[2:], strict=False):
+        if token.text in FORMS and (before.text == ";" or before.span.line != token.span.line):
+            keyword = token.text
+            declared.append(after)
+        elif token.text == "," and keyword == "state" != first.text:
+            declared.append(after)
+        elif before.text in (",", ";") and after.text == "=" and keyword in ("param", "let"):
+            declared.append(token)
+    names = tuple(syntax.Name(t.span, t.text.rstrip("'")) for t in declared if t.kind == "word")
     return syntax.Broken(first.span.through(sentence.tokens[-1].span), first.text, names)
 
 

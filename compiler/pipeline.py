@@ -19,7 +19,6 @@ def check(source: Source, files: Files) -> Model:
         scope, order, tables = resolve(spec, files, findings)
         model = assemble(scope, order, tables, findings)
         model = check_units(model, findings)
-        if not findings.errors:
-            model = check_graph(model, findings)
+        model = check_graph(model, findings)
     findings.raise_errors()
     return model

@@ -84,7 +84,9 @@ def references(node: syntax.Node, scope: Scope, as_label: bool = False) -> Itera
             parts = [(part, False) for a in node.arguments for part in (a.time, a.by)]
             parts += [(a.value, as_label) for a in node.arguments]
         case syntax.Binary() if node.sign in _COMPARISONS:
+            # Beside a faulty name, which may be an axis, a word may be one of its labels.
             labels = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
+            labels = labels or (bool(scope.faulty) and scope.is_faulty(node))
             parts = [(node.left, labels), (node.right, labels)]
         case syntax.Conditional():
             parts = [(node.condition, False), (node.then, as_label), (node.otherwise, as_label)]
@@ -108,13 +110,15 @@ def _definition_order(scope: Scope, findings: Findings) -> tuple[tuple[str, ...]
             if used.text in definitions:
                 graph.add_edge(used.text, name, span=used.span)
     circular: set[str] = set()
+    written = {name: place for place, name in enumerate(definitions)}
     for knot in nx.strongly_connected_components(graph):
-        first = next(name for name in definitions if name in knot) if len(knot) > 1 else next(iter(knot))
+        first = min(knot, key=written.__getitem__)
         if len(knot) > 1 or graph.has_edge(first, first):
             circle = [user for user, _ in nx.find_cycle(graph.subgraph(knot).reverse(), first)]
             circle.append(circle[0])
-            findings.add("circle", graph.edges[circle[1], circle[0]]["span"], circle=" -> ".join(circle))
+            hint = "a name is never updated; for a running sum, write `total(...)`" * (len(knot) == 1)
+            span = graph.edges[circle[1], circle[0]]["span"]
+            findings.add("circle", span, hint, circle=" -> ".join(circle))
             circular |= knot
     graph.remove_nodes_from(circular)
-    written = {name: place for place, name in enumerate(definitions)}
     return tuple(nx.lexicographical_topological_sort(graph, key=written.get)), frozenset(circular)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
+from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import fault, listing
 from epiloom.compiler.expressions import Axes, Axis, Domain, Expr, Next, Place
 from epiloom.compiler.model import Cells
@@ -73,6 +73,7 @@ class Routes:
             circle = [*self._pending[self._pending.index(name) :], name]
             raise fault("circle", flow.name.span, circle=" -> ".join(circle))
         if name not in self._known:
+            limits.CHAIN.check(len(self._pending), flow.name.span)
             self._pending.append(name)
             try:
                 self._known[name] = self._route(flow)

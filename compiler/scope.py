@@ -4,17 +4,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from epiloom.compiler import syntax
+from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import EpiloomError, already_reported, fault, listing, suggestion
 from epiloom.compiler.dimensions import MONEY, UNITS, Unit
 from epiloom.compiler.expressions import Axis
 from epiloom.compiler.inherit import Spec
+from epiloom.compiler.syntax_errors import FORMS
 from epiloom.compiler.tables import TableReader
 
 RESERVED = frozenset(
     {*UNITS, "if", "then", "else", "and", "or", "not", "copy", "split", "outside", "rest", "next"}
     | {"t", "pi", "time", "run", "scenario", "date", "cost", "daly", "qaly"}
 )
+#: What other tools have built in, and what takes its place here.
+_FOREIGN_NAMES = {
+    word: hint
+    for words, hint in {
+        "dt": "a `rate` is per time, and the engine applies the step itself: leave `dt` out",
+        "true false": "there are no truth values: use 1 and 0, and test with `== 1`",
+        "inf infinity": "there is no infinity: leave the bound out, or give a large number",
+        "e": "write `exp(x)` for a power of e; or declare it, if it is a name of your own",
+        "month months hour hours": "write a month as `(1 year / 12)` and an hour as `(1 day / 24)`",
+    }.items()
+    for word in words.split()
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +53,36 @@ class Scope:
         found = (s for s in self.spec.statements if isinstance(s, syntax.Setting) and s.keyword == keyword)
         return next(found, None)
 
+    def may_have(self, keyword: str) -> bool:
+        """Whether the spec has such a statement, or one that did not parse and may have been meant as one."""
+        return any(
+            s.keyword == keyword
+            or (isinstance(s, syntax.Broken) and (s.keyword not in FORMS or keyword in s.span.text.split()))
+            for s in self.spec.statements
+        )
+
+    def may_be_currency(self, word: str) -> bool:
+        return self.currency is None and word.isupper() and len(word) > 1 and self.may_have("currency")
+
+    def is_faulty(self, node: syntax.Node) -> bool:
+        return any(isinstance(n, syntax.Name) and n.text.rstrip("'") in self.faulty for n in node.walk())
+
     def unit(self, word: str) -> Unit | None:
         return Unit(word, 1, MONEY) if word == self.currency else UNITS.get(word)
 
     def named(self, *keywords: str) -> list[str]:
         return [name for name, found in self.declarations.items() if found.keyword in keywords]
 
-    def declared(self, name: syntax.Name, *keywords: str, wanted: str) -> syntax.Declaration:
+    def declared(self, name: syntax.Name, *keywords: str, wanted: str, hint: str = "") -> syntax.Declaration:
         """The declaration of `name`, which must be one of the kinds in `keywords`."""
         if name.text in self.faulty:
             raise already_reported()
         found = self.declarations.get(name.text)
         if found is not None and found.keyword in keywords:
             return found
-        hint = suggestion(name.text, self.named(*keywords))
+        known = self.named(*keywords)
+        near = suggestion(name.text, known) or (f"the spec has {listing(known)}" if known else "")
+        hint = hint if found and hint else near
         if found is None:
             raise fault("unknown-kind", name.span, hint, name=name.text, wanted=wanted)
         raise fault("wrong-kind", name.span, hint, name=name.text, kind=found.keyword, wanted=wanted)
@@ -63,11 +92,12 @@ class Scope:
         self.declared(syntax.Name(name.span, base), "strata", wanted="an axis")
         return self.axes[base] if base == name.text else self.axes[base].primed
 
-    def axes_of(self, names: tuple[syntax.Name, ...]) -> tuple[Axis, ...]:
+    def axes_of(self, names: tuple[syntax.Name, ...], is_declaration: bool = False) -> tuple[Axis, ...]:
         axes = tuple(self.axis(name) for name in names)
         for place, name in enumerate(names):
             if axes[place] in axes[:place]:
-                raise fault("listed-twice", name.span, name=name.text)
+                hint = f"a matrix is by an axis and its twin, as in `by {axes[place].base}, {axes[place].primed}`"
+                raise fault("listed-twice", name.span, hint if is_declaration else "", name=name.text)
         return axes
 
     def members(self, name: syntax.Name) -> tuple[syntax.State, ...]:
@@ -80,6 +110,7 @@ class Scope:
             if each.text in path:
                 raise fault("circle", each.span, circle=" -> ".join([*path, each.text]))
             if isinstance(declared, syntax.Group):
+                limits.GROUPS.check(len(path) + 1, each.span)
                 pending += [(member, (*path, each.text)) for member in reversed(declared.members)]
             elif each.text in found:
                 raise fault("member-twice", each.span, name=each.text, group=name.text)
@@ -120,11 +151,13 @@ class Scope:
         if isinstance(node, syntax.Name) and text in self.faulty:
             return already_reported()
         hint = suggestion(text, axis.labels) or f"its labels are {listing(axis.labels)}"
+        if isinstance(node, syntax.Number):
+            hint = f"cells are picked by label, never by position: its labels are {listing(axis.labels)}"
         return fault("unknown-label", node.span, hint, label=text, axis=axis.base)
 
     def unknown(self, name: syntax.Name) -> EpiloomError:
         text = name.text
-        if text.rstrip("'") in self.faulty:
+        if text.rstrip("'") in self.faulty or self.may_be_currency(text):
             return already_reported()
         owner = next((axis for axis in self.axes.values() if text in axis.labels), None)
         if owner is not None:
@@ -134,5 +167,9 @@ class Scope:
             return fault("misplaced-word", name.span, hint, word=text)
         if len(text) == 3 and text.isupper() and self.currency is None:
             return fault("unknown-name", name.span, f"if it is money, declare `currency {text}`", name=text)
-        known = [*self.declarations, *UNITS, *filter(None, [self.currency])]
-        return fault("unknown-name", name.span, suggestion(text, known), name=text)
+        if text.lower() in _FOREIGN_NAMES:
+            return fault("unknown-name", name.span, _FOREIGN_NAMES[text.lower()], name=text)
+        hint = suggestion(text, [*self.declarations, *UNITS, *filter(None, [self.currency])])
+        if text == "N" and not hint and self.named("state"):
+            hint = f"name the whole population, as in `group N = {', '.join(self.named('state')[:6])}`"
+        return fault("unknown-name", name.span, hint, name=text)

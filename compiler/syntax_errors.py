@@ -2,7 +2,8 @@
 
 import unicodedata
 
-from epiloom.compiler.diagnostics import EpiloomError, fault, suggestion
+from epiloom.compiler import slips
+from epiloom.compiler.diagnostics import EpiloomError, fault
 from epiloom.compiler.lexer import Sentence, Token
 from epiloom.compiler.source import Span
 
@@ -36,23 +37,29 @@ FORMS = {
     "observe": 'observe cases ~ poisson(mean = new(onset)) from read("cases.csv")',
     "estimate": "estimate name, name",
 }
-_CLAUSES = ("priority", "limit", "needs", "at", "rate", "prob", "count", "after", "range", "covering")
 _OPERATORS = {"+", "-", "*", "/", "^", "@", "<", "<=", ">", ">=", "==", "!=", "and", "or", "[", "(", "%"}
 _KINDS = {"NAME": "a name", "STRING": "text in double quotes", "$END": "the end of the statement"}
 
 
 def explain_syntax_error(sentence: Sentence, position: int, expected: set[str]) -> EpiloomError:
     """`position` is the first token that does not fit, and `expected` what would have."""
-    words = sentence.tokens
-    stray = next((token for token in words[: position + 1] if token.kind == "stray"), None)
-    if stray is not None:
-        return _stray(stray)
+    words, keywords = sentence.tokens, list(FORMS)
     token = words[position] if position < len(words) else None
+    if token is not None and token.kind == "stray":
+        return _stray(token)
     if token is not None and "flow" in expected:
-        return _unknown_statement(token, words[1] if len(words) > 1 else None)
-    if sentence.unclosed is not None and (token is None or token.span.start > sentence.unclosed.span.start):
+        hint = slips.statement_hint(words, keywords)
+        return fault("unknown-statement", token.span, hint, found=token.span.brief())
+    if sentence.unclosed is not None and token is None:
         return fault("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
-    hint = _likely_slip(words, position, expected)
+    if indented := slips.indented_statement(words, position, keywords):
+        hint = slips.indentation_hint(indented)
+        return fault("indented-statement", indented.span, hint, keyword=indented.text)
+    hint = slips.slip_hint(words, position, expected)
+    if sentence.unclosed and token and token.span.start > sentence.unclosed.span.start:
+        return fault("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
+    if not hint and token and token.text in ")]}" and token.kind == "sign" and "$END" in expected:
+        hint = "no bracket is open here"
     if not hint and words[0].text in FORMS:
         hint = f"the form is `{FORMS[words[0].text]}`"
     if token is None:
@@ -64,71 +71,9 @@ def explain_syntax_error(sentence: Sentence, position: int, expected: set[str]) 
 def _stray(token: Token) -> EpiloomError:
     if token.text in '"“”':
         return fault("unclosed-text", token.span)
-    hints = {
-        "'‘’": "text and labels take double quotes",
-        "–—‐‑": "for a minus sign, type `-`",
-        "$€£": "declare `currency USD`, and write an amount as `15 USD`",
-        ";": "each statement starts on a new line, and lists are separated by commas",
-        "&|!": "conditions are joined with `and`, `or` and `not`",
-        "²³": "write a power with `^`",
-        "·∗÷": "write `*` to multiply and `/` to divide",
-    }
-    hint = next((text for characters, text in hints.items() if token.text in characters), "")
-    name = unicodedata.name(token.text[0], "an unnamed character").lower()
-    return fault(
-        "stray-character", token.span, hint, character=token.text, point=ord(token.text[0]), name=name
-    )
-
-
-def _unknown_statement(token: Token, following: Token | None) -> EpiloomError:
-    if token.text in _CLAUSES or token.kind == "sign":
-        hint = "indent this line if it continues the statement above"
-    elif following is not None and following.text in ("=", "<"):
-        hint = (
-            f"write `param {token.text} = ...` for an input, or `let {token.text} = ...` if it reads states"
-        )
-    else:
-        hint = suggestion(token.text, FORMS)
-    return fault("unknown-statement", token.span, hint, found=token.span.brief())
-
-
-def _likely_slip(words: tuple[Token, ...], position: int, expected: set[str]) -> str:
-    token = words[position] if position < len(words) else None
-    previous = words[position - 1] if position else None
-    if previous is None:
-        return ""
-    if previous.text == "if" and previous.kind == "word" and "NAME" not in expected:
-        return "an `if` inside arithmetic needs brackets: `2 * (if c then a else b)`"
-    if token is None:
-        return "an `if` needs an `else`" if "else" in expected and "$END" not in expected else ""
-    starts_line = [t for t in words[: position + 1][-2:] if t.span.line != words[0].span.line]
-    for first in starts_line:
-        if first.text in FORMS and first.span.source.line_text(first.span.line).split()[0] == first.text:
-            return f"an indented line continues the statement above; start `{first.text}` in the first column"
-    following = words[position + 1] if position + 1 < len(words) else None
-    if token.kind == "number" and "STRING" in expected:
-        return 'a label that is not a plain name needs quotes, as in "65+" or "0-4"'
-    if token.text == "," and previous.kind == "number" and following and following.kind == "number":
-        return "write thousands as `20_000` or `20000`, and decimals with a point"
-    if token.text == "*" and previous.text == "*":
-        return "write a power with `^`"
-    if token.text == "=" and "==" in expected and "then" in expected:
-        return "compare with `==`"
-    if token.text in ("<", "<=", ">", ">=") and "and" in expected:
-        return "join two comparisons with `and`"
-    if token.text == "]" and previous.kind in ("word", "string") and "=" in expected:
-        return f"name the axis too, as in `[age = {previous.span.text}]`"
-    if previous.text == "per":
-        return "write `/` for per, as in `0.2 / day`"
-    if token.kind == "word":
-        near = suggestion(token.text, [word for word in expected if word.isalpha() and word.islower()])
-        if near or "*" not in expected:
-            return near
-        if token.text in ("day", "days", "week", "weeks", "year", "years", "people", "person"):
-            return f"a unit follows a number directly; after anything else write `* {token.text}`"
-    if token.text in ("(",) and "*" in expected:
-        return "write `*` to multiply"
-    return ""
+    name = unicodedata.name(token.text[0], "a control character").lower()
+    hint, point = slips.stray_hint(token), ord(token.text[0])
+    return fault("stray-character", token.span, hint, character=token.text, point=point, name=name)
 
 
 def _in_words(expected: set[str]) -> str:

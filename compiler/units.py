@@ -1,6 +1,7 @@
 """Checks dimensions everywhere, and finds those of the definitions."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -54,7 +55,7 @@ def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, s
     if timeline is not None:
         found += [(timeline.start, units.clock, "the start"), (timeline.end, units.clock, "the end")]
         found += [(timeline.step, DURATION, "`step`"), (timeline.report, DURATION, "`report every`")]
-    found += [(moment, units.clock, "a time in `evaluate`") for moment in accounting.window or ()]
+        found += [(moment, units.clock, "a time in `evaluate`") for moment in accounting.window or ()]
     found += [(rate, PURE, "a yearly discount rate") for rate in accounting.discount.values()]
     found += [(accounting.discount_every, DURATION, "a period")]
     found += [(resource.capacity, PEOPLE, "a capacity") for resource in model.resources.values()]
@@ -66,8 +67,23 @@ class Units:
 
     def __init__(self, model: Model, known: Mapping[str, Dimension] | None = None) -> None:
         self.currency = model.currency or "money"
-        self.clock = DATE if model.timeline and model.timeline.dated else DURATION
+        self._clock: Dimension | None = DATE if model.timeline and model.timeline.dated else DURATION
+        if model.timeline is None and model.scope.may_have("time"):
+            self._clock = None
+        #: The declarations of the params that are a bare number.
+        self.plain_params = {
+            name: f"param {name} = {_text(d.value)}"
+            for name, d in model.definitions.items()
+            if d.kind == "param" and d.value.op is Op.NUMBER and "%" not in _text(d.value)
+        }
         self.known = dict({n: d.dimension for n, d in model.definitions.items()} if known is None else known)
+
+    @property
+    def clock(self) -> Dimension:
+        """A faulty `time` statement leaves it unknown whether times are dates."""
+        if self._clock is None:
+            raise already_reported()
+        return self._clock
 
     def of(self, value: Expr) -> Dimension | None:
         op, args = value.op, value.args
@@ -76,8 +92,10 @@ class Units:
                 return None if value.data == 0 and value.sort == "number" else PURE
             case Op.UNIT:
                 return value.data.dimension
-            case Op.DATE | Op.TIME | Op.STATE | Op.FLOW:
-                return {Op.DATE: DATE, Op.TIME: self.clock, Op.STATE: PEOPLE, Op.FLOW: TRAFFIC}[op]
+            case Op.TIME:
+                return self.clock
+            case Op.DATE | Op.STATE | Op.FLOW:
+                return {Op.DATE: DATE, Op.STATE: PEOPLE, Op.FLOW: TRAFFIC}[op]
             case Op.NAME:
                 if value.data not in self.known:
                     raise already_reported()
@@ -196,6 +214,8 @@ class Units:
             )
 
     def _mend(self, value: Expr, found: Dimension, wanted: Dimension) -> str:
+        if re.fullmatch(r"\d{1,2}[-/]\d{1,2}[-/]\d{4}|\d{4}/\d{1,2}/\d{1,2}", _text(value)):
+            return "write a date as year, month and day, as in 2021-04-01"
         if DATE in (found, wanted):
             return "times are dates, such as 2021-04-01, only where `time` is given in dates"
         missing = wanted / found
@@ -204,6 +224,10 @@ class Units:
         spelt = missing.spelt("day", self.currency).removeprefix("1 ")
         if value.op is Op.NUMBER:
             return f"give it a unit, as in `{_text(value)} {spelt}`"
+        # The fault is likelier in the declaration of a param that has no unit than where it is used.
+        plain = [name for name in value.names if self.known.get(name) == PURE and name in self.plain_params]
+        if plain and (len(plain) == 1 or value.op is Op.NAME):
+            return f"does `{plain[0]}` lack its unit? Declare it as `{self.plain_params[plain[0]]} {spelt}`"
         return f"it is out by a factor of `{missing.spelt('day', self.currency)}`: is a unit missing?"
 
     def check_flow(self, flow: Flow) -> None:
@@ -219,15 +243,25 @@ class Units:
         elif flow.moves[0].source is None:
             self.require(flow.amount, TRAFFIC, "a `rate` from `outside`")
         else:
-            hint = ""
-            if flow.amount.reads & Reads.STATE and (self.of(flow.amount) or PURE).people == 1:
-                hint = "a rate is per person: divide by the population (`beta * I / N`), and leave out the source"
-            self.require(flow.amount, PER_TIME, "a `rate`", hint)
+            self.require(flow.amount, PER_TIME, "a `rate`", self._rate_hint(flow))
         for share, _ in flow.shares:
             self.require(share, PURE, "a share")
         for limit in flow.limits:
             self.require(limit, PEOPLE, "a `limit`")
         self._check_timing(flow.at)
+
+    def _rate_hint(self, flow: Flow) -> str:
+        """Those who know differential equations write the whole term, or forget the population."""
+        rate, found = flow.value, self.of(flow.value) or PURE
+        if found.people > 0 and not rate.reads & Reads.PEOPLE:
+            return "a `rate` is per person; for a number of people per time, write `count`"
+        if found.people <= 0:
+            return ""
+        source = flow.moves[0].source
+        factors = [f for f in _factors(rate) if f.op is Op.STATE and f.data == source]
+        if factors:
+            return f"a rate is per person in `{source}` already, so leave out the factor `{source}`"
+        return "a rate is per person: divide by the population, as in `beta * I / N`"
 
     def _check_timing(self, at: Timing | None) -> None:
         if at is not None:
@@ -331,6 +365,12 @@ class Units:
             return None
         scales = {self._scale(part) for part in value.args[parts.get(value.op, slice(None))] if self.of(part)}
         return scales.pop() if len(scales) == 1 else None
+
+
+def _factors(value: Expr) -> list[Expr]:
+    if value.op in (Op.MULTIPLY, Op.DIVIDE):
+        return [factor for side in value.args[: 1 + (value.op is Op.MULTIPLY)] for factor in _factors(side)]
+    return [value]
 
 
 def _constant(value: Expr) -> Fraction | None:
