@@ -29,7 +29,7 @@ from epiloom.compiler.lowering.program import (
     Repeat,
     loads,
 )
-from epiloom.compiler.model import Model
+from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.source import Span
 
 _FUNCTIONS = {
@@ -141,7 +141,7 @@ class _Writer:
                 "twins": twins.get(buffer, []),
             }
             for buffer, arrays in program.layouts.items()
-            if buffer != "drawn" or program.engine == "stochastic"
+            if buffer != "drawn" or program.engine in RANDOM_ENGINES
         ]
         source = _template().render(
             title=comment(self.model.title),
@@ -159,7 +159,7 @@ class _Writer:
         last: list[str] = []
         if function.hook == "report":
             last = ["row"]
-        elif self.program.engine == "stochastic" and function.hook != "breaks":
+        elif self.program.engine in RANDOM_ENGINES and function.hook not in ("breaks", "wait"):
             last = ["trials", "chance", "drawn"]
         elif self.program.engine == "ode" and function.hook == "advance":
             last = ["dy"]

@@ -14,7 +14,9 @@ from epiloom.compiler.tables import TableData
 if TYPE_CHECKING:
     from epiloom.compiler.scope import Scope
 
-ENGINES = ("ode", "discrete", "stochastic")
+ENGINES = ("ode", "discrete", "stochastic", "exact")
+STEPPED_ENGINES = ("discrete", "stochastic")
+RANDOM_ENGINES = ("stochastic", "exact")
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering.program import Break, Check, Program
-from epiloom.compiler.model import Model
+from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.overrides import Values
 from epiloom.compiler.stays import stage_count
 from epiloom.runtime.faults import enforce, failures
@@ -152,7 +152,7 @@ class Case:
             axes = self.model.states[cells.state].axes
             there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)
             people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
-        return _whole(people) if program.engine == "stochastic" and people else people
+        return _whole(people) if program.engine in RANDOM_ENGINES and people else people
 
     def check_series(self, program: Program) -> None:
         assert self.grid is not None

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering import program as lowered
 from epiloom.runtime import native
 from epiloom.runtime.cases import Case
-from epiloom.runtime.engines.plan import STIFF, Clock, Plan
+from epiloom.runtime.engines.plan import BUSY, STIFF, Clock, Plan
 from epiloom.runtime.faults import explain, where
 from epiloom.runtime.grid import Grid
 from epiloom.runtime.kernels import Kernels, field, is_shared
@@ -60,6 +61,8 @@ class Execution:
         breaks = [case.breaks(self.program) for case in cases]
         most = max(each.shape[1] for each in breaks) + 1
         self.breaks = self._by_job([_padded(np.sort(each, axis=1), most) for each in breaks])
+        # numpy keeps whatever order it finds, and the engine reads these row by row.
+        self.varying, self.breaks = map(np.ascontiguousarray, (self.varying, self.breaks))
         self.row_times = np.append(grid.rows, np.inf)
         self.run_keys = np.tile(run_keys(settings.seed, np.array(cases[0].runs)), len(cases))
         self.faulty = None if cases[0].faulty is None else np.zeros(self.jobs, dtype=np.int64)
@@ -79,10 +82,9 @@ class Execution:
     def _by_job(self, by_case: list[Array]) -> Array:
         first = by_case[0]
         if all(len(each) == 1 and np.array_equal(each, first) for each in by_case):
-            return np.ascontiguousarray(first.reshape(1, -1))
-        return np.concatenate(
-            [np.broadcast_to(each.reshape(len(each), -1), (self.runs, first[0].size)) for each in by_case]
-        )
+            return first.reshape(1, -1)
+        shape = self.runs, first[0].size
+        return np.concatenate([np.broadcast_to(each.reshape(len(each), -1), shape) for each in by_case])
 
     def recorded(self, array: lowered.Array) -> Array:
         """By case, run, row and then the array's axes."""
@@ -127,6 +129,19 @@ class Execution:
             case.faulty |= faulty > 0
 
 
+def _steps(engine: str, grid: Grid) -> int:
+    """How many a stepped engine takes, or the most that another may."""
+    if grid.is_stepped:
+        return round((grid.rows[-1] - grid.start) / grid.step)
+    # One step of the ODE engine is the work of several of the others'.
+    return limits.STEPS.most // (10 if engine == "ode" else 1)
+
+
+def _address(array: NDArray[Any]) -> int:
+    assert array.flags.c_contiguous and array.itemsize == 8
+    return array.ctypes.data
+
+
 def _padded(times: Array, length: int) -> Array:
     return np.concatenate([times, np.full((len(times), length - times.shape[1]), np.inf)], axis=1)
 
@@ -154,7 +169,9 @@ class _Workspace:
             "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
             "waste": np.zeros(execution.row_cells + WIDTH),
             "results": execution.result_addresses,
-            **dict(zip(("on_break", "on_event", "advance", "report"), kernels.hooks, strict=True)),
+            **dict(
+                zip(("on_break", "on_event", "advance", "report", "wait", "jump"), kernels.hooks, strict=True)
+            ),
             **{
                 name: getattr(execution, name)
                 for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
@@ -168,7 +185,7 @@ class _Workspace:
         self.clock, self.plan, self.engine = Block(Clock), Block(Plan), kernels.engine
         self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
         self.plan.update(
-            **{name: array.ctypes.data for name, array in self._kept.items()},
+            **{name: _address(array) for name, array in self._kept.items()},
             **{name: block.address for name, block in self.blocks.items()},
             **{
                 name: self.y.address + copy * self.y.spacing
@@ -185,9 +202,8 @@ class _Workspace:
             rtol=settings.rtol,
             atol=settings.atol,
             longest_step=longest[program.forcing],
-            steps=round((grid.rows[-1] - grid.start) / grid.step)
-            if grid.is_stepped
-            else limits.STEPS.most // 10,
+            steps=_steps(program.engine, grid),
+            pace=self.blocks["w"].address_of(field(lowered.PACE.name)) if program.engine == "exact" else 0,
             lanes=kernels.lanes,
             size=-(-self.y.cells * kernels.lanes // WIDTH),
             spacing=self.y.spacing,
@@ -221,7 +237,7 @@ class _Workspace:
         for array, value in self.execution.program.series.items():
             knots, values = value.data.knots, value.data.values
             target = self.blocks["w"].address_of(field(array.name))
-            yield knots.ctypes.data, len(knots), values.ctypes.data, values[0].size, target
+            yield _address(knots), len(knots), _address(values), values[0].size, target
 
     def run(self, first: int, last: int) -> None:
         self.plan.update(first=first, last=last)
@@ -250,6 +266,16 @@ class _Workspace:
         evaluate = Evaluator(case.scenario.values, leaf, slice(case.runs[run], case.runs[run] + 1))
         evaluate.stages = execution.stages
         situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
+        if self.plan["stopped"] == BUSY:
+            pace, timeline = self.blocks["w"].view(field(lowered.PACE.name))[lane], execution.grid.timeline
+            place_words = "".join(f", {part}" for part in situation)
+            return fault(
+                "exact-too-many",
+                timeline and timeline.span,
+                most=self.plan["steps"],
+                pace=pace,
+                where=place_words,
+            )
         if self.plan["stopped"] == STIFF:
             return self._stiffness(evaluate, situation)
         checks = execution.kernels.functions[self.plan["stopped"]].checks

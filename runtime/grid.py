@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import fault
-from epiloom.compiler.model import Timeline
+from epiloom.compiler.model import STEPPED_ENGINES, Timeline
 
 USUAL_STEP = 0.25
 
@@ -67,7 +67,7 @@ def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -
         return Grid(None, 0, 0, USUAL_STEP, False, np.zeros(1))
     start, end, step = given["start"], given["end"], given.get("step", USUAL_STEP)
     report = given.get("report", max(timeline.unit.scale, step))
-    grid = Grid(timeline, start, end, step, engine != "ode", np.zeros(0))
+    grid = Grid(timeline, start, end, step, engine in STEPPED_ENGINES, np.zeros(0))
     if not end - start > 1000 * grid.slack and not (step > 0 and end - start > 1e-6):
         raise fault("time-order", timeline.span)
     for name, value, written in (

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from epiloom.compiler.emit import Module, emit
 from epiloom.compiler.expressions import Axis
 from epiloom.compiler.lowering.program import HOOKS, Buffer, Function, Program
-from epiloom.compiler.model import Model
+from epiloom.compiler.model import STEPPED_ENGINES, Model
 from epiloom.runtime import native
 from epiloom.runtime.layout import Block, Layout
 
@@ -60,7 +60,7 @@ class Kernels:
 
     @cached_property
     def engine(self) -> int:
-        module = "ode" if self.program.engine == "ode" else "stepped"
+        module = "stepped" if self.program.engine in STEPPED_ENGINES else self.program.engine
         return native.load_module(f"epiloom.runtime.engines.{module}", ["run"])["run"]
 
     @cached_property

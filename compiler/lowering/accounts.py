@@ -1,18 +1,18 @@
 """Running totals: those of `total(...)`, and the discounted sums of costs and health."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.expressions import ONE, TIME, ZERO, Expr, Op, Reads
-from epiloom.compiler.lowering.moments import is_due
+from epiloom.compiler.lowering.moments import is_due, latest
 from epiloom.compiler.lowering.program import Array, Check
 from epiloom.compiler.lowering.sections import Workshop
 from epiloom.compiler.lowering.timing import named
 from epiloom.compiler.model import Declared, Timing, Weight
 
+# Keeps a time that rounding has put just short of a boundary on its proper side.
+_HAIR = ex.number(1e-9)
 #: The weight of a step's start and of its end.
 _ACCRUAL = {"start": (1.0, 0.0), "end": (0.0, 1.0), "midpoint": (0.5, 0.5)}
 
@@ -28,6 +28,9 @@ class Account:
     instant: Expr = ZERO
     lump: Expr = ZERO
 
+    def check(self, value: Expr) -> Check:
+        return Check(value, self.owner.span if self.owner else None)
+
 
 def in_result_units(weight: Weight, value: Expr) -> Expr:
     return value if weight.kind == "cost" else value * ex.number(1 / DAYS_PER_YEAR)
@@ -41,7 +44,7 @@ class Ledger:
         self.start, self.end = (
             shop.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
         )
-        self.opens, self.is_open = self.start, ONE
+        self.opens, self.closes, self.is_open = self.start, self.end, ONE
         self.accounts: dict[str, Account] = {}
 
     def _open_window(self) -> None:
@@ -53,12 +56,14 @@ class Ledger:
         for earlier, later, blamed in ((self.start, opens, 0), (opens, closes, 1), (closes, self.end, 1)):
             gap = ex.apply(Op.SUBTRACT, later, earlier)
             self.shop.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
-        # The run's last instant counts, as its row shows what happened then.
-        to_the_end = ex.apply(Op.AT_LEAST, closes + ex.number(1e-9), self.end)
-        within = ex.all_of(
-            [ex.apply(Op.AT_LEAST, TIME, opens), ex.any_of([ex.apply(Op.LESS, TIME, closes), to_the_end])]
-        )
-        self.opens, self.is_open = opens, named("is evaluated", self.shop.prepare(within))
+        self.opens, self.closes = opens, closes
+        self.is_open = named("is evaluated", self.shop.prepare(self._within(TIME)))
+
+    def _within(self, time: Expr) -> Expr:
+        """The window is half-open, but the run's last instant counts, as its row shows what happened then."""
+        to_the_end = ex.apply(Op.AT_LEAST, self.closes + _HAIR, self.end)
+        is_before = ex.any_of([ex.apply(Op.LESS, time, self.closes), to_the_end])
+        return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens), is_before])
 
     def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
         kind = "cost" if weight.kind == "cost" else "health"
@@ -73,7 +78,7 @@ class Ledger:
                 Check(period, self.rules.discount_every.span, 1e-300, role="a period", bounds="above 0")
             )
             elapsed = (
-                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads else ex.number(1e-9))) * period
+                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Reads.TIME else _HAIR)) * period
             )
         force = named(f"{kind} discount rate", -ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR))
         return named(f"{kind} discount {when}".strip(), shop.prepare(ex.apply(Op.EXP, force * elapsed)))
@@ -91,18 +96,22 @@ class Ledger:
         array = shop.array("y", weight.name, weight.axes, f"{weight.kind} so far")
         value = in_result_units(weight, shop.prepare(weight.value))
         if weight.form == "lump":
-            at = weight.at or Timing(self.opens, None, weight.span)
-            due = ex.all_of([is_due(shop, at), self.is_open if weight.at else ONE])
-            factor = (
-                self._discount(weight, TIME if at.every else shop.prepare(at.time), "then")
-                if weight.at
-                else ONE
+            if weight.at is None:
+                return Account(
+                    array, weight, lump=ex.choose(is_due(shop, Timing(self.opens, None, weight.span)), value)
+                )
+            # By its own time, and not by the step boundary at which it is noticed.
+            due, moment = is_due(shop, weight.at), latest(shop, weight.at)
+            counts = ex.all_of(
+                [due, self._within(moment + _HAIR), ex.apply(Op.AT_MOST, moment, self.end + _HAIR)]
             )
-            return Account(array, weight, lump=ex.choose(due, value * factor))
+            return Account(
+                array, weight, lump=ex.choose(counts, value * self._discount(weight, moment, "then"))
+            )
         per = shop.prepare(weight.per) if weight.per else ONE
         now = self._discount(weight, TIME)
         instant = ex.choose(self.is_open, value * now * per)
-        if shop.engine == "ode":
+        if not shop.is_stepped:
             return Account(array, weight, instant, instant)
         first, last = _ACCRUAL[self.rules.accrue]
         then = self._discount(weight, TIME + shop.step, "at end")
@@ -125,28 +134,3 @@ class Ledger:
         if value.op is Op.TOTAL:
             return self.shop.total(value.args[0]).load(Reads.FLOW)
         return value.map(self._at_end) if value.reads & (Reads.STATE | Reads.TOTAL) else value
-
-
-def pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | None:
-    """What `value` adds to its own integral when people move at one moment; None if nothing."""
-    if value.op is Op.FLOW:
-        return pulse(value)
-    if value.op is Op.TOTAL or not value.reads & Reads.FLOW:
-        return None
-    parts = [pulse_part(argument, pulse) for argument in value.args]
-    pulsing = [place for place, part in enumerate(parts) if part is not None]
-    if not pulsing:
-        return None
-    if value.op in (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED):
-        linear = range(len(parts))
-    elif value.op is Op.IF and 0 not in pulsing:
-        linear = range(1, 3)
-    elif (value.op is Op.MULTIPLY and len(pulsing) == 1) or (value.op is Op.DIVIDE and pulsing == [0]):
-        linear = range(pulsing[0], pulsing[0] + 1)
-    else:
-        span = next((node.span for node in value.walk() if node.span), None)
-        raise fault("pulse-not-linear", span, text=span.brief() if span else "this")
-    return value.with_args(
-        (parts[place] or ex.repeat(ZERO, argument.axes)) if place in linear else argument
-        for place, argument in enumerate(value.args)
-    )

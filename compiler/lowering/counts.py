@@ -1,6 +1,7 @@
 """`count` flows: a scheduled number of people, taken in order of priority and within the limits."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.expressions import ONE, ZERO, Expr, Op
@@ -44,6 +45,8 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     name, shop = flow.name, people.shop
     wanted = people.section.keep(f"{name} due", people.whole(name, wanted))
     allowances = [not_negative(people.room(quota.ceiling) - quota.used.load()) for quota in quotas]
+    # The finest first, so that a supply is shared only among those who may take it.
+    allowances.sort(key=lambda each: (-len(each.axes), sorted(map(str, each.axes))))
     if flow.moves[0].source is None:
         for allowance in allowances:
             wanted = _capped(people, name, wanted, allowance)
@@ -52,7 +55,8 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     axes = ex.union(wanted.axes, (axis for axis, _ in flow.priorities), *(each.axes for each in allowances))
     if allowances or flow.priorities or flow.spread:
         present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
-        if axes == wanted.axes:
+        cuts = [set(each.axes) for each in (present, *allowances)]
+        if axes == wanted.axes and all(finer >= coarser for finer, coarser in pairwise(cuts)):
             for ceiling in (present.load(), *allowances):
                 wanted = _capped(people, name, wanted, ceiling)
         else:
@@ -91,7 +95,13 @@ def _in_rounds(
                 first, ex.choose(ex.apply(Op.GREATER, waiting.load(), ZERO), rank, ex.number(ranks)), "min"
             )
             section.assign(waiting, ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load()))
-        (offered,) = people.pick(name, left.load(), [Pool(f"{name} offered", waiting.load(), {}, {})])
+        due = left.load()
+        if flow.spread:
+            # Where people run short, the labels that they gain keep their proportions.
+            is_open = ex.apply(Op.GREATER, ex.sum_over(waiting.load(), flow.spread), ZERO)
+            there = ex.sum_to(ex.choose(is_open, present.load()), wanted.axes)
+            due = _capped(people, name, due, section.keep(f"{name} there", there))
+        (offered,) = people.pick(name, due, [Pool(f"{name} offered", waiting.load(), {}, {})])
         for ceiling in ([present] if flow.spread else []) + allowed:
             offered = _capped(people, name, offered, ceiling.load())
         section.assign(taken, offered, "+=")

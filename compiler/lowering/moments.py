@@ -25,12 +25,18 @@ def is_due(shop: Workshop, at: Timing) -> Expr:
         shop.checks.append(
             Check(period, period.span or at.span, low=1e-300, role="a period", bounds="above 0")
         )
-        if shop.engine != "ode":
+        if shop.is_stepped:
             shop.checks.append(
                 Check(period / shop.step, period.span or at.span, low=1 - 1e-9, key="period-below-step")
             )
         due = ex.apply(Op.GREATER, *(_so_far(time, period, probe) for probe in (PROBE, EARLIER_PROBE)))
     return named(shop.name_for(ONE, "is due"), due)
+
+
+def latest(shop: Workshop, at: Timing) -> Expr:
+    """The moment that is due, when one is."""
+    time, period = shop.prepare(at.time), at.every and shop.prepare(at.every)
+    return time if period is None else time + _so_far(time, period, PROBE) * period
 
 
 def _so_far(time: Expr, period: Expr, probe: Expr) -> Expr:

@@ -15,7 +15,11 @@ def smaller(first: Expr, second: Expr) -> Expr:
 
 
 def not_negative(value: Expr) -> Expr:
-    return value if value.op is Op.NUMBER and value.data in (0, 1) else ex.apply(Op.MAX, value, ZERO)
+    return (
+        value
+        if value in (ZERO, ONE) or (value.op is Op.MAX and value.args[1] == ZERO)
+        else ex.apply(Op.MAX, value, ZERO)
+    )
 
 
 def given_not(chance: Expr, earlier: Expr) -> Expr:
@@ -69,6 +73,8 @@ class Expected:
 
     def pick(self, name: str, total: Expr, pools: Sequence[Pool]) -> list[Expr]:
         """`total` people from the pools by their size, or all of them if they are fewer."""
+        # What is left of a count or an allowance may be a hair below zero.
+        total = not_negative(total)
         if len(pools) == 1 and pools[0].people.axes == total.axes and not _moved(pools[0].place):
             return [self._kept(pools[0].name, smaller(total, pools[0].people), pools[0].domain)]
         return self._pick(name, total, pools)

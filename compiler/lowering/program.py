@@ -14,8 +14,9 @@ from epiloom.compiler.source import Span
 #: The samplers read `trials` and `chance` and fill `drawn`, which three share one layout.
 Buffer = Literal["y", "dy", "p", "w", "row", "trials", "chance", "drawn"]
 #: When an engine calls a function: after each break; for the moves `at` it; to advance; for a row.
-Hook = Literal["breaks", "events", "advance", "report"]
-HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report")
+#: The exact engine's `advance` only finds the rates: time passes in `wait`, and someone moves in `jump`.
+Hook = Literal["breaks", "events", "advance", "report", "wait", "jump"]
+HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report", "wait", "jump")
 Mode = Literal["=", "+=", "-=", "min"]
 
 
@@ -29,6 +30,10 @@ class Array:
 
     def load(self, reads: Reads = Reads.STATE) -> Expr:
         return Expr(Op.STORED, (), ex.union(self.axes), self, reads=reads)
+
+
+#: In the exact engine, the moves per day of all kinds together.
+PACE = Array("w", "all moves per day", ())
 
 
 @dataclass(frozen=True)

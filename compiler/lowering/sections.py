@@ -21,7 +21,7 @@ from epiloom.compiler.lowering.program import (
     Statement,
 )
 from epiloom.compiler.lowering.timing import Timing, is_steady, named
-from epiloom.compiler.model import Declared, Model
+from epiloom.compiler.model import RANDOM_ENGINES, STEPPED_ENGINES, Declared, Model
 from epiloom.compiler.source import Span
 
 NO_PLACE: Place = {}
@@ -35,6 +35,7 @@ class Workshop:
 
     def __init__(self, model: Model, values: Mapping[str, Expr], engine: str) -> None:
         self.model, self.engine, self.timing = model, engine, Timing(values)
+        self.is_stepped, self.is_random = engine in STEPPED_ENGINES, engine in RANDOM_ENGINES
         self.prepare = self.timing.prepare
         self.arrays: dict[Array, None] = {}
         self.fixed: dict[Array, Expr] = {}

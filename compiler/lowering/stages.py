@@ -15,9 +15,11 @@ def stay_tables(shop: Workshop, flow: Flow, move: Move) -> list[Expr]:
     """The chance of leaving in a step; or for the ODE engine, the rates of leaving and of moving on."""
     stay, stage = flow.amount, shop.stage_axis(move.source)
     assert isinstance(stay, Distribution) and stage is not None
-    continuous = shop.engine == "ode"
+    continuous = not shop.is_stepped
     if continuous and stay.family == "fixed":
         raise fault("fixed-stay", stay.span, engine=shop.engine, flow=flow.name)
+    if shop.engine == "exact" and "cutoff" in stay.arguments:
+        raise fault("exact-cutoff", stay.arguments["cutoff"].span, flow=flow.name)
     given = {}
     for name, written in stay.arguments.items():
         value, role = shop.timing.fixed(written, f"a stay's `{name}`"), f"`{name}` in flow `{flow.name}`"
@@ -26,13 +28,12 @@ def stay_tables(shop: Workshop, flow: Flow, move: Move) -> list[Expr]:
             value, written.span, low, role=role, bounds=bounds, domain=move.domain, fixed=move.fixed
         )
         shop.checks.append(check)
-        if name == "shape" and stay.family == "erlang":
+        if name == "shape" and (stay.family == "erlang" or shop.engine == "exact"):
+            key = "shape-not-whole" if stay.family == "erlang" else "exact-shape"
             nearest = ex.apply(Op.FLOOR, value + ex.number(0.5))
             uneven = ex.apply(Op.GREATER, ex.apply(Op.ABS, value - nearest), ex.number(1e-9))
-            shop.checks.append(
-                replace(check, value=ex.choose(uneven, value), low=0, high=0, key="shape-not-whole")
-            )
-        if name == "shape" and continuous:
+            shop.checks.append(replace(check, value=ex.choose(uneven, value), low=0, high=0, key=key))
+        if name == "shape" and shop.engine == "ode":
             shop.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
         # Cells that the flow does not leave may hold anything.
         given[name] = ex.choose(

@@ -19,7 +19,7 @@ from epiloom.compiler.stays import FRESH, LATE
 
 
 @dataclass
-class _Reading:
+class Reading:
     """A flow's expressions, as they were at the start."""
 
     amount: Expr
@@ -36,7 +36,7 @@ class Stepper:
         self.opening, self.shop, self.model = opening, opening.shop, opening.shop.model
         self.sections: list[Section] = []
         self.parcels: list[Parcel] = []
-        self.readings: dict[Flow, _Reading] = {}
+        self.readings: dict[Flow, Reading] = {}
         self.written: dict[Flow, Expr] = {}
         needed = dict.fromkeys(flow.needs for flow in flows if flow.needs)
         self.capacities = {name: post.read_capacity(opening, self.model.resources[name]) for name in needed}
@@ -49,7 +49,7 @@ class Stepper:
     def _phase_of(self, flow: Flow) -> int:
         return original(self.model, flow).phase
 
-    def _read(self, flow: Flow) -> _Reading:
+    def _read(self, flow: Flow) -> Reading:
         section = self.opening
         at = original(self.model, flow).at
         due = is_due(self.shop, at) if at else ONE
@@ -57,7 +57,7 @@ class Stepper:
             due = ex.apply(Op.GREATER, ex.sum_to(ex.choose(due, ONE), ()), ZERO)
         shares = post.read_shares(section, flow, due)
         if flow.how == "after":
-            return _Reading(ZERO, shares)
+            return Reading(ZERO, shares)
         value = section.read(flow.value)
         unit = "" if flow.how == "prob" or at else " per day"
         guarded = ex.choose(due, value)
@@ -70,16 +70,16 @@ class Stepper:
             amount = amount if value.reads else ex.choose(due, amount)
         elif flow.how != "prob":
             amount *= self.shop.step
-        return _Reading(amount, shares, read_quotas(section, flow, []))
+        return Reading(amount, shares, read_quotas(section, flow, []))
 
     def _phase(self, phase: int, flows: list[Flow]) -> None:
         name = self.model.phases[phase]
         at_moment = self.opening.hook == "events"
         title = f"{'moves at' if at_moment else 'moves'} {name}".strip()
-        purpose = f"The moves {'that are due' if at_moment else 'of a step'}{f' in phase `{name}`' if name else ''}."
+        purpose = f"The moves {'that are due' if at_moment else 'of a step' if self.shop.is_stepped else 'of one person'}{f' in phase `{name}`' if name else ''}."
         section = Section(self.shop, self.opening.hook, title, purpose)
         self.sections.append(section)
-        people = (Random if self.shop.engine == "stochastic" else Expected)(section)
+        people = (Random if self.shop.is_random else Expected)(section)
 
         rooms = {}
         for resource in (
@@ -90,8 +90,7 @@ class Stepper:
                 rooms[resource] = section.keep(f"{resource.name} room", not_negative(free))
 
         own = [flow for flow in flows if flow.copies is None]
-        drawing = [flow for flow in own if flow.how in ("rate", "prob") and flow.moves[0].source is not None]
-        self._share_chances(drawing)
+        self._begin(section, own)
         parcels = []
         for flow in sorted(own, key=lambda flow: {"after": 0, "count": 1}.get(flow.how, 2)):
             with self.shop.writing(flow):
@@ -142,7 +141,7 @@ class Stepper:
             for f in self.model.flows.values()
             if f.how == "after" and any(m.source == state for m in f.moves)
         )
-        return FRESH if self.shop.engine != "ode" and any(flow.phase > phase for flow in exits) else LATE
+        return FRESH if self.shop.is_stepped and any(flow.phase > phase for flow in exits) else LATE
 
     def _change(self, section: Section, move: Move, people: Expr, mode: str) -> None:
         assert move.source is not None
@@ -187,11 +186,11 @@ class Stepper:
             section.assign(array, ZERO, "=", {**move.fixed, stage: emptied}, move.domain)
         return gone
 
-    def _share_chances(self, flows: list[Flow]) -> None:
+    def _begin(self, section: Section, flows: list[Flow]) -> None:
         """The exits of one cell are outcomes of one draw, made as a series of draws on those who are left."""
         exits: dict[str | None, list[tuple[Flow, Move]]] = {}
-        for flow in flows:
-            for move in flow.moves:
+        for flow in (flow for flow in flows if flow.how in ("rate", "prob")):
+            for move in (move for move in flow.moves if move.source is not None):
                 exits.setdefault(move.source, []).append((flow, move))
         for rivals in exits.values():
             # Running sums keep the code short where many flows leave the same cells.

@@ -17,6 +17,7 @@ class EngineName(StrEnum):
     ode = "ode"
     discrete = "discrete"
     stochastic = "stochastic"
+    exact = "exact"
 
 
 Spec = Annotated[

@@ -24,7 +24,7 @@ def alike(plan: Any, value: Any) -> Any:
 
 @helper
 def load_batch(plan: Any, clock: Any) -> None:
-    """Lanes past the last job repeat it."""
+    """Lanes past the last job repeat it. The start counts as a break, and the scratch is left with the runs' keys."""
     words, times, lanes = integers(plan.cursors), doubles(plan.cursors), plan.lanes
     for j in range(WIDTH):
         job = min(plan.first + j % lanes, plan.last - 1)
@@ -40,6 +40,16 @@ def load_batch(plan: Any, clock: Any) -> None:
         vectors(plan.y)[i] = vectors(plan.y_start)[i]
     for i in range(plan.w_size):
         vectors(plan.w)[i] = 0.0
+    if plan.draw_cells:
+        call(
+            plan.fill_keys,
+            plan.draw_cells,
+            plan.cell_keys,
+            plan.cursors + 8 * WIDTH * SCRATCH,
+            lanes,
+            clock.keys,
+        )
+    vectors(plan.cursors)[BREAK_TIME] = plan.start
     clock.t = plan.start
     clock.probe = plan.start - plan.slack
     clock.fault = 0.0
@@ -109,6 +119,20 @@ def store_row(plan: Any, clock: Any, y: int, due: Any) -> None:
             transpose_out(
                 plan.row + 8 * WIDTH * WIDTH * tile, plan.cursors + 8 * WIDTH * SCRATCH, 8 * WIDTH * tile
             )
+
+
+@helper
+def pause(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
+    """In the lanes that stop at `t`: does what falls due, and stores the row if one is there."""
+    cursors = vectors(plan.cursors)
+    due = stopping & (cursors[BREAK_TIME] <= t + plan.slack)
+    clock.t = t
+    clock.at_break = where(due, 1.0, 0.0)
+    if any_of(due):
+        cross_break(plan, clock, due)
+    while any_of(stopping & (cursors[ROW_TIME] <= t + plan.slack)):
+        store_row(plan, clock, plan.y, stopping & (cursors[ROW_TIME] <= t + plan.slack))
+    clock.at_break = 0.0
 
 
 @helper

@@ -15,10 +15,10 @@ from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
     alike,
-    cross_break,
     finish_batch,
     goes_on,
     load_batch,
+    pause,
     run_hook,
     store_row,
 )
@@ -105,17 +105,9 @@ def _rows_within(plan: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
 
 
 @helper
-def _pause(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
-    """At a break or the end: does what falls due, stores the row if one is there, and takes the slope afresh."""
-    cursors = vectors(plan.cursors)
-    due = stopping & (cursors[BREAK_TIME] <= t + plan.slack)
-    clock.t = t
-    clock.at_break = where(due, 1.0, 0.0)
-    if any_of(due):
-        cross_break(plan, clock, due)
-    while any_of(stopping & (cursors[ROW_TIME] <= t + plan.slack)):
-        store_row(plan, clock, plan.y, stopping & (cursors[ROW_TIME] <= t + plan.slack))
-    clock.at_break = 0.0
+def _restart(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
+    """After a break the slope must be taken afresh."""
+    pause(plan, clock, t, stopping)
     going_on = stopping & (t < plan.end - plan.slack)
     if any_of(going_on):
         earlier = alike(plan, clock.fault)
@@ -130,12 +122,11 @@ def _integrate(plan: Any, clock: Any) -> Any:
     cursors, slopes, spacing = vectors(plan.cursors), plan.slopes, plan.spacing
     y, trial = vectors(plan.y), slopes + 7 * spacing
     t, proposed, faults = splat(plan.start), splat(plan.step), splat(0.0)
-    cursors[BREAK_TIME] = t
     active = stopping = faults == 0.0
     checkpoint, attempts = t, 0
     while goes_on(plan):
         if any_of(stopping):
-            _pause(plan, clock, t, stopping)
+            _restart(plan, clock, t, stopping)
             faults = where(stopping, faults + alike(plan, clock.fault), faults)
         active = active & (t < plan.end - plan.slack) & (faults == 0.0)
         if not any_of(active) or plan.stopped:

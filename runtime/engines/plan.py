@@ -8,7 +8,7 @@ SAMPLERS = ("binomial", "multinomial", "poisson", "pick")
 
 def clock_layout(lanes: int) -> Layout:
     """The engines always work on whole vectors, so a single run's clock is spaced as a full batch's is."""
-    fields = dict.fromkeys(("t", "probe", "earlier_probe", "at_break", "fault"), ())
+    fields = dict.fromkeys(("t", "probe", "earlier_probe", "at_break", "fault", "span", "moves_now"), ())
     return Layout("Clock", lanes, fields, ("step", "keys", *SAMPLERS), pitch=WIDTH)
 
 
@@ -23,7 +23,9 @@ Plan = Layout(
         # The jobs to do, and how many go side by side. `first` is left at the batch that stopped.
         *("first", "last", "lanes"),
         # Each hook is a count and then that many functions.
-        *("on_break", "on_event", "advance", "report"),
+        *("on_break", "on_event", "advance", "report", "wait", "jump"),
+        # Where the exact engine finds the rate of all moves together.
+        "pace",
         # The blocks, with lengths in vectors. `floor` is 0 for people and minus infinity for totals.
         *(
             "y",
@@ -56,8 +58,8 @@ Plan = Layout(
         "faulty",
         # The address of a flag that is set to give up.
         "cancel",
-        # Why the engine stopped (a kernel's address, or STIFF), and the state that it was reading.
+        # Why the engine stopped (a kernel's address, STIFF or BUSY), and the state that it was reading.
         *("stopped", "stopped_state"),
     ),
 )
-STIFF = 1
+STIFF, BUSY = 1, 2

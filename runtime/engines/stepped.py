@@ -5,7 +5,6 @@ from typing import Any
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
-    SCRATCH,
     cross_break,
     finish_batch,
     goes_on,
@@ -14,10 +13,9 @@ from epiloom.runtime.engines.batches import (
     store_row,
 )
 from epiloom.runtime.engines.plan import Clock, Plan
-from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.simd.jit import kernel
 from epiloom.runtime.simd.lanes import any_of, splat, where
-from epiloom.runtime.simd.memory import call, vectors
+from epiloom.runtime.simd.memory import vectors
 
 
 @kernel(Plan, Clock)
@@ -26,10 +24,6 @@ def run(plan: Any, clock: Any) -> None:
     cursors, everyone = vectors(plan.cursors), splat(0.0) == 0.0
     while plan.first < plan.last and goes_on(plan):
         load_batch(plan, clock)
-        if plan.draw_cells:
-            run_keys = plan.cursors + 8 * WIDTH * SCRATCH
-            call(plan.fill_keys, plan.draw_cells, plan.cell_keys, run_keys, plan.lanes, clock.keys)
-        cursors[BREAK_TIME] = plan.start
         for step in range(plan.steps + 1):
             clock.step = step
             clock.t = plan.start + step * plan.step

@@ -1,0 +1,28 @@
+"""Runs that share a batch must not share anything else."""
+
+import numpy as np
+import pytest
+
+import epiloom
+
+MODEL = epiloom.loads("""
+time 0 to 10 days
+step 1 day
+state S, V
+param opens = 2 days
+param closes = 8 days
+flow arrive: outside -> S rate if t >= opens and t < closes then 1 person / day else 0
+flow gift: outside -> V count 5 people at opens
+""")
+
+
+@pytest.mark.parametrize("engine", ["ode", "discrete"])
+def test_each_run_has_its_own_breaks(engine):
+    opens, closes = np.array([1, 2, 3, 4, 0, 6, 7, 5, 2, 3]), np.array([9, 4, 8, 5, 10, 7, 9, 6, 3, 12])
+    results = MODEL.run(engine=engine, params={"opens": opens, "closes": closes}, threads=2)
+    days = np.arange(11)
+    # Rounding alone: a constant rate is integrated exactly.
+    np.testing.assert_allclose(
+        results.S[0], np.clip(days, opens[:, None], closes[:, None]) - opens[:, None], atol=1e-12
+    )
+    np.testing.assert_array_equal(results.V[0], 5 * (days >= opens[:, None]))

@@ -1,0 +1,89 @@
+"""The exact engine against the discrete stochastic model test suite.
+
+Evans, Gillespie and Wilkinson (2008), Bioinformatics 24:285-286. Each case gives the true mean and standard deviation
+at t = 0 to 50. The suite's rule: with n runs, sqrt(n) (mean - mu) / sigma lies within 3, and
+sqrt(n / 2) (variance / sigma^2 - 1) within 5. A correct simulator misses now and then; the suite says to look
+closer at two or three misses in a case, so more than one of a kind is a failure here.
+"""
+
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epiloom
+
+RUNS = 10_000
+# These two have 100,000 moves a run. With the suite's least number of runs they still take a minute between them.
+LONG = pytest.mark.skipif(not os.environ.get("EPILOOM_LONG_TESTS"), reason="set EPILOOM_LONG_TESTS to run it")
+
+SPEC = """
+time 0 to 50 days
+engine exact
+state X, Sink
+param first = 100 people
+param birth = 0.1 / day
+param death = 0.11 / day
+param arrivals = 0 people / day
+param reset_time = 100 days
+param reset_to = 0 people
+init X = first
+flow born: outside -> X rate birth * (X / 2) / 0.5 + arrivals
+flow dies: X -> Sink rate death
+flow cleared: X -> outside prob 1 at reset_time
+flow reset: outside -> X count reset_to at reset_time
+output y = 2 * X
+"""
+DIMERS = """
+time 0 to 50 days
+engine exact
+state P2
+let free = 100 people - 2 * P2
+flow joins: outside -> P2 rate 0.0005 / day * free * (free - 1 person) / person
+flow parts: P2 -> outside rate 0.01 / day
+output P = free
+"""
+IMMIGRATION = {"first": 0, "birth": 0, "death": 0.1, "arrivals": 1}
+CASES = [
+    pytest.param("00001", SPEC, {}),
+    pytest.param("00003", SPEC, {"birth": 1, "death": 1.1}),
+    pytest.param("00004", SPEC, {"first": 10}),
+    pytest.param("00005", SPEC, {"first": 10_000}, marks=LONG),
+    pytest.param("00007", SPEC, {}),
+    pytest.param("00015", SPEC, {}),
+    pytest.param("00019", SPEC, {}),
+    pytest.param("00020", SPEC, IMMIGRATION),
+    pytest.param("00023", SPEC, IMMIGRATION | {"arrivals": 1000}, marks=LONG),
+    pytest.param("00028", SPEC, IMMIGRATION | {"reset_time": 25, "reset_to": 50}),
+    pytest.param("00029", SPEC, IMMIGRATION | {"reset_time": 22.5, "reset_to": 20}),
+    pytest.param("00030", DIMERS, {}),
+]
+
+
+def misses(samples, mean, sd):
+    """How many rows miss on the mean, and how many on the variance."""
+    certain = sd == 0
+    assert (samples[:, certain] == mean[certain]).all()
+    samples, mean, sd = samples[:, ~certain], mean[~certain], sd[~certain]
+    mean_score = np.sqrt(len(samples)) * (samples.mean(axis=0) - mean) / sd
+    variance_score = np.sqrt(len(samples) / 2) * (((samples - mean) ** 2).mean(axis=0) / sd**2 - 1)
+    return int((abs(mean_score) > 3).sum()), int((abs(variance_score) > 5).sum())
+
+
+@pytest.mark.parametrize(("case", "text", "params"), CASES, ids=[case.values[0] for case in CASES])
+def test_case(shared, case, text, params):
+    truth = pd.read_csv(shared / "checks" / "dsmts" / f"{case}-results.csv").rename(columns=str.strip)
+    keep = ["X", "Sink", "y"] if text is SPEC else ["P", "P2"]
+    results = epiloom.loads(text).run(params=params, runs=RUNS, seed=int(case), keep=keep)
+    names = [column.removesuffix("-mean") for column in truth if column.endswith("-mean")]
+    assert names
+    for name in names:
+        found = misses(results[name].values[0], truth[f"{name}-mean"].values, truth[f"{name}-sd"].values)
+        assert max(found) <= 1, (name, found)
+
+
+def test_the_rule_rejects_a_rate_that_is_one_percent_out(shared):
+    truth = pd.read_csv(shared / "checks" / "dsmts" / "00001-results.csv").rename(columns=str.strip)
+    results = epiloom.loads(SPEC).run(params={"death": 0.111}, runs=RUNS, keep=["X", "Sink", "y"])
+    assert misses(results.X.values[0], truth["X-mean"].values, truth["X-sd"].values)[0] > 10
