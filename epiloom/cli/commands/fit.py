@@ -1,0 +1,145 @@
+"""`epiloom fit`."""
+
+import itertools
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.cli.output import note, number, print_json, print_table
+from epiloom.compiler.diagnostics import printable
+
+if TYPE_CHECKING:
+    from epiloom.runtime.fitting.posterior import Fit
+
+#: What is added to the name given by `--plot`, for each figure in order.
+_FIGURES = ("data", "traces", "priors")
+
+Scenario = Annotated[
+    str | None, typer.Option("--scenario", metavar="NAME", help="The one to fit, if the spec has several.")
+]
+Steps = Annotated[
+    int,
+    typer.Option(
+        "--steps",
+        metavar="N",
+        min=10,
+        help="The most to take after the warm-up. It stops once it has converged.",
+    ),
+]
+Walkers = Annotated[
+    int | None,
+    typer.Option(
+        "--walkers", metavar="N", min=8, help="Default: 32, or at least two for each estimated number."
+    ),
+]
+Starts = Annotated[int, typer.Option("--starts", metavar="N", min=1, help="Separate searches for the mode.")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc."),
+]
+Plot = Annotated[
+    Path | None,
+    typer.Option(
+        "--plot", metavar="FILE", help="For fit.png, draw fit-data.png, fit-traces.png and fit-priors.png."
+    ),
+]
+Restart = Annotated[bool, typer.Option("--restart", help="Begin afresh, though an unfinished fit is saved.")]
+
+
+@app.command()
+def fit(
+    spec: options.Spec,
+    scenario: Scenario = None,
+    engine: options.Engine = None,
+    set_: options.Set = None,
+    data: options.Data = None,
+    seed: options.Seed = 0,
+    steps: Steps = 5000,
+    walkers: Walkers = None,
+    starts: Starts = 4,
+    restart: Restart = False,
+    threads: options.Threads = None,
+    json: options.Json = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Fit a spec's params to its observations, and save the posterior.
+
+    If the fit is interrupted, the same command resumes it.
+    """
+    from epiloom.runtime.destination import check_destination
+
+    params = options.settings(set_)
+    model = options.load(spec, data)
+    out = check_destination(out or _free_name(Path(spec).stem), (".nc",))
+    options.check_destinations(plot=plot)
+    try:
+        result = model.fit(
+            seed,
+            scenario=scenario,
+            engine=engine and engine.value,
+            params=params,
+            steps=steps,
+            walkers=walkers,
+            starts=starts,
+            checkpoint=_state_of(out),
+            restart=restart,
+            threads=threads,
+        )
+    except KeyboardInterrupt:
+        if _state_of(out).exists():
+            note(printable(f"The fit's state is in {_state_of(out)}. The same command resumes it."))
+        raise
+    result.save(out)
+    if result.converged:
+        _state_of(out).unlink(missing_ok=True)
+    _print(result, out, json)
+    more = "" if result.converged else " The same command with more --steps takes the fit further."
+    note(printable(f"The posterior is in {out}.{more}"))
+    if plot is not None:
+        from epiloom.runtime.fitting.plots import fit_figures
+        from epiloom.runtime.plots import save_figure
+
+        for ending, figure in zip(_FIGURES, fit_figures(model, result).values(), strict=True):
+            save_figure(figure, plot.with_stem(f"{plot.stem}-{ending}"))
+
+
+def _state_of(out: Path) -> Path:
+    return out.with_name(f"{out.name}.state")
+
+
+def _free_name(stem: str) -> Path:
+    """Nobody asked for this name, so it does not replace a finished fit. An unfinished one is taken up again."""
+    endings = itertools.chain([""], (f"-{count}" for count in itertools.count(2)))
+    paths = (Path(f"{stem}-posterior{ending}.nc") for ending in endings)
+    return next(path for path in paths if not os.path.lexists(path) or _state_of(path).exists())
+
+
+def _print(result: "Fit", out: Path, as_json: bool) -> None:
+    about, summary = result.about, result.summary
+    if as_json:
+        keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
+        rows = summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
+        heading = {key: about[key] for key in keys} | {"converged": result.converged, "posterior": str(out)}
+        return print_json(heading | {"params": rows.to_dict("records")})
+    print(printable(about["title"]))
+    print(
+        f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",
+        f"{about['steps']:,} steps, {about['model_runs']:,} runs of the {about['engine']} engine,",
+        f"{about['faults']:,} faults, seed {about['seed']}\n",
+    )
+    table = []
+    for name, row in summary.iterrows():
+        figures, unit = [number(row[title]) for title in ("median", "2.5%", "97.5%")], row["unit"]
+        if result.draws[name].dtype.kind == "M":
+            dates = result.draws[name].quantile([0.5, 0.025, 0.975])
+            figures, unit = [str(date.date()) for date in dates], ""
+        sampled = row.notna().all()
+        checks = [f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):,.0f}"] if sampled else ["", ""]
+        table.append([name, figures[0], " to ".join(figures[1:]), unit.removeprefix("1 "), *checks])
+    print_table(["param", "median", "95% interval", "unit", "R-hat", "effective draws"], table, (1, 4, 5))
+    return None
