@@ -1,0 +1,74 @@
+"""Each property, with the kind of spec that it is tried on."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import pytest
+
+import epiloom
+from differential import properties
+from differential.generate import generate
+from differential.shrink import shrink
+from differential.text import Style, write
+
+
+class Check(NamedTuple):
+    holds: Callable
+    #: Its specs in a quick run, and in a long run for each 100 of the first check's.
+    quick: int
+    long: int
+    smooth: bool = False
+    linear: bool = False
+
+
+def agreement(engine, **options):
+    return partial(properties.agrees_with_reference, engine=engine, **options)
+
+
+def batches(engine):
+    return partial(properties.batches_change_no_bit, engine=engine)
+
+
+CHECKS = {
+    "discrete": Check(agreement("discrete"), 6, 100),
+    "ode": Check(agreement("ode"), 2, 20, smooth=True),
+    "whole_people": Check(properties.whole_people_keep_the_rules, 1, 8),
+    "means": Check(properties.means_match_the_reference, 1, 5, linear=True),
+    "order": Check(agreement("discrete", style=Style(order=1)), 1, 5),
+    "order_ode": Check(agreement("ode", style=Style(order=2)), 0, 2, smooth=True),
+    "idle_axis": Check(agreement("discrete", idle=True), 1, 4),
+    "weeks": Check(agreement("discrete", style=Style(unit="week")), 1, 4),
+    "years_ode": Check(agreement("ode", style=Style(unit="year")), 0, 2, smooth=True),
+    "dates": Check(agreement("discrete", style=Style(dated=True)), 1, 4),
+    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 0, 2, smooth=True),
+    "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
+    "batch_discrete": Check(batches("discrete"), 1, 2),
+    "batch_ode": Check(batches("ode"), 1, 2, smooth=True),
+    "batch_stochastic": Check(batches("stochastic"), 1, 2),
+}
+
+
+def spec_for(name, seed):
+    return generate(seed, CHECKS[name].smooth, CHECKS[name].linear)
+
+
+def failure(name, spec):
+    try:
+        CHECKS[name].holds(spec)
+    except (properties.Mismatch, epiloom.EpiloomError) as error:
+        return error
+    return None
+
+
+def kind(error):
+    """A diagnostic's code, so that shrinking does not trade one fault for another."""
+    return error and (type(error), re.findall(r"error\[(\w+)\]", str(error)))
+
+
+def verify(name, spec, tries=0):
+    """Fails with the spec's text, cut down in up to `tries` attempts."""
+    if error := failure(name, spec):
+        spec = shrink(spec, lambda smaller: kind(failure(name, smaller)) == kind(error), tries)
+        pytest.fail(f"{failure(name, spec)}\n\n{write(spec)}", pytrace=False)

@@ -1,0 +1,416 @@
+"""A slow, plain evaluator, written from the language reference. It shares no code with the compiler."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.special import gammainc, gammaincinv
+
+from differential.movement import OUTSIDE, admit, branch_out, routes, serve, spots
+from differential.structure import DAYS_A_YEAR, Place
+from differential.values import SLACK, Moment, Shapes, key
+
+
+def evaluate(spec, engine, scenario=None):
+    """The rows' times, and for each name its axes and an array by row and then by those axes."""
+    spec = replace(spec, params=spec.params | spec.scenarios.get(scenario, {}))
+    return (Continuous if engine == "ode" else Stepped)(spec).results()
+
+
+def by_flow(moves, scale=1.0):
+    found = defaultdict(list)
+    for move in moves:
+        found[move.flow.name].append(move._replace(people=move.people * scale))
+    return found
+
+
+class Run:
+    """What the two engines share: the books, the rows, and the moves of one phase."""
+
+    def __init__(self, spec):
+        self.spec, self.shapes = spec, Shapes(spec)
+        self.fixed = Moment(self.shapes, spec.start)
+        self.routes = {name: routes(spec, flow) for name, flow in spec.flows.items()}
+        self.spots = [each for state in spec.states for each in spots(spec, Place(state))]
+        self.phases = sorted({flow.phase for flow in spec.flows.values()})
+        self.flow_axes = {name: tuple(sorted(spec.flow_axes(flow))) for name, flow in spec.flows.items()}
+        self.integrands = {id(part[1]): part[1] for part in spec.parts() if part[0] in ("total", "new")}
+        self.opens, self.closes = map(self.fixed, spec.window) if spec.window else (spec.start, math.inf)
+        self.stays = {
+            r.source: flow for flow in spec.flows.values() if flow.stay for r in self.routes[flow.name]
+        }
+        #: By spot and then stage.
+        self.people = {each: defaultdict(float) for each in self.spots}
+        #: Running sums of each flow, integrand and weight, by their labels.
+        self.books = defaultdict(float)
+        self.rows = []
+        for place, value in spec.inits:
+            for each in spots(spec, place):
+                self.people[each][self.first_stage(each, None)] = self.fixed(value, each.cell)
+
+    def sizes(self):
+        return {each: sum(stages.values()) for each, stages in self.people.items()}
+
+    def moment(self, t, moves, clock=None):
+        heads = {(each.state, each.labels): size for each, size in self.sizes().items()}
+        return Moment(self.shapes, t, heads, moves, defaultdict(float, self.books), clock)
+
+    def already(self, flow):
+        axes = self.flow_axes[flow.name]
+        return [(cell, self.books[flow.name, key(cell, axes)]) for cell in self.shapes.cells(axes)]
+
+    def row_times(self):
+        spec = self.spec
+        count = math.ceil((spec.end - spec.start) / spec.report - SLACK)
+        return [spec.start + row * spec.report for row in range(count)] + [spec.end]
+
+    def times_due(self, flow):
+        first = self.fixed(flow.at)
+        times = [first + turn * self.fixed(flow.every) for turn in range(100)] if flow.every else [first]
+        return [t for t in times if t > self.spec.start - SLACK]
+
+    def leave(self, flow, route, fraction, moment):
+        """Moves of the same fraction of each stage, or from outside of that many people."""
+        if route.source == OUTSIDE:
+            return branch_out(flow, route, None, fraction, moment)
+        stages = self.people[route.source].items()
+        return [move for stage, n in stages for move in branch_out(flow, route, stage, n * fraction, moment)]
+
+    def counted(self, flow, moment, span):
+        sizes, flow_routes = self.sizes(), self.routes[flow.name]
+        taken = serve(flow, flow_routes, sizes, self.already(flow), moment, span)
+        return [
+            move
+            for route, people in zip(flow_routes, taken, strict=True)
+            if people > 0
+            for move in self.leave(flow, route, people / sizes.get(route.source, 1.0), moment)
+        ]
+
+    def copies(self, moves, moment):
+        found = []
+        for flow in self.spec.flows.values():
+            for route in self.routes[flow.name] if flow.copies else ():
+                originals = [move for move in moves if move.flow.name == flow.copies]
+                people = moment.moved(
+                    originals, lambda move: move.cell, route.cell, self.flow_axes[flow.copies]
+                )
+                found += branch_out(flow, route, None, people * moment(flow.amount, route.cell), moment)
+        return found
+
+    def take(self, moves):
+        for move in moves:
+            if move.source != OUTSIDE:
+                stages = self.people[move.source]
+                before = stages[move.stage]
+                # Rounding must not leave a speck of a person in a cell that was emptied.
+                stages[move.stage] = 0.0 if before - move.people < 1e-13 * before else before - move.people
+        return moves
+
+    def landing_stage(self, move, entry):
+        """A move within a state keeps a running clock, unless it is the end of the stay."""
+        is_within = move.source.state == move.target.state and not move.flow.stay
+        is_kept = is_within and move.source in self.stays and move.target in self.stays
+        return move.stage if is_kept else self.first_stage(move.target, entry)
+
+    def phase(self, flows, moment, span, entry, stays=()):
+        """Moves people by the flows of one phase, of a step or of an instant."""
+        found = self.sizes()
+        moves = list(stays() if stays else ())
+        for flow in flows:
+            if flow.how == "count":
+                moves += self.take(self.counted(flow, moment, span))
+        exits = [
+            (f, r) for f in flows if f.how in ("rate", "prob") and not f.copies for r in self.routes[f.name]
+        ]
+        hazard, drawn = defaultdict(float), []
+        for flow, route in exits:
+            hazard[route.source] += span * moment(flow.amount, route.cell)
+        for flow, route in exits:
+            chance = moment(flow.amount, route.cell) * (span if flow.how == "rate" else 1)
+            if flow.how == "rate" and route.source != OUTSIDE and chance > 0:
+                chance *= -math.expm1(-hazard[route.source]) / hazard[route.source]
+            drawn += self.leave(flow, route, chance, moment)
+        moves, turned_back = admit(self.spec, moves + self.take(drawn), found, moment)
+        moves += self.copies(moves, moment)
+        for move in turned_back:
+            if move.source != OUTSIDE:
+                self.people[move.source][move.stage] += move.people
+        for move in moves:
+            if move.target != OUTSIDE:
+                self.people[move.target][self.landing_stage(move, entry)] += move.people
+        return moves
+
+    def discount(self, weight, t, clock=None):
+        if not self.spec.discount:
+            return 1.0
+        cost, health, period = self.spec.discount
+        days = t - self.opens
+        if period:
+            days = (t + SLACK if clock is None else clock) - self.opens
+            days -= days % self.fixed(period)
+        return (1 + self.fixed(cost if weight.account == "cost" else health)) ** (-days / DAYS_A_YEAR)
+
+    def weight_axes(self, weight):
+        return tuple(
+            sorted({*self.shapes.axes(weight.value), *(self.shapes.axes(weight.of) if weight.of else ())})
+        )
+
+    def weight_cells(self, *forms):
+        for name, weight in self.spec.weights.items():
+            axes = self.weight_axes(weight)
+            for cell in self.shapes.cells(axes) if weight.form in forms else ():
+                yield (name, key(cell, axes)), weight, cell
+
+    def gains(self, moment):
+        """How fast the books of flows and integrands grow."""
+        found = defaultdict(float)
+        for name, moves in moment.moves.items():
+            for move in moves:
+                found[name, key(move.cell, self.flow_axes[name])] += move.people
+        for identity, integrand in self.integrands.items():
+            axes = self.shapes.axes(integrand)
+            for cell in self.shapes.cells(axes):
+                found[identity, key(cell, axes)] = moment(integrand, cell)
+        return found
+
+    def is_open(self, t):
+        return self.opens - SLACK < t < self.closes - SLACK or self.spec.end - SLACK < t < self.closes + SLACK
+
+    def instant(self, t, is_due):
+        """The `at` moves and the lumps of one instant."""
+        due = [
+            flow for flow in self.spec.flows.values() if flow.at and any(map(is_due, self.times_due(flow)))
+        ]
+        before, moves = self.moment(t, {}), []
+        for phase in self.phases:
+            moves += self.phase([flow for flow in due if flow.phase == phase], before, 1, ("at", phase))
+        during = Moment(self.shapes, t, before.heads, by_flow(moves), before.totals)
+        without = self.gains(before)
+        for index, gain in self.gains(during).items():
+            self.books[index] += gain - without[index]
+        for index, weight, cell in self.weight_cells("on") if self.is_open(t) else ():
+            self.books[index] += (
+                before(weight.value, cell) * during(weight.of, cell) * self.discount(weight, t)
+            )
+        after = self.moment(t, {})
+        for index, weight, cell in self.weight_cells("lump"):
+            when = self.fixed(weight.at) if weight.at else self.opens
+            if is_due(when) and self.is_open(when):
+                self.books[index] += after(weight.value, cell) * self.discount(weight, when)
+        return moves
+
+    def record(self, t, moves):
+        row = self.moment(t, moves)
+        row.previous = self.rows[-1] if self.rows else None
+        self.rows.append(row)
+
+    def results(self):
+        self.run()
+        spec, found = self.spec, {}
+
+        def table(name, axes, value):
+            figures = [[value(row, cell) for cell in spec.cells(axes)] for row in self.rows]
+            shape = len(self.rows), *(len(spec.labels(axis)) for axis in axes)
+            found[name] = axes, np.array(figures, dtype=float).reshape(shape)
+
+        for name, expression in ({state: ("name", state) for state in spec.states} | spec.outputs).items():
+            table(name, self.shapes.axes(expression), lambda row, cell, e=expression: row(e, cell))
+        for name, axes in (
+            self.flow_axes | {k: self.weight_axes(w) for k, w in spec.weights.items()}
+        ).items():
+            table(name, axes, lambda row, cell, name=name, axes=axes: row.totals[name, key(cell, axes)])
+        for name in spec.flows:
+            found[name] = found[name][0], np.diff(found[name][1], axis=0, prepend=0)
+        for name, weight in spec.weights.items():
+            axes, line = found[name]
+            line = line if weight.account == "cost" else line / DAYS_A_YEAR
+            found[name] = axes, line
+            total = found.get(weight.account, ((), 0))[1] + line.reshape(len(line), -1).sum(axis=1)
+            found[weight.account] = (), total
+        return np.array([row.t for row in self.rows]), found
+
+
+@cache
+def left_by(family, mean, shape, cutoff, step, steps):
+    """The chance that a stay, rounded to whole steps, lasts no more than `steps`."""
+    if steps < 0:
+        return 0.0
+    if family == "fixed":
+        return float(steps >= math.floor(mean / step + 0.5))
+    cutoff = cutoff or gammaincinv(shape, 1 - 1e-6) * mean / shape
+    last = math.floor(cutoff / step + 0.5)
+    reached, whole = (gammainc(shape, (k + 0.5) * step * shape / mean) for k in (min(steps, last), last))
+    return reached / whole
+
+
+class Stepped(Run):
+    """A stage is the steps spent by the next chance to leave, and whether that chance is the first."""
+
+    def exit_phase(self, where):
+        return self.stays[where].phase if where in self.stays else None
+
+    def first_stage(self, where, entry):
+        exit_phase = self.exit_phase(where)
+        if exit_phase is None:
+            return None
+        return (0 if entry is not None and entry[1] < exit_phase else 1), True
+
+    def stay_exits(self, phase, moment):
+        moves = []
+        for flow in self.spec.flows.values():
+            for route in self.routes[flow.name] if flow.stay and flow.phase == phase else ():
+                stay = flow.stay
+                cutoff = stay.cutoff and moment(stay.cutoff, route.cell)
+                law = stay.family, moment(stay.mean, route.cell), stay.shape, cutoff, self.spec.step
+                for (steps, is_first), people in self.people[route.source].items():
+                    gone = 0.0 if is_first else left_by(*law, steps - 1)
+                    chance = (left_by(*law, steps) - gone) / (1 - gone) if gone < 1 else 1.0
+                    moves += branch_out(flow, route, (steps, is_first), people * chance, moment)
+        self.take(moves)
+        for each, stages in self.people.items():
+            if self.exit_phase(each) == phase:
+                self.people[each] = defaultdict(float)
+                for (steps, _), people in stages.items():
+                    self.people[each][steps + 1, False] += people
+        return moves
+
+    def boundary(self, t):
+        return math.ceil((t - self.spec.start) / self.spec.step - SLACK)
+
+    def run(self):
+        spec, moves = self.spec, []
+        rows = {self.boundary(t) for t in self.row_times()}
+        for step in range(max(rows) + 1):
+            t = spec.start + step * spec.step
+            sudden = self.instant(t, lambda when, step=step: self.boundary(when) == step)
+            if step in rows:
+                self.record(t, by_flow(moves + sudden, 1 / spec.step))
+            start, moves = self.moment(t, by_flow(moves, 1 / spec.step)), []
+            for phase in self.phases:
+                flows = [flow for flow in spec.flows.values() if flow.phase == phase and not flow.at]
+                moves += self.phase(
+                    flows, start, spec.step, ("step", phase), lambda p=phase, s=start: self.stay_exits(p, s)
+                )
+            self.account(
+                start, Moment(self.shapes, t, start.heads, by_flow(moves, 1 / spec.step), start.totals)
+            )
+
+    def account(self, start, during):
+        spec, t = self.spec, start.t
+        for index, gain in self.gains(during).items():
+            self.books[index] += gain * spec.step
+        if not self.opens - SLACK < t < self.closes - SLACK:
+            return
+        end = self.moment(t, {})
+        late = {"start": 0, "end": 1, "midpoint": 0.5}[spec.accrue or "midpoint"]
+        for index, weight, cell in self.weight_cells("in", "on", "running"):
+            first, last = (during, during) if weight.form == "on" else (start, end)
+            first, last = (first(weight.of, cell), last(weight.of, cell)) if weight.of else (1, 1)
+            amount = (1 - late) * first * self.discount(weight, t)
+            amount += late * last * self.discount(weight, t + spec.step)
+            self.books[index] += start(weight.value, cell) * amount * spec.step
+
+
+def erlang_mixture(mean, shape):
+    """Tijms's mixture: the stages, the chance of skipping the last one, and the rate of each."""
+    stages, variation = math.ceil(shape), 1 / shape
+    root = math.sqrt(max(0, stages * (1 + variation) - stages**2 * variation))
+    skip = max(0, (stages * variation - root) / (1 + variation)) if stages != shape else 0
+    return stages, skip, (stages - skip) / mean
+
+
+class Continuous(Run):
+    """A stage is one of the Erlang stages."""
+
+    def first_stage(self, where, entry):
+        return 0
+
+    def flowing(self, t, clock):
+        """The moment, with its flows, and the people per day who pass from one stage to the next."""
+        spec = self.spec
+        moment, moves, ageing = self.moment(t, defaultdict(list), clock), [], []
+        for flow in spec.flows.values():
+            if flow.at or flow.copies:
+                continue
+            found = []
+            if flow.how == "count":
+                found = by_flow(self.counted(flow, moment, spec.step), 1 / spec.step)[flow.name]
+            for route in self.routes[flow.name] if flow.how == "rate" else ():
+                found += self.leave(flow, route, moment(flow.amount, route.cell), moment)
+            for route in self.routes[flow.name] if flow.stay else ():
+                stages, skip, rate = erlang_mixture(moment(flow.stay.mean, route.cell), flow.stay.shape)
+                for stage, people in self.people[route.source].items():
+                    ending = {stages - 1: 1, stages - 2: skip}.get(stage, 0)
+                    found += branch_out(flow, route, stage, people * rate * ending, moment) if ending else []
+                    ageing += [(route.source, stage, people * rate * (1 - ending))] * (ending < 1)
+            moment.moves[flow.name] = found
+            moves += found
+        moves, _ = admit(spec, moves, self.sizes(), moment, per_day=True)
+        moment.moves = by_flow(moves + self.copies(moves, moment))
+        return moment, ageing
+
+    def slopes(self, t, clock):
+        moment, ageing = self.flowing(t, clock)
+        slopes = self.gains(moment)
+        for move in (move for moves in moment.moves.values() for move in moves):
+            slopes[move.source, move.stage] -= move.people
+            slopes[move.target, self.landing_stage(move, None)] += move.people
+        for where, stage, people in ageing:
+            slopes[where, stage] -= people
+            slopes[where, stage + 1] += people
+        for index, weight, cell in self.weight_cells("in", "on", "running"):
+            if self.opens < clock < self.closes:
+                amount = moment(weight.of, cell) if weight.of else 1
+                slopes[index] = moment(weight.value, cell) * amount * self.discount(weight, t, clock)
+        return slopes
+
+    def integrate(self, start, end):
+        spec, clock = self.spec, (start + end) / 2
+        stages = {each: math.ceil(flow.stay.shape) for each, flow in self.stays.items()}
+        places = [(each, stage) for each in self.spots for stage in range(stages.get(each, 1))]
+        lines = self.flow_axes | {identity: self.shapes.axes(e) for identity, e in self.integrands.items()}
+        lines |= {name: self.weight_axes(weight) for name, weight in spec.weights.items()}
+        books = [(line, key(cell, axes)) for line, axes in lines.items() for cell in spec.cells(axes)]
+
+        def put(y):
+            for (each, stage), people in zip(places, y.tolist(), strict=False):
+                self.people[each][stage] = people
+            self.books.update(zip(books, y[len(places) :].tolist(), strict=True))
+
+        def derivative(t, y):
+            put(y)
+            slopes = self.slopes(t, clock)
+            return [slopes[index] for index in places + books]
+
+        y = [self.people[each][stage] for each, stage in places] + [self.books[index] for index in books]
+        solution = solve_ivp(
+            derivative, (start, end), y, rtol=1e-8, atol=1e-8, first_step=min(0.1, end - start)
+        )
+        assert solution.success, solution.message
+        put(solution.y[:, -1])
+
+    def breaks(self):
+        spec, times = self.spec, [self.opens, self.closes]
+        instants = [weight.at for weight in spec.weights.values() if weight.at]
+        for part in spec.parts():
+            instants += {"clock": part[2:], "steps": part[1::2], "linear": part[1::2]}.get(part[0], ())
+        times += [self.fixed(each, cell) for each in instants for cell in spec.cells(self.shapes.axes(each))]
+        times += [t for flow in spec.flows.values() if flow.at for t in self.times_due(flow)]
+        if spec.discount and spec.discount[2]:
+            times += [self.opens + turn * self.fixed(spec.discount[2]) for turn in range(100)]
+        return [t for t in times if spec.start < t < spec.end]
+
+    def run(self):
+        rows = {round(t, 10) for t in self.row_times()}
+        times = sorted(rows | {round(t, 10) for t in self.breaks()})
+        for t, following in pairwise([*times, None]):
+            sudden = self.instant(t, lambda when, t=t: abs(when - t) < SLACK)
+            if t in rows:
+                moves = self.flowing(t, t + SLACK)[0].moves
+                self.record(t, moves | by_flow(sudden, 1 / self.spec.step))
+            if following is not None:
+                self.integrate(t, following)

@@ -1,0 +1,224 @@
+"""Writes a spec out, in any of several ways that must all mean the same."""
+
+import random
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+from differential.structure import DAYS_A_YEAR, NEXT, PRIMED
+
+DAYS = {"day": 1, "week": 7, "year": DAYS_A_YEAR}
+# The power of time in each unit, and its spelling.
+UNITS = {
+    "": (0, ""),
+    "people": (0, " people"),
+    "USD": (0, " USD"),
+    "days": (1, " {}s"),
+    "instant": (1, " {}s"),
+    "people days": (1, " people * {}"),
+    "/day": (-1, " / {}"),
+    "people/day": (-1, " people / {}"),
+    "USD/day": (-1, " USD / {}"),
+}
+EPOCH = date(2020, 2, 26)
+
+
+@dataclass(frozen=True)
+class Style:
+    unit: str = "day"
+    dated: bool = False
+    #: Seeds another order of declarations, axes and labels.
+    order: int | None = None
+
+
+PLAIN = Style()
+
+
+def write(spec, style=PLAIN):
+    return Writer(spec, style).spec_text()
+
+
+def label(text):
+    return {NEXT: "next"}.get(text, text if text.isidentifier() else f'"{text}"')
+
+
+def labels(chosen):
+    return label(chosen) if isinstance(chosen, str) else f"({', '.join(map(label, chosen))})"
+
+
+def place(where):
+    if where is None:
+        return "outside"
+    chosen = [f"{a} = {a + chr(39) if v == PRIMED else labels(v)}" for a, v in where.labels.items()]
+    return where.name + (f"[{', '.join(chosen)}]" if chosen else "")
+
+
+def by(axes):
+    return f" by {', '.join(axes)}" if axes else ""
+
+
+class Writer:
+    def __init__(self, spec, style):
+        self.spec, self.style, self.random = spec, style, random.Random(style.order)
+        ordered = {part[1] for part in spec.parts() if part[0] == "label" and part[2] not in ("==", "!=")}
+        targets = [target for flow in spec.flows.values() for target, _ in flow.branches if target]
+        ordered |= {axis for target in targets for axis, to in target.labels.items() if to == NEXT}
+        ordered = {axis.rstrip("'") for axis in ordered}
+        self.strata = {a: each if a in ordered else self.shuffled(each) for a, each in spec.strata.items()}
+
+    def shuffled(self, items):
+        items = list(items)
+        return items if self.style.order is None else self.random.sample(items, len(items))
+
+    def figure(self, value, unit):
+        power = UNITS[unit][0]
+        return f"{value / DAYS[self.style.unit] ** power if power else value!r}".removesuffix(".0")
+
+    def with_unit(self, text, unit):
+        text += UNITS[unit][1].format(self.style.unit)
+        return f"{EPOCH} + {text}" if unit == "instant" and self.style.dated else text
+
+    def table(self, param, axes, cell):
+        if not axes:
+            value = param.values[tuple(cell[axis] for axis in param.axes)]
+            return label(value) if param.within else self.figure(value, param.unit)
+        inner = {
+            k: self.table(param, axes[1:], cell | {axes[0]: k}) for k in self.strata[axes[0].rstrip("'")]
+        }
+        if self.style.order is None or self.random.random() < 0.5:
+            return f"[{', '.join(inner.values())}]"
+        return "{" + ", ".join(f"{label(k)}: {inner[k]}" for k in self.shuffled(inner)) + "}"
+
+    def bare(self, expression):
+        """Without the outer brackets."""
+        e = self.bracketed
+        match expression:
+            case ("number", value, unit):
+                return self.with_unit(self.figure(value, unit), unit)
+            case ("name", key):
+                return key
+            case ("rest",):
+                return "rest"
+            case ("since", instant):
+                return f"t - {e(instant)}"
+            case ("clock", relation, instant):
+                return f"t {relation} {e(instant)}"
+            case ("label", axis, relation, which):
+                return f"{axis} {relation} {label(which)}"
+            case ("if", condition, yes, no):
+                return f"if {self.bare(condition)} then {e(yes)} else {e(no)}"
+            case ("not", inner):
+                return f"not {e(inner)}"
+            case ("+" | "-" | "*" | "/" | "^" | "@" | "<" | ">" | "and" | "or" as sign, left, right):
+                return f"{e(left)} {sign} {e(right)}"
+            case ("pick" | "some", inner, axis, chosen):
+                return f"{e(inner)}[{axis} = {labels(chosen)}]"
+            case ("prime", inner, axis):
+                return f"{e(inner)}[{axis} = {axis}']"
+            case ("look up", inner, key):
+                return f"{e(inner)}[{self.spec.params[key].within} = {key}]"
+            case ("to", flow, state):
+                return f"{flow}[to = {state}]"
+            case ("sum", inner, over) if set(over) == self.spec.axes(inner):
+                return f"sum({self.bare(inner)})"
+            case ("sum", inner, over):
+                return f"sum({self.bare(inner)}, {', '.join(self.shuffled(over))})"
+            case ("sum by", inner, kept):
+                return f"sum({e(inner)}{by(self.shuffled(kept))})"
+            case ("sum into", inner, key):
+                return f"sum({e(inner)} by {key})"
+            case ("entering" | "leaving" as function, key):
+                return f"{function}({key})"
+            case ("steps" | "linear" as function, *points):
+                pairs = zip(points[::2], points[1::2], strict=True)
+                return f"{function}({', '.join(f'{self.bare(t)}: {self.bare(v)}' for t, v in pairs)})"
+        return f"{expression[0]}({', '.join(map(self.bare, expression[1:]))})"
+
+    def bracketed(self, expression):
+        text = self.bare(expression)
+        is_call = expression[0] != "not" and text.startswith(expression[0].split()[0] + "(")
+        is_word = " " not in text and not text.startswith("-")
+        return text if is_call or is_word or expression[0] in ("pick", "some", "to") else f"({text})"
+
+    def flow(self, flow):
+        e = self.bare
+        target = place(flow.branches[0][0])
+        if flow.branches[0][1] is not None:
+            shares = [f"{place(where)}: {e(share)}" for where, share in flow.branches]
+            target = f"split({', '.join(self.shuffled(shares))})"
+        source = f"copy {flow.copies}" if flow.copies else place(flow.source)
+        amount = self.stay(flow.stay) if flow.stay else e(flow.amount)
+        clauses = [f"limit {e(limit)}" for limit in flow.limits]
+        if flow.at:
+            clauses.append(f"at {e(flow.at)}" + (f" every {e(flow.every)}" if flow.every else ""))
+        if flow.priority:
+            clauses.append(f"priority {flow.priority[0]} = {', '.join(map(label, flow.priority[1]))}")
+        if flow.needs:
+            clauses.append(
+                f"needs {flow.needs}" + (f" else {place(flow.otherwise)}" if flow.otherwise else "")
+            )
+        return "\n    ".join([f"flow {flow.name}: {source} -> {target} {flow.how} {amount}", *clauses])
+
+    def stay(self, stay):
+        if stay.family == "fixed":
+            return f"fixed(time = {self.bare(stay.mean)})"
+        cutoff = f", cutoff = {self.bare(stay.cutoff)}" if stay.cutoff else ""
+        return f"{stay.family}(mean = {self.bare(stay.mean)}, shape = {stay.shape}{cutoff})"
+
+    def weight(self, key, weight):
+        text = f"{weight.account} {key}: {self.bare(weight.value)}"
+        if weight.of:
+            return f"{text} {weight.form} {self.bare(weight.of)}"
+        return f"{text} at {self.bare(weight.at)}" if weight.at else text
+
+    def timeline(self):
+        spec, e = self.spec, self.bare
+        if self.style.dated:
+            yield f"time {EPOCH + timedelta(spec.start)} to {EPOCH + timedelta(spec.end)}"
+        else:
+            yield f"time {self.figure(spec.start, 'days')} to {e(('number', spec.end, 'days'))}"
+        yield f"step {e(('number', spec.step, 'days'))}"
+        yield f"report every {e(('number', spec.report, 'days'))}"
+        if spec.window:
+            yield f"evaluate from {e(spec.window[0])} to {e(spec.window[1])}"
+        if spec.discount:
+            cost, health, period = spec.discount
+            yield f"discount cost {e(cost)}, health {e(health)}" + (f" every {e(period)}" if period else "")
+        if spec.accrue:
+            yield f"accrue {spec.accrue}"
+
+    def declarations(self):
+        spec, e = self.spec, self.bare
+        yield from self.timeline()
+        yield "currency USD"
+        yield from (f"strata {axis} = {', '.join(map(label, each))}" for axis, each in self.strata.items())
+        yield from (f"state {key}{by(self.shuffled(axes))}" for key, axes in spec.states.items())
+        yield from (f"group {key} = {', '.join(self.shuffled(each))}" for key, each in spec.groups.items())
+        orders = {key: self.shuffled(param.axes) for key, param in spec.params.items()}
+
+        def value(key, param):
+            return self.with_unit(self.table(param, orders[key], {}), param.unit)
+
+        for key, param in spec.params.items():
+            within = f" in {param.within}" if param.within else ""
+            yield f"param {key}{by(orders[key])}{within} = {value(key, param)}"
+        for key, formula in spec.formulas.items():
+            yield f"param {key}{by(self.shuffled(sorted(spec.axes(formula))))} = {e(formula)}"
+        yield from (f"let {key} = {e(each)}" for key, each in spec.lets.items())
+        yield from (f"init {place(where)} = {e(each)}" for where, each in spec.inits)
+        for key, each in spec.resources.items():
+            yield f"resource {key} = {e(each.capacity)} held by {place(each.holders)}"
+        yield from (f"output {key} = {e(each)}" for key, each in spec.outputs.items())
+        yield from (self.weight(key, each) for key, each in spec.weights.items())
+        for scenario, params in spec.scenarios.items():
+            overrides = ", ".join(f"{key} = {value(key, param)}" for key, param in params.items())
+            yield f"scenario {scenario}" + (f": {overrides}" if overrides else "")
+
+    def spec_text(self):
+        flows, phase = [], 0
+        for flow in sorted(self.spec.flows.values(), key=lambda flow: flow.phase):
+            flows += [f"phase part{flow.phase}"] * (flow.phase != phase) + [self.flow(flow)]
+            phase = flow.phase
+        lines = self.shuffled(self.declarations())
+        for position in sorted(self.shuffled(range(len(lines) + len(flows)))[-len(flows) :] if flows else ()):
+            lines.insert(position, flows.pop(0))
+        return "\n".join(lines) + "\n"

@@ -1,0 +1,168 @@
+"""The reference's expressions: the value of one cell at one moment."""
+
+import math
+import operator
+from functools import cache
+
+import numpy as np
+
+from differential.structure import DAYS_A_YEAR
+
+# Generated times are at least 0.01 days apart unless they are meant to be equal.
+SLACK = 1e-9
+RELATIONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+FUNCTIONS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": lambda a, b: 0.0 if a == 0 == b else a / b,
+    "^": operator.pow,
+    "<": operator.lt,
+    ">": operator.gt,
+    "and": operator.and_,
+    "or": operator.or_,
+    "not": operator.not_,
+    "min": min,
+    "max": max,
+    "abs": abs,
+    "exp": math.exp,
+    "log": math.log,
+    "sqrt": math.sqrt,
+    "sin": math.sin,
+    "cos": math.cos,
+    "logistic": lambda x: 1 / (1 + math.exp(-x)),
+    "annuity": lambda days, rate: DAYS_A_YEAR * annuity(days / DAYS_A_YEAR, rate),
+}
+
+
+def annuity(years, rate):
+    return (1 - (1 + rate) ** -years) / math.log1p(rate)
+
+
+def key(cell, axes):
+    return tuple([cell[axis] for axis in axes])
+
+
+class Shapes:
+    """A spec's axes and cells, remembered. Expressions are told apart by identity, and kept alive."""
+
+    def __init__(self, spec):
+        self.spec, self.known = spec, {}
+        self.cells = cache(spec.cells)
+
+    def axes(self, expression):
+        if id(expression) not in self.known:
+            self.known[id(expression)] = expression, tuple(sorted(self.spec.axes(expression)))
+        return self.known[id(expression)][1]
+
+
+class Moment:
+    """`heads` is by state and labels, `moves` by flow (in people per day) and `totals` by expression and labels.
+
+    `clock` says which side of each break the moment is on.
+    """
+
+    def __init__(self, shapes, t, heads=None, moves=None, totals=None, clock=None):
+        self.shapes, self.spec, self.t = shapes, shapes.spec, t
+        self.heads, self.moves, self.totals = heads, moves, totals
+        self.clock = t + SLACK if clock is None else clock
+        self.known = {}
+        #: At a row, the row before it.
+        self.previous = None
+
+    def __call__(self, expression, cell=None):
+        index = id(expression), key(cell, self.shapes.axes(expression))
+        if index not in self.known:
+            self.known[index] = self.work_out(expression, cell)
+        return self.known[index]
+
+    def moved(self, moves, labels_of, cell, axes):
+        return sum(move.people for move in moves if all(labels_of(move)[a] == cell[a] for a in axes))
+
+    def work_out(self, expression, cell):
+        spec, shapes = self.spec, self.shapes
+        axes = shapes.axes(expression)
+        cell = {axis: cell[axis] for axis in axes}
+        match expression:
+            case ("number", value, _):
+                return value
+            case (function, *arguments) if function in FUNCTIONS:
+                return FUNCTIONS[function](*(self(argument, cell) for argument in arguments))
+            case ("name", name) if name in spec.params:
+                return spec.params[name].values[key(cell, spec.params[name].axes)]
+            case ("name", name) if name in spec.lets or name in spec.formulas:
+                return self(spec.lets.get(name) or spec.formulas[name], cell)
+            case ("name", name) if name in spec.flows:
+                return self.moved(self.moves.get(name, ()), lambda move: move.cell, cell, axes)
+            case ("name", name):
+                return sum(
+                    self.heads[state, key(cell | rest, spec.states[state])]
+                    for state in spec.members(name)
+                    for rest in shapes.cells(tuple(a for a in spec.states[state] if a not in axes))
+                )
+            case ("to", flow, state):
+                moves = [move for move in self.moves.get(flow, ()) if move.target.state == state]
+                return self.moved(moves, lambda move: move.cell, cell, axes)
+            case ("entering" | "leaving" as way, name):
+                inner, outer = (operator.attrgetter(end) for end in ("target", "source"))
+                inner, outer = (inner, outer) if way == "entering" else (outer, inner)
+                inside, moves = spec.members(name), (move for each in self.moves.values() for move in each)
+                moves = [
+                    move for move in moves if inner(move).state in inside and outer(move).state not in inside
+                ]
+                return self.moved(moves, lambda move: inner(move).cell, cell, axes)
+            case ("total", inner):
+                return self.totals[id(inner), key(cell, axes)]
+            case ("new", inner):
+                index = id(inner), key(cell, axes)
+                return self.totals[index] - (self.previous.totals[index] if self.previous else 0)
+            case ("peak", inner):
+                return max(self(inner, cell), self.previous(expression, cell) if self.previous else -math.inf)
+            case ("since", instant):
+                return self.t - self(instant, cell)
+            case ("clock", relation, instant):
+                return (self.clock >= self(instant, cell)) == (relation in (">", ">="))
+            case ("steps", *points):
+                reached = [
+                    v for t, v in zip(points[::2], points[1::2], strict=True) if self(t, cell) <= self.clock
+                ]
+                return self(reached[-1] if reached else points[1], cell)
+            case ("linear", *points):
+                figures = [self(point, cell) for point in points]
+                return float(np.interp(self.t, figures[::2], figures[1::2]))
+            case ("label", axis, relation, label):
+                order = spec.labels(axis)
+                return RELATIONS[relation](order.index(cell[axis]), order.index(label))
+            case ("if", condition, yes, no):
+                return self(yes if self(condition, cell) else no, cell)
+            case ("pick", inner, axis, label):
+                return self(inner, cell | {axis: label})
+            case ("some", inner, axis, labels):
+                return self(inner, cell) if cell[axis] in labels else 0.0
+            case ("prime", inner, axis):
+                return self(inner, cell | {axis: cell[axis + "'"]})
+            case ("look up", inner, name):
+                param = spec.params[name]
+                return self(inner, cell | {param.within: param.values[key(cell, param.axes)]})
+            case ("sum" | "sum by", inner, _):
+                others = tuple(axis for axis in shapes.axes(inner) if axis not in axes)
+                return sum(self(inner, cell | rest) for rest in shapes.cells(others))
+            case ("sum into", inner, name):
+                param, cells = spec.params[name], shapes.cells(shapes.axes(inner))
+                return sum(
+                    self(inner, c) for c in cells if param.values[key(c, param.axes)] == cell[param.within]
+                )
+            case ("@", matrix, inner):
+                primed = tuple(axis for axis in shapes.axes(matrix) if axis.endswith("'"))
+                return sum(
+                    self(matrix, cell | contact) * self(inner, cell | {a[:-1]: v for a, v in contact.items()})
+                    for contact in shapes.cells(primed)
+                )
+        raise ValueError(expression)
