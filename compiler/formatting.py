@@ -42,7 +42,7 @@ class _Line:
 
 
 def formatted(source: Source) -> str:
-    """Raises the syntax errors of a spec that has any. Names and units are not checked, and no table is read."""
+    """Raises any syntax errors. Names and units are not checked, and no table is read."""
     statements = _parsed(source)
     text = _laid_out(source, statements)
     result = Source(text, source.name, source.path)

@@ -53,7 +53,7 @@ def line_end(text: str) -> str:
 
 
 def start_folder(folder: Path, spec: Model) -> list[Path]:
-    """Makes a folder that holds a spec, those that it extends and their tables. Gives its files, the spec first."""
+    """Makes a folder of a spec, those that it extends and their tables. Gives its files, the spec first."""
     if os.path.lexists(folder):
         raise fault("new-exists", None, path=folder)
     contents = _contents(f"{folder.name}.epi", spec)

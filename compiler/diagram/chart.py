@@ -12,7 +12,7 @@ from epiloom.compiler import syntax
 from epiloom.compiler.diagnostics import printable
 from epiloom.compiler.model import Flow, Model
 
-_WRAP, _LONGEST = 26, 44
+_WRAP, _LONGEST, _FEW_STATES = 26, 44, 6
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,8 @@ class Chart:
 
 
 def chart(model: Model) -> Chart:
-    boxes = {name: _state_box(model, name) for name in model.states}
+    common = _common_axes(model)
+    boxes = {name: _state_box(model, name, common) for name in model.states}
     arrows: dict[tuple[Box, Box, str], Arrow] = {}
 
     def box(name: str, other_end: str) -> Box:
@@ -83,6 +84,8 @@ def chart(model: Model) -> Chart:
     ordered = sorted(boxes.values(), key=lambda each: each.name not in filled)
     used = {axis.base for state in model.states.values() for axis in state.axes}
     strata = [printable(_labels(axis.name, axis.labels)) for axis in sorted(used)]
+    if common:
+        strata.insert(0, f"Every state is by {', '.join(common)}, and by any axes in its box.")
     return Chart(printable(model.title), ordered, list(arrows.values()), strata)
 
 
@@ -92,9 +95,18 @@ def _written(model: Model, name: str) -> syntax.Flow:
     return flow
 
 
-def _state_box(model: Model, name: str) -> Box:
+def _common_axes(model: Model) -> list[str]:
+    """Those that are named once, in the key. A small diagram has room to name them in every box."""
+    states = list(model.states.values())
+    if len(states) <= _FEW_STATES:
+        return []
+    return [axis.name for axis in states[0].by if all(axis in state.by for state in states)]
+
+
+def _state_box(model: Model, name: str, common: list[str]) -> Box:
     state = model.states[name]
-    lines = [Line(_short(name), "name"), *_details([", ".join(axis.name for axis in state.by)])]
+    axes = ", ".join(axis.name for axis in state.by if axis.name not in common)
+    lines = [Line(_short(name), "name"), *_details([axes])]
     return Box(name, "state", lines, tooltips=[printable(state.description or name)])
 
 

@@ -83,9 +83,8 @@ def _box(box: Box, frame: Rectangle) -> str:
     elements += _text(box.lines, middle, top, "middle")
     if box.within:
         rule = top + text_size(box.lines)[1] + PADDING / 2
-        elements.append(
-            f'<path d="M{frame.x:.1f} {rule:.1f}h{frame.width:.1f}" stroke="{STROKES[box.kind]}" opacity="0.35"/>'
-        )
+        line = f"M{frame.x:.1f} {rule:.1f}h{frame.width:.1f}"
+        elements.append(f'<path d="{line}" stroke="{STROKES[box.kind]}" opacity="0.35"/>')
         elements += _text(box.within, middle, rule + PADDING / 2, "middle")
     return _grouped(box.kind, box.tooltips, elements)
 

@@ -57,7 +57,7 @@ def _ems(text: str) -> float:
 
 
 def place(chart: Chart) -> list[Part]:
-    """The connected parts, largest first, set in rows."""
+    """The connected parts, largest first."""
     graph: nx.Graph[Box] = nx.Graph()
     graph.add_nodes_from(chart.boxes)
     graph.add_edges_from((arrow.source, arrow.target) for arrow in chart.arrows)
@@ -69,14 +69,26 @@ def place(chart: Chart) -> list[Part]:
         layering = arrange(len(boxes), [(numbers[arrow.source], numbers[arrow.target]) for arrow in arrows])
         part = _part(boxes, arrows, layering, upright=False)
         parts.append(part if part.width <= PAGE_WIDTH else _part(boxes, arrows, layering, upright=True))
-    room = max([PAGE_WIDTH * 0.8, *(part.width for part in parts)])
-    x = y = bottom = 0.0
-    for part in parts:
-        if x + part.width > room:
-            x, y = 0, bottom + _BETWEEN_PARTS
-        part.corner = x, y
-        x, bottom = x + part.width + _BETWEEN_PARTS, max(bottom, y + part.height)
+    _pack(parts)
     return parts
+
+
+def _pack(parts: list[Part]) -> None:
+    """Small parts go in a column beside an upright first part while they fit, and the rest in rows below."""
+    if not parts:
+        return
+    first, *others = parts
+    room, left = max(PAGE_WIDTH, first.width), first.width + _BETWEEN_PARTS
+    beside = x = 0.0
+    y = bottom = first.height + _BETWEEN_PARTS
+    for part in others:
+        if first.upright and left + part.width <= room and beside + part.height <= first.height:
+            part.corner, beside = (left, beside), beside + part.height + _BETWEEN_PARTS
+            continue
+        if x + part.width > room:
+            x, y = 0, bottom
+        part.corner = x, y
+        x, bottom = x + part.width + _BETWEEN_PARTS, max(bottom, y + part.height + _BETWEEN_PARTS)
 
 
 def _part(boxes: list[Box], arrows: list[Arrow], layering: Layering, upright: bool) -> Part:

@@ -1,6 +1,6 @@
 """A layered layout of a connected directed graph (Sugiyama, Tagawa and Toda 1981).
 
-Nodes take the even layers. An edge has a slot in every layer that it crosses, and one of them holds its label,
+Nodes take the even layers. An edge has a slot in every layer that it crosses, and one holds its label,
 so nothing is ever drawn over anything else. Whether layers are rows or columns is the caller's choice.
 """
 
@@ -8,14 +8,14 @@ import random
 from bisect import bisect_right, insort
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import networkx as nx
 
 Edge = tuple[int, int]
 
 #: Slots times attempts. It bounds the time that a large model takes.
-_EFFORT, _MOST_ATTEMPTS = 6000, 40
+_EFFORT, _MOST_ATTEMPTS = 8000, 60
 
 
 @dataclass(eq=False)
@@ -49,14 +49,14 @@ def arrange(count: int, edges: Sequence[Edge]) -> Layering:
         tried = list(edges)
         if attempt:
             chance.shuffle(tried)
-        ranks = _ranks(count, _forward(count, tried))
+        ranks = _ranks(count, _forward(count, tried, passes=attempt % 3))
         layering = _slots(ranks, edges)
         for layer in layering.layers if attempt else ():
             chance.shuffle(layer)
         crossings = _untangle(layering.layers)
         slots = sum(map(len, layering.layers))
         backward = sum(ranks[source] > ranks[target] for source, target in edges)
-        cost = crossings + slots / 10 + len(layering.layers) / 2 + 2 * backward
+        cost = crossings + slots / 10 + len(layering.layers) / 2 + 3 * backward
         if cost < lowest:
             best, lowest = layering, cost
         spent += slots
@@ -66,17 +66,27 @@ def arrange(count: int, edges: Sequence[Edge]) -> Layering:
     return best
 
 
-def _forward(count: int, edges: list[Edge]) -> list[Edge]:
-    """The edges, with those turned round that close a circle in a depth-first walk."""
+def _forward(count: int, edges: list[Edge], passes: int) -> list[Edge]:
+    """The edges, with as few turned round as a depth-first walk and then single moves can manage."""
     graph: nx.DiGraph[int] = nx.DiGraph()
     graph.add_nodes_from(range(count))
     graph.add_edges_from(edges)
-    finished = {node: place for place, node in enumerate(nx.dfs_postorder_nodes(graph))}
-    return [(a, b) if finished[a] > finished[b] else (b, a) for a, b in edges]
+    order = list(nx.dfs_postorder_nodes(graph))[::-1]
+    for node in passes * [node for node in order if node]:
+        was = order.index(node)
+        order.remove(node)
+        # How many more edges point backward for each node that this one is put after.
+        changes = (graph.has_edge(node, other) - graph.has_edge(other, node) for other in order)
+        backward = [0, *accumulate(changes)]
+        # Nothing moves ahead of the start.
+        allowed = [was, *range(order.index(0) + 1, count)]
+        order.insert(min(allowed, key=backward.__getitem__), node)
+    place = {node: place for place, node in enumerate(order)}
+    return [(a, b) if place[a] < place[b] else (b, a) for a, b in edges]
 
 
 def _ranks(count: int, edges: list[Edge]) -> list[int]:
-    """Each node as early as it can be; then moved down wherever that shortens more edges than it stretches."""
+    """Each node as early as it can be; then later, if that shortens more edges than it stretches."""
     graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
     graph.add_nodes_from(range(count))
     graph.add_edges_from(edges)
@@ -106,7 +116,7 @@ def _slots(ranks: list[int], edges: Sequence[Edge]) -> Layering:
 
 
 def _untangle(layers: list[list[Slot]]) -> int:
-    """Sorts each layer by its neighbours' places, down and up in turn. Returns the crossings that are left."""
+    """Sorts each layer by its neighbours' places, down and up in turn. Gives the crossings left."""
     for layer in layers:
         _number(layer)
     best, fewest = [list(layer) for layer in layers], _crossings(layers)
@@ -155,43 +165,43 @@ def _crossings(layers: list[list[Slot]]) -> int:
 
 
 def spread(layers: list[list[Slot]], gap: float) -> None:
-    """Gives each slot its distance along its layer, keeping their order and pulling edges straight."""
-    rounds = max(4, min(120, 20 * _EFFORT // sum(map(len, layers))))
-    for layer in layers:
-        _settle(layer, [(0.0, 1.0)] * len(layer), gap)
-    for turn in range(rounds):
-        # Weights that fall with distance make a few edges bend a lot, rather than all of them a little.
-        softness = 200 * (1 - turn / rounds) ** 3 + 0.5
-        for layer in layers if turn % 2 else reversed(layers):
-            _settle(layer, [_wish(slot, softness) for slot in layer], gap)
-    least = min(layer[0].at - layer[0].before for layer in layers if layer)
-    for slot in (slot for layer in layers for slot in layer):
-        slot.at -= least
+    """Gives each slot its distance along its layer, keeping their order and pulling edges straight.
 
+    It is the linear program of Gansner, Koutsofios, North and Vo (1993): the least sideways travel in all.
+    """
+    from scipy.optimize import linprog
+    from scipy.sparse import coo_array
 
-def _wish(slot: Slot, softness: float) -> tuple[float, float]:
-    """Where its neighbours pull a slot, and how hard."""
-    pulls = [
-        (other.at, (1 if slot.is_node or other.is_node else 3) / (abs(other.at - slot.at) + softness))
-        for other in slot.above + slot.below
-    ] or [(slot.at, 1.0)]
-    weight = sum(pull for _, pull in pulls)
-    return sum(at * pull for at, pull in pulls) / weight, weight
+    numbers = {slot: number for number, slot in enumerate(slot for layer in layers for slot in layer)}
+    # A slight pull towards the edge of the page closes gaps that nothing else would.
+    costs = [1e-3] * len(numbers)
+    terms: list[tuple[int, int, float]] = []
+    ceilings: list[float] = []
 
+    def at_most(ceiling: float, *weights: tuple[int, float]) -> None:
+        terms.extend((len(ceilings), unknown, weight) for unknown, weight in weights)
+        ceilings.append(ceiling)
 
-def _settle(layer: list[Slot], wishes: list[tuple[float, float]], gap: float) -> None:
-    """The nearest places to those wished for at which nothing overlaps, by pooling adjacent violators."""
-    offsets = [0.0]
-    for first, second in pairwise(layer):
-        offsets.append(offsets[-1] + first.after + gap + second.before)
-    pools: list[tuple[float, float, int]] = []
-    for (wish, weight), offset in zip(wishes, offsets, strict=False):
-        at, size = wish - offset, 1
-        while pools and pools[-1][0] > at:
-            other_at, other_weight, other_size = pools.pop()
-            at = (at * weight + other_at * other_weight) / (weight + other_weight)
-            weight, size = weight + other_weight, size + other_size
-        pools.append((at, weight, size))
-    starts = (at for at, _, size in pools for _ in range(size))
-    for slot, start, offset in zip(layer, starts, offsets, strict=False):
-        slot.at = start + offset
+    def pull(first: Slot, second: Slot, cost: float, slack: float) -> None:
+        for a, b in ((first, second), (second, first)):
+            at_most(slack, (numbers[a], 1), (numbers[b], -1), (len(costs), -1))
+        costs.append(cost)
+
+    for first, second in (pair for layer in layers for pair in pairwise(layer)):
+        at_most(-(first.after + gap + second.before), (numbers[first], 1), (numbers[second], -1))
+    for upper, lower in ((slot, lower) for slot in numbers for lower in slot.below):
+        node = upper if upper.is_node else lower
+        if node.is_node:
+            # Anywhere along a box's side is straight, though its middle is best.
+            pull(upper, lower, 1, max(node.before - gap, 0))
+            pull(upper, lower, 0.2, 0)
+        else:
+            pull(upper, lower, 8, 0)
+    places = [slot.before for slot in numbers]
+    if terms:
+        rows, columns, weights = zip(*terms, strict=True)
+        bounds = [(least, None) for least in places + [0] * (len(costs) - len(places))]
+        matrix = coo_array((weights, (rows, columns)), shape=(len(ceilings), len(costs)))
+        places = linprog(costs, matrix, ceilings, bounds=bounds).x.tolist()
+    for slot, place in zip(numbers, places, strict=False):
+        slot.at = place

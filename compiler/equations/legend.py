@@ -1,0 +1,53 @@
+"""What the signs in the equations mean. A document explains only those that it uses."""
+
+from collections.abc import Iterator
+
+from epiloom.compiler.equations.markup import Paragraph, Prose
+from epiloom.compiler.equations.tex import atom
+
+_MEANINGS = {
+    "strata": "Subscripts are strata. Labels compare in the order listed. A flow or a group that is written"
+    " without one of its indices is summed over it.",
+    "iverson": "$[c]$ is 1 where the condition $c$ holds, and 0 elsewhere.",
+    "table": r"$(x, y, \ldots)_i$ takes one value for each label of $i$, in order.",
+    "next": "$i - 1$ is the label before $i$.",
+    "member": "$f^{X}$ is the part of a group's flow $f$ that leaves its member $X$. Any further strata of "
+    "$X$ are treated alike.",
+    "reaching": r"$f^{\to X}$ is the part of the flow $f$ that reaches $X$.",
+    "entering": r"$\operatorname{entering}(X)$ and $\operatorname{leaving}(X)$ are the people per time who "
+    "move into and out of $X$, by any flow. Moves within $X$ do not count.",
+    "prob": r"$X^{\ast}$ is the people in $X$ as a flow's phase finds them, once that phase's stays and "
+    "scheduled counts have taken theirs. The chances of leaving one cell are outcomes of one draw.",
+    "rate": r"$X^{\dagger} = X^{\ast} (1 - e^{-h \Delta t}) / (h \Delta t)$, where $h$ is the sum of the "
+    r"rates out of the cell in that phase, and $X^{\ast}$ is its people as those flows find them.",
+    "count": "A scheduled count is an offer: it never takes more people than are there, nor more than its "
+    "limits allow. It is shared among the cells that it is summed over by their size, unless an order is "
+    "stated.",
+    "stay": r"$\operatorname{stay}(f)$ is the time for which a person stays in a state before the flow $f$ "
+    "takes them. The flow is the people per time whose stay ends.",
+    "pulse": r"$\operatorname{pulse}(T)$ is a unit impulse at time $T$. $\operatorname{pulse}(T, P)$ repeats"
+    " it with period $P$.",
+    "admitted": r"$\operatorname{admitted}(r)$ is the share of those who need the resource $r$ for whom it "
+    "has room. All have an equal chance, and nobody is evicted.",
+    "steps": r"$\operatorname{steps}(t_1 \mapsto x_1, \ldots)$ is $x_k$ from time $t_k$ until the next, and "
+    "$x_1$ before the first.",
+    "linear": r"$\operatorname{linear}(t_1 \mapsto x_1, \ldots)$ joins its points by straight lines, and is "
+    "level outside them.",
+    "radius": r"$\operatorname{radius}$ is the leading eigenvalue of a matrix, whose indices are its "
+    "subscripts.",
+    "annuity": r"$\operatorname{annuity}(L, r)$ is the length of $L$, discounted within itself at the yearly"
+    " rate $r$.",
+    "logistic": r"$\operatorname{logistic}(x) = 1 / (1 + e^{-x})$.",
+    "new": r"$t_{\mathrm{last}}$ is the time of the previous row of results.",
+    "peak": r"$\operatorname{peak}(x)$ is the largest value of $x$ over the rows of results so far.",
+    "data": r"$\operatorname{data}$ is the contents of a file.",
+}
+
+
+def prose(text: str) -> Prose:
+    """Our own wording, with its mathematics between dollar signs."""
+    return [atom(part) if place % 2 else part for place, part in enumerate(text.split("$"))]
+
+
+def legend(used: set[str]) -> Iterator[Paragraph]:
+    return (Paragraph(prose(meaning)) for key, meaning in _MEANINGS.items() if key in used)

@@ -1,0 +1,75 @@
+"""`epiloom diff`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.cli.output import print_code, print_json
+from epiloom.compiler.diagnostics import printable
+
+if TYPE_CHECKING:
+    from epiloom.compiler.differences import Difference
+
+_MOST_CELLS, _LONGEST = 8, 200
+
+
+@app.command()
+def diff(
+    first: Annotated[
+        str, typer.Argument(metavar="A", help="The path of a spec, or the name of a bundled one.")
+    ],
+    second: Annotated[str | None, typer.Argument(metavar="[B]", help="Another. Default: A again.")] = None,
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option("--scenario", metavar="NAME", help="Give two, for A and for B; or one, for both."),
+    ] = None,
+    data: options.Data = None,
+    json: options.Json = False,
+) -> None:
+    """Show what two specs, or two scenarios, differ in: by meaning, and not by text."""
+    from dataclasses import asdict
+
+    from epiloom.compiler.differences import differences
+    from epiloom.model import load
+
+    chosen = options.names(scenario) or []
+    if len(chosen) > 2 or (second is None and len(chosen) < 2):
+        raise typer.BadParameter("name two specs, or one spec and two scenarios: --scenario X --scenario Y")
+    before = load(first, data).spec
+    after = before if second is None else load(second, data).spec
+    found = differences(before, after, (chosen[0], chosen[-1]) if chosen else None)
+    if json:
+        print_json([{"change": each.change, **asdict(each)} for each in found])
+        return
+    sides = [first, second or first]
+    if chosen:
+        sides = [f"{sides[0]}, scenario {chosen[0]}", f"{sides[1]}, scenario {chosen[-1]}"]
+    lines = [f"--- {sides[0]}", f"+++ {sides[1]}", *(line for each in found for line in _lines(each))]
+    count = f"{len(found)} difference{'s' * (len(found) > 1)}" if found else "no difference in meaning"
+    print_code("\n".join(map(printable, [*lines, "", count])), "diff")
+
+
+def _lines(difference: "Difference") -> Iterator[str]:
+    yield ""
+    yield f"{difference.kind} {difference.name}".strip() + (f": {difference.part}" if difference.part else "")
+    cells = difference.cells
+    if difference.before == difference.after:
+        yield f"  {_cut(difference.before or '', True)}"
+        if not cells:
+            yield "  is written the same, but what it refers to or reads from a file differs"
+    else:
+        for mark, text in (("-", difference.before), ("+", difference.after)):
+            if text is not None:
+                yield f"{mark} {_cut(text, bool(cells) or difference.change != 'changed')}"
+    for labels, before, after in cells[:_MOST_CELLS]:
+        yield f"    {labels or 'value'}: {before:.12g} -> {after:.12g}"
+    if len(cells) > _MOST_CELLS:
+        yield f"    and {len(cells) - _MOST_CELLS:,} more cells, which --json lists"
+
+
+def _cut(text: str, allowed: bool) -> str:
+    """Never where the end may be all that tells two texts apart."""
+    return f"{text[:_LONGEST]} ..." if allowed and len(text) > _LONGEST else text

@@ -1,0 +1,39 @@
+"""`epiloom equations`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.cli.documents import chosen_format, deliver
+
+_SUFFIXES = {".md": "markdown", ".tex": "latex"}
+
+
+class Format(StrEnum):
+    markdown = "markdown"
+    latex = "latex"
+
+
+@app.command()
+def equations(
+    spec: options.Spec,
+    format_: Annotated[
+        Format | None, typer.Option("--format", help="Default: that of --out, or markdown.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Save as .md or .tex.")] = None,
+    engine: options.Engine = None,
+    data: options.Data = None,
+) -> None:
+    """State the model as mathematics, with tables of its states and params."""
+    from dataclasses import replace
+
+    from epiloom.compiler.equations import latex, markdown
+
+    chosen = chosen_format(format_, out, _SUFFIXES)
+    model = options.load(spec, data).spec
+    model = replace(model, engine=engine.value) if engine else model
+    deliver(latex(model) if chosen == "latex" else markdown(model), out, str(chosen))

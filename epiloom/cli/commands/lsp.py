@@ -1,0 +1,25 @@
+"""`epiloom lsp`."""
+
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from epiloom.cli import options
+from epiloom.cli.app import app
+from epiloom.compiler.diagnostics import fault
+
+
+@app.command()
+def lsp(
+    data: options.Data = None,
+    stdio: Annotated[bool, typer.Option("--stdio", hidden=True, help="Some editors always pass it.")] = True,
+) -> None:
+    """Serve an editor over standard input and output: errors as you type, hover, completion and more."""
+    if find_spec("pygls") is None:
+        hint = "install it with `pip install 'epiloom[lsp]'`"
+        raise fault("bad-request", None, hint, what="the language server needs the package pygls")
+    from epiloom.lsp.server import server
+
+    server.data = data and data.expanduser()
+    server.start_io()

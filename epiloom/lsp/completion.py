@@ -1,0 +1,153 @@
+"""What may be typed at a place. The statement is unfinished, so this reads its tokens and not its tree."""
+
+from dataclasses import dataclass
+
+from epiloom.compiler import syntax
+from epiloom.compiler.dimensions import UNITS
+from epiloom.compiler.expressions import Axis
+from epiloom.compiler.lexer import Token, sentences, tokens
+from epiloom.compiler.model import ENGINES
+from epiloom.compiler.scope import RESERVED, Scope
+from epiloom.compiler.source import Source
+from epiloom.compiler.syntax_errors import FORMS
+from epiloom.lsp.analysis import Analysis
+from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
+
+FUNCTIONS = (
+    "abs annuity cos entering exp floor leaving linear log logistic max min new peak radius read sin sqrt "
+    "steps sum total"
+)
+_WORDS = {
+    "flow": "outside split copy rest rate prob count after at every priority limit needs gamma erlang fixed",
+    "param": "by in range to standin normal lognormal gamma beta uniform triangular exponential halfnormal",
+    "observe": "by from covering normal poisson negbin binomial",
+    "scenario": "from against",
+    "resource": "held by",
+    "discount": "cost health every",
+    "evaluate": "from to",
+    **dict.fromkeys(("state", "let", "output"), "by"),
+    **dict.fromkeys(("cost", "daly", "qaly"), "in on at every"),
+}
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    text: str
+    #: A statement's keyword for what it declares; or `label`, `function`, `unit` or `keyword`.
+    kind: str
+    detail: str = ""
+
+
+def spelt(label: str) -> str:
+    return label if label.isidentifier() and label not in RESERVED | {"else"} else f'"{label}"'
+
+
+def complete(analysis: Analysis, offset: int) -> tuple[int, list[Suggestion]]:
+    """Where the word being typed starts, and what it might become."""
+    text = analysis.source.text
+    line_start = text.rfind("\n", 0, offset) + 1
+    start = offset
+    for token in tokens(Source(text[line_start:offset], "")):
+        if token.kind == "comment":
+            return offset, []
+        is_open_quote = (token.kind, token.text) == ("stray", '"')
+        if is_open_quote or (token.kind == "word" and line_start + token.span.end == offset):
+            start = line_start + token.span.start
+            break
+    before = [list(each.tokens) for each in sentences(Source(text[:start], ""))][-1:]
+    if start == line_start or not before:
+        return start, [Suggestion(keyword, "keyword") for keyword in FORMS]
+    return start, _suggestions(analysis, before[0])
+
+
+def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
+    scope, words = analysis.scope, ['"' if token.kind == "string" else token.text for token in before]
+    opened = _open_brackets(words)
+    inside = words[opened[-1]] if opened else ""
+
+    def declared(*keywords: str) -> list[Suggestion]:
+        names = scope.named(*keywords) if keywords else scope.declarations
+        return [
+            Suggestion(n, scope.declarations[n].keyword, analysis.summary(Symbol("name", n))) for n in names
+        ]
+
+    if axis := _label_axis(scope, words, opened):
+        labels = [Suggestion(spelt(label), "label", f"label of {axis}") for label in axis.labels]
+        return labels + [each for each in declared("param") if scope.holds(each.text) == axis]
+    is_index = inside == "[" and (before[opened[-1] - 1].kind == "word" or words[opened[-1] - 1] in ")]")
+    list_start = _list_start(words)
+    if (is_index and words[-1] in ("[", ",")) or words[-1] == "priority":
+        return declared("strata")
+    if list_start is not None and words[list_start] == "by" and words[0] != "resource" and not opened:
+        return declared("strata")
+    if len(words) == 1 and words[0] in ("engine", "accrue"):
+        choices = ENGINES if words[0] == "engine" else ("start", "end", "midpoint")
+        return [Suggestion(choice, "keyword") for choice in choices]
+    if words[0] == "scenario" and words[-1] in ("from", "against"):
+        names = (each.name.text for each in scope.spec.statements if isinstance(each, syntax.Scenario))
+        return [Suggestion(name, "scenario") for name in names]
+    if words[0] in ("scenario", "estimate") and words[-1] in (":", ",", "estimate") and not opened:
+        return declared("param")
+    if words[-1] == "needs":
+        return declared("resource")
+    keywords = f"{_WORDS.get(words[0], '')} if then else and or not t pi".split()
+    return [
+        *declared(),
+        *(Suggestion(name, "function") for name in FUNCTIONS.split()),
+        *(Suggestion(unit, "unit") for unit in filter(None, [*UNITS, scope.currency])),
+        *(Suggestion(word, "keyword") for word in keywords),
+    ]
+
+
+def _open_brackets(words: list[str]) -> list[int]:
+    opened = []
+    for place, word in enumerate(words):
+        if word in ("(", "[", "{"):
+            opened.append(place)
+        elif word in (")", "]", "}") and opened:
+            opened.pop()
+    return opened
+
+
+def _list_start(words: list[str]) -> int | None:
+    """The place of the word before a list, `a, b,`, whose next item is being typed."""
+    place = len(words) - 1
+    while place >= 2 and words[place] == ",":
+        place -= 2
+    return place if words[place] != "," else None
+
+
+def _label_axis(scope: Scope, words: list[str], opened: list[int]) -> Axis | None:
+    """The axis of the label that comes next, if one does."""
+    if opened and words[opened[-1]] == "{" and words[-1] in ("{", ","):
+        by = _axes_of_table(scope, words[: opened[0]])
+        depth = sum(words[place] in "[{" for place in opened) - 1
+        return scope.axes.get(by[depth].rstrip("'")) if depth < len(by) else None
+    start = _list_start(words)
+    if start is None or start < 2:
+        return None
+    if words[start] == "(" and words[start - 1] == "=":
+        return scope.holds(words[start - 2])
+    if start < len(words) - 1 and words[start - 2] != "priority":
+        return None
+    # In `param x by age = `, the axis is no selector: a number follows.
+    selects = opened or words[0] == "scenario" or words[start - 2] in ("priority", "in")
+    return (
+        scope.holds(words[start - 1])
+        if words[start] in COMPARISONS or (words[start] == "=" and selects)
+        else None
+    )
+
+
+def _axes_of_table(scope: Scope, head: list[str]) -> list[str]:
+    """From the words before a table: the `by` of the statement itself, or of the name that it sets."""
+    if "=" not in head:
+        return []
+    if "by" in head[: head.index("=")]:
+        return [
+            word for word in head[head.index("by") + 1 : head.index("=")] if word.rstrip("'") in scope.axes
+        ]
+    if head[0] == "init":
+        return [axis for axis in table_axes(scope, head[1]) if axis not in head]
+    last = len(head) - 1 - head[::-1].index("=")
+    return list(table_axes(scope, head[last - 1]))
