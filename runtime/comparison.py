@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.model import Model
 from epiloom.compiler.source import Span
+from epiloom.runtime.faults import warn
 from epiloom.runtime.requests import Names, chosen
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def cost_lines(model: Model, costs: Names) -> tuple[str, ...]:
 
 
 def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
-    """The scenarios that are ranked together, by their comparator. The rest, under None, are ranked among themselves."""
+    """The scenarios that are ranked together, by their comparator. The rest are together under None."""
     groups: dict[str | None, list[str]] = {}
     comparators = {model.scenarios[name].against for name in scenarios}
     for name in scenarios:
@@ -40,7 +41,7 @@ def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list
 
 
 def decisions(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, list[str]]:
-    """Each group of rivals by its comparator, which comes first. Where none is named, it is the first in the spec."""
+    """Each group of rivals by its comparator, which comes first. Unless named, it is the spec's first."""
     in_order = [name for name in model.scenarios if name in scenarios]
     groups = comparisons(model, in_order) if against is None else {against: in_order}
     return {
@@ -58,6 +59,11 @@ def comparators(model: Model, scenarios: Sequence[str], against: str | None = No
 
 def with_comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> tuple[str, ...]:
     """A scenario that names a comparator means nothing without it."""
+    if against in model.scenarios:
+        groups = comparisons(model, list(model.scenarios))
+        rivals = {name for group in groups.values() if against in group for name in group}
+        if strangers := [name for name in scenarios if name not in rivals]:
+            warn(diagnostic("other-comparator", None, against=against, scenarios=listing(strangers, most=8)))
     needed = chosen(against, model.scenarios, "scenario") or (
         model.scenarios[name].against for name in scenarios
     )

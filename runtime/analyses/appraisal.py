@@ -10,7 +10,7 @@ from epiloom.runtime import comparison
 from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios
-from epiloom.runtime.economics import net_benefit
+from epiloom.runtime.economics import net_benefit, pairwise
 from epiloom.runtime.economics.inputs import thresholds
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
@@ -61,7 +61,7 @@ class Appraisal:
 
     @cached_property
     def differences(self) -> pd.DataFrame:
-        """Each scenario's extra cost, health gained and outputs averted: the `value`, and its Monte Carlo `error`."""
+        """Extra cost, health gained and outputs averted: each `value`, and its Monte Carlo `error`."""
         _, points, runs = self.endings.values["cost"].shape
         # The runs of one draw are not independent of each other.
         endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
@@ -74,8 +74,21 @@ class Appraisal:
         columns = ["scenario", "quantity", "against", "value", "error", "unit"]
         return pd.DataFrame(rows, columns=columns).set_index(["scenario", "quantity"])
 
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """Each scenario's `status` and `icer` against its own comparator, whatever its other rivals do."""
+        rows = {}
+        for name, comparator in self.study.comparators.items():
+            if comparator is not None:
+                both = [comparator, name]
+                found = pairwise(self.cost[both], self.health[both], comparator).loc[name]
+                rows[name] = comparator, found["status"], found["icer"]
+        return pd.DataFrame.from_dict(rows, "index", columns=["against", "status", "icer"]).rename_axis(
+            "scenario"
+        )
+
     def net_benefit(self, wtp: Any) -> pd.DataFrame:
-        """By comparator, threshold and scenario: `net_benefit` over the comparator's, and whether it is the `best`."""
+        """By comparator, threshold and scenario: `net_benefit` over the comparator's, and who is `best`."""
         parts = {}
         for comparator, names in self.decisions.items():
             benefit = net_benefit(self.cost[names], self.health[names], thresholds(wtp).unique(), comparator)
@@ -91,11 +104,11 @@ class Appraisal:
 
     @cached_property
     def years(self) -> pd.DataFrame:
-        """By scenario and year, undiscounted: each line, their `total`, and its `impact` over the comparator's."""
+        """By scenario and year, undiscounted: each line, the `total`, and the `impact` on the budget."""
         return budget_impact(self.study)
 
     def tables(self, wtp: Any = None, years: bool = True) -> dict[str, pd.DataFrame]:
-        tables = {"cea": self.table, "differences": self.differences}
+        tables = {"cea": self.table, "differences": self.differences, "pairs": self.pairs}
         if wtp is not None:
             tables["net_benefit"] = self.net_benefit(wtp)
         return tables | {"cost_by_line": self.lines} | ({"cost_by_year": self.years} if years else {})

@@ -23,7 +23,7 @@ _LEAST_ROWS = 20
 
 
 class Curves:
-    """`count` curves of each of `scenarios`, each the mean of `runs` runs, on as many rows as fit in memory."""
+    """`count` curves for each scenario, each the mean of `runs` runs, on as many rows as fit in memory."""
 
     def __init__(self, study: Study, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
         self.study, self.scenarios, self.count, self.runs = study, tuple(scenarios), count, runs

@@ -37,7 +37,7 @@ class Measure:
 
 @dataclass(frozen=True)
 class Endings:
-    """A point is one set of params: a draw, or a place on a grid. The stochastic engine runs each many times."""
+    """A point is one set of params, such as a draw. The stochastic engine runs each many times."""
 
     model: Model
     scenarios: tuple[str, ...]
@@ -76,7 +76,7 @@ class Endings:
         return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
 
     def measures(self, scenario: str, comparator: str | None, wtp: float | None = None) -> dict[str, Measure]:
-        """The scenario's own amounts; then, against a comparator, their differences, the ICER and net benefit."""
+        """The scenario's own amounts; with a comparator, the differences, ICER and net benefit."""
         own, found = self._means(scenario), []
         for name, values in own.items():
             title = f"{name.upper()}s" if name in ("daly", "qaly") else name

@@ -76,9 +76,9 @@ class Sweep:
         return self.table[name].unstack(1, sort=False)
 
     def panels(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
-        """For a reader: a title, the outcome with the first param across, and words for the cells without one.
+        """A title, the outcome with the first param across, and words for the cells without one.
 
-        Only a scenario that costs more and gains health keeps its ICER: a ratio of two savings reads the other way.
+        Only a costlier gain keeps its ICER: money saved for health lost reads the other way round.
         """
         scenarios, (first, *others) = list(self.table.index.unique(0)), self.axes
         words = pd.Series("", self.table.index) if self.status is None else self.status
@@ -131,7 +131,7 @@ def sweep(
     listed = {key: _listed(key, values) for key, values in vary.items()}
     points = math.prod(map(len, listed.values()))
     if points * study.runs > MOST_POINTS:
-        what = f"a sweep takes at most {MOST_POINTS:,} runs of each scenario, and this has {points * study.runs:,}"
+        what = f"a sweep takes at most {MOST_POINTS:,} runs a scenario, not {points * study.runs:,}"
         raise fault("bad-request", None, what=what)
     axes = [_axis(study.model, study.base, key, values) for key, values in listed.items()]
     params = _on_the_grid(study.base, axes)

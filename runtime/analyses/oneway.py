@@ -62,12 +62,12 @@ class OneWay:
     label: str
     base: float
     wtp: float | None
-    #: By param, widest swing first: its `value`, `low_value` and `high_value` in its `unit`; the outcome at those
-    #: bounds, `low` and `high`; and with costs and health, the status and ICER there.
+    #: By param, widest swing first: its `value`, `low_value` and `high_value` in its `unit`; the outcome
+    #: at those bounds, `low` and `high`; and with costs and health, the status and ICER there.
     table: pd.DataFrame
     #: The scenario with the highest net benefit at `wtp`, with every param at its own value.
     best: str | None
-    #: Each place within a range where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
+    #: Where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
     switches: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -108,7 +108,7 @@ def dsa(
     against: str | None = None,
     **options: Any,
 ) -> OneWay:
-    """The outcome is of the first scenario after the comparator. The decision is among all that are chosen."""
+    """The outcome is of the first scenario after the comparator. The decision is among them all."""
     names = one_decision(programs, scenarios, against, MOST_RIVALS)
     asked = chosen(scenarios, programs.model.scenarios, "scenario")
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])

@@ -264,7 +264,7 @@ class Uncertainty:
         return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
 
     def thresholds(self, wtp: Any = None, steps: int = 50) -> list[float]:
-        """A round grid from 0 that takes in `wtp`, and the thresholds at which the first decision is in doubt."""
+        """A round grid from 0 to twice the largest of `wtp`, or else twice the first decision's highest ICER."""
         analysis = next(iter(self.decisions.values()))
         extra_cost, extra_effect = (
             t.sub(t.iloc[:, 0], axis=0).abs() for t in (analysis.cost, analysis.effect)
@@ -313,7 +313,7 @@ class Uncertainty:
         return {name: pd.concat(parts, names=["against"]) for name, parts in found.items() if parts}
 
     def plot(self, figure: str | None = None, wtp: Any = None) -> "Figure":
-        """One of `FIGURES`. `all` is the four about the decision; without costs and health, there is only `bands`."""
+        """One of `FIGURES`. `all` is the four about the decision; without costs there is only `bands`."""
         from epiloom.runtime import plots
 
         endings = self.endings

@@ -28,7 +28,7 @@ Watcher = Callable[[Simulation, Piece], None]
 
 
 class Study:
-    """What every analysis starts from: the scenarios, their comparators, the costs that count, and the settings."""
+    """What every analysis starts from: scenarios, their comparators, the costs that count, and settings."""
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class Study:
             raise fault("bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}")
 
     def remark(self, varied: Iterable[str] = ()) -> None:
-        """Warns of what the caller should know, such as stand-in inputs, or params that a scenario holds still."""
+        """Warns of stand-in inputs, of varied params that a scenario holds still, and the like."""
         for each in remarks(self.model, self.request):
             warn(each)
         # A comparator that turns a programme off is meant to hold its params still.
@@ -151,7 +151,7 @@ class Study:
                 yield name, unit, each
 
     def _reads_rows(self) -> bool:
-        """Whether the last row depends on the others, as a peak does, or the people moved since the row before."""
+        """Whether the last row depends on the others, as a peak or a flow's count does."""
         definitions = self.model.definitions
         return any(
             name in self.model.flows or (name in definitions and definitions[name].value.reads & Reads.ROWS)
@@ -180,7 +180,7 @@ class Study:
                 yield replace(request, params=one, runs=self.runs, settings=settings), point * self.runs
 
     def _moves_the_clock(self, params: Params) -> bool:
-        """Runs in lanes share their rows, so points that differ in the horizon or the step must go one by one."""
+        """Runs in lanes share their rows, so points that differ in horizon or step go one by one."""
         if (timeline := self.model.timeline) is None:
             return False
         values = apply_overrides(self.model, params.items())

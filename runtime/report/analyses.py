@@ -115,7 +115,7 @@ def _one_way(result: OneWay) -> Iterator[Any]:
     table, written = result.table, result.written()
     first = table.iloc[0]
     subject = f"“{result.scenario}”" + (f" against “{result.against}”" if result.against else "")
-    words = f"Each input was moved to the ends of its range, to see what becomes of {result.label} for {subject}. "
+    words = f"Each input was moved to the ends of its range. The result is {result.label}, for {subject}. "
     if first["swing"] > 0:
         words += (
             f"It is {rounded(result.base)} in the base case, and {table.index[0]} moves it most: "

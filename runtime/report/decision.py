@@ -69,21 +69,21 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
     efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
     # Scenarios that tie stand at one point of the frontier.
     steps = [(icer, list(rows.index)) for icer, rows in efficient.groupby(efficient["icer"].fillna(0))]
-    among = f"Of {in_words(focus)}, "
     if wtp is not None:
         chosen = [names for icer, names in steps if icer <= wtp][-1]
-        yield Text(f"{among}{_is_best(chosen)} at a willingness to pay of {number(wtp, 6)} {unit}.", "lead")
+        when = f"at a willingness to pay of {number(wtp, 6)} {unit}"
     elif len(steps) == 1:
-        chosen = steps[0][1]
-        yield Text(
-            f"{among}{_is_best(chosen)} at any willingness to pay: none costs less or gives more health.",
-            "lead",
-        )
+        chosen, when = steps[0][1], "at any willingness to pay: no other costs less or gives more health"
     else:
         icer, chosen = steps[-1]
-        yield Text(
-            f"{among}{_is_best(chosen)} if the willingness to pay is above {number(icer)} {unit}.", "lead"
-        )
+        when = f"if the willingness to pay is above {number(icer)} {unit}"
+    verb = "is the best choice" if len(chosen) == 1 else "are equally the best choice"
+    yield Text(f"{in_words(chosen)} {verb} {when}.", "lead")
+    rest = len(evidence.study.scenarios) - len(focus)
+    aside = f" The model's {rest} other scenarios are no part of this choice; they are ranked below." * bool(
+        rest
+    )
+    yield Text(f"The choice is between {in_words(focus)}.{aside}")
     subject = next((name for name in (*chosen, *efficient.index, *focus) if name != focus[0]), focus[1])
     yield Text(f"“{subject}” against “{focus[0]}”", "heading")
     yield Tiles(list(_tiles(evidence, subject)))
@@ -95,10 +95,6 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
     points += _doubts(evidence, chosen[0])
     if points:
         yield Points(points)
-
-
-def _is_best(names: list[str]) -> str:
-    return f"{in_words(names)} {'is the best choice' if len(names) == 1 else 'are equally the best'}"
 
 
 def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
@@ -128,7 +124,7 @@ def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
             yield f"On average over those draws, however, “{losses.idxmin()}” does better."
     if one_way is not None and one_way.best is not None:
         for switch in one_way.switches.itertuples():
-            yield f"The best choice becomes “{switch.best}” if {switch.param} is {switch.side} {switch.shown}."
+            yield f"The best becomes “{switch.best}” if {switch.param} is {switch.side} {switch.shown}."
         if one_way.switches.empty:
             yield "The choice is the same at both ends of each input's range, taken one at a time."
     if uncertainty is None and one_way is None:
@@ -140,18 +136,26 @@ def _ranking(evidence: Evidence, names: list[str]) -> Table:
     assert appraisal is not None
     cost, health = appraisal.cost[names], appraisal.health[names]
     benefits = [economics.net_benefit(cost, health, price, names[0]) for price in evidence.thresholds[:3]]
+    # With one rival, the ICER on the frontier is the ICER against the comparator.
+    pairs = economics.pairwise(cost, health, names[0])[["status", "icer"]]
+    against = {
+        name: number(icer) if status == "costlier" else status for name, status, icer in pairs.itertuples()
+    }
+    against[names[0]] = ""
     rows = [
         [
             str(name),
             number(row["cost"]),
             number(-row["effect"] if effect == "daly" else row["effect"]),
             number(row["icer"]),
+            *[against[name]] * (len(names) > 2),
             *(number(benefit[name]) for benefit in benefits),
             _VERDICTS[row["status"]],
         ]
         for name, row in economics.frontier(cost, health).iterrows()
     ]
     header = ["Scenario", f"Cost ({endings.currency})", f"{effect.upper()}s", "ICER"]
+    header += [f"ICER against {names[0]}"] * (len(names) > 2)
     header += [f"Net benefit at {number(price, 6)}" for price in evidence.thresholds[:3]]
     caption = f"“{names[0]}” and its rivals, cheapest first"
     return Table(caption, [*header, "Verdict"], rows, range(1, len(header)))

@@ -122,7 +122,7 @@ def gather(
 
 
 def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> dict[str, Any]:
-    """The joint draw nearest to the medians, which themselves may be a poor fit where params are correlated."""
+    """The joint draw nearest to the medians, which may fit badly together where params are correlated."""
     if posterior is None:
         return {}
     from epiloom.runtime.fitting.posterior import draws_for, read_fit

@@ -130,7 +130,7 @@ def _facts(
     if not listed:
         yield "Value", "changes over time"
     elif len(listed) <= _MOST_OPEN_CELLS:
-        yield "Value", "; ".join(listed) + (f" for every {by}" if by and len(listed) == 1 else "")
+        yield "Value", "\n".join(listed) + (f" for every {by}" if by and len(listed) == 1 else "")
     else:
         yield "Value", f"{len(listed):,} values, by {by}"
     if unit := cells.unit_of(model, param)[0]:

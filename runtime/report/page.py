@@ -24,7 +24,7 @@ from epiloom.runtime.requests import Names, stand_ins
 from epiloom.runtime.simulation import Programs
 
 SUFFIXES = (".html", ".htm")
-_MOST_NAMED = 6
+_MOST_NAMED = 3
 
 
 class Loaded(Protocol):
@@ -92,12 +92,12 @@ def _noting() -> Iterator[list[Diagnostic]]:
 
 
 def _cautions(evidence: Evidence, noted: list[Diagnostic]) -> Iterator[str]:
-    if names := list(stand_ins(evidence.model, evidence.study.request.params)):
-        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-        yield (
-            f"Some inputs are stand-ins, not real data: {', '.join(names[:_MOST_NAMED])}{more}. "
-            "“Every input” says why."
-        )
+    reasons = stand_ins(evidence.model, evidence.study.request.params)
+    if len(reasons) > _MOST_NAMED:
+        first = ", ".join(list(reasons)[:_MOST_NAMED])
+        yield f"{len(reasons)} inputs are stand-ins, not real data, such as {first}. See “Every input”."
+    else:
+        yield from (f"The input {name} is a stand-in: {why.rstrip('.')}." for name, why in reasons.items())
     for each in (*evidence.model.warnings, *noted):
         if each.severity == "warning":
             message = each.message.replace("`", "")
@@ -111,7 +111,7 @@ def _fit(model: Loaded, posterior: Any) -> Section:
         "Some inputs were fitted to data. The base case takes the joint draw from that fit which is nearest "
         "to its medians, and the analysis of uncertainty takes many."
     )
-    pictures = [picture(figure, title) for title, figure in fit_figures(model, posterior).items()]
+    pictures = [picture(figure, title) for title, figure in fit_figures(model.spec, posterior).items()]
     return Section("fit", "The fit to data", [Text(words), *(Pictures([each]) for each in pictures)])
 
 

@@ -100,8 +100,10 @@ def _print_differences(result: "Appraisal") -> None:
     for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
         spread = f" ± {number(error, 2)}" if error > 0 else ""
         rows.setdefault((scenario, against), {})[quantity] = number(value) + spread
-    names = list(table.index.unique("quantity"))
-    if len(names) > 6 and len(rows) < len(names):
+    for scenario, against, status, icer in result.pairs.itertuples(name=None):
+        rows[scenario, against]["icer"] = number(icer) if status == "costlier" else status
+    names = list(next(iter(rows.values())))
+    if len(names) > 7 and len(rows) < len(names):
         header = ["", *(f"{scenario} against {against}" for scenario, against in rows)]
         print_table(header, [[n, *(row[n] for row in rows.values())] for n in names], range(1, len(header)))
     else:

@@ -48,8 +48,8 @@ def psa(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="The one table for --out: intervals (the default for .csv), cea, acceptability, evpi, evppi, "
-            "chance, draws, params or bands.",
+            help="The one table for --out: intervals (the default for .csv), cea, acceptability, evpi, "
+            "evppi, chance, draws, params or bands.",
         ),
     ] = None,
     plot: options.Plot = None,
@@ -58,7 +58,7 @@ def psa(
         typer.Option(help="What --plot draws. Default: all, or bands if there are no costs."),
     ] = None,
 ) -> None:
-    """Probabilistic analysis: intervals, the chance that each scenario is best, and the value of information."""
+    """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {
         "runs": runs,
         "keep": options.names(keep),
@@ -159,7 +159,7 @@ def _print_decision(tables: dict[str, "pd.DataFrame"], comparator: str, currency
             tables["evppi"].loc[comparator].loc[price].sort_values("evppi", ascending=False, kind="stable")
         )
         heading(
-            f"The value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
+            f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
         )
         top = partial.head(_MOST_PARAMS).itertuples(name=None)
         print_table(
