@@ -131,7 +131,9 @@ def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
         value = plain(value)
         return value.isoformat() if hasattr(value, "isoformat") else value
 
-    return [{name: cell(value) for name, value in row.items()} for row in flattened(table).to_dict("records")]
+    return [
+        {str(name): cell(value) for name, value in row.items()} for row in flattened(table).to_dict("records")
+    ]
 
 
 def save_tables(

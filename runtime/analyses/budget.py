@@ -29,7 +29,8 @@ def budget_impact(study: Study) -> pd.DataFrame:
         for name, comparator in study.comparators.items()
     ]
     *_, total, extra = distinct([*table.columns, "total", "impact"])
-    return table.assign(**{total: totals, extra: np.concatenate(impact)})
+    table[total], table[extra] = totals, np.concatenate(impact)
+    return table
 
 
 def _cost_by_year(study: Study) -> pd.DataFrame:

@@ -102,7 +102,4 @@ class Draws:
             return list(TopologicalSorter(graph).static_order())
         except CycleError as error:
             circle = error.args[1]
-            distribution = self._params[circle[0]].distribution
-            raise fault(
-                "prior-circle", distribution and distribution.span, circle=" -> ".join(circle)
-            ) from None
+            raise fault("prior-circle", self._params[circle[0]].span, circle=" -> ".join(circle)) from None

@@ -129,7 +129,7 @@ def dsa(
     shown = measures[outcome]
     if not shown.is_amount and (reason := _why_no_ratio(measures["status"].values, moves)):
         outcome, shown = "net_benefit", _net_benefit_instead(endings, focus, comparator, wtp, reason)
-    best, switches = None, []
+    best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
         best, switches = _switches(study, moves, endings, wtp)
     return OneWay(
@@ -281,7 +281,8 @@ def _switches(
     best = int(benefits[0].argmax())
     # For each move that changes the decision: net benefits at the shares of the way that have been tried.
     tried = {
-        point: {0.0: benefits[0], 1.0: benefits[point]} for point in np.flatnonzero(_lead(benefits, best) < 0)
+        point: {0.0: benefits[0], 1.0: benefits[point]}
+        for point in np.flatnonzero(_lead(benefits, best) < 0).tolist()
     }
 
     def bracket(known: Mapping[float, Array]) -> tuple[float, float, float]:

@@ -12,6 +12,7 @@ import pandas as pd
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import RunError, diagnostic, fault
 from epiloom.compiler.dimensions import DATE
+from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, cell_count
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
@@ -69,11 +70,13 @@ def psa(
     wanted = not (model.effect and "cost" in model.totals) if curves is None else curves
     kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
-        endings = study.run(varied, draws, watch=kept and kept.add, title="Running the draws")
+        endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")
     except RunError as error:
         hint = "if a draw gave a param an impossible value, bound its `~` with `low =` and `high =`"
         raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
-    result = Uncertainty(study, endings, _table_of(study, drawn.shared, draws), kept and kept.dataset())
+    result = Uncertainty(
+        study, endings, _table_of(study, drawn.shared, draws), kept.dataset() if kept else None
+    )
     if study.request.engine == "stochastic" and model.states:
         _remark_on_chance(result)
     return result
@@ -81,7 +84,7 @@ def psa(
 
 def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
     """Each cell that was drawn or given by draw, in base units."""
-    values, columns = study.base | dict(drawn), {}
+    values, columns = study.base | dict(drawn), dict[str, Array]()
     for name, param in study.model.params.items():
         if name in drawn or run_count(values[name]) > 1:
             cells = np.broadcast_to(worked_out(values, values[name], param), (draws, cell_count(param.by)))
@@ -98,7 +101,7 @@ def _remark_on_chance(result: "Uncertainty") -> None:
         deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
         shares = table["chance_share"][deciding if deciding.any() else slice(None)].dropna()
         if len(shares) and shares.max() > _TOLERABLE_CHANCE:
-            scenario, quantity = shares.idxmax()
+            scenario, quantity = shares.index[int(shares.argmax())]
             fields = {"share": f"{shares.max():.0%}", "quantity": quantity, "scenario": scenario}
             warn(diagnostic("chance-remains", None, runs=runs, **fields))
 
@@ -124,7 +127,7 @@ class Uncertainty:
         """Draw by cell, each in its declared unit, so `run` takes it as `params`."""
         model = self.study.model
         columns = {
-            cell: shown(model, model.params[cell.split("[")[0]], column)
+            cell: shown(model, model.params[str(cell).split("[")[0]], column)
             for cell, column in self._params.items()
         }
         return pd.DataFrame(columns, index=self._params.index)
@@ -158,7 +161,7 @@ class Uncertainty:
         """By comparator."""
         model, varying = self.study.model, {}
         for cell, column in self._params.items():
-            param = model.params[cell.split("[")[0]]
+            param = model.params[str(cell).split("[")[0]]
             if column.min() < column.max():
                 is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
                 varying[cell] = self.params[cell] if is_number else column
@@ -264,7 +267,7 @@ class Uncertainty:
         return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
 
     def thresholds(self, wtp: Any = None, steps: int = 50) -> list[float]:
-        """A round grid from 0 to twice the largest of `wtp`, or else twice the first decision's highest ICER."""
+        """A round grid from 0 to twice the largest of `wtp`, or of the first decision's ICERs."""
         analysis = next(iter(self.decisions.values()))
         extra_cost, extra_effect = (
             t.sub(t.iloc[:, 0], axis=0).abs() for t in (analysis.cost, analysis.effect)

@@ -123,11 +123,15 @@ class Study:
         units: dict[str, str] = {}
         done = 0
         with progress_bar(title) as progress:
+
+            def advance(jobs: int, _of: int) -> None:
+                if progress is not None:
+                    progress(done + jobs, shape[0] * shape[1])
+
             for request, first in self._requests(varied or {}, points, paired, watch is not None):
                 simulation = Simulation(self.programs, request)
                 if watch is None and not self._reads_rows():
                     simulation = Simulation(self.programs, replace(request, times=simulation.grid.rows[-1:]))
-                advance = progress and (lambda jobs, _, done=done: progress(done + jobs, shape[0] * shape[1]))
                 for piece in simulation.pieces(advance):
                     rows = [self.scenarios.index(name) for name in piece.scenarios]
                     columns = slice(first + piece.runs.start, first + piece.runs.stop)

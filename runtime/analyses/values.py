@@ -35,7 +35,7 @@ def by_cell(param: Definition, cells: Array) -> Expr:
     return given(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
-def where(param: Definition, chosen: Array, then: Expr, otherwise: Expr) -> Expr:
+def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:
     """`chosen` is by run and cell. Elsewhere the param still follows whatever it is computed from."""
     if chosen.all():
         return then

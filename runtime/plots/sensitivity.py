@@ -92,14 +92,17 @@ def responses(
     if not is_numeric:
         step = -(-len(table) // 10)
         axes.set_xticks(across[::step], [style.label(each) for each in table.index[::step]])
+    notes = (
+        (pd.DataFrame() if words is None else words).reindex_like(table).astype(object).fillna("").to_numpy()
+    )
     entries: list[tuple[Any, object]] = []
     for place, (name, column) in enumerate(table.items()):
         look = style.mark(place) | style.line(place)
         entries.append((axes.plot(across, column.to_numpy(float), **look)[0], name))
-        for at in np.flatnonzero(column.isna()) if words is not None else ():
+        for at in np.flatnonzero(column.isna()):
             axes.update_datalim([(across[at], 0)], updatey=False)
             axes.annotate(
-                style.text(words.loc[table.index[at], name]),  # type: ignore[union-attr]
+                style.text(notes[at, place]),
                 (across[at], 0.02 + 0.2 * (place % 5)),
                 xycoords=("data", "axes fraction"),
                 ha="center",

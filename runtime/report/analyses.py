@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
-
 from epiloom.runtime import plots
 from epiloom.runtime.analyses.oneway import OneWay
 from epiloom.runtime.analyses.probabilistic import Uncertainty
@@ -65,7 +63,7 @@ def costs(evidence: Evidence) -> Section | None:
         return None
     model, focus, currency = evidence.model, evidence.focus, evidence.endings.currency
     lines = evidence.appraisal.lines.loc[focus]
-    rows = [[name, *map(number, lines[name]), model.weights[name].description] for name in lines]
+    rows = [[name, *map(number, lines[name]), model.weights[name].description] for name in lines.columns]
     rows.append(["Total", *map(number, lines.sum(axis=1)), ""])
     has_words = any(row[-1] for row in rows)
     discounted = ", discounted" if "cost" in model.accounting.discount else ""
@@ -185,12 +183,12 @@ def _with_error(value: float, error: float) -> str:
 
 def _intervals(evidence: Evidence, result: Uncertainty) -> Table:
     """Differences where there is a decision, and otherwise each scenario's own results."""
-    table: pd.DataFrame = result.intervals(wtp=evidence.wtp)
+    table = result.intervals(wtp=evidence.wtp)
     is_decision, rows = evidence.appraisal is not None and len(evidence.focus) > 1, []
     for scenario, comparator in result.study.comparators.items():
         for name, measure in result.endings.measures(scenario, comparator, evidence.wtp).items():
             if measure.is_amount and measure.is_relative == is_decision:
-                row = table.loc[scenario, name]
+                row: Any = table.loc[scenario, name]
                 interval = f"{rounded(row['low'])} to {rounded(row['high'])}"
                 rows.append([measure.label, scenario, rounded(row["mean"]), rounded(row["median"]), interval])
     caption = (

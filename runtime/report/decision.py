@@ -101,7 +101,7 @@ def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
     endings, appraisal, comparator = evidence.endings, evidence.appraisal, evidence.focus[0]
     assert appraisal is not None
     pair = [comparator, subject]
-    row = economics.pairwise(appraisal.cost[pair], appraisal.health[pair], comparator).loc[subject]
+    row: Any = economics.pairwise(appraisal.cost[pair], appraisal.health[pair], comparator).loc[subject]
     cost, health = row["incremental_cost"], row["incremental_effect"]
     lost = "DALYs added" if evidence.model.effect == "daly" else "QALYs lost"
     yield rounded(abs(health)), endings.health_units if health >= 0 else lost

@@ -131,7 +131,9 @@ def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> di
     table = draws_for(model, fit, min(len(fit.draws), 2000))
     nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
     taken = {str(name).split("[")[0] for name in params}
-    return {name: table[name].to_numpy()[nearest] for name in table if name.split("[")[0] not in taken}
+    return {
+        name: table[name].to_numpy()[nearest] for name in table.columns if name.split("[")[0] not in taken
+    }
 
 
 def _affordable(study: Study, scenarios: int, runs: int | None) -> int:

@@ -104,14 +104,14 @@ def _cautions(evidence: Evidence, noted: list[Diagnostic]) -> Iterator[str]:
             yield f"{message[:1].upper()}{message[1:]}."
 
 
-def _fit(model: Loaded, posterior: Any) -> Section:
+def _fit(model: Any, posterior: Any) -> Section:
     from epiloom.runtime.fitting.plots import fit_figures
 
     words = (
         "Some inputs were fitted to data. The base case takes the joint draw from that fit which is nearest "
         "to its medians, and the analysis of uncertainty takes many."
     )
-    pictures = [picture(figure, title) for title, figure in fit_figures(model.spec, posterior).items()]
+    pictures = [picture(figure, title) for title, figure in fit_figures(model, posterior).items()]
     return Section("fit", "The fit to data", [Text(words), *(Pictures([each]) for each in pictures)])
 
 

@@ -59,7 +59,7 @@ def psa(
     ] = None,
 ) -> None:
     """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
-    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {
+    asked: dict[str, Any] = options.run_options(scenario, engine, set_, 1, seed, threads) | {
         "runs": runs,
         "keep": options.names(keep),
     }
@@ -137,13 +137,13 @@ def _print_intervals(table: "pd.DataFrame") -> None:
             f"{number(row['low'])} to {number(row['high'])}",
             row["unit"].removeprefix("1").strip(),
         ]
-        for (scenario, quantity), row in table.iterrows()
+        for (scenario, quantity), (_, row) in zip(table.index, table.iterrows(), strict=True)
     ]
     header = ["scenario", "quantity", "against", "mean", "median", "95% of draws", "unit"]
     print_table(header, rows, (3, 5))
 
 
-def _print_decision(tables: dict[str, "pd.DataFrame"], comparator: str, currency: str) -> None:
+def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> None:
     chances, worth = tables["acceptability"].loc[comparator], tables["evpi"].loc[comparator]
     names = list(chances.index.unique("scenario"))
     heading(f"The chance of being the best, among {comparator} and its rivals; EVPI in {currency}")

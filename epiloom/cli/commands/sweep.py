@@ -62,7 +62,7 @@ def sweep(
             [_text(label), *(number(value) or word for value, word in zip(*cells, strict=True))]
             for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
         ]
-        print_table([corner, *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
+        print_table([str(corner), *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
 
 
 def _text(label: Any) -> str:

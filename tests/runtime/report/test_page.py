@@ -19,7 +19,7 @@ report every 1 week
 currency USD
 strata kind = "=1+1", "<b>x</b>"
 state Well, Ill by kind
-param hazard by kind = [1, 2] / year range 0.5 * hazard to 2 * hazard ~ gamma(sd = 10% * hazard)  # <i>risk</i>
+param hazard by kind = [1, 2] / year range 0.5 * hazard to 2 * hazard ~ gamma(sd = 10% * hazard)  # <i>k</i>
 param cut = 0
 param price = 9000 USD range 1000 USD to 90_000 USD standin "a <u>guess</u>"
 init Well = 100 people
@@ -84,7 +84,7 @@ def test_labels_stay_text_and_the_decision_comes_first(browser, page):
     assert browser.value("document.querySelectorAll('b, i, u, script').length") == 0
     assert browser.value("document.title").startswith("<b>x</b> & <script>")
     text = browser.value("document.body.innerText")
-    assert all(each in text for each in ("=1+1: 1", "<b>x</b>: 2", "<i>risk</i>", "a <u>guess</u>"))
+    assert all(each in text for each in ("=1+1: 1", "<b>x</b>: 2", "<i>k</i>", "a <u>guess</u>"))
     sections = browser.value("[...document.querySelectorAll('section')].map(each => each.id)")
     assert sections == ["decision", "curves", "costs", "uncertainty", "model", "inputs", "reproduce"]
 
