@@ -8,7 +8,7 @@ from differential.movement import routes, spots
 from differential.structure import NEXT, PRIMED, REST, Flow, Place, Resource, Spec, Stay, Weight, number
 
 STRATA = {"age": ("child", "adult", "65+"), "vax": ("none", "full"), "strain": ("wild", "01")}
-MOST_FLOWS = 6
+MOST_FLOWS = 5
 
 
 def generate(seed, smooth=False, linear=False):
@@ -31,7 +31,7 @@ class SpecMaker(ValueMaker):
             phase += bool(spec.flows) and self.chance(0.3)
             flow = self.flow(f"f{len(spec.flows)}", phase)
             spec.flows[flow.name] = flow
-        for position in range(self.random.randint(0, 3)):
+        for position in range(self.random.randint(0, 2)):
             spec.outputs[f"o{position}"] = self.output()
         if self.chance(0.6):
             self.economics()
@@ -59,12 +59,13 @@ class SpecMaker(ValueMaker):
             spec.groups["G"] = tuple(
                 self.random.sample(list(spec.states), self.random.randint(2, len(spec.states)))
             )
-        if not self.linear and self.chance(0.4):
+        # In the ODE engine, two resources could each wait on the room that the other frees.
+        for key in [] if self.linear else ["beds", "drugs"][: self.one([0, 0, 0, 1, 1, 2 - self.smooth])]:
             holders = self.one([*list(spec.states)[1:], *spec.groups])
             own = spec.common_axes(holders)
             place = Place(holders, self.selection(own))
             own = [axis for axis in own if not isinstance(place.labels.get(axis), str)]
-            spec.resources["beds"] = Resource(self.amount((), own, 80, "people", reads=False), place)
+            spec.resources[key] = Resource(self.amount((), own, 80, "people", reads=False), place)
 
     def selection(self, axes):
         chosen = self.some(axes, 0.2)
@@ -91,8 +92,9 @@ class SpecMaker(ValueMaker):
 
     def flow(self, key, phase):
         spec = self.spec
-        originals = [flow for flow in spec.flows.values() if not flow.copies]
-        originals = [flow for flow in originals if not any("'" in axis for axis in spec.flow_axes(flow))]
+        originals = [
+            flow for flow in spec.flows.values() if not any("'" in axis for axis in spec.flow_axes(flow))
+        ]
         if originals and self.chance(0.1):
             flow = Flow(key, phase, None, [], "prob", copies=self.one(originals).name)
         elif self.chance(0.15):
@@ -101,6 +103,9 @@ class SpecMaker(ValueMaker):
             source = self.one([*spec.states, *spec.groups, "S"])
             how = self.one(["rate"] * 3 + ["after"] * 2 + ["count"] * 2 * (not self.linear))
             flow = Flow(key, phase, Place(source, self.selection(spec.common_axes(source))), [], how)
+        stays = [each.source for each in spec.flows.values() if each.stay and each.source.labels]
+        if flow.how == "after" and stays:
+            flow.source = Place(self.one(stays).name)
         if flow.how == "after" and not self.may_stay(flow):
             flow.how = "rate"
         if flow.how != "after" and not flow.copies and self.chance(0.2):
@@ -116,7 +121,7 @@ class SpecMaker(ValueMaker):
         return flow
 
     def may_stay(self, flow):
-        """A cell has one stay. Two stays of one state are on different labels of an axis."""
+        """A cell has one stay. Two stays of one state share a phase, and are on different labels."""
         spec, members = self.spec, set(self.spec.members(flow.source.name))
         others = [f for f in spec.flows.values() if f.stay and members & set(spec.members(f.source.name))]
         if len(others) == 1 and others[0].phase == flow.phase and others[0].source.name == flow.source.name:
@@ -146,7 +151,7 @@ class SpecMaker(ValueMaker):
             self.split(flow, kept, first, new)
             return []
         flow.branches = [(first, None)]
-        if flow.how == "after" or flow.copies:
+        if flow.how == "after":
             first.labels |= {axis: self.one(spec.labels(axis)) for axis in new}
             new = []
         shared = spec.common_axes(first.name) & kept
@@ -186,7 +191,7 @@ class SpecMaker(ValueMaker):
             flow.stay.cutoff = number(spec.step * self.one([4, 7]), "days") if self.chance(0.3) else None
         elif flow.how == "prob":
             # No cell's chances can then sum above 1, even once a scenario has raised them.
-            high = 0.8 if flow.copies else 0.8 / MOST_FLOWS / len(spec.cells(new))
+            high = 0.8 / (1 if flow.copies else MOST_FLOWS) / len(spec.cells(new))
             flow.amount = self.amount(new, kept, high, "", reads=not flow.at or not spec.flows)
         elif flow.how == "rate" and flow.source:
             flow.amount = self.amount(new, kept, 0.8, "/day")
@@ -205,7 +210,8 @@ class SpecMaker(ValueMaker):
                 flow.limits.append(("*", limit, self.schedule(())) if self.chance(0.15) else limit)
 
     def ask_for_room(self, flow, kept):
-        spec, resource = self.spec, self.spec.resources["beds"]
+        spec, key = self.spec, self.one(self.spec.resources)
+        resource = spec.resources[key]
         holders = set(spec.members(resource.holders.name))
         targets = {target for route in routes(spec, flow) for target, _, _ in route.branches}
         sources = set(spec.members(flow.source.name)) if flow.source else set()
@@ -221,7 +227,7 @@ class SpecMaker(ValueMaker):
             flow.otherwise, open_axes = self.target(flow.source, kept, self.one(spare))
             flow.otherwise.labels |= {axis: self.one(spec.labels(axis)) for axis in open_axes}
         if flow.otherwise or not flow.stay:
-            flow.needs = "beds"
+            flow.needs = key
 
     def output(self):
         """In people or a pure number, so that it reads the same in any unit of time."""
@@ -240,7 +246,7 @@ class SpecMaker(ValueMaker):
 
     def economics(self):
         spec, health = self.spec, self.one(["daly", "qaly"])
-        for position in range(self.random.randint(1, 3)):
+        for position in range(self.random.randint(1, 2)):
             account, form = self.one(["cost", health]), self.one(["in", "in", "on", "on", "lump", "running"])
             account = "cost" if form == "running" else account
             of = {"in": self.heads, "on": self.movers}[form]() if form in ("in", "on") else None
@@ -249,7 +255,7 @@ class SpecMaker(ValueMaker):
             unit = units.get(form, ("USD/day",))[account != "cost"]
             axes = spec.axes(of) if of else self.some(spec.strata, 0.3)
             value = self.amount((), axes, 500, unit, reads=False)
-            if form == "lump" and self.chance(0.3) and not self.linear:
+            if self.chance(0.2) and not self.linear:
                 value = ("*", value, self.saturated(self.onto(self.heads(), ())))
             at = self.instant() if form == "lump" and self.chance(0.7) else None
             spec.weights[f"w{position}"] = Weight(account, form, value, of, at)

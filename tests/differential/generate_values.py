@@ -174,6 +174,9 @@ class ValueMaker:
         kind = self.one(kinds + ["if", "if", "pair", "function", "named"] * (depth > 0))
         if kind == "schedule":
             return self.schedule(axes)
+        if kind == "wave" and self.chance(0.2):
+            turns = ("/", ("since", number(1, "instant")), number(self.one([1, 1.5]), "days"))
+            return ("*", HALF, ("+", ONE, ("cos", ("floor", turns))))
         if kind == "wave":
             angle = ("/", ("since", number(1, "instant")), number(2, "days"))
             return (

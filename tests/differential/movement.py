@@ -98,8 +98,8 @@ def branch_out(flow, route, stage, people, moment):
 def serve(flow, flow_routes, sizes, already, moment, span):
     """How many people a count takes by each route. `already` pairs the flow's labels with those moved so far.
 
-    What is wanted is offered to the cells of the first priority, by their size. The offers are cut in proportion
-    to fit the people there, and then each limit, the finest first. What that leaves is offered again.
+    What is wanted is offered to the cells of the first priority, by their size. The offers are cut in
+    proportion to fit the people there, and then each limit, the finest first. What is left is offered again.
     """
     axes = moment.shapes.axes
     limits = sorted(flow.limits, key=lambda limit: (-len(axes(limit)), axes(limit)))

@@ -103,11 +103,15 @@ def summed_onto(spec, variable, axes):
     return in_order(spec, variable.sum(set(variable.dims[3:]) - set(axes)), axes).values
 
 
-def is_guarded(spec, resource):
+def is_guarded(spec, name):
     """Whether every way into the resource's holders needs it."""
-    holders = set(spots(spec, resource.holders))
+    holders = set(spots(spec, spec.resources[name].holders))
     return all(
-        flow.needs or holders.isdisjoint(to for route in routes(spec, flow) for to, _, _ in route.branches)
+        flow.needs == name
+        or (
+            not flow.otherwise
+            and holders.isdisjoint(to for route in routes(spec, flow) for to, _, _ in route.branches)
+        )
         for flow in spec.flows.values()
     )
 
@@ -129,7 +133,7 @@ def whole_people_keep_the_rules(spec):
         for axes, most in (ceiling(spec, limit) for limit in flow.limits):
             moved = summed_onto(spec, results[flow.name], axes).sum(axis=2)
             require((moved <= most).all(), f"{flow.name} passes its limit of {most.tolist()}")
-    for resource in filter(lambda each: is_guarded(spec, each), spec.resources.values()):
+    for resource in (each for name, each in spec.resources.items() if is_guarded(spec, name)):
         axes, most = ceiling(spec, resource.capacity)
         held = 0
         for state in spec.members(resource.holders.name):
@@ -146,7 +150,7 @@ def means_match_the_reference(spec, runs=2000):
     results, (_, expected) = run(spec, "stochastic", runs=runs), evaluate(spec, "discrete")
     for name, (axes, means) in expected.items():
         found = in_order(spec, results[name], axes).values[0]
-        # Six standard errors, since a long run compares a million cells; and ten people, for the rarest events.
+        # Six standard errors, since a long run compares many thousands of cells; ten people for rare events.
         allowed = 6 * found.std(axis=0) / np.sqrt(runs) + 10 / runs
         excess = (np.abs(found.mean(axis=0) - means) / allowed).max()
         require(excess <= 1, f"the mean of {name} is off by {excess:.2f} times what chance allows")

@@ -94,7 +94,7 @@ class Run:
         found = []
         for flow in self.spec.flows.values():
             for route in self.routes[flow.name] if flow.copies else ():
-                originals = [move for move in moves if move.flow.name == flow.copies]
+                originals = [move for move in moves + found if move.flow.name == flow.copies]
                 people = moment.moved(
                     originals, lambda move: move.cell, route.cell, self.flow_axes[flow.copies]
                 )
@@ -180,16 +180,16 @@ class Run:
     def is_open(self, t):
         return self.opens - SLACK < t < self.closes - SLACK or self.spec.end - SLACK < t < self.closes + SLACK
 
-    def instant(self, t, is_due):
+    def instant(self, t, is_due, flowing):
         """The `at` moves and the lumps of one instant."""
         due = [
             flow for flow in self.spec.flows.values() if flow.at and any(map(is_due, self.times_due(flow)))
         ]
-        before, moves = self.moment(t, {}), []
+        before, moves = self.moment(t, flowing), []
         for phase in self.phases:
             moves += self.phase([flow for flow in due if flow.phase == phase], before, 1, ("at", phase))
         during = Moment(self.shapes, t, before.heads, by_flow(moves), before.totals)
-        without = self.gains(before)
+        without = self.gains(Moment(self.shapes, t, before.heads, {}, before.totals))
         for index, gain in self.gains(during).items():
             self.books[index] += gain - without[index]
         for index, weight, cell in self.weight_cells("on") if self.is_open(t) else ():
@@ -286,7 +286,9 @@ class Stepped(Run):
         rows = {self.boundary(t) for t in self.row_times()}
         for step in range(max(rows) + 1):
             t = spec.start + step * spec.step
-            sudden = self.instant(t, lambda when, step=step: self.boundary(when) == step)
+            sudden = self.instant(
+                t, lambda when, step=step: self.boundary(when) == step, by_flow(moves, 1 / spec.step)
+            )
             if step in rows:
                 self.record(t, by_flow(moves + sudden, 1 / spec.step))
             start, moves = self.moment(t, by_flow(moves, 1 / spec.step)), []
@@ -399,6 +401,8 @@ class Continuous(Run):
         for part in spec.parts():
             instants += {"clock": part[2:], "steps": part[1::2], "linear": part[1::2]}.get(part[0], ())
         times += [self.fixed(each, cell) for each in instants for cell in spec.cells(self.shapes.axes(each))]
+        # Each `floor` that is generated turns on a half day.
+        times += [turn / 2 for turn in range(100) if any(part[0] == "floor" for part in spec.parts())]
         times += [t for flow in spec.flows.values() if flow.at for t in self.times_due(flow)]
         if spec.discount and spec.discount[2]:
             times += [self.opens + turn * self.fixed(spec.discount[2]) for turn in range(100)]
@@ -408,7 +412,9 @@ class Continuous(Run):
         rows = {round(t, 10) for t in self.row_times()}
         times = sorted(rows | {round(t, 10) for t in self.breaks()})
         for t, following in pairwise([*times, None]):
-            sudden = self.instant(t, lambda when, t=t: abs(when - t) < SLACK)
+            sudden = self.instant(
+                t, lambda when, t=t: abs(when - t) < SLACK, self.flowing(t, t + SLACK)[0].moves
+            )
             if t in rows:
                 moves = self.flowing(t, t + SLACK)[0].moves
                 self.record(t, moves | by_flow(sudden, 1 / self.spec.step))

@@ -1,4 +1,7 @@
-"""The long run: `make differential`. EPILOOM_SPECS sizes it, and EPILOOM_SHRINK is the tries at cutting a failure down."""
+"""The long run: `make differential`.
+
+EPILOOM_SPECS sizes it, and EPILOOM_SHRINK is the number of tries at cutting each failing spec down.
+"""
 
 import os
 

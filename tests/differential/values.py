@@ -64,7 +64,7 @@ class Shapes:
 
 
 class Moment:
-    """`heads` is by state and labels, `moves` by flow (in people per day) and `totals` by expression and labels.
+    """`heads` is by state and labels, `moves` by flow, per day, and `totals` by expression and labels.
 
     `clock` says which side of each break the moment is on.
     """
@@ -127,6 +127,8 @@ class Moment:
                 return max(self(inner, cell), self.previous(expression, cell) if self.previous else -math.inf)
             case ("since", instant):
                 return self.t - self(instant, cell)
+            case ("floor", ("/", ("since", instant), period)):
+                return math.floor((self.clock - self(instant)) / self(period))
             case ("clock", relation, instant):
                 return (self.clock >= self(instant, cell)) == (relation in (">", ">="))
             case ("steps", *points):
