@@ -32,7 +32,7 @@ from epiloom.compiler.lowering.program import (
 from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.source import Span
 
-_FUNCTIONS = {
+FUNCTIONS = {
     **{
         op: op.value
         for op in (Op.EXP, Op.EXPM1, Op.LOG, Op.SQRT, Op.FLOOR, Op.SIN, Op.COS, Op.LOGISTIC, Op.POWER)
@@ -58,8 +58,10 @@ _PURPOSES = {
     "row": "One row of the results.",
     "drawn": "The random draws.",
 }
-_TAKEN = {*_FUNCTIONS.values(), *_SAMPLERS.values(), *_TYPES, *_TYPES.values(), "LANES", "Layout", "attempt"}
+_TAKEN = {*FUNCTIONS.values(), *_SAMPLERS.values(), *_TYPES, *_TYPES.values(), "LANES", "Layout", "attempt"}
 _TAKEN |= {"kernel", "flag", "product", "any_left", "clock_layout", "range", "abs", "ATTEMPTS", "LARGEST"}
+# A standalone script has these beside the kernels.
+_TAKEN |= {"np", "math", "Run", "Block", "OutOfBounds", "radius", "lines", "float", "print", "int", "str"}
 _WIDTH = 116
 
 
@@ -68,6 +70,9 @@ class Module:
     source: str
     #: The identifier of each of the program's functions, in order.
     functions: tuple[str, ...]
+    #: That of each array in its layout, and of each axis's number of stages.
+    fields: dict[Array, str]
+    stages: dict[Axis, str]
 
 
 def emit(model: Model, program: Program, lanes: int) -> Module:
@@ -153,7 +158,8 @@ class _Writer:
             samplers=self.samplers,
             functions=functions,
         )
-        return Module(source, tuple(function["name"] for function in functions))
+        fields = {array: self._field(array) for arrays in program.layouts.values() for array in arrays}
+        return Module(source, tuple(function["name"] for function in functions), fields, self.stages)
 
     def _function(self, function: Function) -> dict[str, Any]:
         last: list[str] = []
@@ -304,7 +310,7 @@ class _Writer:
         elif op is Op.NOT:
             text, own = f"1.0 - {self._expression(args[0], 2)}", 1
         else:
-            function = "abs" if op is Op.ABS else self._used(_FUNCTIONS[op])
+            function = "abs" if op is Op.ABS else self._used(FUNCTIONS[op])
             return f"{function}({', '.join(map(self._expression, args))})"
         return f"({text})" if own < binding else text
 

@@ -1,6 +1,7 @@
 """The Python interface: load a spec, then run it or analyse it."""
 
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from epiloom.compiler.scope import Files
 from epiloom.compiler.source import Source
 from epiloom.compiler.spec_files import find_spec, source_of
 from epiloom.runtime import comparison
+from epiloom.runtime.ensembles import QUANTILES, Summary, saved_on_the_way
 from epiloom.runtime.faults import warn
 from epiloom.runtime.listings import listing
 from epiloom.runtime.progress import progress_bar
@@ -94,17 +96,53 @@ class Model:
         threads: int | None = None,
         rtol: float = 1e-6,
         atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
     ) -> "xr.Dataset":
         """Runs the scenarios (all, by default). Each variable is by scenario, run, time and then its strata.
 
         `params` maps names to text as a spec would write it, to plain numbers in the declaration's unit, to values
         by label, or to an array with one value for each run. A DataFrame is one run a row.
-        `keep` lists the states, flows, outputs and weights to report.
+        `keep` lists the states, flows, outputs and weights to report. `scheduler` is a Dask client or a scheduler's
+        address. With `posterior`, a fit or its file, each of the `runs` takes one joint draw of the fitted params.
         """
-        request = make_request(self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol)
+        request = make_request(
+            self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol, scheduler, posterior
+        )
+        return self.collect(request)
+
+    def collect(self, request: Request) -> "xr.Dataset":
+        """The results of a request that `make_request` has checked."""
         simulation = self.simulation(request)
         with progress_bar("Running") as progress:
             return dataset(simulation, simulation.collect(progress))
+
+    def stream(self, request: Request) -> Iterator["xr.Dataset"]:
+        """The results a piece at a time, each being some runs of some scenarios."""
+        simulation = self.simulation(request)
+        with progress_bar("Running") as progress:
+            for piece in simulation.pieces(progress):
+                yield dataset(simulation, piece)
+
+    def summarise(self, quantiles: Sequence[float] = QUANTILES, **options: Any) -> "xr.Dataset":
+        """The mean, sd and quantiles over any number of runs, in little memory. It takes `run`'s options.
+
+        Each variable is by scenario, statistic, time and then its strata.
+        """
+        request = make_request(self.spec, **options)
+        summary = Summary(request.scenarios, request.runs, quantiles)
+        for piece in self.stream(request):
+            summary.add(piece)
+        return summary.result()
+
+    def run_to(self, path: str | os.PathLike[str], **options: Any) -> "xr.Dataset":
+        """As `run`, but writes the runs to a .nc file as they come, and gives that file, opened lazily."""
+        import xarray as xr
+
+        request = make_request(self.spec, **options)
+        for _ in saved_on_the_way(self.stream(request), path, request.scenarios, request.runs):
+            pass
+        return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
 
     def cea(self, against: str | None = None, costs: Names = None, **options: Any) -> "pd.DataFrame":
         """Costs, health, dominance and ICERs of the scenarios, cheapest first. It takes `run`'s options too.

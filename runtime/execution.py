@@ -50,7 +50,8 @@ class Execution:
         self.jobs = self.runs * len(cases)
         #: For arrays of `p` and of the starting state: their values, by job or once for all.
         self.inputs = {
-            array: self._by_job([self._stored(case, array) for case in cases]) for array in self.program.fixed
+            array: self._by_job([stored_values(case, self.program, array) for case in cases])
+            for array in self.program.fixed
         }
         people = [case.starting_people(self.program) for case in cases]
         for state, array in self.program.states.items():
@@ -74,10 +75,6 @@ class Execution:
         self._results = aligned_rows(self.jobs, length + WIDTH)
         self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
         self._rows = self._results[:, :length].reshape(len(cases), self.runs, len(grid.rows), row.cells)
-
-    def _stored(self, case: Case, array: lowered.Array) -> Array:
-        value = self.program.fixed[array]
-        return case(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
 
     def _by_job(self, by_case: list[Array]) -> Array:
         first = by_case[0]
@@ -129,6 +126,17 @@ class Execution:
             case.faulty |= faulty > 0
 
 
+def stored_values(case: Case, program: lowered.Program, array: lowered.Array) -> Array:
+    """An array of `p`, by run and then in the order stored."""
+    value = program.fixed[array]
+    return case(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
+
+
+def longest_step(program: lowered.Program, grid: Grid) -> float:
+    smooth = max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS)
+    return {"none": np.inf, "smooth": smooth, "abrupt": grid.step}[program.forcing]
+
+
 def _steps(engine: str, grid: Grid) -> int:
     """How many a stepped engine takes, or the most that another may."""
     if grid.is_stepped:
@@ -177,11 +185,6 @@ class _Workspace:
                 for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
             },
         }
-        longest = {
-            "none": np.inf,
-            "smooth": max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS),
-            "abrupt": grid.step,
-        }
         self.clock, self.plan, self.engine = Block(Clock), Block(Plan), kernels.engine
         self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
         self.plan.update(
@@ -201,7 +204,7 @@ class _Workspace:
             slack=grid.slack,
             rtol=settings.rtol,
             atol=settings.atol,
-            longest_step=longest[program.forcing],
+            longest_step=longest_step(program, grid),
             steps=_steps(program.engine, grid),
             pace=self.blocks["w"].address_of(field(lowered.PACE.name)) if program.engine == "exact" else 0,
             lanes=kernels.lanes,

@@ -27,7 +27,10 @@ def make_request(
     threads: int | None = None,
     rtol: float = 1e-6,
     atol: float = 1e-6,
+    scheduler: Any = None,
+    posterior: Any = None,
 ) -> Request:
+    """With a `posterior`, each run takes one of its draws for the fitted params that `params` does not set."""
     for name, tolerance, least in (("rtol", rtol, 1e-14), ("atol", atol, 1e-300)):
         if not (isinstance(tolerance, Real) and least <= float(tolerance) < math.inf):
             raise fault(
@@ -37,6 +40,12 @@ def make_request(
             )
     threads = available_threads() if threads is None else whole("threads", threads, 1)
     values, runs = param_values(model, params, whole("runs", runs, 1))
+    if posterior is not None:
+        from epiloom.runtime.fitting.posterior import draws_for
+
+        values = (
+            param_values(model, draws_for(model, posterior, runs, whole("seed", seed, 0)), runs)[0] | values
+        )
     return Request(
         chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios),
         chosen(engine or model.engine, ENGINES, "engine")[0],
@@ -44,6 +53,7 @@ def make_request(
         values,
         runs,
         Settings(whole("seed", seed, 0), threads, float(rtol), float(atol)),
+        scheduler=scheduler,
     )
 
 

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,8 @@ class Request:
     times: NDArray[np.float64] | None = None
     #: Whether a run that meets a fault is marked, and its results are NaN, where otherwise it would raise.
     tolerant: bool = False
+    #: A Dask client, or a scheduler's address.
+    scheduler: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,13 @@ class Piece:
     values: Mapping[str, Array]
     #: By scenario and run.
     faulty: NDArray[np.bool_]
+
+    def with_rows(self, rows: list[int] | None) -> "Piece":
+        return (
+            self
+            if rows is None
+            else replace(self, values={name: v[:, :, rows] for name, v in self.values.items()})
+        )
 
 
 class Programs:
@@ -183,8 +193,10 @@ class Simulation:
         batch = WIDTH * self.request.settings.threads
         return max(1, budget // (8 * cells * len(self.groups[program])) // batch) * batch
 
-    def pieces(self, progress: Progress | None = None, whole: bool = False) -> Iterator[Piece]:
-        """With `whole`, the results are to be kept anyway, so pieces are as large as their params allow."""
+    def pieces(
+        self, progress: Progress | None = None, whole: bool = False, rows: list[int] | None = None
+    ) -> Iterator[Piece]:
+        """Each scenario's runs come in order. With `whole`, all are to be kept anyway, so pieces can be large."""
         runs, done = self.request.runs, 0
 
         def advance(jobs: int) -> None:
@@ -193,10 +205,17 @@ class Simulation:
             if progress is not None:
                 progress(done, runs * len(self.request.scenarios))
 
+        if self.request.scheduler is not None:
+            from epiloom.runtime.cluster import remote_pieces
+
+            for piece in remote_pieces(self, rows):
+                advance(len(piece.scenarios) * len(piece.runs))
+                yield piece
+            return
         for program in self.groups:
             size = self.piece_runs(program, not whole) if runs > WIDTH else runs
             for first in range(0, runs, size):
-                yield self.piece(program, range(first, min(first + size, runs)), advance)
+                yield self.piece(program, range(first, min(first + size, runs)), advance).with_rows(rows)
 
     def piece(self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None) -> Piece:
         cases, stages = self.checked_cases(program, runs)
@@ -209,7 +228,7 @@ class Simulation:
             execution.run(advance)
         else:
             advance(len(cases) * len(runs))
-        evaluators = [self._on_rows(case, place, execution) for place, case in enumerate(cases)]
+        evaluators = [self.on_rows(case, place, execution) for place, case in enumerate(cases)]
         values = {
             result.name: self._variable(result, cases, evaluators, execution) for result in program.results
         }
@@ -228,7 +247,7 @@ class Simulation:
             8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
         )
 
-    def _on_rows(self, case: Case, place: int, execution: Execution | None) -> Evaluator:
+    def on_rows(self, case: Case, place: int, execution: Execution | None) -> Evaluator:
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
                 return (self.grid.rows + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
@@ -275,8 +294,8 @@ class Simulation:
         self._check_size(jobs[0] * jobs[1], len(self.grid.rows if rows is None else rows))
         values: dict[str, Array] = {}
         faulty = np.zeros(jobs, dtype=bool)
-        for piece in self.pieces(progress, whole=rows is None):
-            if rows is None and (piece.scenarios, len(piece.runs)) == (request.scenarios, request.runs):
+        for piece in self.pieces(progress, rows is None, None if rows is None else list(rows)):
+            if (piece.scenarios, len(piece.runs)) == (request.scenarios, request.runs):
                 return piece
             place = (
                 [request.scenarios.index(name) for name in piece.scenarios],
@@ -284,8 +303,7 @@ class Simulation:
             )
             faulty[place] = piece.faulty
             for name, array in piece.values.items():
-                kept = array if rows is None else array[:, :, list(rows)]
                 if name not in values:
-                    values[name] = np.empty((*jobs, *kept.shape[2:]))
-                values[name][place] = kept
+                    values[name] = np.empty((*jobs, *array.shape[2:]))
+                values[name][place] = array
         return Piece(request.scenarios, range(request.runs), values, faulty)

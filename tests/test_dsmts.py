@@ -61,14 +61,24 @@ CASES = [
 ]
 
 
-def misses(samples, mean, sd):
+def variance_score_sd(birth, death, first):
+    """The rule takes this as 1, as it is for normal data. Where most runs die out it is far more: 7 by t = 50 in
+    case 00003. It follows from the closed-form distribution of one founder's line (Kendall 1948)."""
+    growth, size = np.exp((birth - death) * np.arange(1, 51))[:, None], np.arange(3000)
+    extinct, ratio = (rate * (growth - 1) / (birth * growth - death) for rate in (death, birth))
+    chance = np.where(size == 0, extinct, (1 - extinct) * (1 - ratio) * ratio ** (size - 1.0))
+    variance, fourth = ((chance * (size - growth) ** power).sum(axis=1) for power in (2, 4))
+    return np.sqrt(1 + (fourth / variance**2 - 3) / first / 2)
+
+
+def misses(samples, mean, sd, score_sd=1):
     """How many rows miss on the mean, and how many on the variance."""
     certain = sd == 0
     assert (samples[:, certain] == mean[certain]).all()
     samples, mean, sd = samples[:, ~certain], mean[~certain], sd[~certain]
     mean_score = np.sqrt(len(samples)) * (samples.mean(axis=0) - mean) / sd
     variance_score = np.sqrt(len(samples) / 2) * (((samples - mean) ** 2).mean(axis=0) / sd**2 - 1)
-    return int((abs(mean_score) > 3).sum()), int((abs(variance_score) > 5).sum())
+    return int((abs(mean_score) > 3).sum()), int((abs(variance_score) > 5 * score_sd).sum())
 
 
 @pytest.mark.parametrize(("case", "text", "params"), CASES, ids=[case.values[0] for case in CASES])
@@ -78,8 +88,11 @@ def test_case(shared, case, text, params):
     results = epiloom.loads(text).run(params=params, runs=RUNS, seed=int(case), keep=keep)
     names = [column.removesuffix("-mean") for column in truth if column.endswith("-mean")]
     assert names
+    score_sd = variance_score_sd(1, 1.1, 100) if case == "00003" else 1
     for name in names:
-        found = misses(results[name].values[0], truth[f"{name}-mean"].values, truth[f"{name}-sd"].values)
+        found = misses(
+            results[name].values[0], truth[f"{name}-mean"].values, truth[f"{name}-sd"].values, score_sd
+        )
         assert max(found) <= 1, (name, found)
 
 

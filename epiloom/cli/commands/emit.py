@@ -1,13 +1,14 @@
 """`epiloom emit`."""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.output import print_code
+from epiloom.cli.output import note, print_code
 
 
 class Stage(StrEnum):
@@ -32,12 +33,30 @@ def emit(
     set_: options.Set = None,
     data: options.Data = None,
     keep: options.Keep = None,
+    standalone: Annotated[
+        bool, typer.Option("--standalone", help="Write one run as a plain Python script.")
+    ] = False,
+    seed: options.Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save it, in place of printing it.")
+    ] = None,
 ) -> None:
     """Print the code that a spec compiles to."""
+    from epiloom.runtime.destination import atomic_path
     from epiloom.runtime.listings import listing
-    from epiloom.runtime.requests import make_request
+    from epiloom.runtime.requests import make_request, remarks
+    from epiloom.runtime.standalone import script
 
+    if standalone and stage is not Stage.python:
+        raise typer.BadParameter("a standalone script is Python", param_hint="--stage")
     model = options.load(spec, data)
-    asked = options.run_options([scenario or model.scenarios[0]], engine, set_)
+    asked = options.run_options([scenario or model.scenarios[0]], engine, set_, seed=seed)
     request = make_request(model.spec, keep=options.names(keep), **asked)
-    print_code(listing(model.programs, request, stage.value), _LANGUAGES.get(stage, "python"))
+    for remark in remarks(model.spec, request) if standalone else ():
+        note(remark)
+    text = script(model.programs, request) if standalone else listing(model.programs, request, stage.value)
+    if out is None:
+        print_code(text, _LANGUAGES.get(stage, "python"))
+        return
+    with atomic_path(out) as partial:
+        partial.write_text(text, encoding="utf-8")
