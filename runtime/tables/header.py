@@ -155,6 +155,10 @@ def find_table(
 ) -> Table:
     names = [name for name in (options.column, *options.key, *options.where) if name is not None]
     at = _Search(grid.rows[:SAMPLE_ROWS], names, axes, timed, choices).header()
+    # A lone row with several labels of one axis can only be a header.
+    is_lone = len(grid.rows) == 1 and not options.by_position
+    if is_lone and any(len(axis.among(grid.rows[0].cells)) > 1 for axis in axes):
+        at = 0
     if at is None:
         table = Table(grid, None, grid.rows)
     else:

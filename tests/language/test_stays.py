@@ -11,7 +11,7 @@ ENGINES = ("ode", *STEPPED)
 STEP = 0.5
 N = 1e8
 
-# Three cohorts with the same stay: one that starts in its state, one that enters at a moment, one that trickles in.
+# Three cohorts with the same stay: one starts in its state, one enters at a moment, one trickles in.
 COHORTS = epiloom.loads("""
 time 0 to 80 days
 step 0.5 days
@@ -87,7 +87,7 @@ def test_ode_stay_of_any_shape_has_the_gammas_mean_and_variance(kind):
 @pytest.mark.parametrize("engine", STEPPED)
 @pytest.mark.parametrize("kind", KINDS)
 def test_stepped_stay_is_the_rounded_gamma(engine, kind):
-    """Those who arrive in a step are at its end where the others were at the start: each row counts them once."""
+    """Those who arrive during a step have just entered at its end."""
     found = run(COHORTS, engine).sel(run=0, kind=kind)
     left = still_there(rounded(*KINDS[kind]), found.time.size)
     assert_counts(found.First, N * left, engine)
@@ -153,17 +153,19 @@ def test_other_exits_compete_with_a_stay_that_ends_in_a_split(engine):
     assert_counts(ends, N * np.array([0.3 * finish, 0.7 * finish, 1 - finish]), engine)
 
 
-# Everyone enters in the first step: Early before the phase of its exit, Same in it and Late after it.
+# All enter in one step: Early and Seeded before the phase of its exit, Same in it and Late after it.
 PHASED = epiloom.loads("""
 time 0 to 6 days
 step 1 day
-state A, B, C, Early, Same, Late
+state A, B, C, Early, Same, Late, Seeded
 init A = 1e8 people
 init B = 1e8 people
 init C = 1e8 people
 phase before
 flow to_early: A -> Early prob 1
+flow seeding: outside -> Seeded count 1e8 people at 0 days
 phase during
+flow seeded_out: Seeded -> outside after gamma(mean = 1.5 days, shape = 1.5, cutoff = 3 days)
 flow to_same: B -> Same prob 1
 flow early_out: Early -> outside after gamma(mean = 1.5 days, shape = 1.5, cutoff = 3 days)
 flow same_out: Same -> outside after gamma(mean = 1.5 days, shape = 1.5, cutoff = 3 days)
@@ -177,7 +179,8 @@ flow to_late: C -> Late prob 1
 def test_a_stay_of_no_steps_needs_its_exit_in_a_later_phase(engine):
     found = run(PHASED, engine).sel(run=0)
     none, one, two, three = rounded(1.5, 1.5, cutoff=3, step=1)
-    assert_counts(found.early_out, N * np.array([0, none, one, two, three, 0, 0]), engine)
+    for flow in ("early_out", "seeded_out"):
+        assert_counts(found[flow], N * np.array([0, none, one, two, three, 0, 0]), engine)
     for flow in ("same_out", "late_out"):
         assert_counts(found[flow], N * np.array([0, 0, none + one, two, three, 0, 0]), engine)
 

@@ -1,12 +1,11 @@
 """Pearson et al. 2021. "The reference" is an independent implementation of the authors' model."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import epiloom
+from epiloom.runtime.requests import stand_ins
 
 # Deaths and DALYs averted (thousands) and dollars per DALY averted, from the reference.
 SCENARIOS = {
@@ -29,7 +28,6 @@ SCENARIOS = {
 }
 ALIVE = ["S", "V", "E", "Ip", "Is", "Ia", "R", "RV"]
 ENDS = ["cases", "deaths", "cost", "daly"]
-# Runs that keep the same names share a kernel.
 KEPT = [*ENDS, *ALIVE, "birth", "background"]
 
 
@@ -94,9 +92,7 @@ def test_each_years_cases_and_deaths_are_the_references(shared, every_scenario):
 
 
 def test_the_authors_tables_leave_no_stand_in_and_no_warning(real):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", epiloom.EpiloomWarning)
-        run(real, "none", keep=ENDS)
+    assert stand_ins(real.spec) == {}
     assert real.warnings == ()
 
 

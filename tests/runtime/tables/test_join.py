@@ -219,3 +219,10 @@ def test_strata_in_a_code_page_need_its_name(tables):
     assert (caught.value.kind, caught.value.row) == ("ambiguous", 3)
     assert '`encoding = "cp1252"`' in caught.value.hint
     assert tables.labels(content, encoding="cp1252") == ("north", "Côte")
+
+
+def test_a_matrix_with_only_its_header_is_said_to_have_no_rows(tables):
+    labels = ("north", "south", "01")
+    kind, row, text = tables.fault("place,north,south,01\n", {"place": labels, "place'": labels})
+    assert (kind, row) == ("layout", 1)
+    assert "no rows under the header" in text
