@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint typecheck bench
+.PHONY: run test lint typecheck bench differential
 
 run: $(VENV)/run.stamp
 	@"$(BIN)/epiloom" cea ceacov
@@ -27,6 +27,11 @@ typecheck: | $(VENV)/bin/mypy
 	cd "$$tree"; \
 	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" \
 		--no-sqlite-cache -p epiloom
+
+# Every property on generated specs: about 40 minutes of CPU for 1,000.
+SPECS ?= 1000
+differential: $(VENV)/dev.stamp
+	EPILOOM_SPECS=$(SPECS) "$(BIN)/pytest" -n 2 tests/differential/test_long.py
 
 bench: $(VENV)/bench.stamp
 	"$(BIN)/python" benchmarks/workloads.py

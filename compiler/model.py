@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -255,12 +256,12 @@ class Model:
         found = (self.definitions.get(name) for name in self.scope.declarations)
         return {d.name: d for d in found if d is not None and d.kind == kind}
 
-    @property
+    @cached_property
     def params(self) -> dict[str, Definition]:
         """In the order written."""
         return self._of_kind("param")
 
-    @property
+    @cached_property
     def outputs(self) -> dict[str, Definition]:
         return self._of_kind("output")
 

@@ -1,7 +1,7 @@
 """A case is one scenario's params, worked out for some runs: all that is fixed before an engine starts."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -48,19 +48,35 @@ def variant(name: str, values: Values, base: Values) -> Variant:
     return Variant(name, values, frozenset(changed), frozenset(changing))
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What earlier requests worked out for a scenario. It serves whatever the caller's params, `varied`, leave alone."""
+
+    known: dict[Expr, Array] = field(default_factory=dict)
+    passed: set[Check] = field(default_factory=set)
+    varied: frozenset[str] = frozenset()
+
+    def serves(self, value: Expr) -> bool:
+        is_by_stage = bool(value.axes) and value.axes[0].is_stages
+        return not value.reads and not is_by_stage and self.varied.isdisjoint(value.names)
+
+
 class Case:
     """Whatever a scenario leaves alone is worked out once, by `base`, for all scenarios."""
 
     def __init__(
-        self, model: Model, scenario: Variant, runs: range, base: "Case | None", many_runs: bool
+        self,
+        model: Model,
+        scenario: Variant,
+        runs: range,
+        many_runs: bool,
+        base: "Case | None" = None,
+        memory: Memory | None = None,
     ) -> None:
-        self.model, self.scenario, self.runs, self.base, self.many_runs = (
-            model,
-            scenario,
-            runs,
-            base,
-            many_runs,
-        )
+        self.model, self.scenario, self.runs, self.base = model, scenario, runs, base
+        self.many_runs = many_runs
+        # A lone run of several does not show which values differ by run.
+        self.memory = memory if memory and (len(runs) > 1 or not many_runs) else Memory()
         self.grid: Grid | None = None
         self.evaluate = Evaluator(scenario.values, self._leaf, slice(runs.start, runs.stop))
         self._passed: set[Check] = set()
@@ -68,7 +84,7 @@ class Case:
         self.faulty: NDArray[np.bool_] | None = None
 
     def _leaf(self, value: Expr) -> Array | None:
-        if value.op is Op.NAME and self._is_shared(value):
+        if value.op is Op.NAME and (self._is_shared(value) or self._is_remembered(value)):
             return self(value)
         if value.op in (Op.TIME, Op.CLOCK):
             assert self.grid is not None
@@ -78,28 +94,39 @@ class Case:
     def _is_shared(self, value: Expr) -> bool:
         return self.base is not None and self.scenario.changed.isdisjoint(value.names)
 
+    def _is_remembered(self, value: Expr) -> bool:
+        return self.memory.serves(value) and value in self.memory.known
+
     def __call__(self, value: Expr) -> Array:
         """By run and then by the axes. What changes in time is read at the start."""
-        return self.base(value) if self.base and self._is_shared(value) else self.evaluate(value)
+        if self._is_remembered(value):
+            return self.memory.known[value]
+        array = self.base(value) if self.base and self._is_shared(value) else self.evaluate(value)
+        if len(array) == 1 and self.memory.serves(value) and np.isfinite(array).all():
+            self.memory.known[value] = array
+        return array
 
     def situation(self, run: int, _row: int = 0, is_by_run: bool = True) -> list[str]:
-        scenario = (
-            [f"in scenario `{self.scenario.name}`"] if self.base and len(self.model.scenarios) > 1 else []
-        )
+        is_named = self.base is not None and len(self.model.scenarios) > 1
+        scenario = [f"in scenario `{self.scenario.name}`"] * is_named
         return scenario + [f"in run {self.runs[run]}"] * (self.many_runs and is_by_run)
 
     def check(self, checks: Iterable[Check]) -> None:
         """Raises one error for all that fail; or where faults are tolerated, marks the runs."""
         findings = Findings()
         for check in checks:
+            if check in self.memory.passed and self.memory.serves(check.value):
+                continue
             case = self.base if self.base and self._is_shared(check.value) else self
-            if self.faulty is not None and check.key != "before-start":
-                failed = failures(check, case.evaluate)
-                self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
-            elif check not in case._passed:
+            is_by_run = len(self(check.value)) > 1
+            if check in case._passed or not (failed := failures(check, case.evaluate)).any():
                 case._passed.add(check)
+                if not is_by_run and self.memory.serves(check.value):
+                    self.memory.passed.add(check)
+            elif self.faulty is not None and check.key != "before-start":
+                self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
+            else:
                 with findings.recover():
-                    is_by_run = len(case.evaluate(check.value)) > 1
                     enforce(check, case.evaluate, partial(case.situation, is_by_run=is_by_run))
         findings.raise_errors()
 

@@ -78,7 +78,7 @@ class Execution:
 
     def _by_job(self, by_case: list[Array]) -> Array:
         first = by_case[0]
-        if all(len(each) == 1 and np.array_equal(each, first) for each in by_case):
+        if len(first) == 1 and all(np.array_equal(each, first) for each in by_case[1:]):
             return first.reshape(1, -1)
         shape = self.runs, first[0].size
         return np.concatenate([np.broadcast_to(each.reshape(len(each), -1), shape) for each in by_case])

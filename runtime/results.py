@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
@@ -61,13 +62,34 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
     }
 
 
-_VERSIONS: dict[str, str] = {}
+version = cache(metadata.version)
 
 
-def version(package: str) -> str:
-    if package not in _VERSIONS:
-        _VERSIONS[package] = metadata.version(package)
-    return _VERSIONS[package]
+@lru_cache(maxsize=8)
+def _coordinates(
+    scenarios: tuple[str, ...],
+    runs: range,
+    times: bytes,
+    unit: str | None,
+    days: bytes | None,
+    axes: tuple[tuple[str, tuple[str, ...]], ...],
+) -> "xr.Coordinates":
+    """Kept, since building the indexes takes longer than a small run does."""
+    import xarray as xr
+
+    coordinates: dict[str, Any] = {
+        "scenario": list(scenarios),
+        "run": np.arange(runs.start, runs.stop),
+        "time": ("time", np.frombuffer(times), {"units": unit} if unit else {}),
+    }
+    if days is not None:
+        seconds = np.round(np.frombuffer(days) * 86400).astype("int64").astype("datetime64[s]")
+        # Nanoseconds, which every version of xarray takes, reach only from 1678 to 2262.
+        fits = np.abs(np.frombuffer(days)).max() < 100_000
+        dates = seconds.astype("datetime64[ns]") if fits else seconds
+        dates.flags.writeable = False
+        coordinates["date"] = ("time", dates)
+    return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
 
 
 def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = None) -> "xr.Dataset":
@@ -76,18 +98,10 @@ def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = N
 
     model, grid = simulation.model, simulation.grid
     times = grid.rows if rows is None else grid.rows[list(rows)]
-    timeline = model.timeline
-    coordinates: dict[str, Any] = {
-        "scenario": list(piece.scenarios),
-        "run": np.arange(piece.runs.start, piece.runs.stop),
-        "time": ("time", grid.shown(times), {"units": f"{timeline.unit.word}s"} if timeline else {}),
-    }
-    if timeline is not None and timeline.dated:
-        seconds = np.round(times * 86400).astype("int64").astype("datetime64[s]")
-        coordinates["date"] = (
-            "time",
-            seconds.astype("datetime64[ns]") if np.abs(times).max() < 100_000 else seconds,
-        )
+    axes = tuple({axis.name: axis.labels for result in simulation.results for axis in result.by}.items())
+    unit = f"{model.timeline.unit.word}s" if model.timeline else None
+    days = times.tobytes() if model.timeline and model.timeline.dated else None
+    coordinates = _coordinates(piece.scenarios, piece.runs, grid.shown(times).tobytes(), unit, days, axes)
     variables = {}
     for result in simulation.results:
         units, scale = units_of(result, model)
@@ -97,6 +111,7 @@ def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = N
         attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}
         attributes["additive"] = int(is_additive(result))
         dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
-        variables[result.name] = (dimensions, values if scale == 1 else values / scale, attributes)
-        coordinates |= {axis.name: list(axis.labels) for axis in result.by}
+        variables[result.name] = xr.Variable(
+            dimensions, values if scale == 1 else values / scale, attributes, fastpath=True
+        )
     return xr.Dataset(variables, coordinates, provenance(simulation))

@@ -16,8 +16,8 @@ from epiloom.compiler.expressions import Axis, Expr, Op, cell_count
 from epiloom.compiler.lowering.lower import lower
 from epiloom.compiler.lowering.program import Check, Program, Result
 from epiloom.compiler.model import Model
-from epiloom.compiler.overrides import apply_overrides
-from epiloom.runtime.cases import Case, Variant, variant
+from epiloom.compiler.overrides import Values, apply_overrides
+from epiloom.runtime.cases import Case, Memory, Variant, variant
 from epiloom.runtime.execution import Execution, Settings
 from epiloom.runtime.faults import enforce, failures
 from epiloom.runtime.grid import Grid, make_grid
@@ -75,6 +75,12 @@ class Programs:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
         self._kernels: dict[tuple[Program, int], Kernels] = {}
+        self._memories: dict[str, tuple[Values, Memory]] = {}
+        names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
+        #: That each param is a finite number.
+        self.param_checks = {
+            name.data: Check(name, model.definitions[name.data].value.span) for name in names
+        }
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         # Addresses of machine code mean nothing to another process.
@@ -86,11 +92,18 @@ class Programs:
         key = request.engine, request.keep, tuple(request.extra.items()), changing
         if key not in self._programs:
             if len(self._programs) >= _MOST_PROGRAMS:
-                self._programs, self._kernels = {}, {}
+                self._programs, self._kernels, self._memories = {}, {}, {}
             self._programs[key] = lower(
                 self.model, scenario.values, request.engine, request.keep, request.extra
             )
         return self._programs[key]
+
+    def memory(self, scenario: Variant, has_params: bool) -> Memory:
+        if scenario.name not in self._memories:
+            usual = apply_overrides(self.model, self.model.scenarios[scenario.name].overrides)
+            self._memories[scenario.name] = usual, Memory()
+        usual, memory = self._memories[scenario.name]
+        return replace(memory, varied=variant("", scenario.values, usual).changed) if has_params else memory
 
     def kernels(self, program: Program, lanes: int) -> Kernels:
         if (program, lanes) not in self._kernels:
@@ -108,11 +121,13 @@ class Simulation:
         base = apply_overrides(self.model, request.params.items())
         self.base = variant("", base, base)
         self.groups: dict[Program, list[Variant]] = {}
+        self._memories: dict[str, Memory] = {}
         for name in request.scenarios:
             scenario = variant(
                 name, apply_overrides(self.model, self.model.scenarios[name].overrides, base), base
             )
             self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
+            self._memories[name] = programs.memory(scenario, bool(request.params))
 
     @property
     def results(self) -> tuple[Result, ...]:
@@ -141,22 +156,22 @@ class Simulation:
 
     def _cases(self, scenarios: Sequence[Variant], runs: range) -> list[Case]:
         many = self.request.runs > 1
-        base = Case(self.model, self.base, runs, None, many)
-        return [Case(self.model, scenario, runs, base, many) for scenario in scenarios]
+        base = Case(self.model, self.base, runs, many)
+        return [Case(self.model, each, runs, many, base, self._memories[each.name]) for each in scenarios]
 
     def checked_cases(self, program: Program, runs: range) -> tuple[list[Case], dict[Axis, int]]:
         """Raises whatever can be known to be wrong without running an engine."""
         cases, stages = self._cases(self.groups[program], runs), dict[Axis, int]()
-        finite: dict[int, Check] = {}
         for case in cases:
             assert case.base is not None
             case.grid = case.base.grid = self.grid
             case.evaluate.stages = case.base.evaluate.stages = stages
             case.faulty = np.zeros(len(runs), dtype=bool) if self.request.tolerant else None
-            values = (
-                case.scenario.values[name] for name in self.model.params if name not in case.scenario.changing
+            case.check(
+                check
+                for name, check in self.programs.param_checks.items()
+                if name not in case.scenario.changing
             )
-            case.check(finite.setdefault(id(value), Check(value, value.span)) for value in values)
             case.check(program.checks)
             case.check_series(program)
             stages |= {

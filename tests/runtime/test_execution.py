@@ -26,3 +26,19 @@ def test_each_run_has_its_own_breaks(engine):
         results.S[0], np.clip(days, opens[:, None], closes[:, None]) - opens[:, None], atol=1e-12
     )
     np.testing.assert_array_equal(results.V[0], 5 * (days >= opens[:, None]))
+
+
+def test_an_earlier_request_leaves_nothing_behind():
+    model = epiloom.loads(
+        "param a = 1\nparam b = 2 * a\nparam c = 1 / (b - 6)\noutput o = b + 0 * c\n"
+        "scenario plain\nscenario doubled: a = 2 * a\nscenario pinned: a = 10\n"
+    )
+    for params, expected in [
+        ({}, [2, 4, 20]),
+        ({"a": 2}, [4, 8, 20]),
+        ({"b": 1}, [1, 1, 1]),
+        ({}, [2, 4, 20]),
+    ]:
+        assert model.run(params=params).o.values.ravel().tolist() == expected
+        with pytest.raises(epiloom.RunError, match="divides 1 by zero"):
+            model.run(params={"a": 3})
