@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+def has_economics(model: Model) -> bool:
+    return model.effect is not None and "cost" in model.totals
+
+
 def effect_name(model: Model) -> str:
     """`daly` or `qaly`, for a model whose cost-effectiveness can be found."""
     if model.effect is None or "cost" not in model.totals:

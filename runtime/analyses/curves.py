@@ -10,6 +10,7 @@ from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import diagnostic, fault
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import cell_count
+from epiloom.compiler.lowering.program import Result
 from epiloom.runtime.analyses.study import Study
 from epiloom.runtime.faults import warn
 from epiloom.runtime.results import dataset
@@ -43,19 +44,28 @@ class Curves:
 
     def _start(self, simulation: Simulation) -> None:
         rows, leading = len(simulation.grid.rows), (len(self.scenarios), self.count)
-        row_bytes = 8 * math.prod(leading) * sum(cell_count(result.by) for result in simulation.results)
+        # Lines of cost and health have many cells, and their totals are what is drawn.
+        unwanted = self.study.model.weights.keys() - set(self.study.lines or ())
+        kept = [result for result in simulation.results if result.name not in unwanted]
+        row_bytes = 8 * math.prod(leading) * sum(cell_count(result.by) for result in kept)
         stride = math.ceil(rows / max(_MOST_BYTES // row_bytes, _LEAST_ROWS))
         if stride > 1:
             warn(diagnostic("curves-thinned", None, stride=stride))
         self._simulation, self._rows = simulation, sorted({*range(0, rows, stride), rows - 1})
         limits.RESULT_BYTES.check(row_bytes * len(self._rows), None)
-        for result in simulation.results:
-            self._sums[result.name] = np.zeros((*leading, len(self._rows), *(a.size for a in result.by)))
+        self._sums = {result.name: np.zeros(self._shape(result)) for result in kept}
+
+    def _shape(self, result: Result) -> tuple[int, ...]:
+        return len(self.scenarios), self.count, len(self._rows), *(axis.size for axis in result.by)
 
     def dataset(self) -> "xr.Dataset":
-        sums = dict(self._sums)
+        simulation, sums = self._simulation, dict(self._sums)
         if self.study.lines is not None:
             lines = (sums[line] for line in self.study.lines)
             sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(axis=3) for each in lines], axis=0)
+        blanks = {each.name: np.broadcast_to(0.0, self._shape(each)) for each in simulation.results}
         faulty = np.zeros((len(self.scenarios), self.count), dtype=bool)
-        return dataset(self._simulation, Piece(self.scenarios, range(self.count), sums, faulty), self._rows)
+        whole = dataset(
+            simulation, Piece(self.scenarios, range(self.count), blanks | sums, faulty), self._rows
+        )
+        return whole[list(sums)]

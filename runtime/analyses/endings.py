@@ -11,6 +11,7 @@ from epiloom.compiler.diagnostics import fault, listing, suggestion
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.lowering.program import Result
 from epiloom.compiler.model import Model
+from epiloom.runtime.comparison import has_economics
 from epiloom.runtime.economics.decision import quadrants
 from epiloom.runtime.results import is_additive
 from epiloom.runtime.tidy import distinct
@@ -47,7 +48,7 @@ class Endings:
 
     @property
     def has_economics(self) -> bool:
-        return self.model.effect is not None and "cost" in self.values
+        return has_economics(self.model)
 
     @property
     def health_unit(self) -> str:

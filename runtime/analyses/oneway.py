@@ -110,6 +110,8 @@ def dsa(
 ) -> OneWay:
     """The outcome is of the first scenario after the comparator. The decision is among them all."""
     names = one_decision(programs, scenarios, against, MOST_RIVALS)
+    if scenarios is outcome is against is None and not comparison.has_economics(programs.model):
+        names = names[:1]
     asked = chosen(scenarios, programs.model.scenarios, "scenario")
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
     study = Study(programs, names, names[0], usual_runs=USUAL_RUNS, **options)

@@ -67,7 +67,7 @@ def psa(
     if study.request.runs == 1 and not drawn.shared and posterior is None:
         warn(diagnostic("nothing-drawn", None))
     varied = {name: drawn.of(name) for name in names}
-    wanted = not (model.effect and "cost" in model.totals) if curves is None else curves
+    wanted = not comparison.has_economics(model) if curves is None else curves
     kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
         endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")

@@ -42,9 +42,9 @@ def curves(evidence: Evidence) -> Section | None:
     pictures = []
     for name in names[:_MOST_CURVES]:
         about = results[name].attrs["description"]
-        about = about or (
-            "The running total, discounted if the model discounts." if name in model.totals else ""
-        )
+        if name in model.totals:
+            is_discounted = ("cost" if name == "cost" else "health") in model.accounting.discount
+            about = "the running total" + ", discounted" * is_discounted
         drawing = plots.curves(results[[name]], of, FIGURE_SIZE)
         pictures.append(picture(drawing, f"{name}: {about}" if about else name))
     blocks: list[Any] = [Pictures(pictures)]
@@ -140,7 +140,7 @@ def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
     if result.draws < _FEW_DRAWS:
         words += " With so few draws, the intervals and chances are rough."
     yield Text(words + " Inputs without a distribution, and the model's structure, are taken as certain.")
-    yield _intervals(evidence, result)
+    yield from _intervals(evidence, result)
     if evidence.appraisal is None or len(evidence.focus) == 1:
         return
     (analysis,) = result.decisions.values()
@@ -181,17 +181,18 @@ def _with_error(value: float, error: float) -> str:
     return rounded(value) + (f" ± {rounded(float(f'{error:.2g}'))}" if error > 0 else "")
 
 
-def _intervals(evidence: Evidence, result: Uncertainty) -> Table:
+def _intervals(evidence: Evidence, result: Uncertainty) -> Iterator[Table]:
     """Differences where there is a decision, and otherwise each scenario's own results."""
-    table = result.intervals(wtp=evidence.wtp)
-    is_decision, rows = evidence.appraisal is not None and len(evidence.focus) > 1, []
+    table: Any = result.intervals(wtp=evidence.wtp)
+    is_decision = evidence.appraisal is not None and len(evidence.focus) > 1
     for scenario, comparator in result.study.comparators.items():
+        rows = []
         for name, measure in result.endings.measures(scenario, comparator, evidence.wtp).items():
             if measure.is_amount and measure.is_relative == is_decision:
-                row: Any = table.loc[scenario, name]
-                interval = f"{rounded(row['low'])} to {rounded(row['high'])}"
-                rows.append([measure.label, scenario, rounded(row["mean"]), rounded(row["median"]), interval])
-    caption = (
-        f"Against “{evidence.focus[0]}”, over the draws" if is_decision else "Final results, over the draws"
-    )
-    return Table(caption, ["Result", "Scenario", "Mean", "Median", "95% of draws"], rows, (2, 3, 4))
+                mean, median, low, high = map(
+                    rounded, table.loc[(scenario, name), ["mean", "median", "low", "high"]]
+                )
+                rows.append([measure.label, mean, f"{low} to {high}", median])
+        caption = f"“{scenario}”" + f" against “{comparator}”" * is_decision + ", over the draws"
+        if rows:
+            yield Table(caption, ["Result", "Mean", "95% of draws", "Median"], rows, (1, 2, 3))

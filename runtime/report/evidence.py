@@ -68,7 +68,7 @@ def gather(
     model = programs.model
     if params is not None and not isinstance(params, Mapping):
         raise fault("bad-request", None, what="a report takes `params` as a dict, with one value for each")
-    has_economics = model.effect is not None and "cost" in model.totals
+    has_economics = comparison.has_economics(model)
     if thresholds:
         comparison.effect_name(model)
     names = all_scenarios(programs, scenarios, against)
@@ -88,14 +88,15 @@ def gather(
     kept = Curves(study, focus, study.runs)
     endings = study.run(None, 1, watch=kept.add)
 
-    focused = {"scenarios": focus, "against": focus[0], **options}
+    focused: dict[str, Any] = {"scenarios": focus, "against": focus[0], **options}
     years = None
     if has_economics and model.timeline is not None:
         years = budget_impact(study.of(focus))
     one_way = None
-    if any(p.range and not all(study.holds(s, p.name) for s in focus) for p in model.params.values()):
+    moved = focus if has_economics else focus[:1]
+    if any(p.range and not all(study.holds(s, p.name) for s in moved) for p in model.params.values()):
         wtp = thresholds[0] if thresholds else None
-        one_way = oneway.dsa(programs, wtp=wtp, params=settings, **focused)
+        one_way = oneway.dsa(programs, wtp=wtp, params=settings, **focused | {"scenarios": moved})
     drawn = [
         name for name, param in model.params.items() if param.distribution and name not in (params or {})
     ]

@@ -66,12 +66,12 @@ def psa(
     prices = analysis.thresholds(wtp)
     model = options.load(spec, data)
     options.check_destinations(out, plot)
-    from epiloom.runtime.comparison import effect_name
+    from epiloom.runtime import comparison
     from epiloom.runtime.requests import chosen
 
-    has_economics = model.spec.effect is not None and "cost" in model.spec.totals
+    has_economics = comparison.has_economics(model.spec)
     if prices is not None or figure not in (None, FigureName.bands):
-        effect_name(model.spec)
+        comparison.effect_name(model.spec)
     chosen(
         table,
         ["intervals", "cea", "acceptability", "evpi", "evppi", "chance", "draws", "params", "bands"],

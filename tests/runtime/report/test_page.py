@@ -142,3 +142,12 @@ def test_a_spec_without_costs_gets_results_and_bands():
     text = words(epiloom.loads(re.sub(r"\n(cost|daly) .*", "", SPEC)).report(draws=20, threads=1))
     assert "gives results and no decision" in text and "mean of 20 draws" in text
     assert "share[=1+1] 0.8647 0.6321 −0.2325" in text  # 1 - exp(-2), and 1 - exp(-1)
+
+
+@pytest.mark.parametrize("name", ["edoka", "sindh_costs", "sir", "markov_cohort"])
+def test_bundled_specs_of_each_shape(name):
+    """With no states, no costs, one scenario, and QALYs. benchmarks/reports.py takes every bundled spec."""
+    model = epiloom.load(name)
+    page = model.report(draws=10, threads=1)
+    assert all(f"<strong>{param}</strong>" in page for param in model.spec.params)
+    assert not re.search(r"\b(nan|inf|None)\b", words(page.split('id="model"')[0]))
