@@ -259,7 +259,7 @@ class Expr:
         return self if other == ZERO else other if self == ZERO else apply(Op.ADD, self, other)
 
     def __sub__(self, other: "Expr") -> "Expr":
-        return self if other == ZERO else apply(Op.SUBTRACT, self, other)
+        return self if other == ZERO else -other if self == ZERO else apply(Op.SUBTRACT, self, other)
 
     def __mul__(self, other: "Expr") -> "Expr":
         return self if other == ONE else other if self == ONE else apply(Op.MULTIPLY, self, other)
@@ -268,7 +268,7 @@ class Expr:
         return self if other == ONE else apply(Op.DIVIDE, self, other)
 
     def __neg__(self) -> "Expr":
-        return apply(Op.NEGATE, self)
+        return self.args[0] if self.op is Op.NEGATE else apply(Op.NEGATE, self)
 
 
 def union(*groups: Iterable[Axis]) -> Axes:

@@ -48,6 +48,8 @@ def expression(value: Expr, top: bool = True) -> str:
     match op:
         case Op.NUMBER | Op.DATE:
             return f"{value.data:.12g}"
+        case Op.NEGATE:
+            return f"-{expression(value.args[0], False)}"
         case Op.UNIT:
             return value.data.word
         case Op.NAME | Op.STATE | Op.CLOCK:

@@ -1,5 +1,6 @@
 """Makes expressions self-contained, and sorts them by what they depend on. This is where breaks are found."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -117,6 +118,9 @@ class Timing:
         lines = {place: self._line(args[place]) for place in straight}
         if None in lines.values():
             return None
+        if op in (Op.ADD, Op.SUBTRACT) and lines[0] and lines[1]:
+            combine = operator.add if op is Op.ADD else operator.sub
+            return combine(lines[0][0], lines[1][0]), combine(lines[0][1], lines[1][1])
         slope, intercept = (
             value.with_args(lines[place][part] if place in lines else each for place, each in enumerate(args))  # type: ignore[index]
             for part in (0, 1)
