@@ -10,6 +10,8 @@ import epiloom
 DETERMINISTIC = ("ode", "discrete")
 STEPPED = ("discrete", "stochastic")
 ENGINES = ("ode", *STEPPED)
+RANDOM = ("stochastic", "exact")
+WITH_EXACT = (*ENGINES, "exact")
 
 
 @functools.cache
@@ -26,7 +28,7 @@ def run(text, engine=None, **options):
 
 def many(text, engine, runs=2000, **options):
     """Results by run: many runs where they are random, and otherwise one."""
-    results = run(text, engine, runs=runs if engine == "stochastic" else 1, **options)
+    results = run(text, engine, runs=runs if engine in RANDOM else 1, **options)
     return results if "run" in results.dims else results.expand_dims("run")
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from small_specs import ENGINES, assert_close, assert_mean, line_of, many, model, run
+from small_specs import RANDOM, WITH_EXACT, assert_close, assert_mean, line_of, many, model, run
 
 import epiloom
 from epiloom.cli import main
 
-engines = pytest.mark.parametrize("engine", ENGINES)
+engines = pytest.mark.parametrize("engine", WITH_EXACT)
 
 CAMPAIGN = """
     time 0 to 50 days
@@ -30,9 +30,15 @@ CAMPAIGN = """
 """
 
 
+def campaign(engine):
+    """The exact engine has no steady counts, so it gives each day's doses at once."""
+    daily = "count pace * day at 1 day every 1 day"
+    return CAMPAIGN.replace("count pace", daily) if engine == "exact" else CAMPAIGN
+
+
 @engines
 def test_a_source_is_never_overdrawn(engine):
-    results = run(CAMPAIGN, engine, params={"dt": 0.25}).sum("age").sel(time=slice(10))
+    results = run(campaign(engine), engine, params={"dt": 0.25}).sum("age").sel(time=slice(10))
     assert_close([results.S[-1], results.V[-1], results.jab.sum()], [0, 100, 100])
 
 
@@ -43,9 +49,10 @@ def test_the_ode_engine_does_not_overshoot_a_kink(tolerance):
     assert results.V.sum("age").sel(time=6) == pytest.approx(100, abs=0.01)
 
 
-def test_one_infective_never_goes_negative_and_stays_extinct():
+@pytest.mark.parametrize("engine", RANDOM)
+def test_one_infective_never_goes_negative_and_stays_extinct(engine):
     params = {"seeds": "[1, 0] people", "beta": 0.4, "pace": 0}
-    results = run(CAMPAIGN, "stochastic", params=params, runs=10_000).sum("age", skipna=False)
+    results = run(campaign(engine), engine, params=params, runs=10_000).sum("age", skipna=False)
     people = results[["S", "I", "R", "V"]].to_array()
     assert (people >= 0).all() and (people.sum("variable") == 101).all()
     is_over = results.I.values == 0
@@ -66,12 +73,12 @@ def test_shares_above_one_are_an_error_that_names_the_cell(engine):
     with pytest.raises(epiloom.EpiloomError, match=r"E703.*`leave` sum to 1\.3.*age = old"):
         run(text, engine)
     with pytest.raises(epiloom.EpiloomError, match=r"E703.*`jab` sum to 1\.3"):
-        run(CAMPAIGN, engine, params={"share_v": 0.7, "share_r": 0.6})
+        run(campaign(engine), engine, params={"share_v": 0.7, "share_r": 0.6})
 
 
 @engines
 def test_a_count_is_not_a_rate(engine):
-    results = run(CAMPAIGN, engine, params={"size": "[1000, 0] people", "pace": 10})
+    results = run(campaign(engine), engine, params={"size": "[1000, 0] people", "pace": 10})
     assert_close(results.V.sum("age")[-1], 500)
 
 
@@ -79,12 +86,12 @@ def test_a_count_is_not_a_rate(engine):
 def test_priority_passes_on_what_the_first_cannot_take(engine):
     # The ODE engine empties a group over a few `step`s, so its step is short.
     params = {"size": "[100, 200] people", "pace": 60, "dt": 0.01 if engine == "ode" else 1}
-    assert_close(run(CAMPAIGN, engine, params=params).V.sel(time=2), [100, 20])
+    assert_close(run(campaign(engine), engine, params=params).V.sel(time=2), [100, 20])
 
 
 @engines
 def test_vaccination_is_not_incidence(engine):
-    results = run(CAMPAIGN, engine, params={"seeds": 5})
+    results = run(campaign(engine), engine, params={"seeds": 5})
     assert results.V.max() > 99 and (results.infection == 0).all()
 
 
@@ -164,8 +171,9 @@ STRATA = """
 """
 
 
-def test_thirds_of_100_people_are_100_whole_people():
-    start = run(STRATA, "stochastic", runs=50).Thirds.sel(time=0)
+@pytest.mark.parametrize("engine", RANDOM)
+def test_thirds_of_100_people_are_100_whole_people(engine):
+    start = run(STRATA, engine, runs=50).Thirds.sel(time=0)
     assert np.isin(start, [33, 34]).all() and (start.sum("third") == 100).all()
 
 

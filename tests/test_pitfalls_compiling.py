@@ -7,9 +7,9 @@ import textwrap
 
 import numpy as np
 import pytest
-from small_specs import ENGINES, model, run
+from small_specs import RANDOM, WITH_EXACT, model, run
 
-engines = pytest.mark.parametrize("engine", ENGINES)
+engines = pytest.mark.parametrize("engine", WITH_EXACT)
 
 
 def epidemic(ages):
@@ -19,12 +19,12 @@ def epidemic(ages):
         state S, I, R by age
         param contacts by age, age' = 1 / day
         param risk = 10%
-        param pace = 10 people / day
+        param doses = 50 people
         init S = 1000
         init I = 5
         flow infection: S -> I rate risk * (contacts @ (I / (S + I + R)))
         flow recovery: I -> R rate 1 / 5 days
-        flow jab: S -> R count pace
+        flow jab: S -> R count doses at 1 day every 7 days
     """
 
 
@@ -65,14 +65,14 @@ def test_code_grows_in_line_with_the_flows_and_no_function_grows_long(engine, sh
 
 def test_a_second_process_with_other_values_compiles_nothing():
     text = textwrap.dedent(epidemic(4))
-    for engine in ENGINES:
+    for engine in WITH_EXACT:
         model(text).run(engine=engine, threads=1)
     script = f"""
 import epiloom
 from epiloom.runtime import native
 model = epiloom.loads({text!r})
-for engine in {ENGINES!r}:
-    model.run(engine=engine, params={{"risk": 0.123, "pace": [7, 8, 9], "contacts": "2 / day"}}, seed=5)
+for engine in {WITH_EXACT!r}:
+    model.run(engine=engine, params={{"risk": 0.123, "doses": [7, 8, 9], "contacts": "2 / day"}}, seed=5)
 print(native.compilations())
 """
     second = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
@@ -88,4 +88,4 @@ def test_one_seed_gives_the_same_bits_whatever_the_threads_and_other_runs(engine
     assert runs(100, seed=3, threads=2).equals(hundred)
     assert runs(10, seed=3).equals(hundred.isel(run=slice(10)))
     assert runs(1, seed=3).equals(hundred.isel(run=0, drop=True))
-    assert runs(100, seed=4).equals(hundred) == (engine != "stochastic")
+    assert runs(100, seed=4).equals(hundred) == (engine not in RANDOM)

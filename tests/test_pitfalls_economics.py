@@ -4,7 +4,7 @@ import itertools
 
 import pandas as pd
 import pytest
-from small_specs import ENGINES, assert_close, assert_mean, many, model, run
+from small_specs import WITH_EXACT, assert_close, assert_mean, many, model, run
 
 import epiloom
 
@@ -46,18 +46,18 @@ def programme(accrue):
     """
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 @pytest.mark.parametrize("accrue", ["start", "midpoint", "end"])
 def test_a_one_off_cost_is_never_averaged(engine, accrue):
     assert list(run(programme(accrue), engine, scenarios="everyone").cost) == [4000, 4000, 4000]
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_reported_states_are_never_averaged(engine):
     assert_mean(many(programme("midpoint"), engine, scenarios="nobody").S, [1000, 900, 810])
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_vaccinating_one_arm_at_the_start_leaves_the_other_alone(engine):
     both = many(programme("midpoint"), engine, scenarios=["most", "nobody"])
     assert_mean(both.V.sel(scenario="most", time=0), 800)
@@ -66,7 +66,7 @@ def test_vaccinating_one_arm_at_the_start_leaves_the_other_alone(engine):
     assert (alone.S.sel(time=0) == 1000).all() and (alone.V == 0).all()
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_a_cost_on_entering_a_staged_stay_is_charged_once(engine):
     text = """
         time 0 to 60 days

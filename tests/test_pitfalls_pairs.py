@@ -1,6 +1,6 @@
 """Every pair of the language's features, on one flow, either runs or is refused in our own words.
 
-Each pair is checked and turned into code for each engine. Compiling is dearer, so the features are also merged
+Each pair is checked and turned into code for each engine. Compiling is dearer, so features are also merged
 into a few specs that are run, and must neither lose nor make people. Those specs hold every feature; with
 EPILOOM_TEST_ALL_PAIRS=1 there are more of them, which hold every pair that the engine accepts.
 """
@@ -13,7 +13,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from small_specs import ENGINES
+from small_specs import RANDOM, WITH_EXACT
 
 import epiloom
 
@@ -78,7 +78,7 @@ def spec(names):
         "rate": f"rate {factor}{each} * {'5 people' if source == 'outside' else 0.3} / day",
         "prob": f"prob {factor} * 0.3",
         "count": f"count {factor}{each} * 12 people{'' if 'at' in slots else ' / day'}",
-        "gamma": f"after gamma(mean = {factor} * 3 days, shape = 2.5)",
+        "gamma": f"after gamma(mean = {factor} * 3 days, shape = 3)",
         "fixed": f"after fixed(time = {factor} * 3 days)",
     }[how]
     return f"""
@@ -95,7 +95,7 @@ param sides by side = [0.25, 0.75]
 init W = 200
 init X = 100
 resource beds = 20 people held by Y, Wide
-flow other: W -> X count 9 people / day
+flow other: W -> X rate 0.05 / day
 {get("rival")}
 {get("staged_source")}
 {get("phase")}
@@ -135,14 +135,14 @@ def accepted(engine):
     return [pair for pair in PAIRS if refusal(pair, engine) is None]
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_each_pair_gives_code_or_a_located_refusal(engine):
     for pair in PAIRS:
         error = refusal(pair, engine)
         assert error is None or (str(error).startswith("<spec>:") and "error[E1" not in str(error)), pair
     # Otherwise a slip in `spec` could have everything refused.
     unused = FEATURES.keys() - set().union(*accepted(engine))
-    assert unused == ({"fixed stay"} if engine == "ode" else set())
+    assert unused == {"ode": {"fixed stay"}, "exact": {"fixed stay", "reads a flow"}}.get(engine, set())
 
 
 def covering(engine, every_pair):
@@ -168,7 +168,7 @@ def gain(names, wanted):
     return sum(frozenset(part) in wanted for n in (1, 2) for part in combinations(names, n))
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_merged_features_run_and_conserve_people(engine):
     for names in covering(engine, bool(os.environ.get("EPILOOM_TEST_ALL_PAIRS"))):
         keep = [*STATES, "moved", *["Tally"] * ("copied" in names), *["cost"] * ("weights" in names)]
@@ -181,7 +181,7 @@ def test_merged_features_run_and_conserve_people(engine):
         assert totals.moved.max() > 0, context
         for name, values in results.items():
             assert values.min(skipna=False) >= 0, (name, context)
-            assert engine != "stochastic" or name == "cost" or (values % 1 == 0).all(), (name, context)
+            assert engine not in RANDOM or name == "cost" or (values % 1 == 0).all(), (name, context)
         if "copied" in names:
             np.testing.assert_allclose(totals.Tally, totals.moved, rtol=1e-9, atol=1e-9, err_msg=context)
         if "limit" in names:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from small_specs import DETERMINISTIC, ENGINES, assert_close, assert_mean, many, run
+from small_specs import DETERMINISTIC, ENGINES, WITH_EXACT, assert_close, assert_mean, many, run
 
 import epiloom
 
@@ -57,6 +57,11 @@ def test_a_series_per_day_or_per_year_is_converted_once(engine):
     assert_close(results.Daily[-1], 4 * 5 + 8 * 15)
 
 
+def test_the_exact_engine_refuses_a_rate_that_changes_all_the_time():
+    with pytest.raises(epiloom.SpecError, match=r"exact engine.*`ramp`"):
+        run(INFLOWS, "exact")
+
+
 DECAY = """
     time 0 to 1 year
     step dt
@@ -67,13 +72,13 @@ DECAY = """
 """
 
 
-@engines
+@pytest.mark.parametrize("engine", WITH_EXACT)
 @pytest.mark.parametrize("dt", [1, 1 / 12])
 def test_a_yearly_risk_holds_at_any_step(engine, dt):
     assert_mean(many(DECAY, engine, params={"dt": dt}).Alive.sel(time=1), 500)
 
 
-@engines
+@pytest.mark.parametrize("engine", WITH_EXACT)
 def test_very_fast_and_very_slow_rates_give_the_answer_or_an_error(engine):
     text = """
         time 0 to 100 days
@@ -88,5 +93,5 @@ def test_very_fast_and_very_slow_rates_give_the_answer_or_an_error(engine):
         assert engine == "ode" and "E705" in str(error) and "`fast`" in str(error)
         return
     assert list(results.time) == list(range(101))
-    days = 100 if engine == "ode" else 99.75  # the first step goes on reaching B
+    days = 100 if engine in ("ode", "exact") else 99.75  # the first step goes on reaching B
     assert_mean(results.C.sel(time=100), -1000 * np.expm1(-1e-3 * days))
