@@ -32,9 +32,10 @@ S = TypeVar("S", bound=syntax.Statement)
 T = TypeVar("T")
 
 
-def assemble(scope: Scope, order: Iterable[str], tables: list[TableUse], findings: Findings) -> Model:
-    """Whatever is faulty is reported and left out."""
-    return _Assembly(scope, findings).model(order, tables)
+def assemble(scope: Scope, order: Iterable[str], tables: list[TableUse], findings: Findings) -> tuple[Model, list[Expr]]:
+    """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""
+    assembly = _Assembly(scope, findings)
+    return assembly.model(order, tables), assembly.typer.spare
 
 
 class _Assembly:
@@ -222,6 +223,7 @@ class _Assembly:
 
     def _observation(self, observe: syntax.Observe) -> Observation:
         name, by = observe.name.text, self.scope.axes_of(tuple(n for n in observe.by if n.text != "time"))
+        limits.CELLS.check(ex.cell_count(by), observe.name.span)
         likelihood = distribution(self.typer, observe.likelihood, LIKELIHOODS, NOWHERE)
         for argument in likelihood.arguments.values():
             _within(argument, by, f"`{name}`")

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits, syntax
-from epiloom.compiler.diagnostics import Findings, already_reported, fault, listing, suggestion
+from epiloom.compiler.diagnostics import EpiloomError, Findings, already_reported, fault, listing, suggestion
 from epiloom.compiler.dimensions import DATE, DAY, DURATION, PURE, UNITS, Unit
 from epiloom.compiler.expressions import Axes, Axis, Expr, Op, Reads, Sort
 from epiloom.compiler.functions import call
 from epiloom.compiler.model import Cells, Definition, TableUse, Traffic
-from epiloom.compiler.reading import clock_times, parse_read, read_values, series_value, table_value
+from epiloom.compiler.reading import clock_times, parse_read, read_labels, read_values, series_value, table_value
 from epiloom.compiler.resolve import references
 from epiloom.compiler.routes import Routes
 from epiloom.compiler.scope import Scope
@@ -58,6 +59,8 @@ class Typer:
         self.scope, self.findings, self.define = scope, findings, define
         self.routes = Routes(self)
         self.tables: list[TableUse] = []
+        #: What would have stood in for files that were found. It is checked all the same.
+        self.spare: list[Expr] = []
 
     def expression(self, node: syntax.Node, context: Context = NOWHERE, sort: Sort | None = "number") -> Expr:
         """A whole expression. All its unknown names are reported, and not the first alone."""
@@ -339,12 +342,21 @@ class Typer:
             raise fault("listed-twice", others[1].label.span, name="else")
         if missing and not others:
             raise fault("table-gap", node.span, axis=axis, labels=listing(axis.labels[i] for i in missing))
-        then = self.scope.spec.strata_seen.get(node.span.source, {}).get(axis.base.name)
-        if then is not None and isinstance(then.labels, tuple):
-            known = {label.text for label in then.labels}
-            if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
-                self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
+        known = self._labels_known_to(node.span, axis.base) if missing else set()
+        if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
+            self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
         return written | {label: entry.value for label in missing for entry in others}
+
+    def _labels_known_to(self, span: Span, axis: Axis) -> set[str]:
+        """Those that the axis had in the file where `span` is, before any spec extended it."""
+        then = self.scope.spec.strata_seen.get(span.source, {}).get(axis.name)
+        if then is not None and then is not self.scope.declarations[axis.name]:
+            if isinstance(then.labels, tuple):
+                return {label.text for label in then.labels}
+            # The file may be absent, since the run no longer needs it.
+            with suppress(EpiloomError):
+                return set(read_labels(axis.name, then.labels, self.scope.files)[0])
+        return set(axis.labels)
 
     def _read(self, node: syntax.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope
@@ -365,6 +377,10 @@ class Typer:
                 read, clock_times(data, self.is_dated, self.time_unit.scale, node.span), data, by, sort
             )
         op, dimension = Op.OTHERWISE if data is None else Op.READ, DATE if dates else PURE
+        # One that reads another file must not need that file now.
+        if data and read.otherwise and not any(syntax.is_word(n, "read") for n in read.otherwise.walk()):
+            spare = self.value(read.otherwise, context, sort)
+            self.spare.append(Expr(Op.OTHERWISE, (spare,), spare.axes, dimension, sort, node.span))
         value = Expr(op, (value,), ex.union(value.axes, by), dimension, sort, node.span)
         return value / Expr(Op.UNIT, data=DAY) if read.between == "slope" else value
 

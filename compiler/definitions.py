@@ -48,6 +48,7 @@ class Definitions:
         by = self.scope.axes_of(
             tuple(name for name in written.by if name.text != "time"), is_declaration=True
         )
+        limits.CELLS.check(ex.cell_count(by), written.name.span)
         holds = self.scope.axis(written.holds).base if written.holds else None
         return Context(written.name.text, by, len(by) < len(written.by), holds)
 

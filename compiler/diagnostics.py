@@ -19,7 +19,7 @@ def catalogue_entries(pattern: str = "*.toml") -> Iterator[tuple[str, dict[str, 
 
 @cache
 def catalogue() -> dict[str, dict[str, Any]]:
-    """Each code's title and messages. Its explanation and examples are in `guide`, and are read only on demand."""
+    """Each code's title and messages. Its explanation and examples are read by `guide`, on demand."""
     return dict(sorted(catalogue_entries(), key=lambda entry: entry[0]))
 
 
@@ -139,9 +139,12 @@ class Findings:
     def add(self, key: str, span: Span | None, /, hint: str = "", **fields: object) -> None:
         self._record([diagnostic(key, span, hint, **fields)])
 
-    def _record(self, found: Iterable[Diagnostic]) -> None:
+    def _record(self, found: Sequence[Diagnostic]) -> None:
         # A name is unknown once, though a later pass may say better what was needed there.
         self._found.update({each.span if each.code == "E201" else each: each for each in found})
+        if any(each.code == "E108" for each in found):
+            # To go on past a limit would take the very time or memory that it guards.
+            raise error_for(self.errors)
         if len(self._found) >= self.MOST_ERRORS and len(errors := self.errors) >= self.MOST_ERRORS:
             raise error_for([*errors, diagnostic("too-many-errors", None, count=len(errors))])
 

@@ -109,7 +109,8 @@ def _spelt(label: str) -> str:
 def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: syntax.Flow) -> Exception:
     assert value.span is not None
     if axis in route.fixed:
-        hint = f"the source fixes it, so pick the same label: `[{axis} = {_spelt(axis.labels[route.fixed[axis]])}]`"
+        label = _spelt(axis.labels[route.fixed[axis]])
+        hint = f"the source fixes it, so pick the same label: `[{axis} = {label}]`"
     elif axis.is_primed:
         hint = f"a matrix is applied with `@`, as in `contacts @ (I / N)`, which sums over `{axis}`"
     else:

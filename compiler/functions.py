@@ -220,7 +220,8 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
         hint = suggestion(named.span.text, families)
         if families is STAYS and not isinstance(node, syntax.Call):
             stay = node.span.brief()
-            hint = f"write `after erlang(mean = {stay}, shape = 2)`, `after fixed({stay})` or `rate 1 / ({stay})`"
+            hint = f"write `after erlang(mean = {stay}, shape = 2)`, `after fixed({stay})`"
+            hint += f" or `rate 1 / ({stay})`"
         raise fault(
             "unknown-family", named.span, hint, name=named.span.brief(), known=listing(families, "or")
         )

@@ -19,7 +19,7 @@ OUTSIDE = "outside"
 
 
 def flow_graph(model: Model) -> "nx.MultiDiGraph[str]":
-    """States, and `outside`, joined by an edge for each branch. A copy starts where its flow's people land."""
+    """States, and `outside`, joined by an edge for each branch. A copy starts where its flow does."""
     graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
     graph.add_nodes_from([OUTSIDE, *model.states])
     for flow in model.flows.values():
@@ -56,7 +56,7 @@ def overlap(first: Domain, second: Domain) -> bool:
 
 
 def check_graph(model: Model, findings: Findings) -> Model:
-    """Faulty statements have been left out of the model, so nothing is said of what it lacks unless it is whole."""
+    """Faulty statements have been left out, so nothing is said of what the model lacks unless it is whole."""
     is_whole = not findings.errors
     if is_whole and not (model.states or model.weights or model.outputs):
         findings.add("nothing-to-run", Span(model.sources[0], 0, 0))

@@ -1,6 +1,6 @@
 """Gives params other values: those of a scenario, of `--set`, or from Python."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import networkx as nx
 
@@ -29,6 +29,7 @@ def apply_overrides(
         reads_names |= bool(value.names)
         if name in value.names:
             value = ex.substitute(value, Expr(Op.NAME, (), values[name].axes, name), values[name])
+            limits.TERMS.check(_measured([value], {}, sum)[0], value.span)
         values[name] = changed[name] = value
     if any(value.names for value in changed.values()):
         graph = nx.DiGraph((name, used) for name, value in values.items() for used in value.names)
@@ -43,20 +44,24 @@ def apply_overrides(
 
 def check_chains(roots: Iterable[Expr], values: Values) -> None:
     """How deep expressions go once each name is replaced by its definition. There must be no circle."""
-    depths: dict[int, int] = {}
-    deepest, place = 0, None
+    roots = list(roots)
+    if depths := _measured(roots, values, max):
+        limits.CHAIN.check(max(depths), roots[depths.index(max(depths))].span)
+
+
+def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], int]) -> list[int]:
+    """Each root's depth (with `max`) or size (with `sum`), found without recursion and visiting a node once."""
+    found: dict[int, int] = {}
     for root in roots:
         pending = [root]
         while pending:
             node = pending[-1]
             parts = (values[node.data],) if node.op is Op.NAME and node.data in values else node.args
-            if waiting := [part for part in parts if id(part) not in depths]:
+            if waiting := [part for part in parts if id(part) not in found]:
                 pending += waiting
             else:
-                depths[id(pending.pop())] = 1 + max((depths[id(part)] for part in parts), default=0)
-        if depths[id(root)] > deepest:
-            deepest, place = depths[id(root)], root.span
-    limits.CHAIN.check(deepest, place)
+                found[id(pending.pop())] = 1 + combine([0, *(found[id(part)] for part in parts)])
+    return [found[id(root)] for root in roots]
 
 
 def param_named(model: Model, name: str) -> Definition:

@@ -1,4 +1,4 @@
-"""Tokens to a syntax tree, with lark's LALR parser. Each statement is parsed alone, so each reports its fault."""
+"""Tokens to a syntax tree, with lark's LALR parser. Each statement is parsed, and may fail, alone."""
 
 import datetime
 import math

@@ -17,8 +17,8 @@ def check(source: Source, files: Files) -> Model:
     with findings.recover():
         spec = inherit(source, findings)
         scope, order, tables = resolve(spec, files, findings)
-        model = assemble(scope, order, tables, findings)
-        model = check_units(model, findings)
+        model, spare = assemble(scope, order, tables, findings)
+        model = check_units(model, findings, spare)
         model = check_graph(model, findings)
     findings.raise_errors()
     return model

@@ -204,7 +204,7 @@ def _pieces(
     between: str,
     beyond: str | None,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """One cell's level at the start of each piece and its slope within it, where it is known only at `times`."""
+    """The level at the start of each piece and the slope within it, of a cell known only at `times`."""
     segment = np.searchsorted(times, knots, side="right") - 1
     within = (segment >= 0) & (segment < len(times) - 1)
     slopes = np.diff(values) / np.diff(times) if len(times) > 1 else np.zeros(1)

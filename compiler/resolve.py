@@ -71,7 +71,7 @@ def _labels(strata: syntax.Strata, files: Files, tables: list[TableUse]) -> tupl
 
 
 def references(node: syntax.Node, scope: Scope, as_label: bool = False) -> Iterator[syntax.Name]:
-    """The names that an expression reads. Where a label is expected, only a param that holds labels counts."""
+    """The names that an expression reads. Where a label is expected, only a param of labels counts."""
     parts: list[tuple[syntax.Node | None, bool]]
     match node:
         case syntax.Name():

@@ -97,6 +97,9 @@ class Routes:
                     raise fault(
                         "uneven-members", landing.span, axis=min(differing), group=flow.source.name.text
                     )
+        for origin in origins:
+            for landing in origin.landings:
+                limits.CELLS.check(ex.cell_count(origin.axes + landing.extra), landing.span)
         everywhere = [landing for origin in origins for landing in origin.landings]
         for to in (to for landing in everywhere for to in landing.place.values() if isinstance(to, Next)):
             labels = domain.get(to.axis, range(to.axis.size))

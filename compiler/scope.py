@@ -96,7 +96,7 @@ class Scope:
         axes = tuple(self.axis(name) for name in names)
         for place, name in enumerate(names):
             if axes[place] in axes[:place]:
-                hint = f"a matrix is by an axis and its twin, as in `by {axes[place].base}, {axes[place].primed}`"
+                hint = f"a matrix is by an axis and its twin, as in `by {name.text}, {axes[place].primed}`"
                 raise fault("listed-twice", name.span, hint if is_declaration else "", name=name.text)
         return axes
 

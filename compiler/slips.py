@@ -56,8 +56,8 @@ _PATTERNS = [
         r"<§>": "write `!=` for not equal",
         r"\*§\*": "write a power with `^`",
         r"^flow .*(§=>|=§>|§-[- ]+>|§to\b|§<-?>)": "the arrow of a flow is `->`",
-        r"^flow (?!.*:.*§)(.*§->|§:)": "a flow has a name and a colon, as in `flow recovery: I -> R rate ...`",
-        r"^flow .*->[^:]*§\+": "a flow has one target; share people among several with `split(A: 0.3, B: rest)`",
+        r"^flow (?!.*:.*§)(.*§->|§:)": "a flow has a name and a colon, as in `flow recovery: I -> R`",
+        r"^flow .*->[^:]*§\+": "share people among several targets with `split(A: 0.3, B: rest)`",
         r"^flow [^>]*§\+": "a flow has one source; put what else it depends on in its `rate`",
         r"^flow .*->.*§->": "write a flow for each arrow",
         r"^flow .*\b(rate|prob|count) ?§[=:]": "no sign comes between the word and its value",
@@ -69,7 +69,7 @@ _PATTERNS = [
         r"^strata \w+ ?= ?§[\[({]": "labels take no brackets, as in `strata age = child, adult`",
         r"^(state|group|strata|estimate) .*\w §\w": "put commas between the names",
         r"^discount §?[\d.]+": "say what is discounted, as in `discount cost 3%, health 3%`",
-        r"^param \w+ ?§~": "a param has a value before its distribution, as in `param p = 4% ~ beta(sd = 1%)`",
+        r"^param \w+ ?§~": "a value comes before the distribution: `param p = 4% ~ beta(sd = 1%)`",
         r"^(param|let|output|flow|scenario) \w+ §\w+ ?[=:]": "a name is one word: join its parts with `_`",
         r"\d§(, ?|\.)\d": "write thousands as `20_000` or `20000`, and decimals with a point",
         r"(?<![\w.])\d{1,3} §\d{3}\b": "write thousands as `20_000` or `20000`",
@@ -154,7 +154,7 @@ def slip_hint(words: tuple[Token, ...], position: int, expected: set[str]) -> st
     if previous.text == "[" and "NAME" in expected and "NUMBER" not in expected:
         return "cells are picked by axis and label, as in `x[age = adult]`"
     if token.text in UNITS and "*" in expected:
-        return f"a unit follows a number directly; after anything else write `* {token.text}` or `/ {token.text}`"
+        return f"a unit follows a number directly; otherwise write `* {token.text}` or `/ {token.text}`"
     if "*" in expected and (token.text == "(" or token.kind in ("word", "number")):
         may_end = "$END" in expected or ")" in expected
         return "write `*` to multiply" if may_end and token.span.line == previous.span.line else ""

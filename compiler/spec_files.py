@@ -9,6 +9,13 @@ from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import fault, suggestion
 from epiloom.compiler.source import Source, Span
 
+_OTHER_FILES = {
+    b"PK\3\4": "a Word, Excel or zip file",
+    b"\xd0\xcf\x11\xe0": "a Word or Excel file",
+    b"{\\rtf": "rich text",
+    b"%PDF": "a PDF file",
+}
+
 
 def bundled_specs() -> dict[str, Path]:
     folder = Path(str(resources.files("epiloom.specs")))
@@ -36,6 +43,9 @@ def read_spec(path: Path, span: Span | None = None) -> Source:
         raw = path.read_bytes()
     except OSError as error:
         raise fault("unreadable-spec", span, path=path, reason=error.strerror) from None
+    for start, what in _OTHER_FILES.items():
+        if raw.startswith(start):
+            raise fault("spec-not-text", span, path=path, what=what)
     encoding = _encoding(raw)
     try:
         return source_of(raw.decode(encoding), str(path), path)

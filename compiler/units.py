@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
@@ -15,7 +15,7 @@ PER_TIME, TRAFFIC = PURE / DURATION, PEOPLE / DURATION
 _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 
 
-def check_units(model: Model, findings: Findings) -> Model:
+def check_units(model: Model, findings: Findings, spare: Iterable[Expr] = ()) -> Model:
     units = Units(model, {})
     definitions = {}
     for name, definition in model.definitions.items():
@@ -26,6 +26,9 @@ def check_units(model: Model, findings: Findings) -> Model:
     for definition in definitions.values():
         with findings.recover():
             units.check_clauses(definition)
+    for value in spare:
+        with findings.recover():
+            units.of(value)
     for flow in model.flows.values():
         with findings.recover():
             units.check_flow(flow)

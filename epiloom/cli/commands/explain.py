@@ -1,0 +1,34 @@
+"""`epiloom explain`."""
+
+from typing import Annotated
+
+import typer
+
+from epiloom.cli.app import app
+from epiloom.cli.output import print_table
+from epiloom.compiler.diagnostics import printable
+
+
+@app.command()
+def explain(
+    code: Annotated[
+        str | None, typer.Argument(metavar="[CODE]", help="Such as E401. Without one, the codes are listed.")
+    ] = None,
+    markdown: Annotated[bool, typer.Option("--markdown", help="Print every code's page as Markdown.")] = False,
+) -> None:
+    """Explain an error's code, with a wrong and a mended example."""
+    from epiloom.compiler import guide
+
+    pages = guide.pages()
+    if markdown:
+        print(guide.as_markdown(), end="")
+    elif code is None:
+        print_table(["code", "meaning"], ([page.code, page.title] for page in pages.values()))
+    else:
+        # As it is copied from a message, `error[E401]:`, or as a bare number.
+        asked = code.upper().rpartition("[")[2].strip("]: ")
+        page = pages.get(asked) or pages.get(f"E{asked}")
+        if page is None:
+            message = f"there is no code `{printable(code)}`; `epiloom explain` lists them"
+            raise typer.BadParameter(message, param_hint="CODE")
+        print(guide.as_text(page), end="")

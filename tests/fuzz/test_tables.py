@@ -1,0 +1,141 @@
+"""Any bytes, read in any way, give finite values of the right shape or a fault that can be shown."""
+
+import io
+import warnings
+import zipfile
+from functools import cache
+
+import numpy as np
+import openpyxl
+
+from epiloom.compiler.tables import ReadOptions, TableFault, TableRequest
+from epiloom.runtime.tables import FileReader
+from fuzz.campaign import campaign, seeds
+
+AGE, TWIN, PLACE = ("age", ("young", "65+")), ("age'", ("young", "65+")), ("place", ("01", "Sé"))
+#: Rows, and the request that reads them.
+SOUND = [
+    ("age,n|young,1.5|65+,2000", {"axes": (AGE,)}),
+    ("n|7", {}),
+    (",young,65+|young,1,2|65+,3,4", {"axes": (AGE, TWIN)}),
+    ("age,place,n|young,01,1|young,Sé,2|65+,01,3|65+,Sé,4", {"axes": (AGE, PLACE)}),
+    ("date,n|2021-01-01,1|2021-01-15,|2021-02-20,3", {"timed": True}),
+    ("day,young,65+|0,1,2|7,3,4", {"timed": True, "axes": (AGE,)}),
+    ("day,age,n|0,young,1|0,65+,2|7,young,3|7,65+,4", {"timed": True, "axes": (AGE,)}),
+    ("age,n|young,25/12/2020|65+,1/2/2021", {"axes": (AGE,), "holds": "dates"}),
+    ("age,n|young,01|65+,Sé", {"axes": (AGE,), "holds": "labels", "choices": PLACE[1]}),
+]
+CELLS = (
+    '||| |NA|nan|inf|-inf|1e999|1e-999|1,234|1.234,5|1 000|(5)|5%|%|$3|−1|٣|²|1_0|0x1|"|""|"a"b|=1+1|#N/A|'
+    "young|YOUNG |65+|01|1|Sé|age|n|day|2021-02-30|0000-01-01|9999-12-31|1/2/3|31.12.99|1 Jan 2021|"
+    "Jan-21|44197|2021-01-01T25:61|2021-01-01 12:00+99:00|sep=;|\0|\x1b[2J|\r|\n|\u2028|\ufeff|" + "9" * 400
+).split("|")
+OPTIONS = {
+    "column": ["n", "age", "", "young"],
+    "key": [("age",), ("day",), ("n", "n"), ("age", "place", "n")],
+    "by_position": [True],
+    "sheet": ["Sheet", "x"],
+    "where": [{"place": "01"}, {"n": ""}, {"age": "young"}],
+    "rename": [{"young": "65+"}, {"1": "young"}, {"": ""}],
+    "decimal": ["point", "comma"],
+    "dates": ["day_first", "month_first"],
+    "separator": [",", ";", "\t", "", " ", '"', "ab", "\n", "\\t"],
+    "encoding": [
+        "utf-8",
+        "utf-16",
+        "cp1252",
+        "",
+        "hex",
+        "idna",
+        "rot13",
+        "unicode_escape",
+        "undefined",
+        "\0",
+    ],
+}
+
+
+def damaged(chance, data):
+    at = chance.randrange(len(data) + 1)
+    return data[:at] + chance.choice([b"", chance.randbytes(2) + data[at + 2 :], data[at + 5 :]])
+
+
+@cache
+def workbook_parts(text):
+    book = openpyxl.Workbook()
+    for row in text.split("|"):
+        book.active.append([float(c) if c in ("1", "2", "3", "4", "7") else c for c in row.split(",")])
+    book.save(stream := io.BytesIO())
+    with zipfile.ZipFile(stream) as archive:
+        return {name: archive.read(name) for name in archive.namelist() if "theme" not in name}
+
+
+def workbook(chance, text):
+    parts = dict(workbook_parts(text))
+    name = chance.choice([*parts, *["xl/worksheets/sheet1.xml"] * 8])
+    old = chance.choice([b'r="A2"', b'r="2"', b't="n"', b"<v>1</v>", b"<v>2</v>", b"</sheetData>"])
+    others = [b'r="XFD1048576"', b'r="0"', b't="d"', b't="e"', b't="b"', b't="s"', b's="9"', b"<v>1e999</v>"]
+    others += [b"<v>nan</v>", b"<f>A1</f>", b'</sheetData><mergeCells><mergeCell ref="A1:B9"/></mergeCells>']
+    changed = parts[name].replace(old, chance.choice(others), 1)
+    parts[name] = changed if chance.random() < 0.7 else damaged(chance, parts[name])
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name, data in parts.items():
+            archive.writestr(zipfile.ZipInfo(name), data)
+    return stream.getvalue()
+
+
+def table(chance):
+    text, request = chance.choice(SOUND)
+    rows = [row.split(",") for row in text.split("|")]
+    for _ in range(chance.choice([0, 1, 1, 2, 6])):
+        row = chance.choice(rows)
+        at = chance.randrange(len(row) + 1)
+        match chance.randrange(5):
+            case 0:
+                rows.insert(chance.randrange(len(rows) + 1), chance.choice([list(row), [], ["A title"]]))
+            case 1:
+                for each in rows:
+                    each.insert(at, chance.choice(CELLS))
+            case _:
+                row[at : at + chance.choice([1, 1, 0, 2])] = [chance.choice(CELLS)]
+    lines = map(chance.choice(",,,;\t").join, rows)
+    encoding = chance.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+    data = chance.choice(["\n", "\r\n", "\r"]).join(lines).encode(encoding, "replace")
+    if chance.random() < 0.05:
+        data = workbook(chance, text)
+    if chance.random() < 0.15:
+        data = damaged(chance, data)
+    if chance.random() < 0.2:
+        request = chance.choice([*SOUND, ("", None)])[1]
+    named = chance.sample(sorted(OPTIONS), chance.choice([0, 0, 0, 1, 1, 3]))
+    return data, request, ReadOptions(**{name: chance.choice(OPTIONS[name]) for name in named})
+
+
+def attempt(path, data, request, options):
+    path.write_bytes(data)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            if request is None:
+                labels, _ = FileReader().labels(path, options)
+                assert labels and len(set(labels)) == len(labels)
+                return "labels"
+            found = FileReader().values(TableRequest(path, options, **request))
+    except TableFault as fault:
+        assert fault.message
+        return fault.kind
+    shape = tuple(len(labels) for _, labels in request.get("axes", ()))
+    if request.get("timed"):
+        assert np.isfinite(found.times).all() and (np.diff(found.times) > 0).all()
+        assert found.values.shape == (len(found.times), *shape) and not np.isinf(found.values).any()
+    else:
+        assert found.values.shape == shape and np.isfinite(found.values).all()
+    return "values"
+
+
+def test_any_bytes_give_values_or_a_fault(tmp_path):
+    numbers = seeds(1500)
+    outcomes, crashes = campaign(table, lambda made: attempt(tmp_path / "table", *made), numbers)
+    assert not crashes
+    assert outcomes["values"] > len(numbers) / 10
+    assert all(outcomes[kind] for kind in ("unreadable", "layout", "label", "cell", "ambiguous"))
