@@ -145,7 +145,7 @@ class Evaluator:
 
     def stay_arguments(self, stay: Expr) -> list[Array]:
         """Each with an axis of length 1 where the stages go."""
-        return np.broadcast_arrays(*(aligned(self(each), each.axes, stay.axes) for each in stay.args))
+        return list(np.broadcast_arrays(*(aligned(self(each), each.axes, stay.axes) for each in stay.args)))
 
     def _indexed(self, array: Array, own: Axes, place: Mapping[Axis, int | Axis], axes: Axes) -> Array:
         grid = dict(zip(axes, np.ix_(*map(np.arange, self.shape(axes))), strict=True))
@@ -167,7 +167,7 @@ def _radius(array: Array, own: Axes, kept: Axes) -> Array:
     size = int(np.prod([axis.size for axis in columns]))
     array = array.transpose(0, 1, *(LEADING + own.index(axis) for axis in order))
     matrices = array.reshape(*array.shape[: LEADING + len(kept)], size, size)
-    sound = np.isfinite(matrices).all(axis=(-1, -2))
+    sound = np.asarray(np.isfinite(matrices).all(axis=(-1, -2)))
     radii = np.abs(np.linalg.eigvals(np.where(sound[..., None, None], matrices, 0))).max(axis=-1)
     return np.where(sound, radii, np.nan)
 

@@ -266,6 +266,11 @@ class Model:
         return self._of_kind("output")
 
     @property
+    def time_span(self) -> Span | None:
+        """Where to point when the fault lies with the run as a whole."""
+        return self.timeline.span if self.timeline else None
+
+    @property
     def effect(self) -> str | None:
         """`daly` or `qaly`, whichever the spec has."""
         return next((w.kind for w in self.weights.values() if w.kind != "cost"), None)
@@ -283,12 +288,7 @@ class Model:
         if timeline is not None:
             optional += [timeline.start, timeline.end, timeline.step, timeline.report]
         for weight in self.weights.values():
-            optional += [
-                weight.value,
-                weight.per,
-                weight.at and weight.at.time,
-                weight.at and weight.at.every,
-            ]
+            optional += [weight.value, weight.per, *((weight.at.time, weight.at.every) if weight.at else ())]
         for observation in self.observations.values():
             optional += [*observation.likelihood.arguments.values(), observation.covering]
         yield from filter(None, optional)

@@ -32,7 +32,7 @@ class Variant:
 
 
 def variant(name: str, values: Values, base: Values) -> Variant:
-    changed, changing, done = set(), set(), set()
+    changed, changing, done = set[str](), set[str](), set[str]()
     pending = list(values)
     while pending:
         each = pending[-1]
@@ -149,9 +149,8 @@ class Case:
         parts = [self._moments(moment, grid) for moment in program.breaks]
         parts += [series.data.knots[np.newaxis] for series in program.series.values()]
         runs = max((len(part) for part in parts), default=1)
-        times = np.concatenate(
-            [np.broadcast_to(part, (runs, part.shape[1])) for part in parts] or [[[]]], axis=1
-        )
+        spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
+        times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
         within = (times > grid.start) & (times <= grid.rows[-1] + grid.slack)
         return np.where(within, times, np.inf)[:, within.any(axis=0)]
 
@@ -174,7 +173,7 @@ class Case:
 
     def starting_people(self, program: Program) -> dict[str, Array]:
         """For every state, by run and then by its axes."""
-        people = {}
+        people: dict[str, Array] = {}
         for cells, value in program.inits:
             axes = self.model.states[cells.state].axes
             there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)

@@ -1,33 +1,23 @@
-"""Runs a program for some cases: fills the blocks, shares the batches among threads, and explains a fault."""
+"""Runs a program for some cases: lays out their inputs and results, and shares the batches among threads."""
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from epiloom.compiler import limits
-from epiloom.compiler.diagnostics import EpiloomError, error_for, fault
-from epiloom.compiler.evaluate import Array, Evaluator
-from epiloom.compiler.expressions import Axis, Expr, Op
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Axis
 from epiloom.compiler.lowering import program as lowered
-from epiloom.runtime import native
 from epiloom.runtime.cases import Case
-from epiloom.runtime.engines.plan import BUSY, STIFF, Clock, Plan
-from epiloom.runtime.faults import explain, where
 from epiloom.runtime.grid import Grid
-from epiloom.runtime.kernels import Kernels, field, is_shared
-from epiloom.runtime.layout import Block, aligned_rows
+from epiloom.runtime.kernels import Kernels, field
+from epiloom.runtime.layout import aligned_rows
 from epiloom.runtime.processor import WIDTH
-from epiloom.runtime.sampling.keys import cell_keys, run_keys
-
-_CURSOR_VECTORS = 6
-# With smooth forcing the solver must not stride over a whole wave while the state is at rest.
-_SMOOTH_STEPS = 400
+from epiloom.runtime.sampling.keys import run_keys
+from epiloom.runtime.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -95,7 +85,7 @@ class Execution:
         threads = min(self.settings.threads, batches)
         size = lanes * -(-batches // (threads * 32))
         firsts, lock, done = iter(range(0, self.jobs, size)), threading.Lock(), [0] * threads
-        workspaces = [_Workspace(self) for _ in range(threads)]
+        workspaces = [Workspace(self) for _ in range(threads)]
 
         def work(thread: int) -> None:
             while not self.cancel[0]:
@@ -120,10 +110,9 @@ class Execution:
         if stopped := [each for each in workspaces if each.plan["stopped"]]:
             raise min(stopped, key=lambda each: each.plan["first"]).error()
         advance(self.jobs - shown)
-        for case, faulty in zip(
-            self.cases, [] if self.faulty is None else self.faulty.reshape(-1, self.runs), strict=False
-        ):
-            case.faulty |= faulty > 0
+        for place, case in enumerate(self.cases):
+            if case.faulty is not None and self.faulty is not None:
+                case.faulty |= self.faulty[place * self.runs : (place + 1) * self.runs] > 0
 
 
 def stored_values(case: Case, program: lowered.Program, array: lowered.Array) -> Array:
@@ -132,182 +121,5 @@ def stored_values(case: Case, program: lowered.Program, array: lowered.Array) ->
     return case(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
 
 
-def longest_step(program: lowered.Program, grid: Grid) -> float:
-    smooth = max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS)
-    return {"none": np.inf, "smooth": smooth, "abrupt": grid.step}[program.forcing]
-
-
-def _steps(engine: str, grid: Grid) -> int:
-    """How many a stepped engine takes, or the most that another may."""
-    if grid.is_stepped:
-        return round((grid.rows[-1] - grid.start) / grid.step)
-    # One step of the ODE engine is the work of several of the others'.
-    return limits.STEPS.most // (10 if engine == "ode" else 1)
-
-
-def _address(array: NDArray[Any]) -> int:
-    assert array.flags.c_contiguous and array.itemsize == 8
-    return array.ctypes.data
-
-
 def _padded(times: Array, length: int) -> Array:
     return np.concatenate([times, np.full((len(times), length - times.shape[1]), np.inf)], axis=1)
-
-
-class _Workspace:
-    """One thread's memory."""
-
-    def __init__(self, execution: Execution) -> None:
-        self.execution, kernels, stages = execution, execution.kernels, execution.stages
-        program, grid, settings = execution.program, execution.grid, execution.settings
-        # Copies of the state: itself, its start, its floor; and for the ODE, seven slopes and a trial state.
-        self.y = kernels.block("y", stages, 11 if program.engine == "ode" else 3)
-        self.blocks = {"y": self.y, **{name: kernels.block(name, stages) for name in ("p", "w", "row")}}
-        self.draws = kernels.block("drawn", stages, 4)
-        self.y.copies[2] = -np.inf
-        for array in program.states.values():
-            self.y.view(field(array.name), 2)[:] = 0
-        keys = [
-            cell_keys(a.name, math.prod(self.draws.shapes[field(a.name)])) for a in program.layouts["drawn"]
-        ]
-        self._kept = {
-            "targets": self._targets(),
-            "series": np.array(list(self._series()), dtype=np.int64),
-            "cell_keys": np.concatenate([np.zeros(0, np.uint64), *keys]),
-            "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
-            "waste": np.zeros(execution.row_cells + WIDTH),
-            "results": execution.result_addresses,
-            **dict(
-                zip(("on_break", "on_event", "advance", "report", "wait", "jump"), kernels.hooks, strict=True)
-            ),
-            **{
-                name: getattr(execution, name)
-                for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
-            },
-        }
-        self.clock, self.plan, self.engine = Block(Clock), Block(Plan), kernels.engine
-        self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
-        self.plan.update(
-            **{name: _address(array) for name, array in self._kept.items()},
-            **{name: block.address for name, block in self.blocks.items()},
-            **{
-                name: self.y.address + copy * self.y.spacing
-                for copy, name in enumerate(("y_start", "floor", "slopes"), 1)
-            },
-            **{
-                name: self.draws.address + copy * self.draws.spacing
-                for copy, name in enumerate(("trials", "chance", "drawn"))
-            },
-            start=grid.start,
-            end=grid.rows[-1],
-            step=grid.step,
-            slack=grid.slack,
-            rtol=settings.rtol,
-            atol=settings.atol,
-            longest_step=longest_step(program, grid),
-            steps=_steps(program.engine, grid),
-            pace=self.blocks["w"].address_of(field(lowered.PACE.name)) if program.engine == "exact" else 0,
-            lanes=kernels.lanes,
-            size=-(-self.y.cells * kernels.lanes // WIDTH),
-            spacing=self.y.spacing,
-            w_size=self.blocks["w"].length // WIDTH,
-            row_cells=execution.row_cells,
-            varying_count=execution.varying.shape[1],
-            break_stride=execution.breaks.shape[1] * (len(execution.breaks) > 1),
-            series_count=len(program.series),
-            fill_keys=kernels.fill_keys,
-            draw_cells=self.draws.cells,
-            faulty=0 if execution.faulty is None else execution.faulty.ctypes.data,
-        )
-
-    def _targets(self) -> NDArray[np.int64]:
-        """Stores the inputs that all jobs share, and gives the addresses of the others."""
-        targets = [np.zeros(0, np.int64)]
-        for array, values in self.execution.inputs.items():
-            view = self.blocks[array.buffer].view(field(array.name), int(array.buffer == "y"))
-            # Those who start in a stay go to its first stage, which is the array's first cells.
-            cells = view.reshape(-1, view.shape[-1])[: values.shape[1]]
-            if len(values) == 1 and array in self.execution.program.matrices:
-                cells.reshape(-1)[: values.size] = values
-                self.blocks["p"].update(**{is_shared(array.name): 1})
-            elif len(values) == 1:
-                cells[:] = values.T
-            else:
-                targets.append(cells.ctypes.data + 8 * view.shape[-1] * np.arange(len(cells)))
-        return np.concatenate(targets)
-
-    def _series(self) -> Iterator[tuple[int, ...]]:
-        for array, value in self.execution.program.series.items():
-            knots, values = value.data.knots, value.data.values
-            target = self.blocks["w"].address_of(field(array.name))
-            yield _address(knots), len(knots), _address(values), values[0].size, target
-
-    def run(self, first: int, last: int) -> None:
-        self.plan.update(first=first, last=last)
-        native.invoke(self.engine, self.plan.address, self.clock.address)
-        if self.plan["stopped"]:
-            self.execution.cancel[0] = 1
-
-    def error(self) -> EpiloomError:
-        """Works the failed kernel's checks out again with numpy, from the state that it stopped in."""
-        execution, lane = self.execution, int(np.flatnonzero(self.clock.view("fault"))[0])
-        place, run = divmod(min(self.plan["first"] + lane, execution.jobs - 1), execution.runs)
-        case, state = execution.cases[place], (self.plan["stopped_state"] - self.y.address) // self.y.spacing
-
-        def leaf(value: Expr) -> Array | None:
-            if value.op in (Op.TIME, Op.CLOCK):
-                return self.clock.view(value.data or "t")[lane].reshape(1, 1)
-            if value.op is not Op.STORED:
-                return None
-            array = value.data
-            stored = self.blocks[array.buffer].view(field(array.name), state * (array.buffer == "y"))[
-                ..., lane
-            ]
-            stored = stored[:-1] if array.axes and array.axes[0].is_stages else stored
-            return stored.transpose([array.axes.index(axis) for axis in value.axes])[np.newaxis, np.newaxis]
-
-        evaluate = Evaluator(case.scenario.values, leaf, slice(case.runs[run], case.runs[run] + 1))
-        evaluate.stages = execution.stages
-        situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
-        if self.plan["stopped"] == BUSY:
-            pace, timeline = self.blocks["w"].view(field(lowered.PACE.name))[lane], execution.grid.timeline
-            place_words = "".join(f", {part}" for part in situation)
-            return fault(
-                "exact-too-many",
-                timeline and timeline.span,
-                most=self.plan["steps"],
-                pace=pace,
-                where=place_words,
-            )
-        if self.plan["stopped"] == STIFF:
-            return self._stiffness(evaluate, situation)
-        checks = execution.kernels.functions[self.plan["stopped"]].checks
-        found = next(filter(None, (explain(check, evaluate, lambda *_: situation) for check in checks)), None)
-        if found is None:
-            # The kernel and numpy rounded differently at the very edge of a bound.
-            place_words = "".join(f", {part}" for part in situation)
-            span = checks[0].span
-            return fault(
-                "not-finite", span, text=span and span.brief(), problem="leaves its bounds", where=place_words
-            )
-        return error_for([found])
-
-    def _stiffness(self, evaluate: Evaluator, situation: list[str]) -> EpiloomError:
-        timeline = self.execution.grid.timeline
-        span, cause, fastest = timeline and timeline.span, "the state changes too fast", 0.0
-        for speed in self.execution.program.speeds:
-            stored = (node.data for node in speed.value.walk() if node.op is Op.STORED)
-            if all(field(array.name) in self.blocks[array.buffer].starts for array in stored):
-                rates = np.nan_to_num(evaluate(speed.value))
-                if rates.max() > fastest:
-                    at = dict(
-                        zip(
-                            ("run", "row", *speed.value.axes),
-                            np.unravel_index(rates.argmax(), rates.shape),
-                            strict=True,
-                        )
-                    )
-                    cell = where(at, speed.value.axes, lambda *_: [])
-                    span, fastest = speed.span, rates.max()
-                    cause = f"the fastest flow is `{speed.role}`, at {fastest:.3g} per day{cell}"
-        return fault("stiff", span, where="".join(f", {part}" for part in situation), cause=cause)

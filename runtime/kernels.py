@@ -65,7 +65,7 @@ class Kernels:
 
     @cached_property
     def samplers(self) -> dict[str, int]:
-        addresses = {}
+        addresses: dict[str, int] = {}
         for module in {_SAMPLER_MODULES[name] for name in self.program.samplers}:
             names = [name for name, home in _SAMPLER_MODULES.items() if home == module]
             addresses |= native.load_module(f"{_SAMPLING}.{module}", names)

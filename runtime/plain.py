@@ -15,7 +15,7 @@ LARGEST, ATTEMPTS = 1.7e308, 2**26
 # The language's arithmetic. A condition is 1 or 0, and nothing may hide a NaN or an infinity.
 
 
-def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
+def _strict(function: Any) -> Callable[..., Any]:
     return lambda *values: function(*values) + sum(0 * value for value in values)
 
 

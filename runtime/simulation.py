@@ -1,9 +1,10 @@
 """From a model and a request to arrays of results, a piece at a time."""
 
+import math
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.evaluate import Array, Evaluator
-from epiloom.compiler.expressions import Axis, Expr, Op, cell_count
+from epiloom.compiler.expressions import Axes, Axis, Expr, Op, cell_count
 from epiloom.compiler.lowering.lower import lower
 from epiloom.compiler.lowering.program import Check, Program, Result
 from epiloom.compiler.model import Model
@@ -111,6 +112,11 @@ class Programs:
         return self._kernels[program, lanes]
 
 
+def _rough_cells(axes: Axes) -> int:
+    """For sizing work before the stages of a stay have been counted."""
+    return math.prod(100 if axis.is_stages else axis.size for axis in axes)
+
+
 def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -141,17 +147,14 @@ class Simulation:
         )
         first, *others = (case.timeline_values for case in cases)
         if any(each != first for each in others):
-            raise fault("time-varies", timeline and timeline.span, role="`time`, `step` and `report`")
+            raise fault("time-varies", self.model.time_span, role="`time`, `step` and `report`")
         grid = make_grid(timeline, request.engine, first)
         return grid if request.times is None else grid.with_rows(request.times)
 
     def lanes(self, program: Program) -> int:
         """A lone run has one lane, and so have a few runs of a large model. The bits are the same either way."""
         jobs = len(self.groups[program]) * self.request.runs
-        cells = sum(
-            cell_count(a.axes[1:]) * 50 if a.axes and a.axes[0].is_stages else cell_count(a.axes)
-            for a in program.layouts["y"]
-        )
+        cells = sum(_rough_cells(array.axes) for array in program.layouts["y"])
         return 1 if jobs == 1 or (jobs <= WIDTH // 2 and cells > _SMALL_MODEL) else WIDTH
 
     def _cases(self, scenarios: Sequence[Variant], runs: range) -> list[Case]:
@@ -178,9 +181,8 @@ class Simulation:
                 axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
             }
         for stay in program.stays:
-            cells = max(
-                cell_count(a.axes[1:]) for a in (*program.layouts["y"], stay) if a.axes[:1] == stay.axes[:1]
-            )
+            shapes = (stay.axes, *(array.axes for array in program.layouts["y"]))
+            cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == stay.axes[:1])
             limits.CELLS.check(cells * stages[stay.axes[0]], stay.span)
         checks = [Check(stay, stay.span) for stay in program.stays]
         for case in cases:
@@ -196,10 +198,8 @@ class Simulation:
             for value in (*program.fixed.values(), *(v for _, v in program.inits))
             if not varying.isdisjoint(value.names)
         ]
-        cells = 8 + 4 * sum(
-            cell_count(v.axes[1:]) * 200 if v.axes and v.axes[0].is_stages else cell_count(v.axes)
-            for v in inputs
-        )
+        # Each input passes through a few arrays on its way to the engine.
+        cells = 8 + 4 * sum(_rough_cells(value.axes) for value in inputs)
         cells += sum(len(series.data.knots) for series in program.series.values()) * 2
         cells += (
             with_rows * len(self.grid.rows) * 2 * sum(cell_count(result.by) for result in program.results)
@@ -294,13 +294,12 @@ class Simulation:
                     failed = failures(check, evaluate)
                     case.faulty |= failed.reshape(len(failed), -1).any(axis=1)
                 else:
-                    when = (
-                        [f"at {grid.describe(time)}" for time in grid.rows]
-                        if grid.timeline and not np.isfinite(values[place]).all()
-                        else []
-                    )
-                    enforce(check, evaluate, lambda run, row: when[row : row + 1] + case.situation(run))  # noqa: B023
+                    enforce(check, evaluate, partial(self._situation, case))
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
+
+    def _situation(self, case: Case, run: int, row: int) -> list[str]:
+        when = [f"at {self.grid.describe(self.grid.rows[row])}"] if self.grid.timeline else []
+        return when + case.situation(run)
 
     def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> Piece:
         """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""

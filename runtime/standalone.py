@@ -14,10 +14,11 @@ from epiloom.compiler.expressions import Axes, Expr, Op, Reads, cell_count, unio
 from epiloom.compiler.lowering.program import HOOKS, PACE
 from epiloom.compiler.model import RANDOM_ENGINES, STEPPED_ENGINES
 from epiloom.runtime.engines import tableau
-from epiloom.runtime.execution import longest_step, stored_values
+from epiloom.runtime.execution import stored_values
 from epiloom.runtime.results import units_of
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation import Programs, Request, Simulation
+from epiloom.runtime.workspace import longest_step
 
 _OPERATORS = {Op.ADD: "({} + {})", Op.SUBTRACT: "({} - {})", Op.MULTIPLY: "({} * {})", Op.NEGATE: "(-{})"}
 _OPERATORS |= {Op.NOT: "(1 - {})", Op.ABS: "abs({})"}
@@ -73,9 +74,10 @@ def script(programs: Programs, request: Request) -> str:
     return "\n".join(
         [
             f"# {comment(programs.model.title)}",
-            f"# One run of scenario {comment(request.scenarios[0])}, on the {program.engine} engine. Nothing is compiled:",
-            "# run it with Python, or step through it with `python -m pdb`. It has three parts: the engines, which are",
-            f"# the same for every model; this model's kernels; and its numbers. It needs numpy{' and Epiloom' * is_random}.",
+            f"# One run of scenario {comment(request.scenarios[0])}, on the {program.engine} engine.",
+            "# Nothing is compiled: run it with Python, or step through it with `python -m pdb`.",
+            "# It has three parts: the engines, which serve every model; this model's kernels; and its numbers.",
+            f"# It needs numpy{' and Epiloom' * is_random}.",
             plain,
             f"\n# {' The kernels ':=^100}\n",
             re.sub(r"^from epiloom\..*?^\)\n", "", module.source, count=1, flags=re.MULTILINE | re.DOTALL),

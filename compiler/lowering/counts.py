@@ -55,7 +55,7 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     axes = ex.union(wanted.axes, (axis for axis, _ in flow.priorities), *(each.axes for each in allowances))
     if allowances or flow.priorities or flow.spread:
         present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
-        cuts = [set(each.axes) for each in (present, *allowances)]
+        cuts = [set(each.axes) for each in (present.load(), *allowances)]
         if axes == wanted.axes and all(finer >= coarser for finer, coarser in pairwise(cuts)):
             for ceiling in (present.load(), *allowances):
                 wanted = _capped(people, name, wanted, ceiling)

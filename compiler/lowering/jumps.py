@@ -72,7 +72,7 @@ class Jumps(Stepper):
             with shop.writing(flow):
                 self._read_rates(flow)
         pace.finish(PACE)
-        pace.check(Check(PACE.load(), shop.model.timeline and shop.model.timeline.span))
+        pace.check(Check(PACE.load(), shop.model.time_span))
         self.drawn: dict[tuple[Move, bool], Expr] = {}
         super().__init__(opening, flows)
 
@@ -122,6 +122,6 @@ class Jumps(Stepper):
             if (onward := self.drawn.get((move, True))) is not None:
                 array = self.shop.states[str(move.source)]
                 self._change(people.section, move, onward, "-=")
-                place = {**move.fixed, array.axes[0]: Next(array.axes[0])}
+                place: ex.Place = {**move.fixed, array.axes[0]: Next(array.axes[0])}
                 people.section.assign(array, onward, "+=", place, move.domain)
         return [self.drawn[move, False] for move in flow.moves]

@@ -242,7 +242,7 @@ def admit(
     people: Expected, resource: Resource, room: Expr, parcels: list[Parcel]
 ) -> tuple[list[Parcel], list[Parcel]]:
     """Lets in as many as there is room for. Gives those who move, and those who stay where they were."""
-    asking, moving, staying = [], [], []
+    asking, moving, staying = [], [], list[Parcel]()
     for parcel in parcels:
         takes, _ = changes_bed(resource, parcel.move, parcel.branch)
         name = f"{move_name(parcel.flow, parcel.move)} admitted to {parcel.branch.target}"

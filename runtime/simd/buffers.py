@@ -96,7 +96,7 @@ def first_cell(builder: ir.IRBuilder, layout: Layout, block: ir.Value, name: str
 class _Attributes(AttributeTemplate):
     key = BufferType
 
-    def generic_resolve(self, buffer: BufferType, name: str) -> types.Type | None:
+    def generic_resolve(self, buffer: BufferType, name: str) -> types.Type | None:  # type: ignore[override]
         layout = buffer.layout
         if name in layout.fields:
             return ArrayType(layout, name) if layout.fields[name] else Lanes(layout.lanes)

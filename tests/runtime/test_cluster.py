@@ -62,7 +62,7 @@ def test_analyses(client, model):
 
 
 def test_a_fault_on_a_worker_is_our_own_error(client, model):
-    with pytest.raises(epiloom.RunError, match="rate of flow `recovery`.*run 99"):
+    with pytest.raises(epiloom.RunError, match=r"rate of flow `recovery`.*run 99"):
         model.run(scheduler=client, params={"leaving": [0.1] * 99 + [-1]})
 
 

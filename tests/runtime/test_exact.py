@@ -82,7 +82,7 @@ def test_a_run_is_the_same_alone_and_among_others(model, care):
 
 
 def test_a_large_population_is_refused_promptly(model):
-    with pytest.raises(epiloom.RunError, match="E708.*moves"):
+    with pytest.raises(epiloom.RunError, match=r"E708.*moves"):
         model.run(params={"calls": 1e12}, runs=2)
 
 

@@ -27,7 +27,8 @@ resource beds = 12 people held by W
 let force = 0.2 * (1 - closed) * (contacts @ (sum(I, vax) / sum(S + I + R, vax)))
 flow infection: S -> I rate force * (if vax == full then 0.3 else 1)
 flow ends: I -> split(W: 30%, R: rest) after erlang(mean = 4 days, shape = 2) needs beds else R
-flow jab: S[vax = none] -> S[vax = full] count 20 people at 2 days every 1 week priority age = old, young limit 50 people
+flow jab: S[vax = none] -> S[vax = full] count 20 people at 2 days every 1 week
+    priority age = old, young limit 50 people
 flow born: outside -> S[vax = none, age = young] rate 1 person / day
 output attack by age = sum(new(infection), vax) / peak(sum(S, vax))[age = old]
 output person_time = total(I)
@@ -61,7 +62,7 @@ def test_the_script_gives_every_row_of_the_run(tmp_path, engine):
     compiled = epiloom.load(spec).run(engine=engine, seed=4)
     assert list(plain) == list(compiled)
     for name, (values, _) in plain.items():
-        # The same steps, rounded differently. At the ward's limit that can move the ODE's steps, and so its tolerance shows.
+        # The same steps, rounded differently. At the ward's limit that can move the ODE's steps.
         tolerance = 1e-4 if engine == "ode" else 1e-10
         np.testing.assert_allclose(values, compiled[name][0, 0], rtol=tolerance, atol=tolerance, err_msg=name)
 
@@ -72,7 +73,8 @@ def test_a_deterministic_script_needs_numpy_alone(tmp_path):
     )
     with pytest.raises(SystemExit, match="0"):
         main(["emit", str(spec), "--standalone", "--keep", "I", "--out", str(tmp_path / "run.py")])
-    barred = "import runpy, sys; sys.modules.update(epiloom=None, numba=None); runpy.run_path('run.py', run_name='__main__')"
+    barred = "import runpy, sys; sys.modules.update(epiloom=None, numba=None); "
+    barred += "runpy.run_path('run.py', run_name='__main__')"
     printed = subprocess.run(
         [sys.executable, "-c", barred], cwd=tmp_path, capture_output=True, text=True, check=True
     ).stdout
