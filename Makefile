@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint typecheck bench differential
+.PHONY: run test lint typecheck bench differential fuzz examples
 
 run: $(VENV)/run.stamp
 	@"$(BIN)/epiloom" cea ceacov
@@ -32,6 +32,14 @@ typecheck: | $(VENV)/bin/mypy
 SPECS ?= 1000
 differential: $(VENV)/dev.stamp
 	EPILOOM_SPECS=$(SPECS) "$(BIN)/pytest" -n 2 tests/differential/test_long.py
+
+INPUTS ?= 100000
+fuzz: $(VENV)/dev.stamp
+	EPILOOM_FUZZ_INPUTS=$(INPUTS) "$(BIN)/pytest" -n 2 --dist loadfile -rP tests/fuzz
+
+# Runs the docs' slow examples too.
+examples: $(VENV)/dev.stamp
+	EPILOOM_DOCS_ALL=1 "$(BIN)/pytest" -n 2 tests/test_docs.py
 
 bench: $(VENV)/bench.stamp
 	"$(BIN)/python" benchmarks/workloads.py

@@ -90,7 +90,8 @@ def chain(flows, strata=8):
 
 def compile_seconds(text):
     warm_up = "epiloom.loads('time 0 to 1 day\\nstate A\\ninit A = 1').run(runs=2)"
-    code = f"import time, epiloom; {warm_up}; t = time.perf_counter(); epiloom.loads({text!r}).run(runs=2); print(time.perf_counter() - t)"
+    code = f"import time, epiloom; {warm_up}; t = time.perf_counter(); "
+    code += f"epiloom.loads({text!r}).run(runs=2); print(time.perf_counter() - t)"
     with tempfile.TemporaryDirectory() as cache:
         return float(process(code, cache)[1])
 

@@ -40,7 +40,7 @@ def race(contenders, rounds=5):
 
 
 def process(code, cache):
-    """Runs Python in a new process with this kernel cache. Gives the seconds from start to exit, and what it printed."""
+    """Runs Python in a new process with this kernel cache. Gives the seconds that it took, and what it printed."""
     began = time.perf_counter()
     environment = os.environ | {"EPILOOM_CACHE": str(cache)}
     command = [sys.executable, "-c", code]

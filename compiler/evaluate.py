@@ -178,8 +178,6 @@ def culprit(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> tuple[Ex
     while True:
         if value.span is not None and value.op is not Op.NAME:
             found = value, dict(at)
-        if evaluate.leaf(value) is not None:
-            return found
         parts = list(value.args)
         if value.op is Op.NAME:
             parts = [evaluate.values[value.data]]

@@ -50,7 +50,7 @@ def variant(name: str, values: Values, base: Values) -> Variant:
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """What earlier requests worked out for a scenario. It serves whatever the caller's params, `varied`, leave alone."""
+    """What earlier requests worked out for a scenario. It serves what the caller's params, `varied`, leave alone."""
 
     known: dict[Expr, Array] = field(default_factory=dict)
     passed: set[Check] = field(default_factory=set)

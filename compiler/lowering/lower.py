@@ -22,6 +22,8 @@ from epiloom.compiler.model import Cells, Model
 AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Reads.TIME)
 #: The time that the exact engine is about to let pass.
 SPAN = Expr(Op.CLOCK, data="span", reads=Reads.TIME)
+# Whole people are exact in floating point up to 9e15.
+_MOST_PEOPLE = 1e15
 
 
 def usual_names(model: Model) -> tuple[str, ...]:
@@ -78,7 +80,7 @@ class _Lowering:
     def _inits(self) -> Iterator[tuple[Cells, Expr]]:
         for init in self.model.inits:
             value, role = self.shop.prepare(init.value), f"the starting number in `{init.cells.state}`"
-            check = Check(value, init.value.span, -post.ROUNDING, role=role, bounds="at least 0")
+            check = Check(value, init.value.span, -post.ROUNDING, _MOST_PEOPLE, role, "from 0 to 1e15")
             self.shop.checks.append(replace(check, domain=dict(init.cells.chosen)))
             yield init.cells, value
 

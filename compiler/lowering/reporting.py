@@ -54,6 +54,9 @@ class Reporter:
                 self.ledger.line(w) if self.ledger else in_result_units(w, shop.prepare(w.value))
                 for w in weights
             ]
+            self.shop.checks += [
+                Check(line, w.span) for w, line in zip(weights, lines, strict=True) if not line.reads
+            ]
             value = lines[0] if name in model.weights else ex.added(ex.sum_to(line, ()) for line in lines)
             dimension = MONEY if weights[0].kind == "cost" else None
             kind = "weight" if name in model.weights else "total"
@@ -61,6 +64,8 @@ class Reporter:
 
     def _recorded(self, name: str, value: Expr, check: Check | None = None) -> Expr:
         """Has the kernel record the parts of `value` that depend on the run. The rest is worked out from the rows."""
+        if not value.reads and check is not None:
+            self.shop.checks.append(replace(check, value=value))
         if not value.reads & _RUNNING:
             return value
         if value.op is Op.NEW:

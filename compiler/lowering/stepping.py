@@ -76,7 +76,8 @@ class Stepper:
         name = self.model.phases[phase]
         at_moment = self.opening.hook == "events"
         title = f"{'moves at' if at_moment else 'moves'} {name}".strip()
-        purpose = f"The moves {'that are due' if at_moment else 'of a step' if self.shop.is_stepped else 'of one person'}{f' in phase `{name}`' if name else ''}."
+        whose = "that are due" if at_moment else "of a step" if self.shop.is_stepped else "of one person"
+        purpose = f"The moves {whose}{f' in phase `{name}`' if name else ''}."
         section = Section(self.shop, self.opening.hook, title, purpose)
         self.sections.append(section)
         people = (Random if self.shop.is_random else Expected)(section)

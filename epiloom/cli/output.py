@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -42,7 +43,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: 
 
 def print_json(value: Any) -> None:
     """JSON has no NaN or infinity, so those are null."""
-    print(json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False))
+    text = json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False)
+    # What could steer a terminal is escaped, and other letters are left readable.
+    print(
+        re.sub(
+            r"[^\n -~]",
+            lambda found: found[0] if found[0].isprintable() else json.dumps(found[0])[1:-1],
+            text,
+        )
+    )
 
 
 def _plain(value: Any) -> Any:
