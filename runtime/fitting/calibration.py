@@ -23,6 +23,7 @@ from epiloom.runtime.fitting.likelihood import Likelihood, fit_request
 from epiloom.runtime.fitting.posterior import LEADING, Fit
 from epiloom.runtime.fitting.space import Space
 from epiloom.runtime.fitting.target import Target
+from epiloom.runtime.params import cell_names
 from epiloom.runtime.requests import stand_ins, whole
 from epiloom.runtime.results import provenance, version
 from epiloom.runtime.simulation import Programs
@@ -58,17 +59,19 @@ def fit(
         raise fault("bad-request", None, what="in a fit, `params` gives each param one value")
     likelihood = Likelihood(programs, request)
     space = _space(likelihood)
-    # Differential evolution moves each half of the walkers by the other half. Sixteens fill whole lanes.
-    fewest, usual = max(8, 2 * space.size), max(32, 16 * -(-2 * space.size // 16))
-    walkers = usual if walkers is None else whole("walkers", walkers, fewest)
+    # The walkers must span the space, and differential evolution wants two for each coordinate that it moves
+    # with a run. It moves half of them at a time, so sixteens fill whole lanes.
+    slow = int(space.mask(likelihood.run_reads).sum()) or space.size
+    fewest = max(8, space.size + 2, 2 * slow)
+    walkers = 16 * -(-fewest // 16) if walkers is None else whole("walkers", walkers, fewest)
     steps, starts = whole("steps", steps, 10), whole("starts", starts, 1)
     for package in ("emcee", "arviz"):
         if importlib.util.find_spec(package) is None:
             raise fault("fit-not-installed", None, package=package)
     from epiloom.runtime.fitting.groups import groups_of
-    from epiloom.runtime.fitting.sampler import SCREENED, NoStart, Sampler
+    from epiloom.runtime.fitting.sampler import NoStart, Sampler, rival_mode
 
-    target, about = Target(likelihood, space, 4 * walkers), provenance(likelihood.simulation({}, 1))
+    target, about = Target(likelihood, space, 8 * walkers), provenance(likelihood.simulation({}, 1))
     identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
     state = State() if checkpoint is None or restart else load_state(checkpoint, identity)
     if state.searches:
@@ -82,12 +85,14 @@ def fit(
         try:
             state = _finished(Sampler(target, seed, walkers, starts, tell), state, steps, keep)
         except NoStart:
-            raise _why_impossible(target, SCREENED * walkers * starts) from None
+            raise _why_impossible(target, target.tally.proposals) from None
         tell("Predicting the data")
         groups = groups_of(target, np.array(state.chain), seed)
     shortfall, tally = _shortfall(groups["convergence"]), state.tally
     if shortfall:
         warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall))
+    elif (rival := rival_mode(state)) is not None:
+        warn(diagnostic("fit-rival", None, place=_described(space, rival)))
     if tally.faults:
         first = _fault_at(target, np.array([tally.first_fault]))
         span, message = (
@@ -210,6 +215,15 @@ def _shortfall(table: Any) -> str:
     if len(few := sizes[sizes < LEAST_SIZE]):
         reasons.append(f"the effective sample size is below {LEAST_SIZE} for {listing(few.index)}")
     return "; ".join(reasons)
+
+
+def _described(space: Space, point: np.ndarray) -> str:
+    numbers = space.numbers(point[np.newaxis])[0]
+    return ", ".join(
+        f"{cell} = {value / (param.unit.scale if param.unit else 1):.4g}"
+        for name, param in space.params.items()
+        for cell, value in zip(cell_names(param), numbers[name].ravel(), strict=True)
+    )
 
 
 def _fault_at(target: Target, point: np.ndarray) -> EpiloomError | None:

@@ -15,7 +15,7 @@ from epiloom.runtime.destination import PathLike, atomic_path
 from epiloom.runtime.fitting.target import Tally
 
 _STACKS = ("searches", "window", "chain")
-_ARRAYS = ("walkers", "shape")
+_ARRAYS = ("walkers", "shape", "gains", "window_gains")
 _NUMBERS = ("warm_up_steps", "windows", "is_warm", "converged")
 
 
@@ -29,6 +29,9 @@ class State:
     walkers: Array = field(default_factory=lambda: np.zeros((0, 0)))
     #: The points from which the moves take the posterior's shape.
     shape: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: How well each move did in the warm-up's finished windows, and how well it is doing in the current one.
+    gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    window_gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
     #: The ensembles of the warm-up's current window, and those that are kept as draws.
     window: tuple[Array, ...] = ()
     chain: tuple[Array, ...] = ()

@@ -53,6 +53,9 @@ class Space:
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
         self.columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
         self.size: int = ends[-1]
+        finite = (np.isfinite(prior.support).sum(axis=0)[~prior.fixed] for prior in self._priors.values())
+        #: How many bounds each coordinate's param has.
+        self.bounds = np.concatenate([np.zeros(0, np.int64), *finite])
 
     def _parents(self, param: Definition) -> list[str]:
         assert param.distribution is not None
@@ -144,10 +147,11 @@ class Space:
         return points
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
-        """Points from the prior."""
+        """Points from the prior, as a Latin hypercube, which covers it more evenly than independent draws do."""
 
         def choose(param: Definition, prior: Prior, _: Numbers) -> Array:
-            return prior.ppf(random.random((count, *(axis.size for axis in param.by))))
+            shape = (count, *(axis.size for axis in param.by))
+            return prior.ppf((random.random(shape).argsort(axis=0) + random.random(shape)) / count)
 
         return self._points(count, choose)
 

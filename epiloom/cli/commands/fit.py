@@ -32,9 +32,7 @@ Steps = Annotated[
 ]
 Walkers = Annotated[
     int | None,
-    typer.Option(
-        "--walkers", metavar="N", min=8, help="Default: 32, or at least two for each estimated number."
-    ),
+    typer.Option("--walkers", metavar="N", min=8, help="Default: 16, or more if there is much to estimate."),
 ]
 Starts = Annotated[int, typer.Option("--starts", metavar="N", min=1, help="Separate searches for the mode.")]
 Out = Annotated[
