@@ -129,6 +129,7 @@ class Section:
         #: Gives the value of a `FLOW` node here.
         self.traffic: Callable[[Expr], Expr] = lambda node: node
         self._stored: dict[Expr, Expr] = {}
+        self._state_sums: dict[Expr, Expr] = {}
         self._bound: dict[Expr, Expr] = {}
         self._started: set[Array] = set()
 
@@ -181,8 +182,10 @@ class Section:
         """Loops over the axes of the value and of the array. So `+=` sums over those that the array lacks."""
         place = {axis: place.get(axis, axis) for axis in array.axes}
         loops = _loops(ex.union(value.axes, ex.axes_of(place)), domain)
-        staged = self.staged(value, len(loops))
+        staged = self.staged(value, len(loops), is_whole=True)
         self.statements.append(Assign(self.origin, loops, staged, array, place, mode))
+        if array.buffer == "y":
+            self._state_sums.clear()
 
     def accumulate(
         self,
@@ -199,6 +202,9 @@ class Section:
             if in_place and set(value.axes) <= set(array.axes) and not any(a.is_stages for a in array.axes):
                 return self.assign(array, value if mode == "+=" else -value)
             self.assign(array, ZERO)
+            if value.axes and value.axes[0].is_stages:
+                # Done first of all, it lets the sum share the loop that makes its terms. Such loops are long.
+                self.statements.insert(0, self.statements.pop())
         return self.assign(array, value, mode, place, domain) if value != ZERO else None
 
     def finish(self, array: Array) -> None:
@@ -228,9 +234,9 @@ class Section:
         tests, self.statements = self.statements, []
         body()
         outer.append(Repeat(self.origin, tuple(tests), more, tuple(self.statements)))
-        self.statements, self._stored = outer, known
+        self.statements, self._stored, self._state_sums = outer, known, {}
 
-    def staged(self, value: Expr, loops: int) -> Expr:
+    def staged(self, value: Expr, loops: int, is_whole: bool = False) -> Expr:
         """What is left to work out, cell by cell, inside this many loops."""
         if value.op is Op.REPEAT:
             return self.staged(value.args[0], loops)
@@ -249,7 +255,7 @@ class Section:
         if value.op in (Op.NAMED, Op.SUM, Op.LOOK_UP, Op.SERIES) or len(value.axes) < loops:
             return self.stored(value)
         staged = value.map(lambda argument: self.staged(argument, loops))
-        if sum(1 for _ in staged.walk()) <= _MOST_NODES:
+        if is_whole or sum(1 for _ in staged.walk()) <= _MOST_NODES:
             return staged
         part = self.shop.array("w", self.shop.name_for(value, "part"), value.axes)
         self.statements.append(
@@ -259,8 +265,8 @@ class Section:
 
     def stored(self, value: Expr) -> Expr:
         """`value` in an array of its own. One that has a name, or is steady, is worked out once."""
-        if value in self._stored:
-            return self._stored[value]
+        if known := self._stored.get(value) or self._state_sums.get(value):
+            return known
         shop = self.shop
         with shop.writing(shop.model.definitions.get(value.data) if value.op is Op.NAMED else None):
             name, meaning = shop.name_for(value, "term"), value
@@ -279,6 +285,8 @@ class Section:
         # Other values may read arrays that change within the section.
         if value.op is Op.NAMED or is_steady(value) or self.hook == "report":
             self._stored[value] = array.load()
+        elif _reads_state_alone(value):
+            self._state_sums[value] = array.load()
         return array.load()
 
     def _sum(self, name: str, value: Expr) -> Array:
@@ -314,6 +322,12 @@ class Section:
         with self.shop.writing(self.shop.model.definitions.get(value.data) if value.op is Op.NAMED else None):
             section.assign(array, value.args[0] if value.op is Op.NAMED else value)
         return array
+
+
+def _reads_state_alone(value: Expr) -> bool:
+    """Whether it is a sum that holds until the state is next changed."""
+    arrays = [node.data for node in value.walk() if node.op is Op.STORED]
+    return value.op is Op.SUM and bool(arrays) and all(array.buffer == "y" for array in arrays)
 
 
 def _loops(axes: Axes, domain: Domain) -> Loops:
