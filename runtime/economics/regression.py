@@ -14,6 +14,7 @@ LEAST_DRAWS = 50
 _SIZES = (2, 3, 4, 5, 7, 10, 14)  # functions of each param: a line, a parabola, then cubic splines
 _MOST_TERMS = 150
 _DRAWS_PER_TERM = 10
+_NEGLIGIBLE = 1e-11  # of the largest eigenvalue; rounding alone gives about 1e-15
 
 
 class Regression:
@@ -21,10 +22,7 @@ class Regression:
 
     def __init__(self, params: np.ndarray, cost: np.ndarray, effect: np.ndarray) -> None:
         self._observed = np.hstack([cost, effect])
-        self._fits = []
-        for design in _designs(params):
-            coefficients, _, rank, _ = np.linalg.lstsq(design, self._observed, rcond=1e-10)
-            self._fits.append((design @ coefficients, int(rank)))
+        self._fits = [_fitted(design, self._observed) for design in _designs(params)]
 
     def net_benefit(self, wtp: float) -> np.ndarray:
         """Fitted values, draw by scenario. Each scenario takes the fit that suits it best."""
@@ -40,25 +38,39 @@ class Regression:
         return best
 
 
+def _fitted(design: np.ndarray, observed: np.ndarray) -> tuple[np.ndarray, int]:
+    """Least squares, and the design's rank. B-splines are well enough conditioned for the normal equations.
+
+    The long sums avoid BLAS, whose threads cost far more than they save on so few terms.
+    """
+    gram = np.einsum("ti,ui->tu", design, design)
+    scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    sizes, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    kept = sizes > _NEGLIGIBLE * sizes[-1]
+    basis = scale[:, None] * vectors[:, kept] / np.sqrt(sizes[kept])
+    coefficients = basis @ (basis.T @ np.einsum("ti,oi->to", design, np.ascontiguousarray(observed.T)))
+    return np.einsum("to,ti->oi", coefficients, design).T, int(kept.sum())
+
+
 def _benefit(outcomes: np.ndarray, wtp: float) -> np.ndarray:
     cost, effect = np.hsplit(outcomes, 2)
     return wtp * effect - cost
 
 
 def _designs(params: np.ndarray) -> Iterator[np.ndarray]:
-    """Sums of splines of each size; for a group, those with products of the params as well."""
+    """Term by draw: sums of splines of each size; for a group, those with products of the params as well."""
     varying = [column for column in params.T if np.ptp(column) > 0]
     if not varying:
-        yield np.ones((len(params), 1))
+        yield np.ones((1, len(params)))
         return
     most = min(_MOST_TERMS, len(params) // _DRAWS_PER_TERM)
     products = reduce(_tensor, [_splines(column, 2) for column in varying])
     for size in _SIZES:
         bases = [_splines(column, size) for column in varying]
         if size == 2 or size * len(bases) <= most:
-            yield np.hstack(bases)
-        if len(bases) > 1 and size > 2 and size * len(bases) + products.shape[1] <= most:
-            yield np.hstack([*bases, products])
+            yield np.vstack(bases)
+        if len(bases) > 1 and size > 2 and size * len(bases) + len(products) <= most:
+            yield np.vstack([*bases, products])
         if len(bases) > 1 and size ** len(bases) <= most:
             yield reduce(_tensor, bases)
 
@@ -69,9 +81,14 @@ def _splines(values: np.ndarray, size: int) -> np.ndarray:
 
     scaled = (values - values.min()) / np.ptp(values)
     degree = min(size - 1, 3)
-    knots = np.unique(np.quantile(scaled, np.linspace(0, 1, size - degree + 1)))
-    return BSpline.design_matrix(scaled, np.pad(knots, degree, mode="edge"), degree).toarray()
+    if size == degree + 1:
+        # With no knots within, they are Bernstein's polynomials.
+        rising, falling = (np.cumprod([np.ones_like(x), *[x] * degree], axis=0) for x in (scaled, 1 - scaled))
+        return rising * falling[::-1]
+    knots = np.unique(np.quantile(np.sort(scaled), np.linspace(0, 1, size - degree + 1)))
+    basis = BSpline(np.pad(knots, degree, mode="edge"), np.eye(len(knots) + degree - 1), degree)
+    return np.ascontiguousarray(basis(scaled).T)
 
 
 def _tensor(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+    return (left[:, None] * right).reshape(-1, left.shape[1])
