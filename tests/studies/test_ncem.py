@@ -145,7 +145,7 @@ def test_bed_limits_that_bind(name, engine):
 def test_bed_limits_that_do_not_bind_change_nothing():
     text = bundled_specs()["ncem_v2"].read_text()
     unlimited = epiloom.loads(re.sub(r" needs \w+( else \w+)?", "", text)).run()
-    limited = with_beds("ncem_v2").run()
+    limited = with_beds("ncem_v2").run(params={"ward_beds": 50_000, "icu_beds": 10_000})
     for output in ("infections", "deaths", "ward_use", "icu_use"):
         # Ten times the solver's tolerance, since the two keep different totals and so take different steps.
         np.testing.assert_allclose(limited[output], unlimited[output], rtol=1e-5, atol=1e-5)

@@ -67,11 +67,12 @@ def test_vaccination_lowers_deaths_and_never_overdraws_a_province(results):
 
 
 def test_without_deltas_seeding_v5_equals_v4():
-    results = load(5).run(params={"seed_pace": {"wild": 0, "beta": 60, "delta": 0}})
+    no_window = "{wild: 2020-10-01, beta: 2020-12-30, delta: 2021-04-01}"
+    results = load(5).run(params={"seed_to": no_window})
     assert results.infections_by_strain.sel(strain="delta").max() == 0
     for output in ("infections", "admissions", "deaths", "doses_given"):
-        # The solver's tolerance: v5 also stops at Delta's dates, so it takes other steps.
-        np.testing.assert_allclose(results[output][:, 0], run(4)[output], rtol=1e-6)
+        # Both stop at the same dates and empty cells add nothing, so only rounding differs.
+        np.testing.assert_allclose(results[output][:, 0], run(4)[output], rtol=1e-9)
 
 
 def test_v5_takes_at_most_15_lines():
