@@ -42,7 +42,8 @@ def _params(target: Target, points: Array) -> tuple[xr.Dataset, Array, Array]:
     numbers, prior, slope = target.space.numbers(points.reshape(-1, points.shape[2]))
     variables, coordinates = {}, dict[str, Any](zip(LEADING, map(np.arange, leading), strict=True))
     for name, param in target.space.params.items():
-        attributes = unit_attributes(target.likelihood.spec, param) | {"description": param.description}
+        attributes = unit_attributes(target.likelihood.spec, param)
+        attributes["description"] = param.description
         values = numbers[name].reshape(*leading, *numbers[name].shape[1:]) / attributes["unit_size"]
         variables[name] = ((*LEADING, *(axis.name for axis in param.by)), values, attributes)
         coordinates |= {axis.name: list(axis.labels) for axis in param.by}

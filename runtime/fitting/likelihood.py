@@ -50,7 +50,7 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
     if request.engine not in ("ode", "discrete"):
         setting = None if engine else spec.scope.setting("engine")
         instead = "discrete" if request.engine == "stochastic" else "ode"
-        raise fault("fit-engine", setting and setting.span, engine=request.engine, instead=instead)
+        raise fault("fit-engine", setting.span if setting else None, engine=request.engine, instead=instead)
     return replace(request, keep=(), tolerant=True)
 
 
@@ -155,7 +155,7 @@ class Likelihood:
         observed = lay_out(
             observation,
             grid,
-            observation.covering and self._duration(observation.covering, "`covering`"),
+            self._duration(observation.covering, "`covering`") if observation.covering else None,
             self._duration(timeline.report, "`report every`")
             if timeline.report
             else max(timeline.unit.scale, grid.step),
@@ -174,7 +174,7 @@ class Likelihood:
         """The definitions on which the records depend."""
         program = self.program
         values = [*program.fixed.values(), *program.stays, *(value for _, value in program.inits)]
-        values += [each.value for each in (*program.checks, *program.results)]
+        values += [check.value for check in program.checks] + [result.value for result in program.results]
         values += [part for each in program.breaks for part in (each.time, each.period) if part is not None]
         return reach(self.values, (name for value in values for name in value.names)) if self.parts else set()
 

@@ -67,7 +67,7 @@ class Block:
         change = (proposed - own) @ self.back
         moved = np.where(change == 0, points, self.scale.undo(self.scale.of(points) + change))
         inside = np.isfinite(moved).all(axis=1)
-        moved = np.where(inside[:, np.newaxis], moved, points)
+        moved[~inside] = points[~inside]
         factors = factors + self.scale.log_slope(points) - self.scale.log_slope(moved)
         return moved, np.where(inside, factors, -np.inf)
 
@@ -137,7 +137,7 @@ class Step(emcee.moves.Move):
                 self.fast_moves += [Evolve(rest, sigma=0.3), redraw(rest)]
         self.fast_moves *= min(1 + (~slow).sum() // 4, _MOST_FAST_ROUNDS)
         # A move that was never tried counts as the best that any could be.
-        merit = np.divide(*gains, out=np.ones(SLOW_MOVES), where=gains[1] > 0) ** 2 + 1e-12
+        merit = np.divide(gains[0], gains[1], out=np.ones(SLOW_MOVES), where=gains[1] > 0) ** 2 + 1e-12
         self.chances = _AT_RANDOM / SLOW_MOVES + (1 - _AT_RANDOM) * merit / merit.sum()
         #: What the latest step adds to the gains.
         self.gained = np.zeros((2, SLOW_MOVES))

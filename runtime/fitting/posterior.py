@@ -97,7 +97,8 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Writes NetCDF that `arviz.from_netcdf` opens, whole or not at all."""
         check_destination(path, (".nc",))
-        saving.save(self.groups, path, {**self.about, "epiloom_posterior_format": FORMAT})
+        groups: Any = self.groups
+        saving.save(groups, path, {**self.about, "epiloom_posterior_format": FORMAT})
 
 
 def read_fit(source: "PathLike | Fit") -> Fit:

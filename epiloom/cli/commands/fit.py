@@ -135,7 +135,7 @@ def _print(result: "Fit", out: Path, as_json: bool) -> None:
         figures, unit = [number(row[title]) for title in ("median", "2.5%", "97.5%")], row["unit"]
         if result.draws[name].dtype.kind == "M":
             dates = result.draws[name].quantile([0.5, 0.025, 0.975])
-            figures, unit = [str(date.date()) for date in dates], ""
+            figures, unit = [str(date)[:10] for date in dates], ""
         sampled = row.notna().all()
         checks = [f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):,.0f}"] if sampled else ["", ""]
         table.append([name, figures[0], " to ".join(figures[1:]), unit.removeprefix("1 "), *checks])
