@@ -60,15 +60,17 @@ def differences(first: Model, second: Model, scenarios: tuple[str, str] | None =
     for kind, name in {**sides[1], **sides[0]}:
         before, after = (side.get((kind, name)) for side in sides)
         if before is None or after is None:
-            found.append(Difference(kind, name, "", before and before.text, after and after.text))
+            found.append(Difference(kind, name, "", _written(before), _written(after)))
             continue
         for part in {**before.facts, **after.facts}:
             old, new = before.facts.get(part), after.facts.get(part)
             if (old and old.meaning) != (new and new.meaning):
-                found.append(
-                    Difference(kind, name, part, old and old.text, new and new.text, _cells(old, new))
-                )
+                found.append(Difference(kind, name, part, _written(old), _written(new), _cells(old, new)))
     return found + list(_order(first, second))
+
+
+def _written(side: _Item | _Fact | None) -> str | None:
+    return side.text if side else None
 
 
 def _items(model: Model, scenario: str | None) -> Iterator[tuple[tuple[str, str], _Item]]:
@@ -191,7 +193,7 @@ def _definition_facts(
         if definition.axes
         else None,
         "range": _fact(*definition.range or (), text=clauses.get(syntax.Range, "")),
-        "distribution": prior and _Fact(meaning(prior), clauses[syntax.Distribution]),
+        "distribution": _Fact(meaning(prior), clauses[syntax.Distribution]) if prior else None,
     }
 
 

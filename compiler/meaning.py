@@ -112,7 +112,7 @@ def _table(array: Array, axes: Axes, sort: ex.Sort) -> Hashable:
     """By label, and without the axes along which it only repeats."""
     array = rounded(array)
     order = sorted(range(len(axes)), key=lambda at: axes[at].name)
-    array, varying = array.transpose(order), []
+    array, varying = array.transpose(order), list[Hashable]()
     for axis in (axes[at] for at in order):
         first = array.take([0], len(varying))
         if (array == first).all():

@@ -91,7 +91,7 @@ class _Writer:
         yield Paragraph(text)
 
     def strata(self) -> Iterator[Block]:
-        rows = [
+        rows: list[list[Prose]] = [
             [
                 [tex.atom(self.formulas.letters[name])],
                 [Code(name)],

@@ -68,7 +68,7 @@ class Math:
         """Each as full as it can be without breaking deep inside brackets."""
         lines, pieces = [], list(self.pieces)
         while sum(piece.width for piece in pieces) > ROOM:
-            costs, used = {}, pieces[0].width
+            costs, used = dict[int, float](), pieces[0].width
             for place, piece in enumerate(pieces[1:], 1):
                 if used > ROOM and costs:
                     break

@@ -68,7 +68,7 @@ class Analysis:
         if len(sources) > 1 and self.extends and self.extends.start <= offset <= self.extends.end:
             return Span(sources[1], 0, 0)
         mention = self.mention_at(offset)
-        return mention and definition_of(mention.symbol, self.scope)
+        return definition_of(mention.symbol, self.scope) if mention else None
 
     def describe(self, symbol: Symbol) -> str:
         """In Markdown: what it is, its description, and its statement."""

@@ -57,7 +57,7 @@ class Server(LanguageServer):
         known = self.analyses.get(uri)
         if afresh or known is None or known.source.text != source.text:
             known = self.analyses[uri] = Analysis(
-                source, Files(FileReader(), self.data), known and known.model
+                source, Files(FileReader(), self.data), known.model if known else None
             )
         return known
 
@@ -94,7 +94,8 @@ class Server(LanguageServer):
         message = found.message + (f"\nhint: {found.hint}" if found.hint else "")
         if span is not None and span.source is not analysis.source:
             related = [types.DiagnosticRelatedInformation(self.location_of(span), found.message)]
-            span, message = analysis.extends, f"in {Path(span.source.name).name}, line {span.line}: {message}"
+            message = f"in {Path(span.source.name).name}, line {span.line}: {message}"
+            span = analysis.extends
         return types.Diagnostic(
             self.range_of(span or Span(analysis.source, 0, 0)),
             message,
@@ -121,7 +122,10 @@ class Server(LanguageServer):
                 source = self.analysis(uris[candidate]).source if candidate in uris else read_spec(candidate)
                 if re.search(r"^\s*extends\b", source.text, re.MULTILINE):
                     heir = Analysis(source, parent.files)
-                    if any(each.path and each.path.samefile(path) for each in heir.scope.spec.sources[1:]):
+                    if any(
+                        each.path and each.path.resolve() == path.resolve()
+                        for each in heir.scope.spec.sources[1:]
+                    ):
                         yield heir
 
 
@@ -176,7 +180,7 @@ def hover(params: types.TextDocumentPositionParams) -> types.Hover | None:
 def definition(params: types.TextDocumentPositionParams) -> types.Location | None:
     analysis, offset = server.locate(params)
     span = analysis.definition_at(offset)
-    return span and server.location_of(span)
+    return server.location_of(span) if span else None
 
 
 @server.feature(types.TEXT_DOCUMENT_REFERENCES)

@@ -158,4 +158,4 @@ def definition_of(symbol: Symbol, scope: Scope) -> Span | None:
         and isinstance(declared.labels, tuple)
     ):
         return next((label.span for label in declared.labels if label.text == symbol.text), None)
-    return declared and declared.name.span
+    return declared.name.span if declared else None

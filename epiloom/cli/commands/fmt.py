@@ -35,10 +35,9 @@ def fmt(
             if text == source.text:
                 continue
             if diff:
-                versions = (version.split("\n") for version in (source.text, text))
-                print_code(
-                    "\n".join(difflib.unified_diff(*versions, str(file), str(file), lineterm="")), "diff"
-                )
+                before, after = source.text.split("\n"), text.split("\n")
+                lines = difflib.unified_diff(before, after, str(file), str(file), lineterm="")
+                print_code("\n".join(lines), "diff")
             elif not check:
                 rewrite(source, text)
             note(f"{verb} {file}")
