@@ -14,6 +14,7 @@ from epiloom.compiler.functions import LIKELIHOODS, distribution
 from epiloom.compiler.model import (
     ENGINES,
     Accounting,
+    Cells,
     Init,
     Model,
     Observation,
@@ -32,7 +33,9 @@ S = TypeVar("S", bound=syntax.Statement)
 T = TypeVar("T")
 
 
-def assemble(scope: Scope, order: Iterable[str], tables: list[TableUse], findings: Findings) -> tuple[Model, list[Expr]]:
+def assemble(
+    scope: Scope, order: Iterable[str], tables: list[TableUse], findings: Findings
+) -> tuple[Model, list[Expr]]:
     """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""
     assembly = _Assembly(scope, findings)
     return assembly.model(order, tables), assembly.typer.spare
@@ -86,7 +89,7 @@ class _Assembly:
         )
         return model
 
-    def _attempt(self, check: Callable[[], T]) -> T | None:
+    def _attempt(self, check: Callable[[], T | None]) -> T | None:
         with self.findings.recover():
             return check()
         return None
@@ -137,7 +140,7 @@ class _Assembly:
 
     def _resource(self, resource: syntax.Resource) -> Resource:
         capacity = during_run(self.typer.expression(resource.capacity), "a capacity")
-        holders = []
+        holders: list[Cells] = []
         for written in resource.holders:
             holders += self.typer.cells(written)[0]
             _within(capacity, self.typer.shared_axes(written.name), f"`{written.name.text}`")
@@ -175,7 +178,7 @@ class _Assembly:
                 if _one_of(rate.name, "discount", ("cost", "health")) in rates:
                     raise fault("listed-twice", rate.name.span, name=rate.name.text)
                 rates[rate.name.text] = self._scalar(rate.value, "`discount`")
-            every = discount.every and self._scalar(discount.every, "`discount`")
+            every = self._scalar(discount.every, "`discount`") if discount.every else None
         return Accounting(
             window, rates, every, self._choice("accrue", ("start", "end", "midpoint")) or "midpoint"
         )
@@ -235,7 +238,7 @@ class _Assembly:
             raise fault("observed-otherwise", read.span, file=read.file.text)
         clock_times(data, self.typer.is_dated, 1, read.span)
         self.typer.tables.append(use)
-        covering = observe.covering and self._scalar(observe.covering, "`covering`")
+        covering = self._scalar(observe.covering, "`covering`") if observe.covering else None
         return Observation(name, observe.span, observe.description, by, likelihood, data, use.path, covering)
 
     def _estimated(self) -> tuple[str, ...]:

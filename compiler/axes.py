@@ -12,7 +12,14 @@ from epiloom.compiler.dimensions import DATE, DAY, DURATION, PURE, UNITS, Unit
 from epiloom.compiler.expressions import Axes, Axis, Expr, Op, Reads, Sort
 from epiloom.compiler.functions import call
 from epiloom.compiler.model import Cells, Definition, TableUse, Traffic
-from epiloom.compiler.reading import clock_times, parse_read, read_labels, read_values, series_value, table_value
+from epiloom.compiler.reading import (
+    clock_times,
+    parse_read,
+    read_labels,
+    read_values,
+    series_value,
+    table_value,
+)
 from epiloom.compiler.resolve import references
 from epiloom.compiler.routes import Routes
 from epiloom.compiler.scope import Scope
@@ -360,7 +367,8 @@ class Typer:
 
     def _read(self, node: syntax.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope
-        by, sort = context.by, context.holds or "number"
+        by = context.by
+        sort: Sort = context.holds or "number"
         data, use = read_values(context.name, read, scope.files, by, context.is_series, context.holds, dates)
         self.tables.append(use)
         if data is None:

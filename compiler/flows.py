@@ -19,7 +19,7 @@ def during_run(value: Expr, place: str) -> Expr:
 
 
 def timing(typer: Typer, at: syntax.At) -> Timing:
-    return Timing(typer.expression(at.time), at.every and typer.expression(at.every), at.span)
+    return Timing(typer.expression(at.time), typer.expression(at.every) if at.every else None, at.span)
 
 
 def check_flow(typer: Typer, flow: syntax.Flow, phase: int) -> Flow:

@@ -141,7 +141,7 @@ def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
         typer.require_axis(value, axis, name.span)
     if first.by is None:
         return ex.sum_over(value, axes or value.axes)
-    into = []
+    into: list[ex.Axis] = []
     for name in groupings:
         grouping = typer.value(name, sort=None)
         assert isinstance(grouping.sort, ex.Axis)
@@ -172,7 +172,7 @@ def _schedule(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
     for argument in node.arguments or [syntax.Argument(node.span, node)]:
         if argument.time is None:
             raise fault("argument-form", argument.span, function=name, wanted="points such as `27 days: 0.4`")
-        sort = context.holds if context.holds and name == "steps" else "number"
+        sort: ex.Sort = context.holds if context.holds and name == "steps" else "number"
         parts += [typer.value(argument.time, context), typer.value(argument.value, context, sort)]
     return Expr(Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), sort=parts[1].sort)
 

@@ -214,7 +214,7 @@ def idle_axes(model: Model) -> tuple[Axis, ...]:
 
 
 def _nodes(values: Iterator[Expr], definitions: Mapping[str, Expr]) -> Iterator[Expr]:
-    pending, seen = list(values), set()
+    pending, seen = list(values), set[str]()
     while pending:
         value = pending.pop()
         yield from value.walk()

@@ -56,7 +56,10 @@ CHAIN = DepthLimit(
     "let fewer names depend on one another in a row",
 )
 TERMS = Limit(
-    "EPILOOM_MAX_TERMS", 1_000_000, "terms in overrides that build on one another", "give the param a value outright"
+    "EPILOOM_MAX_TERMS",
+    1_000_000,
+    "terms in overrides that build on one another",
+    "give the param a value outright",
 )
 GROUPS = Limit("EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves")
 EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")

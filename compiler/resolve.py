@@ -103,7 +103,7 @@ def references(node: syntax.Node, scope: Scope, as_label: bool = False) -> Itera
 
 def _definition_order(scope: Scope, findings: Findings) -> tuple[tuple[str, ...], frozenset[str]]:
     definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, syntax.Definition)}
-    graph = nx.DiGraph()
+    graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from(definitions)
     for name, definition in definitions.items():
         for used in references(definition.value, scope, definition.holds is not None):

@@ -46,7 +46,7 @@ class Route:
     copies: Expr | None
 
     def axes_reaching(self, cells: tuple[Cells, ...], span: Span) -> Axes:
-        states = {each.state for each in cells} or {None}
+        states: set[str | None] = {each.state for each in cells} or {None}
         landings = [landing for origin in self.origins for landing in origin.landings]
         reaching = [landing for landing in landings if landing.state in states]
         if not reaching:

@@ -29,7 +29,9 @@ def texts(node):
 
 def test_no_code_or_key_is_in_two_places():
     for pattern in ("*.toml", "guide/*.toml"):
-        assert [code for code, n in Counter(code for code, _ in catalogue_entries(pattern)).items() if n > 1] == []
+        assert [
+            code for code, n in Counter(code for code, _ in catalogue_entries(pattern)).items() if n > 1
+        ] == []
     keys = Counter(key for _, entry in catalogue_entries() for key in entry["messages"])
     assert [key for key, count in keys.items() if count > 1] == []
 
@@ -50,7 +52,9 @@ def test_every_message_that_is_raised_exists_and_is_given_its_fields():
             seen += 1
             # A hint that is always given leaves the catalogue's own unused.
             wording = MESSAGES.get(key, [])[: 1 if len(call.args) > 2 and function != "Check" else 2]
-            fields = {name.split(".")[0] for _, name, _, _ in string.Formatter().parse(" ".join(wording)) if name}
+            fields = {
+                name.split(".")[0] for _, name, _, _ in string.Formatter().parse(" ".join(wording)) if name
+            }
             if key not in MESSAGES or (None not in given and not fields <= given.keys()):
                 wrong.append(f"{file.name}:{call.lineno}: {key}")
     assert wrong == [] and seen > len(MESSAGES) / 2

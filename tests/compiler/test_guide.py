@@ -5,8 +5,11 @@
 
 import importlib.util
 import re
+import shutil
+import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from command_line import epiloom
@@ -21,7 +24,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 LINES = {
     **{"E204": 5, "E301": 3, "E302": 6, "E305": 4, "E504": 5, "E506": 6, "E507": 4, "E508": 4, "E605": 2},
     **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3},
-    **{"W201": 4, "W202": 2, "W761": 3, "W501": 2, "E250": 1, "E753": 3, "E708": 4, "W762": 4},
+    **{"W201": 4, "W202": 2, "W761": 3, "W501": 2, "E250": 1, "E753": 3, "E708": 4, "E701": 3, "W762": 4},
 }
 
 
@@ -68,12 +71,19 @@ def test_examples(code, tmp_path, monkeypatch):
         if code == "E764":
             real = importlib.util.find_spec
             patch.setattr(importlib.util, "find_spec", lambda name: None if name == "emcee" else real(name))
+        elif code == "E740":
+            # As if Dask were not installed, so that no connection is tried.
+            patch.setitem(sys.modules, "distributed", None)
+        elif code == "E640":
+            patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20e9))
         said, failed = messages(page.wrong, tmp_path / "wrong", patch)
     assert with_code(code, said), said
     assert failed == (code[0] == "E" or code == "N101")
     message = with_code(code, said)[0]
     assert_users_words(message)
-    if place := re.match(r"(\w+\.epi):(\d+):", message):
+    place = re.match(r"(\w+\.epi):(\d+):", message)
+    assert place or code not in LINES, message
+    if place:
         pairs = zip(page.wrong[place[1]].split("\n"), page.mended[place[1]].split("\n"), strict=False)
         changed = next((line for line, (old, new) in enumerate(pairs, 1) if old != new), None)
         assert int(place[2]) == LINES.get(code, changed), message

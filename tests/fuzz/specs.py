@@ -30,7 +30,7 @@ SOUND = [
         "currency USD\nflow f: S -> R rate 1 / week\ncost c: 2 USD on f\ncost d: 5 USD at 3 days\n"
         "daly e: annuity(9 years, 3%) on entering(R)\ndiscount cost 3%, health 0 every 1 year\n"
         "evaluate from 1 to 9 days",
-        'param p = 4% range 1% to 9% ~ beta(sd = 0.4%)\n'
+        "param p = 4% range 1% to 9% ~ beta(sd = 0.4%)\n"
         'param q by age = {young: p, else: 2 * p} standin "a"\n'
         "flow f: S -> I rate q / day\nscenario a\nscenario b from a against a: p = p / 2, q = [0, 1]",
         'strata place = north, south\nparam home by age in place = read("ages.csv", column = "home")\n'
@@ -43,7 +43,7 @@ SOUND = [
     )
 ] + [
     'model "Dated"\ntime 2021-01-01 to 2021-02-01\nstate S, V\ninit S = 10 people\n'
-    'param start = 2021-01-05\n'
+    "param start = 2021-01-05\n"
     'param k by time = read("dated.csv") / day\nflow f: S -> V rate if t >= start + 1 week then k else 0',
     'strata age = read("ages.csv", column = "age")\n'
     'param n by age = read("ages.csv", column = "people") people\n'

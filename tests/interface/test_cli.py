@@ -68,7 +68,9 @@ def test_help_and_check_load_no_heavy_library():
 
 
 def test_the_module_is_the_command_too():
-    done = subprocess.run([sys.executable, "-m", "epiloom", "check", "bad.epi"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "epiloom", "check", "bad.epi"], capture_output=True, text=True
+    )
     assert (done.returncode, done.stdout) == (1, "")
     assert done.stderr.startswith("bad.epi:9:28: error[E201]: ") and "Traceback" not in done.stderr
 
@@ -127,7 +129,10 @@ def test_seed_runs_and_threads():
 
 
 def test_keep_and_out():
-    assert {row["name"] for row in answer("run model.epi --keep ill --keep cost")["results"]} == {"ill", "cost"}
+    assert {row["name"] for row in answer("run model.epi --keep ill --keep cost")["results"]} == {
+        "ill",
+        "cost",
+    }
     assert epiloom("run model.epi --out results.csv").status == 0
     table = pd.read_csv("results.csv").query("scenario == 'usual' and variable == 'ill'")
     assert list(table.value) == pytest.approx([ill(day / 100) for day in range(11)], rel=CLOSE)
@@ -146,7 +151,9 @@ def test_cea(options, care):
     saved = days_ill(0.1) - days_ill(0.2)
     rows = {row["scenario"]: row for row in answer(f"cea model.epi {options}")["results"]}
     # A difference of two integrals is less accurate than either.
-    assert rows["treated"]["icer"] == pytest.approx((3000 - care * saved) / (0.5 * saved / 365.25), rel=10 * CLOSE)
+    assert rows["treated"]["icer"] == pytest.approx(
+        (3000 - care * saved) / (0.5 * saved / 365.25), rel=10 * CLOSE
+    )
     assert rows["usual"]["icer"] is None
     assert "treated" in epiloom(f"cea model.epi {options}").out
 
@@ -187,7 +194,11 @@ def test_a_fault_exits_with_1_and_prints_no_results(line, code):
     [
         *("walk model.epi", "run", "run model.epi --sead 1", "run model.epi --engine quick"),
         *("run model.epi --runs 0", "run model.epi --seed -1", "run model.epi --threads none"),
-        *("run model.epi --set speed", "run model.epi --set speed=1 --set speed=2", "emit model.epi --stage c"),
+        *(
+            "run model.epi --set speed",
+            "run model.epi --set speed=1 --set speed=2",
+            "emit model.epi --stage c",
+        ),
     ],
 )
 def test_wrong_usage_exits_with_2(line):

@@ -14,7 +14,9 @@ def explain(
     code: Annotated[
         str | None, typer.Argument(metavar="[CODE]", help="Such as E401. Without one, the codes are listed.")
     ] = None,
-    markdown: Annotated[bool, typer.Option("--markdown", help="Print every code's page as Markdown.")] = False,
+    markdown: Annotated[
+        bool, typer.Option("--markdown", help="Print every code's page as Markdown.")
+    ] = False,
 ) -> None:
     """Explain an error's code, with a wrong and a mended example."""
     from epiloom.compiler import guide
