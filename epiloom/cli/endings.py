@@ -49,9 +49,9 @@ class Endings:
                     about = {
                         "scenario": scenario,
                         "name": name,
-                        "kind": like.kind,
+                        "kind": like.attrs["kind"],
                         "cell": cell,
-                        "units": like.units,
+                        "units": like.attrs["units"],
                     }
                     yield about | dict(zip(("mean", "sd", "median", "low", "high"), figures, strict=True))
 
