@@ -53,8 +53,8 @@ class Rates:
                             self._change(move.source), parcel.people, "-=", move.fixed, move.domain
                         )
                     if target is not None:
-                        place = post.landing(self.shop, parcel, 0)
-                        section.accumulate(self._change(target), parcel.people, "+=", place, move.domain)
+                        for arriving, place in post.landings(self.shop, parcel, 0):
+                            section.accumulate(self._change(target), arriving, "+=", place, move.domain)
                 for move in flow.moves:
                     self._leave_stages(flow, move, [parcel for parcel in parcels if parcel.move is move])
                 spend(

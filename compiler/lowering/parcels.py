@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.expressions import ONE, ZERO, Axis, Domain, Expr, Next, Op, Place
-from epiloom.compiler.graph import branches_of
+from epiloom.compiler.graph import branches_of, source_cells
 from epiloom.compiler.lowering.people import Expected, Pool, not_negative
 from epiloom.compiler.lowering.program import Array, Check
 from epiloom.compiler.lowering.sections import Section, Workshop
@@ -108,12 +108,23 @@ def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: lis
     return [Parcel(flow, move, branch, part) for branch, part in zip(move.branches, parts, strict=True)]
 
 
-def landing(shop: Workshop, parcel: Parcel, entry: int) -> Place:
-    """Where in the target's array the parcel goes. Those who begin a stay go to stage `entry`."""
+def landings(shop: Workshop, parcel: Parcel, entry: int) -> list[tuple[Expr, Place]]:
+    """Who lands where in the target's array. Those who begin a stay go to stage `entry`."""
+    move, place = parcel.move, parcel.branch.place
     stage = shop.stage_axis(parcel.branch.target)
-    if stage is None or keeps_clock(parcel.flow, parcel.move, parcel.branch):
-        return parcel.branch.place
-    return {**parcel.branch.place, stage: entry}
+    if stage is None:
+        return [(parcel.people, place)]
+    timed = ZERO
+    if keeps_clock(parcel.flow, move, parcel.branch):
+        # Those who come from cells without a stay have no clock to keep.
+        exits = (each for flow in shop.model.flows.values() if flow.how == "after" for each in flow.moves)
+        timed = starts_in([cells_of(each) for each in exits], move)
+    ways = ((timed, place), (ex.negation(timed), {**place, stage: entry}))
+    return [(ex.choose(applies, parcel.people), where) for applies, where in ways if applies != ZERO]
+
+
+def cells_of(move: Move) -> Cells:
+    return Cells(move.source or "outside", tuple(source_cells(move).items()))
 
 
 def _within(cells: Iterable[Cells], state: str | None, place: Place, domain: Domain) -> Expr:

@@ -125,11 +125,9 @@ class Stepper:
         for parcel in parcels:
             with self.shop.writing(parcel.flow):
                 spend(section, [quota.used for quota in self.readings[parcel.flow].quotas], [parcel])
-                if parcel.branch.target is not None:
-                    place = post.landing(self.shop, parcel, self._entry(parcel.branch.target, phase))
-                    section.assign(
-                        self.shop.states[parcel.branch.target], parcel.people, "+=", place, parcel.move.domain
-                    )
+                if (target := parcel.branch.target) is not None:
+                    for arriving, place in post.landings(self.shop, parcel, self._entry(target, phase)):
+                        section.assign(self.shop.states[target], arriving, "+=", place, parcel.move.domain)
         self.parcels += parcels
 
     def _generation(self, flow: Flow) -> int:
@@ -212,8 +210,7 @@ class Stepper:
         def amount(at: int, written: bool = False) -> Expr:
             rival, other = rivals[at]
             value = ex.sum_over(self.written[rival] if written else self.readings[rival].amount, rival.spread)
-            theirs = (post.Cells(move.source or "", tuple(source_cells(other).items())),)
-            return ex.choose(post.starts_in(theirs, move), ex.index(value, move.fixed))
+            return ex.choose(post.starts_in([post.cells_of(other)], move), ex.index(value, move.fixed))
 
         def summed(count: int) -> Expr:
             """Over the first `count` of the flows that share these cells."""
