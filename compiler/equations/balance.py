@@ -43,9 +43,19 @@ class Balance:
         self.formulas.used.add("pulse")
         return function("pulse", *(self.formulas.of(x, at) for x in (timing.time, timing.every) if x))
 
-    def _admitted(self, flow: Flow) -> Math:
+    def _admitted(self, flow: Flow, move: Move, at: Indices) -> Math:
+        """Room is found in the cell of the resource where the move's people would land."""
         self.formulas.used.add("admitted")
-        return function("admitted", self.formulas.symbol(flow.needs or ""))
+        resource, cell = self.model.resources[flow.needs or ""], dict(at)
+        for axis, to in (pair for branch in move.branches for pair in branch.place.items()):
+            if isinstance(to, int):
+                cell[axis] = tex.words(axis.labels[to])
+            elif isinstance(to, Next) and to.axis in at:
+                cell[axis] = joined(sign("+"), (at[to.axis], ONE))
+            elif isinstance(to, Axis) and to in at:
+                cell[axis] = at[to]
+        axes = tuple(axis for axis in resource.capacity.axes if axis in cell)
+        return function("admitted", self.formulas.named(resource.name, axes, cell))
 
     def flow_equations(self, flow: Flow) -> Iterator[Math]:
         """One equation serves all the members of a group, on the axes that they share."""
@@ -67,7 +77,7 @@ class Balance:
             return
         amount = formulas.of(flow.amount, at)
         pulse = self.pulse(flow.at, at) if flow.at else ONE
-        room = self._admitted(flow) if flow.needs and move.fallback is None else ONE
+        room = self._admitted(flow, move, cell) if flow.needs and move.fallback is None else ONE
 
         def over_the_rest(kept: ex.Axes) -> Math:
             restricted = (
@@ -163,6 +173,7 @@ class Balance:
         inner = self.formulas.indices(over, at) | known
         room = ONE
         if move.fallback is not None:
-            room = difference(ONE, self._admitted(flow)) if branch is move.fallback else self._admitted(flow)
+            room = self._admitted(flow, move, inner)
+            room = difference(ONE, room) if branch is move.fallback else room
         term = product(room, self.formulas.of(branch.share, inner), self._moved(flow, move, inner))
         return product(self._only(conditions), summed((inner[axis] for axis in over), term))

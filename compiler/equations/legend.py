@@ -24,7 +24,8 @@ _MEANINGS = {
     "limits allow. It is shared among the cells that it is summed over by their size, unless an order is "
     "stated.",
     "stay": r"$\operatorname{stay}(f)$ is the time for which a person stays in a state before the flow $f$ "
-    "takes them. The flow is the people per time whose stay ends.",
+    "takes them. The flow is the people per time whose stay ends. Stepped engines round stays to whole steps, "
+    "and the ODE engine matches their mean and variance with exponential stages.",
     "pulse": r"$\operatorname{pulse}(T)$ is a unit impulse at time $T$. $\operatorname{pulse}(T, P)$ repeats"
     " it with period $P$.",
     "admitted": r"$\operatorname{admitted}(r)$ is the share of those who need the resource $r$ for whom it "

@@ -1,6 +1,6 @@
 """A diagram shows every flow, and draws nothing over anything else."""
 
-from itertools import combinations
+from itertools import combinations, pairwise
 from xml.etree import ElementTree
 
 import pytest
@@ -87,7 +87,7 @@ def assert_legible(spec):
         ]
         for arrow, bends in part.bends.items():
             points = [point for bend in bends for point in bend]
-            for (x0, y0), (x1, y1) in zip(points, points[1:], strict=False):
+            for (x0, y0), (x1, y1) in pairwise(points):
                 runs.append(Rectangle(min(x0, x1) + dx, min(y0, y1) + dy, abs(x1 - x0), abs(y1 - y0)))
             for box, (x, y) in ((arrow.source, points[0]), (arrow.target, points[-1])):
                 assert overlap(part.boxes[box], Rectangle(x - 1, y - 1, 2, 2)), "an arrow misses its box"

@@ -71,6 +71,12 @@ CASES = {
         r"\frac{dH_{a,v}}{dt} = admitted(beds) f_{a,v} + g_{a,v}",
         r"\frac{dW_{a,v}}{dt} = (1 - admitted(beds)) f_{a,v} - g_{a,v}",
     ),
+    "a resource by stratum": (
+        "param n by vax = 5 people\nresource beds = n held by H\n"
+        "flow f: I -> H rate r needs beds else W\nflow g: W -> H[vax = full] rate r needs beds",
+        r"g_{a,v} = admitted(beds_{full}) r W_{a,v}",
+        r"\frac{dW_{a,v}}{dt} = (1 - admitted(beds_{v})) f_{a,v} - g_{a,v}",
+    ),
     "a copy": (
         "flow f: S -> I rate r\nflow g: copy f[age = old] -> D prob p",
         r"g_{v} = p f_{old,v}",
