@@ -49,7 +49,8 @@ def _ancestry(source: Source, findings: Findings) -> dict[Source, tuple[syntax.S
         assert isinstance(name, syntax.Text)
         limits.EXTENDS.check(len(files), name.span)
         source = find_spec(name.text, source.path.parent if source.path else None, name.span)
-        if any(file.path and source.path and file.path.samefile(source.path) for file in files):
+        # By its path alone, since an editor's buffer may not be on disk.
+        if source.path and source.path.resolve() in (file.path.resolve() for file in files if file.path):
             raise fault("extends-circle", name.span, circle=" -> ".join(f.name for f in [*files, source]))
 
 
