@@ -42,7 +42,7 @@ Outcome = Annotated[
 RunsEach = Annotated[
     int | None,
     typer.Option(
-        "--runs", metavar="N", min=1, help="With the stochastic engine, the runs to average at each point."
+        "--runs", metavar="N", min=1, help="With a random engine, the runs to average at each point."
     ),
 ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epiloom.compiler.diagnostics import diagnostic, fault
+from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr
 from epiloom.compiler.model import Definition
@@ -311,7 +312,8 @@ def _switches(
     for point, known in tried.items():
         (lever, side), (_, share, far) = moves[point], bracket(known)
         value, winner = lever.at(side * share), study.scenarios[int(known[far].argmax())]
-        direction = "above" if lever.at(side) > lever.at(0) else "below"
+        directions = ("before", "after") if lever.param.dimension == DATE else ("below", "above")
+        direction = directions[lever.at(side) > lever.at(0)]
         shown, unit = cells.shown(model, lever.param, [value])[0], cells.unit_of(model, lever.param)[0]
         rows.append((lever.name, direction, shown, unit, winner, cells.written(model, lever.param, value)))
     return study.scenarios[best], rows

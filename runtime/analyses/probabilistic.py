@@ -14,6 +14,7 @@ from epiloom.compiler.diagnostics import RunError, diagnostic, fault
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, cell_count
+from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.curves import Curves
@@ -77,7 +78,7 @@ def psa(
     result = Uncertainty(
         study, endings, _table_of(study, drawn.shared, draws), kept.dataset() if kept else None
     )
-    if study.request.engine == "stochastic" and model.states:
+    if study.request.engine in RANDOM_ENGINES and model.states:
         _remark_on_chance(result)
     return result
 
@@ -238,9 +239,7 @@ class Uncertainty:
         """
         runs, rows = self.study.runs, {}
         if runs < 2 or self.draws < 2:
-            raise fault(
-                "bad-request", None, what="that needs the stochastic engine, with several runs a draw"
-            )
+            raise fault("bad-request", None, what="that needs a random engine, with several runs a draw")
         for scenario, comparator in self.study.comparators.items():
             for name, measure in self.endings.run_by_run().measures(scenario, comparator).items():
                 if measure.is_amount:

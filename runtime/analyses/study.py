@@ -11,6 +11,7 @@ from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr, Reads
+from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.endings import Endings, scalars
@@ -54,7 +55,7 @@ class Study:
         self.request = replace(request, keep=kept)
         runs = usual_runs if runs is None else whole("runs", runs, 1)
         #: Runs at each point.
-        self.runs = runs if request.engine == "stochastic" and model.states else 1
+        self.runs = runs if request.engine in RANDOM_ENGINES and model.states else 1
         self.comparators = comparison.comparators(model, request.scenarios, against)
 
     @property
@@ -172,7 +173,7 @@ class Study:
         for names in alike.values():
             params = {**self.request.params, **varied.get(names[0], {})}
             request = replace(self.request, scenarios=tuple(names), params=params)
-            is_random = request.engine == "stochastic"
+            is_random = request.engine in RANDOM_ENGINES
             if together or not ((paired and is_random) or self._moves_the_clock(params)):
                 if self.runs > 1:
                     params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}

@@ -160,7 +160,7 @@ def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
     rows = [
         [
             number(price, 6),
-            *(f"{share(chances.at[price, name])} ± {errors.at[price, name]:.1%}" for name in evidence.focus),
+            *(_chance(chances.at[price, name], errors.at[price, name]) for name in evidence.focus),
             _with_error(worth[price], worth_errors[price]),
         ]
         for price in listed
@@ -175,6 +175,10 @@ def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
         if rows:
             yield Table(caption, ["Input", f"Value of knowing it ({endings.currency})"], rows, [1])
     yield Text("± gives the standard error that comes from the limited number of draws.", "small")
+
+
+def _chance(value: float, error: float) -> str:
+    return share(value) + (f" ± {error:.1%}" if error > 0 else "")
 
 
 def _with_error(value: float, error: float) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.expressions import cell_count
-from epiloom.compiler.model import Model
+from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses import oneway, probabilistic
 from epiloom.runtime.analyses.appraisal import Appraisal
@@ -149,6 +149,6 @@ def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
         for a in program.layouts["y"]
     )
     work = scenarios * cells * (grid.steps if grid.is_stepped else (grid.end - grid.start) * _STAGES_A_DAY)
-    if study.request.engine == "stochastic":
+    if study.request.engine in RANDOM_ENGINES:
         work *= _STOCHASTIC_COST * (runs or probabilistic.USUAL_RUNS)
     return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])

@@ -35,6 +35,7 @@ _ENGINES = {
     "ode": "differential equations",
     "discrete": "expected numbers of people, step by step",
     "stochastic": "whole people, moved at random step by step",
+    "exact": "whole people, moved at random one event at a time",
 }
 
 

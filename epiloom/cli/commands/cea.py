@@ -67,6 +67,8 @@ def cea(
             {"title": model.title, "currency": result.endings.currency, "results": found.pop("cea"), **found}
         )
         return
+    from epiloom.compiler.model import RANDOM_ENGINES
+
     print(printable(model.title))
     points = result.study.request.runs
     means = (
@@ -74,6 +76,8 @@ def cea(
         if points > 1
         else f"; means of {runs:,} runs" * (result.study.runs > 1)
     )
+    if not means and result.study.request.engine in RANDOM_ENGINES:
+        means = "; one run, subject to chance (give --runs for means)"
     currency = result.endings.currency
     print(
         printable(f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"),

@@ -41,6 +41,7 @@ def psa(
     runs: analysis.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     keep: options.Keep = None,
     json: options.Json = False,
     out: options.Out = None,
@@ -61,6 +62,7 @@ def psa(
     """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
     asked: dict[str, Any] = options.run_options(scenario, engine, set_, 1, seed, threads) | {
         "runs": runs,
+        "scheduler": scheduler,
         "keep": options.names(keep),
     }
     prices = analysis.thresholds(wtp)
@@ -125,6 +127,10 @@ def _with_error(value: float, error: float) -> str:
     return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
 
 
+def _chance(value: float, error: float) -> str:
+    return f"{value:.3f}" + (f" ± {error:.3f}" if error >= 0 else "")
+
+
 def _print_intervals(table: "pd.DataFrame") -> None:
     heading("At the end of the run")
     rows = [
@@ -150,7 +156,7 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
     rows = []
     for price, row in worth.iterrows():
         found = (chances.loc[(price, name)] for name in names)
-        shares = [f"{each['probability']:.3f} ± {each['probability_error']:.3f}" for each in found]
+        shares = [_chance(each["probability"], each["probability_error"]) for each in found]
         rows.append([price, *shares, row["best"], _with_error(row["evpi"], row["evpi_error"])])
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
     price = worth["evpi"].idxmax()

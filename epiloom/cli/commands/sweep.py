@@ -32,12 +32,17 @@ def sweep(
     runs: analysis.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
     """An output, an amount averted or the ICER, over a grid of one to three params."""
-    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {
+        "runs": runs,
+        "against": against,
+        "scheduler": scheduler,
+    }
     grid, price = _grid(vary), analysis.threshold(wtp)
     model = options.load(spec, data)
     options.check_destinations(out, plot)

@@ -175,9 +175,10 @@ def test_bands_of_a_spec_without_costs():
         result.ceac(1)
 
 
-def test_chance_is_kept_apart_from_the_params():
+@pytest.mark.parametrize("engine", ["stochastic", "exact"])
+def test_chance_is_kept_apart_from_the_params(engine):
     model = epiloom.loads(DECAY)
-    result = model.psa(2000, engine="stochastic", runs=8, threads=1)
+    result = model.psa(2000, engine=engine, runs=8, threads=1)
     # The chance of staying is exp(-10 h), and given h the number left is binomial.
     first, second = np.exp(-0.5) - np.exp(-1.5), (np.exp(-1) - np.exp(-3)) / 2
     row = result.chance().loc["base", "left"]
@@ -186,9 +187,9 @@ def test_chance_is_kept_apart_from_the_params():
     assert row["chance_sd"] == pytest.approx((100 * (first - second)) ** 0.5, rel=0.025)
     np.testing.assert_allclose(result.curves["left"][0, :, -1], result.output("left")["base"], rtol=1e-12)
     with pytest.warns(epiloom.EpiloomWarning, match="one run for each draw"):
-        model.psa(10, engine="stochastic", runs=1, threads=1)
+        model.psa(10, engine=engine, runs=1, threads=1)
     with pytest.warns(epiloom.EpiloomWarning, match="chance is still"):
-        model.psa(50, engine="stochastic", runs=2, threads=1, params={"hazard": np.linspace(0.1, 0.101, 50)})
+        model.psa(50, engine=engine, runs=2, threads=1, params={"hazard": np.linspace(0.1, 0.101, 50)})
 
 
 def test_dates_are_drawn_as_dates():
