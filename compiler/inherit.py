@@ -2,9 +2,18 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
 
 from epiloom.compiler import limits, syntax
-from epiloom.compiler.diagnostics import Findings, already_reported, fault, suggestion
+from epiloom.compiler.diagnostics import (
+    Diagnostic,
+    EpiloomError,
+    Findings,
+    already_reported,
+    fault,
+    suggestion,
+)
 from epiloom.compiler.parse import parse
 from epiloom.compiler.source import Source
 from epiloom.compiler.spec_files import find_spec
@@ -37,9 +46,8 @@ def inherit(source: Source, findings: Findings) -> Spec:
 
 
 def _ancestry(source: Source, findings: Findings) -> dict[Source, tuple[syntax.Statement, ...]]:
-    files: dict[Source, tuple[syntax.Statement, ...]] = {}
+    files = {source: parse(source, findings)}
     while True:
-        files[source] = parse(source, findings)
         extends = next((s for s in files[source] if s.keyword == "extends"), None)
         if extends is None:
             return files
@@ -52,6 +60,19 @@ def _ancestry(source: Source, findings: Findings) -> dict[Source, tuple[syntax.S
         # By its path alone, since an editor's buffer may not be on disk.
         if source.path and source.path.resolve() in (file.path.resolve() for file in files if file.path):
             raise fault("extends-circle", name.span, circle=" -> ".join(f.name for f in [*files, source]))
+        source, statements, faults = _parsed_parent(source.text, source.name, source.path)
+        files[source] = statements
+        with findings.recover():
+            raise EpiloomError(faults)
+
+
+@lru_cache(maxsize=32)
+def _parsed_parent(
+    text: str, name: str, path: Path | None
+) -> tuple[Source, tuple[syntax.Statement, ...], tuple[Diagnostic, ...]]:
+    """An editor checks a spec at every keystroke, while those that it extends stay as they are."""
+    source, findings = Source(text, name, path), Findings()
+    return source, parse(source, findings), findings.errors
 
 
 def _key(statement: syntax.Statement) -> Hashable:

@@ -7,7 +7,7 @@ import typer
 
 from epiloom.cli.app import app
 from epiloom.cli.output import note, print_code
-from epiloom.compiler.diagnostics import EpiloomError
+from epiloom.compiler.diagnostics import EpiloomError, printable
 
 
 @app.command()
@@ -37,7 +37,8 @@ def fmt(
             if diff:
                 before, after = source.text.split("\n"), text.split("\n")
                 lines = difflib.unified_diff(before, after, str(file), str(file), lineterm="")
-                print_code("\n".join(lines), "diff")
+                shown = ("\t".join(map(printable, line.split("\t"))) for line in lines)
+                print_code("\n".join(shown), "diff")
             elif not check:
                 rewrite(source, text)
             note(f"{verb} {file}")

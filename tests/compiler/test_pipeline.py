@@ -1,0 +1,55 @@
+"""What the check does across files: tables that may be absent, and specs that extend others."""
+
+from pathlib import Path
+
+import pytest
+
+import epiloom
+from epiloom.compiler.pipeline import check
+from epiloom.compiler.scope import Files
+from epiloom.compiler.source import Source
+from epiloom.runtime.tables import FileReader
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("found.csv").write_text("x\n2\n")
+    Path("base.epi").write_text("output x = 1")
+
+
+def codes(text):
+    try:
+        return [each.code for each in epiloom.loads(text).warnings]
+    except epiloom.EpiloomError as error:
+        return [each.code for each in error.diagnostics]
+
+
+@pytest.mark.parametrize("file", ["found.csv", "absent.csv"])
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [("guess", []), ("gues", ["E201"]), ("Exp(guess)", ["E207"]), ("guess * day", ["E401"])],
+)
+def test_a_stand_in_is_checked_whether_or_not_its_file_is_there(file, formula, expected):
+    assert codes(f'param guess = 3\noutput x = read("{file}", otherwise = {formula})') == expected
+
+
+def test_a_file_that_only_stands_in_is_not_needed():
+    assert codes('output x = read("found.csv", otherwise = read("absent.csv"))') == []
+
+
+def test_a_spec_that_is_not_on_disk_can_extend_another():
+    buffer = Source('extends "base.epi"', "unsaved.epi", Path("unsaved.epi"))
+    assert list(check(buffer, Files(FileReader())).outputs) == ["x"]
+
+
+def test_each_check_sees_the_extended_spec_as_it_is_now():
+    for text, expected in [("output x = 1", []), *[("output x = (1", ["E105"])] * 2, ("output x = 2", [])]:
+        Path("base.epi").write_text(text)
+        assert codes('extends "base.epi"') == expected
+
+
+def test_a_circle_of_specs_is_found_however_its_paths_are_spelt():
+    Path("sub").mkdir()
+    Path("base.epi").write_text('extends "sub/../base.epi"')
+    assert codes('extends "base.epi"') == ["E107"]
