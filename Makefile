@@ -41,8 +41,9 @@ fuzz: $(VENV)/dev.stamp
 examples: $(VENV)/dev.stamp
 	EPILOOM_DOCS_ALL=1 "$(BIN)/pytest" -n 2 tests/test_docs.py
 
+# All of them run even if one misses a target. docs/performance.md lists the further ones.
 bench: $(VENV)/bench.stamp
-	"$(BIN)/python" benchmarks/workloads.py
+	@status=0; for name in workloads limits scaling; do "$(BIN)/python" benchmarks/$$name.py || status=1; done; exit $$status
 
 $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Epiloom needs Python 3.11 or later: name one with make PYTHON=..." if sys.version_info < (3, 11) else 0)'
