@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # Work is counted in cells times steps, and not by a clock, so that every machine writes the same page.
 _WORK = 2e10
 _DRAWS = (1000, 500, 200, 100, 50)
-_STAGES_A_DAY = 6  # what an adaptive solver roughly takes
+_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
 _STOCHASTIC_COST = 5
 
 
@@ -148,7 +148,7 @@ def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
         else cell_count(a.axes)
         for a in program.layouts["y"]
     )
-    work = scenarios * cells * (grid.steps if grid.is_stepped else (grid.end - grid.start) * _STAGES_A_DAY)
+    work = scenarios * cells * (grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY)
     if study.request.engine in RANDOM_ENGINES:
         work *= _STOCHASTIC_COST * (runs or probabilistic.USUAL_RUNS)
     return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])
