@@ -51,6 +51,11 @@ def test_fmt_check_writes_nothing():
     assert run("fmt --check b.epi").status == 0
 
 
+def test_fmt_diff_cannot_steer_a_terminal():
+    write("a.epi", "output x=\t1  # \x1b[2J\u202e\n")
+    assert "-output x=\t1  # ?[2J?\n" in run("fmt --diff a.epi").out
+
+
 def test_fmt_leaves_what_it_cannot_parse_and_goes_on():
     write("models/a.epi", "param  x = (1\n")
     write("models/deeper/b.epi", MESSY)
