@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -10,17 +11,23 @@ import pytest
 import epiloom
 from differential import properties
 from differential.generate import generate
+from differential.interpreter import interpreted
 from differential.shrink import shrink
 from differential.text import Style, write
 
 
 class Check(NamedTuple):
-    holds: Callable
+    test: Callable
     #: Its specs in a quick run, and in a long run for each 100 of the first check's.
     quick: int
     long: int
     smooth: bool = False
     linear: bool = False
+    compiles: bool = True
+
+    def holds(self, spec):
+        with nullcontext() if self.compiles else interpreted():
+            self.test(spec)
 
 
 def agreement(engine, **options):
@@ -32,21 +39,25 @@ def batches(engine):
 
 
 CHECKS = {
-    "discrete": Check(agreement("discrete"), 6, 100),
+    "discrete": Check(agreement("discrete"), 4, 100),
     "ode": Check(agreement("ode"), 2, 20, smooth=True),
-    "whole_people": Check(properties.whole_people_keep_the_rules, 1, 8),
+    "whole_people": Check(properties.whole_people_keep_the_rules, 1, 10),
     "means": Check(properties.means_match_the_reference, 1, 5, linear=True),
-    "order": Check(agreement("discrete", style=Style(order=1)), 1, 5),
-    "order_ode": Check(agreement("ode", style=Style(order=2)), 0, 2, smooth=True),
-    "idle_axis": Check(agreement("discrete", idle=True), 1, 4),
-    "weeks": Check(agreement("discrete", style=Style(unit="week")), 1, 4),
-    "years_ode": Check(agreement("ode", style=Style(unit="year")), 0, 2, smooth=True),
-    "dates": Check(agreement("discrete", style=Style(dated=True)), 1, 4),
-    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 0, 2, smooth=True),
-    "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
     "batch_discrete": Check(batches("discrete"), 1, 2),
     "batch_ode": Check(batches("ode"), 1, 2, smooth=True),
     "batch_stochastic": Check(batches("stochastic"), 1, 2),
+    "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
+    # The others are of the checker and the lowering, so their kernels are interpreted.
+    "lowered_discrete": Check(agreement("discrete"), 40, 100, compiles=False),
+    "lowered_ode": Check(agreement("ode"), 6, 20, smooth=True, compiles=False),
+    "order": Check(agreement("discrete", style=Style(order=1)), 8, 10, compiles=False),
+    "order_ode": Check(agreement("ode", style=Style(order=2)), 1, 2, smooth=True, compiles=False),
+    "idle_axis": Check(agreement("discrete", idle=True), 8, 10, compiles=False),
+    "idle_axis_ode": Check(agreement("ode", idle=True), 1, 2, smooth=True, compiles=False),
+    "weeks": Check(agreement("discrete", style=Style(unit="week")), 8, 10, compiles=False),
+    "years_ode": Check(agreement("ode", style=Style(unit="year")), 1, 2, smooth=True, compiles=False),
+    "dates": Check(agreement("discrete", style=Style(dated=True)), 8, 10, compiles=False),
+    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 1, 2, smooth=True, compiles=False),
 }
 
 

@@ -192,11 +192,11 @@ class Run:
         without = self.gains(Moment(self.shapes, t, before.heads, {}, before.totals))
         for index, gain in self.gains(during).items():
             self.books[index] += gain - without[index]
+        after = self.moment(t, {})
         for index, weight, cell in self.weight_cells("on") if self.is_open(t) else ():
             self.books[index] += (
-                before(weight.value, cell) * during(weight.of, cell) * self.discount(weight, t)
+                after(weight.value, cell) * during(weight.of, cell) * self.discount(weight, t)
             )
-        after = self.moment(t, {})
         for index, weight, cell in self.weight_cells("lump"):
             when = self.fixed(weight.at) if weight.at else self.opens
             if is_due(when) and self.is_open(when):

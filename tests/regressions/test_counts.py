@@ -1,0 +1,76 @@
+"""Faults in `count` that generated specs found. The right answers are worked by hand."""
+
+import numpy as np
+import pytest
+
+import epiloom
+
+
+@pytest.mark.parametrize("limits", ["limit 100 people limit uptake", "limit uptake limit 100 people"])
+def test_a_supply_is_used_up_whatever_the_order_of_the_limits(limits):
+    model = epiloom.loads(f"""
+time 0 to 1 days
+step 1 day
+strata age = young, old
+state S, V by age
+init S = 1000
+param doses by age = [100, 100] people
+param uptake by age = [10, 100] people
+flow jab: S -> V count doses at 0 days {limits}
+""")
+    # 10 and 100 are willing, and share 100 doses in proportion.
+    assert model.run(engine="discrete").V.values[0, 0, 0] == pytest.approx([100 / 11, 1000 / 11])
+
+
+def test_a_limit_that_never_binds_leaves_the_shares_of_a_new_axis_alone():
+    model = epiloom.loads("""
+time 0 to 1 days
+step 1 day
+strata age = young, old
+strata brand = x, y
+state S by age
+state V by brand
+init S = 10
+param plenty by age = 1e6 people
+param doses by brand = [100, 10] people
+flow jab: S -> V count doses at 0 days limit plenty
+""")
+    # Twenty people, shared ten to one.
+    assert model.run(engine="discrete").V.values[0, 0, 0] == pytest.approx([200 / 11, 20 / 11])
+
+
+def test_a_count_by_priority_can_drain_a_cell_in_the_ode_engine():
+    model = epiloom.loads("""
+time 0 to 4 days
+step 1 day
+strata strain = wild, new
+strata age = child, adult, old
+state S, I by strain, age
+param start by age = [88.54, 73.87, 81.68] people
+param stay by age = [0.973, 1.265, 0.662] days
+param pace by strain' = [4.855, 3.886] people / day
+init S = start
+flow onset: S -> I after gamma(mean = stay, shape = 1.4)
+flow swap: S -> S[strain = strain'] count pace priority age = old, child, adult
+""")
+    results = model.run(engine="ode", rtol=1e-10, atol=1e-10).isel(scenario=0, run=0)
+    # Swapping strains moves nobody between ages.
+    by_age = (results.S + results.I).sum("strain", skipna=False).values
+    assert by_age == pytest.approx(np.tile([177.08, 147.74, 163.36], (5, 1)))
+
+
+def test_a_label_whose_limit_is_used_up_takes_no_part_in_the_sharing():
+    model = epiloom.loads("""
+time 0 to 1 days
+step 1 day
+strata age = young, old
+strata brand = x, y
+state S by age
+state V by age, brand
+init S = 10
+param doses by age, brand = [[990, 10], [0, 10]] people
+param stock by brand = [0, 10] people
+flow jab: S -> V count doses at 0 days limit stock
+""")
+    # There is none of x, and both ages ask for ten of the ten doses of y.
+    assert model.run(engine="discrete").V.values[0, 0, 0].ravel() == pytest.approx([0, 5, 0, 5])
