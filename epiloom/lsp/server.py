@@ -155,7 +155,7 @@ async def changed(params: types.DidChangeTextDocumentParams) -> None:
 
 @server.feature(types.TEXT_DOCUMENT_DID_SAVE)
 @server.feature(types.WORKSPACE_DID_CHANGE_WATCHED_FILES)
-def saved(_params: object) -> None:
+def saved(_params: types.DidSaveTextDocumentParams | types.DidChangeWatchedFilesParams) -> None:
     """Any open spec may extend the file, or read it."""
     for document in list(server.workspace.text_documents.values()):
         server.publish(document.uri, afresh=True)

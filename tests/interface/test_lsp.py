@@ -270,6 +270,14 @@ def test_tables_are_found_in_the_data_folder(editor, path):
     assert editor.type(path.as_uri(), SPEC + 'output n by age = read("n.csv")') == []
 
 
+def test_a_table_that_appears_mends_the_spec_that_reads_it(editor, path):
+    assert len(editor.type(path.as_uri(), 'output x = read("x.csv")')) == 1
+    path.with_name("x.csv").write_text("value\n1\n")
+    event = types.FileEvent(path.with_name("x.csv").as_uri(), types.FileChangeType.Created)
+    editor.tell(types.WORKSPACE_DID_CHANGE_WATCHED_FILES, types.DidChangeWatchedFilesParams([event]))
+    assert editor.diagnostics(path.as_uri()) == []
+
+
 def test_formatting(editor, path):
     def edits(text):
         editor.type(path.as_uri(), text)
