@@ -100,6 +100,7 @@ def _in_rounds(
             # Where people run short, the labels that they gain keep their proportions.
             is_open = ex.apply(Op.GREATER, ex.sum_over(waiting.load(), flow.spread), ZERO)
             there = ex.sum_to(ex.choose(is_open, present.load()), wanted.axes)
+            due = ex.choose(ex.apply(Op.GREATER, ex.sum_to(waiting.load(), wanted.axes), ZERO), due)
             due = _capped(people, name, due, section.keep(f"{name} there", there))
         (offered,) = people.pick(name, due, [Pool(f"{name} offered", waiting.load(), {}, {})])
         for ceiling in ([present] if flow.spread else []) + allowed:
