@@ -190,6 +190,8 @@ class Observation(Declared):
     path: Path
     covering: Expr | None
     dimension: Dimension = PURE
+    #: Why the data are a stand-in, if they are.
+    stand_in: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

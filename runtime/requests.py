@@ -8,7 +8,7 @@ from typing import Any
 from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault, listing, suggestion
 from epiloom.compiler.expressions import Expr
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
-from epiloom.compiler.model import ENGINES, Model
+from epiloom.compiler.model import ENGINES, Definition, Model, Observation
 from epiloom.runtime.execution import Settings
 from epiloom.runtime.params import param_values
 from epiloom.runtime.simulation import Request, available_threads
@@ -85,7 +85,8 @@ def chosen(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
 def stand_ins(model: Model, params: Mapping[str, Expr] | None = None) -> dict[str, str]:
     """The inputs that are stand-ins, and why. One that the caller sets, or takes from the data folder, is none."""
     found = {}
-    for name, param in model.params.items():
+    inputs: list[Definition | Observation] = [*model.params.values(), *model.observations.values()]
+    for name, param in ((each.name, each) for each in inputs):
         uses = [use for use in model.tables if param.span.source is use.span.source and use.name == name]
         is_replaced = name in (params or {}) or (bool(uses) and all(use.from_data for use in uses))
         if not is_replaced and param.stand_in is not None:
