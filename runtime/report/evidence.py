@@ -88,7 +88,6 @@ def gather(
     kept = Curves(study, focus, study.runs)
     endings = study.run(None, 1, watch=kept.add)
 
-    focused: dict[str, Any] = {"scenarios": focus, "against": focus[0], **options}
     years = None
     if has_economics and model.timeline is not None:
         years = budget_impact(study.of(focus))
@@ -96,7 +95,7 @@ def gather(
     moved = focus if has_economics else focus[:1]
     if any(p.range and not all(study.holds(s, p.name) for s in moved) for p in model.params.values()):
         wtp = thresholds[0] if thresholds else None
-        one_way = oneway.dsa(programs, wtp=wtp, params=settings, **focused | {"scenarios": moved})
+        one_way = oneway.dsa(programs, wtp=wtp, params=settings, scenarios=moved, against=focus[0], **options)
     drawn = [
         name for name, param in model.params.items() if param.distribution and name not in (params or {})
     ]
@@ -105,7 +104,14 @@ def gather(
     if has_distributions and draws:
         is_timed = model.timeline is not None
         uncertainty = probabilistic.psa(
-            programs, draws, params=params, posterior=posterior, curves=is_timed, **focused
+            programs,
+            draws,
+            params=params,
+            posterior=posterior,
+            curves=is_timed,
+            scenarios=focus,
+            against=focus[0],
+            **options,
         )
     return Evidence(
         study,
