@@ -115,8 +115,11 @@ def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
 def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
     wtp, uncertainty, one_way = evidence.wtp, evidence.uncertainty, evidence.one_way
     if wtp is not None and uncertainty is not None:
+        # Naming them keeps a few drawn inputs from passing for all the doubt that there is.
+        drawn = list(dict.fromkeys(str(cell).split("[")[0] for cell in uncertainty.params.columns))
+        which = ", ".join(drawn) if len(drawn) <= 6 else f"{len(drawn)} inputs"
         yield (
-            f"Allowing for uncertainty in the inputs, “{chosen}” is the best in "
+            f"Allowing for uncertainty in {which}, and in nothing else, “{chosen}” is the best in "
             f"{share(uncertainty.ceac(wtp)[chosen])} of {uncertainty.draws:,} draws."
         )
         losses = uncertainty.expected_loss(wtp)
