@@ -267,7 +267,11 @@ class Run:
                 for node, weights in zip(given.NODES, given.STAGES, strict=True):
                     slopes.append(slope(t + node * h, y + h * np.dot(weights, slopes)))
                 after = trial._all.copy()
-                tolerance = given.atol + given.rtol * np.maximum(abs(y), abs(after))
+                size = np.maximum(abs(y), abs(after))
+                # A small cell is held to a relative error, unless it is filling from nothing or meets a jump.
+                is_filling = (size > given.FILLING * abs(y)) | (proposed < given.SHORT * given.step)
+                small = np.minimum(given.rtol**0.5 * size + given.NOTHING, given.atol)
+                tolerance = given.rtol * size + np.where(is_filling, given.atol, small)
                 error = h * np.max(abs(np.dot(given.ERROR, slopes)) / tolerance, initial=0)
             except OutOfBounds:
                 if proposed < given.slack:

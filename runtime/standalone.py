@@ -49,7 +49,10 @@ def script(programs: Programs, request: Request) -> str:
         },
     }
     if program.engine == "ode":
-        given |= {name: getattr(tableau, name) for name in ("NODES", "STAGES", "ERROR", "DENSE")}
+        given |= {
+            name: getattr(tableau, name)
+            for name in ("NODES", "STAGES", "ERROR", "DENSE", "FILLING", "SHORT", "NOTHING")
+        }
     if is_random := program.engine in RANDOM_ENGINES:
         given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(PACE)}
         given["draw_names"] = [array.name for array in program.layouts["drawn"]]

@@ -2,6 +2,11 @@
 
 Each lane has its own time and step, so a run's result does not depend on the runs beside it. The error is held
 within tolerance in every cell, and not on average, so that a small state is not drowned by many quiet ones.
+
+A cell far below `atol` may still matter: the infectious between two waves set when the next one comes. So the
+absolute part of a cell's tolerance is never more than sqrt(rtol) times its size. That cannot be met where a cell is
+filling from nothing, or at a jump in its inflow, and there `atol` stands as it is.
+
 People are read as zero wherever a trial state dips below it.
 """
 
@@ -26,12 +31,12 @@ from epiloom.runtime.engines.plan import STIFF, Clock, Plan
 from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.simd.elementary import exp, log
 from epiloom.runtime.simd.jit import helper, kernel
-from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, where
+from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, sqrt, where
 from epiloom.runtime.simd.memory import vectors
 from epiloom.runtime.simd.operations import operation
 from epiloom.runtime.simd.values import DOUBLE, Value, load, store
 
-NODES = tableau.NODES
+NODES, FILLING, SHORT, NOTHING = tableau.NODES, tableau.FILLING, tableau.SHORT, tableau.NOTHING
 #: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
 PATIENCE = 5000
 
@@ -65,12 +70,15 @@ def _trial_state(
 
 
 @helper
-def _error_ratio(plan: Any, h: Any) -> Any:
+def _error_ratio(plan: Any, h: Any, is_short: Any) -> Any:
     """The step's largest error as a multiple of its tolerance; NaN if anything is not finite."""
     y, spacing, slopes, rtol, atol = vectors(plan.y), plan.spacing, plan.slopes, plan.rtol, plan.atol
     trial, worst, taint = vectors(slopes + 7 * spacing), splat(0.0), splat(0.0)
+    coarse = sqrt(rtol)
     for i in range(plan.size):
-        tolerance = fma(larger(abs(y[i]), abs(trial[i])), rtol, atol)
+        size = larger(abs(y[i]), abs(trial[i]))
+        is_filling = is_short | (size > FILLING * abs(y[i]))
+        tolerance = fma(size, rtol, where(is_filling, atol, smaller(fma(size, coarse, NOTHING), atol)))
         error = abs(_error(slopes + 8 * WIDTH * i, spacing)) / tolerance
         worst = larger(worst, error)
         taint = fma(error + tolerance, 0.0, taint)
@@ -147,7 +155,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
         if plan.stopped:
             break
         faulted = alike(plan, clock.fault) != 0.0
-        error = _error_ratio(plan, h)
+        error = _error_ratio(plan, h, proposed < SHORT * plan.step)
         accepted = active & (error <= 1.0) & ~faulted
         growth = where(faulted, 0.2, smaller(larger(0.9 * exp(-0.2 * log(error + 1e-10)), 0.2), 10.0))
         proposed = where(accepted & reaches, larger(proposed, h * growth), smaller(h, proposed) * growth)

@@ -46,3 +46,7 @@ DENSE = (
         2.5,
     ),
 )
+
+#: Small cells are held to a relative error, unless they grow this many times over in one step, or the step has been
+#: cut to this part of `step` at some jump, or they are below this.
+FILLING, SHORT, NOTHING = 1e4, 1e-4, 1e-200

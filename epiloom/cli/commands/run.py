@@ -27,6 +27,8 @@ def run(
     keep: options.Keep = None,
     posterior: options.Posterior = None,
     scheduler: options.Scheduler = None,
+    rtol: Annotated[float, typer.Option(metavar="X", help="The ODE solver's relative tolerance.")] = 1e-6,
+    atol: Annotated[float, typer.Option(metavar="X", help="Its absolute tolerance, in people.")] = 1e-6,
     json: options.Json = False,
     out: options.Out = None,
     summary: Annotated[
@@ -50,6 +52,7 @@ def run(
     asked = options.run_options(
         scenario, engine, set_, runs or (_POSTERIOR_RUNS if posterior else 1), seed, threads
     )
+    asked |= {"rtol": rtol, "atol": atol}
     model = options.load(spec, data)
     options.check_destinations(out, plot)
     request = make_request(
