@@ -239,7 +239,9 @@ class _Assembly:
         clock_times(data, self.typer.is_dated, 1, read.span)
         self.typer.tables.append(use)
         covering = self._scalar(observe.covering, "`covering`") if observe.covering else None
-        return Observation(name, observe.span, observe.description, by, likelihood, data, use.path, covering)
+        about = name, observe.span, observe.description
+        reason = observe.stand_in.text if observe.stand_in else None
+        return Observation(*about, by, likelihood, data, use.path, covering, stand_in=reason)
 
     def _estimated(self) -> tuple[str, ...]:
         setting, names = self.scope.setting("estimate"), list[str]()

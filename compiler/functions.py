@@ -72,6 +72,7 @@ _OTHER_FUNCTIONS = {
         "pulse": "move people at one moment with `count 100 people at 30 days`",
         "delay": "give the flow a stay, as in `after fixed(5 days)`",
         "rbinom rpois rnorm runif rand": "write a `rate`, and `engine stochastic` makes the draws",
+        "mod fmod modulo": "for the time within the year, write `t - floor(t / year) * year`",
         "npv": "discount with `discount cost 3%, health 3%`",
     }.items()
     for name in names.split()
@@ -218,7 +219,11 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
     if not isinstance(node, syntax.Call) or node.function.text not in families:
         named = node.function if isinstance(node, syntax.Call) else node
         hint = suggestion(named.span.text, families)
-        if families is STAYS and not isinstance(node, syntax.Call):
+        if named.span.text == "weibull" and families is STAYS:
+            hint = "a `gamma` stay can match its mean and variance: `shape` is mean ^ 2 / variance"
+        elif named.span.text == "dirichlet" and families is PRIORS:
+            hint = "give each count a `gamma(shape = count, scale = 1)`, and divide the counts by their sum"
+        elif families is STAYS and not isinstance(node, syntax.Call):
             stay = node.span.brief()
             hint = f"write `after erlang(mean = {stay}, shape = 2)`, `after fixed({stay})`"
             hint += f" or `rate 1 / ({stay})`"

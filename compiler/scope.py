@@ -167,6 +167,10 @@ class Scope:
             return fault("misplaced-word", name.span, hint, word=text)
         if len(text) == 3 and text.isupper() and self.currency is None:
             return fault("unknown-name", name.span, f"if it is money, declare `currency {text}`", name=text)
+        if text.endswith("'") and (stem := self.declarations.get(text.rstrip("'"))):
+            axis = next((name.text for name in getattr(stem, "by", ()) if name.text in self.axes), "age")
+            hint = f"only an axis has a twin; read a value along it with `{stem.name.text}[{axis} = {axis}']`"
+            return fault("unknown-name", name.span, hint, name=text)
         if text.lower() in _FOREIGN_NAMES:
             return fault("unknown-name", name.span, _FOREIGN_NAMES[text.lower()], name=text)
         hint = suggestion(text, [*self.declarations, *UNITS, *filter(None, [self.currency])])

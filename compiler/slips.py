@@ -52,6 +52,7 @@ _PATTERNS = [
     for pattern, hint in {
         r"/§[/*]|§/[/*]": _COMMENT,
         r"§%\*%|%§\*%|%\*§%": "multiply by a matrix with `@`",
+        r"[\w)] ?§%": "`%` is per cent; for the time within the year, write `t - floor(t / year) * year`",
         r"§<-|<§-": "write `=` for `<-`",
         r"<§>": "write `!=` for not equal",
         r"\*§\*": "write a power with `^`",

@@ -319,6 +319,7 @@ class Observe(Declaration):
     likelihood: Call
     data: Call
     covering: Node | None
+    stand_in: Text | None = None
 
 
 def unbracketed(node: Node) -> Node:

@@ -70,6 +70,8 @@ class Units:
 
     def __init__(self, model: Model, known: Mapping[str, Dimension] | None = None) -> None:
         self.currency = model.currency or "money"
+        #: A hint guesses that a missing unit of time is the one that the run is in.
+        self.time_word = model.timeline.unit.word if model.timeline else "day"
         self._clock: Dimension | None = DATE if model.timeline and model.timeline.dated else DURATION
         if model.timeline is None and model.scope.may_have("time"):
             self._clock = None
@@ -224,14 +226,18 @@ class Units:
         missing = wanted / found
         if found == wanted**-1 != PURE:
             return f"did you mean `1 / ({_text(value)})`?"
-        spelt = missing.spelt("day", self.currency).removeprefix("1 ")
+        if missing.time.denominator > 1:
+            return f"only a pure number takes such a power, as in `(t / {self.time_word}) ^ 1.4`"
+        spelt = missing.spelt(self.time_word, self.currency).removeprefix("1 ")
         if value.op is Op.NUMBER:
             return f"give it a unit, as in `{_text(value)} {spelt}`"
         # The fault is likelier in the declaration of a param that has no unit than where it is used.
         plain = [name for name in value.names if self.known.get(name) == PURE and name in self.plain_params]
         if plain and (len(plain) == 1 or value.op is Op.NAME):
             return f"does `{plain[0]}` lack its unit? Declare it as `{self.plain_params[plain[0]]} {spelt}`"
-        return f"it is out by a factor of `{missing.spelt('day', self.currency)}`: is a unit missing?"
+        return (
+            f"it is out by a factor of `{missing.spelt(self.time_word, self.currency)}`: is a unit missing?"
+        )
 
     def check_flow(self, flow: Flow) -> None:
         if isinstance(flow.amount, Distribution):
@@ -244,7 +250,9 @@ class Units:
                 flow.amount, PEOPLE if flow.at else TRAFFIC, "`count` with `at`" if flow.at else "`count`"
             )
         elif flow.moves[0].source is None:
-            self.require(flow.amount, TRAFFIC, "a `rate` from `outside`")
+            hint = "nobody is outside to apply it to: multiply by the population, as in `mu * N`"
+            is_per_person = self.of(flow.amount) == PER_TIME and bool(flow.amount.names)
+            self.require(flow.amount, TRAFFIC, "a `rate` from `outside`", hint * is_per_person)
         else:
             self.require(flow.amount, PER_TIME, "a `rate`", self._rate_hint(flow))
         for share, _ in flow.shares:

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 import openpyxl
 import pytest
 from command_line import epiloom as command
+from markdown_it import MarkdownIt
 
 import epiloom
 from epiloom.compiler.scope import RESERVED
@@ -249,7 +250,9 @@ def test_no_text_becomes_markup(hostile, tmp_path):
     markdown, latex = (
         command(["equations", hostile, "--format", form]).out for form in ("markdown", "latex")
     )
-    assert "MARK" in markdown and not re.search(r"(?<!\\)(<MARK|\[c\]\(d\))", markdown)
+    # Rich brings this parser. It knows nothing of mathematics, in which a link's brackets are plain text.
+    page = MarkdownIt().enable("table").render(re.sub(r"(?ms)^\$\$$.*?^\$\$$", "", markdown))
+    assert "MARK" in page and not {"mark", "onload", "a"} & Tags(page).found and "<MARK" not in latex
     assert "MARK" in latex and "\\MARK" not in latex
 
 

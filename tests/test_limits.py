@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import subprocess
 import sys
 import zipfile
@@ -73,7 +74,7 @@ PAST = {
     "repeats": ("BREAKS", DECAY + "flow f: I -> R prob 0.1 at 0 every 1e-9 days"),
     "steps of a stay": ("STAY", DECAY + "engine discrete\nflow f: I -> R after fixed(1e9 days)"),
     "stages of a stay": ("STAY", DECAY + "flow f: I -> R after erlang(mean = 1 day, shape = 1e9)"),
-    "runs": ("RESULT_BYTES", FLOW, "--runs", "1000000000"),
+    "runs": ("RESULT_BYTES", FLOW, "--runs", "1000000000", "--out", "all.csv"),
     "rows and cells": ("RESULT_BYTES", "time 0 to 1e6 days\n{}state S by {}\ninit S = 1".format(*strata(3, 50))),
     "a large table": ("TABLE_BYTES", 'output x = read("large.csv")'),
     "a wide table": ("TABLE_CELLS", 'output x = read("wide.csv")'),
@@ -219,7 +220,9 @@ def test_a_stiff_model_gets_the_right_answer_or_names_its_fast_flow(fast):
     try:
         gone = epiloom.loads(STIFF).run(params={"fast": fast}, threads=1).C.values[0, 0]
     except epiloom.RunError as error:
-        assert fast > 1e2 and "E705" in str(error) and ("`there`" in str(error) or "`back`" in str(error))
+        # The last of the rates overflows before the solver can be slow.
+        assert fast > 1e2 and error.diagnostics[0].code == ("E701" if fast == 1e300 else "E705")
+        assert re.search(r"\b(there|back)\b", error.diagnostics[0].message)
     else:
         # A and B stay level, so C fills at half the slow rate, to within slow / fast; 1e-4 allows for that.
         assert len(gone) == 1001 and gone[-1] == pytest.approx(1000 * (1 - math.exp(-0.5)), rel=1e-4)

@@ -76,7 +76,7 @@ def test_examples(code, tmp_path, monkeypatch):
             patch.setitem(sys.modules, "distributed", None)
         elif code == "E640":
             patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20e9))
-        said, failed = messages(page.wrong, tmp_path / "wrong", patch)
+        said, failed = messages(page.wrong, tmp_path / "wrong", patch, whole_fit=code == "W764")
     assert with_code(code, said), said
     assert failed == (code[0] == "E" or code == "N101")
     message = with_code(code, said)[0]
@@ -87,13 +87,13 @@ def test_examples(code, tmp_path, monkeypatch):
         pairs = zip(page.wrong[place[1]].split("\n"), page.mended[place[1]].split("\n"), strict=False)
         changed = next((line for line, (old, new) in enumerate(pairs, 1) if old != new), None)
         assert int(place[2]) == LINES.get(code, changed), message
-    if code in ("E705", "W760", "W761", "W763"):
+    if code in ("E705", "W760", "W761", "W763", "W764"):
         # These count a solver's or a sampler's steps, which may differ between machines.
         first, newline, rest = message.partition("\n")
         message = re.sub(r"(?<![\w:])-?\d[\d.,]*(e[-+]?\d+)?", "#", first) + newline + rest
     assert_stored(message + "\n", BAD_SPECS / "codes" / f"{code}.txt")
 
-    said, failed = messages(page.mended, tmp_path / "mended", monkeypatch, whole_fit=code == "W760")
+    said, failed = messages(page.mended, tmp_path / "mended", monkeypatch, whole_fit=code in ("W760", "W764"))
     assert not failed and not with_code(code, said), said
 
 

@@ -53,3 +53,10 @@ def test_a_circle_of_specs_is_found_however_its_paths_are_spelt():
     Path("sub").mkdir()
     Path("base.epi").write_text('extends "sub/../base.epi"')
     assert codes('extends "base.epi"') == ["E107"]
+
+
+@pytest.mark.parametrize(("clause", "reason"), [("", None), ('covering 1 day standin "made up"', "made up")])
+def test_an_observation_may_be_a_stand_in(clause, reason):
+    Path("cases.csv").write_text("day,n\n1,4\n")
+    text = f'time 0 to 9 days\noutput x = 5\nobserve y ~ poisson(mean = x) from read("cases.csv") {clause}'
+    assert epiloom.loads(text).spec.observations["y"].stand_in == reason
