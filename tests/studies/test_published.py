@@ -102,7 +102,7 @@ SUSCEPTIBLE, INFECTIOUS = 1 / R0, MU * (R0 - 1) / BETA
 
 
 def test_endemic_seir_settles_at_its_equilibrium():
-    # The waves shrink by e in about 14 years, so 300 years leave under 1e-9 of them.
+    # The waves shrink by e in 17.6 years, so 300 years leave 4e-8 of them.
     end = base(for_years("endemic_seir", 300), **TIGHT).isel(time=-1)
     assert end.susceptible.item() == pytest.approx(SUSCEPTIBLE, rel=CLOSE)
     assert end.prevalence.item() == pytest.approx(INFECTIOUS, rel=CLOSE)
