@@ -8,6 +8,7 @@ from epiloom.compiler.expressions import ZERO, Expr, Next, Op, Reads
 from epiloom.compiler.lowering import parcels as post
 from epiloom.compiler.lowering.people import Expected, not_negative
 from epiloom.compiler.lowering.program import PACE, Array, Check, Draw
+from epiloom.compiler.lowering.pulses import without_flows
 from epiloom.compiler.lowering.sections import Section
 from epiloom.compiler.lowering.stages import stay_tables
 from epiloom.compiler.lowering.stepping import Reading, Stepper
@@ -23,34 +24,15 @@ def refuse_traffic(node: Expr) -> Expr:
 
 def between_jumps(value: Expr) -> Expr | None:
     """An integrand while nobody moves; None if it is then zero."""
-    rest = _without_flows(value)
+    rest = without_flows(value)
     if rest is not None:
         _refuse_growing_totals(rest)
     return rest
 
 
-def _without_flows(value: Expr) -> Expr | None:
-    if value.op is Op.FLOW or value.is_number(0):
-        return None
-    if value.op is Op.TOTAL or not value.args:
-        return value
-    parts = [_without_flows(argument) for argument in value.args]
-    if value.op is Op.MULTIPLY and None in parts:
-        return None
-    scaled = {Op.DIVIDE: parts[:1], Op.IF: parts[1:]}.get(value.op, parts if value.op in _LINEAR else [value])
-    if all(part is None for part in scaled):
-        return None
-    return value.with_args(
-        part or ex.repeat(ZERO, each.axes) for part, each in zip(parts, value.args, strict=True)
-    )
-
-
-_LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED)
-
-
 def _refuse_growing_totals(value: Expr) -> None:
     for node in value.walk():
-        if node.op is Op.TOTAL and _without_flows(node.args[0]) is not None:
+        if node.op is Op.TOTAL and without_flows(node.args[0]) is not None:
             raise fault("exact-growing-total", node.span)
 
 

@@ -12,7 +12,7 @@ from epiloom.compiler.lowering.continuous import Rates, change_of
 from epiloom.compiler.lowering.fusion import arrange
 from epiloom.compiler.lowering.jumps import Jumps, between_jumps, refuse_traffic
 from epiloom.compiler.lowering.program import Array, Check, Program
-from epiloom.compiler.lowering.pulses import Pulses
+from epiloom.compiler.lowering.pulses import Pulses, moves_alone
 from epiloom.compiler.lowering.reporting import Reporter
 from epiloom.compiler.lowering.sections import Section, Workshop
 from epiloom.compiler.lowering.stepping import Stepper
@@ -54,7 +54,7 @@ class _Lowering:
         flows = self.model.flows.values()
         self.running = [flow for flow in flows if original(self.model, flow).at is None]
         self.events = Pulses(shop, [flow for flow in flows if flow not in self.running], "events", "at")
-        #: Who moved in the last step, per day.
+        #: Who moved in the last step.
         self.moved: dict[Expr, Array] = {}
         #: The running totals that the ODE's limits cap.
         self.used: dict[str, list[Array]] = {}
@@ -66,7 +66,7 @@ class _Lowering:
             if shop.engine == "ode":
                 section.traffic = Rates(section, self.used).traffic
             else:
-                section.traffic = self._moved if shop.is_stepped else refuse_traffic
+                section.traffic = self._per_day if shop.is_stepped else refuse_traffic
         steady = self.report.traffic
         self.report.traffic = lambda node: steady(node) + self._pulse_per_step(node)
 
@@ -86,8 +86,11 @@ class _Lowering:
 
     def _moved(self, node: Expr) -> Expr:
         if node not in self.moved:
-            self.moved[node] = post.traffic_array(self.shop, node, "per day")
+            self.moved[node] = post.traffic_array(self.shop, node, "in step")
         return self.moved[node].load(Reads.FLOW).at(node.span)
+
+    def _per_day(self, node: Expr) -> Expr:
+        return (self._moved(node) * (ONE / self.shop.step)).at(node.span)
 
     def _pulse_per_step(self, node: Expr) -> Expr:
         pulse = self.events.moved(node)
@@ -138,7 +141,7 @@ class _Lowering:
 
     def _step(self) -> list[Section]:
         opening = Section(self.shop, "advance", "read", "Reads every expression at the start of the step.")
-        opening.traffic = self._moved
+        opening.traffic = self._per_day
         step = Stepper(opening, self.running)
         return [opening, *step.sections, self._tally(opening, step)]
 
@@ -163,17 +166,19 @@ class _Lowering:
         growth = []
         for account in self._accounts():
             if account.rate != ZERO:
-                rate = opening.bind(account.rate)
+                # People are added as they moved where that can be done, since / step * step may not leave them whole.
+                people = moves_alone(account.rate, self._moved)
+                rate = opening.bind(people or account.rate * shop.step)
                 if not rate.reads & Reads.FLOW:
-                    rate = opening.checked(f"{account.array.name} per day", account.check(rate))
+                    rate = opening.checked(f"{account.array.name} gained", account.check(rate))
                 growth.append((account, from_start(rate)))
         for node, array in self.moved.items():
-            post.gather(tally, array, node.data, step.parcels, ONE / shop.step)
+            post.gather(tally, array, node.data, step.parcels)
         # Weights come last, since they may count a total at the step's end.
         weights = self.ledger.accounts.values() if self.ledger else ()
         for account, rate in sorted(growth, key=lambda pair: any(pair[0] is weight for weight in weights)):
             with shop.writing(account.owner):
                 if rate.reads & Reads.FLOW:
-                    rate = tally.checked(f"{account.array.name} per day", account.check(rate))
-                tally.assign(account.array, rate * shop.step, "+=")
+                    rate = tally.checked(f"{account.array.name} gained", account.check(rate))
+                tally.assign(account.array, rate, "+=")
         return tally

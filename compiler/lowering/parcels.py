@@ -185,16 +185,14 @@ def traffic_array(shop: Workshop, node: Expr, suffix: str) -> Array:
     return shop.array("w", f"{traffic.flow if traffic.cells is None else name} {suffix}", node.axes)
 
 
-def gather(
-    section: Section, array: Array, traffic: Traffic, parcels: Iterable[Parcel], scale: Expr = ONE
-) -> Expr:
+def gather(section: Section, array: Array, traffic: Traffic, parcels: Iterable[Parcel]) -> Expr:
     for parcel in parcels:
         counts = counted(traffic, parcel.flow, parcel.move, parcel.branch)
         if counts != ZERO:
             place = {"flow": {}, "entering": parcel.branch.place, "leaving": parcel.move.fixed}[traffic.kind]
             with section.shop.writing(parcel.flow):
                 section.accumulate(
-                    array, ex.choose(counts, parcel.people) * scale, place=place, domain=parcel.move.domain
+                    array, ex.choose(counts, parcel.people), place=place, domain=parcel.move.domain
                 )
     section.finish(array)
     return array.load()

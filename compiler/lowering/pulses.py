@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import SpecError, fault
 from epiloom.compiler.expressions import ZERO, Expr, Op, Reads
 from epiloom.compiler.lowering import parcels as post
 from epiloom.compiler.lowering.accounts import Account
@@ -11,6 +11,8 @@ from epiloom.compiler.lowering.program import Array, Hook
 from epiloom.compiler.lowering.sections import Section, Workshop
 from epiloom.compiler.lowering.stepping import Stepper
 from epiloom.compiler.model import Flow
+
+_LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED)
 
 
 class Pulses:
@@ -60,7 +62,7 @@ def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | Non
     pulsing = [place for place, part in enumerate(parts) if part is not None]
     if not pulsing:
         return None
-    if value.op in (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED):
+    if value.op in _LINEAR:
         linear = range(len(parts))
     elif value.op is Op.IF and 0 not in pulsing:
         linear = range(1, 3)
@@ -73,3 +75,28 @@ def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | Non
         (parts[place] or ex.repeat(ZERO, argument.axes)) if place in linear else argument
         for place, argument in enumerate(value.args)
     )
+
+
+def without_flows(value: Expr) -> Expr | None:
+    """`value` while nobody moves; None if it is then zero."""
+    if value.op is Op.FLOW or value.is_number(0):
+        return None
+    if value.op is Op.TOTAL or not value.args:
+        return value
+    parts = [without_flows(argument) for argument in value.args]
+    if value.op is Op.MULTIPLY and None in parts:
+        return None
+    scaled = {Op.DIVIDE: parts[:1], Op.IF: parts[1:]}.get(value.op, parts if value.op in _LINEAR else [value])
+    if all(part is None for part in scaled):
+        return None
+    return value.with_args(
+        part or ex.repeat(ZERO, each.axes) for part, each in zip(parts, value.args, strict=True)
+    )
+
+
+def moves_alone(value: Expr, moved: Callable[[Expr], Expr]) -> Expr | None:
+    """`value` with people in place of people per time, if it is a plain multiple of flows."""
+    try:
+        return _pulse_part(value, moved) if without_flows(value) is None else None
+    except SpecError:
+        return None
