@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits
-from epiloom.compiler.diagnostics import Findings, fault
+from epiloom.compiler.diagnostics import Findings, diagnostic, fault
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering.program import Break, Check, Program
 from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.overrides import Values
 from epiloom.compiler.stays import stage_count
-from epiloom.runtime.faults import enforce, failures
+from epiloom.runtime.faults import enforce, failures, warn
 from epiloom.runtime.grid import Grid
 
 
@@ -178,7 +178,17 @@ class Case:
             axes = self.model.states[cells.state].axes
             there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)
             people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
-        return _whole(people) if program.engine in RANDOM_ENGINES and people else people
+        if program.engine not in RANDOM_ENGINES or not people:
+            return people
+        rounded = _whole(people)
+        for init in self.model.inits:
+            state = init.cells.state
+            wanted, given = (
+                each[state].reshape(len(each[state]), -1).sum(axis=1) for each in (people, rounded)
+            )
+            if (lost := np.where(given == 0, wanted, 0).max()) > 0:
+                warn(diagnostic("rounded-away", init.span, state=state, people=lost, engine=program.engine))
+        return rounded
 
     def check_series(self, program: Program) -> None:
         assert self.grid is not None
