@@ -59,7 +59,7 @@ for name, line in json.load(sys.stdin).items():
         resource.setrlimit(resource.RLIMIT_FSIZE, (size * 9 // 10,) * 2)
         os._exit(epiloom(line).status)
     ended = os.waitstatus_to_exitcode(os.wait()[1])
-    unfinished = [f for f in glob.glob(".*" + name[-4:]) if os.path.getsize(f) == size * 9 // 10]
+    unfinished = [f for f in glob.glob(".*." + name.split(".")[1]) if os.path.getsize(f) == size * 9 // 10]
     print(json.dumps([name, [status, err, ended, unfinished, open(name, "rb").read() == old]]), flush=True)
 """
 
