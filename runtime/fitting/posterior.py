@@ -60,7 +60,9 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<Fit of {self.about['title']!r}: {len(self.draws)} draws, {state}>\n{self.summary}"
+        return (
+            f"<Fit of {self.about['title']!r}: {len(self.draws)} draws, {state}>\n{self.summary.to_string()}"
+        )
 
     @property
     def converged(self) -> bool:

@@ -131,6 +131,8 @@ class Sampler:
             self._moves = state.shape, Step(target.slow, target.space.bounds, state.shape, state.gains)
         step = self._moves[1]
         sampler = emcee.EnsembleSampler(self.count, target.space.size, target, moves=step, vectorize=True)
+        # emcee's wrapper would print a traceback for anything that is raised, even Ctrl-C.
+        sampler.log_prob_fn = target
         random = np.random.RandomState(generator(self.seed, stream, number).integers(2**32, size=4))
         before = emcee.State(state.walkers[:, :-1], state.walkers[:, -1], random_state=random.get_state())
         after = sampler.run_mcmc(before, 1, store=False, skip_initial_state_check=True)

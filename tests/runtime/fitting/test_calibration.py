@@ -130,6 +130,24 @@ def test_a_short_fit_warns_and_can_be_taken_further(with_tables, tmp_path):
     assert len(model.fit(checkpoint=state, restart=True, **BRIEF).draws) == 80
 
 
+def test_ctrl_c_prints_nothing_and_loses_nothing(with_tables, tmp_path, monkeypatch, capsys):
+    from epiloom.runtime.fitting.target import Target
+
+    model, state, usual = with_tables(LEVEL, n=TABLE), tmp_path / "state", Target.__call__
+
+    def interrupted(target, points):
+        if target.tally.proposals > 1000:
+            raise KeyboardInterrupt
+        return usual(target, points)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Target, "__call__", interrupted)
+        model.fit(checkpoint=state, **BRIEF)
+    assert capsys.readouterr() == ("", "")
+    with pytest.warns(epiloom.EpiloomWarning, match="goes on from the state"):
+        assert model.fit(checkpoint=state, **BRIEF).draws.equals(model.fit(**BRIEF).draws)
+
+
 def test_set_params_are_held_fixed_cells_stay_and_dates_are_dates(with_tables):
     text = """time 2020-01-01 to 2020-01-11
 output nothing = 0
