@@ -21,7 +21,9 @@ def number(value: float, digits: int = 4) -> str:
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
         return f"{value + 0.0:.{digits}g}"
     text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    # Zeros at the end of a rounded number are digits too: 14.698 is 14.70, where 14.7 is 14.7.
+    is_exact = math.isclose(float(text.replace(",", "")), value, rel_tol=1e-9)
+    return text.rstrip("0").rstrip(".") if "." in text and is_exact else text
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> None:
