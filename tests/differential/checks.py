@@ -39,8 +39,8 @@ def batches(engine):
 
 
 CHECKS = {
-    "discrete": Check(agreement("discrete"), 4, 100),
-    "ode": Check(agreement("ode"), 2, 20, smooth=True),
+    "discrete": Check(agreement("discrete"), 2, 100),
+    "ode": Check(agreement("ode"), 1, 20, smooth=True),
     "whole_people": Check(properties.whole_people_keep_the_rules, 1, 10),
     "means": Check(properties.means_match_the_reference, 1, 5, linear=True),
     "batch_discrete": Check(batches("discrete"), 1, 2),
@@ -48,15 +48,15 @@ CHECKS = {
     "batch_stochastic": Check(batches("stochastic"), 1, 2),
     "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
     # The others are of the checker and the lowering, so their kernels are interpreted.
-    "lowered_discrete": Check(agreement("discrete"), 40, 100, compiles=False),
-    "lowered_ode": Check(agreement("ode"), 6, 20, smooth=True, compiles=False),
-    "order": Check(agreement("discrete", style=Style(order=1)), 8, 10, compiles=False),
+    "lowered_discrete": Check(agreement("discrete"), 25, 100, compiles=False),
+    "lowered_ode": Check(agreement("ode"), 4, 20, smooth=True, compiles=False),
+    "order": Check(agreement("discrete", style=Style(order=1)), 5, 10, compiles=False),
     "order_ode": Check(agreement("ode", style=Style(order=2)), 1, 2, smooth=True, compiles=False),
-    "idle_axis": Check(agreement("discrete", idle=True), 8, 10, compiles=False),
+    "idle_axis": Check(agreement("discrete", idle=True), 5, 10, compiles=False),
     "idle_axis_ode": Check(agreement("ode", idle=True), 1, 2, smooth=True, compiles=False),
-    "weeks": Check(agreement("discrete", style=Style(unit="week")), 8, 10, compiles=False),
+    "weeks": Check(agreement("discrete", style=Style(unit="week")), 5, 10, compiles=False),
     "years_ode": Check(agreement("ode", style=Style(unit="year")), 1, 2, smooth=True, compiles=False),
-    "dates": Check(agreement("discrete", style=Style(dated=True)), 8, 10, compiles=False),
+    "dates": Check(agreement("discrete", style=Style(dated=True)), 5, 10, compiles=False),
     "dates_ode": Check(agreement("ode", style=Style(dated=True)), 1, 2, smooth=True, compiles=False),
 }
 

@@ -1,6 +1,7 @@
 """Every property on a few generated specs. They are the same on each run."""
 
 import math
+from itertools import count, islice
 
 import pytest
 from hypothesis import Phase, given, settings
@@ -11,14 +12,15 @@ from differential.generate import generate
 from differential.shrink import shrink
 from differential.text import write
 
-# Compiling takes time in proportion to a spec's length, so the longer ones are left to the long run.
-LONGEST = 1500
+# Compiling and integrating take time in proportion to a spec's length, so long specs wait for the long run.
+LONGEST = 1200
 
 
 def specs(name):
-    longest = LONGEST if CHECKS[name].compiles else math.inf
-    seeds = [seed for seed in range(200) if len(write(spec_for(name, seed))) < longest]
-    return st.sampled_from(seeds).map(lambda seed: spec_for(name, seed))
+    check = CHECKS[name]
+    longest = LONGEST if check.compiles or check.smooth else math.inf
+    seeds = (seed for seed in count() if len(write(spec_for(name, seed))) < longest)
+    return st.sampled_from(list(islice(seeds, 2 * check.quick))).map(lambda seed: spec_for(name, seed))
 
 
 @pytest.mark.parametrize("name", CHECKS)

@@ -1,4 +1,4 @@
-"""Faults in `count` that generated specs found. The right answers are worked by hand."""
+"""Faults in counting people that generated specs found. The right answers are worked by hand."""
 
 import numpy as np
 import pytest
@@ -74,3 +74,15 @@ flow jab: S -> V count doses at 0 days limit stock
 """)
     # There is none of x, and both ages ask for ten of the ten doses of y.
     assert model.run(engine="discrete").V.values[0, 0, 0].ravel() == pytest.approx([0, 5, 0, 5])
+
+
+def test_stochastic_flows_are_whole_whatever_the_step():
+    model = epiloom.loads("""
+time 0 to 7 days
+step 0.7 days
+state S, I
+init S = 100
+flow onset: S -> I rate 0.2 / day
+""")
+    results = model.run(engine="stochastic", runs=8)
+    assert np.array_equal(results.onset.values[:, :, 1:], np.diff(results.I.values))
