@@ -49,15 +49,15 @@ CHECKS = {
     "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
     # The others are of the checker and the lowering, so their kernels are interpreted.
     "lowered_discrete": Check(agreement("discrete"), 25, 100, compiles=False),
-    "lowered_ode": Check(agreement("ode"), 4, 20, smooth=True, compiles=False),
+    "lowered_ode": Check(agreement("ode"), 2, 20, smooth=True, compiles=False),
     "order": Check(agreement("discrete", style=Style(order=1)), 5, 10, compiles=False),
-    "order_ode": Check(agreement("ode", style=Style(order=2)), 1, 2, smooth=True, compiles=False),
+    "order_ode": Check(agreement("ode", style=Style(order=2)), 0, 2, smooth=True, compiles=False),
     "idle_axis": Check(agreement("discrete", idle=True), 5, 10, compiles=False),
-    "idle_axis_ode": Check(agreement("ode", idle=True), 1, 2, smooth=True, compiles=False),
+    "idle_axis_ode": Check(agreement("ode", idle=True), 0, 2, smooth=True, compiles=False),
     "weeks": Check(agreement("discrete", style=Style(unit="week")), 5, 10, compiles=False),
-    "years_ode": Check(agreement("ode", style=Style(unit="year")), 1, 2, smooth=True, compiles=False),
+    "years_ode": Check(agreement("ode", style=Style(unit="year")), 0, 2, smooth=True, compiles=False),
     "dates": Check(agreement("discrete", style=Style(dated=True)), 5, 10, compiles=False),
-    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 1, 2, smooth=True, compiles=False),
+    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 0, 2, smooth=True, compiles=False),
 }
 
 

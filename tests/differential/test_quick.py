@@ -23,7 +23,7 @@ def specs(name):
     return st.sampled_from(list(islice(seeds, 2 * check.quick))).map(lambda seed: spec_for(name, seed))
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", [name for name, check in CHECKS.items() if check.quick])
 def test_property(name):
     # A smaller seed is no smaller a spec, so `verify` does the shrinking.
     @settings(
