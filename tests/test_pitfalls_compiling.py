@@ -66,7 +66,8 @@ def test_code_grows_in_line_with_the_flows_and_no_function_grows_long(engine, sh
 def test_a_second_process_with_other_values_compiles_nothing():
     text = textwrap.dedent(epidemic(4))
     for engine in WITH_EXACT:
-        model(text).run(engine=engine, threads=1)
+        # Several runs here as there, since a lone run has kernels of its own.
+        model(text).run(engine=engine, runs=2, threads=1)
     script = f"""
 import epiloom
 from epiloom.runtime import native
