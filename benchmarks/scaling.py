@@ -1,6 +1,6 @@
 """How time and memory grow: with threads, runs, days, flows and strata; from a cold start; and for each bundled spec.
 
-python benchmarks/scaling.py [threads] [start] [growth] [memory] [studies]
+python benchmarks/scaling.py [threads] [start] [growth] [compiling] [memory] [studies]
 """
 
 import sys
@@ -22,7 +22,7 @@ epiloom.loads(seirs.spec(16)).run(params={"beta": np.linspace(0.03, 0.05, 1000)}
 DIFFRAX = "import numpy as np, seirs; seirs.with_diffrax(16)(np.linspace(0.03, 0.05, 1000))"
 CEACOV = "from epiloom.cli import main; main(['cea', 'ceacov'])"
 MILLION = '''
-import resource, epiloom
+import epiloom
 epiloom.loads("""
 time 0 to 100 days
 step 1 day
@@ -33,7 +33,8 @@ init I = 5
 flow infection: S -> I rate 0.4 / day * I / (S + I + R)
 flow recovery: I -> R rate 0.2 / day
 """).summarise(runs=1_000_000, keep=["S", "I", "R"])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+# Linux's own figure: getrusage would count the peak of the process that started this one.
+print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 '''
 
 
@@ -88,12 +89,22 @@ def chain(flows, strata=8):
     return "\n".join([*lines, "output first = sum(X0)"])
 
 
+COMPILING = """
+import time, epiloom
+from epiloom.runtime import native
+epiloom.loads("time 0 to 1 day\\nstate A\\ninit A = 1").run(runs=2)
+source = epiloom.loads({text!r}).source()
+kernels = [line[4:].split("(")[0] for line in source.splitlines() if line.startswith("def ")]
+began = time.perf_counter()
+native.load_source(source, kernels)
+print(time.perf_counter() - began)
+"""
+
+
 def compile_seconds(text):
-    warm_up = "epiloom.loads('time 0 to 1 day\\nstate A\\ninit A = 1').run(runs=2)"
-    code = f"import time, epiloom; {warm_up}; t = time.perf_counter(); "
-    code += f"epiloom.loads({text!r}).run(runs=2); print(time.perf_counter() - t)"
+    """From generated source to machine code, once numba has started."""
     with tempfile.TemporaryDirectory() as cache:
-        return float(process(code, cache)[1])
+        return float(process(COMPILING.format(text=text), cache)[1])
 
 
 def growth(targets):
@@ -116,17 +127,17 @@ def growth(targets):
                 {at: lambda m=m, n=n, o=options: m.run(runs=n, **o) for at, (m, n) in enumerate(pair)}, 3
             )
             targets.at_most(f"{engine}, {what}", seconds[1] / seconds[0], 12)
+
+
+def compiling(targets):
     print("\nCompiling a model's own kernels")
     by_flows = {flows: compile_seconds(chain(flows)) for flows in (10, 100, 300)}
     print("  " + ", ".join(f"{flows} flows {seconds:.2f} s" for flows, seconds in by_flows.items()))
     targets.at_most("100 flows over 10", by_flows[100] / by_flows[10], 12)
+    by_labels = {labels: compile_seconds(chain(10, labels)) for labels in (40, 4000)}
+    print("  " + ", ".join(f"{labels:,} labels {seconds:.2f} s" for labels, seconds in by_labels.items()))
     # A quarter is left for noise.
-    targets.at_most(
-        "4,000 labels over 40",
-        compile_seconds(chain(10, 4000).replace("365 days", "1 day"))
-        / compile_seconds(chain(10, 40).replace("365 days", "1 day")),
-        1.25,
-    )
+    targets.at_most("4,000 labels over 40", by_labels[4000] / by_labels[40], 1.25)
 
 
 def memory(targets):
@@ -134,7 +145,7 @@ def memory(targets):
     with tempfile.TemporaryDirectory() as cache:
         seconds, printed = process(MILLION, cache)
     print(f"  {seconds:.1f} s")
-    targets.at_most("peak memory in GB", int(printed) * (1 if sys.platform == "darwin" else 1024) / 1e9, 1)
+    targets.at_most("peak memory in GB", int(printed) * 1024 / 1e9, 1)
 
 
 def studies(_targets):
@@ -155,7 +166,10 @@ def studies(_targets):
 
 def main():
     pin(1)
-    targets, parts = Targets(), {part.__name__: part for part in (threads, start, growth, memory, studies)}
+    targets, parts = (
+        Targets(),
+        {part.__name__: part for part in (threads, start, growth, compiling, memory, studies)},
+    )
     for name in sys.argv[1:] or parts:
         parts[name](targets)
     targets.finish()
