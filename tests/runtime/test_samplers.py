@@ -122,6 +122,14 @@ def acceptance(name, first, second, u):
     return k, v, too_generous
 
 
+def binomial_shape(k, n, p):
+    """In proportion to the chance of k, from the ratio of neighbours. Older scipy is out by 1e-3 at n = 1e12."""
+    possible = (k >= 0) & (k <= n)
+    counts = np.arange(k[possible].min(), k[possible].max())
+    logs = np.append(0, np.cumsum(np.log1p((n * p - counts - (1 - p)) / ((counts + 1) * (1 - p)))))
+    return possible * np.exp(logs[np.where(possible, k - counts[0], 0).astype(int)] - logs.max())
+
+
 def test_rejection_is_exact_beyond_what_sampling_can_show():
     """A proposal's density times its chance of acceptance must be in proportion to the count's chance."""
     u = np.linspace(0.004, 0.996, 4001)
@@ -130,14 +138,14 @@ def test_rejection_is_exact_beyond_what_sampling_can_show():
     for name, n, p in cases + [("poisson", mean, 0.0) for mean in (10, 14.03, 34.44, 1e4)]:
         k, v, too_generous = acceptance(name, n, p, u)
         if name == "binomial":
-            chance, b = stats.binom.pmf(k, int(n), p), 1.15 + 2.53 * (n * p * (1 - p)) ** 0.5
+            chance, b = binomial_shape(k, n, p), 1.15 + 2.53 * (n * p * (1 - p)) ** 0.5
             a = -0.0873 + 0.0248 * b + 0.01 * p
         else:
             chance, b = stats.poisson.pmf(k, n), 0.931 + 2.53 * n**0.5
             a = -0.059 + 0.02483 * b
         expected = chance * (a / us**2 + b)
         assert v.max() < 0.9999 and not too_generous.any()
-        # Terms as large as the deviation, 5e5, are each rounded to 1e-16, here and in scipy.
+        # Terms as large as the deviation, 5e5, are each rounded to 1e-16, on both sides.
         np.testing.assert_allclose(v, expected * v.max() / expected.max(), rtol=1e-8, atol=1e-11)
 
 

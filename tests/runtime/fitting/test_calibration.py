@@ -109,7 +109,8 @@ def test_the_example_recovers_the_params_that_made_its_data():
 def test_faulting_proposals_are_rejected_and_counted(with_tables):
     model = with_tables(LEVEL.replace("mean = x", "mean = x + 0 * sqrt(x - 5)"), n=TABLE)
     with pytest.warns(epiloom.EpiloomWarning, match="W761.*takes the square root of"):
-        fit = model.fit(starts=1)
+        # More walkers than usual, so that there are draws enough to judge whenever the fit stops.
+        fit = model.fit(starts=1, walkers=64)
     assert 0 < fit.about["faults"] < fit.about["proposals"]
     assert_follows(fit, "x", stats.truncnorm(0, np.inf, 5, (1 / 4 + 4) ** -0.5))
 
