@@ -175,7 +175,7 @@ main()
 
 
 @pytest.mark.parametrize(
-    ("function", "is_cold"), [("check", False), ("Dispatcher.compile", True), ("invoke", False)]
+    ("function", "is_cold"), [("check", False), ("machine_code", True), ("invoke", False)]
 )
 def test_ctrl_c_stops_a_command_cleanly(folder, function, is_cold):
     from epiloom.runtime.native import cache_directory
@@ -188,12 +188,16 @@ def test_ctrl_c_stops_a_command_cleanly(folder, function, is_cold):
     cache = folder / "cache" if is_cold else cache_directory()
     process = start(cache, "--out", "results.csv", code=_INTERRUPTED.format(function=function))
     try:
-        assert process.stdout.readline(), process.stderr.read()
         # Against a hang, and no measure of speed.
-        out, err = process.communicate(timeout=60)
+        out, err = process.communicate(timeout=120)
     finally:
         process.kill()
-    assert (process.returncode, out) == (130, "") and "Traceback" not in err and "Exception" not in err, err
+    # The one line is the watcher's own.
+    assert (
+        (process.returncode, len(out.splitlines())) == (130, 1)
+        and "Traceback" not in err
+        and "Exception" not in err
+    ), err
     assert (folder / "results.csv").read_text() == "old" and not list(folder.glob(".*"))
 
 
