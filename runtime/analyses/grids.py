@@ -73,7 +73,10 @@ class Sweep:
     def grid(self, outcome: str | None = None) -> pd.DataFrame:
         """One outcome, with the first param's values as the columns."""
         (name,) = chosen(outcome or self.outcome, self.table.columns, "outcome")
-        return self.table[name].unstack(1, sort=False)
+        # Not `unstack(sort=False)`, which in pandas 2.2 puts values under the wrong labels.
+        values = self.table[name]
+        rows, columns = values.index.droplevel(1).unique(), values.index.get_level_values(1).unique()
+        return values.unstack(1).reindex(index=rows, columns=columns)
 
     def panels(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
         """A title, the outcome with the first param across, and words for the cells without one.
