@@ -75,7 +75,8 @@ class Sweep:
         (name,) = chosen(outcome or self.outcome, self.table.columns, "outcome")
         # Not `unstack(sort=False)`, which in pandas 2.2 puts values under the wrong labels.
         values = self.table[name]
-        rows, columns = values.index.droplevel(1).unique(), values.index.get_level_values(1).unique()
+        points: Any = values.index
+        rows, columns = points.droplevel(1).unique(), points.get_level_values(1).unique()
         return values.unstack(1).reindex(index=rows, columns=columns)
 
     def panels(self) -> Iterator[tuple[str, pd.DataFrame, pd.DataFrame]]:
