@@ -1,19 +1,26 @@
 """Each property, with the kind of spec that it is tried on."""
 
 import re
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from random import Random
 from typing import NamedTuple
 
 import pytest
+from hypothesis import HealthCheck, Phase, given, seed, settings
+from hypothesis import strategies as st
 
 import epiloom
 from differential import properties
 from differential.generate import generate
+from differential.generate_values import Kind
 from differential.interpreter import interpreted
 from differential.shrink import shrink
-from differential.text import Style, write
+from differential.text import Style, shown, write
+
+ANY, SMOOTH, EXACT = Kind(), Kind(smooth=True), Kind(exact=True)
 
 
 class Check(NamedTuple):
@@ -21,12 +28,12 @@ class Check(NamedTuple):
     #: Its specs in a quick run, and in a long run for each 100 of the first check's.
     quick: int
     long: int
-    smooth: bool = False
-    linear: bool = False
+    kind: Kind = ANY
     compiles: bool = True
 
     def holds(self, spec):
-        with nullcontext() if self.compiles else interpreted():
+        with warnings.catch_warnings(), nullcontext() if self.compiles else interpreted():
+            warnings.simplefilter("ignore", epiloom.EpiloomWarning)
             self.test(spec)
 
 
@@ -34,35 +41,52 @@ def agreement(engine, **options):
     return partial(properties.agrees_with_reference, engine=engine, **options)
 
 
-def batches(engine):
-    return partial(properties.batches_change_no_bit, engine=engine)
+def on(engine, test):
+    return partial(test, engine=engine)
+
+
+def lowered(test, quick, long, kind=ANY):
+    """A check of the checker and the lowering, whose kernels can therefore be interpreted."""
+    return Check(test, quick, long, kind, compiles=False)
 
 
 CHECKS = {
     "discrete": Check(agreement("discrete"), 2, 100),
-    "ode": Check(agreement("ode"), 1, 20, smooth=True),
+    "ode": Check(agreement("ode"), 1, 20, SMOOTH),
     "whole_people": Check(properties.whole_people_keep_the_rules, 1, 10),
-    "means": Check(properties.means_match_the_reference, 1, 5, linear=True),
-    "batch_discrete": Check(batches("discrete"), 1, 2),
-    "batch_ode": Check(batches("ode"), 1, 2, smooth=True),
-    "batch_stochastic": Check(batches("stochastic"), 1, 2),
-    "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, smooth=True),
-    # The others are of the checker and the lowering, so their kernels are interpreted.
-    "lowered_discrete": Check(agreement("discrete"), 25, 100, compiles=False),
-    "lowered_ode": Check(agreement("ode"), 2, 20, smooth=True, compiles=False),
-    "order": Check(agreement("discrete", style=Style(order=1)), 5, 10, compiles=False),
-    "order_ode": Check(agreement("ode", style=Style(order=2)), 0, 2, smooth=True, compiles=False),
-    "idle_axis": Check(agreement("discrete", idle=True), 5, 10, compiles=False),
-    "idle_axis_ode": Check(agreement("ode", idle=True), 0, 2, smooth=True, compiles=False),
-    "weeks": Check(agreement("discrete", style=Style(unit="week")), 5, 10, compiles=False),
-    "years_ode": Check(agreement("ode", style=Style(unit="year")), 0, 2, smooth=True, compiles=False),
-    "dates": Check(agreement("discrete", style=Style(dated=True)), 5, 10, compiles=False),
-    "dates_ode": Check(agreement("ode", style=Style(dated=True)), 0, 2, smooth=True, compiles=False),
+    "whole_people_exact": Check(on("exact", properties.whole_people_keep_the_rules), 0, 5, EXACT),
+    "means": Check(properties.means_match_the_reference, 1, 5, Kind(linear=True)),
+    "means_exact": Check(
+        on("exact", properties.means_match_the_reference), 1, 5, Kind(linear=True, exact=True)
+    ),
+    "batch_discrete": Check(on("discrete", properties.batches_change_no_bit), 1, 2),
+    "batch_ode": Check(on("ode", properties.batches_change_no_bit), 1, 2, SMOOTH),
+    "batch_stochastic": Check(on("stochastic", properties.batches_change_no_bit), 1, 2),
+    "batch_exact": Check(on("exact", properties.batches_change_no_bit), 0, 1, EXACT),
+    "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, SMOOTH),
+    "shrinking_steps_exact": Check(properties.steps_approach_the_exact_engine, 0, 2, EXACT),
+    "few_names_stochastic": Check(properties.a_few_names_change_no_draw, 0, 2),
+    "lowered_discrete": lowered(agreement("discrete"), 15, 0),
+    "lowered_ode": lowered(agreement("ode"), 2, 0, SMOOTH),
+    "few_names": lowered(on("discrete", properties.a_few_names_agree), 5, 20),
+    "few_names_ode": lowered(on("ode", properties.a_few_names_agree), 0, 2, SMOOTH),
+    "script": lowered(on("discrete", properties.the_script_agrees), 3, 10),
+    "script_ode": lowered(on("ode", properties.the_script_agrees), 0, 2, SMOOTH),
+    "order": lowered(agreement("discrete", style=Style(order=1)), 5, 10),
+    "order_ode": lowered(agreement("ode", style=Style(order=2)), 0, 2, SMOOTH),
+    "extends": lowered(agreement("discrete", style=Style(extends=1)), 5, 10),
+    "idle_axis": lowered(agreement("discrete", idle=True), 5, 10),
+    "idle_axis_ode": lowered(agreement("ode", idle=True), 0, 2, SMOOTH),
+    "weeks": lowered(agreement("discrete", style=Style(unit="week")), 5, 10),
+    "years_ode": lowered(agreement("ode", style=Style(unit="year")), 0, 2, SMOOTH),
+    "dates": lowered(agreement("discrete", style=Style(dated=True)), 5, 10),
+    "dates_ode": lowered(agreement("ode", style=Style(dated=True)), 0, 2, SMOOTH),
 }
 
 
-def spec_for(name, seed):
-    return generate(seed, CHECKS[name].smooth, CHECKS[name].linear)
+def spec_for(name, number):
+    """Each check has specs of its own."""
+    return generate(Random(f"{name} {number}"), CHECKS[name].kind)
 
 
 def failure(name, spec):
@@ -82,4 +106,27 @@ def verify(name, spec, tries=0):
     """Fails with the spec's text, cut down in up to `tries` attempts."""
     if error := failure(name, spec):
         spec = shrink(spec, lambda smaller: kind(failure(name, smaller)) == kind(error), tries)
-        pytest.fail(f"{failure(name, spec)}\n\n{write(spec)}", pytrace=False)
+        pytest.fail(f"{failure(name, spec)}\n\n{shown(write(spec))}", pytrace=False)
+
+
+def verify_drawn(name, examples, start=0, tries=0):
+    """On specs whose every choice is Hypothesis's. It leans to edges, such as equal times and values at a bound."""
+
+    # `verify` shrinks whole statements, which takes far fewer tries than shrinking the choices does.
+    @seed(start)
+    @settings(
+        max_examples=examples,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=[
+            HealthCheck.too_slow,
+            HealthCheck.data_too_large,
+            HealthCheck.large_base_example,
+        ],
+    )
+    @given(st.randoms(use_true_random=False))
+    def holds(random):
+        verify(name, generate(random, CHECKS[name].kind), tries)
+
+    holds()

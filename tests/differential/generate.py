@@ -1,9 +1,8 @@
 """Makes up small, well-formed specs that mix the language's features."""
 
 from dataclasses import replace
-from random import Random
 
-from differential.generate_values import ONE, ValueMaker
+from differential.generate_values import HALF, ONE, ValueMaker
 from differential.movement import routes, spots
 from differential.structure import NEXT, PRIMED, REST, Flow, Place, Resource, Spec, Stay, Weight, number
 
@@ -11,9 +10,9 @@ STRATA = {"age": ("child", "adult", "65+"), "vax": ("none", "full"), "strain": (
 MOST_FLOWS = 5
 
 
-def generate(seed, smooth=False, linear=False):
-    """With `smooth`, every engine can run the spec. With `linear`, its means follow the discrete engine."""
-    return SpecMaker(Random(seed), Spec(), smooth, linear).make()
+def generate(random, kind):
+    """`random` makes every choice. It may be one of Hypothesis's, which leans to edge cases and can shrink."""
+    return SpecMaker(random, Spec(), kind).make()
 
 
 class SpecMaker(ValueMaker):
@@ -108,7 +107,8 @@ class SpecMaker(ValueMaker):
             flow.source = Place(self.one(stays).name)
         if flow.how == "after" and not self.may_stay(flow):
             flow.how = "rate"
-        if flow.how != "after" and not flow.copies and self.chance(0.2):
+        is_timed = self.chance(0.2) or (self.exact and flow.how == "count")
+        if flow.how != "after" and not flow.copies and is_timed:
             flow.at, flow.how = self.instant(), "prob" if flow.how == "rate" and flow.source else "count"
             flow.every = number(self.one([1, 1.3, 2]), "days") if self.chance(0.4) else None
         elif flow.how == "rate" and flow.source:
@@ -116,9 +116,17 @@ class SpecMaker(ValueMaker):
         kept = spec.source_axes(flow)
         new = self.branches(flow, kept)
         self.how_many(flow, kept, new)
+        if flow.at and self.chance(0.3):
+            ranked = set(flow.priority[:1] if flow.priority else ())
+            self.time_by(flow, self.some(spec.amount_axes(flow) - ranked))
         if spec.resources and not flow.copies:
             self.ask_for_room(flow, kept)
         return flow
+
+    def time_by(self, owner, axes):
+        owner.at = self.instant(axes)
+        if owner.every and self.chance(0.5):
+            owner.every = self.table(self.some(axes), lambda: self.one([1, 1.3, 2]), "days", free=False)
 
     def may_stay(self, flow):
         """A cell has one stay. Two stays of one state share a phase, and are on different labels."""
@@ -179,7 +187,7 @@ class SpecMaker(ValueMaker):
     def how_many(self, flow, kept, new):
         spec = self.spec
         if flow.how == "after":
-            family = self.one(["gamma", "erlang"] + ["fixed"] * (not self.smooth))
+            family = self.one(["erlang"] + ["gamma"] * (not self.exact) + ["fixed"] * (not self.smooth))
             shapes = [1, 2, 3] if family == "erlang" else [1.4, 2.5, 2] + [0.7] * (not self.smooth)
             if self.smooth:
                 # How an Erlang stage carries over to a stay of another shape is not laid down.
@@ -188,13 +196,16 @@ class SpecMaker(ValueMaker):
                 ] or shapes
                 family = family if all(shape % 1 == 0 for shape in shapes) else "gamma"
             flow.stay = Stay(family, self.constant(self.some(kept, 0.3), 0.4, 3, "days"), self.one(shapes))
-            flow.stay.cutoff = number(spec.step * self.one([4, 7]), "days") if self.chance(0.3) else None
+            if self.chance(0.3) and not self.exact:
+                flow.stay.cutoff = number(spec.step * self.one([4, 7]), "days")
         elif flow.how == "prob":
             # No cell's chances can then sum above 1, even once a scenario has raised them.
             high = 0.8 / (1 if flow.copies else MOST_FLOWS) / len(spec.cells(new))
             flow.amount = self.amount(new, kept, high, "", reads=not flow.at or not spec.flows)
-        elif flow.how == "rate" and flow.source:
-            flow.amount = self.amount(new, kept, 0.8, "/day")
+        elif flow.how == "rate":
+            self.steady = self.exact
+            high, unit = (0.8, "/day") if flow.source else (self.one([8, 8, 60]), "people/day")
+            flow.amount, self.steady = self.amount(new, kept, high, unit), False
         else:
             high = self.one([8, 8, 60])
             flow.amount = self.amount(
@@ -235,12 +246,20 @@ class SpecMaker(ValueMaker):
         movers = self.onto(self.movers(), axes)
         if self.chance(0.3):
             movers = ("*", movers, self.share(self.spec.axes(movers), reads=False, depth=0))
-        kind = self.one(["flow", "total", "new", "time spent", "peak", "share"])
+        kind = self.one(
+            ["total", "new", "time spent", "peak", "share", "radius"] + ["flow"] * (not self.exact)
+        )
+        if kind == "radius" and (matrix := self.matrix(axes)):
+            rows = {axis for axis in self.spec.axes(matrix) if not axis.endswith("'")}
+            return ("radius", ("*", matrix, ("+", HALF, self.share(rows, depth=0))))
         if kind == "time spent":
             return ("/", (self.one(["total", "new"]), self.onto(self.heads(), axes)), day)
         if kind == "peak":
-            return ("peak", self.one([self.onto(self.heads(), axes), ("*", movers, day), ("new", movers)]))
-        if kind == "share":
+            peaking = [self.onto(self.heads(), axes), ("new", movers)] + [("*", movers, day)] * (
+                not self.exact
+            )
+            return ("peak", self.one(peaking))
+        if kind in ("share", "radius"):
             return self.share(set(axes))
         return ("*", movers, day) if kind == "flow" else (kind, movers)
 
@@ -257,8 +276,12 @@ class SpecMaker(ValueMaker):
             value = self.amount((), axes, 500, unit, reads=False)
             if self.chance(0.2) and not self.linear:
                 value = ("*", value, self.saturated(self.onto(self.heads(), ())))
-            at = self.instant() if form == "lump" and self.chance(0.7) else None
-            spec.weights[f"w{position}"] = Weight(account, form, value, of, at)
+            if unit == "days" and self.chance(0.4):
+                value = ("annuity", value, self.constant((), 0.02, 0.6, zeros=0.2))
+            weight = spec.weights[f"w{position}"] = Weight(account, form, value, of)
+            if form == "lump" and self.chance(0.7):
+                weight.every = number(self.one([1, 1.3, 2]), "days") if self.chance(0.4) else None
+                self.time_by(weight, self.some(spec.axes(value)))
         if self.chance(0.5):
             times = sorted({self.moment(), self.moment()})
             spec.window = tuple(number(t, "instant") for t in times) if len(times) == 2 else None

@@ -1,15 +1,27 @@
 """Makes up expressions whose size is known, so that every spec that holds them can run."""
 
-from differential.structure import Param, name, number, parts
+from typing import NamedTuple
+
+from differential.structure import Param, Series, name, number, parts
 
 ONE, HALF = number(1), number(0.5)
 
 
-class ValueMaker:
-    """With `smooth`, the ODE engine can run what is made. With `linear`, nothing reads the state."""
+class Kind(NamedTuple):
+    #: The ODE engine can run it.
+    smooth: bool = False
+    #: No rate or share reads the state, so the means of a random engine are a deterministic engine's values.
+    linear: bool = False
+    #: The exact engine can run it too.
+    exact: bool = False
 
-    def __init__(self, random, spec, smooth, linear):
-        self.random, self.spec, self.smooth, self.linear = random, spec, smooth, linear
+
+class ValueMaker:
+    def __init__(self, random, spec, kind):
+        self.random, self.spec = random, spec
+        self.smooth, self.linear, self.exact = kind.smooth or kind.exact, kind.linear, kind.exact
+        #: While this is set, what is made is constant between breaks and moves.
+        self.steady = False
 
     def chance(self, p):
         return self.random.random() < p
@@ -32,7 +44,8 @@ class ValueMaker:
     def table(self, axes, draw, unit="", **options):
         axes = tuple(sorted(axes))
         values = {tuple(cell.values()): draw() for cell in self.spec.cells(axes)}
-        return self.declare(self.spec.params, "p", Param(axes, values, unit, **options))
+        filed = bool(axes) and unit != "instant" and self.chance(0.15)
+        return self.declare(self.spec.params, "p", Param(axes, values, unit, filed=filed, **options))
 
     def constant(self, axes, low, high, unit="", zeros=0.0):
         def draw():
@@ -64,7 +77,32 @@ class ValueMaker:
         if self.chance(0.3):
             delay = self.constant((), 0, 1.5, "days")
             points = [(("+", t, delay), value) for t, value in points]
-        return (self.one(["steps", "linear"]), *(item for point in points for item in point))
+        form = "steps" if self.steady else self.one(["steps", "linear"])
+        return (form, *(item for point in points for item in point))
+
+    def series(self, axes):
+        axes = tuple(self.some([axis for axis in axes if not axis.endswith("'")], 0.4))
+        between = self.one(["step", "slope"] + ["linear"] * (not self.steady))
+        times = sorted({self.moment() for _ in range(3)} | {self.spec.start + self.one([-1, 1]), 6})
+        points = {}
+        for cell in self.spec.cells(axes):
+            own = [t for t in times if t in (times[0], times[-1]) or self.chance(0.8)]
+            levels = [round(self.random.uniform(0, 1), 3) for _ in own]
+            for row in range(1, len(own) if between == "slope" else 0):
+                levels[row] = levels[row - 1] + levels[row] * (own[row] - own[row - 1])
+            points[tuple(cell.values())] = list(zip(own, levels, strict=True))[: self.one([2, 3, 9, 9])]
+        value = self.declare(self.spec.series, "s", Series(axes, points, between, self.one(["hold", "0"])))
+        return ("*", value, number(1, "days")) if between == "slope" else value
+
+    def matrix(self, axes):
+        """Positive, with a leading eigenvalue below 1. It has a twin for one or two axes, and some of `axes`."""
+        own = [axis for axis in self.spec.strata if axis != "region" and axis + "'" not in axes]
+        mixed = self.some(own, 0.3)[:2] or own[:1]
+        kept = self.some({axis for axis in axes if axis.rstrip("'") not in mixed and "'" not in axis}, 0.4)
+        size = len(self.spec.cells(mixed))
+        return (
+            self.constant([*mixed, *(a + "'" for a in mixed), *kept], 0.2 / size, 1 / size) if mixed else None
+        )
 
     def condition(self, axes, reads, depth=1):
         kind = self.one(["clock", "clock", "label", "label", "state", "logic"])
@@ -118,6 +156,8 @@ class ValueMaker:
 
     def people(self, axes):
         kind = self.one(["heads", "heads", "heads", "flow", "total"])
+        if self.exact and kind != "heads":
+            return self.onto(("total", self.movers()) if self.spec.flows else self.heads(), axes)
         if kind == "flow":
             return ("*", self.onto(self.movers(for_rate=True), axes), number(1, "days"))
         if kind == "total" and self.chance(0.3):
@@ -163,18 +203,26 @@ class ValueMaker:
         spec = self.spec
         names = [part[1] for part in parts(value) if part[0] in ("name", "to", "entering", "leaving")]
         return any(
-            self.reads_state(spec.lets[key]) if key in spec.lets else key not in spec.params | spec.formulas
+            self.reads_state(spec.lets[key])
+            if key in spec.lets
+            else key not in spec.params | spec.formulas | spec.series
             for key in names
         )
 
     def share(self, axes, reads=True, depth=2):
         """A number from 0 to 1, by some of `axes`."""
         spec, reads = self.spec, reads and not self.linear
-        kinds = ["table", "table", "schedule", "wave", "look up"] + ["pressure"] * 3 * reads
-        kind = self.one(kinds + ["if", "if", "pair", "function", "named"] * (depth > 0))
+        kinds = ["table", "table", "schedule", "series", "wave", "look up", "radius"] + [
+            "pressure"
+        ] * 4 * reads
+        kind = self.one(kinds + ["if", "if", "pair", "pair", "function", "named"] * (depth > 0))
         if kind == "schedule":
             return self.schedule(axes)
-        if kind == "wave" and self.chance(0.2):
+        if kind == "series":
+            return self.series(axes)
+        if kind == "radius" and (matrix := self.matrix(axes)):
+            return ("radius", matrix)
+        if kind == "wave" and (self.steady or self.chance(0.2)):
             turns = ("/", ("since", number(1, "instant")), number(self.one([1, 1.5]), "days"))
             return ("*", HALF, ("+", ONE, ("cos", ("floor", turns))))
         if kind == "wave":
@@ -189,7 +237,7 @@ class ValueMaker:
             return ("look up", self.constant(["region"], 0, 1), home)
         if kind == "pressure":
             return self.pressure(axes)
-        if kind == "table":
+        if kind in ("table", "radius"):
             return self.constant(self.some(axes), 0.1, 1, zeros=0.1)
         left = self.share(axes, reads, depth - 1)
         if kind == "named":

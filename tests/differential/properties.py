@@ -1,22 +1,28 @@
 """What must hold of any spec. Each check raises `Mismatch`, or passes on the compiler's own error."""
 
-import warnings
 from dataclasses import replace
+from pathlib import Path
 from random import Random
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import epiloom
 from differential.generate import SpecMaker
+from differential.generate_values import Kind
 from differential.movement import routes, spots
 from differential.reference import evaluate
-from differential.text import DAYS, PLAIN, write
+from differential.structure import DAYS_A_YEAR
+from differential.text import DAYS, MAIN, PLAIN, write
 from differential.values import Moment, Shapes
-from differential.variations import IDLE, converging, with_idle_axis, with_tally
+from differential.variations import IDLE, converging, memoryless, with_idle_axis, with_tally
+from epiloom.runtime.requests import make_request
+from epiloom.runtime.standalone import script
 
 # Rounding alone parts the discrete engine from the reference. Both ODE solvers are asked for 1e-8 or better
 # in each step, and lose up to three digits over a run where a count or a resource puts a kink in a flow.
 TOLERANCE = {"discrete": 1e-9, "ode": 1e-5}
+TIGHT = {"threads": 1, "rtol": 1e-10, "atol": 1e-10}
 
 
 class Mismatch(AssertionError):
@@ -29,19 +35,23 @@ def require(holds, message):
 
 
 def load(spec, style=PLAIN):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", epiloom.EpiloomWarning)
-        return epiloom.loads(write(spec, style))
+    with TemporaryDirectory() as folder:
+        for name, text in write(spec, style).items():
+            Path(folder, name).write_text(text)
+        return epiloom.load(Path(folder, MAIN))
 
 
-def run(spec, engine, model=None, **options):
+def names(spec):
     accounts = dict.fromkeys(weight.account for weight in spec.weights.values())
-    keep = [*spec.states, *spec.flows, *spec.outputs, *spec.weights, *accounts]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", epiloom.EpiloomWarning)
-        return (model or load(spec)).run(
-            engine=engine, keep=keep, threads=1, rtol=1e-10, atol=1e-10, **options
-        )
+    return [*spec.states, *spec.flows, *spec.outputs, *spec.weights, *accounts]
+
+
+def few_names(spec):
+    return Random(len(spec.params)).sample(names(spec), 1 + len(spec.params) % 2)
+
+
+def run(spec, engine, model=None, keep=None, **options):
+    return (model or load(spec)).run(engine=engine, keep=keep or names(spec), **TIGHT, **options)
 
 
 def in_order(spec, variable, axes):
@@ -74,6 +84,41 @@ def agrees_with_reference(spec, engine, style=PLAIN, idle=False):
             require_close(f"{name} in {scenario}", found, values, TOLERANCE[engine])
     # A hundredth of the solver's tolerance above, or rounding in sums of some hundreds of people.
     people_are_kept(spec, results, 1e-7 if engine == "ode" else 1e-10)
+
+
+def a_few_names_agree(spec, engine):
+    """What no kept name needs is left out of the kernels, and nothing more."""
+    results = run(spec, engine, keep=few_names(spec))
+    for scenario in results.scenario.values:
+        _, expected = evaluate(spec, engine, scenario)
+        for name in few_names(spec):
+            axes, values = expected[name]
+            found = in_order(spec, results[name], axes).sel(scenario=scenario).values[0]
+            require_close(f"{name} in {scenario}", found, values, TOLERANCE[engine])
+
+
+def a_few_names_change_no_draw(spec):
+    model = load(spec)
+    whole, few = (run(spec, "stochastic", model, keep, runs=9) for keep in (None, few_names(spec)))
+    for name in few_names(spec):
+        require(np.array_equal(whole[name], few[name]), f"{name} depends on what else is kept")
+
+
+def the_script_agrees(spec, engine):
+    """That of `emit --standalone`."""
+    model, scenario, module = load(spec), [None, *spec.scenarios][-1], {"__name__": "script"}
+    request = make_request(model.spec, scenario, engine, keep=names(spec), **TIGHT)
+    with np.errstate(all="ignore"):
+        exec(script(model.programs, request), module)
+        results = module["_results"]()
+    for name, (axes, values) in evaluate(spec, engine, scenario)[1].items():
+        found, labels = results[name]
+        # The script gives labels alone, which cannot tell an axis from its twin.
+        if not any(axis.endswith("'") for axis in axes):
+            order = [labels.index(list(spec.labels(axis))) + 1 for axis in axes]
+            # What never changes has one row.
+            found = np.broadcast_to(np.transpose(found, [0, *order]), values.shape)
+            require_close(name, found, values, TOLERANCE[engine])
 
 
 def overall(variable):
@@ -116,9 +161,9 @@ def is_guarded(spec, name):
     )
 
 
-def whole_people_keep_the_rules(spec):
+def whole_people_keep_the_rules(spec, engine="stochastic"):
     spec = replace(with_tally(spec), scenarios={})
-    results = run(spec, "stochastic", runs=40)
+    results = run(spec, engine, runs=40)
     for name in (*spec.states, *spec.flows):
         require((results[name].values % 1 == 0).all(), f"{name} is not whole")
     # `gone` is an integral, so it is whole only up to rounding.
@@ -144,16 +189,41 @@ def whole_people_keep_the_rules(spec):
         require((held[:, :, 1:] <= np.maximum(most, held[:, :, :-1])).all(), "a resource is overfilled")
 
 
-def means_match_the_reference(spec, runs=2000):
-    """For a linear spec, whose expected values are the discrete engine's."""
-    spec = replace(spec, scenarios={}, outputs={}, weights={})
-    results, (_, expected) = run(spec, "stochastic", runs=runs), evaluate(spec, "discrete")
-    for name, (axes, means) in expected.items():
+def one_person_adds(spec, name):
+    """At most: a generated weight is up to 500 a day, and a run lasts up to 5 days."""
+    if name in spec.states or name in spec.flows:
+        return 1
+    if name in spec.outputs:
+        return 5
+    account = spec.weights[name].account if name in spec.weights else name
+    return 2500 if account == "cost" else 2500 / DAYS_A_YEAR
+
+
+def require_mean(name, difference, variance, runs, rare, bias=0):
+    # Six standard errors, since a long run compares many thousands of cells; and ten rare events in all the runs.
+    excess = (np.abs(difference) / (6 * np.sqrt(variance / runs) + 10 * rare / runs + bias)).max()
+    require(excess <= 1, f"the mean of {name} is off by {excess:.2f} times what chance allows")
+
+
+def means_match_the_reference(spec, engine="stochastic", runs=2000):
+    """For a linear spec, whose expected values are those of the deterministic engine with the same time."""
+    outputs = {name: value for name, value in spec.outputs.items() if value[0] != "peak"}
+    spec = replace(spec, scenarios={}, outputs=outputs)
+    results = run(spec, engine, runs=runs)
+    for name, (axes, means) in evaluate(spec, "ode" if engine == "exact" else "discrete")[1].items():
         found = in_order(spec, results[name], axes).values[0]
-        # Six standard errors, since a long run compares many thousands of cells; ten people for rare events.
-        allowed = 6 * found.std(axis=0) / np.sqrt(runs) + 10 / runs
-        excess = (np.abs(found.mean(axis=0) - means) / allowed).max()
-        require(excess <= 1, f"the mean of {name} is off by {excess:.2f} times what chance allows")
+        require_mean(name, found.mean(axis=0) - means, found.var(axis=0), runs, one_person_adds(spec, name))
+
+
+def steps_approach_the_exact_engine(spec, runs=400, step=1 / 256):
+    spec = replace(memoryless(converging(spec)), step=step)
+    stepped, exact = (run(spec, engine, runs=runs) for engine in ("stochastic", "exact"))
+    # A step puts a move, or the break that allows it, late by up to its length, and a move that follows by twice that.
+    bias = 2 * step * sum(overall(exact[f.name]).mean(axis=1).max() for f in spec.flows.values() if not f.at)
+    for name in (*spec.states, *spec.flows):
+        first, second = stepped[name].values[0], exact[name].values[0]
+        variance = first.var(axis=0) + second.var(axis=0)
+        require_mean(name, first.mean(axis=0) - second.mean(axis=0), variance, runs, 1, bias)
 
 
 def steps_approach_the_ode(spec):
@@ -168,14 +238,14 @@ def steps_approach_the_ode(spec):
 
 def batches_change_no_bit(spec, engine, runs=11):
     """The runs differ in every scalar param, the times of breaks and the lengths of stays among them."""
-    maker, model = SpecMaker(Random(0), spec, smooth=False, linear=False), load(spec)
+    maker, model = SpecMaker(Random(0), spec, Kind()), load(spec)
     draws = [maker.other_params(p=1) for _ in range(runs)]
     scalars = [k for k, p in draws[0].items() if not p.axes and not p.within and p.unit != "people days"]
     params = {key: np.array([draw[key].values[()] for draw in draws], dtype=float) for key in scalars}
     batch = run(spec, engine, model, params=params, runs=runs)
     scenario = str(batch.scenario.values[-1])
-    # A stochastic run's draws go by its number, so only the first can be had alone.
-    for first, count in [(0, 1), (0, 3) if engine == "stochastic" else (runs - 2, 1)]:
+    # A random run's draws go by its number, so only the first can be had alone.
+    for first, count in [(0, 1), (0, 3) if engine in ("stochastic", "exact") else (runs - 2, 1)]:
         own = {key: each[first : first + count] for key, each in params.items()}
         few = run(spec, engine, model, params=own, runs=count, scenarios=scenario)
         for name in few:

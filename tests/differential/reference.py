@@ -68,10 +68,21 @@ class Run:
         count = math.ceil((spec.end - spec.start) / spec.report - SLACK)
         return [spec.start + row * spec.report for row in range(count)] + [spec.end]
 
-    def times_due(self, flow):
-        first = self.fixed(flow.at)
-        times = [first + turn * self.fixed(flow.every) for turn in range(100)] if flow.every else [first]
+    def times_due(self, owner, cell):
+        """Of a flow or a lump."""
+        first = self.fixed(owner.at, cell) if owner.at else self.opens
+        turns = range(100) if owner.every else ()
+        times = [first + turn * self.fixed(owner.every, cell) for turn in turns] or [first]
         return [t for t in times if t > self.spec.start - SLACK]
+
+    def timing_cells(self, owner):
+        return self.spec.cells(sorted(self.spec.timing_axes(owner)))
+
+    def due_part(self, flow, is_due):
+        """The flow with no amount at the labels whose moment this is not; None if it is nobody's."""
+        axes = tuple(sorted(self.spec.timing_axes(flow)))
+        due = [key(c, axes) for c in self.timing_cells(flow) if any(map(is_due, self.times_due(flow, c)))]
+        return replace(flow, amount=("only", flow.amount, list(axes), due)) if due else None
 
     def leave(self, flow, route, fraction, moment):
         """Moves of the same fraction of each stage, or from outside of that many people."""
@@ -182,9 +193,7 @@ class Run:
 
     def instant(self, t, is_due, flowing):
         """The `at` moves and the lumps of one instant."""
-        due = [
-            flow for flow in self.spec.flows.values() if flow.at and any(map(is_due, self.times_due(flow)))
-        ]
+        due = list(filter(None, (self.due_part(f, is_due) for f in self.spec.flows.values() if f.at)))
         before, moves = self.moment(t, flowing), []
         for phase in self.phases:
             moves += self.phase([flow for flow in due if flow.phase == phase], before, 1, ("at", phase))
@@ -198,9 +207,9 @@ class Run:
                 after(weight.value, cell) * during(weight.of, cell) * self.discount(weight, t)
             )
         for index, weight, cell in self.weight_cells("lump"):
-            when = self.fixed(weight.at) if weight.at else self.opens
-            if is_due(when) and self.is_open(when):
-                self.books[index] += after(weight.value, cell) * self.discount(weight, when)
+            for when in self.times_due(weight, cell):
+                if is_due(when) and self.is_open(when) and when < self.spec.end + SLACK:
+                    self.books[index] += after(weight.value, cell) * self.discount(weight, when)
         return moves
 
     def record(self, t, moves):
@@ -397,13 +406,17 @@ class Continuous(Run):
 
     def breaks(self):
         spec, times = self.spec, [self.opens, self.closes]
-        instants = [weight.at for weight in spec.weights.values() if weight.at]
+        instants = []
         for part in spec.parts():
             instants += {"clock": part[2:], "steps": part[1::2], "linear": part[1::2]}.get(part[0], ())
         times += [self.fixed(each, cell) for each in instants for cell in spec.cells(self.shapes.axes(each))]
         # Each `floor` that is generated turns on a half day.
         times += [turn / 2 for turn in range(100) if any(part[0] == "floor" for part in spec.parts())]
-        times += [t for flow in spec.flows.values() if flow.at for t in self.times_due(flow)]
+        timed = [owner for owner in (*spec.flows.values(), *spec.weights.values()) if owner.at]
+        times += [
+            t for owner in timed for cell in self.timing_cells(owner) for t in self.times_due(owner, cell)
+        ]
+        times += [t for series in spec.series.values() for own in series.points.values() for t, _ in own]
         if spec.discount and spec.discount[2]:
             times += [self.opens + turn * self.fixed(spec.discount[2]) for turn in range(100)]
         return [t for t in times if spec.start < t < spec.end]

@@ -65,7 +65,12 @@ def prune(spec):
     }
     while True:
         named = {item for part in spec.parts() for item in part[1:] if isinstance(item, str)}
-        unused = [(t, key) for t in (spec.params, spec.formulas, spec.lets) for key in t if key not in named]
+        unused = [
+            (t, key)
+            for t in (spec.params, spec.series, spec.formulas, spec.lets)
+            for key in t
+            if key not in named
+        ]
         if not unused:
             break
         for table, key in unused:

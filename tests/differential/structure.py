@@ -38,6 +38,19 @@ class Param:
     within: str | None = None
     #: Whether a scenario may give it other values.
     free: bool = True
+    #: Whether it is read from a file.
+    filed: bool = False
+
+
+@dataclass
+class Series:
+    """A pure number in time, read from a file. With `slope`, a pure number per day."""
+
+    axes: tuple
+    #: By labels, the pairs of a time and a value. Cells need not share their times.
+    points: dict
+    between: str
+    beyond: str
 
 
 @dataclass
@@ -82,6 +95,7 @@ class Weight:
     value: tuple
     of: tuple | None = None
     at: tuple | None = None
+    every: tuple | None = None
 
 
 @dataclass
@@ -96,6 +110,7 @@ class Spec:
     params: dict = field(default_factory=dict)
     #: Params that are worked out from others, or that change in time.
     formulas: dict = field(default_factory=dict)
+    series: dict = field(default_factory=dict)
     lets: dict = field(default_factory=dict)
     inits: list = field(default_factory=list)
     flows: dict = field(default_factory=dict)
@@ -133,6 +148,9 @@ class Spec:
         """The axes that people have before a split gives them more."""
         return self.source_axes(flow) | (self.axes(flow.amount) if flow.amount else set())
 
+    def timing_axes(self, owner):
+        return set().union(*(self.axes(each) for each in (owner.at, owner.every) if each))
+
     def flow_axes(self, flow, to=None):
         """They include those that every target (or every part of the target `to`) gives to its arrivals."""
         targets = [target for target, _ in flow.branches] + [flow.otherwise] * bool(flow.otherwise)
@@ -145,6 +163,8 @@ class Spec:
         match expression:
             case ("name", key) if key in self.params:
                 return set(self.params[key].axes)
+            case ("name", key) if key in self.series:
+                return set(self.series[key].axes)
             case ("name", key) if key in self.lets or key in self.formulas:
                 return self.axes(self.lets.get(key) or self.formulas[key])
             case ("name", key) if key in self.flows:
@@ -157,6 +177,8 @@ class Spec:
                 return {axis}
             case ("pick", inner, axis, _):
                 return self.axes(inner) - {axis}
+            case ("only", inner, over, _):
+                return self.axes(inner) | set(over)
             case ("prime", inner, axis):
                 return self.axes(inner) - {axis} | {axis + "'"}
             case ("look up", inner, key):
@@ -167,6 +189,9 @@ class Spec:
                 return set(kept)
             case ("sum into", _, key):
                 return {self.params[key].within}
+            case ("radius", matrix):
+                own = self.axes(matrix)
+                return {axis for axis in own if not axis.endswith("'") and axis + "'" not in own}
             case ("@", matrix, inner):
                 return {axis for axis in self.axes(matrix) | self.axes(inner) if not axis.endswith("'")}
         return set().union(*map(self.axes, operands(expression)))
@@ -180,7 +205,7 @@ class Spec:
             found += [flow.amount, flow.at, flow.every, *flow.limits, *(share for _, share in flow.branches)]
             found += [flow.stay.mean, flow.stay.cutoff] if flow.stay else []
         for weight in self.weights.values():
-            found += [weight.value, weight.of, weight.at]
+            found += [weight.value, weight.of, weight.at, weight.every]
         return [each for each in found if each is not None]
 
     def parts(self):

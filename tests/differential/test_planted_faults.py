@@ -5,38 +5,42 @@ import pytest
 from differential.checks import CHECKS, spec_for
 from differential.properties import Mismatch
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.lowering import accounts, continuous, parcels, people, stepping
+from epiloom.compiler.lowering import accounts, continuous, lower, parcels, people, stepping
 from epiloom.compiler.stays import FRESH
 
-# Each has the check and the seed that catch it, and then what is replaced, and by what.
+
+def round_down(_people, _name, number):
+    return ex.apply(ex.Op.FLOOR, number)
+
+
+def round_up(_people, number):
+    return -ex.apply(ex.Op.FLOOR, -number)
+
+
+def first_time(shop, at):
+    return shop.prepare(at.time)
+
+
+AT_THE_START = accounts._ACCRUAL | {"midpoint": (1, 0)}
+# Each has the check and the number of the spec that catch it, and then what is replaced, and by what.
 FAULTS = {
-    "exits do not compete": ("lowered_discrete", 8, stepping, "given_not", lambda chance, earlier: chance),
-    "a stay starts a step late": ("lowered_discrete", 274, stepping.Stepper, "_entry", lambda *_: FRESH),
-    "a move within a state resets the stay": (
-        "lowered_discrete",
-        7,
-        parcels,
-        "keeps_clock",
-        lambda *_: False,
-    ),
-    "a resource ignores its holders": ("lowered_discrete", 58, parcels, "occupied", lambda *_: ex.ZERO),
-    "midpoint counts the start": (
-        "lowered_discrete",
-        124,
-        accounts,
-        "_ACCRUAL",
-        accounts._ACCRUAL | {"midpoint": (1, 0)},
-    ),
-    "a limit forgets who has moved": ("lowered_ode", 86, continuous, "spend", lambda *_, **__: None),
-    "counts round down": ("means", 262, people.Random, "whole", lambda _, __, n: ex.apply(ex.Op.FLOOR, n)),
-    "ceilings round up": ("whole_people", 86, people.Random, "room", lambda _, n: -ex.apply(ex.Op.FLOOR, -n)),
+    "exits do not compete": ("lowered_discrete", 260, stepping, "given_not", lambda chance, earlier: chance),
+    "a stay starts a step late": ("lowered_discrete", 113, stepping.Stepper, "_entry", lambda *_: FRESH),
+    "an inner move resets a stay": ("lowered_discrete", 139, parcels, "keeps_clock", lambda *_: False),
+    "a resource ignores its holders": ("lowered_discrete", 301, parcels, "occupied", lambda *_: ex.ZERO),
+    "midpoint counts the start": ("lowered_discrete", 139, accounts, "_ACCRUAL", AT_THE_START),
+    "repeats are dated as the first": ("lowered_discrete", 352, accounts, "latest", first_time),
+    "a limit forgets who has moved": ("lowered_ode", 488, continuous, "spend", lambda *_, **__: None),
+    "counts round down": ("means", 152, people.Random, "whole", round_down),
+    "ceilings round up": ("whole_people", 381, people.Random, "room", round_up),
+    "no time passes between moves": ("means_exact", 520, lower, "between_jumps", lambda _: None),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_is_caught(fault, monkeypatch):
-    name, seed, *patch = FAULTS[fault]
-    holds, spec = CHECKS[name].holds, spec_for(name, seed)
+    name, number, *patch = FAULTS[fault]
+    holds, spec = CHECKS[name].holds, spec_for(name, number)
     holds(spec)
     monkeypatch.setattr(*patch)
     with pytest.raises(Mismatch):

@@ -1,8 +1,9 @@
 """Writes a spec out, in any of several ways that must all mean the same."""
 
 import random
-from dataclasses import dataclass
-from datetime import date, timedelta
+import re
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
 
 from differential.structure import DAYS_A_YEAR, NEXT, PRIMED
 
@@ -20,6 +21,7 @@ UNITS = {
     "USD/day": (-1, " USD / {}"),
 }
 EPOCH = date(2020, 2, 26)
+MAIN = "generated.epi"
 
 
 @dataclass(frozen=True)
@@ -28,13 +30,22 @@ class Style:
     dated: bool = False
     #: Seeds another order of declarations, axes and labels.
     order: int | None = None
+    #: Seeds a cut into a spec and another that it extends.
+    extends: int | None = None
 
 
 PLAIN = Style()
 
 
 def write(spec, style=PLAIN):
-    return Writer(spec, style).spec_text()
+    """The text of each file. The spec itself is MAIN."""
+    writer = Writer(spec, style)
+    text = writer.spec_text()
+    return {MAIN: text, **writer.files}
+
+
+def shown(files):
+    return "\n".join(f"# file: {name}\n{text}" for name, text in files.items())
 
 
 def label(text):
@@ -59,6 +70,7 @@ def by(axes):
 class Writer:
     def __init__(self, spec, style):
         self.spec, self.style, self.random = spec, style, random.Random(style.order)
+        self.files = {}
         ordered = {part[1] for part in spec.parts() if part[0] == "label" and part[2] not in ("==", "!=")}
         targets = [target for flow in spec.flows.values() for target, _ in flow.branches if target]
         ordered |= {axis for target in targets for axis, to in target.labels.items() if to == NEXT}
@@ -87,6 +99,38 @@ class Writer:
         if self.style.order is None or self.random.random() < 0.5:
             return f"[{', '.join(inner.values())}]"
         return "{" + ", ".join(f"{label(k)}: {inner[k]}" for k in self.shuffled(inner)) + "}"
+
+    def read(self, key, headings, rows, options=""):
+        """A long table, with its rows in any order."""
+        file = f"{key}.csv"
+        self.files[file] = "".join(
+            ",".join(row) + "\n" for row in [[*headings, "value"], *self.shuffled(rows)]
+        )
+        keys = ", ".join(f'"{heading}"' for heading in headings)
+        return f'read("{file}", key = {f"({keys})" if headings[1:] else keys}, column = "value"{options})'
+
+    def param_value(self, key, param, axes):
+        if not param.filed:
+            return self.with_unit(self.table(param, axes, {}), param.unit)
+        rows = [[*cell.values(), self.table(param, (), cell).strip('"')] for cell in self.spec.cells(axes)]
+        return self.with_unit(self.read(key, axes, rows), param.unit)
+
+    def series(self, key, series):
+        def when(t):
+            moment = datetime.fromisoformat(str(EPOCH)) + timedelta(seconds=round(t * 86400))
+            return str(moment) if self.style.dated else self.figure(t, "days")
+
+        axes = self.shuffled(series.axes)
+        rows = [
+            [when(t), *cell.values(), repr(level)]
+            for cell in self.spec.cells(axes)
+            for t, level in series.points[tuple(cell[axis] for axis in series.axes)]
+        ]
+        options = f", between = {series.between}, beyond = {series.beyond}"
+        return f"param {key}{by(['time', *axes])} = {self.read(key, ['time', *axes], rows, options)}"
+
+    def timing(self, owner):
+        return f"at {self.bare(owner.at)}" + (f" every {self.bare(owner.every)}" if owner.every else "")
 
     def bare(self, expression):
         """Without the outer brackets."""
@@ -149,7 +193,7 @@ class Writer:
         amount = self.stay(flow.stay) if flow.stay else e(flow.amount)
         clauses = [f"limit {e(limit)}" for limit in flow.limits]
         if flow.at:
-            clauses.append(f"at {e(flow.at)}" + (f" every {e(flow.every)}" if flow.every else ""))
+            clauses.append(self.timing(flow))
         if flow.priority:
             clauses.append(f"priority {flow.priority[0]} = {', '.join(map(label, flow.priority[1]))}")
         if flow.needs:
@@ -168,7 +212,7 @@ class Writer:
         text = f"{weight.account} {key}: {self.bare(weight.value)}"
         if weight.of:
             return f"{text} {weight.form} {self.bare(weight.of)}"
-        return f"{text} at {self.bare(weight.at)}" if weight.at else text
+        return f"{text} {self.timing(weight)}" if weight.at else text
 
     def timeline(self):
         spec, e = self.spec, self.bare
@@ -194,13 +238,10 @@ class Writer:
         yield from (f"state {key}{by(self.shuffled(axes))}" for key, axes in spec.states.items())
         yield from (f"group {key} = {', '.join(self.shuffled(each))}" for key, each in spec.groups.items())
         orders = {key: self.shuffled(param.axes) for key, param in spec.params.items()}
-
-        def value(key, param):
-            return self.with_unit(self.table(param, orders[key], {}), param.unit)
-
+        yield from (self.series(key, each) for key, each in spec.series.items())
         for key, param in spec.params.items():
             within = f" in {param.within}" if param.within else ""
-            yield f"param {key}{by(orders[key])}{within} = {value(key, param)}"
+            yield f"param {key}{by(orders[key])}{within} = {self.param_value(key, param, orders[key])}"
         for key, formula in spec.formulas.items():
             yield f"param {key}{by(self.shuffled(sorted(spec.axes(formula))))} = {e(formula)}"
         yield from (f"let {key} = {e(each)}" for key, each in spec.lets.items())
@@ -210,7 +251,10 @@ class Writer:
         yield from (f"output {key} = {e(each)}" for key, each in spec.outputs.items())
         yield from (self.weight(key, each) for key, each in spec.weights.items())
         for scenario, params in spec.scenarios.items():
-            overrides = ", ".join(f"{key} = {value(key, param)}" for key, param in params.items())
+            overrides = ", ".join(
+                f"{key} = {self.param_value(key, replace(param, filed=False), orders[key])}"
+                for key, param in params.items()
+            )
             yield f"scenario {scenario}" + (f": {overrides}" if overrides else "")
 
     def spec_text(self):
@@ -221,4 +265,36 @@ class Writer:
         lines = self.shuffled(self.declarations())
         for position in sorted(self.shuffled(range(len(lines) + len(flows)))[-len(flows) :] if flows else ()):
             lines.insert(position, flows.pop(0))
+        if self.style.extends is not None:
+            parent, lines = inherited(lines, random.Random(self.style.extends + len(lines)))
+            self.files["parent.epi"] = "\n".join(parent) + "\n"
         return "\n".join(lines) + "\n"
+
+
+def inherited(lines, random):
+    """The statements of a parent, and of a spec that puts right what the parent lacks or has wrong."""
+    parent, own, dropped = [], [], ["surplus"]
+    for line in lines:
+        keyword, head = line.split()[0], re.match(r"\w+ \w*", line)[0]
+        decoys = {
+            "param": f"{head} = 7",
+            "let": f"{head} = 7",
+            "output": f"{head} = 7",
+            "state": head,
+            "flow": f"{head}: S -> outside rate 1 / day",
+            "init": line.rsplit("] = ", 1)[0] + "] = 7" if re.match(r"init \w+\[", line) else f"{head} = 7",
+            "step": "step 2 days",
+            "accrue": "accrue end",
+            "discount": "discount cost 90%",
+        }
+        is_ordered = keyword in ("flow", "phase", "scenario")
+        if keyword in decoys and random.random() < 0.4:
+            parent.append(decoys[keyword])
+            own.append(line)
+        else:
+            (parent if is_ordered or random.random() < 0.7 else own).append(line)
+    parent.append("flow surplus: S -> outside rate 1 / day")
+    if not any(line.startswith("evaluate") for line in lines):
+        parent.append("evaluate from 2 days to 3 days")
+        dropped.append("evaluate")
+    return parent, ['extends "parent.epi"', f"drop {', '.join(dropped)}", *own]

@@ -43,7 +43,16 @@ FUNCTIONS = {
 
 
 def annuity(years, rate):
-    return (1 - (1 + rate) ** -years) / math.log1p(rate)
+    return (1 - (1 + rate) ** -years) / math.log1p(rate) if rate else years
+
+
+def perron_root(matrix):
+    """The leading eigenvalue of a matrix of positive numbers, by repeated squaring."""
+    power = matrix
+    for _ in range(40):
+        power = power @ power
+        power /= power.max()
+    return (matrix @ power).sum() / power.sum()
 
 
 def key(cell, axes):
@@ -86,6 +95,18 @@ class Moment:
     def moved(self, moves, labels_of, cell, axes):
         return sum(move.people for move in moves if all(labels_of(move)[a] == cell[a] for a in axes))
 
+    def along(self, series, cell):
+        times, levels = zip(*series.points[key(cell, series.axes)], strict=True)
+        passed = sum(t <= self.clock for t in times)
+        if series.beyond == "0" and passed in (0, len(times)):
+            return 0.0
+        if series.between == "linear":
+            return float(np.interp(self.t, times, levels))
+        if series.between == "step":
+            return levels[max(passed - 1, 0)]
+        later = min(max(passed, 1), len(times) - 1)
+        return (levels[later] - levels[later - 1]) / (times[later] - times[later - 1])
+
     def work_out(self, expression, cell):
         spec, shapes = self.spec, self.shapes
         axes = shapes.axes(expression)
@@ -97,6 +118,8 @@ class Moment:
                 return FUNCTIONS[function](*(self(argument, cell) for argument in arguments))
             case ("name", name) if name in spec.params:
                 return spec.params[name].values[key(cell, spec.params[name].axes)]
+            case ("name", name) if name in spec.series:
+                return self.along(spec.series[name], cell)
             case ("name", name) if name in spec.lets or name in spec.formulas:
                 return self(spec.lets.get(name) or spec.formulas[name], cell)
             case ("name", name) if name in spec.flows:
@@ -148,6 +171,8 @@ class Moment:
                 return self(inner, cell | {axis: label})
             case ("some", inner, axis, labels):
                 return self(inner, cell) if cell[axis] in labels else 0.0
+            case ("only", inner, over, chosen):
+                return self(inner, cell) if key(cell, over) in chosen else 0.0
             case ("prime", inner, axis):
                 return self(inner, cell | {axis: cell[axis + "'"]})
             case ("look up", inner, name):
@@ -161,6 +186,10 @@ class Moment:
                 return sum(
                     self(inner, c) for c in cells if param.values[key(c, param.axes)] == cell[param.within]
                 )
+            case ("radius", matrix):
+                primed = tuple(axis for axis in shapes.axes(matrix) if axis.endswith("'"))
+                rows, columns = shapes.cells(tuple(axis[:-1] for axis in primed)), shapes.cells(primed)
+                return perron_root(np.array([[self(matrix, cell | r | c) for c in columns] for r in rows]))
             case ("@", matrix, inner):
                 primed = tuple(axis for axis in shapes.axes(matrix) if axis.endswith("'"))
                 return sum(

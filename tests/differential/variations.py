@@ -62,3 +62,12 @@ def converging(original):
                 flow.amount = ("*", flow.amount, number(0))
             counted.update(spec.members(flow.source.name))
     return spec
+
+
+def memoryless(original):
+    """Has a rate in place of each stay, since a short step makes a stay's stages too many."""
+    spec = deepcopy(original)
+    for flow in spec.flows.values():
+        if flow.stay:
+            flow.how, flow.amount, flow.stay = "rate", number(0.7, "/day"), None
+    return spec
