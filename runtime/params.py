@@ -4,6 +4,7 @@ import datetime
 import itertools
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -11,12 +12,14 @@ import numpy as np
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.diagnostics import EpiloomError, fault, listing, suggestion
-from epiloom.compiler.dimensions import DATE
+from epiloom.compiler.dimensions import DATE, DURATION
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, Given, Op
 from epiloom.compiler.model import Definition, Model
 from epiloom.compiler.overrides import check_setting, param_named, plain_scale
 from epiloom.compiler.source import Source, Span
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 
 
 def cell_names(param: Definition) -> list[str]:
@@ -73,10 +76,7 @@ def _value(model: Model, param: Definition, value: Any) -> Expr:
         return given(param, _from_labelled(param, value))
     if isinstance(value, Mapping) or (param.by and hasattr(value, "index") and hasattr(value, "to_numpy")):
         return given(param, _numbers(param, _nested(param, _as_mapping(param, value), param.by))[np.newaxis])
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise _refused(f"`{param.name}` cannot be set to a list of uneven rows") from None
+    array = _array(param, value)
     if array.ndim > (0 if param.by else 1) or not array.size:
         hint = f"give a dict, Series or DataArray by the labels of `{param.by[0]}`" if param.by else ""
         raise _refused(f"`{param.name}` cannot be set to an array of shape {array.shape}", hint)
@@ -84,24 +84,53 @@ def _value(model: Model, param: Definition, value: Any) -> Expr:
     return given(param, np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by))))
 
 
+def _array(param: Definition, values: Any) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise _refused(f"some of the values of `{param.name}` are masked")
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise _refused(f"`{param.name}` cannot be set to a list of uneven rows") from None
+
+
 def _numbers(param: Definition, values: Any) -> Array:
-    """Plain numbers, dates or labels as the kernels hold them."""
-    array = np.asarray(values)
+    """Plain numbers, durations, dates or labels as the kernels hold them."""
+    array = _array(param, values)
     if isinstance(axis := param.value.sort, Axis):
         return np.array([_position(param, axis, label) for label in array.ravel()], float).reshape(
             array.shape
         )
-    if param.dimension == DATE and (
-        array.dtype.kind in "MU" or all(isinstance(v, datetime.date) for v in array.flat)
-    ):
-        try:
-            return (array.astype("datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D")
-        except ValueError:
-            raise _refused(f"`{param.name}` takes dates, such as 2021-04-01") from None
-    if array.dtype.kind not in "biuf" and not all(isinstance(v, Real) for v in array.astype(object).flat):
-        raise _refused(f"`{param.name}` takes numbers, or the text of one expression")
+    if array.dtype.kind not in "biuf":
+        if param.dimension == DATE:
+            return np.array([_day(param, each) for each in array.flat]).reshape(array.shape)
+        if all(isinstance(each, datetime.timedelta | np.timedelta64) for each in array.flat):
+            return np.array([_days(param, each) for each in array.flat]).reshape(array.shape)
+        # numpy takes a timedelta64 for a whole number, which may be one of nanoseconds.
+        if not all(isinstance(each, Real) and not isinstance(each, np.timedelta64) for each in array.flat):
+            raise _refused(f"`{param.name}` takes numbers, or the text of one expression")
     array = array.astype(float)
     return array * plain_scale(param) if array.any() or param.dimension == DATE else array
+
+
+def _day(param: Definition, date: Any) -> float:
+    """Days since 1970. A spec has no time zone, so a moment is taken as its own clock shows it."""
+    if isinstance(date, datetime.datetime):
+        date = date.replace(tzinfo=None)
+    # numpy would read the text 20210401 as a year.
+    if isinstance(date, datetime.date | np.datetime64) or _ISO_DATE.fullmatch(str(date)):
+        with suppress(ValueError, TypeError):
+            return float((np.datetime64(date, "s") - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
+    raise _refused(f"`{param.name}` takes dates, such as 2021-04-01")
+
+
+def _days(param: Definition, duration: Any) -> float:
+    if param.dimension != DURATION:
+        raise _refused(f"`{param.name}` is not a duration, and was given one")
+    if isinstance(duration, datetime.timedelta):
+        return duration / datetime.timedelta(days=1)
+    if np.datetime_data(duration.dtype)[0] in ("Y", "M", "generic"):
+        raise _refused(f"`{param.name}` was given a duration of no fixed length", "give it in days")
+    return float(duration / np.timedelta64(1, "D"))
 
 
 def _position(param: Definition, axis: Axis, label: Any) -> int:
@@ -113,26 +142,39 @@ def _position(param: Definition, axis: Axis, label: Any) -> int:
 
 def _as_mapping(param: Definition, value: Any) -> Mapping[Any, Any]:
     """Nested by label, outermost axis first."""
-    if isinstance(value, Mapping):
-        pairs = list(value.items())
-    elif hasattr(value, "columns"):
-        pairs = [(label, _as_mapping(param, row)) for label, row in value.iterrows()]
-    else:
-        names = [axis.name for axis in param.by]
-        is_named = value.index.nlevels > 1 and sorted(map(str, value.index.names)) == sorted(names)
-        pairs = list((value.reorder_levels(names) if is_named else value).items())
-    if hasattr(value, "columns") and len(param.by) == 2 and value.index.name == param.by[1].name:
-        return _as_mapping(param, value.T)
+    pairs = [(_labels(key), item) for key, item in value.items()]
+    if not isinstance(value, Mapping):
+        levels = list(value.index.names)
+        if hasattr(value, "columns"):
+            pairs = [((*_labels(row), *key), item) for key, column in pairs for row, item in column.items()]
+            levels += value.columns.names
+        places = _levels_by_axis(param, levels)
+        pairs = [(tuple("else" if at is None else key[at] for at in places), item) for key, item in pairs]
     nested: dict[Any, Any] = {}
-    for labels, item in pairs:
-        *outer, last = labels if isinstance(labels, tuple) else (labels,)
+    for (*outer, last), item in pairs:
         level = nested
         for label in outer:
             level = level.setdefault(label, {})
+            if not isinstance(level, dict):
+                raise _refused(f"in the value of `{param.name}`, `{label}` is given twice")
         if last in level:
             raise _refused(f"in the value of `{param.name}`, `{last}` is given twice")
-        level[last] = item
+        level[last] = dict(item) if isinstance(item, Mapping) else item
     return nested
+
+
+def _labels(key: Any) -> tuple[Any, ...]:
+    return key if isinstance(key, tuple) and key else (key,)
+
+
+def _levels_by_axis(param: Definition, levels: list[Any]) -> list[int | None]:
+    """Which level of a pandas index runs along each axis: the one of its name, or else the next in order."""
+    names = [axis.name for axis in param.by]
+    # Both sides of a matrix are often named after the one axis, and then the name says nothing.
+    named = {name: levels.index(name) for name in names if levels.count(name) == 1}
+    others = [at for at in range(len(levels)) if at not in named.values()]
+    places = [named[name] if name in named else others.pop(0) if others else None for name in names]
+    return [*places, *others]
 
 
 def _nested(param: Definition, value: Any, axes: tuple[Axis, ...]) -> Any:
@@ -168,16 +210,31 @@ def _from_labelled(param: Definition, value: Any) -> Array:
     return np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by)))
 
 
+def cells_named(model: Model, name: str) -> tuple[Definition, list[int]]:
+    """`price` is every cell of a param, and `price[icu]` is one. They are counted as in `cell_names`."""
+    param = param_named(model, name.split("[")[0].strip())
+    if name == param.name:
+        return param, list(range(ex.cell_count(param.by)))
+    tight = [re.sub(r",\s*", ",", cell) for cell in (name, *cell_names(param))]
+    if tight[0] not in tight[1:]:
+        raise _refused(f"there is no cell `{name}`", suggestion(name, cell_names(param)))
+    return param, [tight.index(tight[0], 1) - 1]
+
+
 def _from_columns(model: Model, columns: Mapping[Any, Any]) -> dict[str, Expr]:
     """Each column is a param, or one of its cells. Cells that have no column keep the spec's value."""
     by_param: dict[str, dict[int, Array]] = {}
+    # A cell's own column wins over one for its whole param, whichever comes first.
+    wholes: dict[str, dict[int, Array]] = {}
     for name, column in columns.items():
-        param = param_named(model, str(name).split("[")[0])
-        cells = {re.sub(r",\s*", ",", cell): at for at, cell in enumerate(cell_names(param))}
-        chosen = cells.values() if name == param.name else [cells.get(re.sub(r",\s*", ",", name))]
-        if None in chosen:
-            raise _refused(f"there is no cell `{name}`", suggestion(name, cell_names(param)))
-        by_param.setdefault(param.name, {}).update(dict.fromkeys(chosen, _numbers(param, column).ravel()))  # type: ignore[arg-type]
+        param, cells = cells_named(model, str(name))
+        found = (wholes if name == param.name else by_param).setdefault(param.name, {})
+        if not found.keys().isdisjoint(cells):
+            raise _refused(f"`{name}` is given twice")
+        if (numbers := _numbers(param, column)).ndim > 1 or not numbers.size:
+            raise _refused(f"`{name}` cannot be set to an array of shape {numbers.shape}")
+        found |= dict.fromkeys(cells, numbers.ravel())
+    by_param |= {name: whole | by_param.get(name, {}) for name, whole in wholes.items()}
     values = {}
     for name, found in by_param.items():
         param, runs = model.definitions[name], max(map(len, found.values()))
