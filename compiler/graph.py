@@ -10,7 +10,7 @@ from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import Findings, fault
 from epiloom.compiler.expressions import Axis, Domain, Expr, Op, Reads
-from epiloom.compiler.model import Branch, Flow, Model, Move
+from epiloom.compiler.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.overrides import apply_overrides, check_chains
 from epiloom.compiler.resolve import references
 from epiloom.compiler.source import Span
@@ -53,6 +53,14 @@ def source_cells(move: Move) -> Domain:
 
 def overlap(first: Domain, second: Domain) -> bool:
     return all(set(labels) & set(second[axis]) for axis, labels in first.items() if axis in second)
+
+
+def may_hold(resource: Resource, branch: Branch) -> bool:
+    """Whether any of a branch's people land in cells that hold the resource."""
+    landing = {axis: (to,) for axis, to in branch.place.items() if isinstance(to, int)}
+    return any(
+        cells.state == branch.target and overlap(dict(cells.chosen), landing) for cells in resource.holders
+    )
 
 
 def check_graph(model: Model, findings: Findings) -> Model:
@@ -132,18 +140,8 @@ def _check_resources(model: Model, findings: Findings) -> None:
     for flow in model.flows.values():
         if flow.needs is None or flow.needs not in model.resources:
             continue
-        holders = model.resources[flow.needs].holders
-        if not any(
-            cells.state == branch.target
-            and all(
-                branch.place[axis] in labels
-                for axis, labels in cells.chosen
-                if isinstance(branch.place[axis], int)
-            )
-            for move in flow.moves
-            for branch in move.branches
-            for cells in holders
-        ):
+        resource = model.resources[flow.needs]
+        if not any(may_hold(resource, branch) for move in flow.moves for branch in move.branches):
             findings.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
 
 

@@ -18,8 +18,8 @@ from epiloom.compiler.equations.formulas import (
 )
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, function, joined, run, sign
 from epiloom.compiler.expressions import Axis, Next
-from epiloom.compiler.graph import branches_of
-from epiloom.compiler.model import Branch, Distribution, Flow, Move, State, Timing
+from epiloom.compiler.graph import branches_of, may_hold
+from epiloom.compiler.model import STEPPED_ENGINES, Branch, Distribution, Flow, Move, State, Timing
 
 STEP = atom(r"\Delta t", 2.5)
 
@@ -32,7 +32,7 @@ def equation(left: Math, right: Math, *conditions: Math, between: str = "=") -> 
 class Balance:
     def __init__(self, formulas: Formulas) -> None:
         self.formulas, self.model = formulas, formulas.model
-        self.is_stepped = self.model.engine != "ode"
+        self.is_stepped = self.model.engine in STEPPED_ENGINES
 
     def group_of(self, flow: Flow) -> str | None:
         written = self.model.scope.declarations[flow.name]
@@ -43,11 +43,31 @@ class Balance:
         self.formulas.used.add("pulse")
         return function("pulse", *(self.formulas.of(x, at) for x in (timing.time, timing.every) if x))
 
-    def _admitted(self, flow: Flow, move: Move, at: Indices) -> Math:
-        """Room is found in the cell of the resource where the move's people would land."""
+    def _needing(self, flow: Flow, move: Move) -> list[Branch]:
+        """The branches that need room."""
+        resource = self.model.resources.get(flow.needs or "")
+        return [branch for branch in move.branches if resource and may_hold(resource, branch)]
+
+    def _thins_unevenly(self, flow: Flow, move: Move) -> bool:
+        """Whether those who find no room stay behind, so that those who move are not split as written."""
+        return flow.needs is not None and move.fallback is None and len(move.branches) > 1
+
+    def _refused(self, flow: Flow, move: Move, at: Indices) -> Math:
+        """The share of all who ask to move that finds no room."""
+        terms = []
+        for branch in self._needing(flow, move):
+            inner = self.formulas.indices(branch.spread, at)
+            term = product(
+                difference(ONE, self._admitted(flow, branch, inner)), self.formulas.of(branch.share, inner)
+            )
+            terms.append(summed((inner[axis] for axis in branch.spread), term))
+        return joined(sign("+"), terms, Binding.SUM) if terms else atom("0")
+
+    def _admitted(self, flow: Flow, branch: Branch, at: Indices) -> Math:
+        """Room is found in the cell of the resource where the branch's people would land."""
         self.formulas.used.add("admitted")
         resource, cell = self.model.resources[flow.needs or ""], dict(at)
-        for axis, to in (pair for branch in move.branches for pair in branch.place.items()):
+        for axis, to in branch.place.items():
             if isinstance(to, int):
                 cell[axis] = tex.words(axis.labels[to])
             elif isinstance(to, Next) and to.axis in at:
@@ -67,7 +87,7 @@ class Balance:
         member = atom("X") if group else None
         members = [relation(atom("X"), r"\in", formulas.symbol(group))] if group else []
         where = [self._covered(at[axis], axis, labels) for axis, labels in move.domain.items() if axis in at]
-        name = formulas.named(flow.name, axes, at, member)
+        name = moved = formulas.named(flow.name, axes, at, member)
         if group:
             formulas.used.add("member")
         if isinstance(flow.amount, Distribution):
@@ -77,14 +97,20 @@ class Balance:
             return
         amount = formulas.of(flow.amount, at)
         pulse = self.pulse(flow.at, at) if flow.at else ONE
-        room = self._admitted(flow, move, cell) if flow.needs and move.fallback is None else ONE
+        room = ONE
+        if self._thins_unevenly(flow, move):
+            name = self._asking(flow, axes, at, member)
+            share = difference(ONE, self._refused(flow, move, cell))
+            yield equation(moved, product(share, name), *members, *where)
+        elif flow.needs and move.fallback is None:
+            room = self._admitted(flow, move.branches[0], cell)
 
-        def over_the_rest(kept: ex.Axes) -> Math:
+        def over_the_rest(term: Math, kept: ex.Axes) -> Math:
             restricted = (
                 self._covered(at[a], a, move.domain[a]) if a in move.domain else at[a] for a in axes
             )
             under = [index for axis, index in zip(axes, restricted, strict=True) if axis not in kept]
-            return summed([*members, *under], name)
+            return summed([*members, *under], term)
 
         def where_kept(kept: ex.Axes) -> list[Math]:
             return [self._covered(at[a], a, labels) for a, labels in move.domain.items() if a in kept]
@@ -92,11 +118,11 @@ class Balance:
         if flow.how == "count":
             formulas.used.add("count")
             kept = flow.amount.axes
-            yield equation(over_the_rest(kept), product(room, amount, pulse), *where_kept(kept))
+            yield equation(over_the_rest(name, kept), product(room, amount, pulse), *where_kept(kept))
             for limit in flow.limits:
                 so_far = run(
                     atom(r"\int_{t_{\mathrm{start}}}^{t} ", 6),
-                    over_the_rest(limit.axes),
+                    over_the_rest(moved, limit.axes),
                     atom(r"\,\mathrm{d}t", 3),
                 )
                 yield equation(so_far, formulas.of(limit, at), *where_kept(limit.axes), between=r"\le")
@@ -143,9 +169,16 @@ class Balance:
         right = run(*parts[1:]) if terms and terms[0][0] == "+" else run(atom("-"), *parts[1:])
         return equation(tex.fraction(run(mark, name), run(mark, atom("t"))), right if terms else atom("0"))
 
-    def _moved(self, flow: Flow, move: Move, at: Indices) -> Math:
+    def _asking(self, flow: Flow, axes: ex.Axes, at: Indices, member: Math | None) -> Math:
+        self.formulas.used.add("asking")
+        return self.formulas.named(flow.name, axes, at, run(atom(r"\circ "), *filter(None, [member])))
+
+    def _moved(self, flow: Flow, move: Move, at: Indices, asking: bool = False) -> Math:
         member = self.formulas.symbol(move.source) if move.source and self.group_of(flow) else None
-        return self.formulas.named(flow.name, ex.union(move.axes, flow.spread), at, member)
+        axes = ex.union(move.axes, flow.spread)
+        if asking:
+            return self._asking(flow, axes, at, member)
+        return self.formulas.named(flow.name, axes, at, member)
 
     def _only(self, conditions: list[Math]) -> Math:
         self.formulas.used.update(["iverson"] if conditions else [])
@@ -171,9 +204,10 @@ class Balance:
         over = ex.without(ex.union(move.axes, flow.spread, branch.spread), known)
         # The state's own letters stay taken, even those of axes that the flow sums over.
         inner = self.formulas.indices(over, at) | known
-        room = ONE
-        if move.fallback is not None:
-            room = self._admitted(flow, move, inner)
-            room = difference(ONE, room) if branch is move.fallback else room
-        term = product(room, self.formulas.of(branch.share, inner), self._moved(flow, move, inner))
+        room, asking = ONE, self._thins_unevenly(flow, move)
+        if branch is move.fallback:
+            room = self._refused(flow, move, inner)
+        elif (move.fallback or asking) and branch in self._needing(flow, move):
+            room = self._admitted(flow, branch, inner)
+        term = product(room, self.formulas.of(branch.share, inner), self._moved(flow, move, inner, asking))
         return product(self._only(conditions), summed((inner[axis] for axis in over), term))

@@ -29,7 +29,9 @@ _MEANINGS = {
     "pulse": r"$\operatorname{pulse}(T)$ is a unit impulse at time $T$. $\operatorname{pulse}(T, P)$ repeats"
     " it with period $P$.",
     "admitted": r"$\operatorname{admitted}(r)$ is the share of those who need the resource $r$ for whom it "
-    "has room. All have an equal chance, and nobody is evicted.",
+    "has room. All have an equal chance, and nobody is evicted. It is 1 for those who land in a cell that "
+    "does not hold $r$, or who keep the place that they have.",
+    "asking": r"$f^{\circ}$ is the people per time whom the flow $f$ would move if there were room for all.",
     "steps": r"$\operatorname{steps}(t_1 \mapsto x_1, \ldots)$ is $x_k$ from time $t_k$ until the next, and "
     "$x_1$ before the first.",
     "linear": r"$\operatorname{linear}(t_1 \mapsto x_1, \ldots)$ joins its points by straight lines, and is "

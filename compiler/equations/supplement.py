@@ -20,6 +20,8 @@ _METHODS = {
     "discrete": "It moves expected numbers of people, in steps of $\\Delta t$.",
     "stochastic": "It moves whole people at random, in steps of $\\Delta t$. The equations give each step's "
     "expected moves.",
+    "exact": "It moves whole people at random, one at a time. The equations give the expected moves per time, "
+    "from the states as they stand.",
 }
 _ACCRUALS = {
     "start": "at its start",
@@ -81,7 +83,7 @@ class _Writer:
         text: list[str | Math | Code] = ["The model runs from ", self._scalar(timeline.start), " to "]
         text += [self._scalar(timeline.end), ". "]
         if model.states:
-            text += prose(_METHODS.get(model.engine, ""))
+            text += prose(_METHODS[model.engine])
         if model.states and self.balance.is_stepped:
             text += [" The step is ", self._scalar(timeline.step) if timeline.step else "0.25 days", ". "]
             text += [
@@ -261,6 +263,8 @@ class _Writer:
             text: list[str | Math | Code] = [Code(name), " is observed in ", Code(observed.path.name), "."]
             if observed.covering:
                 text += [" Each row covers the ", self._scalar(observed.covering), " from its own time."]
+            if observed.stand_in:
+                text.append(" " + _sentence(f"The data are a stand-in: {observed.stand_in}"))
             yield Paragraph(text)
             at = self.formulas.indices(observed.axes)
             likelihood = self.formulas.distribution(observed.likelihood, at)

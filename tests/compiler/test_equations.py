@@ -77,6 +77,30 @@ CASES = {
         r"g_{a,v} = admitted(beds_{full}) r W_{a,v}",
         r"\frac{dW_{a,v}}{dt} = (1 - admitted(beds_{v})) f_{a,v} - g_{a,v}",
     ),
+    "a split of which one branch needs room": (
+        "resource beds = 5 people held by H\nflow f: I -> split(H: p, S: rest) rate r needs beds else W",
+        r"\frac{dH_{a,v}}{dt} = admitted(beds) p f_{a,v}",
+        r"\frac{dS_{a,v}}{dt} = (1 - p) f_{a,v}",
+        r"\frac{dW_{a,v}}{dt} = (1 - admitted(beds)) p f_{a,v}",
+    ),
+    "a split that leaves behind those without room": (
+        "resource beds = 5 people held by H\nflow f: I -> split(H: p, S: rest) rate r needs beds",
+        r"f^{\circ}_{a,v} = r I_{a,v}",
+        r"f_{a,v} = (1 - (1 - admitted(beds)) p) f^{\circ}_{a,v}",
+        r"\frac{dI_{a,v}}{dt} = -f_{a,v}",
+        r"\frac{dH_{a,v}}{dt} = admitted(beds) p f^{\circ}_{a,v}",
+        r"\frac{dS_{a,v}}{dt} = (1 - p) f^{\circ}_{a,v}",
+    ),
+    "branches that need different cells of a resource": (
+        "param n by vax = 5 people\nresource beds = n held by H\n"
+        "flow f: I -> split(H[vax = none]: p, H[vax = full]: rest) rate r needs beds else W",
+        r"\frac{dW_{a,v}}{dt} = ((1 - admitted(beds_{none})) p + (1 - admitted(beds_{full})) (1 - p)) f_{a,v}",
+    ),
+    "the exact engine has no steps": (
+        "engine exact\nflow f: S -> I rate r",
+        r"f_{a,v} = r S_{a,v}",
+        r"\frac{dI_{a,v}}{dt} = f_{a,v}",
+    ),
     "a copy": (
         "flow f: S -> I rate r\nflow g: copy f[age = old] -> D prob p",
         r"g_{v} = p f_{old,v}",
@@ -137,6 +161,12 @@ def test_tables_give_values_as_written_and_mark_stand_ins():
         epiloom.loads('param x = 4% range 1% to 9% standin "no data"  # a | b\noutput y = x').spec
     )
     assert r"| $x$ | `4%`; `range 1% to 9%` | a \| b. A stand-in: no data. |" in text
+
+
+def test_observed_data_that_stand_in_are_marked(tmp_path):
+    (tmp_path / "y.csv").write_text("day,y\n1,2\n")
+    text = HEAD + 'observe y ~ poisson(mean = D) from read("y.csv") standin "made up"'
+    assert "The data are a stand-in: made up." in markdown(epiloom.loads(text, tmp_path).spec)
 
 
 AWKWARD = r"""
