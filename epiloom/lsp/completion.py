@@ -20,7 +20,7 @@ FUNCTIONS = (
 _WORDS = {
     "flow": "outside split copy rest rate prob count after at every priority limit needs gamma erlang fixed",
     "param": "by in range to standin normal lognormal gamma beta uniform triangular exponential halfnormal",
-    "observe": "by from covering normal poisson negbin binomial",
+    "observe": "by from covering standin normal poisson negbin binomial",
     "scenario": "from against",
     "resource": "held by",
     "discount": "cost health every",

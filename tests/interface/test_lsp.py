@@ -13,7 +13,7 @@ from lsprotocol import types
 from pygls.exceptions import JsonRpcException
 
 from epiloom.compiler.syntax_errors import FORMS
-from epiloom.lsp.completion import FUNCTIONS
+from epiloom.lsp.completion import _WORDS, FUNCTIONS
 
 SPEC = """\
 time 0 to 9 days
@@ -302,3 +302,16 @@ def test_the_textmate_grammar_knows_every_statement_and_function():
 
     assert {scope(form).split(".")[0] for form in FORMS.values()} == {"storage"}
     assert {scope(f"{name}(x)") for name in FUNCTIONS.split()} == {"support.function.epi"}
+
+
+def test_editors_know_every_keyword_of_the_grammar():
+    root = Path(__file__).parents[2]
+    grammar = (root / "compiler/grammar.lark").read_text("utf-8")
+    patterns = json.loads((root / "editors/vscode/syntaxes/epi.tmLanguage.json").read_text("utf-8"))[
+        "patterns"
+    ]
+    for word in set(re.findall(r'"([a-z]+)"', grammar)) - FORMS.keys():
+        first = next(each for each in patterns if re.match(each["match"], f"{word} ("))
+        assert first["name"].startswith(("keyword", "support.function")), word
+    for keyword, rest in re.findall(r'\| "(observe|scenario|resource|param)" (.*)', grammar):
+        assert set(re.findall(r'"([a-z]+)"', rest)) <= set(_WORDS[keyword].split()), keyword
