@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import StoredDate, quoted, refuse_uncalculated
+from epiloom.runtime.tables.grid import quoted, refuse_uncalculated
 from epiloom.runtime.tables.numbers import Cell
 
 # Not from `calendar`, whose names follow the computer's language.
@@ -97,6 +97,18 @@ def is_compact_date(text: str) -> bool:
     return bool(_COMPACT.fullmatch(text))
 
 
+def refuse_false_months(cells: Sequence[Cell], heading: str) -> None:
+    """2010-11 is also how a week or a financial year is written."""
+    found = [match for _, text in cells if (match := _YEAR_MONTH.fullmatch(text))]
+    if len(found) < len(cells) or "month" in heading:
+        return
+    years = all(int(match[2]) == (int(match[1]) + 1) % 100 for match in found)
+    if "week" in heading or (years and (len(found) > 1 or "year" in heading)):
+        row, text = cells[0]
+        message = f"{quoted(text)} could be a month or a {'week' if 'week' in heading else 'financial year'}."
+        raise TableFault("ambiguous", message, row, "Write the day on which each begins, as in 2021-03-25.")
+
+
 def read_dates(cells: Sequence[Cell], order: str | None, others: Iterable[Cell]) -> list[float]:
     """Days since 1970-01-01. Where the cells leave the order open, the table's `others` may show it."""
     written: dict[str, tuple[int, Written]] = {}
@@ -177,7 +189,7 @@ def _refuse_year_first(dates: list[tuple[Cell, Written]], order: str) -> None:
 
 def _refuse_half_converted(written: dict[str, tuple[int, Written]]) -> None:
     """A spreadsheet of the other order swaps the dates that it can, and leaves the rest as text."""
-    stored = [date for text, (_, date) in written.items() if isinstance(text, StoredDate)]
+    stored = [date for _, date in written.values() if not date.open_order]
     left = [(row, text, date) for text, (row, date) in written.items() if date.open_order]
     if (
         any(date.day != date.month for date in stored)
@@ -185,7 +197,7 @@ def _refuse_half_converted(written: dict[str, tuple[int, Written]]) -> None:
         and all(max(date.day, date.month) > 12 for *_, date in left)
     ):
         message = (
-            f"{quoted(left[0][1])} is text among cells that hold dates, so the spreadsheet may have "
-            "swapped day and month in the others."
+            f"{quoted(left[0][1])} is not written as the other dates are, so a spreadsheet may have "
+            "swapped day and month in those."
         )
         raise TableFault("ambiguous", message, left[0][0], f"Check those cells. If they are right: {_SETTLE}")

@@ -11,8 +11,8 @@ class StoredNumber(str):
     """A workbook's number. Its decimal mark is a point, whatever the workbook shows."""
 
 
-class StoredDate(str):
-    """A workbook's date, in ISO form."""
+class GroupedNumber(StoredNumber):
+    """One in the format that a spreadsheet gives to what it took for a number with thousands separators."""
 
 
 class Uncalculated(str):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from epiloom.compiler.tables import ReadOptions, TableFault
@@ -18,6 +18,12 @@ _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum", re.IGNORECASE)
 _NOTE = re.compile(
     r"[*†©]|(data )?(sources?|notes?) ?:|(generated|exported|downloaded|printed)\b", re.IGNORECASE
 )
+#: Headings of columns whose numbers are no amounts.
+_REFERENCE = re.compile(
+    r"#|no|nr|(.*[ _])?(id|code|ref|reference|source|note|footnote|page|table|section|version)s?( no)?"
+)
+#: An ordinal such as "1.", or a code or a month such as "03.2020".
+_NO_AMOUNT = re.compile(r"\d+[.,]|0\d.*|\d\d?\.(19|20)\d\d")
 
 
 def is_blank(cell: str) -> bool:
@@ -27,6 +33,10 @@ def is_blank(cell: str) -> bool:
 
 def is_total(cell: str) -> bool:
     return bool(_TOTAL.fullmatch(cell))
+
+
+def is_reference(heading: str) -> bool:
+    return bool(_REFERENCE.fullmatch(fold(heading)))
 
 
 def kind_of(cell: str) -> str:
@@ -59,6 +69,8 @@ class Table:
     ignored: list[str] = field(default_factory=list)
     #: The columns that `where` looks at.
     filters: list[int] = field(default_factory=list)
+    #: The rows that `where` left out, but would have picked if an empty cell meant "as above".
+    unfilled: list[Row] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.names = self.header.cells if self.header else [""] * self.grid.width
@@ -81,14 +93,25 @@ class Table:
             if name or any(row.cells[column] and not is_marked_note(row) for row in self.body)
         ]
 
-    def other_cells(self, labelled: Sequence[int] = ()) -> Iterator[Cell]:
-        """Every cell of data, picked by `where` or not, that may show how numbers and dates are spelt."""
-        skipped = {*labelled, *self.filters}
-        for row in self.grid.rows:
-            if row.number > (self.header_row or 0) and not is_marked_note(row):
-                yield from (
-                    (row.number, cell) for at, cell in enumerate(row.cells) if cell and at not in skipped
-                )
+    def _other_columns(self) -> Iterator[tuple[int, list[Cell]]]:
+        start = self.header_row or 0
+        rows = [row for row in self.grid.rows if row.number > start and not is_marked_note(row)]
+        for at in range(self.grid.width):
+            if at not in self.filters:
+                yield at, [(row.number, row.cells[at]) for row in rows if not is_blank(row.cells[at])]
+
+    def other_cells(self) -> Iterator[Cell]:
+        """Every cell of data, picked by `where` or not, that may show how dates are spelt."""
+        for _, cells in self._other_columns():
+            yield from cells
+
+    def other_numbers(self, values: Collection[int], labelled: Collection[int]) -> Iterator[Cell]:
+        """The amounts that may show the decimal mark. Section 2.1 and references 3,4 show nothing."""
+        for at, cells in self._other_columns():
+            numbers = [cell for cell in cells if looks_like_number(cell[1])]
+            is_amounts = 2 * len(numbers) >= len(cells) and not is_reference(self.names[at])
+            if at in values or (is_amounts and at not in labelled):
+                yield from (cell for cell in numbers if not _NO_AMOUNT.fullmatch(cell[1]))
 
     def column(self, name: str) -> int:
         found = [at for at, cell in enumerate(self.names) if cell == name]
@@ -169,9 +192,22 @@ def find_table(
     if not table.body:
         hint = table.separator_hint()
         raise TableFault("layout", "There are no rows under the header.", table.header_row, hint)
+    rows = table.body
     for name, wanted in options.where.items():
         _filter(table, name, wanted)
+    table.unfilled = list(_unfilled(table, rows))
     return table
+
+
+def _unfilled(table: Table, rows: list[Row]) -> Iterator[Row]:
+    picked, follows = {row.number for row in table.body}, False
+    for row in rows if table.filters else ():
+        if row.number in picked:
+            follows = True
+        elif follows := follows and all(
+            fold(row.cells[at]) in ("", fold(table.body[0].cells[at])) for at in table.filters
+        ):
+            yield row
 
 
 def _filter(table: Table, name: str, wanted: str) -> None:
@@ -196,6 +232,12 @@ def _aligned(header: Row, body: list[Row], axes: Sequence[Axis]) -> Row:
         if labelled and body[0].cells[-1] and any(axis.among(body[0].cells[:1]) for axis in axes):
             return Row(header.number, ["", *header.cells[:-1]], header.written + 1)
     return header
+
+
+def _may_name(cell: str) -> bool:
+    return not is_blank(cell) and not re.fullmatch(
+        r"[-–—.:*?]+|[<>≤≥] ?[\d.,]+|#[A-Z/0]+[!?]|(?i:nan|null)", cell
+    )
 
 
 class _Search:
@@ -305,6 +347,8 @@ class _Search:
             not is_marked_note(row),
             self._label_count(at),
             not self._has_values(at),
+            # NA, a dash or <5 is a value that is missing, and no heading.
+            sum(_may_name(row.cells[column]) for column in columns),
             sum(bool(row.cells[column]) for column in columns),
             at,
         )

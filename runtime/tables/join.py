@@ -8,7 +8,8 @@ from itertools import product
 import numpy as np
 
 from epiloom.compiler.tables import TableData, TableFault, TableRequest
-from epiloom.runtime.tables.dates import is_compact_date, looks_like_date, read_dates
+from epiloom.runtime.tables.alignment import out_of_place, refuse_misaligned, refuse_other_order
+from epiloom.runtime.tables.dates import is_compact_date, looks_like_date, read_dates, refuse_false_months
 from epiloom.runtime.tables.grid import Grid, Row, listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.header import (
     Table,
@@ -51,8 +52,10 @@ class Join:
         else:
             self._lay_out_by_label()
         layout = self.layout
-        table.refuse_overlong_rows()
+        refuse_misaligned(table, layout)
         places = {at: self._positions(at) for at in range(len(self.axes)) if at != layout.across}
+        if self.options.by_position:
+            refuse_other_order(table, layout, self.axes, places)
         shape = [len(axis.labels) for axis in self.axes]
         times, dated, moments = None, False, np.zeros(len(table.body), np.int64)
         if layout.time is not None:
@@ -145,17 +148,20 @@ class Join:
         table = self.table
         timed = [kind_of(cell) != "text" for cell in table.cells(column)]
         last = max((at for at, has_time in enumerate(timed) if has_time), default=len(timed))
+        labelled = {*self.layout.keys.values(), *table.filters}
         for at, row in enumerate(table.body):
             if timed[at]:
                 continue
             cell = row.cells[column]
             refuse_uncalculated(cell, row.number)
-            if is_note(row) or is_total(row.filled[0]):
+            # A row's own label does not make it a footer.
+            first = next((text for other, text in enumerate(row.cells) if text and other not in labelled), "")
+            if is_note(row) or is_total(first):
                 continue
             has_digit = any(char.isdigit() for char in cell)
             values = [row.cells[other] for other in self.layout.values] or row.cells
             has_values = any(kind_of(value) != "text" for value in values)
-            is_footer = at > last and row.filled[0][0].isalpha() and not has_digit
+            is_footer = at > last and first[:1].isalpha() and not has_digit
             if (has_values or cell[:1].isdigit()) and not is_footer:
                 what = f"{quoted(cell)} is neither a date nor a time" if cell else "This row has no time"
                 hint = "Write dates with the year, as in 2021-03-25."
@@ -219,8 +225,6 @@ class Join:
                 f"`key = position` needs {wanted:,} rows of values{each}; the table has {len(table.body):,}."
             )
             raise TableFault("layout", message)
-        if len(down) == 1:
-            self._refuse_other_order(down[0])
 
     def _columns_in_order(self, axis: Axis) -> list[int]:
         table = self.table
@@ -235,27 +239,10 @@ class Join:
                 table.header_row,
                 table.separator_hint(),
             )
+        for at, name in enumerate(table.names[column] for column in columns):
+            if axis.find(name) not in (None, at) and not looks_like_number(name):
+                raise out_of_place("heading", name, axis.labels[at], table.header_row)
         return columns
-
-    def _refuse_other_order(self, axis: Axis) -> None:
-        """`key = position` is not trusted against labels in the file that contradict it."""
-        table, layout = self.table, self.layout
-        twin = layout.across is not None and self.axes[layout.across].labels == axis.labels
-        if twin and layout.values != sorted(layout.values):
-            raise TableFault(
-                "ambiguous",
-                f"The columns are not in the declared order of {axis.name}, so the rows may not be either.",
-                table.header_row,
-                "Add a first column of labels, and leave out `key = position`.",
-            )
-        for column in table.used_columns():
-            found = [axis.find(cell) for cell in table.cells(column)]
-            if column not in layout.taken and set(found) == set(range(len(found))):
-                for at, row in enumerate(table.body):
-                    if found[at] != at and not looks_like_number(row.cells[column]):
-                        message = f"This row says {quoted(row.cells[column])}, but by position it is for "
-                        hint = "Leave out `key = position`, to join by label."
-                        raise TableFault("label", f"{message}{quoted(axis.labels[at])}.", row.number, hint)
 
     def _positions(self, at: int) -> list[int]:
         """Each row's place on an axis that runs down the rows."""
@@ -272,6 +259,7 @@ class Join:
         name = fold(table.names[column])
         serial = "date" in name and all(len(text) >= 5 for _, text in cells)
         if serial or mostly(table, column, lambda cell: looks_like_date(cell) or is_compact_date(cell)):
+            refuse_false_months(cells, name)
             return self._dates(cells), True
         return self._numbers(cells), False
 
@@ -279,7 +267,7 @@ class Join:
         return read_dates(cells, self.options.dates, self.table.other_cells())
 
     def _numbers(self, cells: Sequence[Cell]) -> list[float]:
-        others = self.table.other_cells(list(self.layout.keys.values()))
+        others = self.table.other_numbers(self.layout.values, self.layout.keys.values())
         return read_numbers(cells, self.options.decimal, others, self.table.grid.separator)
 
     def _check_each_once(self, moments: list[int], places: dict[int, list[int]]) -> None:

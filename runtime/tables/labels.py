@@ -60,10 +60,22 @@ def misspelt(text: str, axis: Axis) -> str | None:
     folded = fold(text)[:100]
     for label in axis.labels:
         own = fold(label)
+        if _bare(own) == _bare(folded) or _became_date(label, text):
+            return label
         comparable = len(own) > 3 and re.findall(r"\d+", own) == re.findall(r"\d+", folded)
         if comparable and (own in folded or difflib.SequenceMatcher(None, own, folded).ratio() >= 0.8):
             return label
     return None
+
+
+def _bare(folded: str) -> str:
+    """Without spaces, stops and leading zeros."""
+    return re.sub(r"[ .]|(?<!\d)0+(?=\d)", "", folded)
+
+
+def _became_date(label: str, text: str) -> bool:
+    ends = re.fullmatch(r"(\d\d?)[-/](\d\d?)", fold(label))
+    return ends is not None and {int(ends[1]), int(ends[2])} <= date_parts(text)
 
 
 def date_parts(text: str) -> set[int]:
@@ -88,9 +100,8 @@ def missing_labels(
             refuse_uncalculated(text, row)
             strangers.setdefault(text, row)
     for label in missing[:20]:
-        ends = re.fullmatch(r"(\d\d?)[-/](\d\d?)", fold(label))
         for text, row in strangers.items():
-            if ends and {int(ends[1]), int(ends[2])} <= date_parts(text):
+            if _became_date(label, text):
                 cause = f"A spreadsheet seems to have turned {quoted(label)} into the date {quoted(text)}."
                 return TableFault("label", f"{message} {cause}", row, AS_TEXT)
             if label.isdecimal() and text.isdecimal() and label.lstrip("0") == text.lstrip("0"):

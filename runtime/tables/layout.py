@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from epiloom.compiler.tables import TableFault, TableRequest
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.grid import Uncalculated, quoted
-from epiloom.runtime.tables.header import SAMPLE_ROWS, Table, is_blank, is_marked_note, kind_of
+from epiloom.runtime.tables.header import SAMPLE_ROWS, Table, is_blank, is_marked_note, is_reference, kind_of
 from epiloom.runtime.tables.labels import Axis, fold, missing_labels
 from epiloom.runtime.tables.numbers import looks_like_number
 
 _TIME_NAME = re.compile(r"(?:model[ _])?(?:t|time|date|day|week|month|year|step|cycle)s?(?: ?\(.*\))?")
 _COUNTER_NAME = re.compile(r"|#|no|nr|id|index|row|unnamed: 0")
+_WORDY_NUMBER = re.compile(r"([A-Z]{1,3} ?)?[<>~]?[\d.,]+( ?[(\[±*]| [A-Za-z]|$)")
 
 
 @dataclass
@@ -211,7 +212,19 @@ def value_columns(table: Table, layout: Layout, holds: str, choices: Axis | None
     free = [column for column in _free(table, layout) if column not in table.filters]
     free = [column for column in free if not _is_counter(table, column)] or free
     rows = [row for row in table.body if not is_marked_note(row)]
-    return [column for column in free if any(fits(row.cells[column]) for row in rows)] or free
+    fitting = [column for column in free if any(fits(row.cells[column]) for row in rows)]
+    names = [table.names[column] for column in fitting]
+    if holds == "numbers" and all(fold(name) == "year" or is_reference(name) for name in names) and names:
+        # Years or codes must not win only because the values are absent, or are written as in "12 USD".
+        fitting += [
+            column
+            for column in free
+            if column not in fitting
+            and table.names[column]
+            and not is_reference(table.names[column])
+            and all(is_blank(row.cells[column]) or _WORDY_NUMBER.match(row.cells[column]) for row in rows)
+        ]
+    return fitting or free
 
 
 def only_column(table: Table, columns: list[int], holds: str) -> int:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import StoredNumber, quoted, refuse_uncalculated
+from epiloom.runtime.tables.grid import GroupedNumber, StoredNumber, quoted, refuse_uncalculated
 
 #: A cell's row and text.
 Cell = tuple[int, str]
@@ -97,6 +97,7 @@ def _find_mark(
         message = f"{quoted(later)} and {quoted(text)} on row {row} use different decimal marks."
         raise TableFault("cell", message, later_row, "Write all the numbers in one way.")
     if shown:
+        _refuse_half_converted(cells, readings, *shown.values())
         return next(iter(shown))
     doubts = [(cell, both) for cell, both in zip(cells, readings, strict=True) if both[0] != both[1]]
     if not doubts:
@@ -115,6 +116,26 @@ def _find_mark(
         "a thousands separator, and the other numbers in the file do not settle which."
     )
     raise TableFault("ambiguous", message, row, _SETTLE)
+
+
+def _refuse_half_converted(
+    cells: Sequence[Cell], readings: list[tuple[float | None, float | None]], left: Cell
+) -> None:
+    """A spreadsheet with the other decimal mark opens 1.375 as 1375, and leaves 0.25 as text."""
+    stored = [(row, text) for row, text in cells if isinstance(text, StoredNumber)]
+    if any("." in text for _, text in stored) or any(
+        None not in two and two[0] != two[1] for two in readings
+    ):
+        return
+    for row, text in stored:
+        if isinstance(text, GroupedNumber) and 1000 <= abs(float(text)) < 1e6:
+            message = (
+                f"{quoted(left[1])} is text among cells that hold numbers, so the spreadsheet may have taken "
+                f"a decimal mark for a thousands separator: {text} on row {row} may be {float(text) / 1000:g}."
+            )
+            raise TableFault(
+                "ambiguous", message, left[0], f"Check those cells. If they are right: {_SETTLE}"
+            )
 
 
 def _not_a_number(row: int, text: str) -> TableFault:

@@ -11,8 +11,8 @@ from typing import Any
 from epiloom.compiler.tables import TableFault
 from epiloom.runtime.tables.grid import (
     Grid,
+    GroupedNumber,
     Row,
-    StoredDate,
     StoredNumber,
     Uncalculated,
     listed,
@@ -115,10 +115,12 @@ def _text(cell: Any) -> str:
     if isinstance(value, int | float):
         text = repr(value).removesuffix(".0")
         shown = cell.number_format or ""
+        if shown == "#,##0":
+            return GroupedNumber(text)
         # The format 00 shows 1 as the label 01.
         return StoredNumber(text.zfill(len(shown)) if text.isdigit() and set(shown) == {"0"} else text)
     if isinstance(value, datetime.date):
-        return StoredDate(value.isoformat().removesuffix("T00:00:00"))
+        return value.isoformat().removesuffix("T00:00:00")
     return trimmed(str(value))
 
 
