@@ -118,7 +118,7 @@ class _Assembly:
             self._scalar(found.parts[0], f"`{found.keyword}`") if found else None
             for found in map(self.scope.setting, ("step", "report"))
         )
-        return Timeline(start, end, setting.span, self.typer.is_dated, self.typer.time_unit, step, report)
+        return Timeline(start, end, setting.span, self.scope.is_dated, self.scope.time_unit, step, report)
 
     def _state(self, state: syntax.State) -> State:
         by = self.scope.axes_of(state.by)
@@ -236,7 +236,8 @@ class _Assembly:
         data, use = read_values(name, read, self.scope.files, by, timed=True)
         if data is None or use.path is None:
             raise fault("observed-otherwise", read.span, file=read.file.text)
-        clock_times(data, self.typer.is_dated, 1, read.span)
+        clock_times(data, self.scope.is_dated, 1, read.span)
+        self.typer.warn_of_new_clock(data, read)
         self.typer.tables.append(use)
         covering = self._scalar(observe.covering, "`covering`") if observe.covering else None
         about = name, observe.span, observe.description

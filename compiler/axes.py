@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import EpiloomError, Findings, already_reported, fault, listing, suggestion
-from epiloom.compiler.dimensions import DATE, DAY, DURATION, PURE, UNITS, Unit
+from epiloom.compiler.dimensions import DATE, DAY, PURE, UNITS
 from epiloom.compiler.expressions import Axes, Axis, Expr, Op, Reads, Sort
 from epiloom.compiler.functions import call
 from epiloom.compiler.model import Cells, Definition, TableUse, Traffic
 from epiloom.compiler.reading import (
+    Read,
     clock_times,
     parse_read,
     read_labels,
@@ -24,6 +25,7 @@ from epiloom.compiler.resolve import references
 from epiloom.compiler.routes import Routes
 from epiloom.compiler.scope import Scope
 from epiloom.compiler.source import Span
+from epiloom.compiler.tables import TableData
 
 _ARITHMETIC = {"+": Op.ADD, "-": Op.SUBTRACT, "*": Op.MULTIPLY, "/": Op.DIVIDE, "^": Op.POWER}
 _COMPARISONS = {
@@ -201,6 +203,8 @@ class Typer:
         left, right = self.value(node.left, context), self.value(node.right, context)
         if node.sign == "@":
             return self._contracted(left, right, node)
+        if isinstance(node.left, syntax.Binary) and node.left.sign == "@":
+            self._warn_of_stray_factor(node, node.left, left, right)
         if (
             node.sign in "+-"
             and left.axes != right.axes
@@ -216,6 +220,18 @@ class Typer:
                 axes=", ".join(map(str, sorted(set(left.axes) ^ set(right.axes)))),
             )
         return ex.apply(_ARITHMETIC[node.sign], left, right)
+
+    def _warn_of_stray_factor(
+        self, node: syntax.Binary, product: syntax.Binary, left: Expr, right: Expr
+    ) -> None:
+        """In `M @ I / N`, the `N` is that of the person at risk, where nearly always the contact's is meant."""
+        summed = [axis.base for axis in ex.without(left.args[0].axes, left.axes)]
+        # `M @ (I / N) * S` is sound, and `M @ infectivity * I` is not.
+        is_stray = node.sign == "*" and right.reads & Reads.PEOPLE and not left.reads & Reads.PEOPLE
+        if (is_stray or node.sign == "/") and set(summed) & set(right.axes):
+            parts = {"matrix": product.left, "vector": product.right, "factor": node.right}
+            texts = {key: part.span.brief() for key, part in parts.items()}
+            self.findings.add("outside-the-sum", node.span, sign=node.sign, **texts)
 
     def _contracted(self, matrix: Expr, vector: Expr, node: syntax.Binary) -> Expr:
         primed = [axis for axis in matrix.axes if axis.is_primed]
@@ -333,6 +349,7 @@ class Typer:
                 labels = listing(axis.labels)
                 raise fault("table-length", node.span, found=len(node.items), axis=axis, labels=labels)
             written = dict(enumerate(node.items))
+            self._warn_of_new_order(context.name, node.span, axis)
         else:
             written = self._entries(node, axis)
         values = {id(item): self.value(item, inner, context.holds or "number") for item in written.values()}
@@ -349,21 +366,36 @@ class Typer:
             raise fault("listed-twice", others[1].label.span, name="else")
         if missing and not others:
             raise fault("table-gap", node.span, axis=axis, labels=listing(axis.labels[i] for i in missing))
-        known = self._labels_known_to(node.span, axis.base) if missing else set()
+        known = self._labels_known_to(node.span, axis.base) if missing else ()
         if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
             self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
         return written | {label: entry.value for label in missing for entry in others}
 
-    def _labels_known_to(self, span: Span, axis: Axis) -> set[str]:
+    def _labels_known_to(self, span: Span, axis: Axis) -> tuple[str, ...]:
         """Those that the axis had in the file where `span` is, before any spec extended it."""
-        then = self.scope.spec.strata_seen.get(span.source, {}).get(axis.name)
-        if then is not None and then is not self.scope.declarations[axis.name]:
+        if self.scope.declarations[axis.name].span.source is span.source:
+            return axis.labels
+        then = self.scope.as_known_to(span.source).declarations.get(axis.name)
+        if isinstance(then, syntax.Strata) and then is not self.scope.declarations[axis.name]:
             if isinstance(then.labels, tuple):
-                return {label.text for label in then.labels}
+                return tuple(label.text for label in then.labels)
             # The file may be absent, since the run no longer needs it.
             with suppress(EpiloomError):
-                return set(read_labels(axis.name, then.labels, self.scope.files)[0])
-        return set(axis.labels)
+                return read_labels(axis.name, then.labels, self.scope.files)[0]
+        return axis.labels
+
+    def _warn_of_new_order(self, name: str, span: Span, axis: Axis) -> None:
+        """For a table at `span` that goes by position."""
+        pairs = zip(self._labels_known_to(span, axis.base), axis.labels, strict=False)
+        if moved := next(((old, new) for old, new in pairs if old != new and old in axis.labels), None):
+            strata = self.scope.declarations[axis.base.name].name
+            self.findings.add("inherited-order", strata.span, name=name, old=moved[0], new=moved[1])
+
+    def warn_of_new_clock(self, data: TableData, read: Read) -> None:
+        then, time = self.scope.as_known_to(read.span.source), self.scope.setting("time")
+        if time and then.setting("time") and not data.dated and then.time_count != self.scope.time_count:
+            counts = {"then": then.time_count, "now": self.scope.time_count}
+            self.findings.add("inherited-times", time.span, file=read.file.text, **counts)
 
     def _read(self, node: syntax.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope
@@ -371,18 +403,22 @@ class Typer:
         sort: Sort = context.holds or "number"
         data, use = read_values(context.name, read, scope.files, by, context.is_series, context.holds, dates)
         self.tables.append(use)
+        for axis in by if data and read.options.by_position else ():
+            self._warn_of_new_order(context.name, node.span, axis)
+        if data and context.is_series:
+            self.warn_of_new_clock(data, read)
         if data is None:
             assert read.otherwise is not None
             value = self.value(read.otherwise, context, sort)
         elif not context.is_series:
             value = table_value(data, by, sort, node.span)
-        elif self.is_dated and not data.dated:
+        elif scope.is_dated and not data.dated:
             # Numbers in the time column of a dated model are days since its start.
             start = self._start_date(node.span)
             value = series_value(read, clock_times(data, True, 1, node.span) + start, data, by, sort)
         else:
             value = series_value(
-                read, clock_times(data, self.is_dated, self.time_unit.scale, node.span), data, by, sort
+                read, clock_times(data, scope.is_dated, scope.time_unit.scale, node.span), data, by, sort
             )
         op, dimension = Op.OTHERWISE if data is None else Op.READ, DATE if dates else PURE
         # One that reads another file must not need that file now.
@@ -392,30 +428,8 @@ class Typer:
         value = Expr(op, (value,), ex.union(value.axes, by), dimension, sort, node.span)
         return value / Expr(Op.UNIT, data=DAY) if read.between == "slope" else value
 
-    def _time_nodes(self, side: int) -> list[syntax.Node]:
-        """What one end of the `time` statement is written with, through any params."""
-        setting, found, seen = self.scope.setting("time"), [], set()
-        pending = [setting.parts[side]] if setting else []
-        while pending:
-            for node in pending.pop().walk():
-                found.append(node)
-                declared = self.scope.declarations.get(node.text) if isinstance(node, syntax.Name) else None
-                if isinstance(declared, syntax.Definition) and declared.name.text not in seen:
-                    seen.add(declared.name.text)
-                    pending.append(declared.value)
-        return found
-
-    @property
-    def is_dated(self) -> bool:
-        return any(isinstance(node, syntax.Date) for node in self._time_nodes(0))
-
-    @property
-    def time_unit(self) -> Unit:
-        units = (UNITS.get(node.text) for node in self._time_nodes(1) if isinstance(node, syntax.Name))
-        return DAY if self.is_dated else next((u for u in units if u and u.dimension == DURATION), DAY)
-
     def _start_date(self, span: Span) -> float:
-        start = self._time_nodes(0)[0]
+        start = self.scope.time_nodes(0)[0]
         if not isinstance(start, syntax.Date):
             raise fault("numbers-in-dated", span)
         return start.days

@@ -137,9 +137,9 @@ class Findings:
         self._found: dict[object, Diagnostic] = {}
 
     def add(self, key: str, span: Span | None, /, hint: str = "", **fields: object) -> None:
-        self._record([diagnostic(key, span, hint, **fields)])
+        self.record([diagnostic(key, span, hint, **fields)])
 
-    def _record(self, found: Sequence[Diagnostic]) -> None:
+    def record(self, found: Sequence[Diagnostic]) -> None:
         # A name is unknown once, though a later pass may say better what was needed there.
         self._found.update({each.span if each.code == "E201" else each: each for each in found})
         if any(each.code == "E108" for each in found):
@@ -153,7 +153,7 @@ class Findings:
         try:
             yield
         except EpiloomError as error:
-            self._record(error.diagnostics)
+            self.record(error.diagnostics)
 
     def _in_order(self) -> list[Diagnostic]:
         return sorted(

@@ -1,18 +1,17 @@
 """Checks that concern several statements at once, most of them on the flow graph."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations
 
 import networkx as nx
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler import limits, syntax
+from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import Findings, fault
-from epiloom.compiler.expressions import Axis, Domain, Expr, Op, Reads
+from epiloom.compiler.doubts import warn_of_doubts
+from epiloom.compiler.expressions import Axis, Domain, Op, Reads
 from epiloom.compiler.model import Branch, Flow, Model, Move, Resource
-from epiloom.compiler.overrides import apply_overrides, check_chains
-from epiloom.compiler.resolve import references
+from epiloom.compiler.overrides import apply_overrides, check_chains, names_read
 from epiloom.compiler.source import Span
 
 OUTSIDE = "outside"
@@ -81,7 +80,7 @@ def check_graph(model: Model, findings: Findings) -> Model:
     if findings.errors:
         return model
     _warn_of_empty_states(model, findings)
-    _warn_of_unused_names(model, findings)
+    warn_of_doubts(model, findings)
     return replace(model, warnings=findings.warnings)
 
 
@@ -172,26 +171,6 @@ def _stays_put(move: Move, branch: Branch) -> bool:
     return same and branch.target == move.source is not None
 
 
-def _warn_of_unused_names(model: Model, findings: Findings) -> None:
-    values = list(model.expressions())
-    values += [value for scenario in model.scenarios.values() for _, value in scenario.overrides]
-    for definition in model.definitions.values():
-        prior = definition.distribution
-        values += [definition.value, *(definition.range or ()), *(prior.arguments.values() if prior else ())]
-    used = {name for value in values for name in value.names}
-    # What stands in for a file is no part of the model when the file is there.
-    for use in model.tables:
-        if isinstance(declared := model.scope.declarations.get(use.name), syntax.Definition):
-            used |= {name.text for name in references(declared.value, model.scope, bool(declared.holds))}
-    unused = [name for name, d in model.definitions.items() if d.kind != "output" and name not in used]
-    unused += [name for name in model.resources if all(flow.needs != name for flow in model.flows.values())]
-    for name in unused:
-        written = model.scope.declarations[name]
-        # An extending spec often has no use for all that it inherits.
-        if written.span.source is model.sources[0]:
-            findings.add("unused", written.name.span, kind=written.keyword, name=name)
-
-
 def idle_axes(model: Model) -> tuple[Axis, ...]:
     """The axes whose labels never interact: nobody moves along them, and no flow reads across them."""
     crossed = set()
@@ -204,17 +183,10 @@ def idle_axes(model: Model) -> tuple[Axis, ...]:
             crossed.update(*(ex.without(flow.axes, value.axes) for value in (flow.value, *flow.limits)))
         if flow.needs is not None:
             crossed.update(ex.without(flow.axes, model.resources[flow.needs].capacity.axes))
-        for node in _nodes(flow.expressions(), {name: d.value for name, d in model.definitions.items()}):
+        read = names_read(flow.expressions(), lambda name: [model.definitions[name].value])
+        values = [*flow.expressions(), *(model.definitions[name].value for name in read)]
+        for node in (node for value in values for node in value.walk()):
             if node.args and node.reads & Reads.PEOPLE and node.op in (Op.SUM, Op.LOOK_UP, Op.INDEX):
                 crossed.update(ex.without(node.args[0].axes, node.axes))
     used = ex.union(*(state.axes for state in model.states.values()))
     return tuple(axis for axis in used if axis.size > 1 and axis not in {each.base for each in crossed})
-
-
-def _nodes(values: Iterator[Expr], definitions: Mapping[str, Expr]) -> Iterator[Expr]:
-    pending, seen = list(values), set[str]()
-    while pending:
-        value = pending.pop()
-        yield from value.walk()
-        pending += [definitions[name] for name in value.names if name not in seen]
-        seen.update(value.names)

@@ -20,6 +20,7 @@ from epiloom.compiler.spec_files import find_spec
 from epiloom.compiler.syntax_errors import FORMS
 
 Statements = dict[Hashable, syntax.Statement]
+_NAMESPACES = ("name", "scenario", "phase")
 
 
 @dataclass(frozen=True)
@@ -27,22 +28,27 @@ class Spec:
     statements: tuple[syntax.Statement, ...]
     #: The spec itself, then those that it extends.
     sources: tuple[Source, ...]
-    #: The strata as each file knew them.
-    strata_seen: Mapping[Source, Mapping[str, syntax.Strata]]
+    #: The statements as each file knew them, before any spec extended it.
+    known_to: Mapping[Source, tuple[syntax.Statement, ...]]
 
 
 def inherit(source: Source, findings: Findings) -> Spec:
     files = _ancestry(source, findings)
     merged: Statements = {}
-    strata_seen = {}
+    known_to = {}
     for file, statements in reversed(files.items()):
-        for drop in statements:
-            for name in drop.names if isinstance(drop, syntax.Drop) else ():
-                with findings.recover():
-                    merged = _dropped(merged, name)
+        dropped = [name for drop in statements if isinstance(drop, syntax.Drop) for name in drop.names]
+        for name in dropped:
+            with findings.recover():
+                merged = _dropped(merged, name)
         merged = _merged(merged, statements, findings)
-        strata_seen[file] = {s.name.text: s for s in merged.values() if isinstance(s, syntax.Strata)}
-    return Spec(tuple(merged.values()), tuple(files), strata_seen)
+        known_to[file] = tuple(merged.values())
+        for name in dropped:
+            # A flow and a scenario, say, may share a name, and one `drop` takes only the first.
+            left = (merged.get((namespace, name.text)) for namespace in _NAMESPACES)
+            if other := next((each for each in left if each and each.span.source is not file), None):
+                findings.add("dropped-in-part", name.span, name=name.text, kind=other.keyword)
+    return Spec(tuple(merged.values()), tuple(files), known_to)
 
 
 def _ancestry(source: Source, findings: Findings) -> dict[Source, tuple[syntax.Statement, ...]]:
@@ -97,7 +103,7 @@ def _key(statement: syntax.Statement) -> Hashable:
 
 
 def _dropped(inherited: Statements, name: syntax.Name) -> Statements:
-    for namespace in ("name", "scenario", "phase"):
+    for namespace in _NAMESPACES:
         if (namespace, name.text) in inherited:
             return {
                 key: statement
@@ -134,6 +140,11 @@ def _merged(
             replaced = inherited.get(key)
             usual = replaced.phase if isinstance(replaced, syntax.Flow) else phases[-1] if phases else ""
             statement = replace(statement, phase=named_phase or usual)
+        elif isinstance(statement, syntax.Discount) and isinstance(
+            old := inherited.get(key), syntax.Discount
+        ):
+            for lost in {rate.name.text for rate in old.rates} - {rate.name.text for rate in statement.rates}:
+                findings.add("inherited-discount", statement.span, what=lost)
         merged[key] = own[key] = statement
     return merged
 

@@ -79,6 +79,10 @@ class Definition(Declared):
     def axes(self) -> Axes:
         return self.value.axes
 
+    def clauses(self) -> list[Expr]:
+        """The bounds of its range, and the arguments of its distribution."""
+        return [*(self.range or ()), *(self.distribution.arguments.values() if self.distribution else ())]
+
 
 @dataclass(frozen=True, eq=False)
 class Init:

@@ -42,6 +42,16 @@ def apply_overrides(
     return values
 
 
+def names_read(roots: Iterable[Expr], values_of: Callable[[str], Iterable[Expr]]) -> set[str]:
+    """The definitions that these expressions read, however indirectly."""
+    found, pending = set(), [name for value in roots for name in value.names]
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += [used for value in values_of(name) for used in value.names]
+    return found
+
+
 def check_chains(roots: Iterable[Expr], values: Values) -> None:
     """How deep expressions go once each name is replaced by its definition. There must be no circle."""
     roots = list(roots)
@@ -98,6 +108,6 @@ def check_setting(model: Model, name: str, text: str) -> Expr:
     found = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())
     if is_plain and found == PURE and value.sort == "number":
-        return ex.apply(Op.MULTIPLY, value, ex.number(plain_scale(param, written.span)), span=written.span)
+        return (value * ex.number(plain_scale(param, written.span))).at(written.span)
     units.check_override(name, value)
     return value

@@ -1,14 +1,15 @@
 """What each name in a spec stands for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from epiloom.compiler import limits, syntax
 from epiloom.compiler.diagnostics import EpiloomError, already_reported, fault, listing, suggestion
-from epiloom.compiler.dimensions import MONEY, UNITS, Unit
+from epiloom.compiler.dimensions import DAY, DURATION, MONEY, UNITS, Unit
 from epiloom.compiler.expressions import Axis
 from epiloom.compiler.inherit import Spec
+from epiloom.compiler.source import Source
 from epiloom.compiler.syntax_errors import FORMS
 from epiloom.compiler.tables import TableReader
 
@@ -52,6 +53,47 @@ class Scope:
     def setting(self, keyword: str) -> syntax.Setting | None:
         found = (s for s in self.spec.statements if isinstance(s, syntax.Setting) and s.keyword == keyword)
         return next(found, None)
+
+    def as_known_to(self, source: Source) -> "Scope":
+        """With the statements that one file of the spec knew. Its axes are still those of the whole."""
+        statements = self.spec.known_to.get(source)
+        if statements is None or source is self.spec.sources[0]:
+            return self
+        declarations = {
+            s.name.text: s
+            for s in statements
+            if isinstance(s, syntax.Declaration) and not isinstance(s, syntax.Scenario | syntax.Phase)
+        }
+        return replace(self, spec=replace(self.spec, statements=statements), declarations=declarations)
+
+    def time_nodes(self, side: int) -> list[syntax.Node]:
+        """What one end of the `time` statement is written with, through any params."""
+        setting, found, seen = self.setting("time"), [], set()
+        pending = [setting.parts[side]] if setting else []
+        while pending:
+            for node in pending.pop().walk():
+                found.append(node)
+                declared = self.declarations.get(node.text) if isinstance(node, syntax.Name) else None
+                if isinstance(declared, syntax.Definition) and declared.name.text not in seen:
+                    seen.add(declared.name.text)
+                    pending.append(declared.value)
+        return found
+
+    @property
+    def is_dated(self) -> bool:
+        return any(isinstance(node, syntax.Date) for node in self.time_nodes(0))
+
+    @property
+    def time_unit(self) -> Unit:
+        units = (UNITS.get(node.text) for node in self.time_nodes(1) if isinstance(node, syntax.Name))
+        return DAY if self.is_dated else next((u for u in units if u and u.dimension == DURATION), DAY)
+
+    @property
+    def time_count(self) -> str:
+        """What the numbers in a table's time column count, in words."""
+        return (
+            f"days since {self.time_nodes(0)[0].span.brief()}" if self.is_dated else f"{self.time_unit.word}s"
+        )
 
     def may_have(self, keyword: str) -> bool:
         """Whether the spec has such a statement, or one that did not parse and may have been meant as one."""

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cache, partial
+from itertools import chain
 from numbers import Integral, Real
 from typing import Any
 
 from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault, listing, suggestion
-from epiloom.compiler.expressions import Expr
+from epiloom.compiler.doubts import doubts_of_setting
+from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
 from epiloom.compiler.model import ENGINES, Definition, Model, Observation
+from epiloom.compiler.overrides import names_read
 from epiloom.runtime.execution import Settings
 from epiloom.runtime.params import param_values
 from epiloom.runtime.simulation import Request, available_threads
@@ -97,15 +101,36 @@ def stand_ins(model: Model, params: Mapping[str, Expr] | None = None) -> dict[st
     return found
 
 
+def _holds(model: Model, scenario: str) -> set[str]:
+    """The params to which a scenario gives a value that owes nothing to the spec's own."""
+    return {name for name, value in model.scenarios[scenario].overrides if name not in value.names}
+
+
+def _read_in(model: Model, request: Request, scenario: str) -> set[str]:
+    """The definitions that bear on a scenario's results, or on an analysis of them."""
+    overrides, held = model.scenarios[scenario].overrides, _holds(model, scenario)
+
+    def values_of(name: str) -> list[Expr]:
+        definition = model.definitions[name]
+        own = [] if name in held else [request.params.get(name, definition.value)]
+        # A setting that names its own param builds on the spec's value.
+        own += [definition.value] if own and name in own[0].names else []
+        return [*own, *definition.clauses(), *(value for key, value in overrides if key == name)]
+
+    kept = (Expr(Op.NAME, data=name) for name in {*model.outputs, *request.keep} if name in model.definitions)
+    return names_read([*model.expressions(), *kept], values_of)
+
+
 def remarks(model: Model, request: Request) -> list[Diagnostic]:
     found = []
-    for name in request.params:
-        overrides = (
-            [value for key, value in model.scenarios[each].overrides if key == name]
-            for each in request.scenarios
-        )
-        if all(any(name not in value.names for value in values) for values in overrides):
+    read_in = cache(partial(_read_in, model, request))
+    for name, value in request.params.items():
+        free = (scenario for scenario in request.scenarios if name not in _holds(model, scenario))
+        if (first := next(free, None)) is None:
             found.append(diagnostic("setting-overridden", None, name=name))
+        elif not any(name in read_in(scenario) for scenario in chain([first], free)):
+            found.append(diagnostic("setting-unread", None, name=name))
+        found += doubts_of_setting(model.definitions[name], value)
     by_reason: dict[str, list[str]] = {}
     for name, reason in stand_ins(model, request.params).items():
         by_reason.setdefault(reason, []).append(name)
