@@ -88,11 +88,12 @@ def fit(
             raise _why_impossible(target, target.tally.proposals) from None
         tell("Predicting the data")
         groups = groups_of(target, np.array(state.chain), seed)
-    shortfall, tally = _shortfall(groups["convergence"]), state.tally
+    shortfall, tally, rival = _shortfall(groups["convergence"]), state.tally, ""
     if shortfall:
         warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall))
-    elif (rival := rival_mode(state)) is not None:
-        warn(diagnostic("fit-rival", None, place=_described(space, rival)))
+    elif (peak := rival_mode(state)) is not None:
+        rival = _described(space, peak)
+        warn(diagnostic("fit-rival", None, place=rival))
     if tally.faults:
         first = _fault_at(target, np.array([tally.first_fault]))
         span, message = (
@@ -103,6 +104,7 @@ def fit(
         "scenario": request.scenarios[0],
         "stand_ins": json.dumps(stand_ins(programs.model, request.params)),
         "converged": int(not shortfall),
+        "rival_mode": rival,
         "walkers": walkers,
         "starts": starts,
         "warm_up_steps": state.warm_up_steps,
@@ -137,7 +139,7 @@ def _space(likelihood: Likelihood) -> Space:
     ]:
         for name in {declared.name, *(axis.name for axis in axes)}.intersection(LEADING):
             raise fault("fit-name", declared.span, name=name)
-    space = Space(spec, apply_overrides(spec, request.params.items()), names)
+    space = Space(spec, apply_overrides(spec, request.params.items()), scenario.name, names)
     if not space.size:
         raise fault("fit-all-held", None)
     seen = space.mask(read)

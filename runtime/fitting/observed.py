@@ -1,12 +1,14 @@
 """Lays an observation's rows on a run's clock, and checks its values."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault
+from epiloom.compiler.dimensions import Unit
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.model import Observation
 from epiloom.runtime.fitting.families import FAMILIES
@@ -69,7 +71,7 @@ def lay_out(
         notes.append(diagnostic("observed-moved", span, count=moved, file=file))
     order = (0, *(1 + observation.axes.index(axis) for axis in ex.union(observation.axes)))
     values, file_rows = data.values[inside].transpose(order), data.rows[inside].transpose(order)
-    observed = Observed(observation, times[inside], begins, ends, values, file_rows, tuple(notes))
+    observed = Observed(observation, times[inside], begins, ends, values, file_rows, ())
 
     known, family = ~np.isnan(values), observation.likelihood.family
     if not known.any():
@@ -79,4 +81,24 @@ def lay_out(
         raise fault("observed-count", span, "", family=family, **observed.describe(tuple(wrong[0])))
     if spans and len(empty := [at for at in np.argwhere(known) if begins[at[0]] == ends[at[0]]]):
         raise fault("observed-within-step", span, "", **observed.describe(tuple(empty[0])))
-    return observed
+    if spans and covering is None:
+        notes += _doubtful_spans(observed, report if inside[0] else None, np.diff(times), timeline.unit)
+    return replace(observed, notes=tuple(notes))
+
+
+def _doubtful_spans(observed: Observed, first: float | None, gaps: Array, unit: Unit) -> Iterator[Diagnostic]:
+    """Without `covering`, a week's count may be set against a day of the model. `first` is the first row's span."""
+
+    def spelt(days: float) -> str:
+        return f"{days / unit.scale:.4g} {unit.word}{'' if days == unit.scale else 's'}"
+
+    known, span = ~np.isnan(observed.values), observed.observation.span
+    # Months differ in length by a tenth.
+    if first and len(gaps) and known[0].any() and not 0.9 * gaps.min() <= first <= 1.1 * gaps.max():
+        place = observed.describe((0, *np.argwhere(known[0])[0]))
+        yield diagnostic("observed-first-span", span, "", counts=spelt(first), next=spelt(gaps[0]), **place)
+    after_blanks = ~(known[1:] & known[:-1]).any(axis=0) & (known.sum(axis=0) >= 3)
+    for cell in np.argwhere(after_blanks)[:1]:
+        row = np.flatnonzero(known[(slice(None), *cell)])[1]
+        counts = spelt(observed.ends[row] - observed.begins[row])
+        yield diagnostic("observed-after-blanks", span, "", counts=counts, **observed.describe((row, *cell)))

@@ -1,8 +1,10 @@
 """A fit's result, its file, and joint draws from it for any spec with the same params."""
 
 import itertools
+import json
 import os
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,15 +14,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloom.compiler.diagnostics import diagnostic, fault, listing
+from epiloom.compiler.diagnostics import EpiloomWarning, diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
+from epiloom.compiler.expressions import Expr, Op, choose
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import plain_scale
+from epiloom.compiler.overrides import apply_overrides, plain_scale
 from epiloom.runtime import saving
+from epiloom.runtime.cases import variant
 from epiloom.runtime.destination import PathLike, check_destination
-from epiloom.runtime.faults import warn
-from epiloom.runtime.params import cell_names
+from epiloom.runtime.params import cell_names, given
 from epiloom.runtime.requests import whole
 
 FORMAT = 1
@@ -128,44 +131,85 @@ def read_fit(source: "PathLike | Fit") -> Fit:
         raise fault("posterior-unreadable", None, path=source, reason=reason) from None
 
 
-def draws_for(spec: Model, source: "PathLike | Fit", count: int, seed: int = 0) -> pd.DataFrame:
+def draws_for(
+    spec: Model, source: "PathLike | Fit", count: int, seed: int = 0, settings: Container[str] = ()
+) -> pd.DataFrame:
     """`count` joint draws, one run a row, for use as `params` of `spec`.
 
     Params and labels are matched by name, and values are in the units that `spec` declares. A larger `count`
-    with the same seed begins with the same draws.
+    with the same seed begins with the same draws. `settings` names the params that the caller sets.
     """
+    columns: dict[str, Any] = {}
+    for name, drawn in _drawn(spec, source, count, seed, settings).items():
+        param = spec.definitions[name]
+        for cell, values in drawn.items():
+            columns[cell] = as_dates(values) if param.dimension == DATE else values / plain_scale(param)
+    return pd.DataFrame(columns)
+
+
+def with_draws(
+    spec: Model, settings: Mapping[str, Expr], source: "PathLike | Fit", count: int, seed: int
+) -> dict[str, Expr]:
+    """The caller's `settings`, and the draws of `draws_for` in every fitted cell that those leave alone."""
+    params = {}
+    for name, drawn in _drawn(spec, source, count, seed, settings).items():
+        param = spec.definitions[name]
+        names, shape = cell_names(param), [axis.size for axis in param.by]
+        numbers = np.column_stack([drawn.get(cell, np.zeros(count)) for cell in names])
+        value = given(param, numbers.reshape(count, *shape))
+        if len(drawn) < len(names):
+            is_drawn = given(param, np.reshape([cell in drawn for cell in names], (1, *shape)))
+            value = choose(is_drawn, value, param.value).at(value.span)
+        setting = settings.get(name)
+        if setting is not None and setting.op is Op.IF and setting.args[2] is param.value:
+            setting = setting.with_args([*setting.args[:2], value])
+        params[name] = value if setting is None else setting
+    return {**settings, **params}
+
+
+def _drawn(
+    spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]
+) -> dict[str, dict[str, Array]]:
+    """By param and cell, in days, people and money. It says all that the user should know of them."""
     fit, count = read_fit(source), whole("draws", count, 1)
     posterior = fit.groups["posterior"]
     found = posterior.sizes["chain"] * posterior.sizes["draw"]
     # A stream of its own, so that it is independent of whatever else is drawn with this seed.
     random = np.random.default_rng([whole("seed", seed, 0), *b"posterior"])
     chosen = np.resize(random.permutation(found), count)
-    columns: dict[str, Any] = {}
+    drawn: dict[str, dict[str, Array]] = {}
     surplus, lacking, params = list[str](), list[str](), spec.params
     for variable in posterior.values():
         param = params.get(str(variable.name))
         if param is None:
             surplus.append(str(variable.name))
             continue
-        matched = _matched(spec, param, variable)
+        matched, size = _matched(spec, param, variable), variable.attrs["unit_size"]
         surplus += [name for name, cell in cells(variable) if not _is_in(param, cell)]
         lacking += [name for name in cell_names(param) if name not in matched]
-        for name, values in matched.items():
-            if param.dimension == DATE:
-                columns[name] = as_dates(values[chosen])
-            else:
-                columns[name] = values[chosen] * (variable.attrs["unit_size"] / plain_scale(param))
-    if not columns:
+        if matched:
+            drawn[param.name] = {name: values[chosen] * size for name, values in matched.items()}
+    if not drawn:
         raise fault("posterior-unrelated", None, names=listing(surplus))
+    values = apply_overrides(spec, ())
+    flattened = sorted(
+        name for name in variant("", values, values).changing & {*drawn} if name not in settings
+    )
+    unset = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
+    rival = fit.about.get("rival_mode")
     for applies, remark in (
         (not fit.converged, diagnostic("posterior-unconverged", None)),
+        (rival, diagnostic("posterior-rival", None, place=rival)),
+        (unset, diagnostic("posterior-settings", None, names=listing(unset))),
+        (flattened, diagnostic("posterior-changing", None, names=listing(flattened))),
         (surplus, diagnostic("posterior-surplus", None, names=listing(surplus))),
         (lacking, diagnostic("posterior-labels", None, cells=listing(lacking))),
         (count > found, diagnostic("posterior-repeats", None, count=count, found=found)),
     ):
         if applies:
-            warn(remark)
-    return pd.DataFrame(columns)
+            # `warnings.warn` shows a text once in a session, and the next use may be of another fit.
+            warnings.warn_explicit(EpiloomWarning(remark), EpiloomWarning, __name__, 0)
+    return drawn
 
 
 def _is_in(param: Definition, cell: xr.DataArray) -> bool:

@@ -11,13 +11,14 @@ from epiloom.compiler.diagnostics import EpiloomError, fault, listing
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Expr
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import Values
+from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime.fitting.likelihood import reach
 from epiloom.runtime.params import given
 from epiloom.runtime.priors import Prior
 
 #: Each param's values in days, people and money: by point, and then by its axes as declared.
 Numbers = dict[str, Array]
+_TYPICAL = np.array([0.25, 0.5, 0.75])
 
 
 def _bounded(z: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -38,8 +39,9 @@ def _unbounded(x: Array, low: Array, high: Array) -> Array:
 class Space:
     """A point has a coordinate for each cell whose prior has any spread. A prior may read other estimated params."""
 
-    def __init__(self, spec: Model, values: Values, names: Sequence[str]) -> None:
-        self.values = values
+    def __init__(self, spec: Model, values: Values, scenario: str, names: Sequence[str]) -> None:
+        """`values` are those before the scenario's overrides, which a prior follows as it does in a PSA."""
+        self._spec, self._base, self._overrides = spec, values, spec.scenarios[scenario].overrides
         self.params = {name: spec.definitions[name] for name in names}
         #: The estimated params that each one's prior reads.
         self.parents = {name: self._parents(param) for name, param in self.params.items()}
@@ -48,28 +50,41 @@ class Space:
         except graphlib.CycleError as error:
             circle = error.args[1][1:]
             raise fault("fit-circle", self.params[circle[0]].span, names=listing(circle)) from None
-        self._priors = {name: self._prior(name, {}) for name in names}
-        self.free = {name: ~prior.fixed[0] for name, prior in self._priors.items()}
+        self._priors = self._typical_priors()
+        self.free = {name: ~self._priors[name].fixed.all(axis=0) for name in names}
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
         self.columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
         self.size: int = ends[-1]
-        finite = (np.isfinite(prior.support).sum(axis=0)[~prior.fixed] for prior in self._priors.values())
+        finite = (
+            np.isfinite(self._priors[name].support).sum(axis=0).min(axis=0)[self.free[name]] for name in names
+        )
         #: How many bounds each coordinate's param has.
         self.bounds = np.concatenate([np.zeros(0, np.int64), *finite])
+
+    def _typical_priors(self) -> dict[str, Prior]:
+        """Each at a few quantiles of its parents, whose own values, such as 0, may leave it no spread."""
+        priors, numbers = {}, Numbers()
+        for name in self.order:
+            prior = priors[name] = self._prior(name, numbers)
+            numbers[name] = prior.ppf(_TYPICAL.reshape(-1, *[1] * (len(prior.shape) - 1)))
+        return priors
+
+    def _values(self, param: Definition, numbers: Numbers) -> Values:
+        """What a param's prior reads. In it, the param's own name means its declared value."""
+        values = apply_overrides(self._spec, self._overrides, {**self._base, **self.given(numbers)})
+        return values | {param.name: param.value}
 
     def _parents(self, param: Definition) -> list[str]:
         assert param.distribution is not None
         read = (
             name for value in (param.value, *param.distribution.arguments.values()) for name in value.names
         )
-        found = reach(self.values, read)
+        found = reach(self._values(param, {}), read)
         return [name for name in self.params if name in found and name != param.name]
 
     def _declared(self, param: Definition, value: Expr, numbers: Numbers) -> Array:
         parents = {name: numbers[name] for name in self.parents[param.name] if name in numbers}
-        array = aligned(Evaluator({**self.values, **self.given(parents)})(value), value.axes, param.axes)[
-            :, 0
-        ]
+        array = aligned(Evaluator(self._values(param, parents))(value), value.axes, param.axes)[:, 0]
         array = array.transpose(0, *(1 + param.axes.index(axis) for axis in param.by))
         return np.broadcast_to(array, (len(array), *(axis.size for axis in param.by)))
 

@@ -73,6 +73,23 @@ def test_a_prior_may_read_another_estimated_param(with_tables):
     assert_follows(fit, "x", Product)
 
 
+def test_a_prior_has_spread_though_its_parent_starts_at_zero(with_tables):
+    # The data say nothing, so x is again the product of two uniforms, whose mean is 1 / 4 and sd 0.22.
+    text = IDLE + (
+        "param top = 0 ~ uniform(low = 0, high = 1)\nparam x = 0 ~ uniform(low = 0, high = top)\n"
+        'observe seen ~ normal(mean = 0 * x, sd = 1) from read("n.csv")\nestimate x, top\n'
+    )
+    fit = with_tables(text, n=TABLE).fit(starts=1, steps=50)
+    assert abs(fit.draws.x.mean() - 0.25) < 4 * 0.22 / np.sqrt(fit.summary.ess_bulk["x"])
+
+
+def test_a_prior_follows_the_scenario(with_tables):
+    text = LEVEL.replace("sd = 2", "mean = centre, sd = 0.5") + "param centre = 0\nscenario s: centre = 9\n"
+    fit = with_tables(text, n=TABLE).fit(starts=1, steps=50)
+    # The prior and the data's mean of 5 each have a precision of 4.
+    assert abs(fit.draws.x.mean() - 7) < 4 / np.sqrt(8 * fit.summary.ess_bulk["x"])
+
+
 def test_two_modes_are_both_drawn_in_proportion(with_tables):
     text = IDLE + (
         "param x = 2 ~ normal(mean = 1, sd = 2)\n"

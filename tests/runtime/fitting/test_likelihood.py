@@ -1,5 +1,7 @@
 """Log-likelihoods against scipy's densities, on a model with a closed form: people leave A at a constant rate."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -141,6 +143,23 @@ def test_bad_input_gets_a_located_error(with_tables, text, table, line, message)
     with pytest.raises(epiloom.EpiloomError, match=message) as raised:
         with_tables(text, seen=table).log_likelihood()
     assert raised.value.diagnostics[0].span.line == line
+
+
+@pytest.mark.parametrize(
+    ("clause", "rows", "says"),
+    [
+        ("", "7,1,1\n14,1,1\n", "row 2 of `seen.csv` is set against 1 day of `new`.* is 7 days later"),
+        ("", "1,1,\n2,,1\n8,1,\n9,,1\n15,1,\n16,,1\n", "for age = young.*: 1 day for row 5"),
+        ("", "0,,\n7,1,1\n14,1,1\n", None),
+        ("", "1,1,1\n2,,1\n3,1,1\n4,1,1\n", None),
+        ("covering 1 week", "0,1,1\n7,1,1\n", None),
+    ],
+)
+def test_a_week_of_data_set_against_a_day_is_remarked_on(with_tables, recwarn, clause, rows, says):
+    text = observe("poisson(mean = share * new(leave))", clause)
+    with_tables(text, seen="day,old,young\n" + rows).log_likelihood()
+    said = [str(each.message) for each in recwarn if "W765" in str(each.message)]
+    assert [bool(re.search(says, each)) for each in said] == [True] * bool(says)
 
 
 def test_a_series_must_cover_the_rows_that_read_it(with_tables):

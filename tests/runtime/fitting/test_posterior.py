@@ -9,8 +9,10 @@ import pytest
 import xarray as xr
 
 import epiloom
+from epiloom.compiler.evaluate import Evaluator
 from epiloom.runtime.fitting.plots import fit_figures
-from epiloom.runtime.fitting.posterior import draws_for, read_fit
+from epiloom.runtime.fitting.posterior import Fit, draws_for, read_fit, with_draws
+from epiloom.runtime.params import param_values
 
 pytest.importorskip("emcee")
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
@@ -64,6 +66,45 @@ def test_draws_are_joint_and_follow_the_other_specs_units_and_labels(saved):
     assert list(draws) == ["stay[old]", "stay[young]"] and len(draws) == 50
     assert set(map(tuple, draws.to_numpy())) <= pairs
     assert draws_for(spec, fit, 20, 1).equals(draws[:20]) and not draws_for(spec, fit, 50, 2).equals(draws)
+
+
+def test_every_use_of_an_unconverged_fit_warns(saved):
+    spec = other("param noise = 1")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
+        for _ in range(3):
+            draws_for(spec, saved[0], 5)
+    assert sum("W760" in str(each.message) for each in caught) == 3
+
+
+def test_setting_one_cell_leaves_the_others_their_draws_whatever_the_unit(saved):
+    spec = other("strata age = young, old\nparam stay by age = 2 days\nparam noise = 1")
+    settings = param_values(spec, {"stay[young]": 4, "noise": 9}, 1)[0]
+    params = with_draws(spec, settings, saved[1], 160, 0)
+    young, old = Evaluator({})(params["stay"])[:, 0].T
+    fitted = np.sort(7 * saved[0].draws["stay[old]"])
+    assert (
+        (young == 4).all() and np.array_equal(np.sort(old), fitted) and params["noise"] is settings["noise"]
+    )
+    # No plain number has a unit here.
+    spec = other("strata age = young, old\nparam stay by age = 2 weeks + 3 days")
+    old = Evaluator({})(with_draws(spec, {}, saved[1], 160, 0)["stay"])[:, 0, 1]
+    assert np.array_equal(np.sort(old), fitted)
+
+
+@pytest.mark.parametrize(
+    ("about", "noise", "says"),
+    [
+        ({"rival_mode": "noise = 40"}, "1", "W764.*fit about as well: noise = 40"),
+        ({"params_set": '{"share": "0.2"}'}, "1", "made with `share` set"),
+        ({}, "steps(0 days: 1, 5 days: 2)", "lets `noise` change in time"),
+    ],
+)
+def test_a_later_use_is_told_what_the_draws_leave_out(saved, tmp_path, about, noise, says):
+    Fit(saved[0].groups, {**saved[0].about, **about}).save(tmp_path / "fit.nc")
+    spec = other(f"time 0 to 9 days\nparam share = 1\nparam noise = {noise}")
+    with pytest.warns(epiloom.EpiloomWarning, match=says):
+        draws_for(spec, tmp_path / "fit.nc", 5)
 
 
 @pytest.mark.parametrize(
