@@ -104,6 +104,8 @@ def check_setting(model: Model, name: str, text: str) -> Expr:
     with findings.recover():
         value = definitions.override(syntax.Name(written.span, name), written)
     findings.raise_errors()
+    if value.reads and model.timeline is None:
+        raise fault("needs-time", value.span, what="a value that changes in time")
     units = Units(model)
     found = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())

@@ -20,11 +20,17 @@ from epiloom.compiler.source import Source, Span
 from epiloom.compiler.syntax_errors import FORMS, explain_syntax_error
 
 _TERMINALS = {"word": "NAME", "number": "NUMBER", "date": "DATE", "string": "STRING"}
+#: Word processors break a line with these. A code editor does not, so they cannot count as line ends.
+_FALSE_LINE_END = re.compile(rf"[\v\f\x85\u2028\u2029]({'|'.join(FORMS)}) ")
 EPOCH = datetime.date(1970, 1, 1)
 
 
 def parse(source: Source, findings: Findings) -> tuple[syntax.Statement, ...]:
     limits.SPEC_BYTES.check(len(source.text), Span(source, 0, 0))
+    if hidden := _FALSE_LINE_END.search(source.text):
+        # After a comment, the statement would be lost in silence.
+        span = Span(source, hidden.start(), hidden.start() + 1)
+        findings.add("false-line-end", span, point=ord(hidden[0][0]), keyword=hidden[1])
     statements = []
     written = list(sentences(source))
     if written:

@@ -64,7 +64,9 @@ def _encoding(raw: bytes) -> str:
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    # A spec starts with a keyword, a space or `#`, so a zero byte there marks UTF-16.
+    # A spec starts with a keyword, a space or `#`, so a zero byte there marks UTF-16, and three mark UTF-32.
+    if raw[:4].count(0) == 3:
+        return "utf-32-be" if raw[0] == 0 else "utf-32-le"
     if len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"

@@ -167,7 +167,7 @@ class Formulas:
                 return self.of(args[0], at)
             case Op.READ:
                 self.used.add("data")
-                file = re.search(r'["“](.*?)["”]', value.span.text if value.span else "")
+                file = re.search(r'["“”](.*?)["”]', value.span.text if value.span else "")
                 arguments = [tex.words(file[1] if file else ""), *[atom("t")] * bool(value.reads)]
                 return tex.scripted(function("data", *arguments), (at[axis] for axis in value.axes))
             case Op.INDEX:

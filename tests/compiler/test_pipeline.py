@@ -60,3 +60,19 @@ def test_an_observation_may_be_a_stand_in(clause, reason):
     Path("cases.csv").write_text("day,n\n1,4\n")
     text = f'time 0 to 9 days\noutput x = 5\nobserve y ~ poisson(mean = x) from read("cases.csv") {clause}'
     assert epiloom.loads(text).spec.observations["y"].stand_in == reason
+
+
+@pytest.mark.parametrize("end", "\v\f\x85\u2028\u2029")
+def test_a_statement_is_not_lost_behind_a_word_processors_line_break(end):
+    with pytest.raises(epiloom.SpecError, match=f"U\\+{ord(end):04X} may look like a line end"):
+        epiloom.loads(f"currency USD\ncost a: 1 USD  # first{end}cost b: 2 USD\n")
+
+
+@pytest.mark.parametrize("quotes", ['""', "“”", "””", '“"', '"”'])
+def test_any_pair_of_double_quotes_encloses_text(quotes):
+    assert epiloom.loads(f"model {quotes[0]}A # b{quotes[1]}\noutput x = 1").title == "A # b"
+
+
+def test_a_setting_cannot_change_in_time_where_there_is_none():
+    with pytest.raises(epiloom.SpecError, match="needs a `time` statement"):
+        epiloom.loads("param p = 1\noutput x = p").run(params={"p": "steps(0 days: 1, 5 days: 2)"})

@@ -34,6 +34,8 @@ def write(name, text):
         ("\ufeff", "utf-16-be"),
         ("", "utf-16-le"),
         ("\ufeff", "utf-32-be"),
+        ("", "utf-32-be"),
+        ("", "utf-32-le"),
     ],
 )
 def test_fmt_keeps_the_encoding_and_line_ends(mark, codec, end):
