@@ -1,6 +1,7 @@
 """Arrays of results as a labelled dataset, with units and a record of where they came from."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from importlib import metadata
@@ -8,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloom.compiler.dimensions import DATE, DAY
-from epiloom.compiler.expressions import Op
+from epiloom.compiler.dimensions import DATE, DAY, PURE
+from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.lowering.program import Result
 from epiloom.compiler.model import Model
+from epiloom.compiler.units import Units
 from epiloom.runtime.simulation import Piece, Simulation
 
 if TYPE_CHECKING:
@@ -32,12 +34,39 @@ def units_of(result: Result, model: Model) -> tuple[str, float]:
     )
 
 
-def is_additive(result: Result) -> bool:
-    """Whether the sum over its strata means something. That of shares, of rates or of peaks does not."""
+def is_additive(result: Result, model: Model | None = None) -> bool:
+    """Whether the sum over its strata means something. That of shares, of rates or of peaks does not.
+
+    With the `model`, a ratio is known for one though it has the unit of a count, as cases per `100_000 people` have.
+    """
     if result.kind != "output" or result.dimension is None:
         return True
     counts = (result.dimension.people, result.dimension.money) in ((1, 0), (0, 1))
-    return counts and not any(node.op is Op.PEAK for node in result.value.walk())
+    if not counts or any(node.op is Op.PEAK for node in result.value.walk()):
+        return False
+    return not (model and result.name in model.definitions and _is_ratio(model, result.name))
+
+
+def _is_ratio(model: Model, name: str) -> bool:
+    """Whether it is divided by as many amounts of a stratum's people or money as it is multiplied by."""
+    # The power of each factor, so that a name that is read twice is not followed twice.
+    powers, pending = Counter[Expr](), Counter({model.definitions[name].value: 1})
+    while pending:
+        level, pending = pending, Counter()
+        for part, power in ((part, power) for part, power in level.items() if part.axes):
+            if part.op is Op.NAME:
+                pending[model.definitions[part.data].value] += power
+            elif part.op in (Op.MULTIPLY, Op.DIVIDE):
+                pending[part.args[0]] += power
+                pending[part.args[1]] += power if part.op is Op.MULTIPLY else -power
+            else:
+                powers[part] += power
+    if min(powers.values(), default=0) >= 0:
+        return False
+    units = Units(model)
+    dimensions = ((units.of(part) or PURE, power) for part, power in powers.items())
+    amounts = [power for dimension, power in dimensions if dimension.people > 0 or dimension.money > 0]
+    return bool(amounts) and sum(amounts) <= 0
 
 
 def provenance(simulation: Simulation) -> dict[str, Any]:
@@ -109,7 +138,7 @@ def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = N
         if result.dimension == DATE:
             values = values - grid.start
         attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}
-        attributes["additive"] = int(is_additive(result))
+        attributes["additive"] = int(is_additive(result, model))
         dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
         variables[result.name] = xr.Variable(
             dimensions, values if scale == 1 else values / scale, attributes, fastpath=True
