@@ -10,6 +10,7 @@ from typing import Literal
 
 from epiloom.compiler import syntax
 from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.graph import may_hold
 from epiloom.compiler.model import Flow, Model
 
 _WRAP, _LONGEST, _FEW_STATES = 26, 44, 6
@@ -69,7 +70,7 @@ def chart(model: Model) -> Chart:
         start = written
         while start.copies:
             start = _written(model, start.source.name.text)
-        for name, kind, lines in _ends(flow, written):
+        for name, kind, lines in _ends(model, flow, written):
             source = box(start.source.name.text, f"to {name}")
             target = box(name, f"from {source.name}")
             holder: Box | Arrow = source
@@ -116,17 +117,24 @@ def _group_box(model: Model, name: str) -> Box:
 
 
 def _ends(
-    flow: Flow, written: syntax.Flow
+    model: Model, flow: Flow, written: syntax.Flow
 ) -> Iterator[tuple[str, Literal["move", "copy", "overflow"], list[Line]]]:
     """Each name that a flow leads to, with what its arrow says."""
     targets: dict[str, list[syntax.Cells]] = {}
     for branch in written.branches:
         targets.setdefault(branch.target.name.text, []).append(branch.target)
+    resource = model.resources.get(flow.needs or "")
+    needing = {
+        each.target.name.text
+        for move in flow.moves
+        for each, branch in zip(written.branches, move.branches, strict=True)
+        if resource and may_hold(resource, branch)
+    }
     title = Line(_short(flow.name), "flow")
     for name, cells in targets.items():
         notes = [f"copy of {written.source.name.text}"] if written.copies else []
         notes += _changes(written.source, cells)
-        notes += [f"needs {flow.needs}"] if flow.needs else []
+        notes += [f"needs {flow.needs}"] if name in needing else []
         yield name, "copy" if written.copies else "move", [title, *_details(notes)]
     for clause in written.clauses:
         if isinstance(clause, syntax.Needs) and clause.fallback:

@@ -4,8 +4,7 @@ from itertools import combinations, pairwise
 from xml.etree import ElementTree
 
 import pytest
-from differential.generate import generate
-from differential.text import write
+from generated_specs import generated
 
 import epiloom
 from epiloom.compiler.diagram import dot, mermaid, svg
@@ -104,9 +103,16 @@ def test_bundled_specs_are_legible(name):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_generated_specs_are_legible(seed):
-    assert_legible(epiloom.loads(write(generate(seed))).spec)
+def test_generated_specs_are_legible(seed, tmp_path):
+    assert_legible(generated(seed, tmp_path))
 
 
 def test_the_picture_is_the_same_each_time():
     assert svg(epiloom.load("sindh").spec) == svg(epiloom.load("sindh").spec)
+
+
+def test_only_the_branches_that_need_room_say_so():
+    text = "time 0 to 1 day\nstate A, B, C\nresource beds = 1 person held by B\n"
+    spec = epiloom.loads(text + "flow f: A -> split(B: 0.5, C: rest) rate 1 / day needs beds").spec
+    said = {arrow.target.name: [line.text for line in arrow.lines] for arrow in chart(spec).arrows}
+    assert said == {"B": ["f", "needs beds"], "C": ["f"]}

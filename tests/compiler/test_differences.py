@@ -1,8 +1,8 @@
 """Another spelling is no difference, and any change of meaning is one."""
 
 import pytest
-from differential.generate import generate
-from differential.text import Style, write
+from differential.text import Style
+from generated_specs import generated
 
 import epiloom
 from epiloom.compiler.differences import differences
@@ -123,6 +123,12 @@ def test_files_are_compared_by_their_contents(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_generated_spec_in_weeks_differs_only_in_how_results_count_time(seed):
-    days, weeks = (epiloom.loads(write(generate(seed), Style(unit))).spec for unit in ("day", "week"))
+def test_a_generated_spec_in_weeks_differs_only_in_how_results_count_time(seed, tmp_path):
+    days, weeks = (generated(seed, tmp_path / unit, Style(unit)) for unit in ("day", "week"))
     assert [found.kind for found in differences(days, weeks)] == ["time"]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_generated_spec_is_the_same_when_it_is_cut_in_two(seed, tmp_path):
+    whole, cut = generated(seed, tmp_path / "whole"), generated(seed, tmp_path / "cut", Style(extends=seed))
+    assert differences(whole, cut) == []

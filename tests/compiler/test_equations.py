@@ -5,8 +5,7 @@ import shutil
 import subprocess
 
 import pytest
-from differential.generate import generate
-from differential.text import write
+from generated_specs import generated
 
 import epiloom
 from epiloom.compiler.equations import latex, markdown
@@ -185,11 +184,11 @@ def test_a_specs_text_is_not_read_as_markdown():
     assert title == r"# 100% of {β} \& \\input{x} \~ ^\_^ \#1 \$ \<b\> 疫"
 
 
-def test_every_name_is_stated():
-    specs = [epiloom.load(name) for name in ("ceacov", "sindh", "ncem_v3", "ncem_v7", "edoka")]
-    for model in specs + [epiloom.loads(write(generate(seed))) for seed in range(30)]:
-        words = set(re.findall(r"[^\W_]+(?:\\_[^\W_]+)*", markdown(model.spec)))
-        names = [*model.spec.states, *model.spec.definitions, *model.spec.flows, *model.spec.weights]
+def test_every_name_is_stated(tmp_path):
+    specs = [epiloom.load(name).spec for name in ("ceacov", "sindh", "ncem_v3", "ncem_v7", "edoka")]
+    for spec in specs + [generated(seed, tmp_path / str(seed)) for seed in range(30)]:
+        words = set(re.findall(r"[^\W_]+(?:\\_[^\W_]+)*", markdown(spec)))
+        names = [*spec.states, *spec.definitions, *spec.flows, *spec.weights]
         assert {name.replace("_", r"\_") for name in names if name.isascii()} <= words
 
 

@@ -3,8 +3,7 @@
 import random
 
 import pytest
-from differential.generate import generate
-from differential.text import write
+from generated_specs import generated
 
 import epiloom
 from epiloom.compiler import formatting
@@ -127,8 +126,8 @@ def test_a_ruffled_bundled_spec_is_tidied_once_and_for_all(name):
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_generated_specs_keep_their_meaning(seed):
-    original = write(generate(seed))
-    text = tidy(ruffled(original, random.Random(seed)))
+def test_generated_specs_keep_their_meaning(seed, tmp_path):
+    original = generated(seed, tmp_path)
+    text = tidy(ruffled(original.sources[0].text, random.Random(seed)))
     assert tidy(text) == text
-    assert differences(epiloom.loads(original).spec, epiloom.loads(text).spec) == []
+    assert differences(original, epiloom.loads(text, tmp_path).spec) == []
