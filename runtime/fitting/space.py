@@ -76,10 +76,7 @@ class Space:
 
     def _parents(self, param: Definition) -> list[str]:
         assert param.distribution is not None
-        read = (
-            name for value in (param.value, *param.distribution.arguments.values()) for name in value.names
-        )
-        found = reach(self._values(param, {}), read)
+        found = reach(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
         return [name for name in self.params if name in found and name != param.name]
 
     def _declared(self, param: Definition, value: Expr, numbers: Numbers) -> Array:
