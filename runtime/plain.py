@@ -257,6 +257,8 @@ class Run:
             self.call("advance", trial, change)
             return change._all.copy()
 
+        # `atol` is in people, so it is scaled down where they are few.
+        atol = given.atol * min(np.max(y, initial=1) / given.CROWD, 1)
         self.pause(t)
         first = slope(t, y)
         while self.rows:
@@ -269,9 +271,9 @@ class Run:
                 after = trial._all.copy()
                 size = np.maximum(abs(y), abs(after))
                 # A small cell is held to a relative error, unless it is filling from nothing or meets a jump.
-                is_filling = (size > given.FILLING * abs(y)) | (proposed < given.SHORT * given.step)
-                small = np.minimum(given.rtol**0.5 * size + given.NOTHING, given.atol)
-                tolerance = given.rtol * size + np.where(is_filling, given.atol, small)
+                small = np.minimum(given.rtol**0.5 * size + given.NOTHING, atol)
+                small = np.where(size > given.FILLING * abs(y), atol, small)
+                tolerance = given.rtol * size + (given.atol if proposed < given.SHORT * given.step else small)
                 error = h * np.max(abs(np.dot(given.ERROR, slopes)) / tolerance, initial=0)
             except OutOfBounds:
                 if proposed < given.slack:

@@ -51,7 +51,7 @@ def script(programs: Programs, request: Request) -> str:
     if program.engine == "ode":
         given |= {
             name: getattr(tableau, name)
-            for name in ("NODES", "STAGES", "ERROR", "DENSE", "FILLING", "SHORT", "NOTHING")
+            for name in ("NODES", "STAGES", "ERROR", "DENSE", "FILLING", "SHORT", "NOTHING", "CROWD")
         }
     if is_random := program.engine in RANDOM_ENGINES:
         given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(PACE)}

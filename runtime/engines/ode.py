@@ -5,7 +5,8 @@ within tolerance in every cell, and not on average, so that a small state is not
 
 A cell far below `atol` may still matter: the infectious between two waves set when the next one comes. So the
 absolute part of a cell's tolerance is never more than sqrt(rtol) times its size. That cannot be met where a cell is
-filling from nothing, or at a jump in its inflow, and there `atol` stands as it is.
+filling from nothing, or at a jump in its inflow. And `atol`, being in people, is scaled down for a small population,
+such as one written in shares of 1, except at such a jump.
 
 People are read as zero wherever a trial state dips below it.
 """
@@ -37,6 +38,7 @@ from epiloom.runtime.simd.operations import operation
 from epiloom.runtime.simd.values import DOUBLE, Value, load, store
 
 NODES, FILLING, SHORT, NOTHING = tableau.NODES, tableau.FILLING, tableau.SHORT, tableau.NOTHING
+CROWD = tableau.CROWD
 #: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
 PATIENCE = 5000
 
@@ -70,11 +72,20 @@ def _trial_state(
 
 
 @helper
-def _error_ratio(plan: Any, h: Any, is_short: Any) -> Any:
+def _scaled_atol(plan: Any) -> Any:
+    """By the largest cell at the start, which unlike a sum has the same bits in any order."""
+    largest = splat(1.0)
+    for i in range(plan.size):
+        largest = larger(largest, vectors(plan.y)[i])
+    return plan.atol * smaller(alike(plan, largest) / CROWD, 1.0)
+
+
+@helper
+def _error_ratio(plan: Any, h: Any, atol: Any, is_short: Any) -> Any:
     """The step's largest error as a multiple of its tolerance; NaN if anything is not finite."""
-    y, spacing, slopes, rtol, atol = vectors(plan.y), plan.spacing, plan.slopes, plan.rtol, plan.atol
+    y, spacing, slopes, rtol = vectors(plan.y), plan.spacing, plan.slopes, plan.rtol
     trial, worst, taint = vectors(slopes + 7 * spacing), splat(0.0), splat(0.0)
-    coarse = sqrt(rtol)
+    coarse, atol = sqrt(rtol), where(is_short, plan.atol, atol)
     for i in range(plan.size):
         size = larger(abs(y[i]), abs(trial[i]))
         is_filling = is_short | (size > FILLING * abs(y[i]))
@@ -131,7 +142,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
     y, trial = vectors(plan.y), slopes + 7 * spacing
     t, proposed, faults = splat(plan.start), splat(plan.step), splat(0.0)
     active = stopping = faults == 0.0
-    checkpoint, attempts = t, 0
+    checkpoint, attempts, atol = t, 0, _scaled_atol(plan)
     while goes_on(plan):
         if any_of(stopping):
             _restart(plan, clock, t, stopping)
@@ -155,7 +166,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
         if plan.stopped:
             break
         faulted = alike(plan, clock.fault) != 0.0
-        error = _error_ratio(plan, h, proposed < SHORT * plan.step)
+        error = _error_ratio(plan, h, atol, proposed < SHORT * plan.step)
         accepted = active & (error <= 1.0) & ~faulted
         growth = where(faulted, 0.2, smaller(larger(0.9 * exp(-0.2 * log(error + 1e-10)), 0.2), 10.0))
         proposed = where(accepted & reaches, larger(proposed, h * growth), smaller(h, proposed) * growth)

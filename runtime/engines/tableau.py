@@ -50,3 +50,5 @@ DENSE = (
 #: Small cells are held to a relative error, unless they grow this many times over in one step, or the step has been
 #: cut to this part of `step` at some jump, or they are below this.
 FILLING, SHORT, NOTHING = 1e4, 1e-4, 1e-200
+#: Where no cell starts with this many people, `atol` is scaled down in proportion.
+CROWD = 1e4

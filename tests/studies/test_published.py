@@ -121,15 +121,16 @@ def test_endemic_seir_has_waves_of_the_period_of_its_linearisation():
     assert np.diff(peaks).mean() == pytest.approx(period, rel=7 / 365.25 / 80)
 
 
+@pytest.mark.parametrize("size", [1, 100, 1e6])
+def test_default_tolerances_serve_a_population_of_any_size(size):
+    run = base(epiloom.load("risk_groups"), params={"size": size}, threads=1)
+    # The seed is 1e-5 of the people, so each step is held to 1e-5 of it at worst; ten steps' errors may add.
+    expected = infectious_shares(run.time.values) / SHARE
+    assert run.prevalence.values == pytest.approx(expected, rel=1e-4)
+
+
 # The solver holds a very small cell to sqrt(rtol) of its size in each step.
 SMALL_CELL = 1e-3
-
-
-def test_default_tolerances_serve_a_model_in_proportions():
-    run = base(epiloom.load("risk_groups"), params={"size": 1}, threads=1)
-    # Growth from the seed takes several long steps, whose errors add; ten are allowed for.
-    expected = infectious_shares(run.time.values) / SHARE
-    assert run.prevalence.values == pytest.approx(expected, rel=10 * SMALL_CELL)
 
 
 @pytest.mark.parametrize("susceptible", [0.2, 0.99])
