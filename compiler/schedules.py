@@ -19,14 +19,16 @@ def expand(value: Expr) -> Expr:
                 for start, end, low, high in zip(times, times[1:], levels, levels[1:], strict=False)
             )
             starts, pieces = (times[0], *times), (levels[0], *lines, levels[-1])
-        expanded = _halves(pieces, lambda piece: ex.apply(Op.LESS, TIME, starts[piece]))
+        # Only a jump is given a place in the spec, by which a run can warn that its step passes over it.
+        span = value.span if value.op is Op.STEPS else None
+        expanded = _halves(pieces, lambda piece: ex.apply(Op.LESS, TIME, starts[piece]).at(span))
     elif value.op is Op.TABLE:
         expanded = _halves(value.args, lambda label: ex.among(value.data, range(label)))
     elif value.op is Op.ANNUITY:
-        span, rate = value.args
+        length, rate = value.args
         force = ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR)
-        discounted = -ex.apply(Op.EXPM1, -(force * span)) / force
-        expanded = ex.choose(ex.apply(Op.EQUAL, force, ZERO), span, discounted)
+        discounted = -ex.apply(Op.EXPM1, -(force * length)) / force
+        expanded = ex.choose(ex.apply(Op.EQUAL, force, ZERO), length, discounted)
     else:
         return value
     return ex.repeat(expanded, value.axes).at(value.span)

@@ -1,6 +1,6 @@
 """A case is one scenario's params, worked out for some runs: all that is fixed before an engine starts."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -15,6 +15,7 @@ from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering.program import Break, Check, Program
 from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.overrides import Values
+from epiloom.compiler.source import Span
 from epiloom.compiler.stays import stage_count
 from epiloom.runtime.faults import enforce, failures, warn
 from epiloom.runtime.grid import Grid
@@ -153,6 +154,16 @@ class Case:
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
         within = (times > grid.start) & (times <= grid.rows[-1] + grid.slack)
         return np.where(within, times, np.inf)[:, within.any(axis=0)]
+
+    def jumps(self, program: Program) -> Iterator[tuple[Span, Array]]:
+        """The times at which something jumps in the first run, with the place that names them."""
+        assert self.grid is not None
+        for moment in program.breaks:
+            if moment.span is not None and moment.is_delayed:
+                yield moment.span, self._moments(moment, self.grid)[0]
+        for series in program.series.values():
+            if series.span is not None:
+                yield series.span, series.data.knots
 
     def _moments(self, moment: Break, grid: Grid) -> Array:
         if moment.period is None:

@@ -19,6 +19,7 @@ from epiloom.compiler.lowering.program import Check, Program, Result
 from epiloom.compiler.model import Model
 from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime.cases import Case, Memory, Variant, variant
+from epiloom.runtime.delays import warn_of_delays
 from epiloom.runtime.execution import Execution, Settings
 from epiloom.runtime.faults import enforce, failures
 from epiloom.runtime.grid import Grid, make_grid
@@ -177,6 +178,8 @@ class Simulation:
             )
             case.check(program.checks)
             case.check_series(program)
+            if self.grid.is_stepped and runs.start == 0 and not self.request.tolerant:
+                warn_of_delays(self.grid, case.jumps(program))
             stages |= {
                 axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
             }

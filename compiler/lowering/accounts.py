@@ -62,8 +62,11 @@ class Ledger:
     def _within(self, time: Expr) -> Expr:
         """The window is half-open, but the run's last instant counts, as its row shows what happened then."""
         to_the_end = ex.apply(Op.AT_LEAST, self.closes + _HAIR, self.end)
-        is_before = ex.any_of([ex.apply(Op.LESS, time, self.closes), to_the_end])
-        return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens), is_before])
+        opening, closing = (
+            (moment.span for moment in self.rules.window) if self.rules.window else (None, None)
+        )
+        is_before = ex.any_of([ex.apply(Op.LESS, time, self.closes).at(closing), to_the_end])
+        return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens).at(opening), is_before])
 
     def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
         kind = "cost" if weight.kind == "cost" else "health"
@@ -98,10 +101,12 @@ class Ledger:
         if weight.form == "lump":
             if weight.at is None:
                 return Account(
-                    array, weight, lump=ex.choose(is_due(shop, Timing(self.opens, None, weight.span)), value)
+                    array,
+                    weight,
+                    lump=ex.choose(is_due(shop, Timing(self.opens, None, weight.span), False), value),
                 )
             # By its own time, and not by the step boundary at which it is noticed.
-            due, moment = is_due(shop, weight.at), latest(shop, weight.at)
+            due, moment = is_due(shop, weight.at, is_delayed=False), latest(shop, weight.at)
             counts = ex.all_of(
                 [due, self._within(moment + _HAIR), ex.apply(Op.AT_MOST, moment, self.end + _HAIR)]
             )

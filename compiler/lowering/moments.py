@@ -8,12 +8,12 @@ from epiloom.compiler.lowering.timing import named
 from epiloom.compiler.model import Timing
 
 
-def is_due(shop: Workshop, at: Timing) -> Expr:
+def is_due(shop: Workshop, at: Timing, is_delayed: bool = True) -> Expr:
     """Whether one of the moments has come since the break before this one."""
     assert shop.model.timeline is not None
     time = shop.timing.fixed(at.time, "the time after `at`")
     period = at.every and shop.timing.fixed(at.every, "a period")
-    shop.timing.add_break(Break(time, period, span=at.span))
+    shop.timing.add_break(Break(time, period, span=at.span, is_delayed=is_delayed))
     shop.checks.append(Check(time, at.time.span))
     if period is None:
         start = shop.prepare(shop.model.timeline.start)

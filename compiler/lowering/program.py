@@ -190,6 +190,8 @@ class Break:
     period: Expr | None = None
     both_ways: bool = False
     span: Span | None = None
+    #: Whether a stepped engine puts it off to a boundary. A bend is not, nor a lump, which keeps its own date.
+    is_delayed: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class Timing:
 
     def __init__(self, values: Mapping[str, Expr]) -> None:
         self.values = values
-        self.breaks: dict[tuple[Expr, Expr | None, bool], Break] = {}
+        self.breaks: dict[tuple[Expr, Expr | None, bool, bool], Break] = {}
         self.checks: list[Check] = []
         self.series: dict[Expr, None] = {}
         #: Whether something jumps in time at moments that are not known beforehand.
@@ -44,7 +44,7 @@ class Timing:
         return prepared
 
     def add_break(self, moment: Break) -> None:
-        self.breaks.setdefault((moment.time, moment.period, moment.both_ways), moment)
+        self.breaks.setdefault((moment.time, moment.period, moment.both_ways, moment.is_delayed), moment)
 
     def prepare(self, value: Expr) -> Expr:
         if value.op is Op.NAME:
@@ -89,7 +89,7 @@ class Timing:
                 raise fault("instant", value.span)
             slope, intercept = line
             period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else None
-            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span))
+            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span, steps))
             return ex.substitute(value, TIME, PROBE) if steps else value
         return value
 

@@ -1,11 +1,15 @@
-"""Faults at breaks in time that generated specs found."""
+"""Breaks in time: faults that generated specs found, and steps that are too long for them."""
+
+import warnings
 
 import numpy as np
 import pytest
 
 import epiloom
+from epiloom.runtime.requests import make_request
 
 
+@pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
 @pytest.mark.parametrize("engine", ["discrete", "ode"])
 def test_a_lump_is_in_the_window_by_its_own_time(engine):
     model = epiloom.loads("""
@@ -34,3 +38,52 @@ flow sweep: E -> I prob 0.1 at first every 1.3 days
 """)
     batch = model.run(engine="ode", params={"first": np.array([1, 4.9])})
     assert np.array_equal(batch.E.values[0, 0], model.run(engine="ode").E.values[0, 0])
+
+
+def delays(lines, folder=None, engine="discrete"):
+    text = f"time 0 to 20 days\nstep 2 days\ncurrency USD\nstate A, B\ninit A = 9\n{lines}"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = epiloom.loads(text, folder)
+        simulation = model.simulation(make_request(model.spec, engine=engine))
+        simulation.checked_cases(next(iter(simulation.groups)), range(1))
+    return [str(each.message) for each in caught if "W703" in str(each.message)]
+
+
+RATE = "flow go: A -> B rate 1 / day * "
+LATE = "t = 3 days is inside a step, so this takes effect only at t = 4 days"
+MERGED = "t = 3 days and t = 4 days are in one step"
+
+
+@pytest.mark.parametrize(
+    ("lines", "said"),
+    [
+        ("flow go: A -> B prob 1 at 3 days", LATE),
+        ("flow go: A -> B prob 1 at 0 days every 3 days", LATE),
+        (RATE + "(if t < 3 days then 1 else 0)", LATE),
+        (RATE + "steps(0 days: 1, 3 days: 0)", LATE),
+        (RATE + "(if t >= 3 days and t < 4 days then 1 else 0)", MERGED),
+        (RATE + "1\ncost care: 1 USD / day in B\nevaluate from 3 days to 20 days", LATE),
+        (RATE + 'open\nparam open by time = read("open.csv", beyond = hold)', MERGED),
+    ],
+)
+def test_a_step_that_passes_over_a_jump_is_warned_of(lines, said, tmp_path):
+    (tmp_path / "open.csv").write_text("day,open\n0,0\n3,1\n4,0\n")
+    (message,) = delays(lines, tmp_path)
+    assert said in message
+    assert not delays(lines, tmp_path, "ode")
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "flow go: A -> B prob 1 at 4 days every 2 days",
+        "flow go: A -> B prob 1 at 3.9 days",
+        "flow go: A -> B prob 1 at 23 days",
+        "cost kit: 1 USD at 3 days",
+        RATE + "linear(0 days: 1, 3 days: 0)",
+        RATE + "min(t / 3 days, 1)",
+    ],
+)
+def test_a_bend_or_a_slight_delay_is_not_warned_of(lines):
+    assert not delays(lines)

@@ -1,0 +1,39 @@
+"""Warns where a step is too long for the jumps that a spec names, since a stepped engine makes each at a boundary."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from epiloom.compiler.diagnostics import diagnostic
+from epiloom.compiler.evaluate import Array
+from epiloom.compiler.source import Span
+from epiloom.runtime.faults import warn
+from epiloom.runtime.grid import Grid
+
+#: A delay below this part of the run is no worse than the step's other errors, and a drawn time nearly always has one.
+_SLIGHT = 0.01
+
+
+def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
+    """`jumps` are the times of one run, with the place that names them."""
+    lines: dict[tuple[str, int], tuple[Span, Array]] = {}
+    for span, times in jumps:
+        first, earlier = lines.get((span.source.name, span.line), (span, np.zeros(0)))
+        lines[span.source.name, span.line] = first, np.append(earlier, times)
+    for span, times in lines.values():
+        times = np.unique(times[(times > grid.start + grid.slack) & (times < grid.end - grid.slack)])
+        due = grid.snapped(times)
+        merged = np.flatnonzero((np.diff(due) == 0) & (np.diff(times) > 2 * grid.slack))
+        late = np.flatnonzero(due - times > _SLIGHT * (grid.end - grid.start))
+        if len(merged):
+            time, other, then = map(grid.describe, (*times[merged[0] : merged[0] + 2], due[merged[0]]))
+            warn(diagnostic("breaks-merged", span, time=time, other=other, then=then))
+        elif len(late):
+            warn(
+                diagnostic(
+                    "break-delayed",
+                    span,
+                    time=grid.describe(times[late[0]]),
+                    then=grid.describe(due[late[0]]),
+                )
+            )
