@@ -197,7 +197,7 @@ class SpecMaker(ValueMaker):
                 family = family if all(shape % 1 == 0 for shape in shapes) else "gamma"
             flow.stay = Stay(family, self.constant(self.some(kept, 0.3), 0.4, 3, "days"), self.one(shapes))
             if self.chance(0.3) and not self.exact:
-                flow.stay.cutoff = number(spec.step * self.one([4, 7]), "days")
+                flow.stay.cutoff = number(spec.step * self.one([4, 6.7]), "days")
         elif flow.how == "prob":
             # No cell's chances can then sum above 1, even once a scenario has raised them.
             high = 0.8 / (1 if flow.copies else MOST_FLOWS) / len(spec.cells(new))

@@ -250,8 +250,8 @@ def left_by(family, mean, shape, cutoff, step, steps):
         return 0.0
     if family == "fixed":
         return float(steps >= math.floor(mean / step + 0.5))
-    cutoff = cutoff or gammaincinv(shape, 1 - 1e-6) * mean / shape
-    last = math.floor(cutoff / step + 0.5)
+    longest = gammaincinv(shape, 1 - 1e-6) * mean / shape
+    last = math.floor(cutoff / step + SLACK if cutoff else longest / step + 0.5)
     reached, whole = (gammainc(shape, (k + 0.5) * step * shape / mean) for k in (min(steps, last), last))
     return reached / whole
 
