@@ -152,8 +152,7 @@ class Typer:
         return ex.union(self.scope.axes_of(state.by))
 
     def shared_axes(self, name: syntax.Name) -> Axes:
-        first, *others = (self.state_axes(state) for state in self.scope.members(name))
-        return tuple(axis for axis in first if all(axis in axes for axes in others))
+        return ex.common(self.state_axes(state) for state in self.scope.members(name))
 
     def _label(self, node: syntax.Node, axis: Axis) -> Expr:
         is_label = isinstance(node, syntax.Name | syntax.Text) and node.text in axis.labels

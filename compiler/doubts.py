@@ -37,11 +37,12 @@ def warn_of_doubts(model: Model, findings: Findings) -> None:
 def doubts_of_setting(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     """`value` is from `--set`, or from Python."""
     yield from _lacking_percent(param, value)
+    if not (param.unit and param.dimension.time) or value.is_number(0):
+        return
     # Draws, with a value for each run, were not typed by anyone.
     is_typed = not any(node.op is Op.GIVEN and len(node.data.values) > 1 for node in value.walk())
     is_plain = not any(node.op in (Op.UNIT, Op.NAME) for node in value.walk())
-    month = next(filter(_is_month, param.value.walk()), None)
-    if month and param.unit and param.dimension.time and is_typed and is_plain and not value.is_number(0):
+    if is_typed and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
         yield diagnostic("plain-not-months", month.span, name=param.name, unit=param.unit.word)
 
 

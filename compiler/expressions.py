@@ -275,6 +275,12 @@ def union(*groups: Iterable[Axis]) -> Axes:
     return tuple(sorted({axis for group in groups for axis in group}))
 
 
+def common(groups: Iterable[Axes]) -> Axes:
+    """The axes that all have, in the order of the first."""
+    first, *others = groups
+    return tuple(axis for axis in first if all(axis in axes for axes in others))
+
+
 def without(axes: Iterable[Axis], removed: Iterable[Axis]) -> Axes:
     gone = set(removed)
     return tuple(axis for axis in axes if axis not in gone)

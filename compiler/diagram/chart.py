@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
+from epiloom.compiler import expressions as ex
 from epiloom.compiler import syntax
 from epiloom.compiler.diagnostics import printable
 from epiloom.compiler.graph import may_hold
@@ -101,7 +102,7 @@ def _common_axes(model: Model) -> list[str]:
     states = list(model.states.values())
     if len(states) <= _FEW_STATES:
         return []
-    return [axis.name for axis in states[0].by if all(axis in state.by for state in states)]
+    return [axis.name for axis in ex.common(state.by for state in states)]
 
 
 def _state_box(model: Model, name: str, common: list[str]) -> Box:

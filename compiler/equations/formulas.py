@@ -126,8 +126,7 @@ class Formulas:
         return tex.scripted(self.symbol(group if group and len(states) > 1 else states[0]), indices)
 
     def shared_axes(self, states: Iterable[str]) -> Axes:
-        first, *others = (self.model.states[state].axes for state in states)
-        return tuple(axis for axis in first if all(axis in axes for axes in others))
+        return ex.common(self.model.states[state].axes for state in states)
 
     def distribution(self, given: Distribution, at: Indices) -> Math:
         arguments = (

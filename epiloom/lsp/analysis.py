@@ -5,7 +5,7 @@ from functools import cached_property
 from epiloom.compiler import syntax
 from epiloom.compiler.diagnostics import Diagnostic, EpiloomError, Findings
 from epiloom.compiler.dimensions import PURE
-from epiloom.compiler.expressions import Axes
+from epiloom.compiler.expressions import Axes, common
 from epiloom.compiler.inherit import Spec, inherit
 from epiloom.compiler.model import Model
 from epiloom.compiler.parse import parse
@@ -105,8 +105,7 @@ def _axes_and_unit(model: Model, name: str) -> tuple[Axes, str] | None:
     if name in model.states:
         return model.states[name].by, "in people"
     if name in model.groups:
-        first, *others = (model.states[member].by for member in model.groups[name])
-        return tuple(axis for axis in first if all(axis in axes for axes in others)), "in people"
+        return common(model.states[member].by for member in model.groups[name]), "in people"
     if name in model.flows:
         return model.flows[name].axes, f"in people / {time}"
     if name in model.resources:
