@@ -1,7 +1,9 @@
 """Writes results as CSV, a workbook or NetCDF."""
 
+import hashlib
 import json
 import math
+import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -13,15 +15,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import EpiloomError, diagnostic, fault
 from epiloom.runtime.destination import PathLike, atomic_path, check_destination
+from epiloom.runtime.faults import warn
 from epiloom.runtime.tidy import Table, distinct, flattened, long_form, rows_of
 
 __all__ = ["FORMAT", "SUFFIXES", "atomic_path", "check_destination", "save"]
 
 SUFFIXES = (".csv", ".xlsx", ".nc")
 FORMAT = 1
+#: Follows the whole name of a CSV file, to name its record.
+RECORD_SUFFIX = ".provenance.json"
 SHEET_ROWS, SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
+_MOST_RECORD_BYTES = 10_000_000
 
 Result = xr.Dataset | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
 
@@ -34,15 +40,18 @@ def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = 
     """Writes `result` in the format that the suffix names, whole or not at all.
 
     Several tables are a workbook's sheets, a NetCDF file's groups, or one CSV table whose first column is
-    `table`. A CSV file is the table alone: it has no place for the provenance.
+    `table`. A CSV file is the table alone, so its provenance goes into a record beside it.
     """
-    suffix = check_destination(path, SUFFIXES).suffix.lower()
+    destination = check_destination(path, SUFFIXES)
+    suffix, has_record = destination.suffix.lower(), bool(provenance)
     provenance = {"epiloom_format": FORMAT, **(provenance or {})}
+    if suffix == ".csv":
+        table = _table(_stacked(result) if _is_several(result) else result)
+        _save_csv(table, destination, provenance if has_record else None)
+        return
     with atomic_path(path) as temporary:
         if suffix == ".nc":
             _write_netcdf(result, temporary, provenance)
-        elif suffix == ".csv":
-            _write_csv(_table(_stacked(result) if _is_several(result) else result), temporary)
         else:
             parts: Any = result if _is_several(result) else {"results": result}
             tables = {str(name): _table(part) for name, part in parts.items()}
@@ -62,6 +71,38 @@ def _stacked(tables: Any) -> pd.DataFrame:
     # As objects, so that whole numbers stay whole where another table leaves gaps.
     flat = {name: flattened(pd.DataFrame(table)).astype(object) for name, table in tables.items()}
     return pd.concat(flat, names=["table", None]).droplevel(1) if flat else pd.DataFrame()
+
+
+def _save_csv(table: Table, path: Path, provenance: Mapping[str, Any] | None) -> None:
+    """The results never wait on their record. That holds the table's hash, so one that outlives its table,
+    through a kill between the two writes or an edit, can be told from a true one."""
+    record = path.with_name(path.name + RECORD_SUFFIX)
+    with atomic_path(path) as temporary:
+        _write_csv(table, temporary)
+        with temporary.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    if _is_record(record):
+        with suppress(OSError):
+            record.unlink()
+    if provenance is None:
+        return
+    if os.path.lexists(record):
+        warn(diagnostic("record-in-the-way", None, path=path, record=record))
+        return
+    about = {"csv": path.name, "csv_sha256": digest} | {k: _attribute(v) for k, v in provenance.items()}
+    try:
+        with atomic_path(record) as temporary:
+            temporary.write_text(json.dumps(about, indent=2) + "\n", "utf-8")
+    except EpiloomError as error:
+        warn(diagnostic("record-failed", None, path=path, reason=error.diagnostics[0].message))
+
+
+def _is_record(path: Path) -> bool:
+    with suppress(OSError, ValueError, RecursionError):
+        if path.is_file() and path.stat().st_size < _MOST_RECORD_BYTES:
+            found = json.loads(path.read_bytes())
+            return isinstance(found, dict) and {"csv_sha256", "epiloom_format"} <= found.keys()
+    return False
 
 
 def _write_csv(table: Table, path: Path) -> None:

@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 import os
 import subprocess
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from epiloom.compiler.diagnostics import DataError
+from epiloom.compiler.diagnostics import DataError, EpiloomWarning
 from epiloom.runtime import tidy
 from epiloom.runtime.saving import SUFFIXES, atomic_path, check_destination, save
 
@@ -156,3 +157,30 @@ def test_no_room_or_a_kill_leaves_the_old_file(tmp_path):
     assert (run.returncode, run.stderr) == (-9, "")
     assert run.stdout.splitlines() == [f"cannot write `old{suffix}`: file too large 3" for suffix in SUFFIXES]
     assert [file.read_text() for file in tmp_path.glob("old.*")] == ["old"] * 3
+
+
+def test_a_csv_file_never_keeps_the_record_of_an_earlier_one(tmp_path):
+    path, record = tmp_path / "a.csv", tmp_path / "a.csv.provenance.json"
+    for seed in (1, 2**64 - 1):
+        save(pd.DataFrame({"x": [seed]}), path, {"seed": seed})
+        found = json.loads(record.read_text())
+        assert int(found["seed"]) == seed
+        assert found["csv_sha256"] == hashlib.sha256(f"x\n{seed}\n".encode()).hexdigest()
+    save(pd.DataFrame({"x": [3]}), path)
+    assert os.listdir(tmp_path) == ["a.csv"]
+
+
+@pytest.mark.parametrize("contents", [b"", b"[1]", b'{"epiloom_format": 1}', b"\xff\xfe\x00"])
+def test_a_file_that_is_no_record_is_left_alone(tmp_path, contents):
+    (other := tmp_path / "a.csv.provenance.json").write_bytes(contents)
+    with pytest.warns(EpiloomWarning, match="is in the way"):
+        save(pd.DataFrame({"x": [1]}), tmp_path / "a.csv", {"seed": 0})
+    assert (other.read_bytes(), (tmp_path / "a.csv").read_text()) == (contents, "x\n1\n")
+
+
+@posix
+def test_a_record_that_cannot_be_written_costs_no_results(tmp_path):
+    path = tmp_path / ("a" * 250 + ".csv")  # which leaves no room for the record's longer name
+    with pytest.warns(EpiloomWarning, match="without a record"):
+        save(pd.DataFrame({"x": [1]}), path, {"seed": 0})
+    assert list(tmp_path.iterdir()) == [path]
