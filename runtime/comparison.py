@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.model import Model
+from epiloom.compiler.overrides import apply_overrides
 from epiloom.compiler.source import Span
 from epiloom.runtime.faults import warn
 from epiloom.runtime.requests import Names, chosen
@@ -37,6 +38,9 @@ def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list
     comparators = {model.scenarios[name].against for name in scenarios}
     for name in scenarios:
         against = model.scenarios[name].against
+        if name in comparators and against not in scenarios:
+            # It is here as a comparator, and its own is not.
+            against = None
         if name in comparators:
             groups.setdefault(name, []).append(name)
         if against is not None or name not in comparators:
@@ -85,9 +89,20 @@ def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
 
 def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: Names) -> "pd.DataFrame":
     """Over several runs, ICERs are ratios of means."""
+    import numpy as np
+    import pandas as pd
+
+    from epiloom.runtime.analyses.twins import equate_twins
+
     effect = effect_name(model)
-    cost = last_row(results, ["cost"] if costs is None else cost_lines(model, costs)).mean("run").to_series()
-    health = last_row(results, [effect]).mean("run").to_series()
+    lines = ("cost",) if costs is None else cost_lines(model, costs)
+    ends = {name: last_row(results, [name]).to_numpy().copy() for name in (*lines, effect)}
+    scenarios = results["scenario"].to_index()
+    if results.attrs["engine"] == "ode":
+        values = [apply_overrides(model, model.scenarios[name].overrides) for name in scenarios]
+        equate_twins(model, values, ends, results.attrs["rtol"])
+    cost = pd.Series(np.sum([ends[line] for line in lines], axis=0).mean(axis=1), scenarios)
+    health = pd.Series(ends[effect].mean(axis=1), scenarios)
     return ranked(model, cost, -health if effect == "daly" else health, against)
 
 

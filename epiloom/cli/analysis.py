@@ -1,18 +1,25 @@
 """What the commands of analysis share: lists and ranges of values, and tables to print or save."""
 
+import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli.output import print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.cli import options
+from epiloom.cli.output import note, number, print_table
+from epiloom.compiler.diagnostics import EpiloomError, printable
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from epiloom.model import Model
+    from epiloom.runtime.analyses.endings import Endings
+    from epiloom.runtime.analyses.study import Study
 
 Against = Annotated[
     str | None, typer.Option("--against", metavar="NAME", help="Compare each scenario with this one.")
@@ -98,6 +105,9 @@ def thresholds(given: Iterable[str] | None) -> list[float] | None:
             raise typer.BadParameter(f"{text!r} is not a plain number", param_hint="--wtp") from None
         if not 0 <= found[-1] < float("inf"):
             raise typer.BadParameter(f"{text} is not a finite number, 0 or more", param_hint="--wtp")
+    for text in given or ():
+        if re.fullmatch(r"\d{2,3},\d{3}", text.strip()):
+            note(f"note: --wtp {text} is taken as two thresholds; for one, write {text.replace(',', '')}")
     return list(dict.fromkeys(found)) or None
 
 
@@ -106,6 +116,47 @@ def threshold(given: Iterable[str] | None) -> float | None:
     if found is not None and len(found) > 1:
         raise typer.BadParameter("this command takes one value", param_hint="--wtp")
     return None if found is None else found[0]
+
+
+def check_destinations(
+    model: "Model", out: Path | None, plot: Path | None, posterior: Path | None = None
+) -> None:
+    """Results must have somewhere to go, and must not take the place of a table or a fit that they come from."""
+    options.check_destinations(out, plot)
+    spec = model.spec
+    inputs = [
+        posterior,
+        *(use.path for use in spec.tables),
+        *(each.path for each in spec.observations.values()),
+    ]
+    for path in filter(None, inputs):
+        with suppress(OSError):
+            if out is not None and os.path.samefile(out.expanduser(), path.expanduser()):
+                raise typer.BadParameter(
+                    f"{out} is an input of this run; choose another name", param_hint="--out"
+                )
+
+
+@contextmanager
+def then(show: Callable[[], None]) -> Iterator[None]:
+    """Prints the results after their files are written, and also if one cannot be, so that no run is wasted."""
+    try:
+        yield
+    except EpiloomError:
+        show()
+        raise
+    show()
+
+
+def with_error(value: float, error: float) -> str:
+    return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
+
+
+def on_chance(study: "Study") -> str:
+    """What a reader of `dsa` or `sweep` must know of a random engine's figures."""
+    if not study.is_random:
+        return ""
+    return f"; {f'means of {study.runs:,} runs' if study.runs > 1 else 'one run'}, subject to chance"
 
 
 def heading(text: str) -> None:
@@ -121,6 +172,18 @@ def print_frame(table: "pd.DataFrame", right: Iterable[int] = ()) -> None:
         for row in flat.itertuples(index=False)
     ]
     print_table(list(flat.columns), rows, right)
+
+
+def print_ranking(table: "pd.DataFrame", endings: "Endings") -> None:
+    """`cea`'s table, and what its ICERs are where a reader might take them for something else."""
+    print_frame(table)
+    if (table["status"] == "cheaper").any():
+        meaning = f"{endings.currency} saved per {endings.health_lost}, so higher is better"
+        print(printable(f"The ICER of a cheaper scenario is {meaning}."))
+    elif "against" in table and table["icer"].notna().any():
+        print(
+            "`against` names each group's comparator. An ICER is against the previous point of the frontier."
+        )
 
 
 def records(table: "pd.DataFrame") -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios
 from epiloom.runtime.economics import net_benefit, pairwise
+from epiloom.runtime.economics.decision import best_at
 from epiloom.runtime.economics.inputs import thresholds
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
@@ -62,11 +63,19 @@ class Appraisal:
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Extra cost, health gained and outputs averted: each `value`, and its Monte Carlo `error`."""
+        return self._differences(changes=False)
+
+    @cached_property
+    def changes(self) -> pd.DataFrame:
+        """As `differences`, but each output is the scenario's less the comparator's."""
+        return self._differences(changes=True)
+
+    def _differences(self, changes: bool) -> pd.DataFrame:
         _, points, runs = self.endings.values["cost"].shape
         # The runs of one draw are not independent of each other.
         endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in endings.measures(scenario, comparator).items():
+            for name, measure in endings.measures(scenario, comparator, changes=changes).items():
                 if measure.is_relative and measure.is_amount:
                     values = measure.values
                     error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan
@@ -91,8 +100,10 @@ class Appraisal:
         """By comparator, threshold and scenario: `net_benefit` over the comparator's, and who is `best`."""
         parts = {}
         for comparator, names in self.decisions.items():
-            benefit = net_benefit(self.cost[names], self.health[names], thresholds(wtp).unique(), comparator)
-            is_best = benefit.eq(benefit.max(axis=1), axis=0)
+            cost, health = self.cost[names], self.health[names]
+            benefit = net_benefit(cost, health, thresholds(wtp).unique(), comparator)
+            rows = [benefit.columns.isin(best_at(cost, health, price)) for price in benefit.index]
+            is_best = pd.DataFrame(rows, benefit.index, benefit.columns)
             parts[comparator] = pd.DataFrame({"net_benefit": benefit.stack(), "best": is_best.stack()})
         return pd.concat(parts, names=["against"])
 

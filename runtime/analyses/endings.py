@@ -23,13 +23,17 @@ class Measure:
     unit: str
     #: By point.
     values: np.ndarray
-    #: Whether it compares a scenario with another.
-    is_relative: bool = False
+    #: `own`, or how it compares a scenario with another: `difference`, `status`, `icer` or `net_benefit`.
+    kind: str = "own"
+
+    @property
+    def is_relative(self) -> bool:
+        return self.kind != "own"
 
     @property
     def is_amount(self) -> bool:
         """Whether it can be averaged over points, as a status or an ICER cannot."""
-        return not (self.is_relative and self.title in ("status", "ICER"))
+        return self.kind not in ("status", "icer")
 
     @property
     def label(self) -> str:
@@ -59,6 +63,10 @@ class Endings:
         return self.health_unit.replace(" ", "s ")
 
     @property
+    def health_lost(self) -> str:
+        return "DALY added" if self.model.effect == "daly" else "QALY lost"
+
+    @property
     def currency(self) -> str:
         return self.units.get("cost", "")
 
@@ -76,15 +84,21 @@ class Endings:
         """Each run as a point of its own."""
         return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
 
-    def measures(self, scenario: str, comparator: str | None, wtp: float | None = None) -> dict[str, Measure]:
-        """The scenario's own amounts; with a comparator, the differences, ICER and net benefit."""
+    def measures(
+        self, scenario: str, comparator: str | None, wtp: float | None = None, changes: bool = False
+    ) -> dict[str, Measure]:
+        """The scenario's own amounts; with a comparator, the differences, ICER and net benefit.
+
+        Nothing says whether an output is a harm, as deaths are, or not, as doses are. So a reader who did
+        not ask for `deaths_averted` is given `changes`: the scenario's value less the comparator's.
+        """
         own, found = self._means(scenario), []
         for name, values in own.items():
             title = f"{name.upper()}s" if name in ("daly", "qaly") else name
             found.append((name, Measure(title, "" if title != name else self.units[name], values)))
         if comparator is not None:
             other = self._means(comparator)
-            found += [self._difference(name, own[name], other[name]) for name in own]
+            found += [self._difference(name, own[name], other[name], changes) for name in own]
             if self.has_economics:
                 found += self._verdict(own, other, wtp)
         # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
@@ -94,14 +108,18 @@ class Endings:
         place = self.scenarios.index(scenario)
         return {n: v[place].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
 
-    def _difference(self, name: str, own: Array, other: Array) -> tuple[str, Measure]:
+    def _difference(self, name: str, own: Array, other: Array, changes: bool) -> tuple[str, Measure]:
         if name == "cost":
-            return "incremental_cost", Measure("extra cost", self.currency, own - other, True)
+            return "incremental_cost", Measure("extra cost", self.currency, own - other, "difference")
         if name == "qaly":
-            return "qaly_gained", Measure("QALYs gained", "", own - other, True)
+            return "qaly_gained", Measure("QALYs gained", "", own - other, "difference")
         if name == "daly":
-            return "daly_averted", Measure("DALYs averted", "", other - own, True)
-        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, True)
+            return "daly_averted", Measure("DALYs averted", "", other - own, "difference")
+        if changes:
+            return f"change in {name}", Measure(
+                f"change in {name}", self.units[name], own - other, "difference"
+            )
+        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, "difference")
 
     def _verdict(
         self, own: Mapping[str, Array], other: Mapping[str, Array], wtp: float | None
@@ -110,26 +128,31 @@ class Endings:
         health, its_health = (-each[name] if name == "daly" else each[name] for each in (own, other))
         status, icer = quadrants(own["cost"], health, other["cost"], its_health)
         found = [
-            ("status", Measure("status", "", status, True)),
-            ("icer", Measure("ICER", f"{self.currency} per {self.health_unit}", icer, True)),
+            ("status", Measure("status", "", status, "status")),
+            ("icer", Measure("ICER", f"{self.currency} per {self.health_unit}", icer, "icer")),
         ]
         if wtp is not None:
             benefit = wtp * (health - its_health) - (own["cost"] - other["cost"])
             title = f"net benefit at {wtp:,.6g} per {name.upper()}"
-            found.append(("net_benefit", Measure(title, self.currency, benefit, True)))
+            found.append(("net_benefit", Measure(title, self.currency, benefit, "net_benefit")))
         return found
+
+
+def name_of(measures: Mapping[str, Measure], kind: str) -> str:
+    """That of the `status`, `icer` or `net_benefit`, which an output may have taken; empty if there is none."""
+    return next((name for name, measure in measures.items() if measure.kind == kind), "")
 
 
 def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
     """Left out, it is the ICER; without one, the first output."""
     known = [name for name, measure in measures.items() if measure.values.dtype.kind == "f"]
     if outcome is None:
-        return "icer" if "icer" in known else known[0]
+        return name_of(measures, "icer") or known[0]
     for name in (outcome, "_".join(str(outcome).split())):
         if name in known:
             return name
     hint = suggestion(name, known) or f"choose from {listing(known, 'or', 30)}"
-    if name == "net_benefit" and "icer" in known:
+    if name == "net_benefit" and name_of(measures, "icer"):
         hint = "net benefit needs a willingness to pay: give `--wtp`"
     elif not any(measure.is_relative for measure in measures.values()):
         hint += "; a difference needs a scenario other than the comparator"

@@ -14,7 +14,7 @@ from epiloom.compiler.model import Definition, Model
 from epiloom.compiler.overrides import Values
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses import values as cells
-from epiloom.runtime.analyses.endings import Measure, outcome_named, table_of
+from epiloom.runtime.analyses.endings import Measure, name_of, outcome_named, table_of
 from epiloom.runtime.analyses.oneway import USUAL_RUNS
 from epiloom.runtime.analyses.study import Study, one_decision
 from epiloom.runtime.economics.inputs import threshold
@@ -150,8 +150,8 @@ def sweep(
     table = pd.concat([table_of(measures[name]) for name in shown])
     levels = distinct(["scenario", *(axis.name for axis in axes)])
     table.index = pd.MultiIndex.from_product([shown, *(axis.labels for axis in axes)], names=levels)
-    verdict = next((name for name, each in fullest.items() if not each.is_amount), None)
-    return Sweep(study, axes, outcome, wtp, measure, table, None if measure.is_amount else table[verdict])
+    status = None if measure.is_amount else table[name_of(fullest, "status")]
+    return Sweep(study, axes, outcome, wtp, measure, table, status)
 
 
 def _listed(key: Any, values: Any) -> list[Any]:

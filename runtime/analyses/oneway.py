@@ -1,7 +1,7 @@
 """One-way analysis: each param is moved to its bounds while the others stay at their own values."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +17,9 @@ from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses import values as cells
 from epiloom.runtime.analyses.draws import prior_of
-from epiloom.runtime.analyses.endings import Endings, Measure, outcome_named
+from epiloom.runtime.analyses.endings import Endings, Measure, name_of, outcome_named
 from epiloom.runtime.analyses.study import Study, one_decision
-from epiloom.runtime.economics.decision import ROUNDING
+from epiloom.runtime.analyses.switches import Trial, find_switches
 from epiloom.runtime.economics.inputs import threshold
 from epiloom.runtime.faults import warn
 from epiloom.runtime.params import cell_names
@@ -31,8 +31,12 @@ if TYPE_CHECKING:
 
 USUAL_RUNS = 50
 MOST_RIVALS = 5
-#: A change of decision is found to within this share of the way from the base value to the bound.
-_PRECISION = 1e-4
+#: The steps from a param's own value to each bound, in the search for a change of decision: the most that fit
+#: the allowance of work, or else the fewest.
+_STEPS = (16, 8, 4, 2)
+_WORK = 5e9
+# The runs of a random engine go a point at a time, and every point holds a value for every lever.
+_MOST_RANDOM_STEPS, _MOST_VALUES = 4, 2e7
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,7 @@ class Lever:
 
     param: Definition
     cell: int
-    #: Low, own and high, in base units: in the spec itself, under None, and in each scenario.
+    #: Low, own and high, in base units: in each scenario, and under None as a reader is shown them.
     points: Mapping[str | None, Array]
 
     @property
@@ -69,7 +73,10 @@ class OneWay:
     #: The scenario with the highest net benefit at `wtp`, with every param at its own value.
     best: str | None
     #: Where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
+    #: A param's rows run outward from its own value.
     switches: pd.DataFrame
+    #: The outcome's kind, as a `Measure` has it.
+    kind: str
 
     def __repr__(self) -> str:
         return f"<OneWay: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
@@ -92,9 +99,9 @@ class OneWay:
         # The unit once is enough, and leaves the bars more room.
         table["low_value"] = [text.split(" ")[0] for text in table["low_value"]]
         mark = None
-        if self.outcome == "net_benefit":
+        if self.kind == "net_benefit":
             mark = 0.0, "break-even"
-        elif self.outcome == "icer" and self.wtp is not None:
+        elif self.kind == "icer" and self.wtp is not None:
             mark = self.wtp, f"willingness to pay: {self.wtp:,.6g}"
         subject = self.scenario if self.against is None else f"{self.scenario} against {self.against}"
         return plots.tornado(table, self.base, f"{self.label}, {subject}", most, mark, width)
@@ -120,7 +127,7 @@ def dsa(
     wtp = None if wtp is None else threshold(wtp)
     if wtp is not None:
         comparison.effect_name(study.model)
-    levers = list(_levers(study, vary))
+    levers = list(levers_of(study, vary, focus))
     if not levers:
         raise fault("no-ranges", Span(study.model.sources[0], 0, 0))
     study.remark(lever.param.name for lever in levers)
@@ -130,8 +137,14 @@ def dsa(
     measures = endings.measures(focus, comparator, wtp)
     outcome = outcome_named(measures, outcome)
     shown = measures[outcome]
-    if not shown.is_amount and (reason := _why_no_ratio(measures["status"].values, moves)):
-        outcome, shown = "net_benefit", _net_benefit_instead(endings, focus, comparator, wtp, reason)
+    if shown.kind == "icer":
+        status = measures[name_of(measures, "status")].values
+        if reason := _why_no_ratio(status, moves):
+            instead = endings.measures(focus, comparator, _price_instead(shown, wtp, reason))
+            outcome = name_of(instead, "net_benefit")
+            shown = instead[outcome]
+        elif status[0] == "cheaper":
+            shown = replace(shown, unit=f"{endings.currency} saved per {endings.health_lost}")
     best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
         best, switches = _switches(study, moves, endings, wtp)
@@ -147,10 +160,12 @@ def dsa(
         _table(study, levers, shown, measures),
         best,
         pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"]),
+        shown.kind,
     )
 
 
-def _levers(study: Study, vary: Any) -> Iterator[Lever]:
+def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Iterator[Lever]:
+    """A scenario may move a range, so the values shown are those of `focus`, or else of one where they vary."""
     model, base = study.model, study.base
     if vary is None:
         params = model.params.values()
@@ -177,10 +192,11 @@ def _levers(study: Study, vary: Any) -> Iterator[Lever]:
             is_held = study.holds(scenario, param.name)
             points[scenario] = points[None] if is_held else _points(study, param, own, bounds)
         for cell in places:
-            lever = Lever(param, cell, {key: each[:, cell] for key, each in points.items()})
-            if lever.name not in seen and any(np.ptp(each) for each in lever.points.values()):
-                seen.add(lever.name)
-                yield lever
+            ranges = {key: each[:, cell] for key, each in points.items()}
+            moving = [ranges[key] for key in (focus, *ranges) if np.ptp(ranges[key])]
+            if moving and (param.name, cell) not in seen:
+                seen.add((param.name, cell))
+                yield Lever(param, cell, ranges | {None: moving[0]})
 
 
 def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Expr] | None) -> Array:
@@ -229,17 +245,14 @@ def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[Lever, float]]) -> s
     return ""
 
 
-def _net_benefit_instead(
-    endings: Endings, scenario: str, comparator: str | None, wtp: float | None, reason: str
-) -> Measure:
+def _price_instead(icer: Measure, wtp: float | None, reason: str) -> float:
     """Without a threshold, the base case's own ICER serves, at which its net benefit is 0."""
-    icer = endings.measures(scenario, comparator)["icer"].values[0]
-    price = wtp if wtp is not None else float(np.nan_to_num(icer))
+    price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
     words = f"a willingness to pay of {price:,.6g}"
     if wtp is None:
         words += ", the base case's ICER" if price else ", which counts money alone"
     warn(diagnostic("icer-misleads", None, reason=reason, wtp=words, mend="give `--wtp`" * (wtp is None)))
-    return endings.measures(scenario, comparator, price)["net_benefit"]
+    return price
 
 
 def _table(
@@ -254,9 +267,9 @@ def _table(
     swing = np.ptp([low, high, np.full_like(low, shown.values[0])], axis=0)
     columns |= {"unit": [cells.unit_of(model, each.param)[0] for each in levers], "low": low, "high": high}
     columns["swing"] = swing
-    for name, measure in measures.items():
-        if not measure.is_amount:
-            columns |= {f"low_{name}": measure.values[1::2], f"high_{name}": measure.values[2::2]}
+    for each in measures.values():
+        if not each.is_amount:
+            columns |= {f"low_{each.kind}": each.values[1::2], f"high_{each.kind}": each.values[2::2]}
     table = pd.DataFrame(columns, index=pd.Index([lever.name for lever in levers], name="param"))
     return table.sort_values("swing", ascending=False, kind="stable")
 
@@ -266,54 +279,39 @@ def _benefits(endings: Endings, wtp: float) -> Array:
     return (wtp * endings.health() - endings.table("cost")).to_numpy()
 
 
-def _lead(benefits: Array, best: int) -> Array:
-    """How far `best` is ahead of its nearest rival. A tie, to within rounding, changes no decision."""
-    rivals = np.delete(benefits, best, axis=-1).max(axis=-1)
-    return benefits[..., best] - rivals + ROUNDING * np.abs(benefits).max(axis=-1)
-
-
 def _switches(
     study: Study, moves: Sequence[tuple[Lever, float]], endings: Endings, wtp: float
 ) -> tuple[str, list[tuple[Any, ...]]]:
-    """Narrows every bracket at once, in lanes.
-
-    Each round tries either side of the straight line's guess, which ends the search at once if net benefit is
-    linear in the param, and the middle, which halves the bracket whatever it is.
-    """
     benefits = _benefits(endings, wtp)
-    best = int(benefits[0].argmax())
-    # For each move that changes the decision: net benefits at the shares of the way that have been tried.
-    tried = {
-        point: {0.0: benefits[0], 1.0: benefits[point]}
-        for point in np.flatnonzero(_lead(benefits, best) < 0).tolist()
-    }
+    points = [point for point, move in enumerate(moves) if _is_a_path(*move)]
+    paths = [moves[point] for point in points]
 
-    def bracket(known: Mapping[float, Array]) -> tuple[float, float, float]:
-        far = min(share for share, each in known.items() if _lead(each, best) < 0)
-        near = max(share for share in known if share < far)
-        ahead, behind = (float(_lead(known[share], best)) for share in (near, far))
-        return near, near + (far - near) * ahead / (ahead - behind), far
+    def run(trials: Sequence[Trial]) -> Array:
+        return _benefits(_run(study, [(paths[at][0], paths[at][1] * share) for at, share in trials]), wtp)
 
-    while True:
-        trials = []
-        for point, known in tried.items():
-            near, guess, far = bracket(known)
-            shares = {guess - _PRECISION / 3, guess + _PRECISION / 3, (near + far) / 2}
-            trials += [
-                (point, share) for share in sorted(shares) if near < share < far and far - near > _PRECISION
-            ]
-        if not trials:
-            break
-        found = _benefits(_run(study, [(moves[p][0], moves[p][1] * share) for p, share in trials]), wtp)
-        for (point, share), each in zip(trials, found, strict=True):
-            tried[point][share] = each
-
+    steps = _steps(study, len(paths))
+    found = find_switches(run, benefits[0], list(benefits[points]), steps, not study.is_random)
     model, rows = study.model, []
-    for point, known in tried.items():
-        (lever, side), (_, share, far) = moves[point], bracket(known)
-        value, winner = lever.at(side * share), study.scenarios[int(known[far].argmax())]
-        directions = ("before", "after") if lever.param.dimension == DATE else ("below", "above")
-        direction = directions[lever.at(side) > lever.at(0)]
-        shown, unit = cells.shown(model, lever.param, [value])[0], cells.unit_of(model, lever.param)[0]
-        rows.append((lever.name, direction, shown, unit, winner, cells.written(model, lever.param, value)))
-    return study.scenarios[best], rows
+    for (lever, side), switches in zip(paths, found, strict=True):
+        param, unit = lever.param, cells.unit_of(model, lever.param)[0]
+        directions = ("before", "after") if param.dimension == DATE else ("below", "above")
+        for share, best, is_located in switches:
+            value = lever.at(side * share)
+            direction = directions[lever.at(side) > lever.at(0)] if is_located else "at"
+            shown, words = cells.shown(model, param, [value])[0], cells.written(model, param, value)
+            rows.append((lever.name, direction, shown, unit, study.scenarios[best], words))
+    return study.scenarios[int(benefits[0].argmax())], rows
+
+
+def _is_a_path(lever: Lever, side: float) -> bool:
+    """Where a param's own value is outside its range, the way to the far bound takes in the near one."""
+    return any(side * (lever.at(side, scenario) - lever.at(0, scenario)) > 0 for scenario in lever.points)
+
+
+def _steps(study: Study, paths: int) -> int:
+    work = paths * len(study.scenarios) * study.runs * study.work()
+    for steps in _STEPS:
+        is_light = steps * work <= _WORK and steps * paths**2 <= _MOST_VALUES
+        if is_light and not (study.is_random and steps > _MOST_RANDOM_STEPS):
+            return steps
+    return _STEPS[-1]

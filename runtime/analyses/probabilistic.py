@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from epiloom.compiler.diagnostics import RunError, diagnostic, fault
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, cell_count
-from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.curves import Curves
@@ -68,17 +68,22 @@ def psa(
     if study.request.runs == 1 and not drawn.shared and posterior is None:
         warn(diagnostic("nothing-drawn", None))
     varied = {name: drawn.of(name) for name in names}
-    wanted = not comparison.has_economics(model) if curves is None else curves
+    by_draw = {name for name, value in (study.base | drawn.shared).items() if run_count(value) > 1}
+    moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
+    if curves and moves_the_clock:
+        what = f"`{moves_the_clock[0]}` gives each draw its own times, so there are no bands over time"
+        raise fault("bad-request", None, "set that param", what=what)
+    wanted = not (comparison.has_economics(model) or moves_the_clock) if curves is None else curves
     kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
         endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")
     except RunError as error:
         hint = "if a draw gave a param an impossible value, bound its `~` with `low =` and `high =`"
         raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
-    result = Uncertainty(
-        study, endings, _table_of(study, drawn.shared, draws), kept.dataset() if kept else None
-    )
-    if study.request.engine in RANDOM_ENGINES and model.states:
+    table = _table_of(study, drawn.shared, draws)
+    uncertain = _uncertain(study, table, [each for each in varied.values() if each != drawn.shared])
+    result = Uncertainty(study, endings, table, uncertain, kept.dataset() if kept else None)
+    if study.is_random:
         _remark_on_chance(result)
     return result
 
@@ -93,12 +98,23 @@ def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFra
     return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
 
 
+def _uncertain(study: Study, shared: pd.DataFrame, moved: list[dict[str, Expr]]) -> pd.DataFrame:
+    """The cells that vary. One that is certain in the spec itself, as the bill for no doses is, may vary in a
+    scenario that moves its distribution, and that scenario's draws then stand for it."""
+    found: dict[Hashable, pd.Series] = {}
+    for table in chain([shared], (_table_of(study, each, len(shared)) for each in moved)):
+        found = {cell: column for cell, column in table.items() if column.min() < column.max()} | found
+        if len(found) == len(shared.columns):
+            break
+    return pd.DataFrame({cell: found[cell] for cell in shared.columns if cell in found}, index=shared.index)
+
+
 def _remark_on_chance(result: "Uncertainty") -> None:
     runs = result.study.runs
     if runs == 1:
         warn(diagnostic("chance-unknown", None))
     elif result.draws > 1:
-        table = result.chance()
+        table = result.chance(changes=True)
         deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
         shares = table["chance_share"][deciding if deciding.any() else slice(None)].dropna()
         if len(shares) and shares.max() > _TOLERABLE_CHANCE:
@@ -115,9 +131,15 @@ class Uncertainty:
     """
 
     def __init__(
-        self, study: Study, endings: Endings, params: pd.DataFrame, curves: "xr.Dataset | None"
+        self,
+        study: Study,
+        endings: Endings,
+        params: pd.DataFrame,
+        uncertain: pd.DataFrame,
+        curves: "xr.Dataset | None",
     ) -> None:
-        self.study, self.endings, self._params, self._curves = study, endings, params, curves
+        self.study, self.endings, self._params, self._uncertain = study, endings, params, uncertain
+        self._curves, self.has_curves = curves, curves is not None
         self.draws = len(params)
 
     def __repr__(self) -> str:
@@ -161,11 +183,10 @@ class Uncertainty:
     def decisions(self) -> dict[str, ProbabilisticAnalysis]:
         """By comparator."""
         model, varying = self.study.model, {}
-        for cell, column in self._params.items():
+        for cell, column in self._uncertain.items():
             param = model.params[str(cell).split("[")[0]]
-            if column.min() < column.max():
-                is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
-                varying[cell] = self.params[cell] if is_number else column
+            is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
+            varying[cell] = shown(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
         groups = comparison.decisions(model, self.study.scenarios, self.study.against)
         # A scenario with no rival decides nothing, so it does not come first.
@@ -218,30 +239,31 @@ class Uncertainty:
     def evppi(self, wtp: Any, params: Any = None) -> pd.DataFrame:
         return self._first().evppi(wtp, params)
 
-    def intervals(self, level: float = 0.95, wtp: float | None = None) -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, wtp: float | None = None, changes: bool = False) -> pd.DataFrame:
         """The `mean`, `median`, `low` and `high` of each amount and each difference, with their errors.
 
         Differences are taken within each draw. An ICER has no interval, since its draws mix quadrants.
+        With `changes`, an output's difference is the scenario's less the comparator's, not the amount averted.
         """
         rows, wtp = {}, None if wtp is None else threshold(wtp)
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in self.endings.measures(scenario, comparator, wtp).items():
+            for name, measure in self.endings.measures(scenario, comparator, wtp, changes).items():
                 if measure.is_amount:
                     about = {"against": comparator if measure.is_relative else None, "unit": measure.unit}
                     rows[scenario, name] = about | summary(measure.values, level)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
-    def chance(self) -> pd.DataFrame:
+    def chance(self, changes: bool = False) -> pd.DataFrame:
         """Splits the spread of a stochastic model's results, by a one-way analysis of variance.
 
         `params_sd` is what the params alone give, and `chance_sd` what one run adds to it. `chance_share` is
         the part of the variance between draws that is still chance, after averaging each draw's runs.
         """
-        runs, rows = self.study.runs, {}
+        runs, endings, rows = self.study.runs, self.endings.run_by_run(), {}
         if runs < 2 or self.draws < 2:
             raise fault("bad-request", None, what="that needs a random engine, with several runs a draw")
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in self.endings.run_by_run().measures(scenario, comparator).items():
+            for name, measure in endings.measures(scenario, comparator, changes=changes).items():
                 if measure.is_amount:
                     values = measure.values.reshape(self.draws, runs)
                     within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)

@@ -10,11 +10,12 @@ import numpy as np
 from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
-from epiloom.compiler.expressions import Expr, Reads
+from epiloom.compiler.expressions import Expr, Reads, cell_count
 from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.endings import Endings, scalars
+from epiloom.runtime.analyses.twins import equate_twins
 from epiloom.runtime.analyses.values import rearranged, run_count, upstream
 from epiloom.runtime.faults import warn
 from epiloom.runtime.params import param_values
@@ -26,6 +27,9 @@ from epiloom.runtime.simulation import Piece, Programs, Request, Simulation
 Params = Mapping[str, Expr]
 #: Is shown each piece of results before all but its last row is dropped.
 Watcher = Callable[[Simulation, Piece], None]
+
+_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
+_STOCHASTIC_COST = 5
 
 
 class Study:
@@ -54,8 +58,9 @@ class Study:
             raise fault("bad-request", None, "add an `output`", what="the spec has nothing to report")
         self.request = replace(request, keep=kept)
         runs = usual_runs if runs is None else whole("runs", runs, 1)
+        self.is_random = request.engine in RANDOM_ENGINES and bool(model.states)
         #: Runs at each point.
-        self.runs = runs if request.engine in RANDOM_ENGINES and model.states else 1
+        self.runs = runs if self.is_random else 1
         self.comparators = comparison.comparators(model, request.scenarios, against)
 
     @property
@@ -143,10 +148,31 @@ class Study:
                     if watch is not None:
                         watch(simulation, piece)
                 done += request.runs * len(request.scenarios)
+        if self.request.engine == "ode" and self.model.timeline is not None and len(self.scenarios) > 1:
+            inputs = [self._values(name, (varied or {}).get(name, {})) for name in self.scenarios]
+            equate_twins(self.model, inputs, values, self.request.settings.rtol)
         if self.lines is not None:
             values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
         by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
         return Endings(self.model, self.scenarios, by_point, units)
+
+    def _values(self, scenario: str, varied: Params) -> Values:
+        base = apply_overrides(self.model, {**self.request.params, **varied}.items())
+        return apply_overrides(self.model, self.model.scenarios[scenario].overrides, base)
+
+    def work(self) -> float:
+        """Of one run of one scenario, in cells times steps. Unlike a clock, it is the same on every machine."""
+        simulation = Simulation(self.programs, self.request)
+        program, grid = next(iter(simulation.groups)), simulation.grid
+        _, stages = simulation.checked_cases(program, range(1))
+        cells = sum(
+            cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
+            if a.axes and a.axes[0].is_stages
+            else cell_count(a.axes)
+            for a in program.layouts["y"]
+        )
+        steps = grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY
+        return cells * steps * (_STOCHASTIC_COST if self.is_random else 1)
 
     def _ends(self, simulation: Simulation, piece: Piece) -> Iterator[tuple[str, str, Array]]:
         for result in simulation.results:
@@ -186,11 +212,14 @@ class Study:
 
     def _moves_the_clock(self, params: Params) -> bool:
         """Runs in lanes share their rows, so points that differ in horizon or step go one by one."""
-        if (timeline := self.model.timeline) is None:
-            return False
         values = apply_overrides(self.model, params.items())
-        clock = filter(None, (timeline.start, timeline.end, timeline.step, timeline.report))
-        return any(run_count(values[name]) > 1 for name in upstream(values, clock))
+        return any(run_count(values[name]) > 1 for name in self.clock_inputs(values))
+
+    def clock_inputs(self, values: Values) -> set[str]:
+        """The definitions that set the start, end, step and rows of a run."""
+        if (timeline := self.model.timeline) is None:
+            return set()
+        return upstream(values, filter(None, (timeline.start, timeline.end, timeline.step, timeline.report)))
 
 
 def all_scenarios(programs: Programs, scenarios: Names, against: str | None) -> tuple[str, ...]:

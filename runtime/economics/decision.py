@@ -98,6 +98,21 @@ def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = Non
     return benefit if np.iterable(wtp) else benefit.iloc[0].rename("net_benefit")
 
 
+def losses(cost: np.ndarray, effect: np.ndarray, wtp: float) -> np.ndarray:
+    """The net benefit that each scenario, along the last axis, forgoes. It is exactly 0 for all the best."""
+    worth = wtp * effect
+    benefit = worth - cost
+    forgone = benefit.max(axis=-1, keepdims=True) - benefit
+    rounding = ROUNDING * (np.abs(cost) + np.abs(worth)).max(axis=-1, keepdims=True)
+    return np.where(forgone <= rounding, 0.0, forgone)
+
+
+def best_at(cost: Any, effect: Any, wtp: float) -> list[Any]:
+    """The scenarios with the highest net benefit: several, if they tie."""
+    table = outcomes(cost, effect)
+    return list(table.index[losses(table["cost"].to_numpy(), table["effect"].to_numpy(), wtp) == 0])
+
+
 def _cheapest_first(table: pd.DataFrame) -> tuple[pd.DataFrame, list[Point]]:
     """The table in order, and its points with the differences that are only rounding taken out."""
     cost, effect = (_without_rounding(table[column].to_numpy()) for column in ("cost", "effect"))

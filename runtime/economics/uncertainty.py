@@ -152,11 +152,7 @@ class ProbabilisticAnalysis:
         return table if np.iterable(wtp) else table.iloc[0].rename(name)
 
     def _losses(self, wtp: float) -> np.ndarray:
-        cost, worth = self.cost.to_numpy(), wtp * self.effect.to_numpy()
-        benefit = worth - cost
-        losses = benefit.max(axis=1, keepdims=True) - benefit
-        rounding = decision.ROUNDING * (np.abs(cost) + np.abs(worth)).max(axis=1, keepdims=True)
-        return np.where(losses <= rounding, 0.0, losses)
+        return decision.losses(self.cost.to_numpy(), self.effect.to_numpy(), wtp)
 
     def _wins(self, wtp: float) -> np.ndarray:
         best = self._losses(wtp) == 0

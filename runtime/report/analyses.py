@@ -37,7 +37,9 @@ def curves(evidence: Evidence) -> Section | None:
     model, uncertainty = evidence.model, evidence.uncertainty
     if model.timeline is None:
         return None
-    results, of = (evidence.curves, "runs") if uncertainty is None else (uncertainty.curves, "draws")
+    results, of = evidence.curves, "runs"
+    if uncertainty is not None and uncertainty.has_curves:
+        results, of = uncertainty.curves, "draws"
     names = [str(name) for name in results.data_vars if name not in model.weights]
     pictures = []
     for name in names[:_MOST_CURVES]:
@@ -49,7 +51,7 @@ def curves(evidence: Evidence) -> Section | None:
         pictures.append(picture(drawing, f"{name}: {about}" if about else name))
     blocks: list[Any] = [Pictures(pictures)]
     if (count := results.sizes["run"]) > 1:
-        source = "draws of the inputs" if uncertainty else "runs, which differ by chance alone"
+        source = "draws of the inputs" if of == "draws" else "runs, which differ by chance alone"
         blocks.insert(
             0, Text(f"Each line is the mean of {count:,} {source}, and its band holds 95% of them.")
         )
@@ -187,11 +189,13 @@ def _with_error(value: float, error: float) -> str:
 
 def _intervals(evidence: Evidence, result: Uncertainty) -> Iterator[Table]:
     """Differences where there is a decision, and otherwise each scenario's own results."""
-    table: Any = result.intervals(wtp=evidence.wtp)
+    table: Any = result.intervals(wtp=evidence.wtp, changes=True)
     is_decision = evidence.appraisal is not None and len(evidence.focus) > 1
     for scenario, comparator in result.study.comparators.items():
         rows = []
-        for name, measure in result.endings.measures(scenario, comparator, evidence.wtp).items():
+        for name, measure in result.endings.measures(
+            scenario, comparator, evidence.wtp, changes=True
+        ).items():
             if measure.is_amount and measure.is_relative == is_decision:
                 mean, median, low, high = map(
                     rounded, table.loc[(scenario, name), ["mean", "median", "low", "high"]]

@@ -1,11 +1,13 @@
 """The report's first section: what to choose, and why."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from epiloom.runtime import economics, plots
+from epiloom.runtime.economics.decision import best_at
 from epiloom.runtime.plots import style
 from epiloom.runtime.report.blocks import (
     FIGURE_SIZE,
@@ -67,10 +69,9 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
     endings, focus, wtp = evidence.endings, evidence.focus, evidence.wtp
     unit = f"{endings.currency} per {endings.health_unit}"
     efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
-    # Scenarios that tie stand at one point of the frontier.
-    steps = [(icer, list(rows.index)) for icer, rows in efficient.groupby(efficient["icer"].fillna(0))]
+    steps = _steps(efficient)
     if wtp is not None:
-        chosen = [names for icer, names in steps if icer <= wtp][-1]
+        chosen = best_at(efficient["cost"], efficient["effect"], wtp)
         when = f"at a willingness to pay of {number(wtp, 6)} {unit}"
     elif len(steps) == 1:
         chosen, when = steps[0][1], "at any willingness to pay: no other costs less or gives more health"
@@ -78,12 +79,14 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
         icer, chosen = steps[-1]
         when = f"if the willingness to pay is above {number(icer)} {unit}"
     verb = "is the best choice" if len(chosen) == 1 else "are equally the best choice"
-    yield Text(f"{in_words(chosen)} {verb} {when}.", "lead")
+    beyond = _beyond(evidence)
+    only = f"Between {in_words(focus)} alone, " if beyond else ""
+    yield Text(f"{only}{in_words(chosen)} {verb} {when}.", "lead")
     rest = len(evidence.study.scenarios) - len(focus)
     aside = f" The model's {rest} other scenarios are no part of this choice; they are ranked below." * bool(
         rest
     )
-    yield Text(f"The choice is between {in_words(focus)}.{aside}")
+    yield Text(f"The choice is between {in_words(focus)}.{aside}{beyond}")
     subject = next((name for name in (*chosen, *efficient.index, *focus) if name != focus[0]), focus[1])
     yield Text(f"“{subject}” against “{focus[0]}”", "heading")
     yield Tiles(list(_tiles(evidence, subject)))
@@ -97,19 +100,51 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
         yield Points(points)
 
 
+def _steps(efficient: pd.DataFrame) -> list[tuple[float, list[str]]]:
+    """The best scenarios from each threshold up to the next. One on the line between two others is never so."""
+    starts = [0.0]
+    for icer in sorted(efficient["icer"].dropna()):
+        # ICERs along one line differ by rounding, which the subtraction of large totals magnifies.
+        starts += [] if math.isclose(icer, starts[-1], rel_tol=1e-9) else [icer]
+    ends = [*starts[1:], 3 * starts[-1]]
+    return [
+        (start, best_at(efficient["cost"], efficient["effect"], (start + end) / 2))
+        for start, end in zip(starts, ends, strict=True)
+    ]
+
+
+def _beyond(evidence: Evidence) -> str:
+    """A decision with many rivals is cut to two, and the best of those must not pass for the best of all."""
+    appraisal, focus = evidence.appraisal, evidence.focus
+    assert appraisal is not None
+    names = appraisal.decisions[focus[0]]
+    ranking = economics.frontier(appraisal.cost[names], appraisal.health[names])
+    efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
+    if evidence.wtp is None:
+        better = [name for name in efficient.index if name not in focus]
+        words = "the efficient choices include"
+    else:
+        best = best_at(efficient["cost"], efficient["effect"], evidence.wtp)
+        better, words = [] if set(best) & set(focus) else best, "the best is"
+    among = f"Among all {len(names) - 1} that are compared with “{focus[0]}”"
+    return (
+        f" {among}, {words} {in_words(better)}. The option --scenario chooses the rivals." if better else ""
+    )
+
+
 def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
     endings, appraisal, comparator = evidence.endings, evidence.appraisal, evidence.focus[0]
     assert appraisal is not None
     pair = [comparator, subject]
     row: Any = economics.pairwise(appraisal.cost[pair], appraisal.health[pair], comparator).loc[subject]
     cost, health = row["incremental_cost"], row["incremental_effect"]
-    lost = "DALYs added" if evidence.model.effect == "daly" else "QALYs lost"
+    lost = endings.health_lost.replace(" ", "s ")
     yield rounded(abs(health)), endings.health_units if health >= 0 else lost
     yield rounded(abs(cost)), f"{endings.currency} {'more spent' if cost >= 0 else 'saved'}"
     if row["status"] == "costlier":
         yield number(row["icer"]), f"{endings.currency} per {endings.health_unit}"
     elif row["status"] == "cheaper":
-        yield number(row["icer"]), f"{endings.currency} saved per {lost.replace('s ', ' ')}"
+        yield number(row["icer"]), f"{endings.currency} saved per {endings.health_lost}"
 
 
 def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
@@ -129,7 +164,7 @@ def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
         for switch in one_way.switches.itertuples():
             yield f"The best becomes “{switch.best}” if {switch.param} is {switch.side} {switch.shown}."
         if one_way.switches.empty:
-            yield "The choice is the same at both ends of each input's range, taken one at a time."
+            yield "The choice is the same at each value tried across each input's range, one input at a time."
     if uncertainty is None and one_way is None:
         yield "This page does not say how sure that is: it has no analysis of uncertainty."
 

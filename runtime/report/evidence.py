@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloom.compiler.diagnostics import fault
-from epiloom.compiler.expressions import cell_count
-from epiloom.compiler.model import RANDOM_ENGINES, Model
+from epiloom.compiler.model import Model
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses import oneway, probabilistic
 from epiloom.runtime.analyses.appraisal import Appraisal
@@ -17,7 +16,7 @@ from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios, one_decision
 from epiloom.runtime.requests import Names, whole
-from epiloom.runtime.simulation import Programs, Simulation
+from epiloom.runtime.simulation import Programs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,8 +25,6 @@ if TYPE_CHECKING:
 # Work is counted in cells times steps, and not by a clock, so that every machine writes the same page.
 _WORK = 2e10
 _DRAWS = (1000, 500, 200, 100, 50)
-_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
-_STOCHASTIC_COST = 5
 
 
 @dataclass(frozen=True)
@@ -79,6 +76,7 @@ def gather(
     focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
 
     central = _central_draw(model, posterior, params or {})
+    fitted = frozenset(name.split("[")[0] for name in central)
     settings = {**central, **(params or {})}
     # One list of names for every analysis, so that they share a kernel.
     options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
@@ -93,7 +91,7 @@ def gather(
         years = budget_impact(study.of(focus))
     one_way = None
     moved = focus if has_economics else focus[:1]
-    if any(p.range and not all(study.holds(s, p.name) for s in moved) for p in model.params.values()):
+    if any(param.range for param in model.params.values()) and any(oneway.levers_of(study.of(moved))):
         wtp = thresholds[0] if thresholds else None
         one_way = oneway.dsa(programs, wtp=wtp, params=settings, scenarios=moved, against=focus[0], **options)
     drawn = [
@@ -102,7 +100,8 @@ def gather(
     has_distributions, uncertainty = bool(drawn or central), None
     draws = _affordable(study, len(focus), options.get("runs")) if draws is None else whole("draws", draws, 0)
     if has_distributions and draws:
-        is_timed = model.timeline is not None
+        # Draws that differ in their horizon or step have no rows in common.
+        is_timed = model.timeline is not None and study.clock_inputs(study.base).isdisjoint([*drawn, *fitted])
         uncertainty = probabilistic.psa(
             programs,
             draws,
@@ -124,7 +123,7 @@ def gather(
         one_way,
         uncertainty,
         has_distributions,
-        frozenset(name.split("[")[0] for name in central),
+        fitted,
     )
 
 
@@ -145,16 +144,5 @@ def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> di
 
 def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
     """The most draws that fit the allowance of work, or the fewest that are worth having."""
-    simulation = Simulation(study.programs, study.request)
-    program, grid = next(iter(simulation.groups)), simulation.grid
-    _, stages = simulation.checked_cases(program, range(1))
-    cells = sum(
-        cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
-        if a.axes and a.axes[0].is_stages
-        else cell_count(a.axes)
-        for a in program.layouts["y"]
-    )
-    work = scenarios * cells * (grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY)
-    if study.request.engine in RANDOM_ENGINES:
-        work *= _STOCHASTIC_COST * (runs or probabilistic.USUAL_RUNS)
+    work = scenarios * study.work() * ((runs or probabilistic.USUAL_RUNS) if study.is_random else 1)
     return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])

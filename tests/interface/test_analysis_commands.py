@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 import re
 import shlex
@@ -9,6 +10,7 @@ import openpyxl
 import pytest
 import typer
 import xarray as xr
+from command_line import epiloom
 
 from epiloom.cli import analysis, main
 
@@ -124,3 +126,46 @@ def test_published_figures(command, line):
     line = line.replace("--draws 1000", "--draws 16").replace(".png", ".svg")
     assert "deaths" in (printed := command(f"{line} --threads 1")) or "dominant" in printed
     assert Path(line.split()[-1]).read_text("utf-8").count('id="axes_') > 2
+
+
+DOSED = AWKWARD + "output doses = 500 * treated\n"
+
+
+def test_doses_given_are_not_called_averted(command):
+    Path("dosed.epi").write_text(DOSED)
+    assert re.search(r"change in doses.*\n.*\nnew +old +500 ", command("cea dosed.epi"))
+    assert re.search(r"new +change in doses +old +500 +500 +500 to 500", command("psa dosed.epi --draws 9"))
+    command("report dosed.epi --draws 9")
+    assert (
+        "change in doses" in (page := Path("dosed.html").read_text("utf-8")) and "doses averted" not in page
+    )
+    first = json.loads(command("cea dosed.epi --json"))["differences"][0]
+    assert (first["quantity"], first["value"]) == ("doses_averted", -500)
+
+
+@pytest.mark.parametrize(
+    "line", ["run", "run --summary", "cea", "dsa", "psa --draws 9", "sweep --vary price=1,2"]
+)
+def test_a_csv_file_has_its_record(command, line):
+    command(f"{line} awkward.epi --seed 7 --out a.csv")
+    record = json.loads(Path("a.csv.provenance.json").read_text())
+    assert record["csv_sha256"] == hashlib.sha256(Path("a.csv").read_bytes()).hexdigest()
+    assert json.loads(record["spec_sha256"]) == {"awkward.epi": hashlib.sha256(AWKWARD.encode()).hexdigest()}
+    assert (record["seed"], record["epiloom_format"]) == (7, 1) and "epiloom_version" in record
+
+
+@pytest.mark.parametrize("line", ["run", "cea", "dsa", "psa", "sweep --vary price=1,2"])
+def test_results_do_not_replace_their_own_input(command, line):
+    Path("fees.csv").write_text(table := "kind,fee\n=1+1,1\n<b>x</b>,2\n")
+    Path("fees.epi").write_text(AWKWARD + 'param fee by kind = read("fees.csv") USD\ncost fees: sum(fee)')
+    assert "is an input of this run" in command(f"{line} fees.epi --out ./fees.csv", 2)
+    assert Path("fees.csv").read_text() == table
+
+
+def test_results_are_printed_though_their_file_fails(command):
+    status, out, err = epiloom("psa awkward.epi --draws 9 --out a.csv --table chance")
+    assert status == 1 and "chance" in err and "incremental_cost" in out
+
+
+def test_a_threshold_that_may_have_a_thousands_separator_earns_a_note(command):
+    assert "for one, write 12500" in epiloom("cea awkward.epi --wtp 12,500").err

@@ -45,65 +45,62 @@ def cea(
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
-    """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
+    """Costs, health, dominance and ICERs of the scenarios, and what each changes."""
     asked, prices = options.run_options(scenario, engine, set_, runs, seed, threads), analysis.thresholds(wtp)
     model = options.load(spec, data)
-    options.check_destinations(out, plot)
+    analysis.check_destinations(model, out, plot, posterior)
+    if Breakdown.year in (by or ()):
+        from epiloom.runtime.analyses.budget import require_years
+
+        require_years(model.spec)
     result = model.appraise(against, options.names(costs), posterior=posterior, draws=draws, **asked)
     by = by or []
-    years = result.years if Breakdown.year in by else None
-    if out is not None:
-        has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
-        tables = result.tables(prices, Breakdown.year in by or has_room)
-        analysis.save_tables(tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance())
-    if plot is not None:
-        analysis.save_plot(result.plot(), plot)
-    if json:
-        found = {
-            name: analysis.records(table)
-            for name, table in result.tables(prices, Breakdown.year in by).items()
-        }
-        print_json(
-            {"title": model.title, "currency": result.endings.currency, "results": found.pop("cea"), **found}
-        )
-        return
-    from epiloom.compiler.model import RANDOM_ENGINES
+    by_year = Breakdown.year in by
+    with analysis.then(lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)):
+        if out is not None:
+            has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
+            tables = result.tables(prices, by_year or has_room)
+            analysis.save_tables(tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance())
+        if plot is not None:
+            analysis.save_plot(result.plot(), plot)
 
-    print(printable(model.title))
-    points = result.study.request.runs
-    means = (
-        f"; means of {points:,} draws"
-        if points > 1
-        else f"; means of {runs:,} runs" * (result.study.runs > 1)
-    )
-    if not means and result.study.request.engine in RANDOM_ENGINES:
+
+def _print_json(result: "Appraisal", prices: list[float] | None, by_year: bool) -> None:
+    found = {name: analysis.records(table) for name, table in result.tables(prices, by_year).items()}
+    about = {"title": result.study.model.title, "currency": result.endings.currency}
+    print_json({**about, "results": found.pop("cea"), **found})
+
+
+def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown]) -> None:
+    study, currency, means = result.study, result.endings.currency, ""
+    if study.request.runs > 1:
+        means = f"; means of {study.request.runs:,} draws"
+    elif study.runs > 1:
+        means = f"; means of {study.runs:,} runs"
+    elif study.is_random:
         means = "; one run, subject to chance (give --runs for means)"
-    currency = result.endings.currency
-    print(
-        printable(f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"),
-        end="\n\n",
-    )
-    print_frame(result.table)
+    units = f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"
+    print(printable(study.model.title), printable(units), "", sep="\n")
+    analysis.print_ranking(result.table, result.endings)
     _print_differences(result)
     if prices is not None:
         _print_net_benefit(result, prices)
     if Breakdown.line in by:
         heading(f"Cost by line ({currency})")
         print_frame(result.lines)
-    if years is not None:
+    if Breakdown.year in by:
         heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
-        print_frame(years)
+        print_frame(result.years)
 
 
 def _print_differences(result: "Appraisal") -> None:
-    table = result.differences
+    table = result.changes
     if table.empty:
         return
     heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
     rows: dict[tuple[str, str], dict[str, str]] = {}
     for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
-        spread = f" ± {number(error, 2)}" if error > 0 else ""
-        rows.setdefault((scenario, against), {})[quantity] = number(value) + spread
+        rows.setdefault((scenario, against), {})[quantity] = analysis.with_error(value, error)
     for scenario, against, status, icer in result.pairs.itertuples(name=None):
         rows[scenario, against]["icer"] = number(icer) if status == "costlier" else status
     names = list(next(iter(rows.values())))

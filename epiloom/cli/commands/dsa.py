@@ -43,7 +43,7 @@ def dsa(
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
     bounds, price = _bounds(vary), analysis.threshold(wtp)
     model = options.load(spec, data)
-    options.check_destinations(out, plot)
+    analysis.check_destinations(model, out, plot)
     result = model.dsa(bounds, outcome, price, costs=options.names(costs), **asked)
     about = {
         key: getattr(result, key)
@@ -52,16 +52,12 @@ def dsa(
     tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
-        analysis.save_tables(tables, "results", out, result.study.provenance() | about)
-    if plot is not None:
-        analysis.save_plot(result.plot(), plot)
-    if json:
-        print_json(
-            {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
-        )
-    else:
-        print(printable(model.title))
-        _print(result)
+    found = {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
+    with analysis.then(lambda: print_json(found) if json else _print(result)):
+        if out is not None:
+            analysis.save_tables(tables, "results", out, result.study.provenance() | about)
+        if plot is not None:
+            analysis.save_plot(result.plot(), plot)
 
 
 def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
@@ -80,11 +76,14 @@ def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
 
 def _print(result: "OneWay") -> None:
     subject = result.scenario + (f" against {result.against}" if result.against else "")
-    print(printable(f"{result.label}, {subject}: {number(result.base)} in the base case"), end="\n\n")
+    base = (
+        f"{result.label}, {subject}: {number(result.base)} in the base case{analysis.on_chance(result.study)}"
+    )
+    print(printable(result.study.model.title), printable(base), "", sep="\n")
     table, written = result.table, result.written()
     header = ["param", "value", "low", "high", "at low", "at high"]
     rows = [[name, *written.loc[name], *table.loc[name, ["low", "high"]]] for name in table.index]
-    if result.outcome == "net_benefit" and "low_icer" in table:
+    if result.kind == "net_benefit" and "low_icer" in table:
         header += ["ICER at low", "ICER at high"]
         for row, (_, found) in zip(rows, table.iterrows(), strict=True):
             for side in ("low", "high"):
@@ -98,4 +97,4 @@ def _print(result: "OneWay") -> None:
     for switch in result.switches.itertuples():
         print(printable(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}."))
     if result.switches.empty:
-        print("It is the best at every one of these bounds too.")
+        print("It is the best at these bounds too, and at each value tried between them.")

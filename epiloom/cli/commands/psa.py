@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from epiloom.cli import analysis, options
-from epiloom.cli.analysis import heading, print_frame
+from epiloom.cli.analysis import heading, print_frame, with_error
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_json, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.diagnostics import fault, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from epiloom.runtime.analyses.probabilistic import Uncertainty
+
 _MOST_PARAMS = 8
+_OF_DECISIONS = ("cea", "acceptability", "evpi", "evppi")
 
 
 class FigureName(StrEnum):
@@ -67,20 +70,20 @@ def psa(
     }
     prices = analysis.thresholds(wtp)
     model = options.load(spec, data)
-    options.check_destinations(out, plot)
+    analysis.check_destinations(model, out, plot, posterior)
     from epiloom.runtime import comparison
+    from epiloom.runtime.economics.regression import LEAST_DRAWS
     from epiloom.runtime.requests import chosen
 
     has_economics = comparison.has_economics(model.spec)
-    if prices is not None or figure not in (None, FigureName.bands):
+    saved_table = out and table
+    if prices is not None or figure not in (None, FigureName.bands) or saved_table in _OF_DECISIONS:
         comparison.effect_name(model.spec)
-    chosen(
-        table,
-        ["intervals", "cea", "acceptability", "evpi", "evppi", "chance", "draws", "params", "bands"],
-        "table",
-    )
+    chosen(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
+    if saved_table == "evppi" and draws < LEAST_DRAWS:
+        raise fault("evppi-draws", None, least=LEAST_DRAWS, found=draws)
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
-    is_saved = out is not None and table == "bands"
+    is_saved = saved_table == "bands"
     result = model.psa(
         draws,
         posterior=posterior,
@@ -90,41 +93,41 @@ def psa(
         **asked,
     )
     tables = result.tables(prices)
-    if out is not None:
-        record = result.study.provenance() | {"draws": draws}
-        saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
-        saved = {name: saved[name] for name in chosen(table, saved, "table") or saved}
-        analysis.save_tables(saved, table or "intervals", out, record)
-    if plot is not None:
-        analysis.save_plot(result.plot(figure and figure.value, prices), plot)
-    if json:
-        found = {
-            name: analysis.records(each) for name, each in tables.items() if name not in ("draws", "params")
-        }
-        print_json({"title": model.title, "draws": draws, "runs": result.study.runs, "seed": seed, **found})
-        return
-    each = f", each the mean of {result.study.runs:,} runs" if result.study.runs > 1 else ""
+    with analysis.then(lambda: _print_json(result, tables) if json else _print(result, tables, prices)):
+        if out is not None:
+            record = result.study.provenance() | {"draws": draws}
+            saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
+            saved = {name: saved[name] for name in chosen(table, saved, "table") or saved}
+            analysis.save_tables(saved, table or "intervals", out, record)
+        if plot is not None:
+            analysis.save_plot(result.plot(figure and figure.value, prices), plot)
+
+
+def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> None:
+    study = result.study
+    found = {name: analysis.records(each) for name, each in tables.items() if name not in ("draws", "params")}
+    about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
+    print_json({"title": study.model.title, **about, **found})
+
+
+def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
+    study, endings = result.study, result.endings
+    each = f", each the mean of {study.runs:,} runs" if study.runs > 1 else ""
+    print(printable(study.model.title))
     print(
-        printable(model.title),
-        f"{draws:,} draws{each}, seed {seed}; ± is a Monte Carlo standard error",
-        sep="\n",
+        f"{result.draws:,} draws{each}, seed {study.request.settings.seed}; ± is a Monte Carlo standard error"
     )
-    if has_economics:
-        endings = result.endings
+    if endings.has_economics:
         heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
-        print_frame(tables["cea"])
-    _print_intervals(tables["intervals"])
+        analysis.print_ranking(tables["cea"], endings)
+    _print_intervals(result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, changes=True))
     if "chance" in tables:
         heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
         )
-        print_frame(tables["chance"])
+        print_frame(result.chance(changes=True))
     for comparator in tables["evpi"].index.unique("against") if "evpi" in tables else ():
-        _print_decision(tables, comparator, result.endings.currency)
-
-
-def _with_error(value: float, error: float) -> str:
-    return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
+        _print_decision(tables, comparator, endings.currency)
 
 
 def _chance(value: float, error: float) -> str:
@@ -138,7 +141,7 @@ def _print_intervals(table: "pd.DataFrame") -> None:
             scenario,
             quantity,
             row["against"] if isinstance(row["against"], str) else "",
-            _with_error(row["mean"], row["mean_error"]),
+            with_error(row["mean"], row["mean_error"]),
             row["median"],
             f"{number(row['low'])} to {number(row['high'])}",
             row["unit"].removeprefix("1").strip(),
@@ -157,7 +160,7 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
     for price, row in worth.iterrows():
         found = (chances.loc[(price, name)] for name in names)
         shares = [_chance(each["probability"], each["probability_error"]) for each in found]
-        rows.append([price, *shares, row["best"], _with_error(row["evpi"], row["evpi_error"])])
+        rows.append([price, *shares, row["best"], with_error(row["evpi"], row["evpi_error"])])
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
     price = worth["evpi"].idxmax()
     if "evppi" in tables and worth["evpi"].max() > 0:
@@ -168,6 +171,4 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
             f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
         )
         top = partial.head(_MOST_PARAMS).itertuples(name=None)
-        print_table(
-            ["param", "evppi"], [[name, _with_error(value, error)] for name, value, error in top], [1]
-        )
+        print_table(["param", "evppi"], [[name, with_error(value, error)] for name, value, error in top], [1])

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import options
+from epiloom.cli import analysis, options
 from epiloom.cli.app import app
 
 # A plot's band is drawn from this many runs at most, and so many are taken from a posterior unless `--runs` says.
@@ -54,7 +54,7 @@ def run(
     )
     asked |= {"rtol": rtol, "atol": atol}
     model = options.load(spec, data)
-    options.check_destinations(out, plot)
+    analysis.check_destinations(model, out, plot, posterior)
     request = make_request(
         model.spec, keep=options.names(keep), scheduler=scheduler, posterior=posterior, **asked
     )
@@ -73,12 +73,12 @@ def run(
         endings.add(piece)
         if summary:
             statistics.add(piece)
-    if out is not None and not streams_to_disk:
-        from epiloom.runtime.saving import save
+    with analysis.then(endings.print):
+        if out is not None and not streams_to_disk:
+            from epiloom.runtime.saving import save
 
-        saved = statistics.result() if summary or whole is None else whole
-        save(saved, out, dict(saved.attrs))
-    endings.print()
+            saved = statistics.result() if summary or whole is None else whole
+            save(saved, out, dict(saved.attrs))
     if plot is not None:
         from epiloom.runtime import plots
 

@@ -1,6 +1,6 @@
 """`epiloom sweep`."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -8,6 +8,9 @@ from epiloom.cli import analysis, options
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_json, print_table
 from epiloom.compiler.diagnostics import printable
+
+if TYPE_CHECKING:
+    from epiloom.runtime.analyses.grids import Sweep
 
 
 @app.command()
@@ -45,18 +48,24 @@ def sweep(
     }
     grid, price = _grid(vary), analysis.threshold(wtp)
     model = options.load(spec, data)
-    options.check_destinations(out, plot)
+    analysis.check_destinations(model, out, plot)
     result = model.sweep(grid, outcome, price, costs=options.names(costs), **asked)
     about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
-    if out is not None:
-        analysis.save_tables({"results": result.table}, "results", out, result.study.provenance() | about)
-    if plot is not None:
-        analysis.save_plot(result.plot(), plot)
-    if json:
-        print_json({"title": model.title, **about, "results": analysis.records(result.table)})
-        return
+    with analysis.then(lambda: _print_json(result, about) if json else _print(result)):
+        if out is not None:
+            analysis.save_tables({"results": result.table}, "results", out, result.study.provenance() | about)
+        if plot is not None:
+            analysis.save_plot(result.plot(), plot)
+
+
+def _print_json(result: "Sweep", about: dict[str, Any]) -> None:
+    print_json({"title": result.study.model.title, **about, "results": analysis.records(result.table)})
+
+
+def _print(result: "Sweep") -> None:
     scenarios = ", ".join(result.table.index.unique(0))
-    print(printable(model.title), printable(f"{scenarios}: {result.label}"), sep="\n")
+    subject = f"{scenarios}: {result.label}{analysis.on_chance(result.study)}"
+    print(printable(result.study.model.title), printable(subject), sep="\n")
     for title, values, words in result.panels():
         if len(result.axes) == 1:
             values, words, corner = values.T, words.T, values.columns.name

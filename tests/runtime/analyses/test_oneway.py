@@ -109,3 +109,85 @@ def test_points_meet_the_same_chance_events():
 def test_refusals(text, options, words):
     with pytest.raises(epiloom.EpiloomError, match=words):
         epiloom.loads(text).dsa(**options)
+
+
+def switches_of(result):
+    return [(row.side, pytest.approx(row.value, abs=1e-3), row.best) for row in result.switches.itertuples()]
+
+
+#: At a threshold of 1, the net benefit of `new` is `worth`, and that of `old` is 0.
+CURVED = """
+currency USD
+param x = 0 range 0 to 10
+param on = 0
+param worth = 1
+qaly health: on * (100 + worth) * people * years
+cost drug: on * 100 USD
+scenario old
+scenario new: on = 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("worth", "roots"),
+    [
+        ("(x - 3) * (x - 7)", [3, 7]),
+        ("(x - 3.2) * (x - 3.3)", [3.2, 3.3]),  # both within one step of the search
+        ("(x - 0.1) * (x - 0.2)", [0.1, 0.2]),
+        ("abs(x - 9.7) - 0.1", [9.6, 9.8]),
+        ("cos(x)", [np.pi / 2, 3 * np.pi / 2, 5 * np.pi / 2]),
+        ("if x > 4 and x < 5 then -1 else 1", [4, 5]),
+        ("(x - 3) ^ 2 + 0.001", []),
+    ],
+)
+def test_a_change_that_reverses_before_the_bound(worth, roots):
+    result = epiloom.loads(CURVED).dsa(wtp=1, params={"worth": worth})
+    # The search promises 1e-4 of the way, which is 10.
+    assert switches_of(result) == [("above", root, ("old", "new")[at % 2]) for at, root in enumerate(roots)]
+
+
+def test_each_rival_that_leads_in_turn():
+    model = epiloom.loads(SPEC + "scenario double: treated = 2, gain = 0.75 * gain")
+    # Net benefits: 0; 200 - price; and 300 - 2 * price.
+    result = model.dsa({"price": (50, 300)}, wtp=100, params={"price": 60})
+    assert result.best == "double"
+    assert [(row.value, row.best) for row in result.switches.itertuples()] == [
+        (pytest.approx(100), "new"),
+        (pytest.approx(200), "old"),
+    ]
+
+
+def test_a_value_outside_its_range_gives_each_change_once():
+    result = epiloom.loads(SPEC).dsa("price", wtp=200, params={"price": 500})
+    assert switches_of(result) == [("below", 400, "new")]
+
+
+def test_a_param_that_takes_only_whole_numbers():
+    model = epiloom.loads(
+        CURVED.replace("param worth = 1", "param worth = 5 - shape - x")
+        + "time 0 to 1 day\nstate A, B\ninit A = 1\nparam shape = 2 range 1 to 7\n"
+        + "flow leave: A -> B after erlang(mean = 2 days, shape = shape)"
+    )
+    assert switches_of(model.dsa(wtp=1, threads=1)) == [("above", 3, "old"), ("at", 7, "old")]
+
+
+def test_the_values_shown_are_those_that_the_scenario_runs():
+    model = epiloom.loads(
+        SPEC.replace("treated * price", "bill") + "param bill = treated * price range 0.5 * bill to 2 * bill"
+    )
+    result = model.dsa("bill", wtp=60)
+    assert list(result.table.loc["bill", ["value", "low_value", "high_value"]]) == [100, 50, 200]
+    assert switches_of(result) == [("above", 120, "old")]
+
+
+@pytest.mark.parametrize("name", ["status", "icer", "net_benefit"])
+def test_an_output_named_like_a_verdict(name):
+    model = epiloom.loads(f"{SPEC}output {name} = 3")
+    assert model.dsa().base == 50
+    with pytest.warns(epiloom.EpiloomWarning, match="becomes dominant"):
+        assert model.dsa({"price": (-20, 300)}, wtp=80).base == 80 * 2 - 100
+
+
+def test_the_icer_of_a_cheaper_scenario_is_called_a_saving():
+    result = epiloom.loads(SPEC).dsa(against="new")
+    assert (result.base, result.label) == (50, "ICER (USD saved per QALY lost)")

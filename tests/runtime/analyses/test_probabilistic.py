@@ -103,7 +103,7 @@ def test_impossible_draws_are_located(text, words):
 
 def test_a_params_draws_owe_nothing_to_the_others():
     alone = drawn("param x = 1 ~ normal(sd = 1)", 50).params["x"]
-    both = "param a = 1 ~ normal(sd = 1)\nparam x = 1 ~ normal(sd = 1)"
+    both = "param a = 1 ~ normal(sd = 1)\nparam x = 1 ~ normal(sd = 1)\noutput y = a + x"
     assert alone.equals(drawn(both, 100).params["x"][:50])
     assert alone.equals(drawn(both, 50, params={"a": 3}).params["x"])
     assert not np.isin(alone, drawn(both, 50, seed=1).params).any()
@@ -112,7 +112,8 @@ def test_a_params_draws_owe_nothing_to_the_others():
 
 def test_cells_are_independent_and_keep_their_labels():
     text = "strata a = p, q\nstrata b = u, v\nparam x by b, a = [[1, 2], [3, 4]] ~ normal(sd = 0.01)"
-    result = drawn(text + "\noutput picked = x[a = q, b = u]")
+    text += "\noutput picked = x[a = q, b = u]"
+    result = drawn(text)
     assert result.params.mean().round().to_dict() == {"x[u, p]": 1, "x[u, q]": 2, "x[v, p]": 3, "x[v, q]": 4}
     assert np.abs(result.params.corr() - np.eye(4)).max().max() < 4 / 4000**0.5  # four standard errors
     assert result.output("picked")["base"].equals(result.params["x[u, q]"])
@@ -198,3 +199,33 @@ def test_dates_are_drawn_as_dates():
         warnings.simplefilter("ignore", epiloom.EpiloomWarning)
         starts = drawn(text, 50).params["start"]
     assert starts.between(pd.Timestamp("2021-03-01"), pd.Timestamp("2021-03-31")).all() and starts.is_unique
+
+
+def test_a_param_that_only_a_scenario_makes_uncertain_has_its_value_of_information():
+    result = epiloom.loads(
+        """
+currency USD
+param doses = 0
+param bill = doses * 10 USD ~ normal(sd = 0.2 * bill)
+param idle = 1 ~ normal(sd = 1)
+cost vaccine: bill
+qaly health: doses * people * years
+output other = idle
+scenario none
+scenario campaign: doses = 100
+"""
+    ).psa(2000)
+    found = result.evppi(10).loc["bill"]
+    # Net benefit is normal about 0 with an sd of 200, and the mean of its positive part is sd / sqrt(2 pi).
+    assert abs(found["evppi"] - 200 / np.sqrt(2 * np.pi)) < 4 * found["error"] < 15
+
+
+def test_a_drawn_horizon_has_results_but_no_bands():
+    model = epiloom.loads(
+        "time 0 to last\nparam last = 5 days ~ uniform(low = 2 days, high = 9 days)\noutput elapsed = t"
+    )
+    result = model.psa(4, threads=1)
+    np.testing.assert_allclose(result.output("elapsed")["base"], result.params["last"])
+    assert "4 draws" in model.report(draws=4, threads=1)
+    with pytest.raises(epiloom.EpiloomError, match="`last` gives each draw its own times"):
+        model.psa(4, curves=True)

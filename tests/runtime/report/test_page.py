@@ -151,3 +151,30 @@ def test_bundled_specs_of_each_shape(name):
     page = model.report(draws=10, threads=1)
     assert all(f"<strong>{param}</strong>" in page for param in model.spec.params)
     assert not re.search(r"\b(nan|inf|None)\b", words(page.split('id="model"')[0]))
+
+
+def on_a_line(*covers):
+    return STATELESS + "".join(
+        f"scenario s{at}: price = {cover} * 700 USD, gain = {cover} * 3\n"
+        for at, cover in enumerate(covers, 1)
+    )
+
+
+@pytest.mark.parametrize("covers", [(0.5, 1), (0.3, 0.7), (0.1, 1.3)])
+def test_with_equal_icers_the_larger_programme_is_the_best(covers):
+    text = words(epiloom.loads(on_a_line(*covers)).report(wtp=1000))
+    assert "“s2” is the best choice at a willingness to pay of 1,000" in text
+    assert "“none” below 233.3 USD per QALY gained; “s2” from 233.3." in text
+
+
+def test_the_best_of_two_does_not_pass_for_the_best_of_many():
+    model = epiloom.loads(on_a_line(*range(1, 7)))
+    text = words(model.report(wtp=1000))
+    assert "Between “none” and “s1” alone, “s1” is the best choice" in text
+    assert "Among all 6 that are compared with “none”, the best is “s6”." in text
+    assert "Between" not in words(model.report(wtp=100))
+
+
+def test_a_range_of_no_width_costs_no_report():
+    model = epiloom.loads(on_a_line(1) + "param fee = 0 USD range 0.5 * fee to 2 * fee\ncost fees: fee")
+    assert "there is no one-way analysis" in words(model.report())
