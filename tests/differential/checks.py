@@ -20,7 +20,7 @@ from differential.interpreter import interpreted
 from differential.shrink import shrink
 from differential.text import Style, shown, write
 
-ANY, SMOOTH, EXACT = Kind(), Kind(smooth=True), Kind(exact=True)
+ANY, SMOOTH, EXACT, WIDE = Kind(), Kind(smooth=True), Kind(exact=True), Kind(wide=True)
 
 
 class Check(NamedTuple):
@@ -53,6 +53,9 @@ def lowered(test, quick, long, kind=ANY):
 CHECKS = {
     "discrete": Check(agreement("discrete"), 2, 100),
     "ode": Check(agreement("ode"), 1, 20, SMOOTH),
+    "wide": Check(agreement("discrete"), 0, 5, WIDE),
+    "wide_whole_people": Check(properties.whole_people_keep_the_rules, 0, 1, WIDE),
+    "wide_batch": Check(on("discrete", properties.batches_change_no_bit), 0, 1, WIDE),
     "whole_people": Check(properties.whole_people_keep_the_rules, 1, 10),
     "whole_people_exact": Check(on("exact", properties.whole_people_keep_the_rules), 0, 5, EXACT),
     "means": Check(properties.means_match_the_reference, 1, 5, Kind(linear=True)),

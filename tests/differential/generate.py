@@ -36,12 +36,18 @@ class SpecMaker(ValueMaker):
             self.economics()
         if self.chance(0.3):
             spec.scenarios = {"usual": {}, "other": self.other_params()}
+            self.steady = self.exact
+            spec.factors = {key: self.schedule(()) for key in self.some(spec.formulas, 0.7)}
         return spec
 
     def population(self):
         spec = self.spec
         axes = self.random.sample(sorted(STRATA), self.one([0, 1, 1, 2, 2, 2, 2, 3]))
         spec.strata = {axis: STRATA[axis] for axis in axes}
+        if self.wide:
+            axes = ["age", *self.some(["vax"], 0.4)]
+            spec.strata = {axis: STRATA[axis] for axis in axes}
+            spec.strata["age"] = tuple(f"band{n}" for n in range(self.one([7, 8, 9, 13, 16, 17, 19])))
         for state in "SEIR"[: self.random.randint(2, 4)]:
             spec.states[state] = own = tuple(axis for axis in axes if self.chance(0.75))
             if state == "S" or self.chance(0.6):

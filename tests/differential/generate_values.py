@@ -14,12 +14,15 @@ class Kind(NamedTuple):
     linear: bool = False
     #: The exact engine can run it too.
     exact: bool = False
+    #: An axis is as long as a vector register or two, give or take.
+    wide: bool = False
 
 
 class ValueMaker:
     def __init__(self, random, spec, kind):
         self.random, self.spec = random, spec
         self.smooth, self.linear, self.exact = kind.smooth or kind.exact, kind.linear, kind.exact
+        self.wide = kind.wide
         #: While this is set, what is made is constant between breaks and moves.
         self.steady = False
 
@@ -55,7 +58,7 @@ class ValueMaker:
 
     def shares_over(self, axis):
         parts_of_ten = [self.random.randrange(len(self.spec.labels(axis))) for _ in range(10)]
-        shares = iter(parts_of_ten.count(position) / 10 for position in range(10))
+        shares = iter(parts_of_ten.count(position) / 10 for position in range(len(self.spec.labels(axis))))
         return self.table([axis], lambda: next(shares), free=False)
 
     def moment(self):

@@ -18,6 +18,9 @@ from differential.values import SLACK, Moment, Shapes, key
 def evaluate(spec, engine, scenario=None):
     """The rows' times, and for each name its axes and an array by row and then by those axes."""
     spec = replace(spec, params=spec.params | spec.scenarios.get(scenario, {}))
+    if scenario == "other":
+        scaled = {name: ("*", spec.formulas[name], factor) for name, factor in spec.factors.items()}
+        spec = replace(spec, formulas=spec.formulas | scaled)
     return (Continuous if engine == "ode" else Stepped)(spec).results()
 
 

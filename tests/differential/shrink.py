@@ -31,7 +31,7 @@ def smaller(spec):
 
 
 def changes(spec):
-    for part in ("scenarios", "weights", "outputs"):
+    for part in ("scenarios", "factors", "weights", "outputs"):
         if getattr(spec, part):
             yield lambda s, part=part: getattr(s, part).clear()
     for part in ("outputs", "weights", "flows"):
@@ -76,5 +76,6 @@ def prune(spec):
         for table, key in unused:
             del table[key]
     spec.scenarios = {s: {k: v for k, v in own.items() if k in named} for s, own in spec.scenarios.items()}
+    spec.factors = {k: v for k, v in spec.factors.items() if k in named}
     named |= {flow.copies for flow in spec.flows.values() if flow.copies}
     return all(key in spec.flows for key in named if key.startswith("f") and key[1:].isdigit())

@@ -123,6 +123,8 @@ class Spec:
     accrue: str | None = None
     #: Each scenario's params.
     scenarios: dict = field(default_factory=dict)
+    #: What the scenario `other` multiplies some formulas by.
+    factors: dict = field(default_factory=dict)
 
     def labels(self, axis):
         return self.strata[axis.rstrip("'")]
@@ -200,7 +202,7 @@ class Spec:
         """Every expression that a statement holds."""
         found = [*self.formulas.values(), *self.lets.values(), *self.outputs.values(), *(self.window or ())]
         found += [value for _, value in self.inits] + [each.capacity for each in self.resources.values()]
-        found += self.discount or ()
+        found += [*(self.discount or ()), *self.factors.values()]
         for flow in self.flows.values():
             found += [flow.amount, flow.at, flow.every, *flow.limits, *(share for _, share in flow.branches)]
             found += [flow.stay.mean, flow.stay.cutoff] if flow.stay else []

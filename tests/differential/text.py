@@ -251,11 +251,13 @@ class Writer:
         yield from (f"output {key} = {e(each)}" for key, each in spec.outputs.items())
         yield from (self.weight(key, each) for key, each in spec.weights.items())
         for scenario, params in spec.scenarios.items():
-            overrides = ", ".join(
+            overrides = [
                 f"{key} = {self.param_value(key, replace(param, filed=False), orders[key])}"
                 for key, param in params.items()
-            )
-            yield f"scenario {scenario}" + (f": {overrides}" if overrides else "")
+            ]
+            if scenario == "other":
+                overrides += [f"{key} = {key} * {self.bracketed(each)}" for key, each in spec.factors.items()]
+            yield f"scenario {scenario}" + (f": {', '.join(overrides)}" if overrides else "")
 
     def spec_text(self):
         flows, phase = [], 0
