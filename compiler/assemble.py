@@ -237,7 +237,7 @@ class _Assembly:
         if data is None or use.path is None:
             raise fault("observed-otherwise", read.span, file=read.file.text)
         clock_times(data, self.scope.is_dated, 1, read.span)
-        self.typer.warn_of_new_clock(data, read)
+        self.typer.warn_of_times(data, read)
         self.typer.tables.append(use)
         covering = self._scalar(observe.covering, "`covering`") if observe.covering else None
         about = name, observe.span, observe.description

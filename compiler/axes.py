@@ -15,6 +15,7 @@ from epiloom.compiler.model import Cells, Definition, TableUse, Traffic
 from epiloom.compiler.reading import (
     Read,
     clock_times,
+    doubts_of_times,
     parse_read,
     read_labels,
     read_values,
@@ -390,7 +391,8 @@ class Typer:
             strata = self.scope.declarations[axis.base.name].name
             self.findings.add("inherited-order", strata.span, name=name, old=moved[0], new=moved[1])
 
-    def warn_of_new_clock(self, data: TableData, read: Read) -> None:
+    def warn_of_times(self, data: TableData, read: Read) -> None:
+        self.findings.record(list(doubts_of_times(read, data, self.scope.time_unit.word)))
         then, time = self.scope.as_known_to(read.span.source), self.scope.setting("time")
         if time and then.setting("time") and not data.dated and then.time_count != self.scope.time_count:
             counts = {"then": then.time_count, "now": self.scope.time_count}
@@ -405,7 +407,7 @@ class Typer:
         for axis in by if data and read.options.by_position else ():
             self._warn_of_new_order(context.name, node.span, axis)
         if data and context.is_series:
-            self.warn_of_new_clock(data, read)
+            self.warn_of_times(data, read)
         if data is None:
             assert read.otherwise is not None
             value = self.value(read.otherwise, context, sort)

@@ -177,6 +177,8 @@ class Series:
     #: The times that a run must keep within, and the file that says so; None with `beyond`.
     covers: tuple[float, float] | None = None
     file: str = ""
+    #: Whether it is a part of one whose points are joined by lines, and which so has no jumps.
+    is_joined: bool = False
 
 
 @dataclass(frozen=True, eq=False)

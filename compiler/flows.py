@@ -94,7 +94,7 @@ def check_flow(typer: Typer, flow: syntax.Flow, phase: int) -> Flow:
         phase,
         copies=route.copies,
         at=at,
-        priorities=_priorities(typer, clauses["priority"], route, amount),
+        priorities=_priorities(typer, clauses["priority"], route, amount, at),
         limits=tuple(within(typer.expression(limit.value), moving) for limit in clauses["limit"]),
         needs=needs.text if needs else None,
         shares=tuple(written.values()),
@@ -151,7 +151,7 @@ def _clauses(flow: syntax.Flow) -> dict[str, list[Any]]:
 
 
 def _priorities(
-    typer: Typer, clauses: list[syntax.Priority], route: Route, amount: Expr | Distribution
+    typer: Typer, clauses: list[syntax.Priority], route: Route, amount: Expr | Distribution, at: Timing | None
 ) -> tuple[tuple[ex.Axis, tuple[int, ...]], ...]:
     found = []
     for axis, clause in zip(typer.scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
@@ -165,5 +165,7 @@ def _priorities(
             )
         if isinstance(amount, Expr) and axis in amount.axes:
             raise fault("priority-and-count", clause.span, axis=axis)
+        if at and any(axis in moment.axes for moment in (at.time, at.every) if moment):
+            raise fault("priority-and-moments", clause.span, axis=axis)
         found.append((axis, typer.labels(axis, clause.labels)))
     return tuple(found)

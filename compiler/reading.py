@@ -1,6 +1,7 @@
 """`read(...)`: its options, finding the file, and turning what the reader gives into an expression."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler import syntax
-from epiloom.compiler.diagnostics import fault, listing, printable, suggestion
+from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault, listing, printable, suggestion
 from epiloom.compiler.expressions import TIME, Axes, Axis, Expr, Given, Op, Series, Sort, union
 from epiloom.compiler.model import TableUse
 from epiloom.compiler.scope import Files
@@ -166,6 +167,18 @@ def clock_times(data: TableData, dated: bool, time_scale: float, span: Span) -> 
     return data.times if data.dated else data.times * time_scale
 
 
+def doubts_of_times(read: Read, data: TableData, unit: str) -> Iterator[Diagnostic]:
+    """`unit` is the word for the one that the model counts time in."""
+    named = set(re.findall(r"(?:\b|_)(day|week|month|year)s?(?=\b|_)", data.time_heading.lower()))
+    if named and unit not in named and not data.dated:
+        heading = printable(data.time_heading)
+        yield diagnostic("times-in-other-unit", read.span, file=read.file.text, heading=heading, unit=unit)
+    if read.beyond == "0" and read.between in (None, "step"):
+        columns = data.values.reshape(len(data.values), -1).T
+        if any(column[~np.isnan(column)][-1:].any() for column in columns):
+            yield diagnostic("last-row-unused", read.span, file=read.file.text)
+
+
 def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, sort: Sort) -> Expr:
     """Every series is built from pieces that are constant between knots, so its knots are breaks."""
     between = read.between or "step"
@@ -187,7 +200,9 @@ def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: 
     def piecewise(pieces: NDArray[np.float64], covers: tuple[float, float] | None = None) -> Expr:
         changes = np.flatnonzero((pieces[1:] != pieces[:-1]).any(axis=1))
         kept = pieces[np.concatenate([[0], changes + 1])].reshape(-1, *values.shape[1:])
-        series = Series(times[changes], np.ascontiguousarray(kept), covers, read.file.text)
+        series = Series(
+            times[changes], np.ascontiguousarray(kept), covers, read.file.text, between == "linear"
+        )
         return Expr(Op.SERIES, (), union(axes), series, sort, read.span)
 
     value = piecewise(level, None if read.beyond else (float(first), float(last)))

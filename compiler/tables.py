@@ -60,6 +60,8 @@ class TableData:
     dated: bool = False
     #: Rows and columns that were passed over, in words.
     ignored: tuple[str, ...] = ()
+    #: The heading of the time column, if it has one.
+    time_heading: str = ""
 
 
 class TableFault(Exception):

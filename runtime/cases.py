@@ -162,7 +162,7 @@ class Case:
             if moment.span is not None and moment.is_delayed:
                 yield moment.span, self._moments(moment, self.grid)[0]
         for series in program.series.values():
-            if series.span is not None:
+            if series.span is not None and not series.data.is_joined:
                 yield series.span, series.data.knots
 
     def _moments(self, moment: Break, grid: Grid) -> Array:

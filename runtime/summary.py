@@ -20,6 +20,7 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
         warnings.simplefilter("always", EpiloomWarning)
         for program in simulation.groups:
             for case in simulation.checked_cases(program, range(1))[0]:
+                case.breaks(program)  # for its limit
                 starting[case.scenario.name] = case.starting_people(program)
     raised = {each.message.diagnostic: None for each in caught if isinstance(each.message, EpiloomWarning)}
     people = {name: float(cells.sum()) for name, cells in starting[request.scenarios[0]].items()}

@@ -78,7 +78,8 @@ class Join:
         used = {*layout.taken, *table.filters}
         if unused := [column for column in table.used_columns() if column not in used]:
             table.ignored.append(f"{'columns' if len(unused) > 1 else 'column'} {table.titles(unused)}")
-        return TableData(values, rows, digest, times, dated, tuple(table.ignored))
+        heading = "" if layout.time is None else table.names[layout.time]
+        return TableData(values, rows, digest, times, dated, tuple(table.ignored), heading)
 
     def _lay_out_by_label(self) -> None:
         table = self.table

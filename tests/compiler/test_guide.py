@@ -23,7 +23,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 #: The line at fault in the wrong example's spec, where that is not the first line that the mend changes.
 LINES = {
     **{"E204": 5, "E301": 3, "E302": 6, "E305": 4, "E504": 5, "E506": 6, "E507": 4, "E508": 4, "E605": 2},
-    **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3, "W703": 6},
+    **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3, "W601": 2, "W703": 6},
     **{
         "W402": 1,
         "W201": 4,

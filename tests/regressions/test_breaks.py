@@ -82,8 +82,10 @@ def test_a_step_that_passes_over_a_jump_is_warned_of(lines, said, tmp_path):
         "flow go: A -> B prob 1 at 23 days",
         "cost kit: 1 USD at 3 days",
         RATE + "linear(0 days: 1, 3 days: 0)",
+        RATE + 'open\nparam open by time = read("open.csv", between = linear, beyond = hold)',
         RATE + "min(t / 3 days, 1)",
     ],
 )
-def test_a_bend_or_a_slight_delay_is_not_warned_of(lines):
-    assert not delays(lines)
+def test_a_bend_or_a_slight_delay_is_not_warned_of(lines, tmp_path):
+    (tmp_path / "open.csv").write_text("day,open\n0,0\n3,1\n4,0\n")
+    assert not delays(lines, tmp_path)

@@ -86,3 +86,23 @@ flow onset: S -> I rate 0.2 / day
 """)
     results = model.run(engine="stochastic", runs=8)
     assert np.array_equal(results.onset.values[:, :, 1:], np.diff(results.I.values))
+
+
+BY_AGE = """
+time 0 to 3 days
+strata age = young, old
+state S, V by age
+param opening by age = [2, 1] days
+init S = 100
+flow jab: S -> V count 30 people at opening
+"""
+
+
+def test_labels_with_their_own_moments_each_get_the_count():
+    found = epiloom.loads(BY_AGE).run(engine="discrete").V.values[0, 0]
+    assert found.tolist() == [[0, 0], [0, 30], [30, 30], [30, 30]]
+
+
+def test_labels_with_their_own_moments_cannot_be_ranked():
+    with pytest.raises(epiloom.EpiloomError, match="`priority` has nothing to decide"):
+        epiloom.loads(BY_AGE + "    priority age = old, young")
