@@ -48,6 +48,7 @@ def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr],
             raise _refused("the table of params needs at least one row, and no column twice")
         runs = len(params) if runs == 1 else runs
     elif hasattr(params, "items"):
+        _require_one_order(model, params)
         plain = {name: value for name, value in params.items() if "[" not in str(name)}
         values = {name: _value(model, param_named(model, str(name)), value) for name, value in plain.items()}
         cells = _from_columns(model, {name: value for name, value in params.items() if name not in plain})
@@ -63,6 +64,19 @@ def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr],
             if length not in (1, runs):
                 raise _refused(f"`{name}` has {length} values, but there are {runs} runs")
     return values, runs
+
+
+def _require_one_order(model: Model, params: Any) -> None:
+    """Values for each run are paired by position, where pandas would pair them by index."""
+    indexes = {
+        name: value.index
+        for name, value in params.items()
+        if hasattr(value, "iloc") and ("[" in str(name) or not param_named(model, str(name)).by)
+    }
+    for (first, own), (second, other) in itertools.combinations(indexes.items(), 2):
+        if not own.equals(other) and set(own) == set(other):
+            what = f"the Series for `{first}` and `{second}` have the same index in different orders"
+            raise _refused(what, "put them in one DataFrame, or sort both")
 
 
 def _refused(what: str, hint: str = "") -> EpiloomError:
@@ -108,7 +122,10 @@ def _numbers(param: Definition, values: Any) -> Array:
         # numpy takes a timedelta64 for a whole number, which may be one of nanoseconds.
         if not all(isinstance(each, Real) and not isinstance(each, np.timedelta64) for each in array.flat):
             raise _refused(f"`{param.name}` takes numbers, or the text of one expression")
-    array = array.astype(float)
+    try:
+        array = array.astype(float)
+    except OverflowError:
+        raise _refused(f"`{param.name}` was given a number that is too large") from None
     return array * plain_scale(param) if array.any() or param.dimension == DATE else array
 
 

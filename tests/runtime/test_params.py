@@ -108,6 +108,8 @@ def test_a_date_is_the_day_that_it_shows(date):
         ({"stay": np.timedelta64(1, "M")}, "no fixed length"),
         ({"stay": np.ma.array([1, 2], mask=[0, 1])}, "masked"),
         ({"risk": np.timedelta64(1, "ns")}, "not a duration"),
+        ({"stay": 10**400}, "too large"),
+        ({"stay": pd.Series([1, 2]), "risk[no, yes]": pd.Series([3, 4])[::-1]}, "different orders"),
         ({"opening": ["20200201"]}, "takes dates"),
         ({"opening": ["2020-02-30"]}, "takes dates"),
         ({"opening": pd.NaT}, "takes dates"),
