@@ -45,11 +45,9 @@ def make_request(
     threads = available_threads() if threads is None else whole("threads", threads, 1)
     values, runs = param_values(model, params, whole("runs", runs, 1))
     if posterior is not None:
-        from epiloom.runtime.fitting.posterior import draws_for
+        from epiloom.runtime.fitting.posterior import with_draws
 
-        values = (
-            param_values(model, draws_for(model, posterior, runs, whole("seed", seed, 0)), runs)[0] | values
-        )
+        values = with_draws(model, values, posterior, runs, seed)
     return Request(
         chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios),
         chosen(engine or model.engine, ENGINES, "engine")[0],
