@@ -1,11 +1,16 @@
-"""Any text gives a model or a diagnostic; and any model gives, on each engine, a module or a diagnostic."""
+"""Any text gives a model or a diagnostic; and any model gives, on each engine, a module or a diagnostic.
+
+The discrete engine's module is run too, interpreted, and must give finite numbers or a diagnostic.
+"""
 
 import ast
 import warnings
 
+import numpy as np
 import pytest
 
 import epiloom
+from differential.interpreter import interpreted
 from epiloom.compiler.model import ENGINES
 from epiloom.runtime.summary import summarise
 from fuzz.campaign import campaign, seeds
@@ -18,13 +23,20 @@ def folder(tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.chdir(tmp_path)
     # Numbers such as 1e15 make long runs, which these limits refuse sooner than the usual ones would.
-    for limit in ("ROWS", "BREAKS", "STAY"):
+    for limit in ("ROWS", "BREAKS", "STAY", "STEPS"):
         monkeypatch.setenv(f"EPILOOM_MAX_{limit}", "5000")
 
 
 def is_fit_to_show(error):
     lines = str(error).split("\n")
     return bool(error.diagnostics) and all(line.isprintable() for line in lines)
+
+
+def run(model):
+    with interpreted():
+        results = model.run(engine="discrete", scenarios=model.scenarios[-1], threads=1)
+    assert all(np.isfinite(values).all() for values in results.values())
+    assert all(results[name].min() > -1e-9 for name in model.spec.states if name in results)
 
 
 def attempt(text):
@@ -43,6 +55,8 @@ def attempt(text):
                 ast.parse(model.source(engine))
                 summarise(model.programs, engine=engine)
                 outcome = "lowered"
+                if engine == "discrete":
+                    run(model)
             except epiloom.EpiloomError as error:
                 assert is_fit_to_show(error)
         return outcome
