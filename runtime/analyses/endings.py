@@ -159,10 +159,10 @@ def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
     raise fault("unknown-option", None, hint, what="outcome", name=outcome)
 
 
-def scalars(result: Result, values: Array) -> dict[str, Array]:
+def scalars(model: Model, result: Result, values: Array) -> dict[str, Array]:
     """A variable's total if it has one, and otherwise its cells. `values` is by scenario, run and strata."""
     cells = values.reshape(*values.shape[:2], -1)
-    if not result.by or is_additive(result):
+    if not result.by or is_additive(result, model):
         return {result.name: cells.sum(axis=2)}
     labels = product(*(axis.labels for axis in result.by))
     return {f"{result.name}[{', '.join(each)}]": cells[:, :, at] for at, each in enumerate(labels)}

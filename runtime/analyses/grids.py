@@ -18,6 +18,7 @@ from epiloom.runtime.analyses.endings import Measure, name_of, outcome_named, ta
 from epiloom.runtime.analyses.oneway import USUAL_RUNS
 from epiloom.runtime.analyses.study import Study, one_decision
 from epiloom.runtime.economics.inputs import threshold
+from epiloom.runtime.params import cells_named
 from epiloom.runtime.requests import Names, chosen
 from epiloom.runtime.simulation import Programs
 from epiloom.runtime.tidy import distinct
@@ -167,7 +168,7 @@ def _axis(model: Model, base: Values, key: Any, values: list[Any]) -> GridAxis:
         raise fault("bad-request", None, what=f"each value of `{', '.join(names)}` needs {len(names)} parts")
     targets, numbers, texts = [], [], []
     for at, name in enumerate(names):
-        param, places = cells.cells_named(model, name)
+        param, places = cells_named(model, str(name))
         target = Target(param, places, [cells.setting(model, base, param, row[at]) for row in rows])
         targets.append(target)
         numbers.append([_one_number(base, target, value) for value in target.values])

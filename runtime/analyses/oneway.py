@@ -22,7 +22,7 @@ from epiloom.runtime.analyses.study import Study, one_decision
 from epiloom.runtime.analyses.switches import Trial, find_switches
 from epiloom.runtime.economics.inputs import threshold
 from epiloom.runtime.faults import warn
-from epiloom.runtime.params import cell_names
+from epiloom.runtime.params import cell_names, cells_named
 from epiloom.runtime.requests import Names, chosen
 from epiloom.runtime.simulation import Programs
 
@@ -177,7 +177,7 @@ def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Itera
     }
     seen = set()
     for name, bounds in asked.items():
-        param, places = cells.cells_named(model, name)
+        param, places = cells_named(model, str(name))
         if not isinstance(param.value.sort, str):
             raise fault(
                 "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"

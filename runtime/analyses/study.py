@@ -18,7 +18,6 @@ from epiloom.runtime.analyses.endings import Endings, scalars
 from epiloom.runtime.analyses.twins import equate_twins
 from epiloom.runtime.analyses.values import rearranged, run_count, upstream
 from epiloom.runtime.faults import warn
-from epiloom.runtime.params import param_values
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.requests import Names, chosen, make_request, remarks, whole
 from epiloom.runtime.results import provenance, units_of
@@ -81,11 +80,10 @@ class Study:
 
     def use_posterior(self, source: Any, count: int) -> None:
         """Joint draws from a fit take the place of the fitted params, unless the caller has set them."""
-        from epiloom.runtime.fitting.posterior import draws_for
+        from epiloom.runtime.fitting.posterior import with_draws
 
-        table = draws_for(self.model, source, count, self.request.settings.seed)
+        params = with_draws(self.model, self.request.params, source, count, self.request.settings.seed)
         self.require_points(count)
-        params = param_values(self.model, table, 1)[0] | dict(self.request.params)
         self.request = replace(self.request, params=params, runs=count)
 
     def require_points(self, count: int) -> None:
@@ -178,7 +176,7 @@ class Study:
         for result in simulation.results:
             unit, scale = units_of(result, self.model)
             ends = piece.values[result.name][:, :, -1] - simulation.grid.start * (result.dimension == DATE)
-            for name, each in scalars(result, ends / scale).items():
+            for name, each in scalars(self.model, result, ends / scale).items():
                 yield name, unit, each
 
     def _reads_rows(self) -> bool:

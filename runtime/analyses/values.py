@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.diagnostics import fault, suggestion
+from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.dimensions import DATE, PURE
+from epiloom.compiler.doubts import doubts_of_setting
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Expr, Given, Op
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import Values, param_named
-from epiloom.runtime.params import cell_names, given, param_values
+from epiloom.compiler.overrides import Values, names_read
+from epiloom.runtime.faults import warn
+from epiloom.runtime.params import given, param_values
 
 _CHANGING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
 
@@ -45,12 +47,7 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
 
 def upstream(values: Values, expressions: Iterable[Expr]) -> set[str]:
     """The definitions that these expressions read, however indirectly."""
-    found, pending = set(), [name for value in expressions for name in value.names]
-    while pending:
-        if (name := pending.pop()) not in found:
-            found.add(name)
-            pending += values[name].names
-    return found
+    return names_read(expressions, lambda name: [values[name]])
 
 
 def run_count(value: Expr) -> int:
@@ -64,23 +61,13 @@ def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
     return value.map(lambda argument: rearranged(argument, change))
 
 
-def cells_named(model: Model, name: str) -> tuple[Definition, list[int]]:
-    """`cost` is every cell of a param, and `cost[icu]` is one."""
-    param = param_named(model, str(name).split("[")[0].strip())
-    names = cell_names(param)
-    if name == param.name:
-        return param, list(range(len(names)))
-    tight = [re.sub(r",\s*", ",", cell) for cell in (name, *names)]
-    if tight[0] not in tight[1:]:
-        raise fault("bad-request", None, suggestion(name, names), what=f"there is no cell `{name}`")
-    return param, [tight.index(tight[0], 1) - 1]
-
-
 def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
     """One value for a param, as `params` takes it. Where it names the param, it means the value in `base`."""
     settings, runs = param_values(model, {param.name: value}, 1)
     if runs > 1:
         raise fault("bad-request", None, what=f"each value of `{param.name}` must be one value, not a list")
+    for doubt in doubts_of_setting(param, settings[param.name]):
+        warn(doubt)
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
 
 

@@ -15,6 +15,7 @@ from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios, one_decision
+from epiloom.runtime.params import cell_names, cells_named
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
 
@@ -134,12 +135,11 @@ def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> di
     from epiloom.runtime.fitting.posterior import draws_for, read_fit
 
     fit = read_fit(posterior)
-    table = draws_for(model, fit, min(len(fit.draws), 2000))
+    settings = [cells_named(model, str(name)) for name in params]
+    table = draws_for(model, fit, min(len(fit.draws), 2000), settings={param.name for param, _ in settings})
     nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
-    taken = {str(name).split("[")[0] for name in params}
-    return {
-        name: table[name].to_numpy()[nearest] for name in table.columns if name.split("[")[0] not in taken
-    }
+    taken = {cell_names(param)[at] for param, cells in settings for at in cells}
+    return {name: table[name].to_numpy()[nearest] for name in table.columns if name not in taken}
 
 
 def _affordable(study: Study, scenarios: int, runs: int | None) -> int:

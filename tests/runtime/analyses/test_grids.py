@@ -79,3 +79,26 @@ def test_a_param_that_the_scenario_overrides_is_remarked_on():
 def test_refusals(vary, words):
     with pytest.raises(epiloom.EpiloomError, match=words):
         epiloom.loads(SPEC).sweep(vary)
+
+
+def test_rates_per_100_000_are_not_summed_over_strata():
+    model = epiloom.loads(
+        """
+strata age = young, old
+time 0 to 1 day
+state Well, Ill by age
+param size by age = [1000, 500] people
+param cases by age = [10, 20] people
+init Ill = cases
+init Well = size - cases
+output incidence by age = Ill / (Well + Ill) * 100_000 people
+output all_cases by age = Ill
+"""
+    )
+    row = model.sweep({"cases[young]": [30]}, threads=1).table.iloc[0]
+    assert row.to_dict() == pytest.approx({"incidence[young]": 3000, "incidence[old]": 4000, "all_cases": 50})
+
+
+def test_a_value_that_lacks_its_percent_sign_earns_a_warning():
+    with pytest.warns(epiloom.EpiloomWarning, match="80"):
+        epiloom.loads("param cover = 70%\noutput covered = cover").sweep({"cover": ["80"]})

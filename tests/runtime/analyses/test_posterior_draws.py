@@ -1,5 +1,7 @@
 """A fit's joint draws, in the base case, the probabilistic analysis and the report."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -52,3 +54,15 @@ def test_the_base_case_and_the_report(fitted):
     assert table.at["drug", "icer"] == pytest.approx(10 / 14, rel=0.004)  # one sd of a single draw
     page = model.report(posterior=path, draws=20, threads=1)
     assert "Priors against posteriors" in page and "the fit&#39;s prior" in page and "--posterior" in page
+
+
+def test_setting_one_cell_leaves_the_others_to_the_fit(fitted):
+    text = SPEC.replace("param a = 5", "strata k = u, v\nparam a by k = 5").replace("(a + b)", "a[k = v]")
+    model = epiloom.loads(text.replace("estimate a, b", "estimate a"), fitted[1].parent)
+    options = {"posterior": model.fit(scenario="none", steps=300, threads=1), "params": {"a[u]": 1}}
+    # The data put a[v] at 14, with an sd of 0.06. The spec's own value is 5.
+    assert np.abs(model.psa(50, threads=1, **options).effect["drug"] - 14).max() < 0.35
+    gained = re.search(
+        r"([\d.]+) QALYs gained", re.sub(r"(\s*<[^>]*>\s*)+", " ", model.report(draws=0, **options))
+    )
+    assert float(gained[1]) == pytest.approx(14, abs=0.35)
