@@ -1,5 +1,6 @@
 """Arrays of results as a labelled dataset, with units and a record of where they came from."""
 
+import hashlib
 import json
 from collections import Counter
 from collections.abc import Sequence
@@ -34,17 +35,17 @@ def units_of(result: Result, model: Model) -> tuple[str, float]:
     )
 
 
-def is_additive(result: Result, model: Model | None = None) -> bool:
+def is_additive(result: Result, model: Model) -> bool:
     """Whether the sum over its strata means something. That of shares, of rates or of peaks does not.
 
-    With the `model`, a ratio is known for one though it has the unit of a count, as cases per `100_000 people` have.
+    A ratio is known for one though it has the unit of a count, as cases per `100_000 people` have.
     """
     if result.kind != "output" or result.dimension is None:
         return True
     counts = (result.dimension.people, result.dimension.money) in ((1, 0), (0, 1))
     if not counts or any(node.op is Op.PEAK for node in result.value.walk()):
         return False
-    return not (model and result.name in model.definitions and _is_ratio(model, result.name))
+    return not (result.name in model.definitions and _is_ratio(model, result.name))
 
 
 def _is_ratio(model: Model, name: str) -> bool:
@@ -54,7 +55,8 @@ def _is_ratio(model: Model, name: str) -> bool:
     while pending:
         level, pending = pending, Counter()
         for part, power in ((part, power) for part, power in level.items() if part.axes):
-            if part.op is Op.NAME:
+            # A param that is written out is one factor, since its unit has no axes and would be passed over.
+            if part.op is Op.NAME and (part.data not in model.params or model.params[part.data].value.names):
                 pending[model.definitions[part.data].value] += power
             elif part.op in (Op.MULTIPLY, Op.DIVIDE):
                 pending[part.args[0]] += power
@@ -80,15 +82,22 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
         "seed": str(request.settings.seed) if request.settings.seed >= 2**63 else request.settings.seed,
         "rtol": request.settings.rtol,
         "atol": request.settings.atol,
-        "params_set": json.dumps(
-            {name: value.span.text if value.span else "" for name, value in request.params.items()}
-        ),
+        "params_set": json.dumps({name: _setting(value) for name, value in request.params.items()}),
         "spec_sha256": json.dumps(
             {source.path.name if source.path else source.name: source.digest for source in model.sources}
         ),
         "tables_sha256": json.dumps({use.path.name: use.digest for use in model.tables if use.path}),
         "versions": json.dumps({name: version(name) for name in ("numpy", "numba", "llvmlite")}),
     }
+
+
+def _setting(value: Expr) -> str:
+    """As it was typed. Numbers from Python, or a posterior's draws, are told apart by their hash."""
+    text = value.span.text if value.span else ""
+    arrays = [node.data.values for node in value.walk() if node.op is Op.GIVEN]
+    if not arrays:
+        return text
+    return f"{text} (SHA-256 {hashlib.sha256(b''.join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]})"
 
 
 version = cache(metadata.version)

@@ -169,6 +169,7 @@ def gain(names, wanted):
 
 
 @pytest.mark.parametrize("engine", WITH_EXACT)
+@pytest.mark.filterwarnings("ignore:.*W703")
 def test_merged_features_run_and_conserve_people(engine):
     for names in covering(engine, bool(os.environ.get("EPILOOM_TEST_ALL_PAIRS"))):
         keep = [*STATES, "moved", *["Tally"] * ("copied" in names), *["cost"] * ("weights" in names)]

@@ -8,9 +8,9 @@ import warnings
 
 import numpy as np
 import pytest
+from differential.interpreter import interpreted
 
 import epiloom
-from differential.interpreter import interpreted
 from epiloom.compiler.model import ENGINES
 from epiloom.runtime.summary import summarise
 from fuzz.campaign import campaign, seeds

@@ -43,6 +43,7 @@ def test_points_are_held_outside_and_a_row_at_a_break_shows_the_new_value(engine
 
 @engines
 @pytest.mark.parametrize("change", [23, 23.3])
+@pytest.mark.filterwarnings("ignore:.*W703")
 def test_a_break_between_steps_takes_effect_at_the_next_boundary(engine, change):
     end = run(CLOCK, engine, params={"change": change}).sel(time=30)
     expected = 30 - (change if engine == "ode" else np.ceil(change))
