@@ -63,19 +63,19 @@ class Appraisal:
     @cached_property
     def differences(self) -> pd.DataFrame:
         """Extra cost, health gained and outputs averted: each `value`, and its Monte Carlo `error`."""
-        return self._differences(changes=False)
+        return self._differences(set())
 
     @cached_property
-    def changes(self) -> pd.DataFrame:
-        """As `differences`, but each output is the scenario's less the comparator's."""
-        return self._differences(changes=True)
+    def printed_differences(self) -> pd.DataFrame:
+        """As `differences`, but with `extra_doses` in place of a negative `doses_averted`."""
+        return self._differences(self.endings.rising(self.study.comparators))
 
-    def _differences(self, changes: bool) -> pd.DataFrame:
+    def _differences(self, extra: set[str]) -> pd.DataFrame:
         _, points, runs = self.endings.values["cost"].shape
         # The runs of one draw are not independent of each other.
         endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in endings.measures(scenario, comparator, changes=changes).items():
+            for name, measure in endings.measures(scenario, comparator, extra=extra).items():
                 if measure.is_relative and measure.is_amount:
                     values = measure.values
                     error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan

@@ -1,6 +1,6 @@
 """What scenarios come to at the end of their runs, and how one measures against another."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -84,13 +84,21 @@ class Endings:
         """Each run as a point of its own."""
         return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
 
+    def rising(self, comparators: Mapping[str, str | None]) -> set[str]:
+        """The outputs that some scenario raises and none lowers, such as doses. To call them averted would jar."""
+        pairs = [(self._means(own), self._means(other)) for own, other in comparators.items() if other]
+        rises = {
+            name: [np.mean(own[name] - other[name]) for own, other in pairs]
+            for name in self._means(self.scenarios[0])
+        }
+        return {name for name, each in rises.items() if each and min(each) >= 0 and max(each) > 0}
+
     def measures(
-        self, scenario: str, comparator: str | None, wtp: float | None = None, changes: bool = False
+        self, scenario: str, comparator: str | None, wtp: float | None = None, extra: Container[str] = ()
     ) -> dict[str, Measure]:
         """The scenario's own amounts; with a comparator, the differences, ICER and net benefit.
 
-        Nothing says whether an output is a harm, as deaths are, or not, as doses are. So a reader who did
-        not ask for `deaths_averted` is given `changes`: the scenario's value less the comparator's.
+        An output's difference is the amount averted, or for those in `extra`, the amount added.
         """
         own, found = self._means(scenario), []
         for name, values in own.items():
@@ -98,7 +106,7 @@ class Endings:
             found.append((name, Measure(title, "" if title != name else self.units[name], values)))
         if comparator is not None:
             other = self._means(comparator)
-            found += [self._difference(name, own[name], other[name], changes) for name in own]
+            found += [self._difference(name, own[name], other[name], name in extra) for name in own]
             if self.has_economics:
                 found += self._verdict(own, other, wtp)
         # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
@@ -108,17 +116,15 @@ class Endings:
         place = self.scenarios.index(scenario)
         return {n: v[place].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
 
-    def _difference(self, name: str, own: Array, other: Array, changes: bool) -> tuple[str, Measure]:
+    def _difference(self, name: str, own: Array, other: Array, is_extra: bool) -> tuple[str, Measure]:
         if name == "cost":
             return "incremental_cost", Measure("extra cost", self.currency, own - other, "difference")
         if name == "qaly":
             return "qaly_gained", Measure("QALYs gained", "", own - other, "difference")
         if name == "daly":
             return "daly_averted", Measure("DALYs averted", "", other - own, "difference")
-        if changes:
-            return f"change in {name}", Measure(
-                f"change in {name}", self.units[name], own - other, "difference"
-            )
+        if is_extra:
+            return f"extra_{name}", Measure(f"extra {name}", self.units[name], own - other, "difference")
         return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, "difference")
 
     def _verdict(

@@ -1,7 +1,7 @@
 """Probabilistic analysis: every scenario is run on the same draws of the params."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -114,7 +114,7 @@ def _remark_on_chance(result: "Uncertainty") -> None:
     if runs == 1:
         warn(diagnostic("chance-unknown", None))
     elif result.draws > 1:
-        table = result.chance(changes=True)
+        table = result.chance(result.rising)
         deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
         shares = table["chance_share"][deciding if deciding.any() else slice(None)].dropna()
         if len(shares) and shares.max() > _TOLERABLE_CHANCE:
@@ -239,21 +239,28 @@ class Uncertainty:
     def evppi(self, wtp: Any, params: Any = None) -> pd.DataFrame:
         return self._first().evppi(wtp, params)
 
-    def intervals(self, level: float = 0.95, wtp: float | None = None, changes: bool = False) -> pd.DataFrame:
+    @property
+    def rising(self) -> set[str]:
+        """The outputs that, on average, some scenario raises and none lowers."""
+        return self.endings.rising(self.study.comparators)
+
+    def intervals(
+        self, level: float = 0.95, wtp: float | None = None, extra: Container[str] = ()
+    ) -> pd.DataFrame:
         """The `mean`, `median`, `low` and `high` of each amount and each difference, with their errors.
 
         Differences are taken within each draw. An ICER has no interval, since its draws mix quadrants.
-        With `changes`, an output's difference is the scenario's less the comparator's, not the amount averted.
+        The outputs in `extra` are given as the amount added, not the amount averted.
         """
         rows, wtp = {}, None if wtp is None else threshold(wtp)
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in self.endings.measures(scenario, comparator, wtp, changes).items():
+            for name, measure in self.endings.measures(scenario, comparator, wtp, extra).items():
                 if measure.is_amount:
                     about = {"against": comparator if measure.is_relative else None, "unit": measure.unit}
                     rows[scenario, name] = about | summary(measure.values, level)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
-    def chance(self, changes: bool = False) -> pd.DataFrame:
+    def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
         """Splits the spread of a stochastic model's results, by a one-way analysis of variance.
 
         `params_sd` is what the params alone give, and `chance_sd` what one run adds to it. `chance_share` is
@@ -263,7 +270,7 @@ class Uncertainty:
         if runs < 2 or self.draws < 2:
             raise fault("bad-request", None, what="that needs a random engine, with several runs a draw")
         for scenario, comparator in self.study.comparators.items():
-            for name, measure in endings.measures(scenario, comparator, changes=changes).items():
+            for name, measure in endings.measures(scenario, comparator, extra=extra).items():
                 if measure.is_amount:
                     values = measure.values.reshape(self.draws, runs)
                     within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)

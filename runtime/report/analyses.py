@@ -189,12 +189,12 @@ def _with_error(value: float, error: float) -> str:
 
 def _intervals(evidence: Evidence, result: Uncertainty) -> Iterator[Table]:
     """Differences where there is a decision, and otherwise each scenario's own results."""
-    table: Any = result.intervals(wtp=evidence.wtp, changes=True)
+    table: Any = result.intervals(wtp=evidence.wtp, extra=result.rising)
     is_decision = evidence.appraisal is not None and len(evidence.focus) > 1
     for scenario, comparator in result.study.comparators.items():
         rows = []
         for name, measure in result.endings.measures(
-            scenario, comparator, evidence.wtp, changes=True
+            scenario, comparator, evidence.wtp, result.rising
         ).items():
             if measure.is_amount and measure.is_relative == is_decision:
                 mean, median, low, high = map(

@@ -133,12 +133,10 @@ DOSED = AWKWARD + "output doses = 500 * treated\n"
 
 def test_doses_given_are_not_called_averted(command):
     Path("dosed.epi").write_text(DOSED)
-    assert re.search(r"change in doses.*\n.*\nnew +old +500 ", command("cea dosed.epi"))
-    assert re.search(r"new +change in doses +old +500 +500 +500 to 500", command("psa dosed.epi --draws 9"))
+    assert re.search(r"extra_doses.*\n.*\nnew +old +500 ", command("cea dosed.epi"))
+    assert re.search(r"new +extra_doses +old +500 +500 +500 to 500", command("psa dosed.epi --draws 9"))
     command("report dosed.epi --draws 9")
-    assert (
-        "change in doses" in (page := Path("dosed.html").read_text("utf-8")) and "doses averted" not in page
-    )
+    assert "extra doses" in (page := Path("dosed.html").read_text("utf-8")) and "doses averted" not in page
     first = json.loads(command("cea dosed.epi --json"))["differences"][0]
     assert (first["quantity"], first["value"]) == ("doses_averted", -500)
 

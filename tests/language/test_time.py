@@ -6,6 +6,9 @@ from small_specs import DETERMINISTIC, ENGINES, assert_close, model, run
 
 import epiloom
 
+# Some of these put a break inside a step on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:.*W703")
+
 engines = pytest.mark.parametrize("engine", ENGINES)
 
 CLOCK = """
@@ -43,7 +46,6 @@ def test_points_are_held_outside_and_a_row_at_a_break_shows_the_new_value(engine
 
 @engines
 @pytest.mark.parametrize("change", [23, 23.3])
-@pytest.mark.filterwarnings("ignore:.*W703")
 def test_a_break_between_steps_takes_effect_at_the_next_boundary(engine, change):
     end = run(CLOCK, engine, params={"change": change}).sel(time=30)
     expected = 30 - (change if engine == "ode" else np.ceil(change))

@@ -45,7 +45,7 @@ def cea(
     out: options.Out = None,
     plot: options.Plot = None,
 ) -> None:
-    """Costs, health, dominance and ICERs of the scenarios, and what each changes."""
+    """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
     asked, prices = options.run_options(scenario, engine, set_, runs, seed, threads), analysis.thresholds(wtp)
     model = options.load(spec, data)
     analysis.check_destinations(model, out, plot, posterior)
@@ -94,7 +94,7 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
 
 
 def _print_differences(result: "Appraisal") -> None:
-    table = result.changes
+    table = result.printed_differences
     if table.empty:
         return
     heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))

@@ -120,12 +120,14 @@ def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: lis
     if endings.has_economics:
         heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
         analysis.print_ranking(tables["cea"], endings)
-    _print_intervals(result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, changes=True))
+    _print_intervals(
+        result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, extra=result.rising)
+    )
     if "chance" in tables:
         heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
         )
-        print_frame(result.chance(changes=True))
+        print_frame(result.chance(result.rising))
     for comparator in tables["evpi"].index.unique("against") if "evpi" in tables else ():
         _print_decision(tables, comparator, endings.currency)
 
