@@ -19,8 +19,8 @@ from differential.variations import IDLE, converging, memoryless, with_idle_axis
 from epiloom.runtime.requests import make_request
 from epiloom.runtime.standalone import script
 
-# Rounding alone parts the discrete engine from the reference. Both ODE solvers are asked for 1e-8 or better
-# in each step, and lose up to three digits over a run where a count or a resource puts a kink in a flow.
+# Rounding alone parts the discrete engine from the reference. Both ODE solvers are asked for 1e-10
+# in each step, and lose up to four digits over a run where a count or a resource puts a kink in a flow.
 TOLERANCE = {"discrete": 1e-9, "ode": 1e-5}
 TIGHT = {"threads": 1, "rtol": 1e-10, "atol": 1e-10}
 

@@ -402,7 +402,7 @@ class Continuous(Run):
 
         y = [self.people[each][stage] for each, stage in places] + [self.books[index] for index in books]
         solution = solve_ivp(
-            derivative, (start, end), y, rtol=1e-8, atol=1e-8, first_step=min(0.1, end - start)
+            derivative, (start, end), y, rtol=1e-10, atol=1e-10, first_step=min(0.1, end - start)
         )
         assert solution.success, solution.message
         put(solution.y[:, -1])
