@@ -48,20 +48,51 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     # The finest first, so that a supply is shared only among those who may take it.
     allowances.sort(key=lambda each: (-len(each.axes), sorted(map(str, each.axes))))
     if flow.moves[0].source is None:
-        for allowance in allowances:
-            wanted = _capped(people, name, wanted, allowance)
+        if _are_nested(allowances):
+            for allowance in allowances:
+                wanted = _capped(people, name, wanted, allowance)
+        else:
+            wanted = _arrivals_in_rounds(people, name, wanted, allowances)
         return [(wanted, wanted)]
     pools = [Pool(move_name(flow, move), people_at(shop, move), move.domain, {}) for move in flow.moves]
     axes = ex.union(wanted.axes, (axis for axis, _ in flow.priorities), *(each.axes for each in allowances))
     if allowances or flow.priorities or flow.spread:
         present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
-        cuts = [set(each.axes) for each in (present.load(), *allowances)]
-        if axes == wanted.axes and all(finer >= coarser for finer, coarser in pairwise(cuts)):
+        if axes == wanted.axes and _are_nested([present.load(), *allowances]):
             for ceiling in (present.load(), *allowances):
                 wanted = _capped(people, name, wanted, ceiling)
         else:
             wanted = _in_rounds(people, flow, wanted, present, allowances, axes)
     return people.deal(name, wanted, flow.spread, pools)
+
+
+def _are_nested(ceilings: list[Expr]) -> bool:
+    """If so, one pass is enough: no cut can free room under an earlier ceiling for a cell that could use it."""
+    return all(set(finer.axes) >= set(coarser.axes) for finer, coarser in pairwise(ceilings))
+
+
+def _arrivals_in_rounds(people: Expected, name: str, wanted: Expr, allowances: list[Expr]) -> Expr:
+    """What one limit turns away leaves room under the others, which is offered again."""
+    section = people.section
+    left, *allowed = (section.store(f"{name} left", each) for each in (wanted, *allowances))
+    taken = section.store(f"{name} taken", ex.repeat(ZERO, wanted.axes))
+    waiting = people.shop.array("w", f"{name} open", wanted.axes)
+
+    def find_open() -> Expr:
+        has_room = (ex.apply(Op.GREATER, each.load(), _NOBODY) for each in (left, *allowed))
+        section.assign(waiting, ex.choose(ex.all_of(has_room), left.load()))
+        return ex.sum_to(waiting.load(), ())
+
+    def serve() -> None:
+        offered = waiting.load()
+        for ceiling in allowed:
+            offered = _capped(people, name, offered, ceiling.load())
+        section.assign(taken, offered, "+=")
+        for array in (left, *allowed):
+            section.assign(array, offered, "-=")
+
+    section.repeat(find_open, serve)
+    return taken.load()
 
 
 def _capped(people: Expected, name: str, offered: Expr, ceiling: Expr) -> Expr:

@@ -106,3 +106,24 @@ def test_labels_with_their_own_moments_each_get_the_count():
 def test_labels_with_their_own_moments_cannot_be_ranked():
     with pytest.raises(epiloom.EpiloomError, match="`priority` has nothing to decide"):
         epiloom.loads(BY_AGE + "    priority age = old, young")
+
+
+@pytest.mark.parametrize("engine", ["discrete", "stochastic", "ode"])
+@pytest.mark.parametrize("source", ["outside", "S"])
+def test_room_that_one_limit_frees_under_another_is_offered_again(engine, source):
+    model = epiloom.loads(f"""
+time 0 to 2 days
+step 1 day
+strata age = young, old
+strata sex = f, m
+state S, V by age, sex
+param doses by age, sex = 40 people
+param by_age by age = [40, 0] people
+param by_sex by sex = [100, 10] people
+init S = 1000
+flow jab: {source} -> V count doses at 1 day limit by_age limit by_sex
+""")
+    found = model.run(engine=engine, runs=8, keep="V").V.sel(age="young")[0, :, -1]
+    # Of the 20 each that the first limit allows, the second turns 10 men away, whose places go to women.
+    # Whole people are picked at random, but fewer than 10 men of 40 has a chance of 1e-6.
+    np.testing.assert_allclose(found, [[30, 10]] * 8, rtol=1e-12)
