@@ -43,6 +43,8 @@ class Run:
         self.flow_axes = {name: tuple(sorted(spec.flow_axes(flow))) for name, flow in spec.flows.items()}
         self.integrands = {id(part[1]): part[1] for part in spec.parts() if part[0] in ("total", "new")}
         self.opens, self.closes = map(self.fixed, spec.window) if spec.window else (spec.start, math.inf)
+        # A window that lasts until the end takes in the last row, wherever a step puts that.
+        self.closes = math.inf if self.closes > spec.end - SLACK else self.closes
         self.stays = {
             r.source: flow for flow in spec.flows.values() if flow.stay for r in self.routes[flow.name]
         }
@@ -192,7 +194,7 @@ class Run:
         return found
 
     def is_open(self, t):
-        return self.opens - SLACK < t < self.closes - SLACK or self.spec.end - SLACK < t < self.closes + SLACK
+        return self.opens - SLACK < t < self.closes - SLACK
 
     def instant(self, t, is_due, flowing):
         """The `at` moves and the lumps of one instant."""
@@ -433,6 +435,8 @@ class Continuous(Run):
             )
             if t in rows:
                 moves = self.flowing(t, t + SLACK)[0].moves
-                self.record(t, moves | by_flow(sudden, 1 / self.spec.step))
+                for name, more in by_flow(sudden, 1 / self.spec.step).items():
+                    moves[name] += more
+                self.record(t, moves)
             if following is not None:
                 self.integrate(t, following)
