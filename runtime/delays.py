@@ -16,6 +16,13 @@ _SLIGHT = 0.01
 
 def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
     """`jumps` are the times of one run, with the place that names them."""
+    slight, last = _SLIGHT * (grid.end - grid.start), grid.start + grid.steps * grid.step
+    if grid.timeline is not None and last - grid.end > slight:
+        warn(
+            diagnostic(
+                "end-delayed", grid.timeline.span, time=grid.describe(grid.end), then=grid.describe(last)
+            )
+        )
     lines: dict[tuple[str, int], tuple[Span, Array]] = {}
     for span, times in jumps:
         first, earlier = lines.get((span.source.name, span.line), (span, np.zeros(0)))
@@ -24,7 +31,7 @@ def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
         times = np.unique(times[(times > grid.start + grid.slack) & (times < grid.end - grid.slack)])
         due = grid.snapped(times)
         merged = np.flatnonzero((np.diff(due) == 0) & (np.diff(times) > 2 * grid.slack))
-        late = np.flatnonzero(due - times > _SLIGHT * (grid.end - grid.start))
+        late = np.flatnonzero(due - times > slight)
         if len(merged):
             time, other, then = map(grid.describe, (*times[merged[0] : merged[0] + 2], due[merged[0]]))
             warn(diagnostic("breaks-merged", span, time=time, other=other, then=then))

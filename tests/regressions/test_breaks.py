@@ -89,3 +89,18 @@ def test_a_step_that_passes_over_a_jump_is_warned_of(lines, said, tmp_path):
 def test_a_bend_or_a_slight_delay_is_not_warned_of(lines, tmp_path):
     (tmp_path / "open.csv").write_text("day,open\n0,0\n3,1\n4,0\n")
     assert not delays(lines, tmp_path)
+
+
+def test_a_last_step_that_passes_the_end_is_warned_of_and_counted():
+    model = epiloom.loads("""
+time 0 to 4 days
+step 1.5 days
+currency USD
+state S
+flow arrival: outside -> S count 10 people at 3.9 days
+evaluate from 0 to 4 days
+cost welcome: 2 USD on arrival
+""")
+    with pytest.warns(epiloom.EpiloomWarning) as caught:
+        assert model.run(engine="discrete").cost[0, 0, -1] == 20
+    assert "its totals go on to t = 4.5 days" in str(caught[0].message)
