@@ -126,14 +126,15 @@ def _in_rounds(
                 first, ex.choose(ex.apply(Op.GREATER, waiting.load(), ZERO), rank, ex.number(ranks)), "min"
             )
             section.assign(waiting, ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load()))
-        due = left.load()
+        (offered,) = people.pick(name, left.load(), [Pool(f"{name} offered", waiting.load(), {}, {})])
         if flow.spread:
-            # Where people run short, the labels that they gain keep their proportions.
-            is_open = ex.apply(Op.GREATER, ex.sum_over(waiting.load(), flow.spread), ZERO)
-            there = ex.sum_to(ex.choose(is_open, present.load()), wanted.axes)
-            due = ex.choose(ex.apply(Op.GREATER, ex.sum_to(waiting.load(), wanted.axes), ZERO), due)
-            due = _capped(people, name, due, section.keep(f"{name} there", there))
-        (offered,) = people.pick(name, due, [Pool(f"{name} offered", waiting.load(), {}, {})])
+            # Each label that people gain asks for all that it is due, even of fewer people. So where they run
+            # short, the labels keep their proportions.
+            there = section.store(f"{name} there", ex.sum_to(waiting.load(), wanted.axes)).load()
+            excess = ex.choose(ex.apply(Op.GREATER, there, ZERO), not_negative(left.load() - there))
+            others = ex.without(axes, wanted.axes)
+            more = people.spread(f"{name} excess", excess, waiting.load(), others, {})
+            offered = section.store(f"{name} asked", offered + more).load()
         for ceiling in ([present] if flow.spread else []) + allowed:
             offered = _capped(people, name, offered, ceiling.load())
         section.assign(taken, offered, "+=")

@@ -127,3 +127,26 @@ flow jab: {source} -> V count doses at 1 day limit by_age limit by_sex
     # Of the 20 each that the first limit allows, the second turns 10 men away, whose places go to women.
     # Whole people are picked at random, but fewer than 10 men of 40 has a chance of 1e-6.
     np.testing.assert_allclose(found, [[30, 10]] * 8, rtol=1e-12)
+
+
+@pytest.mark.parametrize("engine", ["discrete", "stochastic"])
+def test_people_who_run_short_are_shared_by_what_each_product_asks(engine):
+    model = epiloom.loads("""
+time 0 to 1 day
+step 1 day
+strata age = young, old
+strata product = a, b
+state S by age
+state V by age, product
+param doses by product = [9e6, 1e6] people
+param licensed by age, product = [[1e9, 1e9], [0, 1e9]] people
+init S[age = young] = 1e6
+init S[age = old] = 3e6
+flow jab: S -> V count doses at 0 days limit licensed
+""")
+    found = model.run(engine=engine, keep="V").V.values[0, 0, -1]
+    # Of the young, a asks for all its 9 million and b for a quarter of its one. The old then take the rest of b.
+    young = 1e6 * np.array([9, 0.25]) / 9.25
+    # Whole people vary by under 200, and five times that is allowed.
+    allowed = 1e-3 if engine == "discrete" else 1000
+    np.testing.assert_allclose(found, [young, [0, 1e6 - young[1]]], atol=allowed)
