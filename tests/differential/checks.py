@@ -57,6 +57,7 @@ CHECKS = {
     "wide_whole_people": Check(properties.whole_people_keep_the_rules, 0, 1, WIDE),
     "wide_batch": Check(on("discrete", properties.batches_change_no_bit), 0, 1, WIDE),
     "whole_people": Check(properties.whole_people_keep_the_rules, 1, 10),
+    "rationed_whole_people": Check(properties.whole_people_keep_the_rules, 0, 2, Kind(rationed=True)),
     "whole_people_exact": Check(on("exact", properties.whole_people_keep_the_rules), 0, 5, EXACT),
     "means": Check(properties.means_match_the_reference, 1, 5, Kind(linear=True)),
     "means_exact": Check(
@@ -70,6 +71,7 @@ CHECKS = {
     "shrinking_steps_exact": Check(properties.steps_approach_the_exact_engine, 0, 2, EXACT),
     "few_names_stochastic": Check(properties.a_few_names_change_no_draw, 0, 2),
     "lowered_discrete": lowered(agreement("discrete"), 15, 0),
+    "rationed": lowered(agreement("discrete"), 5, 50, Kind(rationed=True)),
     "lowered_ode": lowered(agreement("ode"), 2, 0, SMOOTH),
     "few_names": lowered(on("discrete", properties.a_few_names_agree), 5, 20),
     "few_names_ode": lowered(on("ode", properties.a_few_names_agree), 0, 2, SMOOTH),

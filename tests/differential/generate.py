@@ -106,7 +106,9 @@ class SpecMaker(ValueMaker):
             flow = Flow(key, phase, None, [], self.one(["rate", "count"]))
         else:
             source = self.one([*spec.states, *spec.groups, "S"])
-            how = self.one(["rate"] * 3 + ["after"] * 2 + ["count"] * 2 * (not self.linear))
+            how = self.one(
+                ["rate"] * 3 + ["after"] * 2 + ["count"] * (2 * (not self.linear) + 8 * self.rationed)
+            )
             flow = Flow(key, phase, Place(source, self.selection(spec.common_axes(source))), [], how)
         stays = [each.source for each in spec.flows.values() if each.stay and each.source.labels]
         if flow.how == "after" and stays:
@@ -222,7 +224,7 @@ class SpecMaker(ValueMaker):
             if free and self.chance(0.4):
                 axis = self.one(free)
                 flow.priority = axis, self.several(axis)[: self.one([1, 2, 3])]
-            for _ in range(self.one([0, 0, 1, 1, 2])):
+            for _ in range(self.one([1, 2, 2, 3] if self.rationed else [0, 0, 1, 1, 2])):
                 limit = self.constant(self.some(spec.amount_axes(flow), 0.4), 2, 40, "people")
                 flow.limits.append(("*", limit, self.schedule(())) if self.chance(0.15) else limit)
 

@@ -16,13 +16,15 @@ class Kind(NamedTuple):
     exact: bool = False
     #: An axis is as long as a vector register or two, give or take.
     wide: bool = False
+    #: Most flows are counts under several limits, which are the hardest to share out.
+    rationed: bool = False
 
 
 class ValueMaker:
     def __init__(self, random, spec, kind):
         self.random, self.spec = random, spec
         self.smooth, self.linear, self.exact = kind.smooth or kind.exact, kind.linear, kind.exact
-        self.wide = kind.wide
+        self.wide, self.rationed = kind.wide, kind.rationed
         #: While this is set, what is made is constant between breaks and moves.
         self.steady = False
 
