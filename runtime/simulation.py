@@ -280,12 +280,11 @@ class Simulation:
     ) -> Array:
         value, grid = result.value, self.grid
         if value.op is Op.STORED and execution is not None:
-            values = execution.recorded(value.data)
+            values = self._in_range(result, cases, execution.recorded(value.data))
         elif result.kind == "flow" and execution is not None:
+            totals = self._in_range(result, cases, execution.recorded(value.args[0].data))
             # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
-            values = np.diff(
-                np.maximum.accumulate(execution.recorded(value.args[0].data), axis=2), axis=2, prepend=0
-            )
+            values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
         else:
             values = np.empty(
                 (len(cases), len(cases[0].runs), len(grid.rows), *(axis.size for axis in value.axes))
@@ -299,6 +298,22 @@ class Simulation:
                 else:
                     enforce(check, evaluate, partial(self._situation, case))
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
+
+    def _in_range(self, result: Result, cases: list[Case], values: Array) -> Array:
+        """Kernels check what is added to a state or a total, and not the sum. An overflow lasts to the last row."""
+        overflows = ~np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2)
+        for case, failed, own in zip(cases, overflows, values, strict=True) if overflows.any() else ():
+            if case.faulty is not None:
+                case.faulty |= failed
+            elif failed.any():
+                run, row = np.argwhere(~np.isfinite(own))[0][:2]
+                place = "".join(f", {part}" for part in self._situation(case, run, row))
+                declared = self.model.scope.declarations.get(result.name)
+                span = declared.name.span if declared else None
+                raise fault(
+                    "not-finite", span, text=result.name, problem="is too large a number", where=place
+                )
+        return values
 
     def _situation(self, case: Case, run: int, row: int) -> list[str]:
         when = [f"at {self.grid.describe(self.grid.rows[row])}"] if self.grid.timeline else []
