@@ -301,7 +301,7 @@ class Simulation:
 
     def _in_range(self, result: Result, cases: list[Case], values: Array) -> Array:
         """Kernels check what is added to a state or a total, and not the sum. An overflow lasts to the last row."""
-        overflows = ~np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2)
+        overflows = ~np.asarray(np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2))
         for case, failed, own in zip(cases, overflows, values, strict=True) if overflows.any() else ():
             if case.faulty is not None:
                 case.faulty |= failed

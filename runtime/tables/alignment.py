@@ -42,7 +42,8 @@ def _refuse_closed_gaps(table: Table, header: Row) -> None:
     """Where runs of spaces separate the cells, an empty one moves the rest to the left."""
     if table.grid.separator != " ":
         return
-    numeric = [at for at in range(header.written) if mostly(table, at, looks_like_number)]
+    columns = range(len(header.cells[: header.written]))
+    numeric = [at for at in columns if mostly(table, at, looks_like_number)]
     for row in table.body:
         if numeric and not row.cells[numeric[-1]]:
             message = "This row lacks a cell, and spaces cannot show which."

@@ -178,3 +178,7 @@ def test_cells_that_have_moved_a_column(tables):
 )
 def test_position_is_not_trusted_against_any_labels(tables, text, axes, options, row):
     assert tables.fault(text, axes, by_position=True, **options)[:2] == ("label", row)
+
+
+def test_a_header_may_end_in_an_empty_cell_where_spaces_separate_them(tables):
+    assert tables.read('age n ""\nchild 10\nadult 20\n', AGE, separator=" ").values.tolist() == [10, 20]
