@@ -97,8 +97,9 @@ class Execution:
                 done[thread] += min(size, self.jobs - first)
 
         with ThreadPoolExecutor(threads) as pool:
-            futures, shown = [pool.submit(work, thread) for thread in range(threads)], 0
             try:
+                # Ctrl-C may come while a thread starts, and leaving the pool waits for that thread.
+                futures, shown = [pool.submit(work, thread) for thread in range(threads)], 0
                 while wait(futures, 0.1, FIRST_EXCEPTION).not_done and not self.cancel[0]:
                     advance((finished := sum(done)) - shown)
                     shown = finished

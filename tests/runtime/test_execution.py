@@ -1,9 +1,14 @@
 """Runs that share a batch must not share anything else."""
 
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
 import epiloom
+from epiloom.runtime.workspace import Workspace
 
 MODEL = epiloom.loads("""
 time 0 to 10 days
@@ -42,3 +47,26 @@ def test_an_earlier_request_leaves_nothing_behind():
         assert model.run(params=params).o.values.ravel().tolist() == expected
         with pytest.raises(epiloom.RunError, match="divides 1 by zero"):
             model.run(params={"a": 3})
+
+
+def test_ctrl_c_while_a_thread_starts_stops_that_thread(monkeypatch):
+    submit, started, heard = ThreadPoolExecutor.submit, threading.Event(), []
+
+    def interrupted(*arguments):
+        submit(*arguments)
+        started.wait()
+        raise KeyboardInterrupt
+
+    def run(workspace, *_):
+        started.set()
+        # As a kernel does, it goes on until it is cancelled; but not for ever.
+        for _ in range(1000):
+            if workspace.execution.cancel[0]:
+                return heard.append(True)
+            time.sleep(0.01)
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", interrupted)
+    monkeypatch.setattr(Workspace, "run", run)
+    with pytest.raises(KeyboardInterrupt):
+        epiloom.loads("time 0 to 1 day\nstate S\nflow f: S -> outside rate 1 / day").run()
+    assert heard
