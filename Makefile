@@ -28,7 +28,7 @@ typecheck: | $(VENV)/bin/mypy
 	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" \
 		--no-sqlite-cache -p epiloom
 
-# Every property on generated specs: about 50 minutes of CPU for 1,000.
+# Every property on generated specs: over an hour of CPU for 1,000, on an empty cache.
 SPECS ?= 1000
 differential: $(VENV)/dev.stamp
 	EPILOOM_SPECS=$(SPECS) "$(BIN)/pytest" -n 2 tests/differential/test_long.py
