@@ -52,6 +52,11 @@ def names_read(roots: Iterable[Expr], values_of: Callable[[str], Iterable[Expr]]
     return found
 
 
+def upstream(values: Values, expressions: Iterable[Expr]) -> set[str]:
+    """As `names_read`, where each definition has one value."""
+    return names_read(expressions, lambda name: [values[name]])
+
+
 def check_chains(roots: Iterable[Expr], values: Values) -> None:
     """How deep expressions go once each name is replaced by its definition. There must be no circle."""
     roots = list(roots)

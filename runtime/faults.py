@@ -16,15 +16,18 @@ from epiloom.compiler.lowering.program import Check
 Situation = Callable[[int, int], list[str]]
 
 
+def trailing(phrases: list[str]) -> str:
+    """As they end a message, such as ", at t = 2 days, in run 3"."""
+    return "".join(f", {phrase}" for phrase in phrases)
+
+
 def where(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -> str:
     shown = (axis for axis in sorted(axes) if axis in at and not axis.is_stages)
     labels = ", ".join(
         f"{axis.base if axis.name.endswith(chr(39) * 2) else axis} = {axis.labels[at[axis]]}"
         for axis in shown
     )
-    return "".join(
-        f", {part}" for part in [*([f"for {labels}"] if labels else []), *situation(at["run"], at["row"])]
-    )
+    return trailing([*([f"for {labels}"] if labels else []), *situation(at["run"], at["row"])])
 
 
 def failures(check: Check, evaluate: Evaluator) -> Any:

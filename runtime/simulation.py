@@ -21,7 +21,7 @@ from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime.cases import Case, Memory, Variant, variant
 from epiloom.runtime.delays import warn_of_delays
 from epiloom.runtime.execution import Execution, Settings
-from epiloom.runtime.faults import enforce, failures
+from epiloom.runtime.faults import enforce, failures, trailing
 from epiloom.runtime.grid import Grid, make_grid
 from epiloom.runtime.kernels import Kernels
 from epiloom.runtime.processor import WIDTH
@@ -307,7 +307,7 @@ class Simulation:
                 case.faulty |= failed
             elif failed.any():
                 run, row = np.argwhere(~np.isfinite(own))[0][:2]
-                place = "".join(f", {part}" for part in self._situation(case, run, row))
+                place = trailing(self._situation(case, run, row))
                 declared = self.model.scope.declarations.get(result.name)
                 span = declared.name.span if declared else None
                 raise fault(

@@ -14,7 +14,7 @@ from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.lowering import program as lowered
 from epiloom.runtime import native
 from epiloom.runtime.engines.plan import BUSY, STIFF, Clock, Plan
-from epiloom.runtime.faults import explain, where
+from epiloom.runtime.faults import explain, trailing, where
 from epiloom.runtime.grid import Grid
 from epiloom.runtime.kernels import field, is_shared
 from epiloom.runtime.layout import Block
@@ -162,13 +162,12 @@ class Workspace:
         situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
         if self.plan["stopped"] == BUSY:
             pace = self.blocks["w"].view(field(lowered.PACE.name))[lane]
-            place_words = "".join(f", {part}" for part in situation)
             return fault(
                 "exact-too-many",
                 self.execution.cases[0].model.time_span,
                 most=self.plan["steps"],
                 pace=pace,
-                where=place_words,
+                where=trailing(situation),
             )
         if self.plan["stopped"] == STIFF:
             return self._stiffness(evaluate, situation)
@@ -176,10 +175,13 @@ class Workspace:
         found = next(filter(None, (explain(check, evaluate, lambda *_: situation) for check in checks)), None)
         if found is None:
             # The kernel and numpy rounded differently at the very edge of a bound.
-            place_words = "".join(f", {part}" for part in situation)
             span = checks[0].span
             return fault(
-                "not-finite", span, text=span and span.brief(), problem="leaves its bounds", where=place_words
+                "not-finite",
+                span,
+                text=span and span.brief(),
+                problem="leaves its bounds",
+                where=trailing(situation),
             )
         return error_for([found])
 
@@ -200,4 +202,4 @@ class Workspace:
                     cell = where(at, speed.value.axes, lambda *_: [])
                     span, fastest = speed.span, rates.max()
                     cause = f"the fastest flow is `{speed.role}`, at {fastest:.3g} per day{cell}"
-        return fault("stiff", span, where="".join(f", {part}" for part in situation), cause=cause)
+        return fault("stiff", span, where=trailing(situation), cause=cause)

@@ -100,11 +100,8 @@ class Ledger:
         value = in_result_units(weight, shop.prepare(weight.value))
         if weight.form == "lump":
             if weight.at is None:
-                return Account(
-                    array,
-                    weight,
-                    lump=ex.choose(is_due(shop, Timing(self.opens, None, weight.span), False), value),
-                )
+                due = is_due(shop, Timing(self.opens, None, weight.span), is_delayed=False)
+                return Account(array, weight, lump=ex.choose(due, value))
             # By its own time, and not by the step boundary at which it is noticed.
             due, moment = is_due(shop, weight.at, is_delayed=False), latest(shop, weight.at)
             counts = ex.all_of(

@@ -35,7 +35,7 @@ class Reporter:
         with shop.writing(declared):
             if name in model.states or name in model.groups:
                 members = [model.states[member] for member in model.groups.get(name, [name])]
-                by = tuple(axis for axis in members[0].by if all(axis in member.axes for member in members))
+                by = ex.common(member.by for member in members)
                 people = ex.added(ex.sum_to(Expr(Op.STATE, (), m.axes, m.name), by) for m in members)
                 return Result(name, self._recorded(name, people), by, PEOPLE, description, "state")
             if name in model.flows:

@@ -13,9 +13,9 @@ from epiloom.compiler.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Op
 from epiloom.compiler.model import Model, Weight
+from epiloom.compiler.overrides import upstream
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.study import Study
-from epiloom.runtime.analyses.values import upstream
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.simulation import Programs, Simulation
 from epiloom.runtime.tidy import distinct

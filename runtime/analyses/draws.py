@@ -14,8 +14,8 @@ from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import Values, apply_overrides
-from epiloom.runtime.analyses.values import by_cell, upstream, worked_out
+from epiloom.compiler.overrides import Values, apply_overrides, upstream
+from epiloom.runtime.analyses.values import by_cell, worked_out
 from epiloom.runtime.params import cell_names
 from epiloom.runtime.priors import Prior
 

@@ -12,11 +12,11 @@ from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr, Reads, cell_count
 from epiloom.compiler.model import RANDOM_ENGINES
-from epiloom.compiler.overrides import Values, apply_overrides
+from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.endings import Endings, scalars
 from epiloom.runtime.analyses.twins import equate_twins
-from epiloom.runtime.analyses.values import rearranged, run_count, upstream
+from epiloom.runtime.analyses.values import rearranged, run_count
 from epiloom.runtime.faults import warn
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.requests import Names, chosen, make_request, remarks, whole

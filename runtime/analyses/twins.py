@@ -12,8 +12,7 @@ import numpy as np
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr
 from epiloom.compiler.model import Model
-from epiloom.compiler.overrides import Values
-from epiloom.runtime.analyses.values import upstream
+from epiloom.compiler.overrides import Values, upstream
 
 #: In relative tolerances. Errors add up over the solver's steps, but a larger difference is never theirs.
 _MOST_ERROR = 1000

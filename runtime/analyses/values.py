@@ -1,7 +1,7 @@
 """Params as the analyses need them: worked out, picked by cell, replaced, and shown in their own units."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from epiloom.compiler.doubts import doubts_of_setting
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Expr, Given, Op
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import Values, names_read
+from epiloom.compiler.overrides import Values
 from epiloom.runtime.faults import warn
 from epiloom.runtime.params import given, param_values
 
@@ -43,11 +43,6 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
         return then
     condition = replace(by_cell(param, chosen.astype(float)), sort="condition")
     return ex.choose(condition, then, otherwise).at(then.span)
-
-
-def upstream(values: Values, expressions: Iterable[Expr]) -> set[str]:
-    """The definitions that these expressions read, however indirectly."""
-    return names_read(expressions, lambda name: [values[name]])
 
 
 def run_count(value: Expr) -> int:

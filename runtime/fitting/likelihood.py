@@ -4,7 +4,7 @@ It has two halves. `record` runs the model, and keeps just the states and totals
 `score` works out the rest from those records, so a param that only the observations read needs no new run.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from epiloom.compiler.expressions import Expr, Op, Reads
 from epiloom.compiler.lowering.program import Check
 from epiloom.compiler.lowering.timing import Timing
 from epiloom.compiler.model import Observation
-from epiloom.compiler.overrides import Values, apply_overrides, names_read
+from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.faults import enforce, warn
 from epiloom.runtime.fitting.families import FAMILIES
 from epiloom.runtime.fitting.observed import Observed, lay_out
@@ -27,10 +27,6 @@ from epiloom.runtime.simulation import Programs, Request, Simulation
 Params = Mapping[str, Expr]
 _RUNNING = Reads.PEOPLE | Reads.TOTAL
 _MOST_RUNS = 1024  # at a time, to keep memory small
-
-
-def reach(values: Values, expressions: Iterable[Expr]) -> set[str]:
-    return names_read(expressions, lambda name: [values[name]])
 
 
 def fit_request(programs: Programs, scenario: str | None, engine: str | None, **options: Any) -> Request:
@@ -107,7 +103,7 @@ class Likelihood:
 
     def _split(self, value: Expr) -> Expr:
         """Puts a record in place of each largest part that reads the run and names no estimated param."""
-        names, reads = reach(self.values, [value]), value.own_reads
+        names, reads = upstream(self.values, [value]), value.own_reads
         for name in names:
             reads |= self.values[name].own_reads
         if not reads & _RUNNING:
@@ -131,7 +127,7 @@ class Likelihood:
         roles += [("`report every`", timeline.report)]
         roles += [("`covering`", each.covering) for each in self.spec.observations.values()]
         for role, value in roles:
-            if value is not None and (names := reach(self.values, [value]) & set(self.spec.estimated)):
+            if value is not None and (names := upstream(self.values, [value]) & set(self.spec.estimated)):
                 raise fault("fit-timing", value.span, role=role, name=min(names))
 
     def _duration(self, value: Expr, role: str) -> float:
@@ -170,11 +166,11 @@ class Likelihood:
         values = [*program.fixed.values(), *program.stays, *(value for _, value in program.inits)]
         values += [check.value for check in program.checks] + [result.value for result in program.results]
         values += [part for each in program.breaks for part in (each.time, each.period) if part is not None]
-        return reach(self.values, values) if self.parts else set()
+        return upstream(self.values, values) if self.parts else set()
 
     @property
     def score_reads(self) -> set[str]:
-        return reach(self.values, (value for values in self.arguments.values() for value in values))
+        return upstream(self.values, (value for values in self.arguments.values() for value in values))
 
     def simulation(self, params: Params, runs: int, tolerant: bool = True) -> Simulation:
         request = replace(

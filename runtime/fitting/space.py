@@ -11,8 +11,7 @@ from epiloom.compiler.diagnostics import EpiloomError, fault, listing
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Expr
 from epiloom.compiler.model import Definition, Model
-from epiloom.compiler.overrides import Values, apply_overrides
-from epiloom.runtime.fitting.likelihood import reach
+from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.params import given
 from epiloom.runtime.priors import Prior
 
@@ -76,7 +75,7 @@ class Space:
 
     def _parents(self, param: Definition) -> list[str]:
         assert param.distribution is not None
-        found = reach(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
+        found = upstream(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
         return [name for name in self.params if name in found and name != param.name]
 
     def _declared(self, param: Definition, value: Expr, numbers: Numbers) -> Array:
