@@ -89,7 +89,9 @@ class Timing:
                 raise fault("instant", value.span)
             slope, intercept = line
             period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else None
-            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span, steps))
+            # The comparisons that pick a piece of `linear` have no place in the spec, and are only bends.
+            is_jump = steps and value.span is not None
+            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span, is_jump))
             return ex.substitute(value, TIME, PROBE) if steps else value
         return value
 

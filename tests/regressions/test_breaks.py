@@ -62,6 +62,7 @@ MERGED = "t = 3 days and t = 4 days are in one step"
         ("flow go: A -> B prob 1 at 0 days every 3 days", LATE),
         (RATE + "(if t < 3 days then 1 else 0)", LATE),
         (RATE + "steps(0 days: 1, 3 days: 0)", LATE),
+        (RATE + "linear(0 days: 1, 3 days: 2) * steps(0 days: 1, 3 days: 0)", LATE),
         (RATE + "(if t >= 3 days and t < 4 days then 1 else 0)", MERGED),
         (RATE + "1\ncost care: 1 USD / day in B\nevaluate from 3 days to 20 days", LATE),
         (RATE + 'open\nparam open by time = read("open.csv", beyond = hold)', MERGED),
