@@ -1,5 +1,6 @@
 """`count` flows: a scheduled number of people, taken in order of priority and within the limits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -49,8 +50,7 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     allowances.sort(key=lambda each: (-len(each.axes), sorted(map(str, each.axes))))
     if flow.moves[0].source is None:
         if _are_nested(allowances):
-            for allowance in allowances:
-                wanted = _capped(people, name, wanted, allowance)
+            wanted = _capped(people, name, wanted, *allowances)
         else:
             wanted = _arrivals_in_rounds(people, name, wanted, allowances)
         return [(wanted, wanted)]
@@ -59,8 +59,7 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
     if allowances or flow.priorities or flow.spread:
         present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
         if axes == wanted.axes and _are_nested([present.load(), *allowances]):
-            for ceiling in (present.load(), *allowances):
-                wanted = _capped(people, name, wanted, ceiling)
+            wanted = _capped(people, name, wanted, present.load(), *allowances)
         else:
             wanted = _in_rounds(people, flow, wanted, present, allowances, axes)
     return people.deal(name, wanted, flow.spread, pools)
@@ -78,25 +77,42 @@ def _arrivals_in_rounds(people: Expected, name: str, wanted: Expr, allowances: l
     taken = section.store(f"{name} taken", ex.repeat(ZERO, wanted.axes))
     waiting = people.shop.array("w", f"{name} open", wanted.axes)
 
+    def offer() -> Expr:
+        return _capped(people, name, waiting.load(), *(each.load() for each in allowed))
+
+    return _until_closed(section, waiting, left.load(), [left, *allowed], offer, taken)
+
+
+def _until_closed(
+    section: Section,
+    waiting: Array,
+    candidates: Expr,
+    balances: list[Array],
+    offer: Callable[[], Expr],
+    taken: Array,
+    listed: Expr = ONE,
+) -> Expr:
+    """`waiting` is the `candidates` who have room in every balance. Offers are taken until there are none."""
+
     def find_open() -> Expr:
-        has_room = (ex.apply(Op.GREATER, each.load(), _NOBODY) for each in (left, *allowed))
-        section.assign(waiting, ex.choose(ex.all_of(has_room), left.load()))
+        has_room = (ex.apply(Op.GREATER, each.load(), _NOBODY) for each in balances)
+        section.assign(waiting, ex.choose(ex.all_of([listed, *has_room]), candidates))
         return ex.sum_to(waiting.load(), ())
 
     def serve() -> None:
-        offered = waiting.load()
-        for ceiling in allowed:
-            offered = _capped(people, name, offered, ceiling.load())
+        offered = offer()
         section.assign(taken, offered, "+=")
-        for array in (left, *allowed):
+        for array in balances:
             section.assign(array, offered, "-=")
 
     section.repeat(find_open, serve)
     return taken.load()
 
 
-def _capped(people: Expected, name: str, offered: Expr, ceiling: Expr) -> Expr:
-    return people.pick(name, ceiling, [Pool(f"{name} allowed", offered, {}, {})])[0]
+def _capped(people: Expected, name: str, offered: Expr, *ceilings: Expr) -> Expr:
+    for ceiling in ceilings:
+        (offered,) = people.pick(name, ceiling, [Pool(f"{name} allowed", offered, {}, {})])
+    return offered
 
 
 def _in_rounds(
@@ -114,12 +130,7 @@ def _in_rounds(
         listed, ranks = ex.all_of([listed, ex.among(axis, labels)]), ranks * len(labels)
     waiting = people.shop.array("w", f"{name} open", axes)
 
-    def find_open() -> Expr:
-        has_room = (ex.apply(Op.GREATER, each.load(), _NOBODY) for each in (left, present, *allowed))
-        section.assign(waiting, ex.choose(ex.all_of([listed, *has_room]), present.load()))
-        return ex.sum_to(waiting.load(), ())
-
-    def serve() -> None:
+    def offer() -> Expr:
         if flow.priorities:
             first = section.store(f"{name} first", ex.repeat(ex.number(ranks), wanted.axes))
             section.assign(
@@ -135,11 +146,7 @@ def _in_rounds(
             others = ex.without(axes, wanted.axes)
             more = people.spread(f"{name} excess", excess, waiting.load(), others, {})
             offered = section.store(f"{name} asked", offered + more).load()
-        for ceiling in ([present] if flow.spread else []) + allowed:
-            offered = _capped(people, name, offered, ceiling.load())
-        section.assign(taken, offered, "+=")
-        for array in (left, present, *allowed):
-            section.assign(array, offered, "-=")
+        ceilings = ([present] if flow.spread else []) + allowed
+        return _capped(people, name, offered, *(each.load() for each in ceilings))
 
-    section.repeat(find_open, serve)
-    return taken.load()
+    return _until_closed(section, waiting, present.load(), [left, present, *allowed], offer, taken, listed)
