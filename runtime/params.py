@@ -84,6 +84,8 @@ def _refused(what: str, hint: str = "") -> EpiloomError:
 
 
 def _value(model: Model, param: Definition, value: Any) -> Expr:
+    if isinstance(value, Expr):
+        return value
     if isinstance(value, str):
         return check_setting(model, param.name, value)
     if hasattr(value, "dims"):

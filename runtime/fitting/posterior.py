@@ -28,6 +28,8 @@ from epiloom.runtime.requests import whole
 
 FORMAT = 1
 LEADING = ("chain", "draw")
+#: Draws by param and cell, in days, people and money.
+Drawn = dict[str, dict[str, Array]]
 _GROUPS = ("posterior", "sample_stats", "prior", "observed_data", "posterior_predictive", "convergence")
 _QUANTILES = {"median": 0.5, "2.5%": 0.025, "97.5%": 0.975}
 
@@ -151,9 +153,23 @@ def with_draws(
     spec: Model, settings: Mapping[str, Expr], source: "PathLike | Fit", count: int, seed: int
 ) -> dict[str, Expr]:
     """The caller's `settings`, and the draws of `draws_for` in every fitted cell that those leave alone."""
+    return beneath(spec, settings, _drawn(spec, source, count, seed, settings))
+
+
+def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]) -> Drawn:
+    """The joint draw nearest to the medians, which may fit badly together where params are correlated."""
+    fit = read_fit(source)
+    drawn = _drawn(spec, fit, min(len(fit.draws), 2000), 0, settings)
+    table = pd.DataFrame({cell: values for own in drawn.values() for cell, values in own.items()})
+    nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
+    return {name: {cell: values[[nearest]] for cell, values in own.items()} for name, own in drawn.items()}
+
+
+def beneath(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict[str, Expr]:
+    """`settings`, with `draws` in the cells that they leave alone."""
     params = {}
-    for name, drawn in _drawn(spec, source, count, seed, settings).items():
-        param = spec.definitions[name]
+    for name, drawn in draws.items():
+        param, count = spec.definitions[name], max(map(len, drawn.values()))
         names, shape = cell_names(param), [axis.size for axis in param.by]
         numbers = np.column_stack([drawn.get(cell, np.zeros(count)) for cell in names])
         value = given(param, numbers.reshape(count, *shape))
@@ -167,17 +183,15 @@ def with_draws(
     return {**settings, **params}
 
 
-def _drawn(
-    spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]
-) -> dict[str, dict[str, Array]]:
-    """By param and cell, in days, people and money. It says all that the user should know of them."""
+def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]) -> Drawn:
+    """It says all that the user should know of them."""
     fit, count = read_fit(source), whole("draws", count, 1)
     posterior = fit.groups["posterior"]
     found = posterior.sizes["chain"] * posterior.sizes["draw"]
     # A stream of its own, so that it is independent of whatever else is drawn with this seed.
     random = np.random.default_rng([whole("seed", seed, 0), *b"posterior"])
     chosen = np.resize(random.permutation(found), count)
-    drawn: dict[str, dict[str, Array]] = {}
+    drawn: Drawn = {}
     surplus, lacking, params = list[str](), list[str](), spec.params
     for variable in posterior.values():
         param = params.get(str(variable.name))

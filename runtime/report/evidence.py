@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.model import Model
 from epiloom.runtime import comparison
@@ -15,7 +13,7 @@ from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios, one_decision
-from epiloom.runtime.params import cell_names, cells_named
+from epiloom.runtime.params import cell_names, cells_named, param_values
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
 
@@ -76,9 +74,7 @@ def gather(
     focus = next((group for group in groups if len(group) > 1), groups[0])
     focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
 
-    central = _central_draw(model, posterior, params or {})
-    fitted = frozenset(name.split("[")[0] for name in central)
-    settings = {**central, **(params or {})}
+    settings, fitted = _base_case(model, posterior, params or {})
     # One list of names for every analysis, so that they share a kernel.
     options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
     study = Study(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
@@ -98,7 +94,7 @@ def gather(
     drawn = [
         name for name, param in model.params.items() if param.distribution and name not in (params or {})
     ]
-    has_distributions, uncertainty = bool(drawn or central), None
+    has_distributions, uncertainty = bool(drawn or fitted), None
     draws = _affordable(study, len(focus), options.get("runs")) if draws is None else whole("draws", draws, 0)
     if has_distributions and draws:
         # Draws that differ in their horizon or step have no rows in common.
@@ -128,18 +124,19 @@ def gather(
     )
 
 
-def _central_draw(model: Model, posterior: Any, params: Mapping[str, Any]) -> dict[str, Any]:
-    """The joint draw nearest to the medians, which may fit badly together where params are correlated."""
+def _base_case(
+    model: Model, posterior: Any, params: Mapping[str, Any]
+) -> tuple[Mapping[str, Any], frozenset[str]]:
+    """The caller's settings over a central draw of the fit, and the params to which that draw still gives a value."""
     if posterior is None:
-        return {}
-    from epiloom.runtime.fitting.posterior import draws_for, read_fit
+        return params, frozenset()
+    from epiloom.runtime.fitting.posterior import beneath, central_draw
 
-    fit = read_fit(posterior)
-    settings = [cells_named(model, str(name)) for name in params]
-    table = draws_for(model, fit, min(len(fit.draws), 2000), settings={param.name for param, _ in settings})
-    nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
-    taken = {cell_names(param)[at] for param, cells in settings for at in cells}
-    return {name: table[name].to_numpy()[nearest] for name in table.columns if name not in taken}
+    own = param_values(model, params, 1)[0]
+    central = central_draw(model, posterior, own)
+    named = (cells_named(model, str(name)) for name in params)
+    taken = {cell_names(param)[at] for param, cells in named for at in cells}
+    return beneath(model, own, central), frozenset(name for name in central if central[name].keys() - taken)
 
 
 def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
