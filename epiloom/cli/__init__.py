@@ -10,7 +10,7 @@ from typing import Any
 
 from epiloom.cli import commands
 from epiloom.cli.app import app
-from epiloom.cli.output import note
+from epiloom.cli.output import note, warn, warned
 from epiloom.compiler.diagnostics import EpiloomError, EpiloomWarning
 
 # As `--help` lists them; any others follow.
@@ -24,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    warned.clear()
     with warnings.catch_warnings():
         warnings.simplefilter("always", EpiloomWarning)
         warnings.showwarning = _warning_printer()
@@ -45,14 +46,13 @@ def _place(command: Any) -> int:
 
 
 def _warning_printer() -> Any:
-    """Ours are shown as diagnostics, each once."""
-    usual, shown = warnings.showwarning, set()
+    """Ours are shown as diagnostics."""
+    usual = warnings.showwarning
 
     def show(message: Warning, *details: Any, **more: Any) -> None:
-        if not isinstance(message, EpiloomWarning):
+        if isinstance(message, EpiloomWarning):
+            warn(message.diagnostic)
+        else:
             usual(message, *details, **more)
-        elif str(message) not in shown:
-            shown.add(str(message))
-            note(message)
 
     return show

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from epiloom.cli.output import number, print_json, print_table
+from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.diagnostics import printable
 from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.runtime.sketch import Sketch
@@ -60,7 +60,7 @@ class Endings:
         end, unit = float(frame.time[-1]), frame.time.attrs.get("units")
         if self.as_json:
             heading = {key: about[key] for key in ("title", "engine", "seed")}
-            print_json(
+            print_results(
                 heading | {"runs": runs, "time": end, "time_units": unit, "results": list(self._entries())}
             )
             return

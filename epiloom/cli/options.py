@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli.output import note
+from epiloom.cli.output import warn
 
 if TYPE_CHECKING:
     from epiloom.model import Model
@@ -71,7 +71,7 @@ def load(spec: str, data: Path | None = None) -> "Model":
 
     model = load(spec, data)
     for warning in model.warnings:
-        note(warning)
+        warn(warning)
     return model
 
 

@@ -7,11 +7,21 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.diagnostics import Diagnostic, printable
+
+#: The warnings that this command has given, by their text.
+warned: dict[str, Diagnostic] = {}
 
 
 def note(message: object) -> None:
     print(message, file=sys.stderr)
+
+
+def warn(found: Diagnostic) -> None:
+    """Each is shown once."""
+    if str(found) not in warned:
+        warned[str(found)] = found
+        note(found)
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -54,6 +64,11 @@ def print_json(value: Any) -> None:
             text,
         )
     )
+
+
+def print_results(results: dict[str, Any]) -> None:
+    """As JSON, with the warnings, since a script that reads it may never see standard error."""
+    print_json(results | {"diagnostics": [each.as_json() for each in warned.values()]})
 
 
 def _plain(value: Any) -> Any:

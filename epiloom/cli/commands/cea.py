@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import analysis, options
 from epiloom.cli.analysis import heading, print_frame
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_json, print_table
+from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def cea(
 def _print_json(result: "Appraisal", prices: list[float] | None, by_year: bool) -> None:
     found = {name: analysis.records(table) for name, table in result.tables(prices, by_year).items()}
     about = {"title": result.study.model.title, "currency": result.endings.currency}
-    print_json({**about, "results": found.pop("cea"), **found})
+    print_results({**about, "results": found.pop("cea"), **found})
 
 
 def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown]) -> None:

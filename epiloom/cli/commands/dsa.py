@@ -7,7 +7,7 @@ import typer
 from epiloom.cli import analysis, options
 from epiloom.cli.analysis import heading
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_json, print_table
+from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.diagnostics import listing, printable
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def dsa(
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
     found = {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
-    with analysis.then(lambda: print_json(found) if json else _print(result)):
+    with analysis.then(lambda: print_results(found) if json else _print(result)):
         if out is not None:
             analysis.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:

@@ -9,7 +9,7 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.output import note, number, print_json, print_table
+from epiloom.cli.output import note, number, print_results, print_table
 from epiloom.compiler.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _print(result: "Fit", out: Path, as_json: bool) -> None:
         keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
         rows = summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
         heading = {key: about[key] for key in keys} | {"converged": result.converged, "posterior": str(out)}
-        return print_json(heading | {"params": rows.to_dict("records")})
+        return print_results(heading | {"params": rows.to_dict("records")})
     print(printable(about["title"]))
     print(
         f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",

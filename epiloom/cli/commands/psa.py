@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import analysis, options
 from epiloom.cli.analysis import heading, print_frame, with_error
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_json, print_table
+from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.diagnostics import fault, printable
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> Non
     study = result.study
     found = {name: analysis.records(each) for name, each in tables.items() if name not in ("draws", "params")}
     about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
-    print_json({"title": study.model.title, **about, **found})
+    print_results({"title": study.model.title, **about, **found})
 
 
 def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:

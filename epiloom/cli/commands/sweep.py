@@ -6,7 +6,7 @@ import typer
 
 from epiloom.cli import analysis, options
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_json, print_table
+from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def sweep(
 
 
 def _print_json(result: "Sweep", about: dict[str, Any]) -> None:
-    print_json({"title": result.study.model.title, **about, "results": analysis.records(result.table)})
+    print_results({"title": result.study.model.title, **about, "results": analysis.records(result.table)})
 
 
 def _print(result: "Sweep") -> None:

@@ -1,9 +1,11 @@
 """A fit's joint draws, in the base case, the probabilistic analysis and the report."""
 
+import json
 import re
 
 import numpy as np
 import pytest
+from command_line import epiloom as command
 
 import epiloom
 
@@ -39,6 +41,10 @@ def fitted(tmp_path_factory):
     return model, folder / "fit.nc"
 
 
+def qalys_gained(page):
+    return float(re.search(r"([\d.]+) QALYs gained", re.sub(r"(\s*<[^>]*>\s*)+", " ", page))[1])
+
+
 def test_joint_draws_replace_the_priors_and_the_rest_are_still_drawn(fitted):
     model, path = fitted
     result = model.psa(300, posterior=path, threads=1)
@@ -62,7 +68,23 @@ def test_setting_one_cell_leaves_the_others_to_the_fit(fitted):
     options = {"posterior": model.fit(scenario="none", steps=300, threads=1), "params": {"a[u]": 1}}
     # The data put a[v] at 14, with an sd of 0.06. The spec's own value is 5.
     assert np.abs(model.psa(50, threads=1, **options).effect["drug"] - 14).max() < 0.35
-    gained = re.search(
-        r"([\d.]+) QALYs gained", re.sub(r"(\s*<[^>]*>\s*)+", " ", model.report(draws=0, **options))
-    )
-    assert float(gained[1]) == pytest.approx(14, abs=0.35)
+    assert qalys_gained(model.report(draws=0, **options)) == pytest.approx(14, abs=0.35)
+
+
+def test_a_report_takes_a_fitted_param_whose_unit_is_mixed(fitted):
+    text = SPEC.replace("param a = 5 ~ normal(sd = 2)", "param a = 1 week - 2 days ~ normal(sd = 2 days)")
+    model = epiloom.loads(text.replace("(a + b)", "(a / day + b)"), fitted[1].parent)
+    fit = model.fit(scenario="none", steps=300, threads=1)
+    # As above. The spec's own values give 10.
+    assert qalys_gained(model.report(draws=0, posterior=fit)) == pytest.approx(14, abs=0.35)
+
+
+@pytest.mark.parametrize("name", ["run", "cea", "psa"])
+def test_json_says_that_the_fit_had_not_converged(fitted, tmp_path, name):
+    model, path = fitted
+    (path.parent / "drug.epi").write_text(SPEC)
+    model.fit(scenario="none", steps=10, threads=1).save(tmp_path / "short.nc")
+    line = [name, path.parent / "drug.epi", "--json"]
+    said = json.loads(command([*line, "--posterior", tmp_path / "short.nc"]).out)["diagnostics"]
+    assert "W760" in [each["code"] for each in said]
+    assert json.loads(command(line).out)["diagnostics"] == []
