@@ -7,12 +7,13 @@ from epiloom.compiler import expressions as ex
 from epiloom.compiler import limits, syntax
 from epiloom.compiler.axes import NOWHERE, Context, describe_axes
 from epiloom.compiler.definitions import Definitions, sharing_unit
-from epiloom.compiler.diagnostics import Findings, already_reported, fault, listing, suggestion
+from epiloom.compiler.diagnostics import Findings, already_reported, catalogue, fault, listing, suggestion
 from epiloom.compiler.expressions import Axes, Expr, Reads
 from epiloom.compiler.flows import check_flow, during_run, timing
 from epiloom.compiler.functions import LIKELIHOODS, distribution
 from epiloom.compiler.model import (
     ENGINES,
+    Acceptance,
     Accounting,
     Cells,
     Init,
@@ -86,6 +87,7 @@ class _Assembly:
             estimated=self._attempt(self._estimated) or (),
             tables=tuple({use.span: use for use in [*tables, *self.typer.tables]}.values()),
             scope=scope,
+            acceptances=tuple(self._each(syntax.Accept, _acceptance)),
         )
         return model
 
@@ -256,6 +258,17 @@ class _Assembly:
                     raise fault("listed-twice", name.span, name=name.text)
                 names.append(name.text)
         return tuple(names)
+
+
+def _acceptance(accept: syntax.Accept) -> Acceptance:
+    code = accept.code
+    if code.text not in catalogue():
+        raise fault("accept-unknown", code.span, code=code.text)
+    if code.text.startswith("E"):
+        raise fault("accept-error", code.span, code=code.text)
+    if not accept.reason.text.strip():
+        raise fault("accept-reason", accept.reason.span)
+    return Acceptance(code.text, accept.reason.text, accept.span)
 
 
 def _one_of(word: syntax.Node, keyword: str, known: tuple[str, ...]) -> str:

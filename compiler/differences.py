@@ -78,6 +78,8 @@ def _items(model: Model, scenario: str | None) -> Iterator[tuple[tuple[str, str]
     overrides = _overrides(model, scenario) if scenario else {}
     for name, written in model.scope.declarations.items():
         yield (written.keyword, name), _Item(written.span.text, _facts(model, written, overrides))
+    for code, reason in model.accepted.items():
+        yield ("accept", code), _Item(f'accept {code} "{reason}"', {"": _Fact(reason, reason)})
     for init in model.inits:
         picks = (
             f"{axis} = {', '.join(sorted(axis.labels[at] for at in each))}"

@@ -81,7 +81,7 @@ def check_graph(model: Model, findings: Findings) -> Model:
         return model
     _warn_of_empty_states(model, findings)
     warn_of_doubts(model, findings)
-    return replace(model, warnings=findings.warnings)
+    return replace(model, warnings=tuple(each for each in findings.warnings if not model.accepts(each)))
 
 
 def _check_time(model: Model, findings: Findings) -> None:

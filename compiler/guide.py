@@ -38,8 +38,10 @@ this page, and `epiloom check --json` gives the messages as data.
 | `E1` to `E5` | A fault in the spec, or in what was asked of it | 1 | `epiloom.SpecError` |
 | `E6` | A fault in a table or another file | 1 | `epiloom.DataError` |
 | `E7` | A fault in the numbers that a run met | 1 | `epiloom.RunError` |
-| `W` | Probably a slip, but the run goes on | 0 | `model.warnings`, or `epiloom.EpiloomWarning` |
+| `W` | Probably a slip, but the run goes on | 0, or 1 with `--strict` | `epiloom.EpiloomWarning` |
 | `N` | Something to know about the result | 0 | `epiloom.EpiloomWarning` |
+
+To silence a warning that does not matter in your spec, add a line such as `accept W201 "your reason"`.
 
 One check reports every fault that it can find, and says nothing of what only follows from another. Values
 such as shares and rates are checked once the names, axes and units are sound.

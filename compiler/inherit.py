@@ -97,6 +97,8 @@ def _key(statement: syntax.Statement) -> Hashable:
                 for s in cells.selectors
             )
             return "init", cells.name.text, frozenset(chosen)
+        case syntax.Accept():
+            return "accept", statement.code.text, statement.span.source
         case syntax.Broken():
             return "broken", statement.span
     return "setting", statement.keyword
@@ -169,6 +171,8 @@ def _report_twice(second: syntax.Statement, first: syntax.Statement, findings: F
             kind=first.keyword,
             line=first.span.line,
         )
+    elif isinstance(second, syntax.Accept):
+        findings.add("listed-twice", second.code.span, name=second.code.text)
     elif isinstance(second, syntax.Init):
         findings.add("init-twice", second.cells.span, name=second.cells.name.text, line=first.span.line)
     else:

@@ -233,6 +233,15 @@ class TableUse:
 
 
 @dataclass(frozen=True, eq=False)
+class Acceptance:
+    """An `accept` statement: the code of the warning that it silences, and the author's reason."""
+
+    code: str
+    reason: str
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     title: str
     sources: tuple[Source, ...]
@@ -256,7 +265,28 @@ class Model:
     tables: tuple[TableUse, ...]
     #: The declarations as written, against which `--set` values are checked.
     scope: "Scope"
+    acceptances: tuple[Acceptance, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
+
+    @property
+    def accepted(self) -> dict[str, str]:
+        """The reason for each accepted code. Where several files accept one code, their reasons are joined."""
+        reasons: dict[str, list[str]] = {}
+        for each in self.acceptances:
+            reasons.setdefault(each.code, []).append(each.reason)
+        return {code: "; ".join(dict.fromkeys(found)) for code, found in reasons.items()}
+
+    def accepts(self, warning: Diagnostic) -> bool:
+        """Whether an `accept` silences this warning.
+
+        An inherited one does not cover the lines of the specs that extend it, which its author never saw.
+        """
+        source = warning.span.source if warning.span else None
+        depth = self.sources.index(source) if source in self.sources else len(self.sources)
+        return any(
+            each.code == warning.code and self.sources.index(each.span.source) <= depth
+            for each in self.acceptances
+        )
 
     def _of_kind(self, kind: str) -> dict[str, Definition]:
         found = (self.definitions.get(name) for name in self.scope.declarations)

@@ -234,6 +234,9 @@ class _Builder(Transformer_NonRecursive):
     def estimate(self, span: Span, names: Any) -> syntax.Setting:
         return syntax.Setting(span, "estimate", names)
 
+    def accept(self, span: Span, code: syntax.Name, reason: syntax.Text) -> syntax.Accept:
+        return syntax.Accept(span, "accept", code, reason)
+
     def discount(self, span: Span, rates: Any, every: Any) -> syntax.Discount:
         return syntax.Discount(span, "discount", rates, every)
 

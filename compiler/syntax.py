@@ -223,6 +223,12 @@ class Discount(Statement):
 
 
 @dataclass(frozen=True)
+class Accept(Statement):
+    code: Name
+    reason: Text
+
+
+@dataclass(frozen=True)
 class Drop(Statement):
     names: tuple[Name, ...]
 

@@ -36,6 +36,7 @@ FORMS = {
     "scenario": "scenario name: param = value, param = value",
     "observe": 'observe cases ~ poisson(mean = new(onset)) from read("cases.csv")',
     "estimate": "estimate name, name",
+    "accept": 'accept W201 "why this warning does not matter here"',
 }
 _OPERATORS = {"+", "-", "*", "/", "^", "@", "<", "<=", ">", ">=", "==", "!=", "and", "or", "[", "(", "%"}
 _KINDS = {"NAME": "a name", "STRING": "text in double quotes", "$END": "the end of the statement"}

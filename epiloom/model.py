@@ -39,7 +39,8 @@ Folder = str | os.PathLike[str] | None
 def load(spec: str | os.PathLike[str], data: Folder = None) -> "Model":
     """Parses and checks a spec, given by its path or as the name of a bundled one. It compiles on first use.
 
-    Tables are looked for in the folder `data`, and then beside the spec.
+    Tables are looked for in the folder `data`, and then beside the spec. The spec's warnings are raised as
+    `EpiloomWarning`, and kept in `Model.warnings`.
     """
     return _checked(find_spec(spec), data)
 
@@ -53,7 +54,10 @@ def _checked(source: Source, data: Folder) -> "Model":
     folder = None if data is None else Path(os.path.expanduser(data))
     if folder is not None and not os.path.isdir(folder):
         raise fault("no-data-folder", None, folder=folder)
-    return Model(check(source, Files(FileReader(), folder)))
+    spec = check(source, Files(FileReader(), folder))
+    for warning in spec.warnings:
+        warn(warning, spec)
+    return Model(spec)
 
 
 class Model:
@@ -82,7 +86,7 @@ class Model:
     def simulation(self, request: Request) -> Simulation:
         """Prepares a request, and warns of what its maker should know, such as stand-in inputs."""
         for remark in remarks(self.spec, request):
-            warn(remark)
+            warn(remark, self.spec)
         return Simulation(self.programs, request)
 
     def run(

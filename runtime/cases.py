@@ -128,7 +128,7 @@ class Case:
                 self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
             else:
                 with findings.recover():
-                    enforce(check, case.evaluate, partial(case.situation, is_by_run=is_by_run))
+                    enforce(check, case.evaluate, partial(case.situation, is_by_run=is_by_run), self.model)
         findings.raise_errors()
 
     def stage_counts(self, program: Program) -> dict[Axis, int]:
@@ -198,7 +198,10 @@ class Case:
                 each[state].reshape(len(each[state]), -1).sum(axis=1) for each in (people, rounded)
             )
             if (lost := np.where(given == 0, wanted, 0).max()) > 0:
-                warn(diagnostic("rounded-away", init.span, state=state, people=lost, engine=program.engine))
+                warn(
+                    diagnostic("rounded-away", init.span, state=state, people=lost, engine=program.engine),
+                    self.model,
+                )
         return rounded
 
     def check_series(self, program: Program) -> None:

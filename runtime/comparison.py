@@ -71,7 +71,10 @@ def with_comparators(model: Model, scenarios: Sequence[str], against: str | None
         groups = comparisons(model, list(model.scenarios))
         rivals = {name for group in groups.values() if against in group for name in group}
         if strangers := [name for name in scenarios if name not in rivals]:
-            warn(diagnostic("other-comparator", None, against=against, scenarios=listing(strangers, most=8)))
+            warn(
+                diagnostic("other-comparator", None, against=against, scenarios=listing(strangers, most=8)),
+                model,
+            )
     needed = chosen(against, model.scenarios, "scenario") or (
         model.scenarios[name].against for name in scenarios
     )

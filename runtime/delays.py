@@ -6,6 +6,7 @@ import numpy as np
 
 from epiloom.compiler.diagnostics import diagnostic
 from epiloom.compiler.evaluate import Array
+from epiloom.compiler.model import Model
 from epiloom.compiler.source import Span
 from epiloom.runtime.faults import warn
 from epiloom.runtime.grid import Grid
@@ -14,14 +15,15 @@ from epiloom.runtime.grid import Grid
 _SLIGHT = 0.01
 
 
-def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
+def warn_of_delays(model: Model, grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
     """`jumps` are the times of one run, with the place that names them."""
     slight, last = _SLIGHT * (grid.end - grid.start), grid.start + grid.steps * grid.step
     if grid.timeline is not None and last - grid.end > slight:
         warn(
             diagnostic(
                 "end-delayed", grid.timeline.span, time=grid.describe(grid.end), then=grid.describe(last)
-            )
+            ),
+            model,
         )
     lines: dict[tuple[str, int], tuple[Span, Array]] = {}
     for span, times in jumps:
@@ -34,7 +36,7 @@ def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
         late = np.flatnonzero(due - times > slight)
         if len(merged):
             time, other, then = map(grid.describe, (*times[merged[0] : merged[0] + 2], due[merged[0]]))
-            warn(diagnostic("breaks-merged", span, time=time, other=other, then=then))
+            warn(diagnostic("breaks-merged", span, time=time, other=other, then=then), model)
         elif len(late):
             warn(
                 diagnostic(
@@ -42,5 +44,6 @@ def warn_of_delays(grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
                     span,
                     time=grid.describe(times[late[0]]),
                     then=grid.describe(due[late[0]]),
-                )
+                ),
+                model,
             )

@@ -11,6 +11,7 @@ from epiloom.compiler.diagnostics import Diagnostic, EpiloomWarning, diagnostic,
 from epiloom.compiler.evaluate import Evaluator, aligned, cell, culprit
 from epiloom.compiler.expressions import Axis, Expr, Op
 from epiloom.compiler.lowering.program import Check
+from epiloom.compiler.model import Model
 
 #: Says in words which run and row of an evaluator's arrays are meant, such as ["in run 3"].
 Situation = Callable[[int, int], list[str]]
@@ -74,13 +75,16 @@ def _problem(value: Expr, evaluate: Evaluator, at: Mapping[Any, int]) -> str:
     return "is not a finite number"
 
 
-def enforce(check: Check, evaluate: Evaluator, situation: Situation) -> None:
+def enforce(check: Check, evaluate: Evaluator, situation: Situation, model: Model | None = None) -> None:
+    """Raises the error of a check that fails. A check that only warns needs the `model`, which may accept it."""
     found = explain(check, evaluate, situation)
     if found is not None and found.severity == "error":
         raise error_for([found])
     if found is not None:
-        warn(found)
+        warn(found, model)
 
 
-def warn(found: Diagnostic) -> None:
-    warnings.warn(EpiloomWarning(found), stacklevel=2)
+def warn(found: Diagnostic, model: Model | None) -> None:
+    """Raises an `EpiloomWarning`, unless the spec accepts it. `model` is None where no spec is concerned."""
+    if model is None or not model.accepts(found):
+        warnings.warn(EpiloomWarning(found), stacklevel=2)

@@ -87,14 +87,14 @@ def _save_csv(table: Table, path: Path, provenance: Mapping[str, Any] | None) ->
     if provenance is None:
         return
     if os.path.lexists(record):
-        warn(diagnostic("record-in-the-way", None, path=path, record=record))
+        warn(diagnostic("record-in-the-way", None, path=path, record=record), None)
         return
     about = {"csv": path.name, "csv_sha256": digest} | {k: _attribute(v) for k, v in provenance.items()}
     try:
         with atomic_path(record) as temporary:
             temporary.write_text(json.dumps(about, indent=2) + "\n", "utf-8")
     except EpiloomError as error:
-        warn(diagnostic("record-failed", None, path=path, reason=error.diagnostics[0].message))
+        warn(diagnostic("record-failed", None, path=path, reason=error.diagnostics[0].message), None)
 
 
 def _is_record(path: Path) -> bool:

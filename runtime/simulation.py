@@ -179,7 +179,7 @@ class Simulation:
             case.check(program.checks)
             case.check_series(program)
             if self.grid.is_stepped and runs.start == 0 and not self.request.tolerant:
-                warn_of_delays(self.grid, case.jumps(program))
+                warn_of_delays(self.model, self.grid, case.jumps(program))
             stages |= {
                 axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
             }

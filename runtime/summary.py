@@ -58,4 +58,5 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
             for use in model.tables
         ],
     }
-    return summary, [*model.warnings, *raised, *remarks(model, request)]
+    said = (each for each in remarks(model, request) if not model.accepts(each))
+    return summary, [*model.warnings, *raised, *said]

@@ -6,6 +6,7 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from epiloom.cli import commands
@@ -25,11 +26,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     warned.clear()
+    invocation = SimpleNamespace(is_strict=False)
     with warnings.catch_warnings():
         warnings.simplefilter("always", EpiloomWarning)
         warnings.showwarning = _warning_printer()
         try:
-            app(args=arguments, prog_name="epiloom")
+            app(args=arguments, prog_name="epiloom", obj=invocation)
+        except SystemExit as stop:
+            codes = sorted({each.code for each in warned.values() if each.severity == "warning"})
+            if stop.code or not (invocation.is_strict and codes):
+                raise
+            note(
+                f"error: --strict allows no warnings; mend {', '.join(codes)}, or give a reason with `accept`"
+            )
+            sys.exit(1)
         except EpiloomError as error:
             note(error)
             sys.exit(1)

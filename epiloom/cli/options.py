@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli.output import warn
-
 if TYPE_CHECKING:
     from epiloom.model import Model
 
@@ -18,6 +16,11 @@ class EngineName(StrEnum):
     discrete = "discrete"
     stochastic = "stochastic"
     exact = "exact"
+
+
+def _be_strict(context: typer.Context, asked: bool) -> bool:
+    context.obj.is_strict = asked
+    return asked
 
 
 Spec = Annotated[
@@ -52,6 +55,9 @@ Keep = Annotated[
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
+Strict = Annotated[
+    bool, typer.Option("--strict", callback=_be_strict, help="Exit with status 1 if there is any warning.")
+]
 Out = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")
 ]
@@ -66,13 +72,10 @@ Scheduler = Annotated[
 
 
 def load(spec: str, data: Path | None = None) -> "Model":
-    """Loads a spec, and shows its warnings."""
+    """Loads a spec. The import is late, so that `--help` does not wait for numpy."""
     from epiloom.model import load
 
-    model = load(spec, data)
-    for warning in model.warnings:
-        warn(warning)
-    return model
+    return load(spec, data)
 
 
 def settings(pairs: Iterable[str] | None) -> dict[str, str]:

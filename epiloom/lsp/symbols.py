@@ -49,7 +49,7 @@ class _Walker:
 
     def statement(self, statement: syntax.Statement) -> Iterator[Mention]:
         match statement:
-            case syntax.Setting(keyword="model" | "extends" | "engine" | "accrue"):
+            case syntax.Accept() | syntax.Setting(keyword="model" | "extends" | "engine" | "accrue"):
                 return
             case syntax.Drop():
                 for name in statement.names:

@@ -50,7 +50,7 @@ class Curves:
         row_bytes = 8 * math.prod(leading) * sum(cell_count(result.by) for result in kept)
         stride = math.ceil(rows / max(_MOST_BYTES // row_bytes, _LEAST_ROWS))
         if stride > 1:
-            warn(diagnostic("curves-thinned", None, stride=stride))
+            warn(diagnostic("curves-thinned", None, stride=stride), self.study.model)
         self._simulation, self._rows = simulation, sorted({*range(0, rows, stride), rows - 1})
         limits.RESULT_BYTES.check(row_bytes * len(self._rows), None)
         self._sums = {result.name: np.zeros(self._shape(result)) for result in kept}

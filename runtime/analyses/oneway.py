@@ -11,7 +11,7 @@ from epiloom.compiler.diagnostics import diagnostic, fault
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr
-from epiloom.compiler.model import Definition
+from epiloom.compiler.model import Definition, Model
 from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
@@ -140,7 +140,7 @@ def dsa(
     if shown.kind == "icer":
         status = measures[name_of(measures, "status")].values
         if reason := _why_no_ratio(status, moves):
-            instead = endings.measures(focus, comparator, _price_instead(shown, wtp, reason))
+            instead = endings.measures(focus, comparator, _price_instead(study.model, shown, wtp, reason))
             outcome = name_of(instead, "net_benefit")
             shown = instead[outcome]
         elif status[0] == "cheaper":
@@ -245,13 +245,16 @@ def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[Lever, float]]) -> s
     return ""
 
 
-def _price_instead(icer: Measure, wtp: float | None, reason: str) -> float:
+def _price_instead(model: Model, icer: Measure, wtp: float | None, reason: str) -> float:
     """Without a threshold, the base case's own ICER serves, at which its net benefit is 0."""
     price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
     words = f"a willingness to pay of {price:,.6g}"
     if wtp is None:
         words += ", the base case's ICER" if price else ", which counts money alone"
-    warn(diagnostic("icer-misleads", None, reason=reason, wtp=words, mend="give `--wtp`" * (wtp is None)))
+    warn(
+        diagnostic("icer-misleads", None, reason=reason, wtp=words, mend="give `--wtp`" * (wtp is None)),
+        model,
+    )
     return price
 
 

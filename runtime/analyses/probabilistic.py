@@ -66,7 +66,7 @@ def psa(
     study.remark()
     drawn = Draws(model, study.request.params, draws, study.request.settings.seed)
     if study.request.runs == 1 and not drawn.shared and posterior is None:
-        warn(diagnostic("nothing-drawn", None))
+        warn(diagnostic("nothing-drawn", None), programs.model)
     varied = {name: drawn.of(name) for name in names}
     by_draw = {name for name, value in (study.base | drawn.shared).items() if run_count(value) > 1}
     moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
@@ -112,7 +112,7 @@ def _uncertain(study: Study, shared: pd.DataFrame, moved: list[dict[str, Expr]])
 def _remark_on_chance(result: "Uncertainty") -> None:
     runs = result.study.runs
     if runs == 1:
-        warn(diagnostic("chance-unknown", None))
+        warn(diagnostic("chance-unknown", None), result.study.model)
     elif result.draws > 1:
         table = result.chance(result.rising)
         deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
@@ -120,7 +120,7 @@ def _remark_on_chance(result: "Uncertainty") -> None:
         if len(shares) and shares.max() > _TOLERABLE_CHANCE:
             scenario, quantity = shares.index[int(shares.argmax())]
             fields = {"share": f"{shares.max():.0%}", "quantity": quantity, "scenario": scenario}
-            warn(diagnostic("chance-remains", None, runs=runs, **fields))
+            warn(diagnostic("chance-remains", None, runs=runs, **fields), result.study.model)
 
 
 class Uncertainty:
@@ -198,7 +198,10 @@ class Uncertainty:
     def _first(self) -> ProbabilisticAnalysis:
         (comparator, analysis), *others = self.decisions.items()
         if others:
-            warn(diagnostic("first-decision", None, count=len(others) + 1, comparator=comparator))
+            warn(
+                diagnostic("first-decision", None, count=len(others) + 1, comparator=comparator),
+                self.study.model,
+            )
         return analysis
 
     def _by_scenario(self, method: str, wtp: Any) -> Any:

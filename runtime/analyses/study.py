@@ -94,12 +94,12 @@ class Study:
     def remark(self, varied: Iterable[str] = ()) -> None:
         """Warns of stand-in inputs, of varied params that a scenario holds still, and the like."""
         for each in remarks(self.model, self.request):
-            warn(each)
+            warn(each, self.model)
         # A comparator that turns a programme off is meant to hold its params still.
         watched = [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
         for name in dict.fromkeys(varied):
             if holders := [scenario for scenario in watched if self.holds(scenario, name)]:
-                warn(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
+                warn(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)), self.model)
 
     def holds(self, scenario: str, param: str) -> bool:
         """Whether a scenario gives a param a value that owes nothing to the spec's own."""

@@ -62,7 +62,7 @@ def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
     if runs > 1:
         raise fault("bad-request", None, what=f"each value of `{param.name}` must be one value, not a list")
     for doubt in doubts_of_setting(param, settings[param.name]):
-        warn(doubt)
+        warn(doubt, model)
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
 
 

@@ -75,7 +75,7 @@ def fit(
     identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
     state = State() if checkpoint is None or restart else load_state(checkpoint, identity)
     if state.searches:
-        warn(diagnostic("fit-resumed", None, path=checkpoint))
+        warn(diagnostic("fit-resumed", None, path=checkpoint), programs.model)
 
     def keep(state: State) -> None:
         if checkpoint is not None:
@@ -90,16 +90,19 @@ def fit(
         groups = groups_of(target, np.array(state.chain), seed)
     shortfall, tally, rival = _shortfall(groups["convergence"]), state.tally, ""
     if shortfall:
-        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall))
+        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall), programs.model)
     elif (peak := rival_mode(state)) is not None:
         rival = _described(space, peak)
-        warn(diagnostic("fit-rival", None, place=rival))
+        warn(diagnostic("fit-rival", None, place=rival), programs.model)
     if tally.faults:
         first = _fault_at(target, np.array([tally.first_fault]))
         span, message = (
             (first.diagnostics[0].span, first.diagnostics[0].message) if first else (None, "unknown")
         )
-        warn(diagnostic("fit-faults", span, count=tally.faults, of=tally.proposals, first=message))
+        warn(
+            diagnostic("fit-faults", span, count=tally.faults, of=tally.proposals, first=message),
+            programs.model,
+        )
     about |= {
         "scenario": request.scenarios[0],
         "stand_ins": json.dumps(stand_ins(programs.model, request.params)),
@@ -127,7 +130,7 @@ def _space(likelihood: Likelihood) -> Space:
     names = [name for name in spec.estimated if name not in request.params]
     for name in spec.estimated:
         if name not in names:
-            warn(diagnostic("fit-held", None, name=name))
+            warn(diagnostic("fit-held", None, name=name), spec)
     for name, value in scenario.overrides:
         if name in names and name not in value.names:
             raise fault("fit-overridden", value.span, name=name, scenario=scenario.name)
@@ -145,7 +148,7 @@ def _space(likelihood: Likelihood) -> Space:
     seen = space.mask(read)
     for name in names:
         if space.free[name].any() and not seen[space.columns[name]].any():
-            warn(diagnostic("fit-unseen", spec.definitions[name].span, name=name))
+            warn(diagnostic("fit-unseen", spec.definitions[name].span, name=name), spec)
     return space
 
 

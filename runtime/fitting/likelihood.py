@@ -95,7 +95,7 @@ class Likelihood:
             *remarks(self.spec, request),
             *(n for each in self.observed.values() for n in each.notes),
         ]:
-            warn(remark)
+            warn(remark, self.spec)
 
     def _values(self, params: Params) -> Values:
         base = apply_overrides(self.spec, {**self.request.params, **params}.items())

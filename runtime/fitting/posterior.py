@@ -220,8 +220,8 @@ def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, setting
         (lacking, diagnostic("posterior-labels", None, cells=listing(lacking))),
         (count > found, diagnostic("posterior-repeats", None, count=count, found=found)),
     ):
-        if applies:
-            # `warnings.warn` shows a text once in a session, and the next use may be of another fit.
+        if applies and not spec.accepts(remark):
+            # `warnings.warn` shows a text once in a process, and the next use may be of another fit.
             warnings.warn_explicit(EpiloomWarning(remark), EpiloomWarning, __name__, 0)
     return drawn
 

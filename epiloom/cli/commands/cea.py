@@ -44,6 +44,7 @@ def cea(
     json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    strict: options.Strict = False,
 ) -> None:
     """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
     asked, prices = options.run_options(scenario, engine, set_, runs, seed, threads), analysis.thresholds(wtp)

@@ -1,13 +1,14 @@
 """`epiloom check`."""
 
+import warnings
 from typing import Any
 
 import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.output import note, number, print_json
-from epiloom.compiler.diagnostics import EpiloomError, printable
+from epiloom.cli.output import number, print_json, warn, warned
+from epiloom.compiler.diagnostics import EpiloomError, EpiloomWarning, printable
 
 
 @app.command()
@@ -18,23 +19,26 @@ def check(
     set_: options.Set = None,
     data: options.Data = None,
     json: options.Json = False,
+    strict: options.Strict = False,
 ) -> None:
     """Report a spec's errors and warnings; or if it has no errors, summarise it."""
-    from epiloom.model import load
     from epiloom.runtime.summary import summarise
 
     asked = options.run_options(scenario, engine, set_)
     try:
-        summary, diagnostics = summarise(load(spec, data).programs, **asked)
+        with warnings.catch_warnings(action="ignore", category=EpiloomWarning):
+            model = options.load(spec, data)
+        summary, diagnostics = summarise(model.programs, **asked)
     except EpiloomError as error:
         if not json:
             raise
         print_json({"ok": False, "diagnostics": [each.as_json() for each in error.diagnostics]})
         raise typer.Exit(1) from None
     if json:
+        warned.update({str(each): each for each in diagnostics})
         return print_json({"ok": True, "diagnostics": [each.as_json() for each in diagnostics], **summary})
     for each in diagnostics:
-        note(each)
+        warn(each)
     print("\n".join(map(printable, _lines(summary))))
     return None
 

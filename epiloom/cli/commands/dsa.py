@@ -38,6 +38,7 @@ def dsa(
     json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    strict: options.Strict = False,
 ) -> None:
     """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}

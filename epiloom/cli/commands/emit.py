@@ -40,6 +40,7 @@ def emit(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save it, in place of printing it.")
     ] = None,
+    strict: options.Strict = False,
 ) -> None:
     """Print the code that a spec compiles to."""
     from epiloom.runtime.destination import atomic_path

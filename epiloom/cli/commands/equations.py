@@ -27,6 +27,7 @@ def equations(
     out: Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Save as .md or .tex.")] = None,
     engine: options.Engine = None,
     data: options.Data = None,
+    strict: options.Strict = False,
 ) -> None:
     """State the model as mathematics, with tables of its states and params."""
     from dataclasses import replace

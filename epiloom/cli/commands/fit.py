@@ -64,6 +64,7 @@ def fit(
     json: options.Json = False,
     out: Out = None,
     plot: Plot = None,
+    strict: options.Strict = False,
 ) -> None:
     """Fit a spec's params to its observations, and save the posterior.
 

@@ -29,6 +29,7 @@ def graph(
         Path | None, typer.Option("--out", metavar="FILE", help="Save as .svg, .dot or .mmd.")
     ] = None,
     data: options.Data = None,
+    strict: options.Strict = False,
 ) -> None:
     """Draw the flow diagram. For a picture, add --out FILE.svg."""
     from epiloom.compiler import diagram

@@ -61,6 +61,7 @@ def psa(
         FigureName | None,
         typer.Option(help="What --plot draws. Default: all, or bands if there are no costs."),
     ] = None,
+    strict: options.Strict = False,
 ) -> None:
     """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
     asked: dict[str, Any] = options.run_options(scenario, engine, set_, 1, seed, threads) | {

@@ -33,6 +33,7 @@ def report(
     runs: analysis.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
+    strict: options.Strict = False,
 ) -> None:
     """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}

@@ -36,6 +36,7 @@ def run(
         typer.Option("--summary", help="With --out: save means and quantiles over the runs, not every run."),
     ] = False,
     plot: options.Plot = None,
+    strict: options.Strict = False,
 ) -> None:
     """Run a spec, and print its outputs' final values.
 

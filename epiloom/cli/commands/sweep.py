@@ -39,6 +39,7 @@ def sweep(
     json: options.Json = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    strict: options.Strict = False,
 ) -> None:
     """An output, an amount averted or the ICER, over a grid of one to three params."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {
