@@ -19,6 +19,7 @@ from epiloom.runtime.listings import listing
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.requests import Names, make_request, remarks
 from epiloom.runtime.results import dataset
+from epiloom.runtime.rows import uneven_rows
 from epiloom.runtime.simulation import Programs, Request, Simulation
 from epiloom.runtime.tables import FileReader
 
@@ -115,15 +116,24 @@ class Model:
         )
         return self.collect(request)
 
+    def _by_row(self, request: Request, flows_by_row: bool = True) -> Simulation:
+        simulation = self.simulation(request)
+        for remark in uneven_rows(simulation, flows_by_row):
+            warn(remark, self.spec)
+        return simulation
+
     def collect(self, request: Request) -> "xr.Dataset":
         """The results of a request that `make_request` has checked."""
-        simulation = self.simulation(request)
+        simulation = self._by_row(request)
         with progress_bar("Running") as progress:
             return dataset(simulation, simulation.collect(progress))
 
-    def stream(self, request: Request) -> Iterator["xr.Dataset"]:
-        """The results a piece at a time, each being some runs of some scenarios."""
-        simulation = self.simulation(request)
+    def stream(self, request: Request, flows_by_row: bool = True) -> Iterator["xr.Dataset"]:
+        """The results a piece at a time, each being some runs of some scenarios.
+
+        `flows_by_row` is false for a caller that adds up each flow's rows, to whom uneven rows do no harm.
+        """
+        simulation = self._by_row(request, flows_by_row)
         with progress_bar("Running") as progress:
             for piece in simulation.pieces(progress):
                 yield dataset(simulation, piece)
@@ -156,7 +166,12 @@ class Model:
         return comparison.cea_table(self.spec, self.endings(against, **options), against, costs)
 
     def endings(self, against: str | None = None, **options: Any) -> "xr.Dataset":
-        """The last row of the outputs, weights and totals, for the scenarios and their comparators."""
+        """The final outputs, weights and totals, for the scenarios and their comparators, as one row.
+
+        All are of the `evaluate` window. An output's attribute `period` says how: see `analyses.finals.Period`.
+        """
+        from epiloom.runtime.analyses.finals import FinalValues
+
         spec = self.spec
         comparison.effect_name(spec)
         request = make_request(spec, **options)
@@ -165,8 +180,14 @@ class Model:
         )
         scenarios = comparison.with_comparators(spec, request.scenarios, against)
         simulation = self.simulation(replace(request, scenarios=scenarios, keep=tuple(keep)))
+        finals = FinalValues(simulation)
+        for remark in comparison.lints(spec, simulation.request, against, request.runs):
+            warn(remark, spec)
         with progress_bar("Running") as progress:
-            return dataset(simulation, simulation.collect(progress, [-1]), [-1])
+            results = dataset(simulation, finals.collect(progress), [-1])
+        for name, period in finals.coverage.periods.items():
+            results[name].attrs["period"] = period.value
+        return results
 
     def log_likelihood(
         self,

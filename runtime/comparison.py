@@ -1,14 +1,18 @@
 """The costs and health of a model's scenarios, and which of them are compared with which."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from epiloom.compiler.diagnostics import diagnostic, fault, listing
+import numpy as np
+
+from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault, listing
 from epiloom.compiler.model import Model
 from epiloom.compiler.overrides import apply_overrides
 from epiloom.compiler.source import Span
+from epiloom.runtime.analyses.values import at_start
 from epiloom.runtime.faults import warn
-from epiloom.runtime.requests import Names, chosen
+from epiloom.runtime.requests import Names, chosen, is_random
+from epiloom.runtime.simulation import Request
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +85,30 @@ def with_comparators(model: Model, scenarios: Sequence[str], against: str | None
     return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))
 
 
+def lints(model: Model, request: Request, against: str | None, runs: int) -> Iterator[Diagnostic]:
+    """Warnings of differences that chance or the accounting would make. `runs` is how many are averaged."""
+    pairs = {name: other for name, other in comparators(model, request.scenarios, against).items() if other}
+    if pairs and runs == 1 and is_random(model, request):
+        yield diagnostic("one-random-run", None, engine=request.engine)
+    accounting = model.accounting
+    rules = {f"the discount rate of {kind}": rate for kind, rate in accounting.discount.items()}
+    if accounting.window is not None:
+        rules["the length of the window"] = accounting.window[1] - accounting.window[0]
+    rules = {what: rule for what, rule in rules.items() if rule.names and not rule.reads}
+    if not rules:
+        return
+    base = apply_overrides(model, request.params.items())
+    evaluators = {
+        name: at_start(model, apply_overrides(model, model.scenarios[name].overrides, base))
+        for name in request.scenarios
+    }
+    for what, rule in rules.items():
+        for name, other in pairs.items():
+            if not np.allclose(evaluators[name](rule), evaluators[other](rule)):
+                yield diagnostic("counted-differently", None, what=what, scenario=name, other=other)
+                break
+
+
 def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
     """The sum of these variables over their strata at the end, by scenario and run."""
     ends = [results[name].isel(time=-1, drop=True) for name in names]
@@ -92,7 +120,6 @@ def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
 
 def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: Names) -> "pd.DataFrame":
     """Over several runs, ICERs are ratios of means."""
-    import numpy as np
     import pandas as pd
 
     from epiloom.runtime.analyses.twins import equate_twins

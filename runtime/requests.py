@@ -1,7 +1,7 @@
 """Checks what a caller asks of a model, and says what they should know about it."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
 from itertools import chain
 from numbers import Integral, Real
@@ -11,8 +11,11 @@ from epiloom.compiler.diagnostics import Diagnostic, diagnostic, fault, listing,
 from epiloom.compiler.doubts import doubts_of_setting
 from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
-from epiloom.compiler.model import ENGINES, Definition, Model, Observation
-from epiloom.compiler.overrides import names_read
+from epiloom.compiler.model import ENGINES, RANDOM_ENGINES, Definition, Model, Observation
+from epiloom.compiler.overrides import apply_overrides, names_read, upstream
+from epiloom.runtime.analyses.centres import off_centre
+from epiloom.runtime.analyses.values import run_count
+from epiloom.runtime.discounting import Discounting
 from epiloom.runtime.execution import Settings
 from epiloom.runtime.params import param_values
 from epiloom.runtime.simulation import Request, available_threads
@@ -104,7 +107,7 @@ def _holds(model: Model, scenario: str) -> set[str]:
     return {name for name, value in model.scenarios[scenario].overrides if name not in value.names}
 
 
-def _read_in(model: Model, request: Request, scenario: str) -> set[str]:
+def read_in(model: Model, request: Request, scenario: str) -> set[str]:
     """The definitions that bear on a scenario's results, or on an analysis of them."""
     overrides, held = model.scenarios[scenario].overrides, _holds(model, scenario)
 
@@ -119,14 +122,63 @@ def _read_in(model: Model, request: Request, scenario: str) -> set[str]:
     return names_read([*model.expressions(), *kept], values_of)
 
 
+def is_random(model: Model, request: Request) -> bool:
+    """Whether runs with the same params can differ."""
+    return request.engine in RANDOM_ENGINES and bool(model.states)
+
+
+def runs_differ(model: Model, request: Request) -> bool:
+    """Whether a request's runs can differ, by chance or by their params."""
+    return is_random(model, request) or any(run_count(value) > 1 for value in request.params.values())
+
+
+def uncertain_params(model: Model, request: Request) -> list[str]:
+    """The params that have a `~`, and that the request does not set."""
+    return [name for name, each in model.params.items() if each.distribution and name not in request.params]
+
+
+def identical_runs(model: Model, request: Request, runs: int) -> Diagnostic:
+    """The warning for several runs of a model that has no chance in it."""
+    reason = (
+        f"the `{request.engine}` engine has no chance in it" if model.states else "the spec has no states"
+    )
+    if drawn := uncertain_params(model, request):
+        return diagnostic("runs-undrawn", None, runs=runs, reason=reason, names=listing(drawn, most=4))
+    return diagnostic("runs-identical", None, runs=runs, reason=reason)
+
+
+def _lints(model: Model, request: Request) -> Iterator[Diagnostic]:
+    """The warnings about discounting and distributions, which depend on each scenario's numbers."""
+    # The value of a param that is to be fitted is only where the fit starts.
+    drawn = [model.params[name] for name in uncertain_params(model, request) if name not in model.estimated]
+    if not drawn and not model.accounting.discount:
+        return
+    base = apply_overrides(model, request.params.items())
+    found = {param.name: list(off_centre(model, param, base)) for param in drawn}
+    inputs = {param.name: upstream(base, [param.value, *param.clauses()]) for param in drawn}
+    for scenario in request.scenarios:
+        overrides = model.scenarios[scenario].overrides
+        changed = {name for name, _ in overrides}
+        moved = [p for p in drawn if p.name not in changed and changed & inputs[p.name] and not found[p.name]]
+        if moved or model.accounting.discount:
+            values = apply_overrides(model, overrides, base)
+            found |= {p.name: list(off_centre(model, p, values, f" in `{scenario}`")) for p in moved}
+            for each in Discounting(model, values).lints():
+                found.setdefault(f"{each.code} at {each.span!r}", [each])
+    yield from chain(*found.values())
+
+
 def remarks(model: Model, request: Request) -> list[Diagnostic]:
-    found = []
-    read_in = cache(partial(_read_in, model, request))
+    """The warnings and notes that follow from a request before anything is run."""
+    found = list(_lints(model, request))
+    if request.runs > 1 and not runs_differ(model, request):
+        found.append(identical_runs(model, request, request.runs))
+    read = cache(partial(read_in, model, request))
     for name, value in request.params.items():
         free = (scenario for scenario in request.scenarios if name not in _holds(model, scenario))
         if (first := next(free, None)) is None:
             found.append(diagnostic("setting-overridden", None, name=name))
-        elif not any(name in read_in(scenario) for scenario in chain([first], free)):
+        elif not any(name in read(scenario) for scenario in chain([first], free)):
             found.append(diagnostic("setting-unread", None, name=name))
         found += doubts_of_setting(model.definitions[name], value)
     by_reason: dict[str, list[str]] = {}

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -321,14 +321,20 @@ class Simulation:
 
     def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> Piece:
         """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""
+        pieces = self.pieces(progress, rows is None, None if rows is None else list(rows))
+        return self.joined(pieces, len(self.grid.rows if rows is None else rows))
+
+    def joined(self, pieces: Iterable[Piece], rows: int) -> Piece:
+        """The pieces as one. A later piece may give some variables again."""
         request = self.request
         jobs = len(request.scenarios), request.runs
-        self._check_size(jobs[0] * jobs[1], len(self.grid.rows if rows is None else rows))
+        self._check_size(jobs[0] * jobs[1], rows)
         values: dict[str, Array] = {}
         faulty = np.zeros(jobs, dtype=bool)
-        for piece in self.pieces(progress, rows is None, None if rows is None else list(rows)):
+        for piece in pieces:
             if (piece.scenarios, len(piece.runs)) == (request.scenarios, request.runs):
-                return piece
+                values, faulty = values | dict(piece.values), piece.faulty
+                continue
             place = (
                 [request.scenarios.index(name) for name in piece.scenarios],
                 slice(piece.runs.start, piece.runs.stop),

@@ -8,6 +8,7 @@ from epiloom.compiler.expressions import cell_count
 from epiloom.compiler.graph import idle_axes
 from epiloom.runtime.requests import make_request, remarks
 from epiloom.runtime.results import units_of
+from epiloom.runtime.rows import uneven_rows
 from epiloom.runtime.simulation import Programs, Simulation
 
 
@@ -58,5 +59,9 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
             for use in model.tables
         ],
     }
-    said = (each for each in remarks(model, request) if not model.accepts(each))
+    said = (
+        each
+        for each in (*uneven_rows(simulation, with_flows=False), *remarks(model, request))
+        if not model.accepts(each)
+    )
     return summary, [*model.warnings, *raised, *said]

@@ -163,6 +163,12 @@ def heading(text: str) -> None:
     print(f"\n{printable(text)}")
 
 
+def print_notes(notes: Iterable[str]) -> None:
+    """Sentences on what the figures above them cover."""
+    if lines := [printable(each) for each in notes]:
+        print("", *lines, sep="\n")
+
+
 def print_frame(table: "pd.DataFrame", right: Iterable[int] = ()) -> None:
     from epiloom.runtime.tidy import flattened, plain
 

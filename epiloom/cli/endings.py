@@ -1,14 +1,19 @@
 """The final values that `run` prints."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from epiloom.cli.analysis import print_notes
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.diagnostics import listing, printable
 from epiloom.compiler.model import RANDOM_ENGINES
+from epiloom.runtime.analyses.finals import window_in_words
+from epiloom.runtime.requests import is_random, runs_differ, uncertain_params
+from epiloom.runtime.rows import duration, row_counts
+from epiloom.runtime.simulation import Simulation
 from epiloom.runtime.sketch import Sketch
 
 # The table sums an output of more cells than this, where that makes sense. The JSON and the files have them all.
@@ -20,8 +25,9 @@ _EXACT_RUNS = 4096
 class Endings:
     """Takes the results a piece at a time."""
 
-    def __init__(self, scenarios: Sequence[str], as_json: bool) -> None:
-        self.scenarios, self.as_json, self.runs = scenarios, as_json, 0
+    def __init__(self, simulation: Simulation, as_json: bool) -> None:
+        self.simulation, self.scenarios = simulation, simulation.request.scenarios
+        self.as_json, self.runs = as_json, 0
         self._sketches: dict[tuple[str, Any], Sketch] = {}
         self._like: dict[Any, xr.DataArray] = {}
         self._frame = xr.Dataset()
@@ -60,9 +66,8 @@ class Endings:
         end, unit = float(frame.time[-1]), frame.time.attrs.get("units")
         if self.as_json:
             heading = {key: about[key] for key in ("title", "engine", "seed")}
-            print_results(
-                heading | {"runs": runs, "time": end, "time_units": unit, "results": list(self._entries())}
-            )
+            heading |= {"runs": runs, "time": end, "time_units": unit}
+            print_results(heading | {"results": list(self._entries()), "notes": list(self._notes())})
             return
         when = str(frame.date.values[-1])[:10] if "date" in frame.coords else f"{number(end)} {unit}"
         details = [f"{about['engine']} engine", f"at {when}"] if unit else []
@@ -70,12 +75,32 @@ class Endings:
             about["engine"] in RANDOM_ENGINES
         )
         print(printable(about["title"]), ", ".join(details), sep="\n", end="\n\n" if details else "\n")
-        rows = []
+        rows, has_spread = [], runs > 1 and runs_differ(self.simulation.model, self.simulation.request)
         for entry in self._entries():
             cell = f"[{', '.join(entry['cell'].values())}]" if entry["cell"] else ""
-            name = f"{entry['name']}{cell}{' (whole run)' * (entry['kind'] == 'flow')}"
-            interval = [f"{number(entry['low'])} to {number(entry['high'])}"] * (runs > 1)
+            name = f"{entry['name']}{cell}{self._period(entry['name'], entry['kind'])}"
+            interval = [f"{number(entry['low'])} to {number(entry['high'])}"] * has_spread
             rows.append(
                 [entry["scenario"], name, entry["mean"], *interval, entry["units"].removeprefix("1").strip()]
             )
-        print_table(["scenario", "name", *(["mean", "95% of runs"] if runs > 1 else ["value"]), "unit"], rows)
+        print_table(
+            ["scenario", "name", *(["mean", "95% of runs"] if has_spread else ["value"]), "unit"], rows
+        )
+        print_notes(self._notes())
+
+    def _period(self, name: str, kind: str) -> str:
+        """What a value covers, where that is not plain from the heading."""
+        model, rows = self.simulation.model, self.simulation.grid.rows
+        if name in model.definitions and len(rows) > 1 and row_counts(model, model.definitions[name].value):
+            return f" (last {duration(rows[-1] - rows[-2])})"
+        return " (whole run)" * (kind == "flow")
+
+    def _notes(self) -> Iterator[str]:
+        model, request = self.simulation.model, self.simulation.request
+        has_weights = not {*model.weights, *model.totals}.isdisjoint(request.keep)
+        if has_weights and model.accounting.window and (window := window_in_words(self.simulation)):
+            yield f"Costs and health are of the window {window}. The rest is at the end of the whole run."
+        if self.runs == 1 and is_random(model, request):
+            yield "This is one run, which is subject to chance. --runs gives a mean and an interval."
+        elif self.runs > 1 and runs_differ(model, request) and (held := uncertain_params(model, request)):
+            yield f"The intervals leave out the uncertainty in {listing(held, most=8)}, which `epiloom psa` draws."

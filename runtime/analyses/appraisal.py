@@ -37,7 +37,9 @@ def appraise(
     if posterior is not None:
         study.use_posterior(posterior, whole("draws", draws, 1))
     study.remark()
-    return Appraisal(study, study.run(None, study.request.runs))
+    endings = study.run(None, study.request.runs)
+    study.remark_on_last_rows(endings)
+    return Appraisal(study, endings)
 
 
 class Appraisal:
@@ -117,6 +119,11 @@ class Appraisal:
     def years(self) -> pd.DataFrame:
         """By scenario and year, undiscounted: each line, the `total`, and the `impact` on the budget."""
         return budget_impact(self.study)
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences that say what the figures cover."""
+        return self.study.notes(self.endings)
 
     def tables(self, wtp: Any = None, years: bool = True) -> dict[str, pd.DataFrame]:
         tables = {"cea": self.table, "differences": self.differences, "pairs": self.pairs}

@@ -1,14 +1,14 @@
 """Cost by year, without discounting, as a budget counts it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import fault, listing
 from epiloom.compiler.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Op
@@ -16,6 +16,7 @@ from epiloom.compiler.model import Model, Weight
 from epiloom.compiler.overrides import upstream
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.study import Study
+from epiloom.runtime.discounting import Discounting
 from epiloom.runtime.progress import progress_bar
 from epiloom.runtime.simulation import Programs, Simulation
 from epiloom.runtime.tidy import distinct
@@ -27,7 +28,10 @@ def require_years(model: Model) -> None:
 
 
 def budget_impact(study: Study) -> pd.DataFrame:
-    """By scenario and year: each line, their `total`, and its `impact` over the comparator's."""
+    """By scenario and year: each line, their `total`, and its `impact` over the comparator's.
+
+    The attribute `notes` has sentences on a last year that is short, and on lines that discount themselves.
+    """
     require_years(study.model)
     table = _cost_by_year(study)
     totals = table.sum(axis=1)
@@ -50,7 +54,7 @@ def _cost_by_year(study: Study) -> pd.DataFrame:
     request = replace(study.request, runs=study.request.runs if study.request.runs > 1 else study.runs)
     whole = Simulation(study.programs, request)
     grid = whole.grid
-    turns, firsts = _new_years(whole)
+    turns, firsts, last_year = _new_years(whole)
     ends, early = (np.append(grid.snapped(each), grid.rows[-1]) for each in (turns, firsts))
     # A row includes what is paid at its very moment, so sudden payments are read just before.
     gap = grid.step if grid.is_stepped else 1000 * grid.slack
@@ -79,7 +83,18 @@ def _cost_by_year(study: Study) -> pd.DataFrame:
             times = ends if paces[line] == "steady" else eves
             columns[line] = np.diff(so_far(line, times), axis=1, prepend=0).ravel()
     index = pd.MultiIndex.from_product([study.scenarios, range(1, len(ends) + 1)], names=["scenario", "year"])
-    return pd.DataFrame(columns, index=index)
+    table = pd.DataFrame(columns, index=index)
+    table.attrs["notes"] = list(_notes(study, lines, len(ends), last_year))
+    return table
+
+
+def _notes(study: Study, lines: Sequence[str], years: int, last_year: float) -> Iterator[str]:
+    # A calendar year may have 365 days, where a year here has 365.25.
+    if last_year < 0.98 * DAYS_PER_YEAR:
+        yield f"Year {years} is not a whole year: it covers {last_year:.4g} days."
+    discounting = Discounting(study.model, study.base)
+    if names := [line for line in lines if discounting.annuities(study.model.weights[line])]:
+        yield f"What `annuity` discounts in {listing(names)} stays discounted, and falls in the year that it starts."
 
 
 def _undiscounted(programs: Programs, twins: Mapping[str, str], turns: Array) -> Programs:
@@ -97,11 +112,11 @@ def _undiscounted(programs: Programs, twins: Mapping[str, str], turns: Array) ->
     return Programs(replace(model, accounting=accounting, weights=weights))
 
 
-def _new_years(simulation: Simulation) -> tuple[Array, Array]:
+def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
     """The starts of the second and later years. A last year shorter than a day is part of the one before.
 
     The second array is the same for sudden payments. In a dated model their year also turns on the calendar's
-    anniversary, which may come some hours sooner.
+    anniversary, which may come some hours sooner. The number is the length of the last year, in days.
     """
     grid, window = simulation.grid, simulation.model.accounting.window
     opens, closes = grid.start, grid.end
@@ -115,7 +130,7 @@ def _new_years(simulation: Simulation) -> tuple[Array, Array]:
         month = day.astype("datetime64[M]")
         anniversaries = (month + 12 * np.arange(1, len(turns) + 1)).astype("datetime64[D]") + (day - month)
         firsts = np.minimum(turns, anniversaries.astype(float) + opens % 1)
-    return np.maximum(turns, grid.start), np.maximum(firsts, grid.start)
+    return np.maximum(turns, grid.start), np.maximum(firsts, grid.start), closes - max([opens, *turns])
 
 
 def _pace(model: Model, weight: Weight) -> str:

@@ -14,6 +14,7 @@ from epiloom.compiler.lowering.program import Result
 from epiloom.runtime.analyses.study import Study
 from epiloom.runtime.faults import warn
 from epiloom.runtime.results import dataset
+from epiloom.runtime.rows import uneven_rows
 from epiloom.runtime.simulation import Piece, Simulation
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ class Curves:
                 sums[self.scenarios.index(scenario), curve[starts]] += part / self.runs
 
     def _start(self, simulation: Simulation) -> None:
+        for remark in uneven_rows(simulation):
+            warn(remark, self.study.model)
         rows, leading = len(simulation.grid.rows), (len(self.scenarios), self.count)
         # Lines of cost and health have many cells, and their totals are what is drawn.
         unwanted = self.study.model.weights.keys() - set(self.study.lines or ())

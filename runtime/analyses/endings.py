@@ -11,6 +11,7 @@ from epiloom.compiler.diagnostics import fault, listing, suggestion
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.lowering.program import Result
 from epiloom.compiler.model import Model
+from epiloom.runtime.analyses.finals import Coverage
 from epiloom.runtime.comparison import has_economics
 from epiloom.runtime.economics.decision import quadrants
 from epiloom.runtime.results import is_additive
@@ -25,6 +26,10 @@ class Measure:
     values: np.ndarray
     #: `own`, or how it compares a scenario with another: `difference`, `status`, `icer` or `net_benefit`.
     kind: str = "own"
+    #: The output, or cell of one, that it is of.
+    output: str = ""
+    #: What it covers, such as "last 4 days only", where that is not the whole window.
+    period: str = ""
 
     @property
     def is_relative(self) -> bool:
@@ -37,7 +42,8 @@ class Measure:
 
     @property
     def label(self) -> str:
-        return f"{self.title} ({self.unit})" if self.unit not in ("", "1") else self.title
+        about = ", ".join(part for part in (self.unit, self.period) if part not in ("", "1"))
+        return f"{self.title} ({about})" if about else self.title
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Endings:
     #: Each output, line and total, by scenario, point and run. `cost` holds only the lines that count.
     values: Mapping[str, Array]
     units: Mapping[str, str]
+    coverage: Coverage
 
     @property
     def has_economics(self) -> bool:
@@ -103,7 +110,8 @@ class Endings:
         own, found = self._means(scenario), []
         for name, values in own.items():
             title = f"{name.upper()}s" if name in ("daly", "qaly") else name
-            found.append((name, Measure(title, "" if title != name else self.units[name], values)))
+            unit = "" if title != name else self.units[name]
+            found.append((name, Measure(title, unit, values, "own", name, self.coverage.label(name))))
         if comparator is not None:
             other = self._means(comparator)
             found += [self._difference(name, own[name], other[name], name in extra) for name in own]
@@ -123,9 +131,10 @@ class Endings:
             return "qaly_gained", Measure("QALYs gained", "", own - other, "difference")
         if name == "daly":
             return "daly_averted", Measure("DALYs averted", "", other - own, "difference")
+        about = "difference", name, self.coverage.label(name)
         if is_extra:
-            return f"extra_{name}", Measure(f"extra {name}", self.units[name], own - other, "difference")
-        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, "difference")
+            return f"extra_{name}", Measure(f"extra {name}", self.units[name], own - other, *about)
+        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, *about)
 
     def _verdict(
         self, own: Mapping[str, Array], other: Mapping[str, Array], wtp: float | None

@@ -62,6 +62,8 @@ class Sweep:
     table: pd.DataFrame
     #: The ICER's status, where that is the outcome.
     status: pd.Series | None
+    #: Sentences that say what the outcome covers.
+    notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
         return f"<Sweep: {self.label}>\n{self.grid()}"
@@ -152,7 +154,9 @@ def sweep(
     levels = distinct(["scenario", *(axis.name for axis in axes)])
     table.index = pd.MultiIndex.from_product([shown, *(axis.labels for axis in axes)], names=levels)
     status = None if measure.is_amount else table[name_of(fullest, "status")]
-    return Sweep(study, axes, outcome, wtp, measure, table, status)
+    if measure.output:
+        study.remark_on_last_rows(endings, measure.output)
+    return Sweep(study, axes, outcome, wtp, measure, table, status, study.notes(endings, [measure.output]))
 
 
 def _listed(key: Any, values: Any) -> list[Any]:

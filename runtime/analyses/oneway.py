@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.compiler.diagnostics import diagnostic, fault
+from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr
@@ -77,6 +77,9 @@ class OneWay:
     switches: pd.DataFrame
     #: The outcome's kind, as a `Measure` has it.
     kind: str
+    #: Sentences that say what the outcome covers, and others on the uncertain params that were not varied.
+    notes: Sequence[str] = ()
+    left_out: Sequence[str] = ()
 
     def __repr__(self) -> str:
         return f"<OneWay: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
@@ -145,6 +148,8 @@ def dsa(
             shown = instead[outcome]
         elif status[0] == "cheaper":
             shown = replace(shown, unit=f"{endings.currency} saved per {endings.health_lost}")
+    if shown.output:
+        study.remark_on_last_rows(endings, shown.output)
     best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
         best, switches = _switches(study, moves, endings, wtp)
@@ -161,7 +166,19 @@ def dsa(
         best,
         pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"]),
         shown.kind,
+        study.notes(endings, [shown.output]),
+        list(_not_varied(study, levers)) if vary is None else [],
     )
+
+
+def _not_varied(study: Study, levers: Sequence[Lever]) -> Iterator[str]:
+    """Sentences on the params that the spec calls uncertain, and that the analysis leaves at their values."""
+    varied = {lever.param.name for lever in levers}
+    others = [each for name, each in study.model.params.items() if name not in varied]
+    if names := [each.name for each in others if each.distribution and not each.range]:
+        yield f"Not varied, having a distribution but no range: {listing(names, most=40)}."
+    if names := [each.name for each in others if each.range]:
+        yield f"Not varied, being overridden in every scenario or having equal bounds: {listing(names, most=40)}."
 
 
 def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Iterator[Lever]:
@@ -215,6 +232,14 @@ def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Ex
         if low[cell] > high[cell]:
             first, last = (cells.written(study.model, param, bound[cell]) for bound in (low, high))
             raise fault("range-order", span, name=name, low=first, high=last)
+        is_the_specs = bounds is param.range and param.name not in study.request.params
+        if (
+            bounds
+            and is_the_specs
+            and not np.isclose(np.clip(own[cell], low[cell], high[cell]), own[cell], atol=0)
+        ):
+            value, first, last = (cells.written(study.model, param, each[cell]) for each in (own, low, high))
+            warn(diagnostic("outside-range", span, name=name, value=value, low=first, high=last), study.model)
     return np.array([low, own, high])
 
 

@@ -1,7 +1,7 @@
 """Probabilistic analysis: every scenario is run on the same draws of the params."""
 
 import math
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -11,24 +11,25 @@ import numpy as np
 import pandas as pd
 
 from epiloom.compiler import limits
-from epiloom.compiler.diagnostics import RunError, diagnostic, fault
+from epiloom.compiler.diagnostics import RunError, diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Axis, Expr, cell_count
+from epiloom.compiler.overrides import apply_overrides, upstream
 from epiloom.compiler.source import Span
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.draws import Draws
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios
-from epiloom.runtime.analyses.values import run_count, shown, worked_out
+from epiloom.runtime.analyses.values import at_start, run_count, shown, worked_out
 from epiloom.runtime.economics import ProbabilisticAnalysis
 from epiloom.runtime.economics.inputs import threshold, thresholds
 from epiloom.runtime.economics.regression import LEAST_DRAWS
 from epiloom.runtime.economics.uncertainty import summary, tails
 from epiloom.runtime.faults import warn
 from epiloom.runtime.params import cell_names
-from epiloom.runtime.requests import Names, chosen, whole
+from epiloom.runtime.requests import Names, chosen, read_in, whole
 from epiloom.runtime.simulation import Programs
 
 if TYPE_CHECKING:
@@ -63,10 +64,11 @@ def psa(
         study.use_posterior(posterior, draws)
     if study.request.runs == 1 and not cells:
         raise fault("no-distributions", Span(model.sources[0], 0, 0))
-    study.remark()
+    study.remark(points=draws)
     drawn = Draws(model, study.request.params, draws, study.request.settings.seed)
     if study.request.runs == 1 and not drawn.shared and posterior is None:
         warn(diagnostic("nothing-drawn", None), programs.model)
+    _remark_on_draws(study, list(drawn.shared), posterior is not None)
     varied = {name: drawn.of(name) for name in names}
     by_draw = {name for name, value in (study.base | drawn.shared).items() if run_count(value) > 1}
     moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
@@ -83,9 +85,31 @@ def psa(
     table = _table_of(study, drawn.shared, draws)
     uncertain = _uncertain(study, table, [each for each in varied.values() if each != drawn.shared])
     result = Uncertainty(study, endings, table, uncertain, kept.dataset() if kept else None)
+    study.remark_on_last_rows(endings)
     if study.is_random:
         _remark_on_chance(result)
     return result
+
+
+def _remark_on_draws(study: Study, drawn: list[str], has_posterior: bool) -> None:
+    model = study.model
+    by_draw = [name for name, value in study.request.params.items() if run_count(value) > 1]
+    for name in (*drawn, *by_draw):
+        if holders := [each for each in study.rivals if _is_certain(study, each, name, [*drawn, *by_draw])]:
+            span = dict(model.scenarios[holders[0]].overrides)[name].span
+            warn(diagnostic("drawn-overridden", span, name=name, scenarios=listing(holders)), model)
+    if not has_posterior and (unfitted := [name for name in drawn if name in model.estimated]):
+        warn(diagnostic("priors-drawn", None, names=listing(unfitted)), model)
+
+
+def _is_certain(study: Study, scenario: str, param: str, drawn: Iterable[str]) -> bool:
+    """Whether a scenario overrides a drawn param by a value that reads no draw. A 0 turns it off, and is meant."""
+    if not study.holds(scenario, param):
+        return False
+    values = apply_overrides(study.model, study.model.scenarios[scenario].overrides, study.base)
+    if any(not study.holds(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)):
+        return False
+    return bool(values[param].reads or at_start(study.model, values)(values[param]).any())
 
 
 def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
@@ -156,6 +180,37 @@ class Uncertainty:
         return pd.DataFrame(columns, index=self._params.index)
 
     @cached_property
+    def drawn(self) -> dict[str, list[str]]:
+        """Each param that varies by draw and bears on a result, with the scenarios that override it."""
+        study, found = self.study, {}
+        read = {each: read_in(study.model, study.request, each) for each in study.scenarios}
+        for name in dict.fromkeys(str(cell).split("[")[0] for cell in self._uncertain.columns):
+            holders = [each for each in study.scenarios if study.holds(each, name)]
+            if any(name in read[each] for each in study.scenarios if each not in holders):
+                found[name] = holders
+        return found
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences that say what the figures cover."""
+        return self.study.notes(self.endings)
+
+    @property
+    def left_out(self) -> list[str]:
+        """Sentences on the params that have a `~` and add nothing to the spread of the results."""
+        study = self.study
+        idle = [
+            name for name, each in study.model.params.items() if each.distribution and name not in self.drawn
+        ]
+        groups = {
+            "Not drawn, being set": [name for name in idle if name in study.request.params],
+            "No uncertainty in these scenarios comes from": [
+                name for name in idle if name not in study.request.params
+            ],
+        }
+        return [f"{words}: {listing(names, most=40)}." for words, names in groups.items() if names]
+
+    @cached_property
     def cost(self) -> pd.DataFrame:
         """Draw by scenario."""
         comparison.effect_name(self.study.model)
@@ -168,7 +223,7 @@ class Uncertainty:
         return self.endings.health().rename_axis("draw")
 
     def output(self, name: str) -> pd.DataFrame:
-        """An output's last value, draw by scenario."""
+        """An output's final value, draw by scenario."""
         (name,) = chosen(name, self.endings.values, "output")
         return self.endings.table(name).rename_axis("draw")
 

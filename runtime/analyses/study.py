@@ -1,7 +1,7 @@
 """Runs a model's scenarios at many points, side by side in lanes, and keeps only how they end."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +10,23 @@ import numpy as np
 from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
-from epiloom.compiler.expressions import Expr, Reads, cell_count
+from epiloom.compiler.expressions import Expr, Op, cell_count
 from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses.endings import Endings, scalars
+from epiloom.runtime.analyses.finals import Coverage, FinalValues, Period, Watcher
 from epiloom.runtime.analyses.twins import equate_twins
 from epiloom.runtime.analyses.values import rearranged, run_count
+from epiloom.runtime.discounting import Discounting
 from epiloom.runtime.faults import warn
 from epiloom.runtime.progress import progress_bar
-from epiloom.runtime.requests import Names, chosen, make_request, remarks, whole
+from epiloom.runtime.requests import Names, chosen, identical_runs, is_random, make_request, remarks, whole
 from epiloom.runtime.results import provenance, units_of
+from epiloom.runtime.rows import nodes, row_counts
 from epiloom.runtime.simulation import Piece, Programs, Request, Simulation
 
 Params = Mapping[str, Expr]
-#: Is shown each piece of results before all but its last row is dropped.
-Watcher = Callable[[Simulation, Piece], None]
 
 _STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
 _STOCHASTIC_COST = 5
@@ -56,8 +57,10 @@ class Study:
         if not kept:
             raise fault("bad-request", None, "add an `output`", what="the spec has nothing to report")
         self.request = replace(request, keep=kept)
-        runs = usual_runs if runs is None else whole("runs", runs, 1)
-        self.is_random = request.engine in RANDOM_ENGINES and bool(model.states)
+        self.is_random = is_random(model, request)
+        if runs is not None and whole("runs", runs, 1) > 1 and not self.is_random and request.runs == 1:
+            warn(identical_runs(model, request, runs), model)
+        runs = usual_runs if runs is None else int(runs)
         #: Runs at each point.
         self.runs = runs if self.is_random else 1
         self.comparators = comparison.comparators(model, request.scenarios, against)
@@ -91,15 +94,52 @@ class Study:
             wanted = "one value" if count == 1 else f"one value, or one for each of the {count} draws"
             raise fault("bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}")
 
-    def remark(self, varied: Iterable[str] = ()) -> None:
-        """Warns of stand-in inputs, of varied params that a scenario holds still, and the like."""
-        for each in remarks(self.model, self.request):
-            warn(each, self.model)
-        # A comparator that turns a programme off is meant to hold its params still.
-        watched = [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
+    def remark(self, varied: Iterable[str] = (), points: int = 1) -> None:
+        """Warns of stand-in inputs, of varied params that a scenario holds still, and the like.
+
+        `points` is the number of parameter sets over which results are averaged.
+        """
+        model, request = self.model, self.request
+        found = remarks(model, request)
+        found += comparison.lints(model, request, self.against, self.runs * max(points, request.runs))
         for name in dict.fromkeys(varied):
-            if holders := [scenario for scenario in watched if self.holds(scenario, name)]:
-                warn(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)), self.model)
+            if holders := [scenario for scenario in self.rivals if self.holds(scenario, name)]:
+                found.append(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
+            found += Discounting(model, self.base).lints_of_varying(name)
+        for each in found:
+            warn(each, model)
+
+    @property
+    def rivals(self) -> Sequence[str]:
+        """The scenarios that have a comparator, if any has. A comparator is meant to hold some params still."""
+        return [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
+
+    def remark_on_last_rows(self, endings: Endings, outcome: str | None = None) -> None:
+        """Warns of an output with `new` that would pass for a total: the `outcome`, or without one, any whose
+        differences are shown with no total of the same flows beside them."""
+        model, coverage = self.model, endings.coverage
+        if outcome is None and not any(self.comparators.values()):
+            return
+        outputs = {
+            name: model.definitions[name].value for name in coverage.periods if name in model.definitions
+        }
+        totals = [value for name, value in outputs.items() if coverage.periods[name] is Period.WINDOW]
+        summed = {each for value in totals for each in nodes(model, value, [Op.PEAK]) if each.op is Op.FLOW}
+        for name, value in outputs.items():
+            for count in row_counts(model, value)[:1]:
+                flows = {each for each in nodes(model, count) if each.op is Op.FLOW}
+                if name == outcome.split("[")[0] if outcome else not (flows and flows <= summed):
+                    row = coverage.last_row or "row"
+                    warn(diagnostic("last-row-outcome", count.span, name=name, row=row), model)
+
+    def notes(self, endings: Endings, outputs: Iterable[str] | None = None) -> list[str]:
+        """Sentences on the window, on the `outputs` (by default, all) that differ from it, and on costs left out."""
+        found = endings.coverage.sentences(outputs)
+        if left_out := [
+            each for each in comparison.cost_lines(self.model, None) if each not in (self.lines or [each])
+        ]:
+            found.append(f"The costs leave out {listing(left_out, most=40)}.")
+        return found
 
     def holds(self, scenario: str, param: str) -> bool:
         """Whether a scenario gives a param a value that owes nothing to the spec's own."""
@@ -125,7 +165,7 @@ class Study:
         shape = len(self.scenarios), points * self.runs
         values: dict[str, Array] = {}
         units: dict[str, str] = {}
-        done = 0
+        done, coverage = 0, None
         with progress_bar(title) as progress:
 
             def advance(jobs: int, _of: int) -> None:
@@ -134,17 +174,15 @@ class Study:
 
             for request, first in self._requests(varied or {}, points, paired, watch is not None):
                 simulation = Simulation(self.programs, request)
-                if watch is None and not self._reads_rows():
-                    simulation = Simulation(self.programs, replace(request, times=simulation.grid.rows[-1:]))
-                for piece in simulation.pieces(advance):
+                finals = FinalValues(simulation)
+                coverage = coverage.merged(finals.coverage) if coverage else finals.coverage
+                for piece in finals.pieces(advance, watch):
                     rows = [self.scenarios.index(name) for name in piece.scenarios]
                     columns = slice(first + piece.runs.start, first + piece.runs.stop)
                     for name, unit, ends in self._ends(simulation, piece):
                         if name not in values:
                             values[name], units[name] = np.empty(shape), unit
                         values[name][rows, columns] = ends
-                    if watch is not None:
-                        watch(simulation, piece)
                 done += request.runs * len(request.scenarios)
         if self.request.engine == "ode" and self.model.timeline is not None and len(self.scenarios) > 1:
             inputs = [self._values(name, (varied or {}).get(name, {})) for name in self.scenarios]
@@ -152,7 +190,7 @@ class Study:
         if self.lines is not None:
             values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
         by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
-        return Endings(self.model, self.scenarios, by_point, units)
+        return Endings(self.model, self.scenarios, by_point, units, coverage or Coverage())
 
     def _values(self, scenario: str, varied: Params) -> Values:
         base = apply_overrides(self.model, {**self.request.params, **varied}.items())
@@ -173,19 +211,11 @@ class Study:
         return cells * steps * (_STOCHASTIC_COST if self.is_random else 1)
 
     def _ends(self, simulation: Simulation, piece: Piece) -> Iterator[tuple[str, str, Array]]:
-        for result in simulation.results:
+        for result in (result for result in simulation.results if result.name in piece.values):
             unit, scale = units_of(result, self.model)
             ends = piece.values[result.name][:, :, -1] - simulation.grid.start * (result.dimension == DATE)
             for name, each in scalars(self.model, result, ends / scale).items():
                 yield name, unit, each
-
-    def _reads_rows(self) -> bool:
-        """Whether the last row depends on the others, as a peak or a flow's count does."""
-        definitions = self.model.definitions
-        return any(
-            name in self.model.flows or (name in definitions and definitions[name].value.reads & Reads.ROWS)
-            for name in self.request.keep
-        )
 
     def _requests(
         self, varied: Mapping[str, Params], points: int, paired: bool, together: bool
@@ -197,8 +227,9 @@ class Study:
         for names in alike.values():
             params = {**self.request.params, **varied.get(names[0], {})}
             request = replace(self.request, scenarios=tuple(names), params=params)
-            is_random = request.engine in RANDOM_ENGINES
-            if together or not ((paired and is_random) or self._moves_the_clock(params)):
+            if together or not (
+                (paired and request.engine in RANDOM_ENGINES) or self._moves_the_clock(params)
+            ):
                 if self.runs > 1:
                     params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}
                 yield replace(request, params=params, runs=points * self.runs), 0

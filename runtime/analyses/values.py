@@ -19,6 +19,7 @@ from epiloom.runtime.faults import warn
 from epiloom.runtime.params import given, param_values
 
 _CHANGING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
+_OF_THE_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
 
 
 def worked_out(values: Values, value: Expr, param: Definition) -> Array:
@@ -30,6 +31,22 @@ def worked_out(values: Values, value: Expr, param: Definition) -> Array:
 
     array = Evaluator(values, leaf)(value)[:, 0]
     return array.transpose(0, *(1 + value.axes.index(axis) for axis in param.by)).reshape(len(array), -1)
+
+
+def at_start(model: Model, values: Values) -> Evaluator:
+    """An evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
+
+    def leaf(node: Expr) -> Array | None:
+        if node.op in (Op.TIME, Op.CLOCK):
+            start = model.timeline.start if model.timeline else ex.ZERO
+            return Evaluator(values, _unknown)(start)
+        return _unknown(node)
+
+    return Evaluator(values, leaf)
+
+
+def _unknown(node: Expr) -> Array | None:
+    return np.full((1, 1, *(1 for _ in node.axes)), np.nan) if node.op in _OF_THE_RUN else None
 
 
 def by_cell(param: Definition, cells: Array) -> Expr:

@@ -16,6 +16,7 @@ from epiloom.runtime.report.blocks import (
     Text,
     number,
     picture,
+    prose,
     rounded,
     share,
 )
@@ -45,7 +46,7 @@ def curves(evidence: Evidence) -> Section | None:
     for name in names[:_MOST_CURVES]:
         about = results[name].attrs["description"]
         if name in model.totals:
-            is_discounted = ("cost" if name == "cost" else "health") in model.accounting.discount
+            is_discounted = evidence.is_discounted("cost" if name == "cost" else "health")
             about = "the running total" + ", discounted" * is_discounted
         drawing = plots.curves(results[[name]], of, FIGURE_SIZE)
         pictures.append(picture(drawing, f"{name}: {about}" if about else name))
@@ -54,6 +55,12 @@ def curves(evidence: Evidence) -> Section | None:
         source = "draws of the inputs" if of == "draws" else "runs, which differ by chance alone"
         blocks.insert(
             0, Text(f"Each line is the mean of {count:,} {source}, and its band holds 95% of them.")
+        )
+    if evidence.endings.coverage.window:
+        blocks.append(
+            Text(
+                "Outputs are drawn for the whole run, but costs and health only count in the window.", "small"
+            )
         )
     if len(names) > _MOST_CURVES:
         blocks.append(Text(f"Not drawn: {', '.join(names[_MOST_CURVES:])}.", "small"))
@@ -68,7 +75,7 @@ def costs(evidence: Evidence) -> Section | None:
     rows = [[name, *map(number, lines[name]), model.weights[name].description] for name in lines.columns]
     rows.append(["Total", *map(number, lines.sum(axis=1)), ""])
     has_words = any(row[-1] for row in rows)
-    discounted = ", discounted" if "cost" in model.accounting.discount else ""
+    discounted = ", discounted" * evidence.is_discounted("cost")
     blocks: list[Any] = [
         Table(
             f"Cost by line ({currency}{discounted})",
@@ -90,13 +97,18 @@ def costs(evidence: Evidence) -> Section | None:
         blocks.append(
             table if len(rows) <= _MOST_OPEN_YEARS else Folded(f"Cost in each of {len(rows)} years", [table])
         )
+        blocks += [Text(prose(note), "small") for note in evidence.years.attrs["notes"]]
     return Section("costs", "Costs", blocks)
 
 
 def uncertainty(evidence: Evidence) -> Section:
     blocks: list[Any] = [Text("One input at a time", "heading")]
     if evidence.one_way is None:
-        blocks.append(Text("No input has a range, so there is no one-way analysis."))
+        has_ranges = any(param.range for param in evidence.model.params.values())
+        lacking = (
+            "No input that has a range can move in these scenarios" if has_ranges else "No input has a range"
+        )
+        blocks.append(Text(f"{lacking}, so there is no one-way analysis."))
     else:
         blocks += _one_way(evidence.one_way)
     blocks.append(Text("All inputs together", "heading"))
@@ -104,6 +116,10 @@ def uncertainty(evidence: Evidence) -> Section:
         blocks += _probabilistic(evidence, evidence.uncertainty)
     elif evidence.has_distributions:
         blocks.append(Text("No draws were asked for, so there is no probabilistic analysis."))
+    elif any(param.distribution for param in evidence.model.params.values()):
+        blocks.append(
+            Text("Every input that has a distribution was set, so there is no probabilistic analysis.")
+        )
     else:
         blocks.append(
             Text("No input has a distribution to draw from, so there is no probabilistic analysis.")
@@ -115,7 +131,9 @@ def _one_way(result: OneWay) -> Iterator[Any]:
     table, written = result.table, result.written()
     first = table.iloc[0]
     subject = f"“{result.scenario}”" + (f" against “{result.against}”" if result.against else "")
-    words = f"Each input was moved to the ends of its range. The result is {result.label}, for {subject}. "
+    words = (
+        f"Each input that has a range was moved to its ends. The result is {result.label}, for {subject}. "
+    )
     if first["swing"] > 0:
         words += (
             f"It is {rounded(result.base)} in the base case, and {table.index[0]} moves it most: "
@@ -124,6 +142,7 @@ def _one_way(result: OneWay) -> Iterator[Any]:
     else:
         words += "None of them moves it."
     yield Text(words)
+    yield from (Text(prose(note), "small") for note in result.left_out)
     caption = "The longer the bar, the more that input matters."
     yield Pictures([picture(result.plot(_MOST_BARS, FIGURE_SIZE[0] + 0.6), caption)])
     rows = [
@@ -142,6 +161,7 @@ def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
     if result.draws < _FEW_DRAWS:
         words += " With so few draws, the intervals and chances are rough."
     yield Text(words + " Inputs without a distribution, and the model's structure, are taken as certain.")
+    yield from (Text(prose(note), "small") for note in result.left_out)
     yield from _intervals(evidence, result)
     if evidence.appraisal is None or len(evidence.focus) == 1:
         return

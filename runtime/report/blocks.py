@@ -128,6 +128,12 @@ def share(value: float) -> str:
     return f"{value:.0%}"
 
 
+def prose(message: str) -> str:
+    """A message or note as a sentence of the page, without the marks around names."""
+    # A name keeps its case at the start of a sentence.
+    return (message[:1].upper() + message[1:]).replace("`", "").removesuffix(".") + "."
+
+
 def in_words(names: Sequence[str]) -> str:
     quoted = [f"“{name}”" for name in names]
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from epiloom.compiler.diagnostics import catalogue
 from epiloom.runtime import economics, plots
 from epiloom.runtime.economics.decision import best_at
 from epiloom.runtime.plots import style
@@ -21,6 +22,7 @@ from epiloom.runtime.report.blocks import (
     in_words,
     number,
     picture,
+    prose,
     rounded,
     share,
 )
@@ -35,7 +37,14 @@ _VERDICTS = {
 
 
 def decision(evidence: Evidence, cautions: list[str]) -> Section:
-    warnings = [Points(cautions, "cautions")] if cautions else []
+    warnings: list[Any] = [Points(cautions, "cautions")] if cautions else []
+    if notes := evidence.study.notes(evidence.endings, []):
+        warnings.insert(0, Text(" ".join(map(prose, notes))))
+    if accepted := evidence.model.accepted:
+        rows = [[code, catalogue()[code]["title"], reason] for code, reason in accepted.items()]
+        warnings.append(
+            Table("Warnings that the model's author has accepted", ["Code", "Warning", "Reason"], rows)
+        )
     if evidence.appraisal is None:
         lacking = "This model does not weigh costs against health, so it gives results and no decision."
         return Section("results", "The results", [Text(lacking), *warnings, *outcomes(evidence)])
@@ -151,11 +160,16 @@ def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
     wtp, uncertainty, one_way = evidence.wtp, evidence.uncertainty, evidence.one_way
     if wtp is not None and uncertainty is not None:
         # Naming them keeps a few drawn inputs from passing for all the doubt that there is.
-        drawn = list(dict.fromkeys(str(cell).split("[")[0] for cell in uncertainty.params.columns))
+        drawn = [
+            name + (f" (except in {in_words(holders)})" if holders else "")
+            for name, holders in uncertainty.drawn.items()
+        ]
         which = ", ".join(drawn) if len(drawn) <= 6 else f"{len(drawn)} inputs"
         yield (
             f"Allowing for uncertainty in {which}, and in nothing else, “{chosen}” is the best in "
             f"{share(uncertainty.ceac(wtp)[chosen])} of {uncertainty.draws:,} draws."
+            if drawn
+            else "No input with a distribution bears on this choice, so the draws do not say how sure it is."
         )
         losses = uncertainty.expected_loss(wtp)
         if losses[chosen] > losses.min():
@@ -164,7 +178,7 @@ def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
         for switch in one_way.switches.itertuples():
             yield f"The best becomes “{switch.best}” if {switch.param} is {switch.side} {switch.shown}."
         if one_way.switches.empty:
-            yield "The choice is the same at each value tried across each input's range, one input at a time."
+            yield "The choice is the same at each value tried across the inputs' ranges, one input at a time."
     if uncertainty is None and one_way is None:
         yield "This page does not say how sure that is: it has no analysis of uncertainty."
 
@@ -216,7 +230,7 @@ def _glossary(evidence: Evidence) -> str:
 
 
 def outcomes(evidence: Evidence) -> Iterator[Table]:
-    """Each output at the end, and how far each rival moves it."""
+    """Each output's final value, and how far each rival moves it."""
     endings, model = evidence.endings, evidence.model
     hidden = {*model.weights, *(model.totals if len(evidence.focus) > 1 and evidence.appraisal else ())}
     names = [name for name in endings.values if name not in hidden]
@@ -225,7 +239,8 @@ def outcomes(evidence: Evidence) -> Iterator[Table]:
     rows = []
     for name in names:
         means, unit = endings.table(name).iloc[0], endings.units[name]
-        row = [name if unit in ("", "1") else f"{name} ({unit})"]
+        about = ", ".join(part for part in (unit, endings.coverage.label(name)) if part not in ("", "1"))
+        row = [f"{name} ({about})" if about else name]
         for scenario in shown:
             row.append(number(means[scenario]))
             if (comparator := comparators[scenario]) is not None:
@@ -236,6 +251,8 @@ def outcomes(evidence: Evidence) -> Iterator[Table]:
     for scenario in shown:
         header += [scenario, *[f"change from {comparators[scenario]}"] * bool(comparators[scenario])]
     caption = "Outputs at the end of the run" if model.timeline else "Outputs"
+    if endings.coverage.window:
+        caption = "Outputs over the window"
     if evidence.study.runs > 1:
         caption += f", as means of {evidence.study.runs:,} runs"
     if rows:

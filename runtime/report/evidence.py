@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from epiloom.compiler.diagnostics import fault
 from epiloom.compiler.model import Model
+from epiloom.compiler.overrides import apply_overrides
 from epiloom.runtime import comparison
 from epiloom.runtime.analyses import oneway, probabilistic
 from epiloom.runtime.analyses.appraisal import Appraisal
@@ -13,6 +14,7 @@ from epiloom.runtime.analyses.budget import budget_impact
 from epiloom.runtime.analyses.curves import Curves
 from epiloom.runtime.analyses.endings import Endings
 from epiloom.runtime.analyses.study import Study, all_scenarios, one_decision
+from epiloom.runtime.discounting import Discounting
 from epiloom.runtime.params import cell_names, cells_named, param_values
 from epiloom.runtime.requests import Names, whole
 from epiloom.runtime.simulation import Programs
@@ -45,6 +47,15 @@ class Evidence:
     @property
     def model(self) -> Model:
         return self.study.model
+
+    def discounting(self, scenario: str | None = None) -> Discounting:
+        """That of a scenario; by default, of the decision's comparator."""
+        overrides = self.model.scenarios[scenario or self.focus[0]].overrides
+        return Discounting(self.model, apply_overrides(self.model, overrides, self.study.base))
+
+    def is_discounted(self, kind: str) -> bool:
+        """Whether `cost` or `health` is discounted in any scenario of the decision."""
+        return any(self.discounting(name).rate(kind) for name in self.focus)
 
     @property
     def wtp(self) -> float | None:
@@ -82,6 +93,7 @@ def gather(
     study.remark()
     kept = Curves(study, focus, study.runs)
     endings = study.run(None, 1, watch=kept.add)
+    study.remark_on_last_rows(endings)
 
     years = None
     if has_economics and model.timeline is not None:

@@ -13,6 +13,7 @@ from epiloom.compiler.model import Definition
 from epiloom.compiler.overrides import Values
 from epiloom.runtime.analyses import values as cells
 from epiloom.runtime.cases import variant
+from epiloom.runtime.discounting import percent
 from epiloom.runtime.report.blocks import (
     Entries,
     Entry,
@@ -23,6 +24,8 @@ from epiloom.runtime.report.blocks import (
     Table,
     Text,
     embedded,
+    in_words,
+    prose,
 )
 from epiloom.runtime.report.evidence import Evidence
 from epiloom.runtime.requests import stand_ins
@@ -70,7 +73,7 @@ def structure(evidence: Evidence) -> Section:
         for name, weight in model.weights.items()
     ]:
         blocks.append(_described("How costs and health are counted", ["Line", "Kind", "Rule"], rows))
-        blocks.append(Text(_discounting(evidence), "small"))
+        blocks.append(Text(" ".join(_discounting(evidence)), "small"))
     return Section("model", "The model", blocks)
 
 
@@ -81,16 +84,30 @@ def _described(caption: str, header: list[str], rows: list[list[str]]) -> Table:
     return Table(caption, header, [row[:-1] for row in rows])
 
 
-def _discounting(evidence: Evidence) -> str:
-    accounting = evidence.model.accounting
-    rates = [f"{what} at {rate.span.text} a year" for what, rate in accounting.discount.items() if rate.span]
-    words = f"Discounting: {', '.join(rates)}." if rates else "Nothing is discounted."
-    if accounting.window is not None:
-        opens, closes = (time.span.text if time.span else "" for time in accounting.window)
-        words += f" Costs and health count from {opens} to {closes}."
-    if evidence.study.lines is not None:
-        words += f" Of the costs, only these count: {', '.join(evidence.study.lines)}."
-    return words
+def _discounting(evidence: Evidence) -> Iterator[str]:
+    """Sentences on what is discounted in the page's decision, and on what counts."""
+    model, own = evidence.model, evidence.discounting()
+    lines = model.weights.values()
+    for kind, subject in (("cost", "Costs are"), ("health", "Health is")):
+        if not any((line.kind == "cost") == (kind == "cost") for line in lines):
+            continue
+        rates = {name: evidence.discounting(name).rate(kind) for name in evidence.focus}
+        if len(set(rates.values())) > 1:
+            each = ", ".join(f"{percent(rate)} a year in “{name}”" for name, rate in rates.items())
+            yield f"{subject} discounted at {each}."
+        elif own.rate(kind):
+            yield f"{subject} discounted at {percent(own.rate(kind))} a year, from when each amount is counted."
+        else:
+            yield f"{subject} not discounted for when each amount is counted."
+    if names := [line.name for line in lines if own.annuities(line)]:
+        yield f"In {in_words(names)}, a span of years is discounted to its own start."
+    spans = (each for name in evidence.focus for each in evidence.discounting(name).whole_spans())
+    if names := list(dict.fromkeys(each.line.name for each in spans)):
+        yield f"The years in {in_words(names)} count as given: they are not discounted over their span here."
+    at_once = [line for line in lines if line.form == "lump" and line.at is None]
+    if names := [line.name for line in at_once if own.rate("cost" if line.kind == "cost" else "health")]:
+        yield f"Discounting does not change {in_words(names)}, counted once at the start."
+    yield from map(prose, evidence.study.notes(evidence.endings, []))
 
 
 def inputs(evidence: Evidence) -> Section:

@@ -17,7 +17,7 @@ from epiloom.compiler.spec_files import bundled_specs
 from epiloom.runtime.destination import PathLike, atomic_path, check_destination
 from epiloom.runtime.economics.inputs import thresholds
 from epiloom.runtime.report import analyses, inputs
-from epiloom.runtime.report.blocks import Pictures, Section, Text, picture
+from epiloom.runtime.report.blocks import Pictures, Section, Text, picture, prose
 from epiloom.runtime.report.decision import decision
 from epiloom.runtime.report.evidence import Evidence, gather
 from epiloom.runtime.requests import Names, stand_ins
@@ -98,10 +98,9 @@ def _cautions(evidence: Evidence, noted: list[Diagnostic]) -> Iterator[str]:
         yield f"{len(reasons)} inputs are stand-ins, not real data, such as {first}. See “Every input”."
     else:
         yield from (f"The input {name} is a stand-in: {why.rstrip('.')}." for name, why in reasons.items())
-    for each in (*evidence.model.warnings, *noted):
+    for each in dict.fromkeys([*evidence.model.warnings, *noted]):
         if each.severity == "warning":
-            message = each.message.replace("`", "")
-            yield f"{message[:1].upper()}{message[1:]}."
+            yield prose(each.message)
 
 
 def _fit(model: Any, posterior: Any) -> Section:

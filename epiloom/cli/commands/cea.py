@@ -69,7 +69,8 @@ def cea(
 def _print_json(result: "Appraisal", prices: list[float] | None, by_year: bool) -> None:
     found = {name: analysis.records(table) for name, table in result.tables(prices, by_year).items()}
     about = {"title": result.study.model.title, "currency": result.endings.currency}
-    print_results({**about, "results": found.pop("cea"), **found})
+    notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
+    print_results({**about, "results": found.pop("cea"), **found, "notes": notes})
 
 
 def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown]) -> None:
@@ -84,6 +85,7 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
     print(printable(study.model.title), printable(units), "", sep="\n")
     analysis.print_ranking(result.table, result.endings)
     _print_differences(result)
+    analysis.print_notes(result.notes)
     if prices is not None:
         _print_net_benefit(result, prices)
     if Breakdown.line in by:
@@ -92,6 +94,7 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
     if Breakdown.year in by:
         heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
         print_frame(result.years)
+        analysis.print_notes(result.years.attrs["notes"])
 
 
 def _print_differences(result: "Appraisal") -> None:

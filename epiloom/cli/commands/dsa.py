@@ -54,6 +54,7 @@ def dsa(
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
     found = {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
+    found["notes"] = [*result.notes, *result.left_out]
     with analysis.then(lambda: print_results(found) if json else _print(result)):
         if out is not None:
             analysis.save_tables(tables, "results", out, result.study.provenance() | about)
@@ -91,6 +92,7 @@ def _print(result: "OneWay") -> None:
                 status = found[f"{side}_status"]
                 row.append(number(found[f"{side}_icer"]) if status == "costlier" else status)
     print_table(header, rows, range(1, len(header)))
+    analysis.print_notes([*result.notes, *result.left_out])
     if result.best is None or result.wtp is None:
         return
     rivals = listing(result.study.scenarios)

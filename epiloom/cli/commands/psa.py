@@ -108,7 +108,7 @@ def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> Non
     study = result.study
     found = {name: analysis.records(each) for name, each in tables.items() if name not in ("draws", "params")}
     about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
-    print_results({"title": study.model.title, **about, **found})
+    print_results({"title": study.model.title, **about, **found, "notes": [*result.notes, *result.left_out]})
 
 
 def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
@@ -121,9 +121,11 @@ def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: lis
     if endings.has_economics:
         heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
         analysis.print_ranking(tables["cea"], endings)
+    heading("Over the window" if endings.coverage.window else "At the end of the run")
     _print_intervals(
         result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, extra=result.rising)
     )
+    analysis.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
         heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
@@ -138,7 +140,6 @@ def _chance(value: float, error: float) -> str:
 
 
 def _print_intervals(table: "pd.DataFrame") -> None:
-    heading("At the end of the run")
     rows = [
         [
             scenario,

@@ -47,6 +47,7 @@ def run(
     from epiloom.cli.endings import Endings
     from epiloom.runtime.ensembles import Summary, saved_on_the_way
     from epiloom.runtime.requests import make_request
+    from epiloom.runtime.simulation import Simulation
 
     if summary and out is None:
         raise typer.BadParameter("it says what --out saves, so give that too", param_hint="--summary")
@@ -66,10 +67,13 @@ def run(
 
     # Nothing holds every run unless it must.
     whole = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
-    pieces = model.stream(request) if whole is None else iter([whole])
+    pieces = model.stream(request, flows_by_row=bool(out or plot)) if whole is None else iter([whole])
     if out is not None and streams_to_disk:
         pieces = saved_on_the_way(pieces, out, request.scenarios, request.runs)
-    endings, statistics = Endings(request.scenarios, json), Summary(request.scenarios, request.runs)
+    endings, statistics = (
+        Endings(Simulation(model.programs, request), json),
+        Summary(request.scenarios, request.runs),
+    )
     for piece in pieces:
         endings.add(piece)
         if summary:

@@ -60,7 +60,8 @@ def sweep(
 
 
 def _print_json(result: "Sweep", about: dict[str, Any]) -> None:
-    print_results({"title": result.study.model.title, **about, "results": analysis.records(result.table)})
+    found = {"results": analysis.records(result.table), "notes": list(result.notes)}
+    print_results({"title": result.study.model.title, **about, **found})
 
 
 def _print(result: "Sweep") -> None:
@@ -78,6 +79,7 @@ def _print(result: "Sweep") -> None:
             for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
         ]
         print_table([str(corner), *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
+    analysis.print_notes(result.notes)
 
 
 def _text(label: Any) -> str:
