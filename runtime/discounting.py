@@ -15,6 +15,8 @@ from epiloom.runtime.analyses.values import at_start
 
 # Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
 _MATERIAL = 0.05
+# Rates this close, as 3% and exp(0.03) - 1 are, change an annuity of any length by under 2%.
+_SAME_RATE = 5e-4
 # A spec that has one of these in a weight may be discounting by its own formula.
 _DISCOUNTING = (Op.ANNUITY, Op.EXP, Op.POWER)
 _RUNNING = Reads.PEOPLE | Reads.TOTAL
@@ -114,7 +116,9 @@ class Discounting:
                 cure=f"annuity({_text(each.span)}, {text})",
             )
         for node in (node for line in self._health_lines() for node in self.annuities(line)):
-            if not node.args[1].reads and not np.allclose(own := self._evaluate(node.args[1])[0], rate):
+            if not node.args[1].reads and not np.allclose(
+                own := self._evaluate(node.args[1])[0], rate, rtol=0, atol=_SAME_RATE
+            ):
                 fields = {"own": percent(own.flat[np.abs(own - rate).argmax()]), "rate": percent(rate)}
                 yield diagnostic("annuity-rate", node.args[1].span, text=text, **fields)
 

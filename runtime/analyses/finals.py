@@ -162,7 +162,13 @@ class FinalValues:
         ]
         others = [name for name in self._at_close if name not in by_row]
         times = grid.rows if watch or self._reads_rows else grid.rows[-1:]
-        closes = np.unique(np.concatenate([each[1] for each in self._times.values()])) if others else times
+        closes = (
+            np.unique(
+                np.concatenate([end for each in self._times.values() for end in each[not self._reads_rows :]])
+            )
+            if others
+            else times
+        )
         closes = closes[times[np.searchsorted(times, closes - grid.slack)] > closes + grid.slack]
         passes = [(np.append(times, closes), names)]
         if len(closes) and (watch or by_row):

@@ -208,7 +208,12 @@ class Uncertainty:
                 name for name in idle if name not in study.request.params
             ],
         }
-        return [f"{words}: {listing(names, most=40)}." for words, names in groups.items() if names]
+        found = [f"{words}: {listing(names, most=40)}." for words, names in groups.items() if names]
+        return found + [
+            f"`{name}` is overridden in {listing(holders, most=4)}, so its draws are not used there."
+            for name, holders in self.drawn.items()
+            if holders
+        ]
 
     @cached_property
     def cost(self) -> pd.DataFrame:

@@ -87,4 +87,5 @@ def test_json_says_that_the_fit_had_not_converged(fitted, tmp_path, name):
     line = [name, path.parent / "drug.epi", "--json"]
     said = json.loads(command([*line, "--posterior", tmp_path / "short.nc"]).out)["diagnostics"]
     assert "W760" in [each["code"] for each in said]
-    assert json.loads(command(line).out)["diagnostics"] == []
+    unfitted = [each["code"] for each in json.loads(command(line).out)["diagnostics"]]
+    assert unfitted == ["N251"] * (name == "psa")

@@ -79,7 +79,7 @@ def test_a_linear_normal_model_matches_its_closed_forms():
     ],
 )
 def test_each_distribution_has_its_mean_and_spread(declaration, mean, sd):
-    x = drawn(f"param x = {declaration}", 20_000).params["x"]
+    x = drawn(f'param x = {declaration}\naccept W256 "some are off centre on purpose"', 20_000).params["x"]
     # Four standard errors. That of the sd is largest for the exponential: 1%.
     assert abs(x.mean() - mean) < 4 * sd / 20_000**0.5
     assert x.std() == pytest.approx(sd, rel=0.04)
@@ -132,6 +132,7 @@ scenario same
 scenario fixed: b = 5
 scenario doubled: b = 2 * b
 scenario moved: a = 100
+accept W263 "the overrides are what is tested"
 """
     )
     seen, noise = result.output("seen"), result.params["b"] - 2 * result.params["a"]
@@ -156,6 +157,7 @@ def test_draws_can_be_run_again_and_costs_chosen():
 
 def test_scenarios_compete_only_with_those_that_share_their_comparator():
     more = "scenario rich_old: idle = -50\nscenario rich_new from rich_old against rich_old: treated = 1"
+    more += '\naccept W263 "the rich are sure of their costs"'
     result, pair = (epiloom.loads(text).psa(200) for text in (LINEAR + more, LINEAR))
     chances = result.ceac([80])
     assert chances.at[80, "new"] == chances.at[80, "rich_new"] == pair.ceac(80)["new"]
