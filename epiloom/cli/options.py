@@ -19,7 +19,8 @@ class EngineName(StrEnum):
 
 
 def _be_strict(context: typer.Context, asked: bool) -> bool:
-    context.obj.is_strict = asked
+    if asked and context.obj is not None:
+        context.obj.is_strict = True
     return asked
 
 

@@ -1,4 +1,4 @@
-"""Each warning of the analyses: that it is given, that its cure gives the right number, and that near misses are quiet."""
+"""Each warning of the analyses: it is given, its cure gives the right number, and near misses are quiet."""
 
 import html
 import json
@@ -78,7 +78,8 @@ def page(text, **options):
 
 def test_years_of_life_that_are_not_discounted(run):
     for name in ("check", "run", "cea"):
-        assert codes(said := run(name, CHILDREN)) == {"W253"} and "they would be 28.09" in said.err
+        said = run(name, CHILDREN)
+        assert codes(said) == {"W253"} and "they would be 28.09" in said.err
     cured = CHILDREN.replace("60 years", re.search(r"write `(.*?)`", said.err)[1])
     found = run("cea", cured, "--json")
     years = (1 - 1.03**-60) / np.log(1.03)

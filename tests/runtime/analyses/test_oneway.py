@@ -120,6 +120,7 @@ CURVED = """
 currency USD
 param x = 0 range 0 to 10
 param on = 0
+accept W201 "the settings of `worth` read `x`"
 param worth = 1
 qaly health: on * (100 + worth) * people * years
 cost drug: on * 100 USD

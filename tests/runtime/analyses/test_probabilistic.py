@@ -40,7 +40,7 @@ def normal_loss(mean, sd):
 
 
 def drawn(text, draws=4000, **options):
-    return epiloom.loads(text + "\noutput one = 1").psa(draws, **options)
+    return epiloom.loads(text + '\noutput one = 1\naccept W201 "only the draws matter"').psa(draws, **options)
 
 
 def test_a_linear_normal_model_matches_its_closed_forms():
