@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from epiloom.runtime.analyses.grids import Sweep
     from epiloom.runtime.analyses.oneway import OneWay
     from epiloom.runtime.analyses.probabilistic import Uncertainty
+    from epiloom.runtime.analyses.verification import Verification
     from epiloom.runtime.fitting.posterior import Fit
 
 Folder = str | os.PathLike[str] | None
@@ -157,6 +158,32 @@ class Model:
         for _ in saved_on_the_way(self.stream(request), path, request.scenarios, request.runs):
             pass
         return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
+
+    def verify(
+        self,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int | None = None,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        threshold: float = 0.01,
+    ) -> "Verification":
+        """Runs again at half the step, a tighter tolerance and on each other engine, and measures what moves.
+
+        `scenarios`, `engine`, `params`, `seed`, `keep`, `threads`, `rtol` and `atol` are as for `run`, and describe
+        the run that is verified. Each param takes one value. `runs` is the number of runs on a random engine; left
+        out, it is 200, or fewer for a large model. A move of more than `threshold`, which is a fraction, raises
+        an `EpiloomWarning` if it shows an error.
+        """
+        from epiloom.runtime.analyses.verification import verify
+
+        request = make_request(self.spec, scenarios, engine, params, 1, seed, keep, threads, rtol, atol)
+        request = replace(request, scenarios=comparison.with_comparators(self.spec, request.scenarios))
+        return verify(self.simulation(request), runs, threshold)
 
     def cea(self, against: str | None = None, costs: Names = None, **options: Any) -> "pd.DataFrame":
         """Costs, health, dominance and ICERs of the scenarios, cheapest first. It takes `run`'s options too.

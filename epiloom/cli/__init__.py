@@ -15,7 +15,9 @@ from epiloom.cli.output import note, warn, warned
 from epiloom.compiler.diagnostics import EpiloomError, EpiloomWarning
 
 # As `--help` lists them; any others follow.
-_ORDER = "examples new check run cea dsa psa sweep fit report emit graph equations diff fmt explain lsp"
+_ORDER = (
+    "examples new check run verify cea dsa psa sweep fit report emit graph equations diff fmt explain lsp"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -55,6 +55,8 @@ Keep = Annotated[
         "--keep", metavar="NAME", help="A state, flow, output or weight to report; repeat for more."
     ),
 ]
+Rtol = Annotated[float, typer.Option("--rtol", metavar="X", help="The ODE solver's relative tolerance.")]
+Atol = Annotated[float, typer.Option("--atol", metavar="X", help="Its absolute tolerance, in people.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Strict = Annotated[
     bool, typer.Option("--strict", callback=_be_strict, help="Exit with status 1 if there is any warning.")

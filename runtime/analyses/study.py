@@ -10,7 +10,7 @@ import numpy as np
 from epiloom.compiler.diagnostics import diagnostic, fault, listing
 from epiloom.compiler.dimensions import DATE
 from epiloom.compiler.evaluate import Array
-from epiloom.compiler.expressions import Expr, Op, cell_count
+from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime import comparison
@@ -18,6 +18,7 @@ from epiloom.runtime.analyses.endings import Endings, scalars
 from epiloom.runtime.analyses.finals import Coverage, FinalValues, Period, Watcher
 from epiloom.runtime.analyses.twins import equate_twins
 from epiloom.runtime.analyses.values import rearranged, run_count
+from epiloom.runtime.analyses.work import work_of_one_run
 from epiloom.runtime.discounting import Discounting
 from epiloom.runtime.faults import warn
 from epiloom.runtime.progress import progress_bar
@@ -27,9 +28,6 @@ from epiloom.runtime.rows import nodes, row_counts
 from epiloom.runtime.simulation import Piece, Programs, Request, Simulation
 
 Params = Mapping[str, Expr]
-
-_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
-_STOCHASTIC_COST = 5
 
 
 class Study:
@@ -198,17 +196,7 @@ class Study:
 
     def work(self) -> float:
         """Of one run of one scenario, in cells times steps. Unlike a clock, it is the same on every machine."""
-        simulation = Simulation(self.programs, self.request)
-        program, grid = next(iter(simulation.groups)), simulation.grid
-        _, stages = simulation.checked_cases(program, range(1))
-        cells = sum(
-            cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
-            if a.axes and a.axes[0].is_stages
-            else cell_count(a.axes)
-            for a in program.layouts["y"]
-        )
-        steps = grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY
-        return cells * steps * (_STOCHASTIC_COST if self.is_random else 1)
+        return work_of_one_run(Simulation(self.programs, self.request))
 
     def _ends(self, simulation: Simulation, piece: Piece) -> Iterator[tuple[str, str, Array]]:
         for result in (result for result in simulation.results if result.name in piece.values):

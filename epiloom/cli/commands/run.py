@@ -27,8 +27,8 @@ def run(
     keep: options.Keep = None,
     posterior: options.Posterior = None,
     scheduler: options.Scheduler = None,
-    rtol: Annotated[float, typer.Option(metavar="X", help="The ODE solver's relative tolerance.")] = 1e-6,
-    atol: Annotated[float, typer.Option(metavar="X", help="Its absolute tolerance, in people.")] = 1e-6,
+    rtol: options.Rtol = 1e-6,
+    atol: options.Atol = 1e-6,
     json: options.Json = False,
     out: options.Out = None,
     summary: Annotated[

@@ -1,0 +1,157 @@
+"""`epiloom verify`."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epiloom.cli import analysis, options
+from epiloom.cli.app import app
+from epiloom.cli.output import print_results, print_table
+from epiloom.compiler.diagnostics import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from epiloom.runtime.analyses.verification import Verification
+
+#: A longer table shows each quantity only in the scenario where it moves most.
+_MOST_ROWS = 40
+
+
+@app.command()
+def verify(
+    spec: options.Spec,
+    threshold: Annotated[
+        str, typer.Option(metavar="X%", help="The largest move that passes, as a percentage.")
+    ] = "1%",
+    scenario: options.Scenarios = None,
+    engine: options.Engine = None,
+    set_: options.Set = None,
+    data: options.Data = None,
+    runs: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", min=2, help="Runs on a random engine. Default: 200, or fewer of a large model."
+        ),
+    ] = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+    keep: options.Keep = None,
+    rtol: options.Rtol = 1e-6,
+    atol: options.Atol = 1e-6,
+    json: options.Json = False,
+    strict: options.Strict = False,
+) -> None:
+    """Check that the results do not depend on the step, the tolerance or the engine.
+
+    It runs the spec again at half the step, a tighter tolerance, and on each other engine that can take it, and
+    lists how far each output, total and ICER moves.
+    """
+    share = _share(threshold)
+    asked = options.run_options(scenario, engine, set_, seed=seed, threads=threads)
+    asked["runs"] = runs
+    model = options.load(spec, data)
+    result = model.verify(keep=options.names(keep), rtol=rtol, atol=atol, threshold=share, **asked)
+    (_print_json if json else _print)(result)
+
+
+def _share(text: str) -> float:
+    """The sign is required, since 0.5 could be a half or a half of one per cent."""
+    try:
+        share = float(text.strip().removesuffix("%")) / 100
+    except ValueError:
+        share = math.nan
+    if not (text.strip().endswith("%") and 0 < share < 1):
+        wanted = "a percentage between 0% and 100% with its sign, such as 2%"
+        raise typer.BadParameter(f"write {wanted}, not {text!r}", param_hint="--threshold")
+    return share
+
+
+def _print_json(result: "Verification") -> None:
+    about = {"title": result.title, "engine": result.engine, "step_days": result.step}
+    outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
+    moves = {"results": analysis.records(result.table), "statuses": result.statuses.to_dict("index")}
+    print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
+
+
+def _print(result: "Verification") -> None:
+    from epiloom.runtime.analyses.verification import duration
+
+    print(printable(result.title))
+    if result.step is not None and not result.table.empty:
+        means = f", as means of {result.runs[result.engine]:,} runs" if result.engine in result.runs else ""
+        print(
+            f"The values are those of the {result.engine} engine with a step of {duration(result.step)}{means}."
+        )
+        print("Each later column says how far they move when the spec is run again in that way.\n")
+        _print_moves(result)
+    if result.skipped:
+        analysis.heading("Not run")
+        for check, reason in result.skipped.items():
+            print(printable(f"  {check}: {reason}."))
+    analysis.heading(result.verdict)
+
+
+def _print_moves(result: "Verification") -> None:
+    from epiloom.runtime.analyses.verification import LIMIT
+
+    table = result.table.assign(is_stratum=result.table["cell"] != "")
+    checks, group = list(table["check"].unique()), ["name", "measure", "is_stratum"]
+    shown = _largest(table, ["scenario", "against", *group])
+    if is_shortened := len(shown) > _MOST_ROWS * len(checks):
+        # Every ICER stays, since those are what a reader came for.
+        shown = _largest(
+            table.assign(
+                pair=(table["scenario"] + " " + table["against"]).where(table["measure"] == "icer", "")
+            ),
+            ["pair", *group],
+        )
+    rows: list[list[Any]] = []
+    for (scenario, quantity), moves in shown.groupby(["scenario", "quantity"], sort=False):
+        value = math.nan if moves["measure"].iloc[0] == "curve" else moves["value"].iloc[0]
+        # Where one scenario dominates in every run, there is no ICER to show.
+        if any(cells := [_cell(move) for move in moves.itertuples()]):
+            rows.append([scenario, quantity, value, *cells])
+    for scenario, statuses in result.statuses.iterrows():
+        if statuses.nunique() > 1 or not is_shortened:
+            others = (statuses.get(check, "") for check in checks)
+            status = statuses["value"]
+            rows.append([scenario, "status", status, *("same" if s == status else s for s in others)])
+    order = list(table["scenario"].unique())
+    rows.sort(key=lambda row: order.index(row[0]))
+    first = int(len(order) == 1)
+    header = ["scenario", "quantity", "value", *checks][first:]
+    print_table(header, [row[first:] for row in rows], range(2 - first, len(header)))
+    counts = " and ".join(f"{runs:,} {engine}" for engine, runs in result.runs.items())
+    legend = {
+        "A move that is marked ! raised a warning.": (shown["warning"] != "").any(),
+        f"A move in brackets is within the Monte Carlo error of {counts} runs.": bool(counts),
+        "Of the strata, the one that moves most is shown.": shown["is_stratum"].any(),
+        "Each quantity but the ICER is shown in the scenario where it moves most; --json has them all.": is_shortened,
+        f"The step gives `discrete` and `stochastic` an error of their own, which `{LIMIT}` takes out.": (
+            LIMIT in checks
+        ),
+    }
+    print("", *(line for line, applies in legend.items() if applies), sep="\n")
+
+
+def _largest(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
+    """The rows of one quantity in each group: one with a warning, or else the one that moves most beyond chance."""
+    excess = (table["move"].abs() - table["margin"]).fillna(-math.inf)
+    ranked = table.assign(is_warned=table["warning"] != "", excess=excess)
+    chosen = ranked.sort_values(["is_warned", "excess"], ascending=False, kind="stable").drop_duplicates(
+        group
+    )
+    return table.merge(chosen[["scenario", "quantity"]])
+
+
+def _cell(row: Any) -> str:
+    from epiloom.runtime.analyses.verification import percent
+
+    if math.isnan(row.move):
+        return "" if math.isnan(row.value) and math.isnan(row.rerun) else "changes"
+    size = abs(row.move)
+    sign = "" if row.measure == "curve" else "-" if row.move < 0 else "+"
+    text = "0%" if size < 5e-5 else ">9,999%" if size > 99.99 else sign + percent(round(size, 4))
+    return f"! {text}" if row.warning else f"({text})" if 0 < size <= row.margin else text
