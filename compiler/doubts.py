@@ -10,7 +10,9 @@ from epiloom.compiler.dimensions import PURE, YEAR
 from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.model import Definition, Model
 from epiloom.compiler.overrides import names_read
+from epiloom.compiler.prior_lints import prior_lints
 from epiloom.compiler.resolve import references
+from epiloom.compiler.table_lints import table_lints
 
 #: The arguments of a distribution that are on the scale of its param.
 _LEVELS = ("mean", "sd", "low", "high", "mode")
@@ -26,6 +28,7 @@ def warn_of_doubts(model: Model, findings: Findings) -> None:
     _warn_of_unused_names(model, findings)
     _warn_of_inherited_chances(model, findings)
     _warn_of_large_rates(model, findings)
+    findings.record([*table_lints(model), *prior_lints(model)])
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
     for name, param in model.params.items():
         arguments = param.distribution.arguments if param.distribution else {}

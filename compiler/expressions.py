@@ -179,6 +179,10 @@ class Series:
     file: str = ""
     #: Whether it is a part of one whose points are joined by lines, and which so has no jumps.
     is_joined: bool = False
+    #: The times of the file's rows, of which `knots` has only those with a change.
+    points: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    #: Whether the file has a value, by point and then by the node's axes.
+    is_given: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
 
 
 @dataclass(frozen=True, eq=False)

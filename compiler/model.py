@@ -6,11 +6,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from epiloom.compiler.diagnostics import Diagnostic
+from epiloom.compiler.diagnostics import Diagnostic, printable
 from epiloom.compiler.dimensions import DAY, PURE, Dimension, Unit
 from epiloom.compiler.expressions import Axes, Axis, Domain, Expr, Place
 from epiloom.compiler.source import Source, Span
-from epiloom.compiler.tables import TableData
+from epiloom.compiler.tables import ReadOptions, TableData
 
 if TYPE_CHECKING:
     from epiloom.compiler.scope import Scope
@@ -229,7 +229,15 @@ class TableUse:
     path: Path | None
     from_data: bool = False
     digest: str = ""
-    ignored: tuple[str, ...] = ()
+    #: What was read, and how; None for the labels of a `strata`.
+    data: TableData | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
+    between: str | None = None
+
+    @property
+    def ignored(self) -> tuple[str, ...]:
+        """The rows and columns that were passed over, in words."""
+        return tuple(map(printable, self.data.ignored)) if self.data else ()
 
 
 @dataclass(frozen=True, eq=False)

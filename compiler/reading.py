@@ -148,7 +148,7 @@ def read_values(
     )
     with _located(path, read.span):
         data = files.reader.values(request)
-    return data, TableUse(name, read.span, path, from_data, data.digest, tuple(map(printable, data.ignored)))
+    return data, TableUse(name, read.span, path, from_data, data.digest, data, read.options, read.between)
 
 
 def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
@@ -200,8 +200,9 @@ def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: 
     def piecewise(pieces: NDArray[np.float64], covers: tuple[float, float] | None = None) -> Expr:
         changes = np.flatnonzero((pieces[1:] != pieces[:-1]).any(axis=1))
         kept = pieces[np.concatenate([[0], changes + 1])].reshape(-1, *values.shape[1:])
+        is_joined, is_given = between == "linear", ~np.isnan(values)
         series = Series(
-            times[changes], np.ascontiguousarray(kept), covers, read.file.text, between == "linear"
+            times[changes], np.ascontiguousarray(kept), covers, read.file.text, is_joined, times, is_given
         )
         return Expr(Op.SERIES, (), union(axes), series, sort, read.span)
 

@@ -44,6 +44,22 @@ class TableRequest:
 
 
 @dataclass(frozen=True, eq=False)
+class Unmatched:
+    """Rows or columns of values that were passed over, since an axis lacks their labels."""
+
+    #: `rows` or `columns`.
+    what: str
+    axis: str
+    labels: tuple[str, ...]
+    #: The sum of the values of each label that the axis lacks.
+    sums: Mapping[str, float]
+    #: Those of them that are another spelling of one of its labels.
+    near_misses: frozenset[str]
+    #: The sum of the values that were read.
+    kept: float
+
+
+@dataclass(frozen=True, eq=False)
 class TableData:
     """Values by (time, if asked for, then) the axes in order.
 
@@ -62,6 +78,11 @@ class TableData:
     ignored: tuple[str, ...] = ()
     #: The heading of the time column, if it has one.
     time_heading: str = ""
+    #: The heading of the column of values, where there is just one.
+    value_heading: str = ""
+    #: Whether any value is written with `%`, which is applied.
+    has_percent_signs: bool = False
+    unmatched: tuple[Unmatched, ...] = ()
 
 
 class TableFault(Exception):

@@ -302,7 +302,7 @@ class Units:
     def check_clauses(self, param: Definition) -> None:
         own = param.dimension
         for bound in param.range or ():
-            self.require(bound, own, f"a bound of `{param.name}`")
+            self.require(bound, own, f"a bound of `{param.name}`", self._own_unit_hint(param, bound, own))
         if param.distribution is None:
             return
         family = param.distribution.family
@@ -313,7 +313,18 @@ class Units:
             raise fault("family-units", param.distribution.span, family=family, name=param.name, found=found)
         for name, argument in param.distribution.arguments.items():
             wanted = PURE if name in _PURE_ARGUMENTS else own**-1 if name == "rate" else own
-            self.require(argument, DURATION if (name, own) == ("sd", DATE) else wanted, f"`{name}`")
+            wanted = DURATION if (name, own) == ("sd", DATE) else wanted
+            self.require(argument, wanted, f"`{name}`", self._own_unit_hint(param, argument, wanted))
+
+    def _own_unit_hint(self, param: Definition, value: Expr, wanted: Dimension) -> str:
+        """A plain number in a range or a distribution is likelier to be in the param's unit than in the run's."""
+        if value.op is not Op.NUMBER or not wanted.time or param.dimension == DATE:
+            return ""
+        word = re.search(r"day|week|year", param.unit.word if param.unit else "")
+        has_months = any(node.is_number(12) for node in param.value.walk()) and word and word[0] == "year"
+        if word is None or has_months:
+            return f"give it the unit that you mean it in, which is probably that of `{param.name}`"
+        return f"give it a unit, as in `{_text(value)} {wanted.spelt(word[0], self.currency).removeprefix('1 ')}`"
 
     def check_override(self, name: str, value: Expr) -> None:
         if name not in self.known:

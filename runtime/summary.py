@@ -1,15 +1,17 @@
 """All that can be checked, and said, of a model without compiling it."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from epiloom.compiler.diagnostics import Diagnostic, EpiloomWarning
+from epiloom.compiler.diagnostics import Diagnostic, EpiloomError, EpiloomWarning
 from epiloom.compiler.expressions import cell_count
 from epiloom.compiler.graph import idle_axes
 from epiloom.runtime.requests import make_request, remarks
 from epiloom.runtime.results import units_of
 from epiloom.runtime.rows import uneven_rows
-from epiloom.runtime.simulation import Programs, Simulation
+from epiloom.runtime.simulation import Programs, Request, Simulation
 
 
 def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
@@ -64,4 +66,15 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
         for each in (*uneven_rows(simulation, with_flows=False), *remarks(model, request))
         if not model.accepts(each)
     )
-    return summary, [*model.warnings, *raised, *said]
+    return summary, [*model.warnings, *raised, *said, *_observation_warnings(programs, request)]
+
+
+def _observation_warnings(programs: Programs, request: Request) -> list[Diagnostic]:
+    """What a fit would say of its data. Data that only a fit would refuse do not stop a spec from running."""
+    if programs.model.observations:
+        from epiloom.runtime.fitting.likelihood import Likelihood
+
+        first = replace(request, scenarios=request.scenarios[:1], keep=())
+        with suppress(EpiloomError):
+            return Likelihood(programs, first).diagnostics()
+    return []

@@ -19,6 +19,7 @@ from epiloom.runtime.destination import PathLike
 from epiloom.runtime.faults import warn
 from epiloom.runtime.fitting.checkpoint import State, load_state, save_state
 from epiloom.runtime.fitting.families import FAMILIES
+from epiloom.runtime.fitting.goodness import lack_of_fit
 from epiloom.runtime.fitting.likelihood import Likelihood, fit_request
 from epiloom.runtime.fitting.posterior import LEADING, Fit
 from epiloom.runtime.fitting.space import Space
@@ -58,6 +59,7 @@ def fit(
     if request.runs > 1:
         raise fault("bad-request", None, what="in a fit, `params` gives each param one value")
     likelihood = Likelihood(programs, request)
+    likelihood.warn()
     space = _space(likelihood)
     # The walkers must span the space, and differential evolution wants two for each coordinate that it moves
     # with a run. It moves half of them at a time, so sixteens fill whole lanes.
@@ -94,6 +96,10 @@ def fit(
     elif (peak := rival_mode(state)) is not None:
         rival = _described(space, peak)
         warn(diagnostic("fit-rival", None, place=rival), programs.model)
+    poor = [] if shortfall else list(lack_of_fit(programs.model, groups))
+    for each in poor:
+        warn(each, programs.model)
+    said = (each for each in [*likelihood.diagnostics(), *poor] if not programs.model.accepts(each))
     if tally.faults:
         first = _fault_at(target, np.array([tally.first_fault]))
         span, message = (
@@ -108,6 +114,7 @@ def fit(
         "stand_ins": json.dumps(stand_ins(programs.model, request.params)),
         "converged": int(not shortfall),
         "rival_mode": rival,
+        "data_warnings": json.dumps({each.code: each.message for each in said if each.severity == "warning"}),
         "walkers": walkers,
         "starts": starts,
         "warm_up_steps": state.warm_up_steps,

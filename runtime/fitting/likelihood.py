@@ -11,21 +11,26 @@ from typing import Any
 import numpy as np
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.diagnostics import EpiloomError, fault, listing
+from epiloom.compiler.diagnostics import Diagnostic, EpiloomError, diagnostic, fault, listing
 from epiloom.compiler.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.expressions import Expr, Op, Reads
 from epiloom.compiler.lowering.program import Check
 from epiloom.compiler.lowering.timing import Timing
-from epiloom.compiler.model import Observation
+from epiloom.compiler.model import RANDOM_ENGINES, Observation
 from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.faults import enforce, warn
+from epiloom.runtime.fitting.argument_lints import evaluated_at, impulse_lints, jump_lints, series_lints
 from epiloom.runtime.fitting.families import FAMILIES
 from epiloom.runtime.fitting.observed import Observed, lay_out
+from epiloom.runtime.fitting.period_lints import period_lints
+from epiloom.runtime.fitting.row_series import RowSeries
+from epiloom.runtime.fitting.value_lints import value_lints
 from epiloom.runtime.requests import make_request, remarks
 from epiloom.runtime.simulation import Programs, Request, Simulation
 
 Params = Mapping[str, Expr]
 _RUNNING = Reads.PEOPLE | Reads.TOTAL
+_IN_TIME = Reads.TIME | Reads.BREAKS
 _MOST_RUNS = 1024  # at a time, to keep memory small
 
 
@@ -39,8 +44,7 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
         raise fault("fit-scenario", None, names=listing(request.scenarios))
     if request.engine not in ("ode", "discrete"):
         setting = None if engine else spec.scope.setting("engine")
-        instead = "discrete" if request.engine == "stochastic" else "ode"
-        raise fault("fit-engine", setting.span if setting else None, engine=request.engine, instead=instead)
+        raise fault("fit-engine", setting.span if setting else None, engine=request.engine)
     return replace(request, keep=(), tolerant=True)
 
 
@@ -55,6 +59,7 @@ def log_likelihood(
 ) -> Array:
     request = fit_request(programs, scenario, engine, params=params, threads=threads, rtol=rtol, atol=atol)
     likelihood, scores = Likelihood(programs, request), np.empty(request.runs)
+    likelihood.warn()
     simulation = likelihood.simulation({}, request.runs)
     for first in range(0, request.runs, _MOST_RUNS):
         runs = range(first, min(first + _MOST_RUNS, request.runs))
@@ -70,6 +75,8 @@ class Likelihood:
         self.values = self._values({})
         #: What the model records, and its name among the results.
         self.parts: dict[Expr, str] = {}
+        #: Each `read(...)` of a series in the arguments, and the name of the `STORED` node that stands for it.
+        self._reads: dict[Expr, str] = {}
         arguments, timing = {}, Timing(self.values)
         for name, observation in self.spec.observations.items():
             written = observation.likelihood.arguments
@@ -77,13 +84,14 @@ class Likelihood:
                 timing.prepare(self._split(written[each])).at(written[each].span)
                 for each in FAMILIES[observation.likelihood.family].arguments
             ]
-        #: Each observation's arguments, in which a `STORED` node stands for a record.
+        #: Each observation's arguments, in which a `STORED` node stands for a record or a series.
         self.arguments: dict[str, list[Expr]] = arguments
         self.request = replace(request, extra={name: part for part, name in self.parts.items()})
         self._check_timing()
         plain = Simulation(programs, self.request)
         self.grid, (self.program,) = plain.grid, plain.groups
         self.observed = {name: self._observed(each) for name, each in self.spec.observations.items()}
+        self._series = {name: self._series_of(each) for name, each in self.observed.items()}
         self.times = np.unique(
             np.concatenate([t for o in self.observed.values() for t in (o.begins, o.ends)])
         )
@@ -91,27 +99,63 @@ class Likelihood:
         sizes = [len(self.times) * ex.cell_count(part.axes) for part in self.parts]
         self._starts = dict(zip(self.parts.values(), np.cumsum([0, *sizes]), strict=False))
         self.record_size = sum(sizes)
-        for remark in [
-            *remarks(self.spec, request),
-            *(n for each in self.observed.values() for n in each.notes),
-        ]:
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """The warnings and notes about the data, apart from those that the spec accepts."""
+        found: list[Diagnostic] = []
+        for name, observed in self.observed.items():
+            stored = {node.data for node in self._nodes(name) if node.op is Op.STORED}
+            parts = [part for part, record in self.parts.items() if record in stored]
+            has_total = any(self._reads_of(part) & Reads.TOTAL for part in parts)
+            found += period_lints(observed, is_prevalence=bool(parts) and not has_total)
+            found += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
+            found += jump_lints(observed, self.values, self.arguments[name])
+            found += impulse_lints(observed, self.spec, self.values)
+            for series in self._row_series(observed).values():
+                found += series_lints(series)
+        if self.spec.engine in RANDOM_ENGINES and self.request.engine not in RANDOM_ENGINES:
+            setting = self.spec.scope.setting("engine")
+            engines = {"own": self.spec.engine, "engine": self.request.engine}
+            found.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))
+        return [each for each in dict.fromkeys(found) if not self.spec.accepts(each)]
+
+    def warn(self) -> None:
+        for remark in [*remarks(self.spec, self.request), *self.diagnostics()]:
             warn(remark, self.spec)
+
+    def _nodes(self, name: str) -> Iterator[Expr]:
+        return (node for value in self.arguments[name] for node in value.walk())
+
+    def _reads_of(self, value: Expr) -> Reads:
+        reads = value.own_reads
+        for name in upstream(self.values, [value]):
+            reads |= self.values[name].own_reads
+        return reads
+
+    def _is_total(self, value: Expr) -> bool:
+        """Whether all that it reads of the run is inside `total`, and it subtracts nothing."""
+        if value.op is Op.NAME:
+            return self._is_total(self.values[value.data])
+        if value.op in (Op.STATE, Op.FLOW, Op.SUBTRACT):
+            return False
+        return value.op is Op.TOTAL or all(map(self._is_total, value.args))
 
     def _values(self, params: Params) -> Values:
         base = apply_overrides(self.spec, {**self.request.params, **params}.items())
         return apply_overrides(self.spec, self.spec.scenarios[self.request.scenarios[0]].overrides, base)
 
     def _split(self, value: Expr) -> Expr:
-        """Puts a record in place of each largest part that reads the run and names no estimated param."""
-        names, reads = upstream(self.values, [value]), value.own_reads
-        for name in names:
-            reads |= self.values[name].own_reads
-        if not reads & _RUNNING:
+        """Puts a record in place of each largest part that reads the run, but not the clock or an estimated param."""
+        names, reads = upstream(self.values, [value]), self._reads_of(value)
+        if not reads & (_RUNNING | Reads.BREAKS):
             return value
+        if value.op is Op.READ:
+            name = self._reads.setdefault(value, f"series {len(self._reads) + 1}")
+            return Expr(Op.STORED, (), value.axes, name, value.sort, value.span, Reads.STATE)
         if value.op is Op.NEW:
             return value.with_args([self._stored(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
         if value.op in (Op.STATE, Op.FLOW, Op.TOTAL) or (
-            not reads & Reads.ROWS and names.isdisjoint(self.spec.estimated)
+            not reads & (Reads.ROWS | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
             return self._stored(value)
         return self._split(self.values[value.data]) if value.op is Op.NAME else value.map(self._split)
@@ -141,23 +185,30 @@ class Likelihood:
     def _observed(self, observation: Observation) -> Observed:
         grid, timeline = self.grid, self.grid.timeline
         assert timeline is not None
-        nodes = [node for value in self.arguments[observation.name] for node in value.walk()]
-        observed = lay_out(
+        return lay_out(
             observation,
             grid,
             self._duration(observation.covering, "`covering`") if observation.covering else None,
             self._duration(timeline.report, "`report every`")
             if timeline.report
             else max(timeline.unit.scale, grid.step),
-            any(node.op is Op.NEW for node in nodes),
+            any(node.op is Op.NEW for node in self._nodes(observation.name)),
         )
-        read = observed.ends[[0, -1]]
-        for node in nodes:
-            covers = node.op is Op.SERIES and node.data.covers
+
+    def _row_series(self, observed: Observed) -> dict[str, RowSeries]:
+        stored = {node.data for node in self._nodes(observed.observation.name) if node.op is Op.STORED}
+        return {name: RowSeries(read, observed) for read, name in self._reads.items() if name in stored}
+
+    def _series_of(self, observed: Observed) -> dict[str, Array]:
+        """The value of each series in an observation's arguments, with shape (1, row, *axes)."""
+        grid, values = self.grid, {}
+        for name, each in self._row_series(observed).items():
+            covers, read = each.series.covers, each.times[observed.filled][[0, -1]]
             if covers and (covers[0] > read[0] + grid.slack or covers[1] < read[1] - grid.slack):
                 given, wanted = (" to ".join(map(grid.describe, pair)) for pair in (covers, read))
-                raise fault("outside-series", node.span, file=node.data.file, covers=given, run=wanted)
-        return observed
+                raise fault("outside-series", each.read.span, file=each.series.file, covers=given, run=wanted)
+            values[name] = evaluated_at({}, each.read, each.times, observed)
+        return values
 
     @property
     def run_reads(self) -> set[str]:
@@ -200,7 +251,12 @@ class Likelihood:
             return records
         return np.concatenate([values[name].reshape(len(runs), -1) for name in self.parts.values()], axis=1)
 
-    def _evaluator(self, observed: Observed, values: Values, records: Array, first: int = 0) -> Evaluator:
+    def _evaluator(
+        self, observed: Observed, values: Values, records: Array, first: int = 0, rows: Any = slice(None)
+    ) -> Evaluator:
+        begins, ends = observed.begins[rows], observed.ends[rows]
+        series = self._series[observed.observation.name]
+
         def recorded(stored: Expr, times: Array) -> Array:
             shape, start = (len(self.times), *(axis.size for axis in stored.axes)), self._starts[stored.data]
             whole = records[:, start : start + np.prod(shape)].reshape(-1, *shape)
@@ -208,14 +264,16 @@ class Likelihood:
 
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
-                return (observed.ends + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
+                return (ends + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
+            if value.op is Op.STORED and value.data in series:
+                return series[value.data][:, rows]
             if value.op is Op.NEW:
-                before, after = (recorded(value.args[0], t) for t in (observed.begins, observed.ends))
+                before, after = (recorded(value.args[0], t) for t in (begins, ends))
                 # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
                 settings, change = self.request.settings, after - before
                 dip = (not self.grid.is_stepped) * 10 * (settings.atol + settings.rtol * np.abs(after))
                 return np.where((change < 0) & (change > -dip), 0, change)
-            return recorded(value, observed.ends) if value.op is Op.STORED else None
+            return recorded(value, ends) if value.op is Op.STORED else None
 
         return Evaluator(values, leaf, slice(first, first + len(records)))
 
@@ -254,10 +312,8 @@ class Likelihood:
         records = self.record(self.simulation(params, 1, tolerant=False), range(1))
         for name, observed in self.observed.items():
             family = observed.observation.likelihood.family
-            known = ~np.isnan(observed.values).reshape(len(observed.ends), -1).all(axis=1)
-            filled = replace(observed, begins=observed.begins[known], ends=observed.ends[known])
-            evaluate = self._evaluator(filled, self._values(params), records)
-            when = [f"at {self.grid.describe(time)}" for time in filled.ends]
+            evaluate = self._evaluator(observed, self._values(params), records, rows=observed.filled)
+            when = [f"at {self.grid.describe(time)}" for time in observed.ends[observed.filled]]
             for value, (role, bounds) in zip(
                 self.arguments[name], FAMILIES[family].arguments.items(), strict=True
             ):

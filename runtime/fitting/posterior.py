@@ -211,7 +211,10 @@ def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, setting
     )
     unset = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
     rival = fit.about.get("rival_mode")
+    warned = json.loads(fit.about.get("data_warnings", "{}"))
+    said = "; ".join(f"{code}, {message}" for code, message in warned.items())
     for applies, remark in (
+        (warned, diagnostic("posterior-warned", None, said=said)),
         (not fit.converged, diagnostic("posterior-unconverged", None)),
         (rival, diagnostic("posterior-rival", None, place=rival)),
         (unset, diagnostic("posterior-settings", None, names=listing(unset))),

@@ -123,7 +123,8 @@ class Table:
             return found[0]
         names = [cell for cell in self.names if cell]
         if not names:
-            raise TableFault("layout", f"There is no column {quoted(name)}: the table has no header row.")
+            message = f"There is no column {quoted(name)}: the table has no header row."
+            raise TableFault("layout", message, hint=self.separator_hint())
         near = nearest(name, names)
         foreign = [cell for cell in names if not cell.isascii()]
         if self.grid.unknown_code_page and foreign and not name.isascii():
@@ -136,9 +137,17 @@ class Table:
 
     def separator_hint(self) -> str:
         """Advice for a file that may have been split in the wrong places."""
-        last = (self.header or self.grid.rows[0]).filled[0]
-        for separator in ";,| " if self.grid.separator is not None else "":
-            if separator in last and (separator != " " or self.grid.width == 1):
+        if self.grid.separator is None:
+            return ""
+        # A title may hold any sign, so the rows of values decide.
+        rows = [row for row in self.grid.rows[:SAMPLE_ROWS] if not is_marked_note(row)]
+        for separator in ";| ," if self.grid.separator else ";,| ":
+            parts = (row.filled[0].split(separator.strip() or None) for row in rows if len(row.filled) == 1)
+            split = sum(
+                len(cells) > 1 and any(kind_of(cell.strip()) != "text" for cell in cells) for cells in parts
+            )
+            heads = separator in (self.header or rows[0]).filled[0] if rows else False
+            if 2 * split >= len(rows) > 0 or (heads and separator in ";|"):
                 return f'If "{separator}" separates the columns, add `separator = "{separator}"`.'
         return ""
 

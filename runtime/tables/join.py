@@ -22,6 +22,7 @@ from epiloom.runtime.tables.header import (
 )
 from epiloom.runtime.tables.labels import Axis, fold, missing_labels, misspelt, nearest, unknown_code_page
 from epiloom.runtime.tables.layout import (
+    AS_DATES,
     Layout,
     columns_of,
     find_layout,
@@ -32,6 +33,7 @@ from epiloom.runtime.tables.layout import (
 )
 from epiloom.runtime.tables.limits import CELLS
 from epiloom.runtime.tables.numbers import Cell, looks_like_number, read_numbers
+from epiloom.runtime.tables.unmatched import unmatched
 
 
 class Join:
@@ -46,7 +48,7 @@ class Join:
         self.layout = Layout()
 
     def data(self, digest: str) -> TableData:
-        table = self.table
+        table, all_rows = self.table, self.table.body
         if self.options.by_position and self.axes:
             self._lay_out_by_position()
         else:
@@ -79,7 +81,21 @@ class Join:
         if unused := [column for column in table.used_columns() if column not in used]:
             table.ignored.append(f"{'columns' if len(unused) > 1 else 'column'} {table.titles(unused)}")
         heading = "" if layout.time is None else table.names[layout.time]
-        return TableData(values, rows, digest, times, dated, tuple(table.ignored), heading)
+        value_heading = table.names[layout.values[0]] if layout.across is None else ""
+        percent = any("%" in row.cells[layout.values[0]] for row in table.body)
+        passed_over = unmatched(table, all_rows, layout, self.axes, self.options, float(np.nansum(read)))
+        return TableData(
+            values,
+            rows,
+            digest,
+            times,
+            dated,
+            tuple(table.ignored),
+            heading,
+            value_heading,
+            percent,
+            tuple(passed_over) if self.request.holds == "numbers" else (),
+        )
 
     def _lay_out_by_label(self) -> None:
         table = self.table
@@ -293,8 +309,16 @@ class Join:
             cell = first.cells[column]
             differs = cell != second.cells[column] and column not in self.layout.taken
             if name and differs and (kind_of(cell) == "text" or fold(name) == "year"):
-                return f"To pick some of the rows, add `where = {{{quoted(name)}: {quoted(cell)}}}`."
-        return 'Remove one, or pick rows with `where = {"column": "label"}`.'
+                if fold(name) == "year" and self.layout.time is not None:
+                    return f"If the series runs over several years, {AS_DATES}"
+                pick = f"`where = {{{quoted(name)}: {quoted(cell)}}}`"
+                return f"If the rows are parts of a whole, add them up in the file. To use only some, add {pick}."
+        if self.layout.time is not None and fold(self.table.names[self.layout.time]) == "year":
+            return f"If the rows are weeks or months, {AS_DATES} If they are strata, add them up."
+        return (
+            "If they are parts of a whole, add them up in the file. If one is a copy, remove it. "
+            'To use only some rows, add `where = {"column": "label"}`.'
+        )
 
     def _values(self) -> np.ndarray:
         """A row of values for each row of the table."""

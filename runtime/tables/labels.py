@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 
 from epiloom.compiler.tables import TableFault
@@ -111,8 +111,15 @@ def missing_labels(
                 return TableFault("label", f"{message} {cause}", row, _rename_hint(text, label))
             if guessed and not text.isascii() and not label.isascii():
                 return unknown_code_page(text, row)
+    if _are_other_bands(missing[0], strangers):
+        hint = (
+            "The file's bands seem to differ from the axis's, so `rename` would give a band the value of a part. "
+            "Combine them in the file: add counts up, and average rates by population."
+        )
+        return TableFault("label", f"{message} The file has {listed([*map(quoted, strangers)])}.", hint=hint)
     for label in missing[:20]:
-        if near := nearest(label, strangers):
+        alike = [text for text in strangers if _numbers(text) == _numbers(label)]
+        if near := nearest(label, alike) or nearest(label, strangers):
             return TableFault(
                 "label",
                 f"{message} The nearest is {quoted(near)}.",
@@ -126,6 +133,19 @@ def missing_labels(
         f"{message} The file has {listed([quoted(text) for text in strangers])}.",
         hint=f'To translate its spelling, add `rename = {{"...": {quoted(missing[0])}}}`.',
     )
+
+
+def _numbers(label: str) -> list[int]:
+    return [int(digits[:9]) for digits in re.findall(r"\d+", label)]
+
+
+def _are_other_bands(label: str, strangers: Collection[str]) -> bool:
+    """Whether the label is a band, such as `0-14` or `65+`, and the file has others but none with its ends."""
+    ends, theirs = _numbers(label), [_numbers(text) for text in strangers]
+    is_band = bool(re.fullmatch(r"\d+-\d+|\d+ ?\+", fold(label)))
+    # `[0,15)` is `0-14`, and `65 and over` is `65+` unless older bands follow.
+    same = ends in theirs or (len(ends) == 2 and [ends[0], ends[1] + 1] in theirs)
+    return is_band and any(theirs) and not (same and (len(ends) == 2 or max(theirs) == ends))
 
 
 def _rename_hint(theirs: str, ours: str) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+from epiloom.compiler.headings import says_only_time, says_time, words
 from epiloom.compiler.tables import TableFault, TableRequest
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.grid import Uncalculated, quoted
@@ -13,6 +14,8 @@ from epiloom.runtime.tables.numbers import looks_like_number
 
 _TIME_NAME = re.compile(r"(?:model[ _])?(?:t|time|date|day|week|month|year|step|cycle)s?(?: ?\(.*\))?")
 _COUNTER_NAME = re.compile(r"|#|no|nr|id|index|row|unnamed: 0")
+AS_DATES = "give each row the date on which its period begins, as in 2021-03-25."
+_ADD_TIMES = "add a column `date`, with dates as in 2021-03-25, or a column `time`, with numbers."
 _WORDY_NUMBER = re.compile(r"([A-Z]{1,3} ?)?[<>~]?[\d.,]+( ?[(\[±*]| [A-Za-z]|$)")
 
 
@@ -38,7 +41,10 @@ def named_columns(table: Table, request: TableRequest) -> tuple[Layout, list[int
     layout = Layout(values=[] if options.column is None else [table.column(options.column)])
     if len(keys) > len(request.axes) + request.timed:
         message = f"`key` names {len(keys)} columns, but the declaration's `by` has room for fewer."
-        raise TableFault("layout", message, hint='To pick rows, use `where = {"column": "label"}`.')
+        hint = 'To pick rows, use `where = {"column": "label"}`.'
+        if request.timed and sum(map(says_time, options.key)) > 1:
+            hint = f"A time cannot be spread over several columns: {AS_DATES}"
+        raise TableFault("layout", message, hint=hint)
     if len({*keys, *layout.values}) < len(keys) + len(layout.values):
         raise TableFault("layout", "`key` and `column` name the same column twice.")
     if request.timed:
@@ -80,15 +86,27 @@ def _time_column(table: Table, taken: set[int]) -> int:
     fits = fits or [column for column in free if _TIME_NAME.fullmatch(fold(table.names[column]))]
     if len(fits) == 1:
         return fits[0]
+    is_named = bool(fits)
     if not fits:
         fits = [column for column in free if mostly(table, column, looks_like_number)]
         if fits and fits[0] == 0 and (taken or len(fits) > 1) and _counts_up(table):
             return 0
     if not fits:
-        hint = table.separator_hint() or "Write dates as in 2021-03-25."
+        hint = table.separator_hint() or f"To give the times, {_ADD_TIMES}"
         raise TableFault("layout", "No column holds dates or times.", table.header_row, hint)
     message = f"It is not clear which column holds the times: {table.titles(fits)} could."
-    raise TableFault("ambiguous", message, table.header_row, _say("key", table, fits[0]))
+    raise TableFault("ambiguous", message, table.header_row, _time_hint(table, fits, is_named))
+
+
+def _time_hint(table: Table, columns: list[int], is_named: bool) -> str:
+    """It offers a column only if its heading or its dates show that it holds whole times."""
+    headings = [words(table.names[column]) for column in columns]
+    if "year" in headings and {"week", "month", "day"}.intersection(headings):
+        return f"If a time is spread over several columns, {AS_DATES}"
+    likely = [column for column in columns if is_named or says_time(table.names[column])]
+    if likely or not table.header:
+        return _say("key", table, likely or columns)
+    return f'If one does, name it with `key = "..."`. If none does, {_ADD_TIMES}'
 
 
 def _counts_up(table: Table) -> bool:
@@ -101,9 +119,12 @@ def _counts_up(table: Table) -> bool:
     return times == sorted(times) and not (table.header and _is_counter(table, 0))
 
 
-def _say(option: str, table: Table, column: int) -> str:
-    if table.names[column]:
-        return f"Say which, as in `{option} = {quoted(table.names[column])}`."
+def _say(option: str, table: Table, columns: Sequence[int]) -> str:
+    """It lists the choices, since a lone example is copied whether or not it is the right one."""
+    if choices := [
+        f"`{option} = {quoted(table.names[column])}`" for column in columns if table.names[column]
+    ]:
+        return f"Say which: {' or '.join(choices[:4])}{', and so on' * (len(choices) > 4)}."
     hint = f'Give the columns a header row, and say which with `{option} = "..."`.'
     return hint + (" If a comma is the decimal mark, add `decimal = comma`." if table.grid.width == 2 else "")
 
@@ -175,6 +196,7 @@ def _which_key(
         f"The columns {table.titles(columns)} could each hold the labels of {axis.name}.",
         table.header_row,
         f"Name the columns of labels in the order of the declaration's `by`, as in `key = {key}`."
+        + " Check the order: the other way round transposes the table." * (len(names) > 1)
         + ("" if table.header else " The table needs a header row for that."),
     )
 
@@ -233,5 +255,8 @@ def only_column(table: Table, columns: list[int], holds: str) -> int:
         raise TableFault("layout", f"No column is left to hold the {holds}.", table.header_row, hint)
     if len(columns) > 1:
         message = f"Several columns could hold the {holds}: {table.titles(columns)}."
-        raise TableFault("ambiguous", message, table.header_row, _say("column", table, columns[0]))
+        names = table.names
+        amounts = [at for at in columns if not (is_reference(names[at]) or says_only_time(names[at]))]
+        likely = amounts if holds == "numbers" and amounts else columns
+        raise TableFault("ambiguous", message, table.header_row, _say("column", table, likely))
     return columns[0]

@@ -54,6 +54,12 @@ def looks_like_number(text: str) -> bool:
     return _readings(text) != (None, None)
 
 
+def approximate_number(text: str, mark: str | None) -> float | None:
+    """The likeliest value of a cell that is not read, for the size of what is left out."""
+    point, comma = _readings(text)
+    return comma if point is None or (mark == "comma" and comma is not None) else point
+
+
 def read_numbers(
     cells: Sequence[Cell], mark: str | None, others: Iterable[Cell], separator: str | None
 ) -> list[float]:

@@ -24,6 +24,8 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 LINES = {
     **{"E204": 5, "E301": 3, "E302": 6, "E305": 4, "E504": 5, "E506": 6, "E507": 4, "E508": 4, "E605": 2},
     **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3, "W601": 2, "W703": 6},
+    **{"W602": 2, "W603": 2, "W604": 2, "W605": 2, "W610": 2, "W765": 4, "W775": 6},
+    **dict.fromkeys(("W766", "W768", "W769", "W772", "W774", "W779"), 3),
     **{
         "W402": 1,
         "W201": 4,
@@ -88,7 +90,7 @@ def test_examples(code, tmp_path, monkeypatch):
             patch.setitem(sys.modules, "distributed", None)
         elif code == "E640":
             patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20e9))
-        said, failed = messages(page.wrong, tmp_path / "wrong", patch, whole_fit=code == "W764")
+        said, failed = messages(page.wrong, tmp_path / "wrong", patch, whole_fit=code in ("W764", "W778"))
     assert with_code(code, said), said
     assert failed == (code[0] == "E" or code == "N101")
     message = with_code(code, said)[0]
@@ -105,7 +107,9 @@ def test_examples(code, tmp_path, monkeypatch):
         message = re.sub(r"(?<![\w:])-?\d[\d.,]*(e[-+]?\d+)?", "#", first) + newline + rest
     assert_stored(message + "\n", BAD_SPECS / "codes" / f"{code}.txt")
 
-    said, failed = messages(page.mended, tmp_path / "mended", monkeypatch, whole_fit=code in ("W760", "W764"))
+    said, failed = messages(
+        page.mended, tmp_path / "mended", monkeypatch, whole_fit=code in ("W760", "W764", "W778")
+    )
     assert not failed and not with_code(code, said), said
 
 
