@@ -197,6 +197,7 @@ class Model:
 
         All are of the `evaluate` window. An output's attribute `period` says how: see `analyses.finals.Period`.
         """
+        from epiloom.runtime.analyses import early_costs
         from epiloom.runtime.analyses.finals import FinalValues
 
         spec = self.spec
@@ -211,7 +212,12 @@ class Model:
         for remark in comparison.lints(spec, simulation.request, against, request.runs):
             warn(remark, spec)
         with progress_bar("Running") as progress:
-            results = dataset(simulation, finals.collect(progress), [-1])
+            piece = finals.collect(progress)
+        if early_costs.EARLY_COST in piece.values:
+            costs = piece.values[early_costs.EARLY_COST], piece.values["cost"]
+            for remark in early_costs.lints(spec, comparison.comparators(spec, scenarios, against), *costs):
+                warn(remark, spec)
+        results = dataset(simulation, piece, [-1])
         for name, period in finals.coverage.periods.items():
             results[name].attrs["period"] = period.value
         return results

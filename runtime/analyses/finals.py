@@ -1,6 +1,6 @@
 """The one value of each variable that an analysis reports, and the stretch of time that it covers."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
@@ -10,6 +10,7 @@ from epiloom.compiler.diagnostics import listing
 from epiloom.compiler.evaluate import Array
 from epiloom.compiler.expressions import Expr, Op, Reads
 from epiloom.compiler.model import Model
+from epiloom.runtime.analyses.early_costs import EARLY_COST, early_cost
 from epiloom.runtime.analyses.values import at_start
 from epiloom.runtime.analyses.window import Kind, WindowedOutputs
 from epiloom.runtime.rows import duration, nodes, row_counts
@@ -24,6 +25,8 @@ class Period(StrEnum):
     """What a final value covers. Without `evaluate`, the window is the whole run."""
 
     WINDOW = "window"
+    #: The window too, but of a state, so that it leaves out those who were in the state before.
+    ARRIVALS = "arrivals"
     #: The instant at which the window closes.
     CLOSE = "close"
     #: Likewise, but it holds a running total from before the window, which cannot be taken out.
@@ -58,6 +61,7 @@ class Coverage:
     def label(self, name: str) -> str:
         """A few words to set beside a value that is not of the whole window; otherwise nothing."""
         return {
+            Period.ARRIVALS: "new in the window",
             Period.CLOSE: "at the window's close" if self.window else "at the end",
             Period.SINCE_START: "since the start of the run",
             Period.LAST_ROW: f"last {self.last_row or 'row'} only",
@@ -68,7 +72,9 @@ class Coverage:
         kept = list(dict.fromkeys(name.split("[")[0] for name in (self.periods if names is None else names)))
         whole = "the window" if self.window else "the run"
         meanings = {
-            Period.CLOSE: f"the value at the end of {whole}, and not a total",
+            Period.ARRIVALS: "only those who entered a state during the window, and not those there before",
+            Period.CLOSE: f"the value at the end of {whole}"
+            + ", and not the change within it" * bool(self.window),
             Period.SINCE_START: "the value at the end of the window, but counting from the start of the run, "
             "since the window's own part cannot be told from the rest",
             Period.LAST_ROW: f"only the last {self.last_row or 'row'} of {whole}, and not a total",
@@ -107,10 +113,14 @@ def window_in_words(simulation: Simulation) -> str:
 
 
 class FinalValues:
-    """Runs a simulation for one row of results, in which outputs cover the same window as costs and health."""
+    """Runs a simulation for one row of results, in which outputs cover the same window as costs and health.
 
-    def __init__(self, simulation: Simulation) -> None:
-        self.simulation, self.coverage = simulation, Coverage()
+    Where the window opens late, the results also have `EARLY_COST`, of the `lines` of cost (by default, all).
+    """
+
+    def __init__(self, simulation: Simulation, lines: Sequence[str] | None = None) -> None:
+        self.simulation, self.coverage, self._lines = simulation, Coverage(), lines
+        self._early: dict[str, Expr] = {}
         #: What is reported in place of some kept names.
         self._windowed: dict[str, Expr] = {}
         #: Each variable that is read when the window closes, with its value.
@@ -137,10 +147,15 @@ class FinalValues:
             if row_counts(model, value):
                 periods[name] = Period.LAST_ROW
             elif kind is not Kind.LEVEL:
-                periods[name] = Period.WINDOW
+                counts_arrivals = opens_late and _entries(model, value) - _entries(
+                    model, outputs.whole_run(name)
+                )
+                periods[name] = Period.ARRIVALS if counts_arrivals else Period.WINDOW
             else:
                 has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in nodes(model, value))
                 periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
+        if opens_late and (early := early_cost(model, self._lines)) is not None:
+            self._early[EARLY_COST] = early
         self.coverage = Coverage(window, periods, self._last_row())
 
     def _last_row(self) -> str:
@@ -154,7 +169,7 @@ class FinalValues:
     def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[Piece]:
         """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
         whole, model = self.simulation, self.simulation.model
-        names, grid = [result.name for result in whole.results], whole.grid
+        names, grid = [*(result.name for result in whole.results), *self._early], whole.grid
         by_row = [
             name
             for name, value in self._at_close.items()
@@ -174,7 +189,7 @@ class FinalValues:
         if len(closes) and (watch or by_row):
             # A further row would cut short one of the intervals that `new` and the curves count over.
             passes = [(times, names), (passes[0][0], others)]
-        extra = {_extra_name(name): value for name, value in self._windowed.items()}
+        extra = {_extra_name(name): value for name, value in self._windowed.items()} | self._early
         for place, (rows, wanted) in enumerate(passes):
             simulation = Simulation(whole.programs, replace(whole.request, extra=extra, times=rows))
             only_last = [-1] if watch is None and not self.coverage.window else None
@@ -199,6 +214,10 @@ class FinalValues:
         closes = np.array([np.broadcast_to(self._times[each][1], runs) for each in piece.scenarios])
         rows = np.searchsorted(grid.rows, closes[:, piece.runs.start : piece.runs.stop] - grid.slack)
         return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
+
+
+def _entries(model: Model, value: Expr) -> set[Expr]:
+    return {node for node in nodes(model, value) if node.op is Op.FLOW and node.data.kind == "entering"}
 
 
 def _extra_name(name: str) -> str:

@@ -80,7 +80,10 @@ def psa(
     try:
         endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")
     except RunError as error:
-        hint = "if a draw gave a param an impossible value, bound its `~` with `low =` and `high =`"
+        hint = (
+            "if a draw gave a param an impossible value, use `beta` for a share, or `gamma` for what must be "
+            "positive; to bound its `~` with `low =` and `high =` works too, but moves its mean"
+        )
         raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
     table = _table_of(study, drawn.shared, draws)
     uncertain = _uncertain(study, table, [each for each in varied.values() if each != drawn.shared])
@@ -197,12 +200,17 @@ class Uncertainty:
 
     @property
     def left_out(self) -> list[str]:
-        """Sentences on the params that have a `~` and add nothing to the spread of the results."""
+        """Sentences on the params that have a `~` or a range, and add nothing to the spread of the results."""
         study = self.study
         idle = [
             name for name, each in study.model.params.items() if each.distribution and name not in self.drawn
         ]
         groups = {
+            "Not drawn, having a range but no distribution": [
+                name
+                for name, each in study.model.params.items()
+                if each.range and not each.distribution and name not in self.drawn
+            ],
             "Not drawn, being set": [name for name in idle if name in study.request.params],
             "No uncertainty in these scenarios comes from": [
                 name for name in idle if name not in study.request.params

@@ -14,8 +14,9 @@ from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.model import RANDOM_ENGINES
 from epiloom.compiler.overrides import Values, apply_overrides, upstream
 from epiloom.runtime import comparison
+from epiloom.runtime.analyses import early_costs
 from epiloom.runtime.analyses.endings import Endings, scalars
-from epiloom.runtime.analyses.finals import Coverage, FinalValues, Period, Watcher
+from epiloom.runtime.analyses.finals import Coverage, FinalValues, Period, Watcher, window_in_words
 from epiloom.runtime.analyses.twins import equate_twins
 from epiloom.runtime.analyses.values import rearranged, run_count
 from epiloom.runtime.analyses.work import work_of_one_run
@@ -59,6 +60,8 @@ class Study:
         if runs is not None and whole("runs", runs, 1) > 1 and not self.is_random and request.runs == 1:
             warn(identical_runs(model, request, runs), model)
         runs = usual_runs if runs is None else int(runs)
+        #: Whether the costs before the window have been warned of, since a search runs many times.
+        self._has_warned = False
         #: Runs at each point.
         self.runs = runs if self.is_random else 1
         self.comparators = comparison.comparators(model, request.scenarios, against)
@@ -121,7 +124,11 @@ class Study:
         outputs = {
             name: model.definitions[name].value for name in coverage.periods if name in model.definitions
         }
-        totals = [value for name, value in outputs.items() if coverage.periods[name] is Period.WINDOW]
+        totals = [
+            value
+            for name, value in outputs.items()
+            if coverage.periods[name] in (Period.WINDOW, Period.ARRIVALS)
+        ]
         summed = {each for value in totals for each in nodes(model, value, [Op.PEAK]) if each.op is Op.FLOW}
         for name, value in outputs.items():
             for count in row_counts(model, value)[:1]:
@@ -145,7 +152,10 @@ class Study:
         return any(name == param and name not in value.names for name, value in overrides)
 
     def provenance(self) -> dict[str, Any]:
-        record = provenance(Simulation(self.programs, self.request)) | {"runs": self.runs}
+        simulation = Simulation(self.programs, self.request)
+        record = provenance(simulation) | {"runs": self.runs}
+        if self.model.accounting.window is not None and (window := window_in_words(simulation)):
+            record["window"] = window
         return record | ({"costs": ", ".join(self.lines)} if self.lines else {})
 
     def run(
@@ -163,7 +173,7 @@ class Study:
         shape = len(self.scenarios), points * self.runs
         values: dict[str, Array] = {}
         units: dict[str, str] = {}
-        done, coverage = 0, None
+        done, coverage, early = 0, None, np.zeros(shape)
         with progress_bar(title) as progress:
 
             def advance(jobs: int, _of: int) -> None:
@@ -172,7 +182,7 @@ class Study:
 
             for request, first in self._requests(varied or {}, points, paired, watch is not None):
                 simulation = Simulation(self.programs, request)
-                finals = FinalValues(simulation)
+                finals = FinalValues(simulation, self.lines)
                 coverage = coverage.merged(finals.coverage) if coverage else finals.coverage
                 for piece in finals.pieces(advance, watch):
                     rows = [self.scenarios.index(name) for name in piece.scenarios]
@@ -181,12 +191,18 @@ class Study:
                         if name not in values:
                             values[name], units[name] = np.empty(shape), unit
                         values[name][rows, columns] = ends
+                    if early_costs.EARLY_COST in piece.values:
+                        early[rows, columns] = piece.values[early_costs.EARLY_COST][:, :, -1]
                 done += request.runs * len(request.scenarios)
         if self.request.engine == "ode" and self.model.timeline is not None and len(self.scenarios) > 1:
             inputs = [self._values(name, (varied or {}).get(name, {})) for name in self.scenarios]
             equate_twins(self.model, inputs, values, self.request.settings.rtol)
         if self.lines is not None:
             values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
+        if early.any() and not self._has_warned:
+            for each in early_costs.lints(self.model, self.comparators, early, values["cost"]):
+                self._has_warned = True
+                warn(each, self.model)
         by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
         return Endings(self.model, self.scenarios, by_point, units, coverage or Coverage())
 

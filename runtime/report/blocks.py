@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -129,9 +130,8 @@ def share(value: float) -> str:
 
 
 def prose(message: str) -> str:
-    """A message or note as a sentence of the page, without the marks around names."""
-    # A name keeps its case at the start of a sentence.
-    return (message[:1].upper() + message[1:]).replace("`", "").removesuffix(".") + "."
+    """A message or note as a sentence of the page, with its names in quotation marks."""
+    return re.sub("`([^`]*)`", r"“\1”", message[:1].upper() + message[1:]).removesuffix(".") + "."
 
 
 def in_words(names: Sequence[str]) -> str:

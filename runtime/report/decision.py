@@ -104,6 +104,8 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
         below = [f"{in_words(steps[0][1])} below {number(steps[1][0])} {unit}"]
         above = [f"{in_words(names)} from {number(icer)}" for icer, names in steps[1:]]
         points.append(f"The best choice by willingness to pay: {'; '.join(below + above)}.")
+    if evidence.study.runs > 1:
+        points.append(_chance(evidence, subject))
     points += _doubts(evidence, chosen[0])
     if points:
         yield Points(points)
@@ -154,6 +156,19 @@ def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
         yield number(row["icer"]), f"{endings.currency} per {endings.health_unit}"
     elif row["status"] == "cheaper":
         yield number(row["icer"]), f"{endings.currency} saved per {endings.health_lost}"
+
+
+def _chance(evidence: Evidence, subject: str) -> str:
+    """How far chance alone may have moved the headline figures of a random engine."""
+    endings, runs = evidence.endings.run_by_run(), evidence.study.runs
+    cost, health = (
+        rounded((each[subject] - each[evidence.focus[0]]).std() / math.sqrt(runs))
+        for each in (endings.table("cost"), endings.health())
+    )
+    return (
+        f"These are means of {runs:,} random runs. Chance leaves a standard error of {health} in the "
+        f"{endings.health_units}, and of {cost} {endings.currency} in the cost."
+    )
 
 
 def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:

@@ -145,7 +145,7 @@ def test_the_report_claims_only_the_discounting_that_is_done():
 def test_an_override_of_a_drawn_param(run):
     assert codes(run("psa", TREATMENT, "--draws", 50)) == {"W263"}
     words = page(TREATMENT, wtp=600, draws=50)
-    assert "uncertainty in risk (except in “drug”)" in words and "risk is not drawn in drug" in words
+    assert "uncertainty in risk (except in “drug”)" in words and "“risk” is not drawn in “drug”" in words
     cured = TREATMENT.replace("risk = 10%", "risk = on_drug") + "param on_drug = 10% ~ beta(sd = 2%)"
     with warnings.catch_warnings(action="error"):
         spread = epiloom.loads(cured).psa(4000).output("daly")["drug"].std()
@@ -189,7 +189,9 @@ def test_analyses_name_what_they_leave_out(run):
         ("100 ~ gamma(shape = 0.01)", False),
         ("30 ~ uniform(low = 0, high = 100)", False),
         ("0 ~ triangular(low = 0, mode = 0, high = 6)", False),
-        ("1 ~ normal(sd = 1, low = 0)", False),
+        ("1 ~ normal(sd = 0.5, low = 0)", False),
+        ("1 ~ gamma(sd = 1, low = 0)", False),
+        ("1 ~ normal(sd = 1, low = 0)", True),
     ],
 )
 def test_a_distribution_far_from_its_value(declaration, is_far):
@@ -249,6 +251,50 @@ def test_a_last_row_does_not_pass_for_a_total(run):
     assert not codes(said) and "`weekly` gives only the last 4 days" in said.out
     said = run("sweep", both, "--vary", "hazard=0.04,0.05", "--outcome", "weekly_averted")
     assert codes(said) == {"W259"} and "(people, last 4 days only)" in said.out
+
+
+@pytest.mark.parametrize(
+    ("line", "amount"),
+    [
+        ("price at 0 years", "500"),
+        ("price at 0.5 years every 0.5 years", "1,500"),
+        ("price / year", "1,000"),
+        ("price on operation", "5,000"),
+        ("price", None),
+        ("price at 2 years every 1 year", None),
+        ("if t >= 2 years then price / year else 0", None),
+        ("300 USD / year", None),
+    ],
+)
+def test_costs_before_the_window(run, line, amount):
+    text = f"""
+time 0 to 10 years
+evaluate from 2 years to 10 years
+currency USD
+state Ill, Well
+init Ill = 10
+flow operation: Ill -> Well prob 1 at 1 year
+param price = 0 USD
+cost programme: {line}
+cost care: 20 USD / year + (if t >= 2 years then price / 100 years else 0)
+qaly health: 1 in Well
+scenario usual
+scenario dear: price = 500 USD
+"""
+    said = run("cea", text)
+    assert codes(said) == ({"W264"} if amount else set())
+    if amount:
+        assert f"`dear` costs {amount} USD more than `usual`" in said.err
+        assert not codes(run("cea", text, "--costs", "care"))
+        with pytest.warns(epiloom.EpiloomWarning, match="W264"):
+            epiloom.loads(text).cea()
+
+
+def test_the_report_gives_the_error_that_chance_leaves():
+    text = CHILDREN.replace("1 - cover at", "(1 - cover) / 2 at").replace("60 years", "1 year")
+    error = re.search(r"standard error of (\S+) in the DALYs", page(text, engine="exact", runs=400))[1]
+    # Deaths are binomial, of 200 at a half. The tolerance is four standard errors of a standard deviation.
+    assert float(error) == pytest.approx((50 / 400) ** 0.5, rel=4 / 800**0.5)
 
 
 def test_a_short_last_year_is_marked(run):

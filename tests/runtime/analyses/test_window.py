@@ -38,6 +38,7 @@ output weekly = new(sum(death))
 cost burial: 1 USD on death
 daly lost: 1 year on death
 evaluate from opens to opens + length
+accept W264 "the drug acts from the start, so that there are closed forms"
 scenario usual
 scenario drug: hazard = hazard / 2
 """
@@ -79,7 +80,7 @@ def test_each_kind_of_output(engine, opens, closes):
 def test_each_output_says_what_it_covers():
     results = MODEL.endings()
     periods = {name: results[name].attrs["period"] for name in ("dead", "most_ill", "ill", "left", "weekly")}
-    assert list(periods.values()) == ["window", "window", "close", "since_start", "last_row"]
+    assert list(periods.values()) == ["arrivals", "window", "close", "since_start", "last_row"]
     assert MODEL.endings(params={"opens": 0})["left"].attrs["period"] == "close"
 
 
@@ -155,6 +156,12 @@ evaluate from 1 year to 2 years
 """
     found = finals(epiloom.loads(text).endings(keep=["done", "jab"]), "base")
     assert found["cost"] == found["done"] == found["jab"] == 100
+
+
+def test_a_tally_that_only_fills():
+    text = SPEC + "state Seen by age\nflow sighting: copy death -> Seen prob 20%\noutput seen = sum(Seen)"
+    found = finals(epiloom.loads(text).endings(keep="seen"))
+    assert found["seen"] == pytest.approx(0.2 * (ill(10) - ill(20)), rel=RTOL)
 
 
 def test_a_kept_flow_is_of_the_whole_run():
