@@ -99,3 +99,11 @@ def test_v7_goes_from_transmission_to_an_icer():
     icer = -end.cost.diff("scenario") / end.daly.diff("scenario")
     assert icer > 0
     assert load(7).cea().icer["vaccination"] == pytest.approx(icer.item())
+
+
+@pytest.mark.filterwarnings("ignore:.*stand-ins")
+def test_deaths_averted_are_of_the_period_that_is_costed(shared):
+    model = epiloom.load("ncem_v7", data=shared / "studies" / "ncem" / "data")
+    averted = model.appraise(params={"period": "first"}).differences["value"]["vaccination"]
+    # The outside check gives four figures. The whole run has 25,153.
+    assert averted["hospital_deaths_averted"] == pytest.approx(13_330, abs=5)
