@@ -178,17 +178,23 @@ class Typer:
         )
 
     def _unit_hint(self, word: str) -> str:
+        currency = self.scope.currency
         if word in self.scope.declarations:
             return f"to multiply, write `* {word}`"
         if word in ("k", "K", "M", "m", "thousand", "million", "billion"):
             return "write large numbers as `20_000` or `2e6`"
         if word in ("d", "wk", "y", "yr", "yrs"):
             return "units are spelt out: `days`, `weeks`, `years`"
-        if word.rstrip("s") in ("month", "hour"):
-            return "write a month as `(1 year / 12)` and an hour as `(1 day / 24)`"
-        if word.isupper() and self.scope.currency is None:
+        if part := {"month": "year / 12", "hour": "day / 24"}.get(single := word.lower().removesuffix("s")):
+            # Without the brackets, `1 / 6 months` would become a sixth of a month.
+            return f"write 6 {single}s as `(6 * {part})`, with the brackets"
+        if single in ("daly", "qaly", "yll", "yld"):
+            return "health is counted in `years`"
+        if word.isupper() and currency is None:
             return f"if it is money, declare `currency {word}`"
-        return suggestion(word, [*UNITS, *filter(None, [self.scope.currency])])
+        if word.isupper() and currency is not None and word.casefold() != currency.casefold():
+            return f"the spec's one currency is `{currency}`: convert an amount in any other"
+        return suggestion(word, [*UNITS, *filter(None, [currency])])
 
     def _binary(self, node: syntax.Binary, context: Context) -> Expr:
         if node.sign in ("and", "or"):
@@ -236,9 +242,24 @@ class Typer:
     def _contracted(self, matrix: Expr, vector: Expr, node: syntax.Binary) -> Expr:
         primed = [axis for axis in matrix.axes if axis.is_primed]
         if not primed:
-            raise fault(
-                "no-matrix", node.left.span, text=node.left.span.brief(), axes=describe_axes(matrix.axes)
-            )
+            text, axes = node.left.span.brief(), describe_axes(matrix.axes)
+            if twin := next((axis.base for axis in vector.axes if axis.is_primed), None):
+                left, right = (
+                    side.span.brief()
+                    if isinstance(side, syntax.Name | syntax.Bracketed)
+                    else f"({side.span.brief()})"
+                    for side in (node.left, node.right)
+                )
+                raise fault(
+                    "matrix-on-right",
+                    node.left.span,
+                    text=text,
+                    axes=axes,
+                    matrix=right,
+                    vector=left,
+                    axis=twin,
+                )
+            raise fault("no-matrix", node.left.span, text=text, axes=axes)
         for axis in primed:
             self.require_axis(vector, axis.base, node.right.span)
             if axis in vector.axes:

@@ -122,7 +122,7 @@ def fitted(value: Expr, axes: Axes, name: str) -> Expr:
         raise fault("param-reads-state", culprit.span or value.span, name=name)
     if surplus := ex.without(value.axes, axes):
         text, owner = value.span.brief(), f"`{name}`"
-        hint = f"add `{surplus[0]}` to the `by` of `{name}`, or sum over it"
+        hint = f"add `{surplus[0]}` to the `by` of `{name}`; or sum an amount, or average a rate, over it"
         raise fault(
             "surplus-axis",
             value.span,

@@ -1,6 +1,5 @@
 """Faults as values: a code, a place, a message and a hint. The wording is in `catalogue/`."""
 
-import difflib
 import tomllib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from epiloom.compiler.source import Span
+from epiloom.compiler.spelling import is_misspelling
 
 
 def catalogue_entries(pattern: str = "*.toml") -> Iterator[tuple[str, dict[str, Any]]]:
@@ -183,8 +183,8 @@ def listing(words: Iterable[object], last: str = "and", most: int = 12) -> str:
     return quoted[0] if quoted else "none"
 
 
-def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
-    """A hint that names the nearest of `known`, or nothing if none is near."""
-    by_folded = {name.casefold(): name for name in known if name != word}
-    near = difflib.get_close_matches(word.casefold()[:200], by_folded, n=1, cutoff=cutoff)
-    return f"did you mean `{by_folded[near[0]]}`?" if near else ""
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A hint that names those of `known` of which `word` may be a misspelling, or "" if there are none."""
+    near = [name for name in dict.fromkeys(known) if name != word and is_misspelling(word, name)]
+    near = [name for name in near if name.casefold() == word.casefold()] or near
+    return f"did you mean {listing(near, 'or', 4)}?" if near else ""

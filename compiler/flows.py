@@ -114,7 +114,10 @@ def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: syntax.Flow) -
     elif axis.is_primed:
         hint = f"a matrix is applied with `@`, as in `contacts @ (I / N)`, which sums over `{axis}`"
     else:
-        hint = f"sum over it with `sum(..., {axis})`, pick one of its labels, or give the states that axis"
+        hint = (
+            "give the states that axis, and divide their `init`s among its labels; or pick one label."
+            " A `sum` is right for a count, but rates and shares need a weighted mean"
+        )
     text, axes = value.span.brief(), describe_axes(route.axes)
     return fault(
         "surplus-axis", value.span, hint, text=text, axis=axis, owner=f"flow `{flow.name.text}`", axes=axes

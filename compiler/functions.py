@@ -55,27 +55,66 @@ _OTHER_FUNCTIONS = {
     name: hint
     for names, hint in {
         "ln logn": "`log` is the natural logarithm",
-        "log10": "write `log(x) / log(10)`",
+        "log10": "write `(log(x) / log(10))`",
+        "log2": "write `(log(x) / log(2))`",
+        "log1p": "write `log(1 + x)`",
+        "expm1": "write `(exp(x) - 1)`",
+        "logit qlogis": "write `log(x / (1 - x))`",
+        "expit plogis invlogit inv_logit sigmoid": "write `logistic(x)`",
+        "sinh": "write `((exp(x) - exp(-x)) / 2)`",
+        "cosh": "write `((exp(x) + exp(-x)) / 2)`",
+        "tanh": "write `(2 * logistic(2 * x) - 1)`",
+        "sign": "write `(if x > 0 then 1 else if x < 0 then -1 else 0)`",
+        "sqr": "write `x ^ 2` for the square, or `sqrt(x)` for the root",
         "pow power": "write a power with `^`",
         "ifelse if iif": "write `if c then a else b`",
-        "c rep matrix array": "a table takes square brackets, as in `param x by age = [1, 2]`",
+        "c rep": "a table takes square brackets, as in `param x by age = [1, 2]`",
+        "matrix array": "write row by row, as in `[[1, 2], [3, 4]]`; R's usual order is column by column",
         "user parameter": "write the value alone: `--set` and scenarios can change any param",
         "pmin pmax": "`min` and `max` work cell by cell",
-        "round ceiling ceil int": "round with `floor`, as in `floor(x + 0.5)`",
-        "mean average": "divide one `sum` by another",
+        "round": "write `floor(x + 0.5)`",
+        "ceiling ceil roundup": "write `(-floor(-x))`",
+        "int trunc rounddown": "write `floor(x)`, which rounds a negative number away from 0",
+        "mean average": "divide one `sum` by another; to weight x by people n, write `sum(x * n) / sum(n)`",
         "sumproduct mmult": "write `sum(a * b)`, or `M @ x` for a matrix",
-        "arraysum rowsums colsums": "write `sum(x)`, or `sum(x, axis)`",
-        "cumsum integral integ": "`total(x)` is the running total",
+        "arraysum": "write `sum(x)`, or `sum(x, axis)`",
+        "rowsums": "for a matrix by `age, age'`, write `sum(M, age')`",
+        "colsums": "for a matrix by `age, age'`, write `sum(M, age)[age' = age]`",
+        "cumsum integral integ": "`total(x)` is the integral of x over time, from 0 at the start",
         "vlookup xlookup index lookup": "pick a label with `x[age = adult]`",
         "read_csv read_excel": 'read a table with `read("file.csv")`',
-        "interpolate approx approxfun step": "write `steps(0 days: 1, 27 days: 0.4)`, or `linear(...)`",
-        "pulse": "move people at one moment with `count 100 people at 30 days`",
-        "delay": "give the flow a stay, as in `after fixed(5 days)`",
-        "rbinom rpois rnorm runif rand": "write a `rate`, and `engine stochastic` makes the draws",
-        "mod fmod modulo": "for the time within the year, write `t - floor(t / year) * year`",
-        "npv": "discount with `discount cost 3%, health 3%`",
+        "approx approxfun interp": "join the points with `linear(0 days: 1, 27 days: 0.4)`",
+        "interpolate": "`linear(0 days: 1, 27 days: 0.4)` joins the points, and `steps(...)` jumps at each",
+        "step": "write `(if t >= 27 days then height else 0)`",
+        "pulse": "move people at one moment with `count 100 people at 30 days`, and repeat it with `every`",
+        "delay": "only people can be delayed: pass them through a state of their own, with `after fixed(5 days)`",
+        "rbinom": "`engine stochastic` makes the draws: write the chance in a step as `prob`, or the hazard as `rate`",
+        "rpois": "`engine stochastic` makes the draws: write arrivals from `outside` as a `rate` in people per time",
+        "rnorm runif rand": "a param with a `~` is drawn once for each run of `psa`; nothing is drawn afresh in time",
+        "mod fmod modulo": "for the remainder of a over b, write `(a - floor(a / b) * b)`",
+        "npv": "discount with `discount cost 3%, health 3%`, which counts from the start of the run or window",
     }.items()
     for name in names.split()
+}
+#: Other tools' arguments of distributions, which are not ours under another name, and how to convert each.
+_OTHER_ARGUMENTS = {
+    name: hint
+    for names, hint in {
+        "var variance": "`sd` is the square root of the variance",
+        "precision tau": "`sd` is 1 / sqrt(precision)",
+        "cv": "`sd` is cv times the mean",
+        "median": "the median is not the `mean`; for `lognormal`, `meanlog` is its logarithm",
+        "logmean logsd meanlog sdlog": "only `lognormal` takes `meanlog` and `sdlog`, which are those of the logarithm",
+        "rate lambda": "give the mean, which is shape / rate, or 1 / rate for `exponential`",
+        "scale": "give the mean, which is shape * scale, or the scale itself for `exponential`",
+    }.items()
+    for name in names.split()
+}
+_NO_SUCH_STAY = "a `gamma` of the same mean has another tail, and would give other results"
+_OTHER_STAYS = {
+    "exponential": "that is a plain rate: write `rate 1 / (the mean)`",
+    "weibull": f"{_NO_SUCH_STAY}. If everyone is in the state from t = 0, a survival of exp(-(t / scale) ^ shape)"
+    " is `rate shape / scale * (t / scale) ^ (shape - 1)` on the ODE engine",
 }
 
 
@@ -92,6 +131,7 @@ def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
         hint = f"functions are in lower case: `{name.lower()}`"
     if name in typer.scope.declarations:
         hint = f"to multiply, write `{name} * (...)`; to pick a label, `{name}[axis = label]`"
+        hint += "; a value that changes in time takes no `(t)`"
     hint = hint or suggestion(name, [*_CELL_BY_CELL, *_FUNCTIONS, "read"])
     raise fault("unknown-function", node.function.span, hint, name=name)
 
@@ -131,7 +171,8 @@ def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
     scope = typer.scope
     for name in names:
         if not first.by and name.text in scope.named("state", "group", "flow", "param", "let", "output"):
-            hint = f"`sum` adds along axes; add values with `+`, as in `{first.span.brief()} + {name.text}`"
+            terms = " + ".join(argument.span.brief() for argument in node.arguments)
+            hint = f"`sum` adds along axes; add values with `+`, as in `({terms})`"
             scope.declared(name, "strata", wanted="an axis", hint=hint)
     groupings = [
         n for n in names if first.by and n.text.rstrip("'") not in scope.axes and scope.holds(n.text)
@@ -219,14 +260,14 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
     if not isinstance(node, syntax.Call) or node.function.text not in families:
         named = node.function if isinstance(node, syntax.Call) else node
         hint = suggestion(named.span.text, families)
-        if named.span.text == "weibull" and families is STAYS:
-            hint = "a `gamma` stay can match its mean and variance: `shape` is mean ^ 2 / variance"
+        if families is STAYS and isinstance(node, syntax.Call):
+            hint = hint or _OTHER_STAYS.get(named.span.text.lower(), _NO_SUCH_STAY)
         elif named.span.text == "dirichlet" and families is PRIORS:
             hint = "give each count a `gamma(shape = count, scale = 1)`, and divide the counts by their sum"
-        elif families is STAYS and not isinstance(node, syntax.Call):
+        elif families is STAYS:
             stay = node.span.brief()
-            hint = f"write `after erlang(mean = {stay}, shape = 2)`, `after fixed({stay})`"
-            hint += f" or `rate 1 / ({stay})`"
+            hint = f"for exactly that time, write `after fixed({stay})`; for a mean, `rate 1 / ({stay})`,"
+            hint += f" or `after gamma(mean = {stay}, shape = ...)`, whose shape is (mean / sd) ^ 2"
         raise fault(
             "unknown-family", named.span, hint, name=named.span.brief(), known=listing(families, "or")
         )
@@ -241,7 +282,11 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
         name = argument.name.text if argument.name else order[place]
         name = _OTHER_SPELLINGS.get(family, {}).get(name, name)
         if name not in known:
-            hint = suggestion(name, known) or f"its arguments are {listing(known)}"
+            hint = (
+                _OTHER_ARGUMENTS.get(name) or suggestion(name, known) or f"its arguments are {listing(known)}"
+            )
+            if name == "sd" and "shape" in known:
+                hint = "give the `shape`, which is (mean / sd) ^ 2"
             raise fault("unknown-argument", argument.span, hint, name=name, function=family)
         if name in arguments:
             raise fault("listed-twice", argument.span, name=name)

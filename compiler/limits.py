@@ -64,11 +64,14 @@ TERMS = Limit(
 GROUPS = Limit("EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves")
 EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
 CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
-STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "lengthen `step` or shorten `time`")
+STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
 ROWS = Limit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
-BREAKS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "lengthen the period")
+BREAKS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
 STAY = Limit(
-    "EPILOOM_MAX_STAY", 100_000, "steps or stages in a stay", "lengthen `step`, or lower `cutoff` or `shape`"
+    "EPILOOM_MAX_STAY",
+    100_000,
+    "steps or stages in a stay",
+    "check the stay's arguments and the unit of `step`",
 )
 RESULT_BYTES = Limit(
     "EPILOOM_MAX_RESULT_BYTES", 8_000_000_000, "bytes of results", "keep fewer names, runs or rows"

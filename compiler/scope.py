@@ -21,11 +21,13 @@ RESERVED = frozenset(
 _FOREIGN_NAMES = {
     word: hint
     for words, hint in {
-        "dt": "a `rate` is per time, and the engine applies the step itself: leave `dt` out",
+        "dt": "the engine applies the step itself: for `r * dt` or `1 - exp(-r * dt)`, write `rate r`",
         "true false": "there are no truth values: use 1 and 0, and test with `== 1`",
         "inf infinity": "there is no infinity: leave the bound out, or give a large number",
         "e": "write `exp(x)` for a power of e; or declare it, if it is a name of your own",
         "month months hour hours": "write a month as `(1 year / 12)` and an hour as `(1 day / 24)`",
+        "daily weekly monthly yearly": "a rate is divided by its time, as in `0.2 / day` or `0.2 / (1 year / 12)`",
+        "dalys qalys": "the totals of health are results, which an expression cannot read",
     }.items()
     for word in words.split()
 }
@@ -217,5 +219,5 @@ class Scope:
             return fault("unknown-name", name.span, _FOREIGN_NAMES[text.lower()], name=text)
         hint = suggestion(text, [*self.declarations, *UNITS, *filter(None, [self.currency])])
         if text == "N" and not hint and self.named("state"):
-            hint = f"name the whole population, as in `group N = {', '.join(self.named('state')[:6])}`"
+            hint = "declare `group N = ...` with the states of the living, and without the dead or any tally"
         return fault("unknown-name", name.span, hint, name=text)

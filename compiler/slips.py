@@ -18,10 +18,10 @@ _OTHER_STATEMENTS = {
     for words, hint in {
         "deriv update": _FLOWS,
         "initial": "set starting people with `init S = 1000 people`",
-        "starttime stoptime times tspan duration horizon": "give the run as `time 0 to 360 days`",
-        "dt": "give the step as `step 1 day`",
+        "starttime stoptime start stop end times tspan duration horizon": "give the run as `time 0 to 360 days`",
+        "dt": "differential equations need no step; a model in steps states its own, as in `step 0.1 days`",
         "dtout": "give the rows of the result as `report every 7 days`",
-        "method solver": "choose `engine ode`, `engine discrete` or `engine stochastic`",
+        "method solver": "differential equations need no method; a model in steps has `engine discrete`",
         "compartment compartments stock": "declare compartments with `state S, I, R`",
         "parameter parameters const constant input": "declare each input as `param name = value`",
         "transition reaction": "declare it as `flow recovery: I -> R rate 1 / 5 days`",
@@ -36,12 +36,13 @@ _OTHER_STATEMENTS = {
 }
 _CHARACTERS = {
     "'‘’`": "text and labels take double quotes",
-    "–—‐‑": "for a minus sign, type `-`",
+    "–—‐‑": "for a minus sign, type `-`; a range is written `range 5 to 10`",
     "$€£": "declare `currency USD`, and write an amount as `15 USD`",
     ";": "each statement has a line of its own, lists take commas, and a comment starts with `#`",
     "&|!": "conditions are joined with `and`, `or` and `not`",
     "²³⁻": "write a power with `^`, and a rate as `0.2 / day`",
-    "·∗÷": "write `*` to multiply and `/` to divide",
+    "·": "write `.` for a decimal point, and `*` to multiply",
+    "∗÷": "write `*` to multiply and `/` to divide",
     "\\": "to continue a statement, indent its next line",
     "?": _IF,
     ".": "a name has letters, digits and `_`, but no point",
@@ -52,14 +53,18 @@ _PATTERNS = [
     for pattern, hint in {
         r"/§[/*]|§/[/*]": _COMMENT,
         r"§%\*%|%§\*%|%\*§%": "multiply by a matrix with `@`",
-        r"[\w)] ?§%": "`%` is per cent; for the time within the year, write `t - floor(t / year) * year`",
+        r"[\w)] ?§%": "`%` is per cent; for the remainder of a over b, write `a - floor(a / b) * b`",
         r"§<-|<§-": "write `=` for `<-`",
         r"<§>": "write `!=` for not equal",
         r"\*§\*": "write a power with `^`",
         r"^flow .*(§=>|=§>|§-[- ]+>|§to\b|§<-?>)": "the arrow of a flow is `->`",
         r"^flow (?!.*:.*§)(.*§->|§:)": "a flow has a name and a colon, as in `flow recovery: I -> R`",
-        r"^flow .*->[^:]*§\+": "share people among several targets with `split(A: 0.3, B: rest)`",
-        r"^flow [^>]*§\+": "a flow has one source; put what else it depends on in its `rate`",
+        r"^flow .*->[^:]*§\+": (
+            "share people among targets with `split(A: 0.3, B: rest)`, or count them again with a `copy` flow"
+        ),
+        r"^flow [^>]*§\+": (
+            "a flow has one source: write a flow for each state that people leave, and put any other in the `rate`"
+        ),
         r"^flow .*->.*§->": "write a flow for each arrow",
         r"^flow .*\b(rate|prob|count) ?§[=:]": "no sign comes between the word and its value",
         r"^(param|let) .*§, ?\w+ ?=": "each declaration has a line of its own",
@@ -139,7 +144,7 @@ def slip_hint(words: tuple[Token, ...], position: int, expected: set[str]) -> st
         return 'a label that is not a plain name needs quotes, as in "65+" or "0-4"'
     if token and token.kind == "word":
         keywords = [word for word in expected if word.isalpha() and word.islower()]
-        if near := suggestion(token.text, keywords, cutoff=0.75):
+        if near := suggestion(token.text, keywords):
             return near
     marked = _marked(words, position)
     if hint := next((hint for pattern, hint in _PATTERNS if pattern.search(marked)), ""):
@@ -155,7 +160,9 @@ def slip_hint(words: tuple[Token, ...], position: int, expected: set[str]) -> st
     if previous.text == "[" and "NAME" in expected and "NUMBER" not in expected:
         return "cells are picked by axis and label, as in `x[age = adult]`"
     if token.text in UNITS and "*" in expected:
-        return f"a unit follows a number directly; otherwise write `* {token.text}` or `/ {token.text}`"
+        return (
+            f"a unit follows only a number; otherwise multiply by it in brackets, as in `(x * {token.text})`"
+        )
     if "*" in expected and (token.text == "(" or token.kind in ("word", "number")):
         may_end = "$END" in expected or ")" in expected
         return "write `*` to multiply" if may_end and token.span.line == previous.span.line else ""

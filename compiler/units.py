@@ -12,6 +12,8 @@ from epiloom.compiler.expressions import COMPARISONS, Expr, Op, Reads
 from epiloom.compiler.model import Definition, Distribution, Flow, Model, Observation, Timing, Weight
 
 PER_TIME, TRAFFIC = PURE / DURATION, PEOPLE / DURATION
+#: DALYs, QALYs and spans of life are in years, whatever the run is counted in.
+_YEARS = ("year",)
 _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 
 
@@ -35,6 +37,9 @@ def check_units(model: Model, findings: Findings, spare: Iterable[Expr] = ()) ->
     for value, wanted, role in _requirements(model, units):
         with findings.recover():
             units.require(value, wanted, role)
+    for rate in model.accounting.discount.values():
+        with findings.recover():
+            units.require_discount_rate(rate)
     for init in model.inits:
         with findings.recover():
             if units.of(init.value) != PURE:
@@ -59,7 +64,6 @@ def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, s
         found += [(timeline.start, units.clock, "the start"), (timeline.end, units.clock, "the end")]
         found += [(timeline.step, DURATION, "`step`"), (timeline.report, DURATION, "`report every`")]
         found += [(moment, units.clock, "a time in `evaluate`") for moment in accounting.window or ()]
-    found += [(rate, PURE, "a yearly discount rate") for rate in accounting.discount.values()]
     found += [(accounting.discount_every, DURATION, "a period")]
     found += [(resource.capacity, PEOPLE, "a capacity") for resource in model.resources.values()]
     return [(value, wanted, role) for value, wanted, role in found if value is not None]
@@ -70,8 +74,9 @@ class Units:
 
     def __init__(self, model: Model, known: Mapping[str, Dimension] | None = None) -> None:
         self.currency = model.currency or "money"
-        #: A hint guesses that a missing unit of time is the one that the run is in.
-        self.time_word = model.timeline.unit.word if model.timeline else "day"
+        #: A hint offers two units of time, the run's first, since only the author knows which is missing.
+        own = model.timeline.unit.word if model.timeline else "day"
+        self.time_words: tuple[str, ...] = (own, "day" if own == "year" else "year")
         self._clock: Dimension | None = DATE if model.timeline and model.timeline.dated else DURATION
         if model.timeline is None and model.scope.may_have("time"):
             self._clock = None
@@ -135,8 +140,8 @@ class Units:
                     self.require(moment, self.clock, "a point's time")
                 return self._alike(args[1::2], value)
             case Op.ANNUITY:
-                self.require(args[0], DURATION, "the span of an annuity")
-                self.require(args[1], PURE, "a yearly discount rate")
+                self.require(args[0], DURATION, "the span of an annuity", time_words=_YEARS)
+                self.require_discount_rate(args[1])
                 return DURATION
             case _ if op in COMPARISONS:
                 self._alike(args, value)
@@ -204,47 +209,77 @@ class Units:
                 )
         return wanted
 
-    def require(self, value: Expr, wanted: Dimension, role: str, hint: str = "") -> None:
+    def require(
+        self, value: Expr, wanted: Dimension, role: str, hint: str = "", time_words: tuple[str, ...] = ()
+    ) -> None:
         found = self.of(value)
         if found != wanted and (found is not None or wanted == DATE):
             found = found or PURE
             raise fault(
                 "wrong-units",
                 value.span,
-                hint or self._mend(value, found, wanted),
+                hint or self._mend(value, found, wanted, time_words),
                 role=role,
                 wanted=wanted.described(self.currency),
                 text=_text(value),
                 found=found.described(self.currency),
             )
 
-    def _mend(self, value: Expr, found: Dimension, wanted: Dimension) -> str:
+    def require_discount_rate(self, rate: Expr) -> None:
+        hint = "it is for a year already, so leave out the unit, as in `3%`" * (self.of(rate) == PER_TIME)
+        self.require(rate, PURE, "a yearly discount rate", hint)
+
+    def _mend(
+        self, value: Expr, found: Dimension, wanted: Dimension, time_words: tuple[str, ...] = ()
+    ) -> str:
         if re.fullmatch(r"\d{1,2}[-/]\d{1,2}[-/]\d{4}|\d{4}/\d{1,2}/\d{1,2}", _text(value)):
             return "write a date as year, month and day, as in 2021-04-01"
         if DATE in (found, wanted):
             return "times are dates, such as 2021-04-01, only where `time` is given in dates"
-        missing = wanted / found
+        missing, text = wanted / found, _text(value)
         if found == wanted**-1 != PURE:
-            return f"did you mean `1 / ({_text(value)})`?"
+            # To turn over a product would turn over its sound factors too.
+            if (
+                sum(factor.op is not Op.UNIT and not factor.is_number(1) for factor, _ in _factors(value))
+                == 1
+            ):
+                return f"did you mean `1 / ({text})`?"
+            return "one factor is on the wrong side of a `/`, or brackets are missing"
         if missing.time.denominator > 1:
-            return f"only a pure number takes such a power, as in `(t / {self.time_word}) ^ 1.4`"
-        spelt = missing.spelt(self.time_word, self.currency).removeprefix("1 ")
+            return "only a pure number takes such a power: divide by the formula's unit of time, as in `(t / year) ^ k`"
+
+        def with_units(number: str, unit: Dimension) -> str:
+            spelt = (
+                unit.spelt(word, self.currency).removeprefix("1 ") for word in time_words or self.time_words
+            )
+            return " or ".join(dict.fromkeys(f"`{number} {each}`" for each in spelt))
+
         if value.op is Op.NUMBER:
-            return f"give it a unit, as in `{_text(value)} {spelt}`"
+            return f"give it the unit that it was measured in, as in {with_units(text, missing)}"
         # The fault is likelier in the declaration of a param that has no unit than where it is used.
         plain = [name for name in value.names if self.known.get(name) == PURE and name in self.plain_params]
-        if plain and (len(plain) == 1 or value.op is Op.NAME):
-            return f"does `{plain[0]}` lack its unit? Declare it as `{self.plain_params[plain[0]]} {spelt}`"
-        return (
-            f"it is out by a factor of `{missing.spelt(self.time_word, self.currency)}`: is a unit missing?"
-        )
+        powers = [
+            power for factor, power in _factors(value) if factor.op is Op.NAME and [factor.data] == plain
+        ]
+        if len(powers) == 1:
+            declarations = with_units(self.plain_params[plain[0]], missing ** powers[0])
+            return (
+                f"does `{plain[0]}` lack its unit? Give the one that it was measured in, as in {declarations}"
+            )
+        factor = missing.spelt("time", self.currency).replace("times", "time")
+        return f"it is out by a factor of {factor}: does a number lack its unit, or have one too many?"
 
     def check_flow(self, flow: Flow) -> None:
         if isinstance(flow.amount, Distribution):
             for name, argument in flow.amount.arguments.items():
-                self.require(argument, PURE if name == "shape" else DURATION, f"`{name}`")
+                self.require(
+                    argument, PURE if name == "shape" else DURATION, f"`{name}`", self._stay_hint(flow.amount)
+                )
         elif flow.how == "prob":
-            self.require(flow.amount, PURE, "`prob`")
+            hint = "a `prob` is a chance, with no unit; write a hazard as `rate`" * (
+                self.of(flow.amount) == PER_TIME
+            )
+            self.require(flow.amount, PURE, "`prob`", hint)
         elif flow.how == "count":
             self.require(
                 flow.amount, PEOPLE if flow.at else TRAFFIC, "`count` with `at`" if flow.at else "`count`"
@@ -261,18 +296,32 @@ class Units:
             self.require(limit, PEOPLE, "a `limit`")
         self._check_timing(flow.at)
 
+    def _stay_hint(self, stay: Distribution) -> str:
+        """R's `gamma(shape, scale)` reads here as a mean without a unit, and a shape with one."""
+        is_reversed = "shape" in stay.arguments and self.of(stay.arguments["shape"]) in (DURATION, PER_TIME)
+        return "write `mean = ..., shape = ...`; the mean is shape * scale, or shape / rate" * is_reversed
+
     def _rate_hint(self, flow: Flow) -> str:
         """Those who know differential equations write the whole term, or forget the population."""
         rate, found = flow.value, self.of(flow.value) or PURE
         if found.people > 0 and not rate.reads & Reads.PEOPLE:
             return "a `rate` is per person; for a number of people per time, write `count`"
+        if found == PURE and rate.op is Op.NUMBER and rate.data < 1:
+            hazards = (f"`{_text(rate)} / {word}`" for word in self.time_words)
+            risk = f"`-log(1 - {_text(rate)}) / {self.time_words[0]}`"
+            return f"give a hazard its unit, as in {' or '.join(hazards)}; a risk in one {self.time_words[0]} is {risk}"
         if found.people <= 0:
             return ""
         source = flow.moves[0].source
-        factors = [f for f in _factors(rate) if f.op is Op.STATE and f.data == source]
-        if factors:
+        if any(f.op is Op.STATE and f.data == source and power > 0 for f, power in _factors(rate)):
             return f"a rate is per person in `{source}` already, so leave out the factor `{source}`"
-        return "a rate is per person: divide by the population, as in `beta * I / N`"
+        for factor, power in _factors(rate):
+            if power < 0 and factor.op is Op.NAME and factor.data in self.plain_params:
+                return f"if `{factor.data}` is the population, declare it as `{self.plain_params[factor.data]} people`"
+        return (
+            "a rate is per person: divide by the population, in people, as in `beta * I / N`;"
+            " but if the coefficient is for each pair of people already, put `/ person` in its unit"
+        )
 
     def _check_timing(self, at: Timing | None) -> None:
         if at is not None:
@@ -282,21 +331,29 @@ class Units:
 
     def weight_form(self, weight: Weight) -> str:
         lump = MONEY if weight.kind == "cost" else PEOPLE * DURATION
+        time_words = () if weight.kind == "cost" else _YEARS
         self._check_timing(weight.at)
         if weight.per is not None:
             counted = PEOPLE if weight.form == "in" else TRAFFIC
             swapped = self.of(weight.per) in (PEOPLE, TRAFFIC)
-            hint = "`in` takes people in a state, and `on` people who move" if swapped else ""
+            hint = (
+                "`in` takes people in a state, and `on` people who move, as in `on entering(I)`"
+                if swapped
+                else ""
+            )
             self.require(weight.per, counted, f"what follows `{weight.form}`", hint)
             wanted = lump / DURATION / counted
             if weight.kind == "cost":
                 wanted *= PEOPLE
             hint = "it is per person already" if self.of(weight.value) == wanted / PEOPLE else ""
-            self.require(weight.value, wanted, f"a {weight.kind} with `{weight.form}`", hint)
+            if weight.form == "in" and weight.kind == "cost" and self.of(weight.value) == MONEY:
+                hint = "divide it by the time that it pays for, as in `/ day` or `/ year`;"
+                hint += f" to charge it once for each person, write `on entering({_text(weight.per)})`"
+            self.require(weight.value, wanted, f"a {weight.kind} with `{weight.form}`", hint, time_words)
             return weight.form
         if weight.at is None and self.of(weight.value) == lump / DURATION:
             return "running"
-        self.require(weight.value, lump, f"a one-off {weight.kind}")
+        self.require(weight.value, lump, f"a one-off {weight.kind}", time_words=time_words)
         return "lump"
 
     def check_clauses(self, param: Definition) -> None:
@@ -389,10 +446,12 @@ class Units:
         return scales.pop() if len(scales) == 1 else None
 
 
-def _factors(value: Expr) -> list[Expr]:
-    if value.op in (Op.MULTIPLY, Op.DIVIDE):
-        return [factor for side in value.args[: 1 + (value.op is Op.MULTIPLY)] for factor in _factors(side)]
-    return [value]
+def _factors(value: Expr, power: int = 1) -> list[tuple[Expr, int]]:
+    """The factors of a product, each with its power: 1, or -1 for a divisor."""
+    if value.op not in (Op.MULTIPLY, Op.DIVIDE):
+        return [(value, power)]
+    left, right = value.args
+    return _factors(left, power) + _factors(right, power if value.op is Op.MULTIPLY else -power)
 
 
 def _constant(value: Expr) -> Fraction | None:

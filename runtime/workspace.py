@@ -10,16 +10,17 @@ from numpy.typing import NDArray
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import EpiloomError, error_for, fault
 from epiloom.compiler.evaluate import Array, Evaluator
-from epiloom.compiler.expressions import Expr, Op
+from epiloom.compiler.expressions import Expr, Op, sum_to
 from epiloom.compiler.lowering import program as lowered
 from epiloom.runtime import native
 from epiloom.runtime.engines.plan import BUSY, STIFF, Clock, Plan
-from epiloom.runtime.faults import explain, trailing, where
+from epiloom.runtime.faults import explain, trailing
 from epiloom.runtime.grid import Grid
 from epiloom.runtime.kernels import field, is_shared
 from epiloom.runtime.layout import Block
 from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.sampling.keys import cell_keys
+from epiloom.runtime.solver_failure import solver_failure
 
 if TYPE_CHECKING:
     from epiloom.runtime.execution import Execution
@@ -148,6 +149,8 @@ class Workspace:
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
                 return self.clock.view(value.data or "t")[lane].reshape(1, 1)
+            if value.op is Op.STATE:
+                return evaluate(sum_to(execution.program.states[value.data].load(), value.axes))
             if value.op is not Op.STORED:
                 return None
             array = value.data
@@ -170,7 +173,9 @@ class Workspace:
                 where=trailing(situation),
             )
         if self.plan["stopped"] == STIFF:
-            return self._stiffness(evaluate, situation)
+            speeds = (speed for speed in execution.program.speeds if self._is_stored(speed.value))
+            days_left = max(execution.grid.rows[-1] - self.clock.view("t")[lane], execution.grid.slack)
+            return solver_failure(case.model, speeds, evaluate, self.plan["steps"] / days_left, situation)
         checks = execution.kernels.functions[self.plan["stopped"]].checks
         found = next(filter(None, (explain(check, evaluate, lambda *_: situation) for check in checks)), None)
         if found is None:
@@ -185,21 +190,6 @@ class Workspace:
             )
         return error_for([found])
 
-    def _stiffness(self, evaluate: Evaluator, situation: list[str]) -> EpiloomError:
-        span, cause, fastest = self.execution.cases[0].model.time_span, "the state changes too fast", 0.0
-        for speed in self.execution.program.speeds:
-            stored = (node.data for node in speed.value.walk() if node.op is Op.STORED)
-            if all(field(array.name) in self.blocks[array.buffer].starts for array in stored):
-                rates = np.nan_to_num(evaluate(speed.value))
-                if rates.max() > fastest:
-                    at = dict(
-                        zip(
-                            ("run", "row", *speed.value.axes),
-                            map(int, np.unravel_index(rates.argmax(), rates.shape)),
-                            strict=True,
-                        )
-                    )
-                    cell = where(at, speed.value.axes, lambda *_: [])
-                    span, fastest = speed.span, rates.max()
-                    cause = f"the fastest flow is `{speed.role}`, at {fastest:.3g} per day{cell}"
-        return fault("stiff", span, where=trailing(situation), cause=cause)
+    def _is_stored(self, value: Expr) -> bool:
+        arrays = (node.data for node in value.walk() if node.op is Op.STORED)
+        return all(field(array.name) in self.blocks[array.buffer].starts for array in arrays)

@@ -147,7 +147,7 @@ def test_diff_of_specs_and_of_scenarios():
     (found,) = json.loads(run("diff seir_vaccination --scenario older_only --scenario all_adults --json").out)
     assert (found["name"], found["cells"]) == ("uptake", [["age = adult", 0, 0.8]])
     assert run("diff sir").status == 2
-    assert "did you mean `everyone`" in run("diff seir_vaccination --scenario none,everybody").err
+    assert "did you mean `everyone`" in run("diff seir_vaccination --scenario none,evryone").err
 
 
 def test_a_notebook_shows_the_summary_and_the_diagram():
