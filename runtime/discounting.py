@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Discounting:
     def __init__(self, model: Model, values: Values) -> None:
         self.model, self.values = model, values
         self._evaluate = at_start(model, values)
+        # A name that is read twice must not be followed twice.
+        self._spans = cache(self._find_spans)
 
     def stated_rate(self, kind: str) -> float:
         """The yearly rate that `discount` gives for `cost` or `health`, or 0."""
@@ -76,7 +79,7 @@ class Discounting:
             if (discounted := -np.expm1(-force * years) / force) < (1 - _MATERIAL) * years:
                 yield WholeSpan(line, span, years, discounted)
 
-    def _spans(self, value: Expr, units: Units) -> list[Expr]:
+    def _find_spans(self, value: Expr, units: Units) -> list[Expr]:
         """The durations to which a value is proportional, each without the shares and weights that scale it."""
         is_span = units.of(value) == DURATION and not value.reads & _RUNNING
         if value.op is Op.NAME:
@@ -96,7 +99,7 @@ class Discounting:
             parts = value.args[1:]
         else:
             return [value] * is_span
-        return [span for part in parts for span in self._spans(part, units)]
+        return list(dict.fromkeys(span for part in parts for span in self._spans(part, units)))
 
     def lints(self) -> Iterator[Diagnostic]:
         written = self.model.accounting.discount
@@ -129,6 +132,12 @@ class Discounting:
             for node in (node for line in self._health_lines() for node in self.annuities(line)):
                 if name not in upstream(self.values, [node.args[1]]):
                     yield diagnostic("annuity-rate-held", node.args[1].span, name=name, text=_text(rate))
+
+
+def discounting_inputs(model: Model) -> list[Expr]:
+    """The expressions on which the warnings about discounting depend."""
+    health = (line.value for line in model.weights.values() if line.kind != "cost")
+    return [*model.accounting.discount.values(), *health]
 
 
 def percent(rate: float) -> str:

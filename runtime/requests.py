@@ -15,7 +15,7 @@ from epiloom.compiler.model import ENGINES, RANDOM_ENGINES, Definition, Model, O
 from epiloom.compiler.overrides import apply_overrides, names_read, upstream
 from epiloom.runtime.analyses.centres import off_centre
 from epiloom.runtime.analyses.values import run_count
-from epiloom.runtime.discounting import Discounting
+from epiloom.runtime.discounting import Discounting, discounting_inputs
 from epiloom.runtime.execution import Settings
 from epiloom.runtime.params import param_values
 from epiloom.runtime.simulation import Request, available_threads
@@ -156,11 +156,16 @@ def _lints(model: Model, request: Request) -> Iterator[Diagnostic]:
     base = apply_overrides(model, request.params.items())
     found = {param.name: list(off_centre(model, param, base)) for param in drawn}
     inputs = {param.name: upstream(base, [param.value, *param.clauses()]) for param in drawn}
+    counted = upstream(base, discounting_inputs(model))
+    # Most scenarios change nothing that is checked, and one of them stands for all.
+    seen = set[tuple[tuple[str, Expr], ...]]()
     for scenario in request.scenarios:
         overrides = model.scenarios[scenario].overrides
         changed = {name for name, _ in overrides}
         moved = [p for p in drawn if p.name not in changed and changed & inputs[p.name] and not found[p.name]]
-        if moved or model.accounting.discount:
+        key = overrides if changed & counted else ()
+        if moved or (model.accounting.discount and key not in seen):
+            seen.add(key)
             values = apply_overrides(model, overrides, base)
             found |= {p.name: list(off_centre(model, p, values, f" in `{scenario}`")) for p in moved}
             for each in Discounting(model, values).lints():

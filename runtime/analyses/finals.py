@@ -168,35 +168,36 @@ class FinalValues:
 
     def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[Piece]:
         """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
-        whole, model = self.simulation, self.simulation.model
-        names, grid = [*(result.name for result in whole.results), *self._early], whole.grid
-        by_row = [
-            name
-            for name, value in self._at_close.items()
-            if any(node.op is Op.NEW for node in nodes(model, value))
-        ]
-        others = [name for name in self._at_close if name not in by_row]
-        times = grid.rows if watch or self._reads_rows else grid.rows[-1:]
-        closes = (
-            np.unique(
-                np.concatenate([end for each in self._times.values() for end in each[not self._reads_rows :]])
-            )
-            if others
-            else times
-        )
-        closes = closes[times[np.searchsorted(times, closes - grid.slack)] > closes + grid.slack]
-        passes = [(np.append(times, closes), names)]
-        if len(closes) and (watch or by_row):
-            # A further row would cut short one of the intervals that `new` and the curves count over.
-            passes = [(times, names), (passes[0][0], others)]
+        whole = self.simulation
         extra = {_extra_name(name): value for name, value in self._windowed.items()} | self._early
-        for place, (rows, wanted) in enumerate(passes):
+        for place, (rows, wanted) in enumerate(self._passes(watch is not None)):
             simulation = Simulation(whole.programs, replace(whole.request, extra=extra, times=rows))
             only_last = [-1] if watch is None and not self.coverage.window else None
             for piece in simulation.pieces(None if place else progress, rows=only_last):
                 if watch is not None and not place:
                     watch(whole, piece)
                 yield replace(piece, values={name: self._final(simulation, piece, name) for name in wanted})
+
+    def _passes(self, is_watched: bool) -> list[tuple[Array, list[str]]]:
+        """The output times of each simulation that is needed, and the variables that are read from it."""
+        model, grid = self.simulation.model, self.simulation.grid
+        names = [*(result.name for result in self.simulation.results), *self._early]
+        times = grid.rows if is_watched or self._reads_rows else grid.rows[-1:]
+        others = [
+            name
+            for name, value in self._at_close.items()
+            if all(node.op is not Op.NEW for node in nodes(model, value))
+        ]
+        if not others:
+            return [(times, names)]
+        opens, closes = map(np.concatenate, zip(*self._times.values(), strict=True))
+        # A peak that is taken over the rows needs one at each end of the window.
+        ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
+        missing = ends[times[np.searchsorted(times, ends - grid.slack)] > ends + grid.slack]
+        if len(missing) and (is_watched or len(others) < len(self._at_close)):
+            # A further row would cut short one of the intervals that `new` and the curves count over.
+            return [(times, names), (np.append(times, missing), others)]
+        return [(np.append(times, missing), names)]
 
     def collect(self, progress: Progress | None = None) -> Piece:
         """All scenarios and runs in one piece."""
