@@ -8,6 +8,10 @@ _TIME = re.compile(
     r"|jours?|semaines?|mois|ann[ée]es?|temps|d[ií]as?|semanas?|m[eê]s|a[nñ]os?|ti?empo|tag|woche|monat|jahr|zeit)\b"
 )
 _AGE = re.compile(r"\b([aâ]ges?|age(group|grp|band)|edad|idade|alter)\b")
+_END = re.compile(r"\b(end|ends|ended|ending|weekending|weekend|w e|last day|until|through)\b")
+_START = re.compile(r"\b(start|starts|starting|begin|begins|beginning|commencing|w c|first day|week of)\b")
+_PERIOD = re.compile(r"(?:\bper|/) ?(day|week|month|year)\b|\b(daily|weekly|monthly|yearly|annual)\b")
+_ADVERBS = {"daily": "day", "weekly": "week", "monthly": "month", "yearly": "year", "annual": "year"}
 _MULTIPLES = {"thousand": 1e3, "million": 1e6}
 
 
@@ -28,6 +32,20 @@ def says_time(heading: str) -> bool:
 def says_only_time(heading: str) -> bool:
     """Whether all its words name times, as in `year_week` but not in `cases per week`."""
     return bool(words(heading)) and all(map(says_time, words(heading).split()))
+
+
+def says_start(heading: str) -> bool:
+    return bool(_START.search(words(heading)))
+
+
+def says_end(heading: str) -> bool:
+    return bool(_END.search(words(heading))) and not says_start(heading)
+
+
+def stated_period(heading: str) -> str | None:
+    """`week` for values that are headed `weekly`, `per week` or `/week`, and so for days, months and years."""
+    found = _PERIOD.search(heading.casefold().replace("_", " "))
+    return found and (found[1] or _ADVERBS[found[2]])
 
 
 def says_age(heading: str) -> bool:

@@ -12,12 +12,14 @@ from epiloom.compiler.expressions import Expr, Op
 from epiloom.compiler.headings import (
     says_age,
     says_cumulative,
+    says_end,
     says_only_time,
     says_time,
+    stated_period,
     stated_scale,
     words,
 )
-from epiloom.compiler.model import Model, TableUse
+from epiloom.compiler.model import Definition, Model, TableUse
 from epiloom.compiler.overrides import upstream
 from epiloom.compiler.tables import TableData, Unmatched
 
@@ -37,8 +39,12 @@ def table_lints(model: Model) -> Iterator[Diagnostic]:
         yield from _scale_in_heading(model, use, data)
         if data.times is not None and not data.dated:
             yield from list(_times(model, use, data, data.times))[:1]
-        if data.times is not None and use.name in model.definitions:
+        if isinstance(declared, Definition):
+            yield from _period_in_heading(declared, use, data)
+        if isinstance(declared, Definition) and data.times is not None:
             yield from _running_total(use, data, dimension)
+            if use.between in (None, "step"):
+                yield from _held_values(use, data, data.times, dimension)
 
 
 def _file(use: TableUse) -> str:
@@ -120,6 +126,46 @@ def _running_total(use: TableUse, data: TableData, dimension: Dimension) -> Iter
         yield diagnostic("series-cumulative", use.span, file=_file(use))
     if use.between == "slope" and not is_named and 0.25 < falls < 0.75 and len(rises) >= 8:
         yield diagnostic("series-not-cumulative", use.span, file=_file(use), count=(rises < 0).sum())
+
+
+def _held_values(use: TableUse, data: TableData, times: Array, dimension: Dimension) -> Iterator[Diagnostic]:
+    """Each value of a stepped series holds from its own time until that of the next."""
+    gaps = np.diff(times)
+    if says_end(data.time_heading) and len(gaps) and not (data.dated and gaps.min() <= 1):
+        yield diagnostic("series-ending", use.span, file=_file(use), heading=printable(data.time_heading))
+    # A schedule gives only the times of change, where a record has a row for nearly every period.
+    if dimension != PEOPLE / YEAR.dimension or len(gaps) < 5 or np.mean(gaps < 1.2 * gaps.min()) < 2 / 3:
+        return
+    columns, rows = (each.reshape(len(times), -1).T for each in (data.values, data.rows))
+    for column, file_rows in zip(columns, rows, strict=True):
+        known = np.flatnonzero(~np.isnan(column))
+        periods = np.round(np.diff(times[known]) / gaps.min())
+        repeated = column[known[:-1]] * (periods - 1)
+        if repeated.any() and np.mean(periods == 1) > 0.5:
+            first = np.flatnonzero(repeated)[0]
+            yield diagnostic(
+                "series-gap",
+                use.span,
+                file=_file(use),
+                row=file_rows[known[first]],
+                periods=periods[first],
+                share=repeated.sum() / np.nansum(np.abs(column)),
+            )
+            return
+
+
+def _period_in_heading(param: Definition, use: TableUse, data: TableData) -> Iterator[Diagnostic]:
+    """For a rate that is just `read(...)` and a unit."""
+    period, unit = stated_period(data.value_heading), param.unit
+    is_plain = not any(node.op in (Op.NUMBER, Op.NAME) for node in param.value.walk())
+    is_rate = unit is not None and param.dimension.time == -1 and use.between != "slope"
+    # A scenario's override has a unit of its own.
+    is_own = any(node.span == use.span for node in param.value.walk())
+    if period and unit and is_rate and is_plain and is_own and period not in unit.word:
+        heading, per = printable(data.value_heading), "(1 year / 12)" if period == "month" else period
+        yield diagnostic(
+            "period-in-heading", use.span, file=_file(use), heading=heading, unit=unit.word, per=per
+        )
 
 
 def _scale_in_heading(model: Model, use: TableUse, data: TableData) -> Iterator[Diagnostic]:

@@ -1,6 +1,5 @@
 """Warnings for an observation whose rows may be compared with the wrong period of the run."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,15 +7,13 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.evaluate import Array
-from epiloom.compiler.headings import words
+from epiloom.compiler.headings import says_end, says_start, words
 from epiloom.runtime.fitting.observed import Observed
 
 #: Lengths that differ by less than this share are equal: a file's months, as twelfths of a year, are rounded.
 _LENGTH_TOLERANCE = 0.02
 #: A step boundary may change a period's length, or move a row, by this share before a note becomes a warning.
 _SNAP_TOLERANCE = 0.05
-_END = re.compile(r"\b(end|ends|ended|ending|weekending|weekend|w e|last day|until|through)\b")
-_START = re.compile(r"\b(start|starts|starting|begin|begins|beginning|commencing|w c|first day|week of)\b")
 _SATURDAY = 2  # days after 1970-01-01, a Thursday
 
 
@@ -126,7 +123,7 @@ def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
     assert data.times is not None
     is_calendar = data.dated or ("year" in heading and 1800 <= data.times[0] <= 2200)
     names_periods = is_calendar and bool((data.times == np.round(data.times)).all())
-    is_named = _START.search(heading) or (data.dated and (_END.search(heading) or "month" in heading))
+    is_named = says_start(heading) or (data.dated and (says_end(heading) or "month" in heading))
     counts_before_run = abs(times[0] - grid.start) <= grid.slack and np.nansum(data.values[0]) > 0
     # A blank first row marks where the first period begins, which shows that the rule is known.
     if is_named or (observed.filled_in_file[0] and (names_periods or counts_before_run)):
@@ -147,9 +144,9 @@ def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
     )
     assert period is not None
     heading, why = words(data.time_heading), ""
-    if _START.search(heading) or (data.dated and period <= 1):
+    if says_start(heading) or (data.dated and period <= 1):
         return
-    if _END.search(heading):
+    if says_end(heading):
         why = f"are headed `{data.time_heading}`"
     elif data.dated and len(times) >= 3 and period >= 28 and _is_first_of_month(times + 1):
         why = "are each the last day of a month"

@@ -30,6 +30,7 @@ def by(labels, unit="people", options="", axis="age"):
 LIFE, DATES = "age,mx / 0,0.006 / 1,0.0004 / 2,0.0003", "2023-01-02 to 2023-03-01"
 TENS, BANDS = "age,n / 0,900 / 5,800 / 10,700", '"15-49", "50-79"'
 DOSES = "day,cumulative / 0,0 / 1,500 / 2,1200"
+RECORD = "day,n / 0,5 / 1,6 / 2,4 / 3,7 / 4,5 / 5,6"
 PLACES = "place,n / Mali,20 / Niger,24 / Nigeria,200 / Chad,16"
 TABLES = {
     "ages from birth": (series("0 to 75 years"), LIFE, "W602"),
@@ -78,6 +79,24 @@ TABLES = {
     ),
     "totals by slope": (series("0 to 2 days", ", between = slope", "people"), DOSES, ""),
     "totals as totals": (series("0 to 2 days", unit="people"), DOSES, ""),
+    "weeks ending": (series(DATES), "week ending,n / 2023-01-07,5 / 2023-01-14,6", "W611"),
+    "points at ends": (
+        series(DATES, ", between = linear"),
+        "week ending,n / 2023-01-07,5 / 2023-01-14,6",
+        "",
+    ),
+    "a day absent": (series("0 to 9 days", unit="people / day"), f"{RECORD} / 7,8", "W612"),
+    "a day blank": (series("0 to 9 days", unit="people / day"), f"{RECORD} / 6, / 7,8", "W612"),
+    "a gap after 0": (series("0 to 9 days", unit="people / day"), f"{RECORD} / 6,0 / 9,8", ""),
+    "a gap in a level": (series("0 to 9 days"), f"{RECORD} / 7,8", ""),
+    "a schedule": (
+        series("0 to 99 days", unit="people / day"),
+        "day,n / 0,5 / 7,6 / 30,7 / 45,8 / 60,9 / 90,4",
+        "",
+    ),
+    "weekly as daily": (by("a, b", "people / day"), "age,weekly_doses / a,80 / b,65", "W607"),
+    "weekly as weekly": (by("a, b", "people / week"), "age,weekly_doses / a,80 / b,65", ""),
+    "weekly over 7": (by("a, b", "people / day / 7"), "age,doses per week / a,80 / b,65", ""),
     "per cent": (by("a, b", ""), "age,cover (%) / a,80 / b,65", "W607"),
     "per 100,000": (by("a, b", "/ year"), 'age,"deaths per 100,000" / a,80 / b,650', "W607"),
     "per 100k": (by("a, b", "/ year"), "age,rate_per_100k / a,80 / b,650", "W607"),
