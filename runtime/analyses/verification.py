@@ -278,6 +278,9 @@ class _Judge:
         ode = self.reruns("ode").estimate
         if self.engine in RANDOM_ENGINES or ode is None or self._finest is None:
             return
+        if self.engine == "ode" and self._moved(HALF_STEP).any():
+            # Its own error is then too large to be allowed for, and has been reported.
+            return
         finer, coarser = self._finest
         limit = finer.extrapolated(coarser)
         # The last halving's move bounds the error of the extrapolation, once it is small.

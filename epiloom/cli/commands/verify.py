@@ -81,9 +81,8 @@ def _print(result: "Verification") -> None:
     print(printable(result.title))
     if result.step is not None and not result.table.empty:
         means = f", as means of {result.runs[result.engine]:,} runs" if result.engine in result.runs else ""
-        print(
-            f"The values are those of the {result.engine} engine with a step of {duration(result.step)}{means}."
-        )
+        step = f" with a step of {duration(result.step)}" * (result.engine != "exact")
+        print(f"The values are those of the {result.engine} engine{step}{means}.")
         print("Each later column says how far they move when the spec is run again in that way.\n")
         _print_moves(result)
     if result.skipped:
