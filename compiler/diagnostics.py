@@ -1,7 +1,8 @@
 """Faults as values: a code, a place, a message and a hint. The wording is in `catalogue/`."""
 
+import re
 import tomllib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -42,6 +43,11 @@ class Diagnostic:
     @property
     def severity(self) -> str:
         return {"E": "error", "W": "warning", "N": "note"}[self.code[0]]
+
+    @property
+    def gist(self) -> Hashable:
+        """Equal for messages that say the same of one place in a spec, though with other numbers."""
+        return (self.code, self.span, re.sub(r"\b\d[\d.,]*", "", self.message)) if self.span else self
 
     def __str__(self) -> str:
         lines = [f"{self.severity}[{self.code}]: {self.message}"]

@@ -61,7 +61,20 @@ _PURPOSES = {
 _TAKEN = {*FUNCTIONS.values(), *_SAMPLERS.values(), *_TYPES, *_TYPES.values(), "LANES", "Layout", "attempt"}
 _TAKEN |= {"kernel", "flag", "product", "any_left", "clock_layout", "range", "abs", "ATTEMPTS", "LARGEST"}
 # A standalone script has these beside the kernels.
-_TAKEN |= {"np", "math", "Run", "Block", "OutOfBounds", "radius", "lines", "float", "print", "int", "str"}
+_TAKEN |= {
+    "np",
+    "math",
+    "Run",
+    "Block",
+    "OutOfBounds",
+    "radius",
+    "lines",
+    "takewhile",
+    "float",
+    "print",
+    "int",
+    "str",
+}
 _WIDTH = 116
 
 
@@ -165,7 +178,7 @@ class _Writer:
         last: list[str] = []
         if function.hook == "report":
             last = ["row"]
-        elif self.program.engine in RANDOM_ENGINES and function.hook not in ("breaks", "wait"):
+        elif self.program.engine in RANDOM_ENGINES and function.hook not in ("breaks", "wait", "peaks"):
             last = ["trials", "chance", "drawn"]
         elif self.program.engine == "ode" and function.hook == "advance":
             last = ["dy"]

@@ -142,7 +142,7 @@ class Op(StrEnum):
     # These appear only once a model is lowered.
     NAMED = auto()  # data: the name of the let, or the changing param, that the argument defines
     CLOCK = auto()  # data: a field of the engine's clock
-    STAY = auto()  # data: which of the tables of `stays.py`; arguments: mean, shape, cutoff, step
+    STAY = auto()  # data: a `StayTable`; arguments: mean, shape, cutoff, step
     STORED = auto()  # data: an `Array`
 
 
@@ -183,6 +183,10 @@ class Series:
     points: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
     #: Whether the file has a value, by point and then by the node's axes.
     is_given: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
+    #: Whether it is held between its points only because the spec does not say what lies between them.
+    is_sampled: bool = False
+    #: Whether a stepped engine reads it at the end of the step, and not at the start.
+    is_at_end: bool = False
 
 
 @dataclass(frozen=True, eq=False)

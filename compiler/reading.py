@@ -202,13 +202,20 @@ def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: 
         kept = pieces[np.concatenate([[0], changes + 1])].reshape(-1, *values.shape[1:])
         is_joined, is_given = between == "linear", ~np.isnan(values)
         series = Series(
-            times[changes], np.ascontiguousarray(kept), covers, read.file.text, is_joined, times, is_given
+            times[changes],
+            np.ascontiguousarray(kept),
+            covers,
+            read.file.text,
+            is_joined,
+            times,
+            is_given,
+            not read.between,
         )
         return Expr(Op.SERIES, (), union(axes), series, sort, read.span)
 
     value = piecewise(level, None if read.beyond else (float(first), float(last)))
     if between == "linear":
-        since = Expr(Op.SERIES, data=Series(times.copy(), np.concatenate([times[:1], times])))
+        since = Expr(Op.SERIES, data=Series(times.copy(), np.concatenate([times[:1], times]), is_joined=True))
         return value + piecewise(slope) * (TIME - since)
     return value
 

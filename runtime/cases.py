@@ -16,7 +16,7 @@ from epiloom.compiler.lowering.program import Break, Check, Program
 from epiloom.compiler.model import RANDOM_ENGINES, Model
 from epiloom.compiler.overrides import Values
 from epiloom.compiler.source import Span
-from epiloom.compiler.stays import stage_count
+from epiloom.compiler.stays import chain_length
 from epiloom.runtime.faults import enforce, failures, warn
 from epiloom.runtime.grid import Grid
 
@@ -138,9 +138,11 @@ class Case:
                 arguments = self.evaluate.stay_arguments(stay)
                 if self.faulty is not None and len(arguments[0]) > 1:
                     arguments = [argument[~self.faulty] for argument in arguments]
-                count = stage_count(stay.data, arguments) if len(arguments[0]) else 4
+                count = chain_length(stay.data, arguments) if len(arguments[0]) else 4
             limits.STAY.check(count, stay.span)
-            counts[stay.axes[0]] = max(int(count), counts.get(stay.axes[0], 1))
+            counts[stay.axes[0]] = max(
+                int(count) * max(len(stay.data.entries), 1), counts.get(stay.axes[0], 1)
+            )
         return counts
 
     def breaks(self, program: Program) -> Array:
@@ -148,7 +150,7 @@ class Case:
         assert self.grid is not None
         grid = self.grid
         parts = [self._moments(moment, grid) for moment in program.breaks]
-        parts += [series.data.knots[np.newaxis] for series in program.series.values()]
+        parts += [grid.knots(series.data)[np.newaxis] for series in program.series.values()]
         runs = max((len(part) for part in parts), default=1)
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
@@ -162,7 +164,7 @@ class Case:
             if moment.span is not None and moment.is_delayed:
                 yield moment.span, self._moments(moment, self.grid)[0]
         for series in program.series.values():
-            if series.span is not None and not series.data.is_joined:
+            if series.span is not None and not (series.data.is_joined or series.data.is_at_end):
                 yield series.span, series.data.knots
 
     def _moments(self, moment: Break, grid: Grid) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler import limits
 from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.expressions import Series
 from epiloom.compiler.model import STEPPED_ENGINES, Timeline
 
 USUAL_STEP = 0.25
@@ -39,6 +40,13 @@ class Grid:
         if not self.is_stepped:
             return times
         return self.start + np.maximum(np.ceil((times - self.start - self.slack) / self.step), 0) * self.step
+
+    def knots(self, series: Series) -> NDArray[np.float64]:
+        """The times on the engine's clock at which a series takes its next value."""
+        if not series.is_at_end:
+            return series.knots
+        # The line that leads up to a point serves the step that ends there.
+        return series.knots - self.step + 2 * self.slack * series.is_joined
 
     def with_rows(self, times: NDArray[np.float64]) -> "Grid":
         return replace(self, rows=np.unique(self.snapped(np.asarray(times, dtype=float))))

@@ -6,6 +6,7 @@ draw through Epiloom's samplers, so that a seed gives the same people.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -214,6 +215,7 @@ class Run:
                 self.w._all[self.w._spans[name]] = np.ravel(values[np.searchsorted(knots, probe, "right")])
             self.call("breaks", self.y)
             self.call("events", self.y, *self.draws)
+        self.call("peaks", self.y)
         while self.rows and self.rows[0] <= probe:
             self.report(t, self.y)
         clock.at_break = 0
@@ -242,6 +244,7 @@ class Run:
             t = clock.t = later
             clock.moves_now = moves
             self.call("jump", self.y, *self.draws)
+            self.call("peaks", self.y)
             clock.__dict__["step"] += 1
 
     def ode(self) -> None:
@@ -285,11 +288,15 @@ class Run:
                 raise ArithmeticError(f"the solver cannot go on at t = {t} days")
             if not error <= 1:
                 continue
-            while self.rows[0] <= (stop - 1.01 * given.slack if reaches else t + h):
-                gone = self.rows[0] - t
-                bends = (gone / h) ** np.arange(1, 4) @ np.dot(given.DENSE, slopes)
-                trial._all[:] = np.maximum(y + gone * (first + bends), least)
-                self.report(self.rows[0], trial)
+            until = stop - 1.01 * given.slack if reaches else t + h
+            gap = min(h / given.PEAK_POINTS, (self.rows[-1] - given.start) / given.PEAK_POINTS_IN_RUN)
+            samples = [*np.arange(t, until, gap), until] if given.hooks["peaks"] else []
+            for time in sorted({*samples, *takewhile(lambda row: row <= until, self.rows)}):  # noqa: B023
+                bends = ((time - t) / h) ** np.arange(1, 4) @ np.dot(given.DENSE, slopes)
+                self.clock.t, trial._all[:] = time, np.maximum(y + (time - t) * (first + bends), least)
+                self.call("peaks", trial)
+                if time == self.rows[0]:
+                    self.report(time, trial)
             t, y[:], first = stop if reaches else t + h, after, slopes[-1]
             if reaches:
                 self.pause(t)

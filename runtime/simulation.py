@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler import limits
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.diagnostics import Diagnostic, fault
 from epiloom.compiler.evaluate import Array, Evaluator
 from epiloom.compiler.expressions import Axes, Axis, Expr, Op, cell_count
 from epiloom.compiler.lowering.lower import lower
@@ -21,10 +21,12 @@ from epiloom.compiler.overrides import Values, apply_overrides
 from epiloom.runtime.cases import Case, Memory, Variant, variant
 from epiloom.runtime.delays import warn_of_delays
 from epiloom.runtime.execution import Execution, Settings
-from epiloom.runtime.faults import enforce, failures, trailing
+from epiloom.runtime.faults import enforce, failures, trailing, warn
 from epiloom.runtime.grid import Grid, make_grid
 from epiloom.runtime.kernels import Kernels
 from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.row_bias import held_curves, peaks_at_rows
+from epiloom.runtime.step_bias import accrual_warning, step_warnings
 
 #: Is told how many jobs of how many are done. A job is one run of one scenario.
 Progress = Callable[[int, int], None]
@@ -61,6 +63,8 @@ class Piece:
     values: Mapping[str, Array]
     #: By scenario and run.
     faulty: NDArray[np.bool_]
+    #: What only the results could show. They travel with the piece, since a remote worker's would be lost.
+    warnings: tuple[Diagnostic, ...] = ()
 
     def with_rows(self, rows: list[int] | None) -> "Piece":
         return (
@@ -178,8 +182,6 @@ class Simulation:
             )
             case.check(program.checks)
             case.check_series(program)
-            if self.grid.is_stepped and runs.start == 0 and not self.request.tolerant:
-                warn_of_delays(self.model, self.grid, case.jumps(program))
             stages |= {
                 axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
             }
@@ -190,7 +192,18 @@ class Simulation:
         checks = [Check(stay, stay.span) for stay in program.stays]
         for case in cases:
             case.check(checks)
+        if self.model.timeline is not None and runs.start == 0 and not self.request.tolerant:
+            self._warn_of_steps(program, cases)
         return cases, stages
+
+    def _warn_of_steps(self, program: Program, cases: list[Case]) -> None:
+        for case in cases if self.grid.is_stepped else ():
+            warn_of_delays(self.model, self.grid, case.jumps(program))
+        found = [*step_warnings(cases, self.grid, program.engine), *held_curves(cases[0], program, self.grid)]
+        if self.request.times is None:
+            found += peaks_at_rows(self.model, program, self.grid)
+        for each in found:
+            warn(each, self.model)
 
     def piece_runs(self, program: Program, with_rows: bool = True) -> int:
         """How many runs make a piece of modest size."""
@@ -223,6 +236,13 @@ class Simulation:
             if progress is not None:
                 progress(done, runs * len(self.request.scenarios))
 
+        for piece in self._pieces(advance, whole, rows):
+            for each in piece.warnings:
+                warn(each, self.model)
+            yield piece
+
+    def _pieces(self, advance: Callable[[int], None], whole: bool, rows: list[int] | None) -> Iterator[Piece]:
+        runs = self.request.runs
         if self.request.scheduler is not None:
             from epiloom.runtime.cluster import remote_pieces
 
@@ -258,7 +278,11 @@ class Simulation:
                 name: np.where(faulty.reshape(*faulty.shape, *[1] * (v.ndim - 2)), np.nan, v)
                 for name, v in values.items()
             }
-        return Piece(tuple(case.scenario.name for case in cases), runs, values, faulty)
+        found: list[Diagnostic] = []
+        for gap in program.gaps if runs.start == 0 and not self.request.tolerant else ():
+            assert execution is not None
+            found += accrual_warning(gap, execution.recorded(gap.total), execution.recorded(gap.gap), cases)
+        return Piece(tuple(case.scenario.name for case in cases), runs, values, faulty, tuple(found))
 
     def _check_size(self, jobs: int, rows: int) -> None:
         limits.RESULT_BYTES.check(

@@ -45,14 +45,11 @@ def script(programs: Programs, request: Request) -> str:
         "y": {fields[array]: people[name][0] for name, array in program.states.items() if name in people},
         "people": [fields[array] for array in program.states.values()],
         "series": {
-            fields[array]: (each.data.knots, each.data.values) for array, each in program.series.items()
+            fields[array]: (grid.knots(each.data), each.data.values) for array, each in program.series.items()
         },
     }
     if program.engine == "ode":
-        given |= {
-            name: getattr(tableau, name)
-            for name in ("NODES", "STAGES", "ERROR", "DENSE", "FILLING", "SHORT", "NOTHING", "CROWD")
-        }
+        given |= {name: value for name, value in vars(tableau).items() if name.isupper()}
     if is_random := program.engine in RANDOM_ENGINES:
         given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(PACE)}
         given["draw_names"] = [array.name for array in program.layouts["drawn"]]

@@ -70,7 +70,11 @@ class Workspace:
             "waste": np.zeros(execution.row_cells + WIDTH),
             "results": execution.result_addresses,
             **dict(
-                zip(("on_break", "on_event", "advance", "report", "wait", "jump"), kernels.hooks, strict=True)
+                zip(
+                    ("on_break", "on_event", "advance", "report", "wait", "jump", "peaks"),
+                    kernels.hooks,
+                    strict=True,
+                )
             ),
             **{
                 name: getattr(execution, name)
@@ -130,7 +134,7 @@ class Workspace:
 
     def _series(self) -> Iterator[tuple[int, ...]]:
         for array, value in self.execution.program.series.items():
-            knots, values = value.data.knots, value.data.values
+            knots, values = self.execution.knots[array], value.data.values
             target = self.blocks["w"].address_of(field(array.name))
             yield _address(knots), len(knots), _address(values), values[0].size, target
 

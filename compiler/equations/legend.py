@@ -24,7 +24,7 @@ _MEANINGS = {
     "limits allow. It is shared among the cells that it is summed over by their size, unless an order is "
     "stated.",
     "stay": r"$\operatorname{stay}(f)$ is the time for which a person stays in a state before the flow $f$ "
-    "takes them. The flow is the people per time whose stay ends. Stepped engines round stays to whole steps, "
+    "takes them. The flow is the people per time whose stay ends. Stepped engines follow stays in whole steps, "
     "and the ODE engine matches their mean and variance with exponential stages.",
     "pulse": r"$\operatorname{pulse}(T)$ is a unit impulse at time $T$. $\operatorname{pulse}(T, P)$ repeats"
     " it with period $P$.",
@@ -42,7 +42,7 @@ _MEANINGS = {
     " rate $r$.",
     "logistic": r"$\operatorname{logistic}(x) = 1 / (1 + e^{-x})$.",
     "new": r"$t_{\mathrm{last}}$ is the time of the previous row of results.",
-    "peak": r"$\operatorname{peak}(x)$ is the largest value of $x$ over the rows of results so far.",
+    "peak": r"$\operatorname{peak}(x)$ is the largest value of $x$ so far.",
     "data": r"$\operatorname{data}$ is the contents of a file.",
 }
 

@@ -1,10 +1,11 @@
 """Running totals: those of `total(...)`, and the discounted sums of costs and health."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.dimensions import DAYS_PER_YEAR
-from epiloom.compiler.expressions import ONE, TIME, ZERO, Expr, Op, Reads
+from epiloom.compiler.expressions import ONE, PROBE, TIME, ZERO, Expr, Op, Reads
 from epiloom.compiler.lowering.moments import is_due, latest
 from epiloom.compiler.lowering.program import Array, Check
 from epiloom.compiler.lowering.sections import Workshop
@@ -27,6 +28,8 @@ class Account:
     #: The rate at an instant, by which people who move `at` a moment are counted.
     instant: Expr = ZERO
     lump: Expr = ZERO
+    #: On a stepped engine: what `rate` lacks, per day, because some of it is read at the step's start alone.
+    gap: Expr = ZERO
 
     def check(self, value: Expr) -> Check:
         return Check(value, self.owner.span if self.owner else None)
@@ -46,6 +49,7 @@ class Ledger:
         )
         self.opens, self.closes, self.is_open = self.start, self.end, ONE
         self.accounts: dict[str, Account] = {}
+        self._series_at_end = cache(lambda series: replace(series, is_at_end=True))
 
     def _open_window(self) -> None:
         if self.rules.window is None or self.is_open != ONE:
@@ -118,8 +122,11 @@ class Ledger:
         first, last = _ACCRUAL[self.rules.accrue]
         then = self._discount(weight, TIME + shop.step, "at end")
         if weight.form == "in":
-            ends = [(first, now * per), (last, then * self._at_end(per))]
+            # A head count that comes from a file alone is known at its rows, as a state is at the boundaries.
+            at_end = self.end_of_step(per, samples=not per.reads & (Reads.PEOPLE | Reads.TOTAL))
+            ends = [(first, now * per), (last, then * at_end)]
             accrued = value * ex.added(ex.number(share) * count for share, count in ends if share)
+            missed, heads = self.missed_change(value), at_end
         else:
             factor = (
                 now
@@ -127,12 +134,44 @@ class Ledger:
                 else ex.added(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
             )
             accrued = value * factor * per
-        return Account(array, weight, ex.choose(self.is_open, accrued), instant)
+            missed, heads = self.missed_change(value * per), ONE
+        gap = ZERO if missed == ZERO else ex.choose(self.is_open, then * missed * heads)
+        return Account(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
 
-    def _at_end(self, value: Expr) -> Expr:
-        """Marked as reading flows, so that it is read once the step's moves are made."""
-        if value.op is Op.STATE:
-            return self.shop.head_count(value.data, Reads.FLOW).at(value.span)
-        if value.op is Op.TOTAL:
-            return self.shop.total(value.args[0]).load(Reads.FLOW)
-        return value.map(self._at_end) if value.reads & (Reads.STATE | Reads.TOTAL) else value
+    def missed_change(self, value: Expr) -> Expr:
+        """What `accrue` would add to a value that a stepped engine reads at the step's start; `ZERO` if nothing."""
+        share, at_end = _ACCRUAL[self.rules.accrue][1], self.end_of_step(value)
+        return ex.number(share) * (at_end - value) if share and at_end != value else ZERO
+
+    def end_of_step(self, value: Expr, samples: bool = False) -> Expr:
+        """A prepared value as the step ends, before anything that jumps at that moment.
+
+        With `samples`, a series that does not say what lies between its rows takes its value at that moment.
+        States and totals are marked as reading flows, so that they are read once the step's moves are made.
+        """
+        shop = self.shop
+
+        @cache
+        def shifted(node: Expr, is_bend: bool) -> Expr:
+            if not node.reads:
+                return node
+            if node.op is Op.STATE:
+                kept = shop.end_counts.get(node.data)
+                return (kept.load(Reads.FLOW) if kept else shop.head_count(node.data, Reads.FLOW)).at(
+                    node.span
+                )
+            if node.op is Op.TOTAL:
+                return shop.total(node.args[0]).load(Reads.FLOW)
+            if node.op is Op.TIME:
+                return TIME + shop.step
+            if node.op is Op.SERIES and (node.data.is_joined or (samples and node.data.is_sampled)):
+                return replace(node, data=self._series_at_end(node.data))
+            if is_bend:
+                return ex.substitute(node, PROBE, TIME + shop.step * (ONE - _HAIR))
+            # The comparisons that pick a piece of `linear` have no place in the spec.
+            moved = node.map(lambda part: shifted(part, part.op is Op.LESS and part.span is None))
+            return (
+                replace(moved, data=f"{node.data} at end") if node.op is Op.NAMED and moved != node else moved
+            )
+
+        return shifted(value, False)

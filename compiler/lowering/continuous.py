@@ -12,7 +12,7 @@ from epiloom.compiler.lowering.parcels import Parcel
 from epiloom.compiler.lowering.people import Expected, Pool, not_negative
 from epiloom.compiler.lowering.program import Array, Check
 from epiloom.compiler.lowering.sections import Section
-from epiloom.compiler.lowering.stages import stay_tables
+from epiloom.compiler.lowering.stages import Stay
 from epiloom.compiler.model import Flow, Resource
 
 
@@ -53,7 +53,7 @@ class Rates:
                             self._change(move.source), parcel.people, "-=", move.fixed, move.domain
                         )
                     if target is not None:
-                        for arriving, place in post.landings(self.shop, parcel, 0):
+                        for arriving, place in post.landings(self.shop, parcel):
                             section.accumulate(self._change(target), arriving, "+=", place, move.domain)
                 for move in flow.moves:
                     self._leave_stages(flow, move, [parcel for parcel in parcels if parcel.move is move])
@@ -83,7 +83,7 @@ class Rates:
         change, fixed = self._change(move.source), move.fixed
         self.section.accumulate(change, self._onward[move], "-=", fixed, move.domain)
         if flow.how == "after":
-            rate = stay_tables(self.shop, flow, move)[1]
+            rate = Stay(self.shop, flow, move).table("moving on")
             onward = self.section.store(
                 f"{flow.name} moving on", post.people_at(self.shop, move) * rate, move.domain
             )
@@ -128,7 +128,7 @@ class Rates:
             ]
 
         if flow.how == "after":
-            return each_move([stay_tables(shop, flow, move)[0] for move in flow.moves])
+            return each_move([Stay(shop, flow, move).table("leaving") for move in flow.moves])
         is_chance, value = flow.how == "prob", section.read(flow.value)
         check = post.bounded(
             flow, value, flow.value, f"the {flow.how}", is_chance, "" if is_chance else " per day"

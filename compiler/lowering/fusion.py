@@ -59,7 +59,7 @@ def arrange(
         for array in (*filter(None, [draw.total]), *draw.parts)
     )
     advancing = statements_in(
-        block for function in functions if function.hook in ("advance", "wait") for block in function.body
+        block for each in functions if each.hook in ("advance", "wait", "peaks") for block in each.body
     )
     is_forced = any(n.op is Op.TIME for s in advancing if isinstance(s, Looped) for n in s.value.walk())
     return Program(

@@ -10,8 +10,8 @@ from epiloom.compiler.lowering.people import Expected, not_negative
 from epiloom.compiler.lowering.program import PACE, Array, Check, Draw
 from epiloom.compiler.lowering.pulses import without_flows
 from epiloom.compiler.lowering.sections import Section
-from epiloom.compiler.lowering.stages import stay_tables
-from epiloom.compiler.lowering.stepping import Reading, Stepper
+from epiloom.compiler.lowering.stages import Stay
+from epiloom.compiler.lowering.stepping import Departures, Reading, Stepper
 from epiloom.compiler.model import Flow, Move
 
 #: 1 in the lanes in which someone moves now, else 0.
@@ -72,7 +72,10 @@ class Jumps(Stepper):
             check = post.bounded(flow, pace.bind(value), flow.value, "the rate", unit=" per day")
             rate = not_negative(pace.checked(f"{flow.name} rate", check))
         for move in flow.moves:
-            for moves_on, each in enumerate(stay_tables(shop, flow, move) if flow.how == "after" else [rate]):
+            stay = Stay(shop, flow, move) if flow.how == "after" else None
+            for moves_on, each in enumerate(
+                [stay.table("leaving"), stay.table("moving on")] if stay else [rate]
+            ):
                 name = f"{post.move_name(flow, move)}{' moving on' * moves_on} per day"
                 often = each if move.source is None else post.people_at(shop, move) * each
                 array = self.rates[move, bool(moves_on)] = pace.store(name, often, move.domain)
@@ -98,7 +101,12 @@ class Jumps(Stepper):
         section.statements.append(Draw(None, "multinomial", tuple(parts.values()), wanted))
         self.drawn = {key: part.load() for key, part in parts.items()}
 
-    def _depart(self, people: Expected, flow: Flow) -> list[Expr]:
+    def _departures(self, people: Expected, flows: list[Flow], at_boundary: bool) -> Departures:
+        for flow in flows:
+            with self.shop.writing(flow):
+                yield flow, self._drawn(people, flow)
+
+    def _drawn(self, people: Expected, flow: Flow) -> list[Expr]:
         for move in (move for move in flow.moves if move.source is not None):
             self._change(people.section, move, self.drawn[move, False], "-=")
             if (onward := self.drawn.get((move, True))) is not None:

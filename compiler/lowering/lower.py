@@ -1,7 +1,8 @@
 """Lowers a model for one engine, and for the results that are wanted."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.expressions import ONE, ZERO, Expr, Op, Reads
@@ -11,12 +12,12 @@ from epiloom.compiler.lowering.accounts import Account, Ledger
 from epiloom.compiler.lowering.continuous import Rates, change_of
 from epiloom.compiler.lowering.fusion import arrange
 from epiloom.compiler.lowering.jumps import Jumps, between_jumps, refuse_traffic
-from epiloom.compiler.lowering.program import Array, Check, Program
+from epiloom.compiler.lowering.program import AccrualGap, Array, Check, Program
 from epiloom.compiler.lowering.pulses import Pulses, moves_alone
 from epiloom.compiler.lowering.reporting import Reporter
 from epiloom.compiler.lowering.sections import Section, Workshop
 from epiloom.compiler.lowering.stepping import Stepper
-from epiloom.compiler.model import Cells, Model
+from epiloom.compiler.model import Cells, Model, Weight
 
 #: 1 at a row that falls on a break, else 0.
 AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Reads.TIME)
@@ -51,6 +52,8 @@ class _Lowering:
         self.shop, self.model = shop, shop.model
         self.ledger = Ledger(shop) if self.model.timeline else None
         self.report = Section(shop, "report", "report", "Fills one row of the results.")
+        self.peaks = Section(shop, "peaks", "track peaks", "Notes the largest value so far of each `peak`.")
+        self.gaps: list[AccrualGap] = []
         flows = self.model.flows.values()
         self.running = [flow for flow in flows if original(self.model, flow).at is None]
         self.events = Pulses(shop, [flow for flow in flows if flow not in self.running], "events", "at")
@@ -62,20 +65,22 @@ class _Lowering:
 
     def program(self, keep: Sequence[str], extra: Mapping[str, Expr]) -> Program:
         shop, events = self.shop, self.events
-        for section in (events.before, events.after, self.report):
+        for section in (events.before, events.after, self.report, self.peaks):
             if shop.engine == "ode":
                 section.traffic = Rates(section, self.used).traffic
             else:
                 section.traffic = self._per_day if shop.is_stepped else refuse_traffic
-        steady = self.report.traffic
-        self.report.traffic = lambda node: steady(node) + self._pulse_per_step(node)
+        for section in (self.report, self.peaks):
+            section.traffic = partial(self._with_pulses, section.traffic)
 
         moves_at = Stepper(events.before, events.flows)
-        reporter = Reporter(self.report, self.ledger)
+        reporter = Reporter(self.report, self.peaks, self.ledger)
         results = (*map(reporter.result, keep), *(reporter.value(*pair) for pair in extra.items()))
+        reporter.finish()
         advance = {"ode": self._derivatives, "exact": self._jumps}.get(shop.engine, self._step)()
-        sections = [shop.after_breaks, *events.sections(moves_at), *advance, self.report]
-        return arrange(shop, sections, tuple(self._inits()), results, tuple(self.speeds))
+        sections = [shop.after_breaks, *events.sections(moves_at), *advance, self.peaks, self.report]
+        program = arrange(shop, sections, tuple(self._inits()), results, tuple(self.speeds))
+        return replace(program, gaps=tuple(self.gaps))
 
     def _inits(self) -> Iterator[tuple[Cells, Expr]]:
         for init in self.model.inits:
@@ -92,9 +97,10 @@ class _Lowering:
     def _per_day(self, node: Expr) -> Expr:
         return (self._moved(node) * (ONE / self.shop.step)).at(node.span)
 
-    def _pulse_per_step(self, node: Expr) -> Expr:
-        pulse = self.events.moved(node)
-        return ZERO if pulse is None else ex.choose(AT_BREAK, pulse / self.shop.step)
+    def _with_pulses(self, steady: Callable[[Expr], Expr], node: Expr) -> Expr:
+        """A flow's people per day, with those who moved at this very moment spread over one step."""
+        flux, pulse = steady(node), self.events.moved(node)
+        return flux if pulse is None else flux + ex.choose(AT_BREAK, pulse / self.shop.step)
 
     def _accounts(self) -> Iterator[Account]:
         """Each running total, with what breaks add to it. Working on one may bring more into being."""
@@ -103,7 +109,8 @@ class _Lowering:
         while pending or done < len(shop.totals):
             if not pending:
                 integrand, (array, owner) = list(shop.totals.items())[done]
-                pending, done = [Account(array, owner, integrand, integrand)], done + 1
+                gap = self.ledger.missed_change(integrand) if self.ledger and shop.is_stepped else ZERO
+                pending, done = [Account(array, owner, integrand, integrand, gap=gap)], done + 1
             account = pending.pop(0)
             with shop.writing(account.owner):
                 yield account
@@ -163,7 +170,7 @@ class _Lowering:
                 early[value] = kept or value.map(from_start)
             return early[value]
 
-        growth = []
+        growth, gaps = [], []
         for account in self._accounts():
             if account.rate != ZERO:
                 # People are added as they moved where that can be done, since / step * step may not leave them whole.
@@ -172,6 +179,8 @@ class _Lowering:
                 if not rate.reads & Reads.FLOW:
                     rate = opening.checked(f"{account.array.name} gained", account.check(rate))
                 growth.append((account, from_start(rate)))
+            if account.gap != ZERO:
+                gaps.append((account, from_start(opening.bind(account.gap * shop.step))))
         for node, array in self.moved.items():
             post.gather(tally, array, node.data, step.parcels)
         # Weights come last, since they may count a total at the step's end.
@@ -181,4 +190,20 @@ class _Lowering:
                 if rate.reads & Reads.FLOW:
                     rate = tally.checked(f"{account.array.name} gained", account.check(rate))
                 tally.assign(account.array, rate, "+=")
+        for account, gap in gaps:
+            with shop.writing(account.owner):
+                self._measure_gap(tally, account, gap)
         return tally
+
+    def _measure_gap(self, tally: Section, account: Account, gap: Expr) -> None:
+        """Sums a total's gap over its cells and the steps, and reports both, so that a run can warn of it."""
+        shop, name, owner = self.shop, account.array.name, account.owner
+        so_far = shop.array("y", f"{name} accrual gap", (), "what reading at each step's start has left out")
+        tally.assign(so_far, gap, "+=")
+        rows = shop.array("row", f"{name} in all", ()), shop.array("row", so_far.name, ())
+        for row, array in zip(rows, (account.array, so_far), strict=True):
+            self.report.accumulate(row, array.load())
+        is_weight = isinstance(owner, Weight) and name == owner.name
+        self.gaps.append(
+            AccrualGap(*rows, owner, owner.form if isinstance(owner, Weight) and is_weight else "total")
+        )

@@ -9,7 +9,9 @@ from epiloom.compiler.graph import branches_of, source_cells
 from epiloom.compiler.lowering.people import Expected, Pool, not_negative
 from epiloom.compiler.lowering.program import Array, Check
 from epiloom.compiler.lowering.sections import Section, Workshop
+from epiloom.compiler.lowering.timing import named
 from epiloom.compiler.model import Branch, Cells, Flow, Model, Move, Resource, Traffic
+from epiloom.compiler.stays import Entry, StayTable
 
 # A value that should be 0 or 1 may miss it by rounding.
 ROUNDING = 1e-9
@@ -108,10 +110,10 @@ def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: lis
     return [Parcel(flow, move, branch, part) for branch, part in zip(move.branches, parts, strict=True)]
 
 
-def landings(shop: Workshop, parcel: Parcel, entry: int) -> list[tuple[Expr, Place]]:
-    """Who lands where in the target's array. Those who begin a stay go to stage `entry`."""
-    move, place = parcel.move, parcel.branch.place
-    stage = shop.stage_axis(parcel.branch.target)
+def landings(shop: Workshop, parcel: Parcel, entry: Entry = Entry.BOUNDARY) -> list[tuple[Expr, Place]]:
+    """Who lands where in the target's array. Those who begin a stay go to the first stage of `entry`'s chain."""
+    move, target, place = parcel.move, parcel.branch.target, parcel.branch.place
+    stage = shop.stage_axis(target)
     if stage is None:
         return [(parcel.people, place)]
     timed = ZERO
@@ -119,8 +121,16 @@ def landings(shop: Workshop, parcel: Parcel, entry: int) -> list[tuple[Expr, Pla
         # Those who come from cells without a stay have no clock to keep.
         exits = (each for flow in shop.model.flows.values() if flow.how == "after" for each in flow.moves)
         timed = starts_in([cells_of(each) for each in exits], move)
-    ways = ((timed, place), (ex.negation(timed), {**place, stage: entry}))
-    return [(ex.choose(applies, parcel.people), where) for applies, where in ways if applies != ZERO]
+    found = [(ex.choose(timed, parcel.people), place)] if timed != ZERO else []
+    if timed == ONE:
+        return found
+    entering, entries = ex.choose(ex.negation(timed), parcel.people), shop.entries.get(str(target), ())
+    if entry not in entries[1:]:
+        return [*found, (entering, {**place, stage: 0})]
+    # The length of a chain is known only with the params, so a table marks where the later ones begin.
+    first = Expr(Op.STAY, (), (stage,), StayTable("entry", entries, chain=entries.index(entry)))
+    entering = ex.sum_over(entering, (axis for axis in entering.axes if axis.is_stages))
+    return [*found, (entering * named(f"{target} entry stage", first), place)]
 
 
 def cells_of(move: Move) -> Cells:

@@ -7,7 +7,7 @@ from typing import Literal
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.dimensions import Dimension
 from epiloom.compiler.expressions import Axes, Axis, Domain, Expr, Next, Op, Place, Reads
-from epiloom.compiler.model import Cells
+from epiloom.compiler.model import Cells, Declared
 from epiloom.compiler.source import Span
 
 #: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is for working; `row` is a result's row.
@@ -15,8 +15,9 @@ from epiloom.compiler.source import Span
 Buffer = Literal["y", "dy", "p", "w", "row", "trials", "chance", "drawn"]
 #: When an engine calls a function: after each break; for the moves `at` it; to advance; for a row.
 #: The exact engine's `advance` only finds the rates: time passes in `wait`, and someone moves in `jump`.
-Hook = Literal["breaks", "events", "advance", "report", "wait", "jump"]
-HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report", "wait", "jump")
+#: `peaks` is called at every moment at which a value may be at its largest, and before every row.
+Hook = Literal["breaks", "events", "advance", "report", "wait", "jump", "peaks"]
+HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report", "wait", "jump", "peaks")
 Mode = Literal["=", "+=", "-=", "min"]
 
 
@@ -208,6 +209,18 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False)
+class AccrualGap:
+    """Two cells of the row: a running total, and what it lacks for being read at each step's start."""
+
+    total: Array
+    gap: Array
+    #: The declaration that the total is in.
+    owner: Declared | None
+    #: `total`, or the form of the weight.
+    form: str
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
     engine: str
     functions: tuple[Function, ...]
@@ -235,3 +248,4 @@ class Program:
     samplers: frozenset[str]
     #: How the ODE's rates depend on time between breaks.
     forcing: Literal["none", "smooth", "abrupt"]
+    gaps: tuple[AccrualGap, ...] = ()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.dimensions import MONEY, PEOPLE
-from epiloom.compiler.expressions import ZERO, Expr, Op, Reads
+from epiloom.compiler.expressions import ONE, ZERO, Expr, Op, Reads
 from epiloom.compiler.lowering.accounts import Ledger, in_result_units
 from epiloom.compiler.lowering.program import Check, Result
 from epiloom.compiler.lowering.sections import Section
@@ -14,9 +14,14 @@ _RUNNING = Reads.PEOPLE | Reads.TOTAL
 
 
 class Reporter:
-    def __init__(self, report: Section, ledger: Ledger | None) -> None:
+    def __init__(self, report: Section, peaks: Section, ledger: Ledger | None) -> None:
         self.report, self.shop, self.model, self.ledger = report, report.shop, report.shop.model, ledger
-        self.recorded: dict[Expr, Expr] = {}
+        self.peaks, self.recorded = peaks, dict[Expr, Expr]()
+        self._has_peaks = self.shop.array("w", "peaks begun", (), "0 until the first values have been noted")
+
+    def finish(self) -> None:
+        """Call this once every result has been asked for."""
+        self.peaks.assign(self._has_peaks, ONE)
 
     def value(self, name: str, value: Expr) -> Result:
         return Result(name, self._recorded(name, self.shop.prepare(value)), value.axes, None, "", "value")
@@ -66,11 +71,13 @@ class Reporter:
         """Has the kernel record the parts of `value` that depend on the run. The rest is worked out from the rows."""
         if not value.reads and check is not None:
             self.shop.checks.append(replace(check, value=value))
-        if not value.reads & _RUNNING:
+        if value.op is Op.PEAK and value.args[0].reads and not _needs_rows(value.args[0]):
+            return value.with_args([self._largest(name, value, check)])
+        if not value.reads & (_RUNNING | Reads.ROWS):
             return value
         if value.op is Op.NEW:
             return value.with_args([self._recorded(f"{name} total", ex.apply(Op.TOTAL, value.args[0]))])
-        if value.reads & Reads.ROWS or any(node.op is Op.RADIUS and node.reads for node in value.walk()):
+        if _needs_rows(value):
             inner = check if value.op in (Op.NAMED, Op.PEAK) else None
             return value.map(lambda argument: self._recorded(name, argument, inner))
         if value not in self.recorded:
@@ -81,3 +88,21 @@ class Reporter:
                 self.report.check(replace(check, value=bound), array.load())
             self.recorded[value] = array.load().at(value.span)
         return self.recorded[value]
+
+    def _largest(self, name: str, peak: Expr, check: Check | None) -> Expr:
+        """The largest value so far of a `peak`'s argument, which the kernel follows between the rows too."""
+        if peak not in self.recorded:
+            largest = self.shop.array("w", f"{name} so far", peak.axes)
+            now = self.peaks.bind(peak.args[0])
+            now = self.peaks.checked(f"{name} now", replace(check or Check(now, peak.span), value=now))
+            larger = ex.apply(Op.MAX, largest.load(), now)
+            self.peaks.assign(largest, ex.choose(self._has_peaks.load(), larger, now))
+            row = self.shop.array("row", name, peak.axes)
+            self.report.assign(row, largest.load())
+            self.recorded[peak] = row.load().at(peak.args[0].span)
+        return self.recorded[peak]
+
+
+def _needs_rows(value: Expr) -> bool:
+    """Whether it can be evaluated only from the rows of a result, once the run is over."""
+    return bool(value.reads & Reads.ROWS) or any(n.op is Op.RADIUS and n.reads for n in value.walk())

@@ -20,6 +20,7 @@ from epiloom.compiler.lowering.program import (
     Repeat,
     Statement,
 )
+from epiloom.compiler.lowering.stay_entries import ending_at_boundary, stay_entries
 from epiloom.compiler.lowering.timing import Timing, is_steady, named
 from epiloom.compiler.model import RANDOM_ENGINES, STEPPED_ENGINES, Declared, Model
 from epiloom.compiler.source import Span
@@ -53,6 +54,8 @@ class Workshop:
         step = timeline.step if timeline and timeline.step else ex.number(0.25)
         self.step = named("step", self.timing.fixed(step, "`step`"))
         staying = {move.source for flow in model.flows.values() if flow.how == "after" for move in flow.moves}
+        #: On a stepped engine, the kind of entry of each chain of stages, by state.
+        self.entries = stay_entries(model) if self.is_stepped else {}
         self.states = {
             name: self.array(
                 "y",
@@ -61,6 +64,11 @@ class Workshop:
                 state.description,
             )
             for name, state in model.states.items()
+        }
+        #: Each state's head count at the end of a step, where `fixed` stays end just after it. Otherwise empty.
+        self.end_counts = {
+            name: self.array("w", f"{name} at end", state.axes)
+            for name, state in (model.states.items() if ending_at_boundary(model, self.entries) else ())
         }
 
     def array(self, buffer: Buffer, name: str, axes: Axes, note: str = "") -> Array:

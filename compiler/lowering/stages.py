@@ -1,6 +1,7 @@
 """A stay's tables by stage, and the checks on its arguments."""
 
 from dataclasses import replace
+from typing import Any
 
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.diagnostics import fault
@@ -9,14 +10,34 @@ from epiloom.compiler.lowering.program import Check
 from epiloom.compiler.lowering.sections import Workshop
 from epiloom.compiler.lowering.timing import named
 from epiloom.compiler.model import Distribution, Flow, Move
+from epiloom.compiler.stays import StayTable
 
 
-def stay_tables(shop: Workshop, flow: Flow, move: Move) -> list[Expr]:
-    """The chance of leaving in a step; or for the ODE engine, the rates of leaving and of moving on."""
-    stay, stage = flow.amount, shop.stage_axis(move.source)
-    assert isinstance(stay, Distribution) and stage is not None
-    continuous = not shop.is_stepped
-    if continuous and stay.family == "fixed":
+class Stay:
+    """The stay that one move of an `after` flow ends."""
+
+    def __init__(self, shop: Workshop, flow: Flow, move: Move) -> None:
+        written, stage = flow.amount, shop.stage_axis(move.source)
+        assert isinstance(written, Distribution) and stage is not None
+        given = _checked_arguments(shop, flow, move, written)
+        self.flow, self.move, self.mean = flow, move, given.get("mean") or given["time"]
+        #: The condition that it is exponential.
+        self.is_rate = ZERO if given.keys() != {"mean", "shape"} else ex.apply(Op.EQUAL, given["shape"], ONE)
+        arguments = self.mean, given.get("shape", ONE), given.get("cutoff", ZERO), shop.step
+        axes = ex.union([stage], *(argument.axes for argument in arguments))
+        entries = shop.entries.get(str(move.source), ())
+        table = StayTable("chance" if entries else "leaving", entries, written.family == "fixed")
+        self._node = Expr(Op.STAY, arguments, axes, table, span=written.span)
+        shop.stays.append(self._node)
+
+    def table(self, quantity: Any) -> Expr:
+        """One of the quantities that `StayTable` lists, by stage."""
+        node = replace(self._node, data=replace(self._node.data, quantity=quantity))
+        return named(f"{self.flow.name} {quantity}", node)
+
+
+def _checked_arguments(shop: Workshop, flow: Flow, move: Move, stay: Distribution) -> dict[str, Expr]:
+    if not shop.is_stepped and stay.family == "fixed":
         raise fault("fixed-stay", stay.span, engine=shop.engine, flow=flow.name)
     if shop.engine == "exact" and "cutoff" in stay.arguments:
         raise fault("exact-cutoff", stay.arguments["cutoff"].span, flow=flow.name)
@@ -39,14 +60,4 @@ def stay_tables(shop: Workshop, flow: Flow, move: Move) -> list[Expr]:
         given[name] = ex.choose(
             ex.inside({a: labels for a, labels in move.domain.items() if a in value.axes}), value, ONE
         )
-    arguments = (
-        given.get("mean") or given["time"],
-        given.get("shape", ONE),
-        given.get("cutoff", ZERO),
-        shop.step,
-    )
-    kinds = ("leaving", "moving on") if continuous else ("fixed",) if stay.family == "fixed" else ("gamma",)
-    axes = ex.union([stage], *(argument.axes for argument in arguments))
-    tables = [Expr(Op.STAY, arguments, axes, kind, span=stay.span) for kind in kinds]
-    shop.stays.append(tables[0])
-    return [named(f"{flow.name} {table.data if continuous else 'chance'}", table) for table in tables]
+    return given

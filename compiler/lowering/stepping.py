@@ -1,10 +1,11 @@
 """Moves made all at once, phase by phase: a step of the stepped engines, or what happens `at` a moment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby
 
 from epiloom.compiler import expressions as ex
-from epiloom.compiler.expressions import ONE, ZERO, Expr, Next, Op
+from epiloom.compiler.expressions import ONE, ZERO, Expr, Op
 from epiloom.compiler.graph import original, overlap, source_cells
 from epiloom.compiler.lowering import parcels as post
 from epiloom.compiler.lowering.counts import Quota, read_quotas, spend, take
@@ -13,9 +14,13 @@ from epiloom.compiler.lowering.parcels import Parcel
 from epiloom.compiler.lowering.people import Expected, Random, given_not, not_negative
 from epiloom.compiler.lowering.program import Check
 from epiloom.compiler.lowering.sections import Section
-from epiloom.compiler.lowering.stages import stay_tables
+from epiloom.compiler.lowering.stay_entries import ending_at_boundary, entry_in_phase
+from epiloom.compiler.lowering.stay_exits import StayExits
 from epiloom.compiler.model import Flow, Move
-from epiloom.compiler.stays import FRESH, LATE
+from epiloom.compiler.stays import Entry
+
+#: Flows, each with the people whom each of its moves has taken out of their source.
+Departures = Iterator[tuple[Flow, list[Expr]]]
 
 
 @dataclass
@@ -45,6 +50,18 @@ class Stepper:
                 self.readings[flow] = self._read(flow)
         for phase, members in groupby(sorted(flows, key=self._phase_of), self._phase_of):
             self._phase(phase, list(members))
+        if ending := [flow for flow in ending_at_boundary(self.model, self.shop.entries) if flow in flows]:
+            self._keep_end_counts()
+            self._phase(0, ending, at_boundary=True)
+
+    def _keep_end_counts(self) -> None:
+        """Those whose `fixed` stay ends at a boundary have spent the whole step in their state."""
+        section = Section(
+            self.shop, "advance", "count heads", "Notes the head counts at the end of the step."
+        )
+        self.sections.append(section)
+        for state, array in self.shop.end_counts.items():
+            section.assign(array, self.shop.head_count(state))
 
     def _phase_of(self, flow: Flow) -> int:
         return original(self.model, flow).phase
@@ -72,12 +89,18 @@ class Stepper:
             amount *= self.shop.step
         return Reading(amount, shares, read_quotas(section, flow, []))
 
-    def _phase(self, phase: int, flows: list[Flow]) -> None:
+    def _phase(self, phase: int, flows: list[Flow], at_boundary: bool = False) -> None:
+        """With `at_boundary`, the flows end the `fixed` stays that run out exactly when the step does."""
         name = self.model.phases[phase]
         at_moment = self.opening.hook == "events"
         title = f"{'moves at' if at_moment else 'moves'} {name}".strip()
         whose = "that are due" if at_moment else "of a step" if self.shop.is_stepped else "of one person"
         purpose = f"The moves {whose}{f' in phase `{name}`' if name else ''}."
+        if at_boundary:
+            title, purpose = (
+                "end fixed stays",
+                "Ends the fixed stays that run out exactly when the step does.",
+            )
         section = Section(self.shop, self.opening.hook, title, purpose)
         self.sections.append(section)
         people = (Random if self.shop.is_random else Expected)(section)
@@ -93,9 +116,10 @@ class Stepper:
         own = [flow for flow in flows if flow.copies is None]
         self._begin(section, own)
         parcels = []
-        for flow in sorted(own, key=lambda flow: {"after": 0, "count": 1}.get(flow.how, 2)):
+        in_order = sorted(own, key=lambda flow: {"after": 0, "count": 1}.get(flow.how, 2))
+        for flow, departed in self._departures(people, in_order, at_boundary):
             with self.shop.writing(flow):
-                for move, movers in zip(flow.moves, self._depart(people, flow), strict=True):
+                for move, movers in zip(flow.moves, departed, strict=True):
                     parcels += post.dispatch(people, flow, move, movers, self.readings[flow].shares)
 
         for resource, room in rooms.items():
@@ -126,31 +150,40 @@ class Stepper:
             with self.shop.writing(parcel.flow):
                 spend(section, [quota.used for quota in self.readings[parcel.flow].quotas], [parcel])
                 if (target := parcel.branch.target) is not None:
-                    for arriving, place in post.landings(self.shop, parcel, self._entry(target, phase)):
+                    entry = (
+                        Entry.BOUNDARY
+                        if at_moment or at_boundary
+                        else entry_in_phase(self.model, target, phase)
+                    )
+                    for arriving, place in post.landings(self.shop, parcel, entry):
                         section.assign(self.shop.states[target], arriving, "+=", place, parcel.move.domain)
         self.parcels += parcels
 
     def _generation(self, flow: Flow) -> int:
         return 0 if flow.copies is None else 1 + self._generation(self.model.flows[flow.copies.data.flow])
 
-    def _entry(self, state: str, phase: int) -> int:
-        """The stage at which a stay in `state` begins, for those who arrive in this phase."""
-        exits = (
-            f
-            for f in self.model.flows.values()
-            if f.how == "after" and any(m.source == state for m in f.moves)
-        )
-        return FRESH if self.shop.is_stepped and any(flow.phase > phase for flow in exits) else LATE
-
     def _change(self, section: Section, move: Move, people: Expr, mode: str) -> None:
         assert move.source is not None
         section.assign(self.shop.states[move.source], people, mode, move.fixed, move.domain)  # type: ignore[arg-type]
 
-    def _depart(self, people: Expected, flow: Flow) -> list[Expr]:
+    def _departures(self, people: Expected, flows: list[Flow], at_boundary: bool) -> Departures:
+        """Stays come last, since the other exits may take some of those whose stay ends in this step."""
+        stays = StayExits(people, {f: self.readings[f].amount for f in flows if f.how in ("rate", "prob")})
+        ending = [flow for flow in flows if flow.how == "after"]
+        for flow in ending:
+            with self.shop.writing(flow):
+                for move in flow.moves:
+                    stays.begin(flow, move, at_boundary)
+        for flow in (flow for flow in flows if flow not in ending):
+            with self.shop.writing(flow):
+                yield flow, self._depart(people, flow, stays)
+        for flow in ending:
+            with self.shop.writing(flow):
+                yield flow, [stays.leavers(flow, move) for move in flow.moves]
+
+    def _depart(self, people: Expected, flow: Flow, stays: StayExits) -> list[Expr]:
         """Takes each move's people out of their source."""
         reading, section = self.readings[flow], people.section
-        if flow.how == "after":
-            return [self._end_stays(people, flow, move) for move in flow.moves]
         if flow.how == "count":
             taken = take(people, flow, reading.amount, reading.quotas)
             for move, (gone, _) in zip(flow.moves, taken, strict=True):
@@ -164,26 +197,9 @@ class Stepper:
             name = post.move_name(flow, move)
             gone = people.thin(name, post.people_at(self.shop, move), reading.chances[move], move.domain)
             self._change(section, move, gone, "-=")
+            gone = stays.divert(flow, move, reading.chances[move], gone)
             departed.append(people.spread(name, gone, reading.amount, flow.spread, move.domain))
         return departed
-
-    def _end_stays(self, people: Expected, flow: Flow, move: Move) -> Expr:
-        """Some leave, and the others move on a stage."""
-        assert move.source is not None
-        array, section, present = (
-            self.shop.states[move.source],
-            people.section,
-            post.people_at(self.shop, move),
-        )
-        stage, (chance,) = array.axes[0], stay_tables(self.shop, flow, move)
-        gone = people.thin(f"{post.move_name(flow, move)} by stage", present, chance, move.domain)
-        section.assign(array, present - gone, "=", {**move.fixed, stage: Next(stage)}, move.domain)
-        # Those who entered late have now had the chances of two stages.
-        survivors = ex.index(present, {stage: LATE + 1})
-        section.assign(array, survivors, "+=", {**move.fixed, stage: FRESH + 2}, move.domain)
-        for emptied in (LATE, FRESH):
-            section.assign(array, ZERO, "=", {**move.fixed, stage: emptied}, move.domain)
-        return gone
 
     def _begin(self, section: Section, flows: list[Flow]) -> None:
         """The exits of one cell are outcomes of one draw, made as a series of draws on those who are left."""

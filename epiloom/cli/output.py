@@ -4,13 +4,13 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from epiloom.compiler.diagnostics import Diagnostic, printable
 
-#: The warnings that this command has given, by their text.
-warned: dict[str, Diagnostic] = {}
+#: The warnings that this command has given, by their gist.
+warned: dict[Hashable, Diagnostic] = {}
 
 
 def note(message: object) -> None:
@@ -19,8 +19,8 @@ def note(message: object) -> None:
 
 def warn(found: Diagnostic) -> None:
     """Each is shown once."""
-    if str(found) not in warned:
-        warned[str(found)] = found
+    if found.gist not in warned:
+        warned[found.gist] = found
         note(found)
 
 

@@ -130,6 +130,7 @@ def pause(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
     clock.at_break = where(due, 1.0, 0.0)
     if any_of(due):
         cross_break(plan, clock, due)
+    run_hook(plan, clock, plan.peaks, plan.y, plan.trials, stopping)
     while any_of(stopping & (cursors[ROW_TIME] <= t + plan.slack)):
         store_row(plan, clock, plan.y, stopping & (cursors[ROW_TIME] <= t + plan.slack))
     clock.at_break = 0.0

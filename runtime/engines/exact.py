@@ -66,6 +66,7 @@ def _simulate(plan: Any, clock: Any) -> None:
         clock.t = t
         clock.moves_now = where(moves, 1.0, 0.0)
         run_hook(plan, clock, plan.jump, plan.y, plan.trials, active)
+        run_hook(plan, clock, plan.peaks, plan.y, plan.trials, active)
 
         turn += 1
         if turn % PATIENCE == 0 and plan.stopped == 0:

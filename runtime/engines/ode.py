@@ -33,12 +33,12 @@ from epiloom.runtime.processor import WIDTH
 from epiloom.runtime.simd.elementary import exp, log
 from epiloom.runtime.simd.jit import helper, kernel
 from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, sqrt, where
-from epiloom.runtime.simd.memory import vectors
+from epiloom.runtime.simd.memory import integers, vectors
 from epiloom.runtime.simd.operations import operation
 from epiloom.runtime.simd.values import DOUBLE, Value, load, store
 
 NODES, FILLING, SHORT, NOTHING = tableau.NODES, tableau.FILLING, tableau.SHORT, tableau.NOTHING
-CROWD = tableau.CROWD
+CROWD, PEAK_POINTS, PEAK_POINTS_IN_RUN = tableau.CROWD, tableau.PEAK_POINTS, tableau.PEAK_POINTS_IN_RUN
 #: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
 PATIENCE = 5000
 
@@ -97,8 +97,16 @@ def _error_ratio(plan: Any, h: Any, atol: Any, is_short: Any) -> Any:
 
 
 @helper
+def _has_peaks(plan: Any) -> Any:
+    return splat(float(integers(plan.peaks)[0])) > 0.0
+
+
+@helper
 def _rows_within(plan: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
-    """Stores the rows up to `until` from the step's polynomial, whose terms take the place of slopes 2 to 4."""
+    """Stores the rows up to `until` from the step's polynomial, whose terms take the place of slopes 2 to 4.
+
+    Where the model has peaks, it also looks for them at evenly spaced points, from the step's start to its end.
+    """
     cursors, spacing, slopes = vectors(plan.cursors), plan.spacing, plan.slopes
     y, floor, first = vectors(plan.y), vectors(plan.floor), vectors(slopes)
     square, cube, fourth = (
@@ -110,16 +118,23 @@ def _rows_within(plan: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
         at = slopes + 8 * WIDTH * i
         square[i], cube[i], fourth[i] = _square(at, spacing), _cube(at, spacing), _fourth(at, spacing)
     between = slopes + 4 * spacing
-    while any_of(cursors[ROW_TIME] <= until) and goes_on(plan):
-        due = cursors[ROW_TIME] <= until
-        gone = where(due, cursors[ROW_TIME] - t, 0.0)
+    sample = where(_has_peaks(plan) & (t <= until), t, 1e308)
+    gap = larger(smaller(h / PEAK_POINTS, (plan.end - plan.start) / PEAK_POINTS_IN_RUN), plan.slack)
+    while any_of(smaller(cursors[ROW_TIME], sample) <= until) and goes_on(plan):
+        time = smaller(cursors[ROW_TIME], sample)
+        due = time <= until
+        gone = where(due, time - t, 0.0)
         part = where(due, gone / h, 0.0)
         for i in range(plan.size):
             slope = fma(fma(fma(fourth[i], part, cube[i]), part, square[i]), part, first[i])
             vectors(between)[i] = larger(fma(gone, slope, y[i]), floor[i])
         clock.t = t + gone
         earlier = clock.fault
-        store_row(plan, clock, between, due)
+        run_hook(plan, clock, plan.peaks, between, plan.trials, due)
+        is_row = due & (cursors[ROW_TIME] <= time)
+        if any_of(is_row):
+            store_row(plan, clock, between, is_row)
+        sample = where(sample > time, sample, where(sample < until, smaller(sample + gap, until), 1e308))
         clock.fault = where(due, alike(plan, clock.fault), earlier)
 
 
@@ -174,7 +189,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
         stopping = accepted & reaches
         until = where(accepted, where(reaches, stop - 1.01 * plan.slack, t + h), -1e308)
         clock.fault = 0.0
-        if any_of(cursors[ROW_TIME] <= until):
+        if any_of((cursors[ROW_TIME] <= until) | _has_peaks(plan)):
             _rows_within(plan, clock, t, h, until)
         if plan.stopped:
             break

@@ -23,7 +23,7 @@ Plan = Layout(
         # The jobs to do, and how many go side by side. `first` is left at the batch that stopped.
         *("first", "last", "lanes"),
         # Each hook is a count and then that many functions.
-        *("on_break", "on_event", "advance", "report", "wait", "jump"),
+        *("on_break", "on_event", "advance", "report", "wait", "jump", "peaks"),
         # Where the exact engine finds the rate of all moves together.
         "pace",
         # The blocks, with lengths in vectors. `floor` is 0 for people and minus infinity for totals.

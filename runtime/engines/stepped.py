@@ -31,6 +31,7 @@ def run(plan: Any, clock: Any) -> None:
             clock.at_break = where(due, 1.0, 0.0)
             if any_of(due):
                 cross_break(plan, clock, due)
+            run_hook(plan, clock, plan.peaks, plan.y, plan.trials, everyone)
             if any_of(cursors[ROW_TIME] <= clock.t + plan.slack):
                 store_row(plan, clock, plan.y, everyone)
             if step < plan.steps:

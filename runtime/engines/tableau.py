@@ -52,3 +52,7 @@ DENSE = (
 FILLING, SHORT, NOTHING = 1e4, 1e-4, 1e-200
 #: Where no cell starts with this many people, `atol` is scaled down in proportion.
 CROWD = 1e4
+
+#: A `peak` is looked for at this many points in each step, and at least this many in the run. A step spans about a
+#: third of the time in which the state changes e-fold, so a smooth peak is missed by about (1 / 3 / 64)^2 / 8 = 3e-6.
+PEAK_POINTS, PEAK_POINTS_IN_RUN = 64, 1000

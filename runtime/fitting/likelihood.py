@@ -5,6 +5,7 @@ It has two halves. `record` runs the model, and keeps just the states and totals
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -122,6 +123,11 @@ class Likelihood:
     def warn(self) -> None:
         for remark in [*remarks(self.spec, self.request), *self.diagnostics()]:
             warn(remark, self.spec)
+        # Runs that tolerate faults are silent, so one that does not gives the warnings about the step.
+        with suppress(EpiloomError):
+            Simulation(self.programs, replace(self.request, tolerant=False)).checked_cases(
+                self.program, range(1)
+            )
 
     def _nodes(self, name: str) -> Iterator[Expr]:
         return (node for value in self.arguments[name] for node in value.walk())

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import count
 from random import Random
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from differential.generate import generate
 from differential.generate_values import Kind
 from differential.interpreter import interpreted
 from differential.shrink import shrink
-from differential.text import Style, shown, write
+from differential.text import MAIN, Style, shown, write
 
 ANY, SMOOTH, EXACT, WIDE = Kind(), Kind(smooth=True), Kind(exact=True), Kind(wide=True)
 
@@ -30,6 +31,8 @@ class Check(NamedTuple):
     long: int
     kind: Kind = ANY
     compiles: bool = True
+    #: Words that a spec's text must have, if it is to test anything.
+    needs: str = ""
 
     def holds(self, spec):
         with warnings.catch_warnings(), nullcontext() if self.compiles else interpreted():
@@ -45,9 +48,9 @@ def on(engine, test):
     return partial(test, engine=engine)
 
 
-def lowered(test, quick, long, kind=ANY):
+def lowered(test, quick, long, kind=ANY, needs=""):
     """A check of the checker and the lowering, whose kernels can therefore be interpreted."""
-    return Check(test, quick, long, kind, compiles=False)
+    return Check(test, quick, long, kind, compiles=False, needs=needs)
 
 
 CHECKS = {
@@ -69,6 +72,11 @@ CHECKS = {
     "batch_exact": Check(on("exact", properties.batches_change_no_bit), 0, 1, EXACT),
     "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, SMOOTH),
     "shrinking_steps_exact": Check(properties.steps_approach_the_exact_engine, 0, 2, EXACT),
+    "rows": lowered(on("discrete", properties.rows_change_nothing), 8, 10),
+    "rows_ode": lowered(on("ode", properties.rows_change_nothing), 2, 2, SMOOTH),
+    "rows_stochastic": Check(on("stochastic", properties.rows_change_nothing), 1, 2),
+    "shape_one": lowered(on("discrete", properties.a_stay_of_shape_one_is_a_rate), 10, 10, needs="after"),
+    "shape_one_ode": lowered(on("ode", properties.a_stay_of_shape_one_is_a_rate), 2, 2, SMOOTH, "after"),
     "few_names_stochastic": Check(properties.a_few_names_change_no_draw, 0, 2),
     "lowered_discrete": lowered(agreement("discrete"), 15, 0),
     "rationed": lowered(agreement("discrete"), 5, 50, Kind(rationed=True)),
@@ -91,7 +99,9 @@ CHECKS = {
 
 def spec_for(name, number):
     """Each check has specs of its own."""
-    return generate(Random(f"{name} {number}"), CHECKS[name].kind)
+    check, random = CHECKS[name], Random(f"{name} {number}")
+    specs = (generate(random, check.kind) for _ in count())
+    return next(spec for spec in specs if not check.needs or check.needs in write(spec)[MAIN])
 
 
 def failure(name, spec):

@@ -12,10 +12,17 @@ from differential.generate import SpecMaker
 from differential.generate_values import Kind
 from differential.movement import routes, spots
 from differential.reference import evaluate
-from differential.structure import DAYS_A_YEAR
+from differential.structure import DAYS_A_YEAR, parts
 from differential.text import DAYS, MAIN, PLAIN, write
 from differential.values import Moment, Shapes
-from differential.variations import IDLE, converging, memoryless, with_idle_axis, with_tally
+from differential.variations import (
+    IDLE,
+    converging,
+    memoryless,
+    with_exponential_stays,
+    with_idle_axis,
+    with_tally,
+)
 from epiloom.runtime.requests import make_request
 from epiloom.runtime.standalone import script
 
@@ -251,3 +258,23 @@ def batches_change_no_bit(spec, engine, runs=11):
         for name in few:
             same = np.array_equal(few[name].values[0], batch[name].values[-1, first : first + count])
             require(same, f"{name} of run {first} differs in a batch")
+
+
+def rows_change_nothing(spec, engine):
+    """The last row is the same whatever `report every` is, but for what counts from row to row."""
+    outputs = {k: v for k, v in spec.outputs.items() if all(part[0] != "new" for part in parts(v))}
+    few, many = (run(replace(spec, outputs=outputs, report=every), engine) for every in (7, 0.13))
+    for name in few:
+        last = (
+            each[name].sum("time") if name in spec.flows else each[name][:, :, -1] for each in (few, many)
+        )
+        require_close(
+            name, *(each.values for each in last), TOLERANCE["ode" if engine == "ode" else "discrete"]
+        )
+
+
+def a_stay_of_shape_one_is_a_rate(spec, engine):
+    stays, rates = (run(with_exponential_stays(spec, as_rates), engine) for as_rates in (False, True))
+    for name in stays:
+        # A stepped stay is cut short once all but a millionth of it has ended.
+        require_close(name, stays[name].values, rates[name].values, 1e-5)

@@ -3,12 +3,12 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.integrate import solve_ivp
-from scipy.special import gammainc, gammaincinv
+from scipy import stats
+from scipy.integrate import quad, solve_ivp
 
 from differential.movement import OUTSIDE, admit, branch_out, routes, serve, spots
 from differential.structure import DAYS_A_YEAR, Place
@@ -53,6 +53,9 @@ class Run:
         #: Running sums of each flow, integrand and weight, by their labels.
         self.books = defaultdict(float)
         self.rows = []
+        # The peak of a count since the row before exists only at the rows.
+        self.peaks = [part for part in spec.parts() if part[0] == "peak" and part[1][0] != "new"]
+        self.largest = defaultdict(lambda: -math.inf)
         for place, value in spec.inits:
             for each in spots(spec, place):
                 self.people[each][self.first_stage(each, None)] = self.fixed(value, each.cell)
@@ -217,10 +220,15 @@ class Run:
                     self.books[index] += after(weight.value, cell) * self.discount(weight, when)
         return moves
 
-    def record(self, t, moves):
-        row = self.moment(t, moves)
+    def record(self, t, moves, is_row=True, clock=None):
+        """Notes the peaks at this moment, and keeps it if it is a row."""
+        row = self.moment(t, moves, clock)
+        for peak in self.peaks:
+            for cell in self.shapes.cells(self.shapes.axes(peak)):
+                index = id(peak), key(cell, self.shapes.axes(peak))
+                row.known[index] = self.largest[index] = max(self.largest[index], row(peak[1], cell))
         row.previous = self.rows[-1] if self.rows else None
-        self.rows.append(row)
+        self.rows += [row] * is_row
 
     def results(self):
         self.run()
@@ -249,20 +257,31 @@ class Run:
 
 
 @cache
-def left_by(family, mean, shape, cutoff, step, steps):
-    """The chance that a stay, rounded to whole steps, lasts no more than `steps`."""
-    if steps < 0:
-        return 0.0
+def stay_ends(family, mean, shape, cutoff, step, entry, chances):
+    """The chance that a stay ends now, after so many chances; and the share of the step that is then at risk.
+
+    `entry` is "boundary", "earlier" or "later": at a step boundary, or in a phase before the exit's or not.
+    """
+    late = entry == "later"
     if family == "fixed":
-        return float(steps >= math.floor(mean / step + 0.5))
-    longest = gammaincinv(shape, 1 - 1e-6) * mean / shape
-    last = math.floor(cutoff / step + SLACK if cutoff else longest / step + 0.5)
-    reached, whole = (gammainc(shape, (k + 0.5) * step * shape / mean) for k in (min(steps, last), last))
-    return reached / whole
+        return float(chances + late >= math.floor(mean / step + 0.5)), float(late)
+    law = stats.gamma(shape, scale=mean / shape / step)
+    longest = math.floor(cutoff / step + SLACK if cutoff else law.isf(1e-6) + 0.5)
+    if entry == "boundary" or (shape == 1 and not cutoff):
+        last = cutoff / step if cutoff else math.inf
+        low, high = min(chances, last), last if chances >= longest else chances + 1
+        if chances > longest or low == high:
+            return 1.0, 0.0
+        mass = law.sf(low) - law.sf(high)
+        at_risk = quad(lambda t: (t - low) * law.pdf(t), low, high, epsabs=0, epsrel=1e-11)[0] / mass
+        return mass / (law.sf(low) - law.sf(last)), min(at_risk, 1)
+    steps, last = chances + late, longest + 0.5
+    low, high = min(steps - 0.5 if chances else 0, last), min(steps + 0.5, last)
+    return (1.0 if low == high else (law.sf(low) - law.sf(high)) / (law.sf(low) - law.sf(last))), float(late)
 
 
 class Stepped(Run):
-    """A stage is the steps spent by the next chance to leave, and whether that chance is the first."""
+    """A stage is the kind of entry, and the chances to leave that have passed."""
 
     def exit_phase(self, where):
         return self.stays[where].phase if where in self.stays else None
@@ -271,26 +290,59 @@ class Stepped(Run):
         exit_phase = self.exit_phase(where)
         if exit_phase is None:
             return None
-        return (0 if entry is not None and entry[1] < exit_phase else 1), True
+        if entry is None or entry[0] == "at":
+            return "boundary", 0
+        return ("earlier" if entry[1] < exit_phase else "later"), 0
 
-    def stay_exits(self, phase, moment):
+    def stay_exits(self, phase, moment, flows):
+        """The moves of those whose stay ends in this step, by its own exit or by a competing one."""
         moves = []
         for flow in self.spec.flows.values():
             for route in self.routes[flow.name] if flow.stay and flow.phase == phase else ():
-                stay = flow.stay
-                cutoff = stay.cutoff and moment(stay.cutoff, route.cell)
-                law = stay.family, moment(stay.mean, route.cell), stay.shape, cutoff, self.spec.step
-                for (steps, is_first), people in self.people[route.source].items():
-                    gone = 0.0 if is_first else left_by(*law, steps - 1)
-                    chance = (left_by(*law, steps) - gone) / (1 - gone) if gone < 1 else 1.0
-                    moves += branch_out(flow, route, (steps, is_first), people * chance, moment)
+                stay, step = flow.stay, self.spec.step
+                mean, cutoff = moment(stay.mean, route.cell), stay.cutoff and moment(stay.cutoff, route.cell)
+                is_rate = stay.family != "fixed" and stay.shape == 1 and not cutoff
+                rivals = [
+                    (f, r, moment(f.amount, r.cell) * (step if f.how == "rate" else 1))
+                    for f in flows
+                    if f.how in ("rate", "prob") and not f.copies
+                    for r in self.routes[f.name]
+                    if r.source == route.source
+                ]
+                hazard = sum(amount for f, _, amount in rivals if f.how == "rate")
+                for stage, people in self.people[route.source].items():
+                    chance, at_risk = stay_ends(stay.family, mean, stay.shape, cutoff, step, *stage)
+                    due = left = people * chance
+                    per_hazard = -math.expm1(-hazard) / hazard if hazard else 1
+                    if is_rate and hazard:
+                        # As two rates: the stay's own exit takes its share of all who leave.
+                        own = step / mean
+                        kept = own / (own + hazard) * math.expm1(-own - hazard) / math.expm1(-own)
+                        at_risk = (1 - kept) / -math.expm1(-hazard)
+                    for rival, way, amount in rivals:
+                        states = {to.state for to, _, _ in way.branches}
+                        states |= {rival.otherwise.name} if rival.otherwise else set()
+                        if route.source.state not in states or (is_rate and rival.how == "rate"):
+                            taken = due * at_risk * amount * (per_hazard if rival.how == "rate" else 1)
+                            moves += branch_out(rival, way, stage, taken, moment)
+                            left -= taken
+                    moves += branch_out(flow, route, stage, left, moment)
         self.take(moves)
         for each, stages in self.people.items():
             if self.exit_phase(each) == phase:
-                self.people[each] = defaultdict(float)
-                for (steps, _), people in stages.items():
-                    self.people[each][steps + 1, False] += people
+                self.people[each] = defaultdict(float, {(kind, n + 1): x for (kind, n), x in stages.items()})
         return moves
+
+    def boundary_exits(self, moment):
+        """The moves that end `fixed` stays which began at a boundary, exactly when the step does."""
+        moves = []
+        for flow in self.spec.flows.values():
+            for route in self.routes[flow.name] if flow.stay and flow.stay.family == "fixed" else ():
+                steps = max(1, math.floor(moment(flow.stay.mean, route.cell) / self.spec.step + 0.5))
+                for stage, people in self.people[route.source].items():
+                    is_due = stage[0] == "boundary" and stage[1] >= steps
+                    moves += branch_out(flow, route, stage, people, moment) if is_due else []
+        return self.take(moves)
 
     def boundary(self, t):
         return math.ceil((t - self.spec.start) / self.spec.step - SLACK)
@@ -303,25 +355,25 @@ class Stepped(Run):
             sudden = self.instant(
                 t, lambda when, step=step: self.boundary(when) == step, by_flow(moves, 1 / spec.step)
             )
-            if step in rows:
-                self.record(t, by_flow(moves + sudden, 1 / spec.step))
+            self.record(t, by_flow(moves + sudden, 1 / spec.step), step in rows)
             start, moves = self.moment(t, by_flow(moves, 1 / spec.step)), []
             for phase in self.phases:
                 flows = [flow for flow in spec.flows.values() if flow.phase == phase and not flow.at]
-                moves += self.phase(
-                    flows, start, spec.step, ("step", phase), lambda p=phase, s=start: self.stay_exits(p, s)
-                )
-            self.account(
-                start, Moment(self.shapes, t, start.heads, by_flow(moves, 1 / spec.step), start.totals)
-            )
+                stays = partial(self.stay_exits, phase, start, flows)
+                moves += self.phase(flows, start, spec.step, ("step", phase), stays)
+            heads = self.moment(t, {}).heads
+            moves += self.phase([], start, spec.step, ("at", None), partial(self.boundary_exits, start))
+            during = Moment(self.shapes, t, start.heads, by_flow(moves, 1 / spec.step), start.totals)
+            self.account(start, during, heads)
 
-    def account(self, start, during):
+    def account(self, start, during, heads):
+        """`heads` are the head counts at the end of the step."""
         spec, t = self.spec, start.t
         for index, gain in self.gains(during).items():
             self.books[index] += gain * spec.step
         if not self.opens - SLACK < t < self.closes - SLACK:
             return
-        end = self.moment(t, {})
+        end = Moment(self.shapes, t + spec.step, heads, {}, self.books, clock=t + SLACK)
         late = {"start": 0, "end": 1, "midpoint": 0.5}[spec.accrue or "midpoint"]
         for index, weight, cell in self.weight_cells("in", "on", "running"):
             first, last = (during, during) if weight.form == "on" else (start, end)
@@ -403,10 +455,17 @@ class Continuous(Run):
             return [slopes[index] for index in places + books]
 
         y = [self.people[each][stage] for each, stage in places] + [self.books[index] for index in books]
+        first = min(0.1, end - start)
         solution = solve_ivp(
-            derivative, (start, end), y, rtol=1e-10, atol=1e-10, first_step=min(0.1, end - start)
+            derivative, (start, end), y, rtol=1e-10, atol=1e-10, first_step=first, dense_output=True
         )
         assert solution.success, solution.message
+        # A smooth peak is missed by under (1 / 200)^2 / 8 of its curvature, and the solver's own times find a kink.
+        for t in (
+            (*np.linspace(start, end, math.ceil(200 * (end - start)) + 1), *solution.t) if self.peaks else ()
+        ):
+            put(solution.sol(t))
+            self.record(t, self.flowing(t, clock)[0].moves, False, clock)
         put(solution.y[:, -1])
 
     def breaks(self):
@@ -433,10 +492,9 @@ class Continuous(Run):
             sudden = self.instant(
                 t, lambda when, t=t: abs(when - t) < SLACK, self.flowing(t, t + SLACK)[0].moves
             )
-            if t in rows:
-                moves = self.flowing(t, t + SLACK)[0].moves
-                for name, more in by_flow(sudden, 1 / self.spec.step).items():
-                    moves[name] += more
-                self.record(t, moves)
+            moves = self.flowing(t, t + SLACK)[0].moves
+            for name, more in by_flow(sudden, 1 / self.spec.step).items():
+                moves[name] += more
+            self.record(t, moves, t in rows)
             if following is not None:
                 self.integrate(t, following)

@@ -6,7 +6,7 @@ from differential.checks import CHECKS, spec_for
 from differential.properties import Mismatch
 from epiloom.compiler import expressions as ex
 from epiloom.compiler.lowering import accounts, continuous, lower, parcels, people, stepping
-from epiloom.compiler.stays import FRESH
+from epiloom.compiler.stays import Entry
 
 
 def round_down(_people, _name, number):
@@ -25,7 +25,13 @@ AT_THE_START = accounts._ACCRUAL | {"midpoint": (1, 0)}
 # Each has the check and the number of the spec that catch it, and then what is replaced, and by what.
 FAULTS = {
     "exits do not compete": ("lowered_discrete", 260, stepping, "given_not", lambda chance, earlier: chance),
-    "a stay starts a step late": ("lowered_discrete", 113, stepping.Stepper, "_entry", lambda *_: FRESH),
+    "a stay starts a step late": (
+        "lowered_discrete",
+        26,
+        stepping,
+        "entry_in_phase",
+        lambda *_: Entry.BOUNDARY,
+    ),
     "an inner move resets a stay": ("lowered_discrete", 139, parcels, "keeps_clock", lambda *_: False),
     "a resource ignores its holders": ("lowered_discrete", 301, parcels, "occupied", lambda *_: ex.ZERO),
     "midpoint counts the start": ("lowered_discrete", 139, accounts, "_ACCRUAL", AT_THE_START),

@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 
-from differential.structure import Param, name, number
+from differential.structure import Param, Stay, name, number
 
 IDLE = "idle"
 
@@ -70,4 +70,24 @@ def memoryless(original):
     for flow in spec.flows.values():
         if flow.stay:
             flow.how, flow.amount, flow.stay = "rate", number(0.7, "/day"), None
+    return spec
+
+
+def with_exponential_stays(original, as_rates):
+    """Every stay has shape 1, and is written as a stay or as a rate.
+
+    A rate cannot share a cell with a `prob` and comes after the counts, so those leave its states `at` a moment only.
+    """
+    spec = deepcopy(original)
+    stays = [flow for flow in spec.flows.values() if flow.stay]
+    staying = {state for flow in stays for state in spec.members(flow.source.name)}
+    for flow in spec.flows.values():
+        is_from_stay = flow.source and not staying.isdisjoint(spec.members(flow.source.name))
+        if is_from_stay and flow.how in ("prob", "count") and not (flow.at or flow.copies):
+            flow.at = number(1, "days")
+            flow.amount = flow.amount if flow.how == "prob" else ("*", flow.amount, number(1, "days"))
+    for flow in stays:
+        flow.stay = Stay("gamma", flow.stay.mean, 1)
+        if as_rates:
+            flow.how, flow.amount, flow.stay = "rate", ("/", number(1), flow.stay.mean), None
     return spec

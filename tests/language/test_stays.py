@@ -45,6 +45,13 @@ def rounded(mean, shape, cutoff=None, step=STEP):
     return chances / chances.sum()
 
 
+def surviving(mean, shape, times, step=STEP):
+    """The survival function, until all but a millionth have left. Stepped engines end those stays there."""
+    stay = gamma(mean, shape)
+    last = (round(stay.isf(1e-6) / step) + 1) * step
+    return np.where(times < last, stay.sf(times), 0)
+
+
 def still_there(chances, rows):
     """The share left after 0, 1, ... steps, where a stay of no steps lasts one."""
     left = np.zeros(rows)
@@ -86,12 +93,13 @@ def test_ode_stay_of_any_shape_has_the_gammas_mean_and_variance(kind):
 
 @pytest.mark.parametrize("engine", STEPPED)
 @pytest.mark.parametrize("kind", KINDS)
-def test_stepped_stay_is_the_rounded_gamma(engine, kind):
-    """Those who arrive during a step have just entered at its end."""
+def test_stepped_stay_is_the_gamma_from_a_boundary_and_the_rounded_gamma_from_within_a_step(engine, kind):
+    """Shape 1 is a plain rate, which begins at the end of the step of entry."""
     found = run(COHORTS, engine).sel(run=0, kind=kind)
-    left = still_there(rounded(*KINDS[kind]), found.time.size)
+    left = surviving(*KINDS[kind], found.time.values)
     assert_counts(found.First, N * left, engine)
     assert_counts(found.Pulsed, N * np.r_[np.zeros(4), left[:-4]], engine)
+    left = left if kind == "a" else still_there(rounded(*KINDS[kind]), found.time.size)
     assert_counts(found.Fed, N * STEP * np.r_[0, np.cumsum(left)[:-1]], engine)
 
 
@@ -101,9 +109,7 @@ def test_stay_may_differ_between_runs(engine):
     found = run(COHORTS, engine, params={"stretch": stretches}).sel(kind="b")
     t = found.time.values
     for number, stretch in enumerate(stretches):
-        left = (
-            gamma(6 * stretch, 4).sf(t) if engine == "ode" else still_there(rounded(6 * stretch, 4), t.size)
-        )
+        left = gamma(6 * stretch, 4).sf(t) if engine == "ode" else surviving(6 * stretch, 4, t)
         assert_counts(found.First[number], N * left, engine)
 
 
@@ -122,7 +128,7 @@ def test_ode_refuses_a_shape_below_one():
 
 def test_stepped_stay_takes_a_shape_below_one():
     found = run(COHORTS, "discrete", params={"shape": 0.5}).sel(run=0, kind="c")
-    assert_counts(found.First, N * still_there(rounded(3, 0.5), found.time.size), "discrete")
+    assert_counts(found.First, N * surviving(3, 0.5, found.time.values), "discrete")
 
 
 # A stay that ends in a split, with another way out meanwhile.
@@ -141,19 +147,70 @@ flow dies: Ill -> Dead rate 0.1 / day
 def test_other_exits_compete_with_a_stay_that_ends_in_a_split(engine):
     found = run(COMPETING, engine).sel(run=0)
     t = found.time.values
-    if engine == "ode":
-        left, finish = gamma(6, 3).sf(t), (1 + 0.1 * 6 / 3) ** -3  # the gamma's Laplace transform
-    else:
-        # The stay's exit takes first, so a stay of k steps is at risk in k - 1 of them.
-        chances = rounded(6, 3)
-        left = still_there(chances, t.size)
-        finish = chances @ np.exp(-0.1 * STEP * np.maximum(np.arange(chances.size) - 1, 0))
+    left = gamma(6, 3).sf(t) if engine == "ode" else surviving(6, 3, t)
     assert_counts(found.Ill, N * left * np.exp(-0.1 * t), engine)
-    ends = [found[name][-1] for name in ("Worse", "Well", "Dead")]
-    assert_counts(ends, N * np.array([0.3 * finish, 0.7 * finish, 1 - finish]), engine)
+    finish = (1 + 0.1 * 6 / 3) ** -3  # the gamma's Laplace transform
+    ends = [found[name][-1] / N for name in ("Worse", "Well", "Dead")]
+    # A step's exposure is taken as linear in time, which is out by (rate * step)^2 / 12 = 2e-4; chance adds 2e-4.
+    assert ends == pytest.approx(
+        [0.3 * finish, 0.7 * finish, 1 - finish], abs=1e-5 if engine == "ode" else 4e-4
+    )
 
 
-# All enter in one step: Early and Seeded before the phase of its exit, Same in it and Late after it.
+@pytest.mark.parametrize("engine", STEPPED)
+@pytest.mark.parametrize("entry", ["init H = 1e8", "flow come: outside -> H count 1e8 people at 2 days"])
+def test_the_last_step_of_a_stay_has_its_other_exits(engine, entry):
+    text = f"""time 0 to 90 days\nstep 1 day\nstate H, R, D\n{entry}
+flow die: H -> D rate 0.05 / day
+flow home: H -> R after erlang(mean = 3 days, shape = 2)"""
+    # As above, of second order: 0.05^2 / 12 of everyone. The stay without its last step gives 31% too few.
+    assert run(epiloom.loads(text), engine).D[0, -1] / N == pytest.approx(1 - 1.075**-2, abs=4e-4)
+
+
+@pytest.mark.parametrize("entry", ["init H = 1", "init A = 1\nflow come: A -> H prob 1"])
+def test_a_tunnel_of_three_cycles_has_three_chances_of_death(entry):
+    text = f"""time 0 to 6 years\nstep 1 year\nstate A, H, R, D\n{entry}
+flow die: H -> D prob 10%
+flow home: H -> R after fixed(time = 3 years)"""
+    assert run(epiloom.loads(text), "discrete").R[0, -1] == pytest.approx(0.9**3, rel=1e-12)  # rounding alone
+
+
+TREATED = """
+time 0 to 30 years
+step 1 year
+currency USD
+state On, Next, Off
+init On = 1
+cost first: 1 USD / year in On
+cost second: 1 USD / year in Next
+cost afterwards: 1 USD / year in Off
+flow change: Next -> Off after fixed(time = 3 years)
+flow stop: On -> Next """
+
+
+def treated(how, engine="discrete"):
+    end = run(epiloom.loads(TREATED + how), engine).isel(run=0, time=-1)
+    return [end[name].item() for name in ("first", "second", "afterwards")]
+
+
+def test_a_cohort_is_charged_for_the_mean_of_its_stay():
+    # The trapezoid rule's error is of fourth order where the density begins at 0, so 0.1% is ample.
+    assert treated("after gamma(mean = 3 years, shape = 4)") == pytest.approx([3, 3, 24], rel=1e-3)
+    # The stay's last millionth is cut short.
+    assert treated("after gamma(mean = 3 years, shape = 1)") == pytest.approx(
+        treated("rate 1 / 3 years"), rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("engine", STEPPED)
+@pytest.mark.parametrize("accrue", ["start", "midpoint", "end"])
+def test_fixed_stays_from_a_boundary_are_charged_in_full_under_any_rule(engine, accrue):
+    assert treated(f"after fixed(time = 2 years)\naccrue {accrue}", engine) == pytest.approx(
+        [2, 3, 25], rel=1e-12
+    )
+
+
+# All enter in one step: Early before the phase of its exit, Same in it, Late after it, and Seeded at its start.
 PHASED = epiloom.loads("""
 time 0 to 6 days
 step 1 day
@@ -179,8 +236,9 @@ flow to_late: C -> Late prob 1
 def test_a_stay_of_no_steps_needs_its_exit_in_a_later_phase(engine):
     found = run(PHASED, engine).sel(run=0)
     none, one, two, three = rounded(1.5, 1.5, cutoff=3, step=1)
-    for flow in ("early_out", "seeded_out"):
-        assert_counts(found[flow], N * np.array([0, none, one, two, three, 0, 0]), engine)
+    assert_counts(found.early_out, N * np.array([0, none, one, two, three, 0, 0]), engine)
+    ended = gamma(1.5, 1.5).cdf(np.minimum(np.arange(7), 3))
+    assert_counts(found.seeded_out, N * np.diff(ended, prepend=0) / ended[-1], engine)
     for flow in ("same_out", "late_out"):
         assert_counts(found[flow], N * np.array([0, 0, none + one, two, three, 0, 0]), engine)
 
@@ -218,7 +276,7 @@ state A
 init A = 200 people
 flow out: A -> outside after gamma(mean = 4 days, shape = 2.5)
 """)
-    runs, share = 4000, still_there(rounded(4, 2.5), 9)[8]
+    runs, share = 4000, gamma(4, 2.5).sf(4)
     left = run(model, "stochastic", runs=runs).A[:, -1].values
     variance = 200 * share * (1 - share)
     # Four standard errors of each.

@@ -75,8 +75,34 @@ def test_a_row_between_steps_moves_to_the_next_boundary(engine):
 
 
 @engines
-def test_peak_is_the_largest_over_the_rows_so_far(engine):
-    assert_close(run(CLOCK, engine).top, [0, 2, 4, 6, *[8] * 7])
+def test_peak_is_the_largest_so_far_between_the_rows_too(engine):
+    assert_close(run(CLOCK, engine).top, [0, 2, 4, 6, 8, *[9 if engine == "ode" else 8] * 6])
+
+
+EPIDEMIC = """
+    time 0 to 2 years
+    param gap = 1 year
+    param size = 1e6 people
+    step 0.01 days
+    report every gap
+    state S, I, R
+    init S = size - size / 1e5
+    init I = size / 1e5
+    flow infection: S -> I rate 0.3 / day * I / size
+    flow recovery: I -> R rate 0.15 / day
+    output highest = peak(I) / size
+    output fewest = -peak(-S) / size
+    output last = S / size
+"""
+
+
+@pytest.mark.parametrize("gap", ["1 year", "17 days", "1 day"])
+@pytest.mark.parametrize(("engine", "allowed"), [("ode", 1e-5), ("discrete", 3e-3), ("exact", 2e-2)])
+def test_an_epidemic_has_its_peak_wherever_the_rows_are(engine, allowed, gap):
+    """Allowed: ten times the solver's tolerance; rate * step; and 4 sd of a peak of 153,000 people."""
+    end = run(EPIDEMIC, engine, params={"gap": gap}, rtol=1e-6).isel(time=-1)
+    assert end.highest == pytest.approx(1 - (1 + np.log(2 * (1 - 1e-5))) / 2, rel=allowed)
+    assert_close(end.fewest, end["last"])
 
 
 def test_t_equal_to_a_moment_is_refused():

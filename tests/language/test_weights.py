@@ -162,3 +162,44 @@ def test_weights_that_are_refused(line, code):
 def test_a_window_outside_the_run_is_an_error():
     with pytest.raises(epiloom.EpiloomError, match="E704"):
         ends("ode", closes=5)
+
+
+SURVIVAL = """
+    time 0 to 30 years
+    step 1 year
+    currency USD
+    param hr = 1
+    param price = 0 USD / year
+    let free = exp(-hr * t / year) * people
+    let alive = exp(-hr * 0.5 * t / year) * people
+    cost drug: price in free
+    qaly before: 0.8 in free
+    qaly after: 0.6 in alive - free
+    scenario usual
+    scenario drug: hr = 0.7, price = 20_000 USD / year
+"""
+
+
+@pytest.mark.parametrize(("accrue", "first"), [("start", 1), ("midpoint", 0.5), ("end", 0)])
+def test_accrue_applies_to_a_curve_as_to_a_state(accrue, first):
+    """A partitioned survival model. By the trapezoid rule, its ICER is 50,585."""
+    weights, t = np.r_[first, np.ones(29), 1 - first], np.arange(31)
+    free, alive = (np.exp(-np.outer([rate, 0.7 * rate], t)) @ weights for rate in (1, 0.5))
+    end = ends("discrete", f"{SURVIVAL}    accrue {accrue}\n")
+    assert_close(end.qaly, 0.2 * free + 0.6 * alive)
+    assert_close(end.cost, [0, 20_000 * free[1]])
+
+
+@engines
+def test_a_head_count_that_bends_is_followed_and_one_that_jumps_is_held(engine):
+    text = """
+        time 0 to 4 years
+        step 1 year
+        state X
+        init X = 10
+        qaly bends: 1 in linear(0 years: 8, 2 years: 4, 4 years: 6) * people
+        qaly jumps: 1 in steps(0 years: 8, 2 years: 4) * people
+        qaly gated: 1 in (if t < 2 years then X else 0)
+    """
+    end = ends(engine, text)
+    assert_close([end.bends, end.jumps, end.gated], [22, 24, 20])

@@ -27,8 +27,7 @@ def test_sir_has_the_final_size_and_peak_of_theory():
     end = ending("sir").sel(scenario="base")
     assert end.infections.item() == pytest.approx(final_size(2.5, N - 10, 10), rel=CLOSE)
     peak = N - N / 2.5 * (1 + np.log(2.5 * (N - 10) / N))
-    # Rows are daily, so one is within half a day of the peak, where I'' / I = -(R0 / 25) I / N per day squared.
-    assert peak * (1 - 0.1 * peak / N * 0.5**2 / 2) <= end.peak_infectious.item() <= peak
+    assert end.peak_infectious.item() == pytest.approx(peak, rel=1e-5)  # ten times the solver's tolerance
 
 
 def test_a_late_variant_has_the_final_size_of_theory():
