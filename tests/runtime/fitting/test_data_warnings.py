@@ -130,7 +130,7 @@ CASES = {
         table("date,n", ["2019-01-01", "2020-01-01", "2021-01-01"]),
         "",
     ),
-    "a week's prevalence": (spec(WEEK, "I"), table("date,n", dates("2021-01-03")), "W773"),
+    "a week's prevalence": (spec(WEEK, "I"), table("date,n", dates("2021-01-03")), "N773"),
     "a day's census": (spec(DAY, "I"), table("date,n", dates("2021-01-03")), ""),
     "incidence per head": (spec(WEEK, "new(f) / S * 1000"), table("date,n", dates("2021-01-03")), ""),
     "weeks in steps of 2": (spec(WEEK) + STEPPED.format(2), table("date,n", dates("2021-01-03")), "W774"),
@@ -302,7 +302,7 @@ def test_a_posterior_repeats_what_its_fit_was_told(with_tables, tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected", "code"),
     [
-        ("tested", -14.5745, "W773"),
+        ("tested", -14.5745, "N773"),
         ("week_ending", -12493.4763, "W766"),
         ("cumulative", -5671.0955, "W768"),
         ("batched", -135.3990, "W769"),

@@ -122,7 +122,7 @@ def test_the_likelihood_is_highest_near_the_truth(with_tables, seed):
     assert 2 * (found.max() - found[[0, -1]].max()) > MOST_DEVIANCE
     _, is_incidence, has_covering, *_ = FORMS[seed]
     is_read_late = has_covering and not is_incidence and "covering 7" in data.text
-    assert codes == ({"W773"} if is_read_late else set())
+    assert codes == ({"N773"} if is_read_late else set())
 
 
 @pytest.mark.parametrize("seed", range(0, len(FORMS), 3))
@@ -157,7 +157,7 @@ def test_a_fit_recovers_the_truth(with_tables, form):
     with warnings.catch_warnings():
         warnings.simplefilter("error", epiloom.EpiloomWarning)
         fit = with_tables(
-            data.text + 'accept W773 "the data are of each period\'s end"\n', seen=data.table
+            data.text + 'accept N773 "the data are of each period\'s end"\n', seen=data.table
         ).fit(starts=1)
     # A normal posterior is within four standard deviations of the truth in all but 1 in 16,000.
     assert abs(fit.draws.k.mean() - data.rate) < 4 * fit.draws.k.std() < 0.05 * data.rate
