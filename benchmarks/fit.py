@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epiloom
-from epiloom.runtime.fitting.posterior import draws_for
+from epiloom.inference.posterior import draws_for
 
 # A refit of the paper's data by an independent implementation lies in the middle of these.
 MEDIANS = {"R0": (2.53, 2.65), "t0": (12, 18)}

@@ -5,15 +5,15 @@ import seirs
 from timing import pin, race
 
 import epiloom
-from epiloom.runtime import native
-from epiloom.runtime.processor import WIDTH
+from epiloom.runtime.native import cache as native
+from epiloom.runtime.native.cpu import WIDTH
 
 AGES, RUNS, TURNS, CHAINS = 16, 1000, 5_000_000, 12
 
 PEAK = f"""
-from epiloom.runtime.simd.jit import ADDRESS, kernel
-from epiloom.runtime.simd.lanes import fma
-from epiloom.runtime.simd.memory import vectors
+from epiloom.runtime.native.jit import ADDRESS, kernel
+from epiloom.runtime.native.lanes import fma
+from epiloom.runtime.native.memory import vectors
 
 @kernel(ADDRESS)
 def peak(address):

@@ -5,10 +5,10 @@ import sys
 import time
 from pathlib import Path
 
-from epiloom.compiler.spec_files import bundled_specs, read_spec
+from epiloom.compiler.syntax.loader import bundled_specs, read_spec
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from lsp_client import Editor
+from support.lsp_client import Editor
 
 AIM_MS, REPEATS = 200, 15
 EDITS = {"sound": "output typed = {}", "with a syntax error": "output typed = ({} +"}

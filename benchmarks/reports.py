@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import epiloom
-from epiloom.compiler.spec_files import bundled_specs
+from epiloom.compiler.syntax.loader import bundled_specs
 
 
 def main() -> None:

@@ -10,7 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from epiloom.runtime import native, processor
+from epiloom.runtime.native import cache as native
+from epiloom.runtime.native import cpu as processor
 from epiloom.runtime.sampling.keys import cell_keys
 
 CALL = 512
@@ -19,8 +20,8 @@ PASSES = 7
 
 # Loops in machine code, so that the cost of calling from Python is left out.
 LOOPS = """
-from epiloom.runtime.simd.jit import ADDRESS, kernel
-from epiloom.runtime.simd.memory import call
+from epiloom.runtime.native.jit import ADDRESS, kernel
+from epiloom.runtime.native.memory import call
 
 @kernel(*[ADDRESS] * 7)
 def binomial(sampler, steps, size, trials, chance, drawn, keys):

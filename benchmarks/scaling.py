@@ -13,7 +13,7 @@ import seirs
 from timing import CORES, Targets, pin, pinned, process, race
 
 import epiloom
-from epiloom.compiler.spec_files import bundled_specs
+from epiloom.compiler.syntax.loader import bundled_specs
 
 OURS = """
 import numpy as np, seirs, epiloom

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 
-from epiloom.compiler.tables import ReadOptions, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableRequest
 from epiloom.runtime.tables import FileReader
 
 REGIONS = ("north", "south", "east", "west")

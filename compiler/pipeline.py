@@ -1,14 +1,14 @@
 """The passes from text to a checked model. `lowering` takes it from there to a kernel's source."""
 
-from epiloom.compiler.assemble import assemble
-from epiloom.compiler.diagnostics import Findings
-from epiloom.compiler.graph import check_graph
-from epiloom.compiler.inherit import inherit
-from epiloom.compiler.model import Model
-from epiloom.compiler.resolve import resolve
-from epiloom.compiler.scope import Files
-from epiloom.compiler.source import Source
-from epiloom.compiler.units import check_units
+from epiloom.compiler.common.diagnostics import Findings
+from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.build_model import assemble
+from epiloom.compiler.semantics.check_graph import check_graph
+from epiloom.compiler.semantics.check_units import check_units
+from epiloom.compiler.semantics.resolve import resolve
+from epiloom.compiler.semantics.scope import Files
+from epiloom.compiler.syntax.extends import inherit
 
 
 def check(source: Source, files: Files) -> Model:

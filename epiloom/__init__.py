@@ -8,11 +8,11 @@ table = model.cea()
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from epiloom.compiler.diagnostics import DataError, EpiloomError, EpiloomWarning, RunError, SpecError
+from epiloom.compiler.common.diagnostics import DataError, EpiloomError, EpiloomWarning, RunError, SpecError
 
 if TYPE_CHECKING:
+    from epiloom.economics import frontier
     from epiloom.model import Model, load, loads
-    from epiloom.runtime.economics import frontier
 
 __all__ = [
     "DataError",
@@ -28,7 +28,7 @@ __all__ = [
 
 # Imported when first used, so that `epiloom --help` does not wait for numpy or pandas.
 _HOMES = {
-    "frontier": "epiloom.runtime.economics",
+    "frontier": "epiloom.economics",
     **dict.fromkeys(("Model", "load", "loads"), "epiloom.model"),
 }
 

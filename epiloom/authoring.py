@@ -5,13 +5,13 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from epiloom.compiler import syntax
-from epiloom.compiler.diagnostics import Findings, fault
-from epiloom.compiler.model import Model
-from epiloom.compiler.parse import parse
-from epiloom.compiler.source import Source
-from epiloom.compiler.spec_files import source_of
-from epiloom.runtime.destination import atomic_path
+from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir.model import Model
+from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax.loader import source_of
+from epiloom.compiler.syntax.parser import parse
+from epiloom.runtime.results.atomic_write import atomic_path
 
 _CODECS = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 

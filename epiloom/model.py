@@ -6,21 +6,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiloom.compiler import model as checked
-from epiloom.compiler.diagnostics import Diagnostic, fault
+from epiloom.analysis import comparators as comparison
+from epiloom.compiler.common.diagnostics import Diagnostic, fault
+from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir import model as checked
 from epiloom.compiler.pipeline import check
-from epiloom.compiler.scope import Files
-from epiloom.compiler.source import Source
-from epiloom.compiler.spec_files import find_spec, source_of
-from epiloom.runtime import comparison
-from epiloom.runtime.ensembles import QUANTILES, Summary, saved_on_the_way
-from epiloom.runtime.faults import warn
-from epiloom.runtime.listings import listing
-from epiloom.runtime.progress import progress_bar
-from epiloom.runtime.requests import Names, make_request, remarks
-from epiloom.runtime.results import dataset
-from epiloom.runtime.rows import uneven_rows
-from epiloom.runtime.simulation import Programs, Request, Simulation
+from epiloom.compiler.semantics.scope import Files
+from epiloom.compiler.syntax.loader import find_spec, source_of
+from epiloom.export.stages import listing
+from epiloom.runtime.results.dataset import dataset
+from epiloom.runtime.results.streaming import QUANTILES, Summary, saved_on_the_way
+from epiloom.runtime.simulation.driver import Programs, Request, Simulation
+from epiloom.runtime.simulation.output_times import uneven_rows
+from epiloom.runtime.simulation.progress import progress_bar
+from epiloom.runtime.simulation.request import Names, make_request, remarks
+from epiloom.runtime.simulation.run_errors import warn
 from epiloom.runtime.tables import FileReader
 
 if TYPE_CHECKING:
@@ -28,12 +28,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from epiloom.runtime.analyses.appraisal import Appraisal
-    from epiloom.runtime.analyses.grids import Sweep
-    from epiloom.runtime.analyses.oneway import OneWay
-    from epiloom.runtime.analyses.probabilistic import Uncertainty
-    from epiloom.runtime.analyses.verification import Verification
-    from epiloom.runtime.fitting.posterior import Fit
+    from epiloom.analysis.cea import Appraisal
+    from epiloom.analysis.dsa import OneWay
+    from epiloom.analysis.psa import Uncertainty
+    from epiloom.analysis.sweep import Sweep
+    from epiloom.analysis.verification import Verification
+    from epiloom.inference.posterior import Fit
 
 Folder = str | os.PathLike[str] | None
 
@@ -179,7 +179,7 @@ class Model:
         out, it is 200, or fewer for a large model. A move of more than `threshold`, which is a fraction, raises
         an `EpiloomWarning` if it shows an error.
         """
-        from epiloom.runtime.analyses.verification import verify
+        from epiloom.analysis.verification import verify
 
         request = make_request(self.spec, scenarios, engine, params, 1, seed, keep, threads, rtol, atol)
         request = replace(request, scenarios=comparison.with_comparators(self.spec, request.scenarios))
@@ -197,8 +197,8 @@ class Model:
 
         All are of the `evaluate` window. An output's attribute `period` says how: see `analyses.finals.Period`.
         """
-        from epiloom.runtime.analyses import early_costs
-        from epiloom.runtime.analyses.finals import FinalValues
+        from epiloom.analysis import early_costs
+        from epiloom.analysis.final_values import FinalValues
 
         spec = self.spec
         comparison.effect_name(spec)
@@ -235,7 +235,7 @@ class Model:
 
         It is minus infinity for a run on which the model faults.
         """
-        from epiloom.runtime.fitting.likelihood import log_likelihood
+        from epiloom.inference.likelihood import log_likelihood
 
         return log_likelihood(self.programs, params, scenario, engine, threads, rtol, atol)
 
@@ -246,7 +246,7 @@ class Model:
         to take; `walkers`; `starts`, of the search for the mode; and `checkpoint`, a file in which the fit keeps its
         state and from which it resumes, unless `restart` is true.
         """
-        from epiloom.runtime.fitting.calibration import fit
+        from epiloom.inference.fit import fit
 
         return fit(self.programs, seed, **options)
 
@@ -255,7 +255,7 @@ class Model:
 
         It takes `run`'s options, and `posterior` with `draws` to average over a fit's draws.
         """
-        from epiloom.runtime.analyses.appraisal import appraise
+        from epiloom.analysis.cea import appraise
 
         return appraise(self.programs, against, costs, **options)
 
@@ -267,7 +267,7 @@ class Model:
         `posterior`, a fit or its file, gives joint draws of the fitted params. It takes `cea`'s options too.
         With the stochastic engine, `runs` is the number for each draw. `curves=True` keeps outputs over time.
         """
-        from epiloom.runtime.analyses.probabilistic import psa
+        from epiloom.analysis.psa import psa
 
         return psa(self.programs, draws, seed, params, posterior, **options)
 
@@ -278,7 +278,7 @@ class Model:
 
         `vary` lists params, or maps them to a low and a high. With `wtp`, it finds where the decision changes.
         """
-        from epiloom.runtime.analyses.oneway import dsa
+        from epiloom.analysis.dsa import dsa
 
         return dsa(self.programs, vary, outcome, wtp, **options)
 
@@ -289,13 +289,13 @@ class Model:
 
         `outcome` is `icer`, `net_benefit`, an output such as `deaths`, or an amount such as `deaths_averted`.
         """
-        from epiloom.runtime.analyses.grids import sweep
+        from epiloom.analysis.sweep import sweep
 
         return sweep(self.programs, vary, outcome, wtp, **options)
 
     def report(self, path: Folder = None, wtp: Any = None, **options: Any) -> str:
         """One self-contained page of HTML, written to `path` if that is given. It takes `psa`'s options too."""
-        from epiloom.runtime.report import report
+        from epiloom.report import report
 
         return report(self, path, wtp, **options)
 

@@ -3,8 +3,8 @@
 from html import escape
 
 from epiloom.compiler.diagram import svg
-from epiloom.compiler.expressions import cell_count
-from epiloom.compiler.model import Model
+from epiloom.compiler.ir.expr import cell_count
+from epiloom.compiler.ir.model import Model
 
 
 def summary_html(spec: Model) -> str:

@@ -18,11 +18,11 @@ from pathlib import Path
 
 import pytest
 import typer
-from command_line import epiloom as command
+from support.command_line import epiloom as command
 
 import epiloom
 from epiloom.cli.app import app
-from epiloom.compiler.spec_files import bundled_specs
+from epiloom.compiler.syntax.loader import bundled_specs
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *(p for p in sorted((ROOT / "docs").rglob("*.md")) if p.name != "errors.md")]

@@ -11,11 +11,11 @@ from xml.etree import ElementTree
 
 import openpyxl
 import pytest
-from command_line import epiloom as command
 from markdown_it import MarkdownIt
+from support.command_line import epiloom as command
 
 import epiloom
-from epiloom.compiler.scope import RESERVED
+from epiloom.compiler.semantics.scope import RESERVED
 
 PLAIN = """model "Café"
 time 0 to 10 days

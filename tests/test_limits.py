@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import epiloom
-from epiloom.compiler import limits
+from epiloom.compiler.common import limits
 from epiloom.runtime.tables import limits as table_limits
 
 DECAY = "time 0 to 10 days\nstate I, R\ninit I = 100\n"
@@ -87,7 +87,7 @@ import json, os, resource, signal, sys
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000,) * 2)
 sys.path.insert(0, sys.argv[1])
-from command_line import epiloom
+from support.command_line import epiloom
 
 def too_slow(*_):
     raise TimeoutError("not refused within 10 s of processor time")

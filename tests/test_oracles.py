@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from small_specs import model, run
+from support.small_specs import model, run
 
 import epiloom
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 import xarray as xr
-from command_line import epiloom
+from support.command_line import epiloom
 
 SPEC = """time 0 to 10 days
 state   I, R
@@ -46,7 +46,7 @@ WRITES = {
 _KILLED = """
 import glob, json, os, resource, signal, sys
 sys.path.insert(0, sys.argv[1])
-from command_line import epiloom
+from support.command_line import epiloom
 
 for name, line in json.load(sys.stdin).items():
     old = open(name, "rb").read()
@@ -178,7 +178,7 @@ main()
     ("function", "is_cold"), [("check", False), ("machine_code", True), ("invoke", False)]
 )
 def test_ctrl_c_stops_a_command_cleanly(folder, function, is_cold):
-    from epiloom.runtime.native import cache_directory
+    from epiloom.runtime.native.cache import cache_directory
 
     # Many minutes of work in one run, so the kernel itself must heed the interruption.
     long = SPEC.replace("10 days", "1e7 days").replace("I, R", "I, R by a") + "report every 1e6 days\n"

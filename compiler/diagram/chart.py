@@ -8,11 +8,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
-from epiloom.compiler.diagnostics import printable
-from epiloom.compiler.graph import may_hold
-from epiloom.compiler.model import Flow, Model
+from epiloom.compiler.common.diagnostics import printable
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.model import Flow, Model
+from epiloom.compiler.semantics.check_graph import may_hold
+from epiloom.compiler.syntax import ast as syntax
 
 _WRAP, _LONGEST, _FEW_STATES = 26, 44, 6
 

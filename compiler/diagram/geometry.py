@@ -8,7 +8,7 @@ from itertools import pairwise
 import networkx as nx
 
 from epiloom.compiler.diagram.chart import Arrow, Box, Chart, Line
-from epiloom.compiler.diagram.layers import Layering, Slot, arrange, spread
+from epiloom.compiler.diagram.sugiyama import Layering, Slot, arrange, spread
 
 Point = tuple[float, float]
 

@@ -2,7 +2,7 @@
 
 from epiloom.compiler.equations.markup import to_latex, to_markdown
 from epiloom.compiler.equations.supplement import supplement
-from epiloom.compiler.model import Model
+from epiloom.compiler.ir.model import Model
 
 __all__ = ["latex", "markdown"]
 

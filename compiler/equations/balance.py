@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.formulas import (
     ONE,
@@ -17,9 +15,11 @@ from epiloom.compiler.equations.formulas import (
     summed,
 )
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, function, joined, run, sign
-from epiloom.compiler.expressions import Axis, Next
-from epiloom.compiler.graph import branches_of, may_hold
-from epiloom.compiler.model import STEPPED_ENGINES, Branch, Distribution, Flow, Move, State, Timing
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import Axis, Next
+from epiloom.compiler.ir.model import STEPPED_ENGINES, Branch, Distribution, Flow, Move, State, Timing
+from epiloom.compiler.semantics.check_graph import branches_of, may_hold
+from epiloom.compiler.syntax import ast as syntax
 
 STEP = atom(r"\Delta t", 2.5)
 

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import count
 
-from epiloom.compiler import expressions as ex
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, fenced, function, joined, run, sign
-from epiloom.compiler.expressions import Axes, Axis, Expr, Op, Reads
-from epiloom.compiler.model import Cells, Distribution, Model, Traffic
-from epiloom.compiler.parse import EPOCH
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, Reads
+from epiloom.compiler.ir.model import Cells, Distribution, Model, Traffic
+from epiloom.compiler.syntax.parser import EPOCH
 
 #: What is written as each axis's index: a letter, a label, or a formula that gives a label.
 Indices = Mapping[Axis, Math]

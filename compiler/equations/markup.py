@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.equations.tex import GREEK, Math
 
 

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 
-from epiloom.compiler import expressions as ex
-from epiloom.compiler import syntax
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.balance import Balance, equation
 from epiloom.compiler.equations.formulas import ONE, Formulas, is_formula, product, summed
 from epiloom.compiler.equations.legend import legend, prose
 from epiloom.compiler.equations.markup import Block, Code, Heading, Paragraph, Prose, Table
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, joined, sign
-from epiloom.compiler.expressions import Expr, Op
-from epiloom.compiler.model import Definition, Flow, Model, Weight
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import Expr, Op
+from epiloom.compiler.ir.model import Definition, Flow, Model, Weight
+from epiloom.compiler.syntax import ast as syntax
 
 #: The most characters of a value that one cell of a table holds.
 _CELL = 900

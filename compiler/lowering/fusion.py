@@ -4,8 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from epiloom.compiler.expressions import Expr, Next, Op
-from epiloom.compiler.lowering.program import (
+from epiloom.compiler.ir.expr import Expr, Next, Op
+from epiloom.compiler.ir.model import Cells
+from epiloom.compiler.lowering.builder import Section, Workshop
+from epiloom.compiler.lowering.kernel_ir import (
     Access,
     Array,
     Buffer,
@@ -22,8 +24,6 @@ from epiloom.compiler.lowering.program import (
     Result,
     Statement,
 )
-from epiloom.compiler.lowering.sections import Section, Workshop
-from epiloom.compiler.model import Cells
 
 # numba and LLVM take more than twice as long over a function that is twice as long.
 _NEST_STATEMENTS, _FUNCTION_STATEMENTS = 48, 96

@@ -4,20 +4,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from epiloom.compiler import expressions as ex
-from epiloom.compiler.expressions import ONE, ZERO, Expr, Op, Reads
-from epiloom.compiler.graph import original
-from epiloom.compiler.lowering import parcels as post
-from epiloom.compiler.lowering.accounts import Account, Ledger
-from epiloom.compiler.lowering.continuous import Rates, change_of
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op, Reads
+from epiloom.compiler.ir.model import Cells, Model, Weight
+from epiloom.compiler.lowering import transfers as post
+from epiloom.compiler.lowering.accumulators import Account, Ledger
+from epiloom.compiler.lowering.builder import Section, Workshop
+from epiloom.compiler.lowering.fixed_step import Stepper
 from epiloom.compiler.lowering.fusion import arrange
-from epiloom.compiler.lowering.jumps import Jumps, between_jumps, refuse_traffic
-from epiloom.compiler.lowering.program import AccrualGap, Array, Check, Program
-from epiloom.compiler.lowering.pulses import Pulses, moves_alone
-from epiloom.compiler.lowering.reporting import Reporter
-from epiloom.compiler.lowering.sections import Section, Workshop
-from epiloom.compiler.lowering.stepping import Stepper
-from epiloom.compiler.model import Cells, Model, Weight
+from epiloom.compiler.lowering.gillespie import Jumps, between_jumps, refuse_traffic
+from epiloom.compiler.lowering.impulses import Pulses, moves_alone
+from epiloom.compiler.lowering.kernel_ir import AccrualGap, Array, Check, Program
+from epiloom.compiler.lowering.ode import Rates, change_of
+from epiloom.compiler.lowering.outputs import Reporter
+from epiloom.compiler.semantics.check_graph import original
 
 #: 1 at a row that falls on a break, else 0.
 AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Reads.TIME)

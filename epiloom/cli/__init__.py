@@ -12,7 +12,7 @@ from typing import Any
 from epiloom.cli import commands
 from epiloom.cli.app import app
 from epiloom.cli.output import note, warn, warned
-from epiloom.compiler.diagnostics import EpiloomError, EpiloomWarning
+from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 
 # As `--help` lists them; any others follow.
 _ORDER = (

@@ -12,7 +12,7 @@ def chosen_format(asked: str | None, out: Path | None, suffixes: Mapping[str, st
     """The one asked for, else the one that the file's suffix names, else the first."""
     if out is None:
         return asked or next(iter(suffixes.values()))
-    from epiloom.runtime.destination import check_destination
+    from epiloom.runtime.results.atomic_write import check_destination
 
     named = suffixes[check_destination(out, suffixes).suffix.lower()]
     if asked not in (None, named):
@@ -24,7 +24,7 @@ def deliver(text: str, out: Path | None, language: str) -> None:
     if out is None:
         print_code(text, language)
         return
-    from epiloom.runtime.destination import atomic_path
+    from epiloom.runtime.results.atomic_write import atomic_path
 
     with atomic_path(out) as temporary:
         temporary.write_text(text, encoding="utf-8")

@@ -115,11 +115,11 @@ def run_options(
 
 def check_destinations(out: Path | None = None, plot: Path | None = None) -> None:
     """Before long work, so that its results are not lost to a misspelt folder."""
-    from epiloom.runtime.saving import SUFFIXES, check_destination
+    from epiloom.runtime.results.saving import SUFFIXES, check_destination
 
     if out is not None:
         check_destination(out, SUFFIXES)
     if plot is not None:
-        from epiloom.runtime import plots
+        from epiloom import plots
 
         check_destination(plot, plots.SUFFIXES)

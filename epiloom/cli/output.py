@@ -7,7 +7,7 @@ import sys
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-from epiloom.compiler.diagnostics import Diagnostic, printable
+from epiloom.compiler.common.diagnostics import Diagnostic, printable
 
 #: The warnings that this command has given, by their gist.
 warned: dict[Hashable, Diagnostic] = {}

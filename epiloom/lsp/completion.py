@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from epiloom.compiler import syntax
-from epiloom.compiler.dimensions import UNITS
-from epiloom.compiler.expressions import Axis
-from epiloom.compiler.lexer import Token, sentences, tokens
-from epiloom.compiler.model import ENGINES
-from epiloom.compiler.scope import RESERVED, Scope
-from epiloom.compiler.source import Source
-from epiloom.compiler.syntax_errors import FORMS
-from epiloom.lsp.analysis import Analysis
+from epiloom.compiler.common.dimensions import UNITS
+from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir.expr import Axis
+from epiloom.compiler.ir.model import ENGINES
+from epiloom.compiler.semantics.scope import RESERVED, Scope
+from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax.errors import FORMS
+from epiloom.compiler.syntax.lexer import Token, sentences, tokens
+from epiloom.lsp.document import Analysis
 from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
 
 FUNCTIONS = (

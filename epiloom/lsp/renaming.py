@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from epiloom.compiler import syntax
-from epiloom.compiler.diagnostics import Findings
-from epiloom.compiler.lexer import tokens
-from epiloom.compiler.parse import parse
-from epiloom.compiler.scope import RESERVED, Scope
-from epiloom.compiler.source import Source, Span
-from epiloom.lsp.analysis import Analysis
+from epiloom.compiler.common.diagnostics import Findings
+from epiloom.compiler.common.source import Source, Span
+from epiloom.compiler.semantics.scope import RESERVED, Scope
+from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax.lexer import tokens
+from epiloom.compiler.syntax.parser import parse
 from epiloom.lsp.completion import spelt
+from epiloom.lsp.document import Analysis
 from epiloom.lsp.symbols import Symbol, definition_of, mentions, table_axes
 
 

@@ -14,13 +14,13 @@ from pygls.uris import from_fs_path, to_fs_path
 
 import epiloom
 from epiloom.authoring import line_end, spec_paths
-from epiloom.compiler.diagnostics import Diagnostic, EpiloomError
-from epiloom.compiler.formatting import formatted
-from epiloom.compiler.scope import Files
-from epiloom.compiler.source import Span
-from epiloom.compiler.spec_files import read_spec, source_of
-from epiloom.lsp.analysis import Analysis
+from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError
+from epiloom.compiler.common.source import Span
+from epiloom.compiler.semantics.scope import Files
+from epiloom.compiler.syntax.formatter import formatted
+from epiloom.compiler.syntax.loader import read_spec, source_of
 from epiloom.lsp.completion import complete
+from epiloom.lsp.document import Analysis
 from epiloom.lsp.renaming import Refusal, rename
 from epiloom.runtime.tables import FileReader
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from epiloom.compiler import syntax
-from epiloom.compiler.expressions import Axis
-from epiloom.compiler.scope import Scope
-from epiloom.compiler.source import Span
+from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir.expr import Axis
+from epiloom.compiler.semantics.scope import Scope
+from epiloom.compiler.syntax import ast as syntax
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 

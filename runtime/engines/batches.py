@@ -5,10 +5,10 @@ With one lane, a vector holds neighbouring cells of the one run, and all lanes o
 
 from typing import Any
 
-from epiloom.runtime.processor import WIDTH
-from epiloom.runtime.simd.jit import helper
-from epiloom.runtime.simd.lanes import any_of, highest, lane, mask_bits, splat, where
-from epiloom.runtime.simd.memory import call, doubles, integers, transpose_out, vectors
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.jit import helper
+from epiloom.runtime.native.lanes import any_of, highest, lane, mask_bits, splat, where
+from epiloom.runtime.native.memory import call, doubles, integers, transpose_out, vectors
 
 # The vectors of `plan.cursors`: for each lane, the address of its next break and of its next row's time, those two
 # times, where its next row goes, and scratch.

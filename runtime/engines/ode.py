@@ -16,7 +16,8 @@ from typing import Any
 
 from numba.core import cgutils
 
-from epiloom.runtime.engines import tableau
+from epiloom.runtime.engines import tsit5 as tableau
+from epiloom.runtime.engines.abi import STIFF, Clock, Plan
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
@@ -28,14 +29,13 @@ from epiloom.runtime.engines.batches import (
     run_hook,
     store_row,
 )
-from epiloom.runtime.engines.plan import STIFF, Clock, Plan
-from epiloom.runtime.processor import WIDTH
-from epiloom.runtime.simd.elementary import exp, log
-from epiloom.runtime.simd.jit import helper, kernel
-from epiloom.runtime.simd.lanes import any_of, fma, larger, smaller, splat, sqrt, where
-from epiloom.runtime.simd.memory import integers, vectors
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import DOUBLE, Value, load, store
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.elementary import exp, log
+from epiloom.runtime.native.jit import helper, kernel
+from epiloom.runtime.native.lanes import any_of, fma, larger, smaller, splat, sqrt, where
+from epiloom.runtime.native.llvm_values import DOUBLE, Value, load, store
+from epiloom.runtime.native.memory import integers, vectors
+from epiloom.runtime.native.operations import operation
 
 NODES, FILLING, SHORT, NOTHING = tableau.NODES, tableau.FILLING, tableau.SHORT, tableau.NOTHING
 CROWD, PEAK_POINTS, PEAK_POINTS_IN_RUN = tableau.CROWD, tableau.PEAK_POINTS, tableau.PEAK_POINTS_IN_RUN

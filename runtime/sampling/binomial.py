@@ -6,14 +6,12 @@ code keeps. The method needs a chance of at most 1/2, so above that it counts th
 
 from __future__ import annotations
 
-from epiloom.runtime.sampling import stirling
-from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
-from epiloom.runtime.simd.elementary import exp_normal, log_one_minus, log_ratio
-from epiloom.runtime.simd.jit import ADDRESS, INTEGER, kernel
-from epiloom.runtime.simd.lanes import any_of, floor, fma, larger, smaller, sqrt, where
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import Value, branch
-from epiloom.runtime.simd.worklists import (
+from epiloom.runtime.native.elementary import exp_normal, log_one_minus, log_ratio
+from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
+from epiloom.runtime.native.lanes import any_of, floor, fma, larger, smaller, sqrt, where
+from epiloom.runtime.native.llvm_values import Value, branch
+from epiloom.runtime.native.operations import operation
+from epiloom.runtime.native.worklists import (
     BLOCK,
     CHUNK,
     block_of,
@@ -23,6 +21,8 @@ from epiloom.runtime.simd.worklists import (
     store_lanes,
     write,
 )
+from epiloom.runtime.sampling import stirling
+from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
 
 # Covers the rough logarithm's error of 4e-6, and all rounding.
 _SLACK = 1e-5

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import math
 
+from epiloom.runtime.native.elementary import log_normal, log_ratio
+from epiloom.runtime.native.jit import ADDRESS, INTEGER, helper, kernel
+from epiloom.runtime.native.lanes import floor, larger, smaller, sqrt, where
+from epiloom.runtime.native.llvm_values import Value, join
+from epiloom.runtime.native.memory import doubles, integers
+from epiloom.runtime.native.operations import operation
 from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.binomial import whole_count
 from epiloom.runtime.sampling.streams import salt, uniform
-from epiloom.runtime.simd.elementary import log_normal, log_ratio
-from epiloom.runtime.simd.jit import ADDRESS, INTEGER, helper, kernel
-from epiloom.runtime.simd.lanes import floor, larger, smaller, sqrt, where
-from epiloom.runtime.simd.memory import doubles, integers
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import Value, join
 
 _ONE_BY_ONE = 16.0
 # The hat's width is _SLOPE * sqrt(variance + 1/2) + _MARGIN.

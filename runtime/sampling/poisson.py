@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import math
 
+from epiloom.runtime.native.elementary import exp_normal, log_ratio
+from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
+from epiloom.runtime.native.lanes import floor, fma, larger, smaller, sqrt, where
+from epiloom.runtime.native.llvm_values import Value
+from epiloom.runtime.native.operations import operation
 from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
-from epiloom.runtime.simd.elementary import exp_normal, log_ratio
-from epiloom.runtime.simd.jit import ADDRESS, INTEGER, kernel
-from epiloom.runtime.simd.lanes import floor, fma, larger, smaller, sqrt, where
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import Value
 
 # With the published constants the hat is up to 0.6% too low in places (near a mean of 14), and the quick test
 # up to 0.5% too generous (near 34). These margins make the method exact.

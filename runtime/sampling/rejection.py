@@ -9,13 +9,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from epiloom.runtime.sampling.streams import salt, uniform
-from epiloom.runtime.simd.jit import Helper, helper
-from epiloom.runtime.simd.lanes import any_of, fma, where
-from epiloom.runtime.simd.memory import integers
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import Value
-from epiloom.runtime.simd.worklists import (
+from epiloom.runtime.native.jit import Helper, helper
+from epiloom.runtime.native.lanes import any_of, fma, where
+from epiloom.runtime.native.llvm_values import Value
+from epiloom.runtime.native.memory import integers
+from epiloom.runtime.native.operations import operation
+from epiloom.runtime.native.worklists import (
     BLOCK,
     CHUNK,
     block_of,
@@ -33,6 +32,7 @@ from epiloom.runtime.simd.worklists import (
     store_lanes,
     write,
 )
+from epiloom.runtime.sampling.streams import salt, uniform
 
 #: Transformed rejection is valid from this mean on.
 LARGE_MEAN = 10.0

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import math
 
-from epiloom.runtime.simd.elementary import polynomial
-from epiloom.runtime.simd.lanes import any_of, larger, smaller, where
-from epiloom.runtime.simd.values import Value, branch
-from epiloom.runtime.simd.worklists import look_up
+from epiloom.runtime.native.elementary import polynomial
+from epiloom.runtime.native.lanes import any_of, larger, smaller, where
+from epiloom.runtime.native.llvm_values import Value, branch
+from epiloom.runtime.native.worklists import look_up
 
 _SERIES_FROM = 11
 _TABLE = [

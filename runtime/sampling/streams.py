@@ -5,12 +5,12 @@ Nothing has a state, so a result cannot depend on threads, lanes or the order of
 
 from __future__ import annotations
 
+from epiloom.runtime.native.elementary import bits_of
+from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
+from epiloom.runtime.native.llvm_values import DOUBLE, Value
+from epiloom.runtime.native.memory import integers
+from epiloom.runtime.native.operations import operation
 from epiloom.runtime.sampling.keys import GAMMA, MULTIPLIERS, SHIFTS
-from epiloom.runtime.simd.elementary import bits_of
-from epiloom.runtime.simd.jit import ADDRESS, INTEGER, kernel
-from epiloom.runtime.simd.memory import integers
-from epiloom.runtime.simd.operations import operation
-from epiloom.runtime.simd.values import DOUBLE, Value
 
 
 def _mix(word: Value) -> Value:

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import Row, quoted
+from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.runtime.tables.cells import Row, quoted
+from epiloom.runtime.tables.columns import Layout, mostly
 from epiloom.runtime.tables.header import Table, kind_of
 from epiloom.runtime.tables.labels import Axis, fold
-from epiloom.runtime.tables.layout import Layout, mostly
 from epiloom.runtime.tables.numbers import looks_like_number
 
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import quoted, refuse_uncalculated
+from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.runtime.tables.cells import quoted, refuse_uncalculated
 from epiloom.runtime.tables.numbers import Cell
 
 # Not from `calendar`, whose names follow the computer's language.

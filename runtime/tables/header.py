@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from epiloom.compiler.tables import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.runtime.tables.cells import Grid, Row, listed, quoted
 from epiloom.runtime.tables.dates import looks_like_date
-from epiloom.runtime.tables.grid import Grid, Row, listed, quoted
 from epiloom.runtime.tables.labels import Axis, fold, nearest, unknown_code_page
 from epiloom.runtime.tables.numbers import Cell, looks_like_number
 

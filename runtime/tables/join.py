@@ -7,10 +7,20 @@ from itertools import product
 
 import numpy as np
 
-from epiloom.compiler.tables import TableData, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import TableData, TableFault, TableRequest
 from epiloom.runtime.tables.alignment import out_of_place, refuse_misaligned, refuse_other_order
+from epiloom.runtime.tables.cells import Grid, Row, listed, quoted, refuse_uncalculated
+from epiloom.runtime.tables.columns import (
+    AS_DATES,
+    Layout,
+    columns_of,
+    find_layout,
+    mostly,
+    named_columns,
+    only_column,
+    value_columns,
+)
 from epiloom.runtime.tables.dates import is_compact_date, looks_like_date, read_dates, refuse_false_months
-from epiloom.runtime.tables.grid import Grid, Row, listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.header import (
     Table,
     find_table,
@@ -21,16 +31,6 @@ from epiloom.runtime.tables.header import (
     kind_of,
 )
 from epiloom.runtime.tables.labels import Axis, fold, missing_labels, misspelt, nearest, unknown_code_page
-from epiloom.runtime.tables.layout import (
-    AS_DATES,
-    Layout,
-    columns_of,
-    find_layout,
-    mostly,
-    named_columns,
-    only_column,
-    value_columns,
-)
 from epiloom.runtime.tables.limits import CELLS
 from epiloom.runtime.tables.numbers import Cell, looks_like_number, read_numbers
 from epiloom.runtime.tables.unmatched import unmatched

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 
-from epiloom.compiler.tables import TableFault
+from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.runtime.tables.cells import listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.dates import MONTH_NUMBERS
-from epiloom.runtime.tables.grid import listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.numbers import Cell
 
 _LOOK_ALIKES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | {"’": "'", "′": "'"})

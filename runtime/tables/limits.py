@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from epiloom.compiler.tables import TableFault
+from epiloom.compiler.common.table_protocol import TableFault
 
 
 @dataclass(frozen=True)

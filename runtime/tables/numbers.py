@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import GroupedNumber, StoredNumber, quoted, refuse_uncalculated
+from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.runtime.tables.cells import GroupedNumber, StoredNumber, quoted, refuse_uncalculated
 
 #: A cell's row and text.
 Cell = tuple[int, str]

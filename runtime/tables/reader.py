@@ -4,8 +4,8 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from epiloom.compiler.tables import ReadOptions, TableData, TableFault, TableRequest
-from epiloom.runtime.tables.grid import Grid
+from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableFault, TableRequest
+from epiloom.runtime.tables.cells import Grid
 from epiloom.runtime.tables.join import Join
 from epiloom.runtime.tables.limits import FILE_BYTES
 from epiloom.runtime.tables.strata import strata_labels

@@ -5,11 +5,11 @@ import unicodedata
 from collections import defaultdict
 from contextlib import suppress
 
-from epiloom.compiler.tables import ReadOptions, TableFault
-from epiloom.runtime.tables.grid import Grid, Row, quoted, refuse_uncalculated
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.runtime.tables.cells import Grid, Row, quoted, refuse_uncalculated
+from epiloom.runtime.tables.columns import only_column
 from epiloom.runtime.tables.header import Table, find_table, is_marked_note, is_note, is_total
 from epiloom.runtime.tables.labels import AS_TEXT, date_parts, fold, unknown_code_page
-from epiloom.runtime.tables.layout import only_column
 from epiloom.runtime.tables.numbers import looks_like_number, read_numbers
 
 _ALL = re.compile(r"\b(totals?|sum|all|overall|both)\b")

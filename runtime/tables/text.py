@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from epiloom.compiler.tables import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.runtime.tables.cells import Grid, Row, padded, quoted, trimmed
 from epiloom.runtime.tables.dates import looks_like_date
-from epiloom.runtime.tables.grid import Grid, Row, padded, quoted, trimmed
 from epiloom.runtime.tables.limits import CELLS
 from epiloom.runtime.tables.numbers import looks_like_number
 

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
-from epiloom.compiler.headings import says_time
-from epiloom.compiler.tables import ReadOptions, Unmatched
-from epiloom.runtime.tables.grid import Row
+from epiloom.compiler.common.headings import says_time
+from epiloom.compiler.common.table_protocol import ReadOptions, Unmatched
+from epiloom.runtime.tables.cells import Row
+from epiloom.runtime.tables.columns import Layout
 from epiloom.runtime.tables.header import Table, is_marked_note
 from epiloom.runtime.tables.labels import Axis, fold, misspelt
-from epiloom.runtime.tables.layout import Layout
 from epiloom.runtime.tables.numbers import approximate_number
 
 _TOTAL = re.compile(r"\b((sub)?totals?|sum|all|overall|both|national)\b")

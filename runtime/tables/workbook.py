@@ -8,8 +8,8 @@ import zipfile
 from itertools import repeat
 from typing import Any
 
-from epiloom.compiler.tables import TableFault
-from epiloom.runtime.tables.grid import (
+from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.runtime.tables.cells import (
     Grid,
     GroupedNumber,
     Row,

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import epiloom
+from epiloom.compiler.common.source import Source
 from epiloom.compiler.pipeline import check
-from epiloom.compiler.scope import Files
-from epiloom.compiler.source import Source
+from epiloom.compiler.semantics.scope import Files
 from epiloom.runtime.tables import FileReader
 
 

@@ -11,9 +11,9 @@ import re
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from epiloom.runtime import native
-from epiloom.runtime.engines.plan import clock_layout
-from epiloom.runtime.layout import Layout
+from epiloom.runtime.engines.abi import clock_layout
+from epiloom.runtime.native import cache as native
+from epiloom.runtime.native.memory_layout import Layout
 
 # Places for a result and for an exception come first, and then the blocks.
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 9)

@@ -23,8 +23,8 @@ from differential.variations import (
     with_idle_axis,
     with_tally,
 )
-from epiloom.runtime.requests import make_request
-from epiloom.runtime.standalone import script
+from epiloom.export.standalone import script
+from epiloom.runtime.simulation.request import make_request
 
 # Rounding alone parts the discrete engine from the reference. Both ODE solvers are asked for 1e-10
 # in each step, and lose up to four digits over a run where a count or a resource puts a kink in a flow.

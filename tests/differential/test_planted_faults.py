@@ -4,9 +4,14 @@ import pytest
 
 from differential.checks import CHECKS, spec_for
 from differential.properties import Mismatch
-from epiloom.compiler import expressions as ex
-from epiloom.compiler.lowering import accounts, continuous, lower, parcels, people, stepping
-from epiloom.compiler.stays import Entry
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.dwell_times import Entry
+from epiloom.compiler.lowering import accumulators as accounts
+from epiloom.compiler.lowering import draws as people
+from epiloom.compiler.lowering import fixed_step as stepping
+from epiloom.compiler.lowering import lower
+from epiloom.compiler.lowering import ode as continuous
+from epiloom.compiler.lowering import transfers as parcels
 
 
 def round_down(_people, _name, number):

@@ -11,8 +11,8 @@ import pytest
 from differential.interpreter import interpreted
 
 import epiloom
-from epiloom.compiler.model import ENGINES
-from epiloom.runtime.summary import summarise
+from epiloom.compiler.ir.model import ENGINES
+from epiloom.export.check_summary import summarise
 from fuzz.campaign import campaign, seeds
 from fuzz.specs import SOUND, TABLES, spec
 

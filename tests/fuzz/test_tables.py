@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import openpyxl
 
-from epiloom.compiler.tables import ReadOptions, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault, TableRequest
 from epiloom.runtime.tables import FileReader
 from fuzz.campaign import campaign, seeds
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from small_specs import ENGINES, STEPPED, assert_close, assert_mean, many
+from support.small_specs import ENGINES, STEPPED, assert_close, assert_mean, many
 
 engines = pytest.mark.parametrize("engine", ENGINES)
 

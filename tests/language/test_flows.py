@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from small_specs import ENGINES, STEPPED, assert_close, assert_mean, many, run
+from support.small_specs import ENGINES, STEPPED, assert_close, assert_mean, many, run
 
 RATES = """
     time 0 to 4 days

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from small_specs import ENGINES, STEPPED, line_of, run
+from support.small_specs import ENGINES, STEPPED, line_of, run
 
 import epiloom
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
-from small_specs import assert_close, run
+from support.small_specs import assert_close, run
 
 
 def solved(slope, state, start, end):

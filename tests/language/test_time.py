@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from small_specs import DETERMINISTIC, ENGINES, assert_close, model, run
+from support.small_specs import DETERMINISTIC, ENGINES, assert_close, model, run
 
 import epiloom
 

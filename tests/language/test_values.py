@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from small_specs import assert_close, model, run
+from support.small_specs import assert_close, model, run
 
 import epiloom
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import epiloom
-from epiloom.runtime.requests import make_request
+from epiloom.runtime.simulation.request import make_request
 
 
 @pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")

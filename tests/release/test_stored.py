@@ -15,8 +15,8 @@ from release.compare import ROUNDING, assert_numbers, losses
 from release.probes import RELEASES, cases, records
 
 import epiloom
-from epiloom.runtime.fitting.posterior import read_fit
-from epiloom.runtime.native import load_source
+from epiloom.inference.posterior import read_fit
+from epiloom.runtime.native.cache import load_source
 from epiloom.runtime.saving import save
 
 pytestmark = [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import epiloom
-from epiloom.compiler.spec_files import bundled_specs
+from epiloom.compiler.syntax.loader import bundled_specs
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
 

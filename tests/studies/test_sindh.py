@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import epiloom
-from epiloom.runtime.requests import stand_ins
+from epiloom.runtime.simulation.request import stand_ins
 
 # Deaths and DALYs averted (thousands) and dollars per DALY averted, from the reference.
 SCENARIOS = {

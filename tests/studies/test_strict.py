@@ -1,9 +1,9 @@
 """Every bundled spec is free of warnings, or accepts each with a reason."""
 
 import pytest
-from command_line import epiloom
+from support.command_line import epiloom
 
-from epiloom.compiler.spec_files import bundled_specs
+from epiloom.compiler.syntax.loader import bundled_specs
 
 
 @pytest.mark.parametrize("name", bundled_specs())

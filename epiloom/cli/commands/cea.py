@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis, options
-from epiloom.cli.analysis import heading, print_frame
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
+from epiloom.cli.analysis_options import heading, print_frame
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
-    from epiloom.runtime.analyses.appraisal import Appraisal
+    from epiloom.analysis.cea import Appraisal
 
 
 class Breakdown(StrEnum):
@@ -51,7 +52,7 @@ def cea(
     model = options.load(spec, data)
     analysis.check_destinations(model, out, plot, posterior)
     if Breakdown.year in (by or ()):
-        from epiloom.runtime.analyses.budget import require_years
+        from epiloom.analysis.budget_impact import require_years
 
         require_years(model.spec)
     result = model.appraise(against, options.names(costs), posterior=posterior, draws=draws, **asked)

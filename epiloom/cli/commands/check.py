@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_json, warn, warned
-from epiloom.compiler.diagnostics import EpiloomError, EpiloomWarning, printable
+from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning, printable
 
 
 @app.command()
@@ -22,7 +22,7 @@ def check(
     strict: options.Strict = False,
 ) -> None:
     """Report a spec's errors and warnings; or if it has no errors, summarise it."""
-    from epiloom.runtime.summary import summarise
+    from epiloom.export.check_summary import summarise
 
     asked = options.run_options(scenario, engine, set_)
     try:

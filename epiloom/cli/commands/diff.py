@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import print_code, print_json
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
     from epiloom.compiler.differences import Difference

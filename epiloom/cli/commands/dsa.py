@@ -4,14 +4,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis, options
-from epiloom.cli.analysis import heading
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
+from epiloom.cli.analysis_options import heading
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.diagnostics import listing, printable
+from epiloom.compiler.common.diagnostics import listing, printable
 
 if TYPE_CHECKING:
-    from epiloom.runtime.analyses.oneway import OneWay
+    from epiloom.analysis.dsa import OneWay
 
 
 @app.command()

@@ -43,10 +43,10 @@ def emit(
     strict: options.Strict = False,
 ) -> None:
     """Print the code that a spec compiles to."""
-    from epiloom.runtime.destination import atomic_path
-    from epiloom.runtime.listings import listing
-    from epiloom.runtime.requests import make_request, remarks
-    from epiloom.runtime.standalone import script
+    from epiloom.export.stages import listing
+    from epiloom.export.standalone import script
+    from epiloom.runtime.results.atomic_write import atomic_path
+    from epiloom.runtime.simulation.request import make_request, remarks
 
     if standalone and stage is not Stage.python:
         raise typer.BadParameter("a standalone script is Python", param_hint="--stage")

@@ -10,7 +10,7 @@ from epiloom.cli.output import print_json, print_table
 @app.command()
 def examples(json: options.Json = False) -> None:
     """List the bundled specs."""
-    from epiloom.compiler.spec_files import bundled_specs, read_spec
+    from epiloom.compiler.syntax.loader import bundled_specs, read_spec
 
     found = []
     for name, path in bundled_specs().items():

@@ -6,7 +6,7 @@ import typer
 
 from epiloom.cli.app import app
 from epiloom.cli.output import print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 
 @app.command()
@@ -19,7 +19,7 @@ def explain(
     ] = False,
 ) -> None:
     """Explain an error's code, with a wrong and a mended example."""
-    from epiloom.compiler import guide
+    from epiloom.compiler.common import explain as guide
 
     pages = guide.pages()
     if markdown:

@@ -10,10 +10,10 @@ import typer
 from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import note, number, print_results, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
-    from epiloom.runtime.fitting.posterior import Fit
+    from epiloom.inference.posterior import Fit
 
 #: What is added to the name given by `--plot`, for each figure in order.
 _FIGURES = ("data", "traces", "priors")
@@ -70,7 +70,7 @@ def fit(
 
     If the fit is interrupted, the same command resumes it.
     """
-    from epiloom.runtime.destination import check_destination
+    from epiloom.runtime.results.atomic_write import check_destination
 
     params = options.settings(set_)
     model = options.load(spec, data)
@@ -100,8 +100,8 @@ def fit(
     more = "" if result.converged else " The same command with more --steps takes the fit further."
     note(printable(f"The posterior is in {out}.{more}"))
     if plot is not None:
-        from epiloom.runtime.fitting.plots import fit_figures
-        from epiloom.runtime.plots import save_figure
+        from epiloom.inference.plots import fit_figures
+        from epiloom.plots import save_figure
 
         for ending, figure in zip(_FIGURES, fit_figures(model, result).values(), strict=True):
             save_figure(figure, plot.with_stem(f"{plot.stem}-{ending}"))

@@ -7,7 +7,7 @@ import typer
 
 from epiloom.cli.app import app
 from epiloom.cli.output import note, print_code
-from epiloom.compiler.diagnostics import EpiloomError, printable
+from epiloom.compiler.common.diagnostics import EpiloomError, printable
 
 
 @app.command()
@@ -22,8 +22,8 @@ def fmt(
     import difflib
 
     from epiloom.authoring import rewrite, spec_paths
-    from epiloom.compiler.formatting import formatted
-    from epiloom.compiler.spec_files import read_spec
+    from epiloom.compiler.syntax.formatter import formatted
+    from epiloom.compiler.syntax.loader import read_spec
 
     files = list(dict.fromkeys(file for path in paths for file in spec_paths(path.expanduser())))
     verb = "would change" if check or diff else "formatted"

@@ -7,7 +7,7 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.compiler.diagnostics import fault
+from epiloom.compiler.common.diagnostics import fault
 
 
 @app.command()

@@ -8,7 +8,7 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 
 @app.command()
@@ -23,7 +23,7 @@ def new(
 ) -> None:
     """Start a folder of your own, with a copy of a spec, of those that it extends and of their tables."""
     from epiloom.authoring import start_folder
-    from epiloom.compiler.spec_files import bundled_specs
+    from epiloom.compiler.syntax.loader import bundled_specs
     from epiloom.model import load
 
     folder = name.expanduser()

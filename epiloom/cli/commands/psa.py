@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis, options
-from epiloom.cli.analysis import heading, print_frame, with_error
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
+from epiloom.cli.analysis_options import heading, print_frame, with_error
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.diagnostics import fault, printable
+from epiloom.compiler.common.diagnostics import fault, printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiloom.runtime.analyses.probabilistic import Uncertainty
+    from epiloom.analysis.psa import Uncertainty
 
 _MOST_PARAMS = 8
 _OF_DECISIONS = ("cea", "acceptability", "evpi", "evppi")
@@ -72,9 +73,9 @@ def psa(
     prices = analysis.thresholds(wtp)
     model = options.load(spec, data)
     analysis.check_destinations(model, out, plot, posterior)
-    from epiloom.runtime import comparison
-    from epiloom.runtime.economics.regression import LEAST_DRAWS
-    from epiloom.runtime.requests import chosen
+    from epiloom.analysis import comparators as comparison
+    from epiloom.economics.evppi_regression import LEAST_DRAWS
+    from epiloom.runtime.simulation.request import chosen
 
     has_economics = comparison.has_economics(model.spec)
     saved_table = out and table

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import analysis, options
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
 from epiloom.cli.app import app
 
 

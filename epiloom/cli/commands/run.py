@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import analysis, options
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
 from epiloom.cli.app import app
 
 # A plot's band is drawn from this many runs at most, and so many are taken from a posterior unless `--runs` says.
@@ -44,10 +45,10 @@ def run(
     """
     from dataclasses import replace
 
-    from epiloom.cli.endings import Endings
-    from epiloom.runtime.ensembles import Summary, saved_on_the_way
-    from epiloom.runtime.requests import make_request
-    from epiloom.runtime.simulation import Simulation
+    from epiloom.cli.final_values import Endings
+    from epiloom.runtime.results.streaming import Summary, saved_on_the_way
+    from epiloom.runtime.simulation.driver import Simulation
+    from epiloom.runtime.simulation.request import make_request
 
     if summary and out is None:
         raise typer.BadParameter("it says what --out saves, so give that too", param_hint="--summary")
@@ -80,12 +81,12 @@ def run(
             statistics.add(piece)
     with analysis.then(endings.print):
         if out is not None and not streams_to_disk:
-            from epiloom.runtime.saving import save
+            from epiloom.runtime.results.saving import save
 
             saved = statistics.result() if summary or whole is None else whole
             save(saved, out, dict(saved.attrs))
     if plot is not None:
-        from epiloom.runtime import plots
+        from epiloom import plots
 
         shown = model.collect(replace(request, runs=_PLOTTED_RUNS)) if whole is None else whole
         plots.save_figure(plots.curves(shown), plot)

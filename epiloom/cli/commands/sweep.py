@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis, options
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
-    from epiloom.runtime.analyses.grids import Sweep
+    from epiloom.analysis.sweep import Sweep
 
 
 @app.command()

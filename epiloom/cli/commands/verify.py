@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis, options
+from epiloom.cli import analysis_options as analysis
+from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import print_results, print_table
-from epiloom.compiler.diagnostics import printable
+from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiloom.runtime.analyses.verification import Verification
+    from epiloom.analysis.verification import Verification
 
 #: A longer table shows each quantity only in the scenario where it moves most.
 _MOST_ROWS = 40
@@ -76,7 +77,7 @@ def _print_json(result: "Verification") -> None:
 
 
 def _print(result: "Verification") -> None:
-    from epiloom.runtime.analyses.verification import duration
+    from epiloom.analysis.verification import duration
 
     print(printable(result.title))
     if result.step is not None and not result.table.empty:
@@ -93,7 +94,7 @@ def _print(result: "Verification") -> None:
 
 
 def _print_moves(result: "Verification") -> None:
-    from epiloom.runtime.analyses.verification import LIMIT
+    from epiloom.analysis.verification import LIMIT
 
     table = result.table.assign(is_stratum=result.table["cell"] != "")
     checks, group = list(table["check"].unique()), ["name", "measure", "is_stratum"]
@@ -146,7 +147,7 @@ def _largest(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
 
 
 def _cell(row: Any) -> str:
-    from epiloom.runtime.analyses.verification import percent
+    from epiloom.analysis.verification import percent
 
     if math.isnan(row.move):
         return "" if math.isnan(row.value) and math.isnan(row.rerun) else "changes"

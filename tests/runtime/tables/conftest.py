@@ -3,7 +3,7 @@ import io
 import openpyxl
 import pytest
 
-from epiloom.compiler.tables import ReadOptions, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault, TableRequest
 from epiloom.runtime.tables import FileReader
 
 

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pytest
 
-from epiloom.compiler.tables import TableFault
+from epiloom.compiler.common.table_protocol import TableFault
 
 AGE = {"age": ["child", "adult"]}
 PAIRS = {**AGE, "age'": AGE["age"]}

@@ -4,7 +4,7 @@ import unicodedata
 
 import pytest
 
-from epiloom.compiler.tables import TableFault
+from epiloom.compiler.common.table_protocol import TableFault
 
 AGE = {"age": ["child", "adult"]}
 

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from epiloom.compiler.tables import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
 from epiloom.runtime.tables import reader
 
 STUDIES = Path(__file__).resolve().parents[4] / "shared" / "studies"

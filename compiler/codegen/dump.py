@@ -1,0 +1,136 @@
+"""The syntax tree and the lowered program, as text for people to read."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+
+from epiloom.compiler.common.diagnostics import printable
+from epiloom.compiler.ir.expr import Axis, Expr, Next, Op
+from epiloom.compiler.lowering.kernel_ir import (
+    Access,
+    Assign,
+    Draw,
+    Flag,
+    Nest,
+    Product,
+    Program,
+    Repeat,
+    Statement,
+)
+from epiloom.compiler.syntax import ast as syntax
+
+_SIGNS = {Op.ADD: "+", Op.SUBTRACT: "-", Op.MULTIPLY: "*", Op.DIVIDE: "/", Op.POWER: "^"}
+
+
+def syntax_tree(statements: Iterable[syntax.Statement]) -> str:
+    return "".join(f"{printable(line)}\n" for statement in statements for line in _tree(statement, "- ", ""))
+
+
+def _tree(node: syntax.Node, lead: str, indent: str) -> Iterator[str]:
+    parts = {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
+    plain = [
+        repr(value)
+        for value in parts.values()
+        if isinstance(value, str | float | int) and value not in ("", False)
+    ]
+    place = f"  # {node.span!r}" * isinstance(node, syntax.Statement)
+    yield f"{indent}{lead}{' '.join([type(node).__name__, *plain])}{place}"
+    for name, value in parts.items():
+        for child in value if isinstance(value, tuple) else (value,):
+            if isinstance(child, syntax.Node):
+                yield from _tree(child, f"{name}: ", indent + "  ")
+
+
+def expression(value: Expr, top: bool = True) -> str:
+    op, parts = value.op, [expression(argument, value.op not in _SIGNS) for argument in value.args]
+    if op in _SIGNS:
+        text = f" {_SIGNS[op]} ".join(parts)
+        return text if top else f"({text})"
+    match op:
+        case Op.NUMBER | Op.DATE:
+            return f"{value.data:.12g}"
+        case Op.NEGATE:
+            return f"-{expression(value.args[0], False)}"
+        case Op.UNIT:
+            return value.data.word
+        case Op.NAME | Op.STATE | Op.CLOCK:
+            return str(value.data)
+        case Op.STORED:
+            return f"{value.data.buffer}.{value.data.name.replace(' ', '_')}"
+        case Op.NAMED | Op.REPEAT:
+            return expression(value.args[0], top)
+        case Op.INDEX:
+            place = ", ".join(f"{axis} = {_place(axis, to)}" for axis, to in value.data)
+            return f"{expression(value.args[0], False)}[{place}]"
+        case Op.AMONG:
+            return f"{value.axes[0]} in ({', '.join(value.axes[0].labels[label] for label in value.data)})"
+        case Op.POSITION:
+            return str(value.axes[0])
+        case Op.SUM | Op.LOOK_UP:
+            parts += [str(axis) for axis in value.args[0].axes if axis not in value.axes]
+    return f"{op}({', '.join(parts)})" if parts else str(op)
+
+
+def _place(axis: Axis, to: int | Axis | Next) -> str:
+    if isinstance(to, int):
+        return str(to) if axis.is_stages else axis.labels[to]
+    return f"{to.axis} + 1" if isinstance(to, Next) else str(to)
+
+
+def _cell(access: Access) -> str:
+    place = ", ".join(_place(*pair) for pair in zip(access.array.axes, access.index or (), strict=False))
+    return expression(access.array.load()) + f"[{place}]" * bool(place)
+
+
+def lowered(program: Program) -> str:
+    lines = [f"# Lowered for the {program.engine} engine. Time is in days.", "", "fixed for the run:"]
+    lines += [
+        f"    {expression(array.load())} = {expression(value)}" for array, value in program.fixed.items()
+    ]
+    lines += [
+        "",
+        "at the start:",
+        *(f"    y.{cells.state} += {expression(value)}" for cells, value in program.inits),
+    ]
+    lines += ["", "breaks:"] * bool(program.breaks)
+    lines += [
+        f"    {expression(b.time)}{f' every {expression(b.period)}' if b.period else ''}"
+        for b in program.breaks
+    ]
+    for function in program.functions:
+        lines += ["", f"{function.hook}: {function.name}", *_blocks(function.body, "    ")]
+    lines += [
+        "",
+        "results:",
+        *(f"    {result.name} = {expression(result.value)}" for result in program.results),
+    ]
+    return "".join(f"{printable(line)}\n" for line in lines)
+
+
+def _blocks(blocks: Iterable[Statement | Nest], indent: str) -> Iterator[str]:
+    for block in blocks:
+        match block:
+            case Nest():
+                loops = [
+                    f"{axis}"
+                    + (f" in ({', '.join(axis.labels[label] for label in labels)})" if labels else "")
+                    for axis, labels in block.loops
+                ]
+                yield from [f"{indent}for {', '.join(loops)}:"] * bool(loops)
+                yield from _blocks(block.statements, indent + "    " * bool(loops))
+            case Assign():
+                mode = "min=" if block.mode == "min" else block.mode
+                yield f"{indent}{_cell(block.target)} {mode} {expression(block.value)}"
+            case Flag():
+                yield f"{indent}check {block.check.low:g} <= {expression(block.value)} <= {block.check.high:g}"
+            case Product():
+                result, matrix, vector = (
+                    expression(a.load()) for a in (block.result, block.matrix, block.vector)
+                )
+                yield f"{indent}{result} = {matrix} @ {vector}"
+            case Draw():
+                yield f"{indent}{block.sampler} {', '.join(expression(part.load()) for part in block.parts)}"
+            case Repeat():
+                yield f"{indent}repeat:"
+                yield from _blocks(block.test, indent + "    ")
+                yield f"{indent}    stop unless {expression(block.more.load())} > 0"
+                yield from _blocks(block.body, indent + "    ")

@@ -1,0 +1,1 @@
+"""What every pass shares: source positions, diagnostics, limits and dimensions."""

@@ -1,0 +1,78 @@
+"""Stated limits, well above what real studies need. Each is checked before the memory is taken."""
+
+import os
+import sys
+from dataclasses import dataclass
+
+from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.source import Span
+
+
+@dataclass(frozen=True)
+class Limit:
+    #: The environment variable that raises it.
+    variable: str
+    default: int
+    what: str
+    remedy: str
+
+    @property
+    def most(self) -> int:
+        text = os.environ.get(self.variable)
+        try:
+            return self.default if text is None else int(float(text))
+        except (ValueError, OverflowError):
+            raise fault("bad-limit", None, variable=self.variable, text=text) from None
+
+    def check(self, amount: float, span: Span | None) -> None:
+        if not amount <= self.most:
+            shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
+            raise fault("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
+
+
+class DepthLimit(Limit):
+    """The passes over an expression recurse, so Python must allow whatever depth is within the limit."""
+
+    def check(self, amount: float, span: Span | None) -> None:
+        super().check(amount, span)
+        needed = _CALLERS_FRAMES + _FRAMES_A_LEVEL * int(amount)
+        if needed > sys.getrecursionlimit():
+            sys.setrecursionlimit(needed)
+
+
+_CALLERS_FRAMES, _FRAMES_A_LEVEL = 400, 12
+
+SPEC_BYTES = Limit("EPILOOM_MAX_SPEC_BYTES", 1_000_000, "bytes in a spec", "move large tables into files")
+STATEMENTS = Limit(
+    "EPILOOM_MAX_STATEMENTS", 5_000, "statements in a file", "let strata do the work of repeated statements"
+)
+NESTING = DepthLimit(
+    "EPILOOM_MAX_NESTING", 400, "levels of nesting", "name parts of the expression with `let`"
+)
+CHAIN = DepthLimit(
+    "EPILOOM_MAX_CHAIN",
+    600,
+    "levels in a chain of definitions",
+    "let fewer names depend on one another in a row",
+)
+TERMS = Limit(
+    "EPILOOM_MAX_TERMS",
+    1_000_000,
+    "terms in overrides that build on one another",
+    "give the param a value outright",
+)
+GROUPS = Limit("EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves")
+EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
+CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
+STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
+ROWS = Limit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
+BREAKS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
+STAY = Limit(
+    "EPILOOM_MAX_STAY",
+    100_000,
+    "steps or stages in a stay",
+    "check the stay's arguments and the unit of `step`",
+)
+RESULT_BYTES = Limit(
+    "EPILOOM_MAX_RESULT_BYTES", 8_000_000_000, "bytes of results", "keep fewer names, runs or rows"
+)

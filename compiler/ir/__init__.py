@@ -1,0 +1,1 @@
+"""The checked model, its expressions, and their evaluator in numpy."""

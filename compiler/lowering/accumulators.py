@@ -1,0 +1,177 @@
+"""Running totals: those of `total(...)`, and the discounted sums of costs and health."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import ONE, PROBE, TIME, ZERO, Expr, Op, Reads
+from epiloom.compiler.ir.model import Declared, Timing, Weight
+from epiloom.compiler.lowering.builder import Workshop
+from epiloom.compiler.lowering.event_times import is_due, latest
+from epiloom.compiler.lowering.kernel_ir import Array, Check
+from epiloom.compiler.lowering.time_dependence import named
+
+# Keeps a time that rounding has put just short of a boundary on its proper side.
+_HAIR = ex.number(1e-9)
+#: The weight of a step's start and of its end.
+_ACCRUAL = {"start": (1.0, 0.0), "end": (0.0, 1.0), "midpoint": (0.5, 0.5)}
+
+
+@dataclass(frozen=True)
+class Account:
+    """An array of the state that grows by `rate` per day, and by `lump` at breaks."""
+
+    array: Array
+    owner: Declared | None
+    rate: Expr = ZERO
+    #: The rate at an instant, by which people who move `at` a moment are counted.
+    instant: Expr = ZERO
+    lump: Expr = ZERO
+    #: On a stepped engine: what `rate` lacks, per day, because some of it is read at the step's start alone.
+    gap: Expr = ZERO
+
+    def check(self, value: Expr) -> Check:
+        return Check(value, self.owner.span if self.owner else None)
+
+
+def in_result_units(weight: Weight, value: Expr) -> Expr:
+    return value if weight.kind == "cost" else value * ex.number(1 / DAYS_PER_YEAR)
+
+
+class Ledger:
+    def __init__(self, shop: Workshop) -> None:
+        timeline, self.rules = shop.model.timeline, shop.model.accounting
+        assert timeline is not None
+        self.shop, self.span = shop, timeline.span
+        self.start, self.end = (
+            shop.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
+        )
+        self.opens, self.closes, self.is_open = self.start, self.end, ONE
+        self.accounts: dict[str, Account] = {}
+        self._series_at_end = cache(lambda series: replace(series, is_at_end=True))
+
+    def _open_window(self) -> None:
+        if self.rules.window is None or self.is_open != ONE:
+            return
+        opens, closes = (
+            self.shop.timing.fixed(moment, "a time in `evaluate`") for moment in self.rules.window
+        )
+        for earlier, later, blamed in ((self.start, opens, 0), (opens, closes, 1), (closes, self.end, 1)):
+            gap = ex.apply(Op.SUBTRACT, later, earlier)
+            self.shop.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
+        self.opens, self.closes = opens, closes
+        self.is_open = named("is evaluated", self.shop.prepare(self._within(TIME)))
+
+    def _within(self, time: Expr) -> Expr:
+        """The window is half-open, but the run's last instant counts, as its row shows what happened then."""
+        to_the_end = ex.apply(Op.AT_LEAST, self.closes + _HAIR, self.end)
+        opening, closing = (
+            (moment.span for moment in self.rules.window) if self.rules.window else (None, None)
+        )
+        is_before = ex.any_of([ex.apply(Op.LESS, time, self.closes).at(closing), to_the_end])
+        return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens).at(opening), is_before])
+
+    def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
+        kind = "cost" if weight.kind == "cost" else "health"
+        if kind not in self.rules.discount:
+            return ONE
+        shop, written = self.shop, self.rules.discount[kind]
+        rate, elapsed = shop.timing.fixed(written, "a discount rate"), time - self.opens
+        shop.checks.append(Check(rate, written.span, -1 + 1e-9, role="a discount rate", bounds="above -100%"))
+        if self.rules.discount_every is not None:
+            period = shop.timing.fixed(self.rules.discount_every, "a period")
+            shop.checks.append(
+                Check(period, self.rules.discount_every.span, 1e-300, role="a period", bounds="above 0")
+            )
+            elapsed = (
+                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Reads.TIME else _HAIR)) * period
+            )
+        force = named(f"{kind} discount rate", -ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR))
+        return named(f"{kind} discount {when}".strip(), shop.prepare(ex.apply(Op.EXP, force * elapsed)))
+
+    def line(self, weight: Weight) -> Expr:
+        """A weight's running sum."""
+        if weight.name not in self.accounts:
+            self._open_window()
+            with self.shop.writing(weight):
+                self.accounts[weight.name] = self._account(weight)
+        return self.accounts[weight.name].array.load()
+
+    def _account(self, weight: Weight) -> Account:
+        shop = self.shop
+        array = shop.array("y", weight.name, weight.axes, f"{weight.kind} so far")
+        value = in_result_units(weight, shop.prepare(weight.value))
+        if weight.form == "lump":
+            if weight.at is None:
+                due = is_due(shop, Timing(self.opens, None, weight.span), is_delayed=False)
+                return Account(array, weight, lump=ex.choose(due, value))
+            # By its own time, and not by the step boundary at which it is noticed.
+            due, moment = is_due(shop, weight.at, is_delayed=False), latest(shop, weight.at)
+            counts = ex.all_of(
+                [due, self._within(moment + _HAIR), ex.apply(Op.AT_MOST, moment, self.end + _HAIR)]
+            )
+            return Account(
+                array, weight, lump=ex.choose(counts, value * self._discount(weight, moment, "then"))
+            )
+        per = shop.prepare(weight.per) if weight.per else ONE
+        now = self._discount(weight, TIME)
+        instant = ex.choose(self.is_open, value * now * per)
+        if not shop.is_stepped:
+            return Account(array, weight, instant, instant)
+        first, last = _ACCRUAL[self.rules.accrue]
+        then = self._discount(weight, TIME + shop.step, "at end")
+        if weight.form == "in":
+            # A head count that comes from a file alone is known at its rows, as a state is at the boundaries.
+            at_end = self.end_of_step(per, samples=not per.reads & (Reads.PEOPLE | Reads.TOTAL))
+            ends = [(first, now * per), (last, then * at_end)]
+            accrued = value * ex.added(ex.number(share) * count for share, count in ends if share)
+            missed, heads = self.missed_change(value), at_end
+        else:
+            factor = (
+                now
+                if now == then
+                else ex.added(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
+            )
+            accrued = value * factor * per
+            missed, heads = self.missed_change(value * per), ONE
+        gap = ZERO if missed == ZERO else ex.choose(self.is_open, then * missed * heads)
+        return Account(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
+
+    def missed_change(self, value: Expr) -> Expr:
+        """What `accrue` would add to a value that a stepped engine reads at the step's start; `ZERO` if nothing."""
+        share, at_end = _ACCRUAL[self.rules.accrue][1], self.end_of_step(value)
+        return ex.number(share) * (at_end - value) if share and at_end != value else ZERO
+
+    def end_of_step(self, value: Expr, samples: bool = False) -> Expr:
+        """A prepared value as the step ends, before anything that jumps at that moment.
+
+        With `samples`, a series that does not say what lies between its rows takes its value at that moment.
+        States and totals are marked as reading flows, so that they are read once the step's moves are made.
+        """
+        shop = self.shop
+
+        @cache
+        def shifted(node: Expr, is_bend: bool) -> Expr:
+            if not node.reads:
+                return node
+            if node.op is Op.STATE:
+                kept = shop.end_counts.get(node.data)
+                return (kept.load(Reads.FLOW) if kept else shop.head_count(node.data, Reads.FLOW)).at(
+                    node.span
+                )
+            if node.op is Op.TOTAL:
+                return shop.total(node.args[0]).load(Reads.FLOW)
+            if node.op is Op.TIME:
+                return TIME + shop.step
+            if node.op is Op.SERIES and (node.data.is_joined or (samples and node.data.is_sampled)):
+                return replace(node, data=self._series_at_end(node.data))
+            if is_bend:
+                return ex.substitute(node, PROBE, TIME + shop.step * (ONE - _HAIR))
+            # The comparisons that pick a piece of `linear` have no place in the spec.
+            moved = node.map(lambda part: shifted(part, part.op is Op.LESS and part.span is None))
+            return (
+                replace(moved, data=f"{node.data} at end") if node.op is Op.NAMED and moved != node else moved
+            )
+
+        return shifted(value, False)

@@ -1,0 +1,130 @@
+"""Makes expressions self-contained, and sorts them by what they depend on. This is where breaks are found."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import replace
+
+from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.desugar import expand
+from epiloom.compiler.ir.expr import COMPARISONS, ONE, PROBE, TIME, ZERO, Expr, Op, Reads
+from epiloom.compiler.lowering.kernel_ir import Break, Check
+
+#: Slope and intercept.
+Line = tuple[Expr, Expr]
+_SHAPING = (Op.NAMED, Op.REPEAT, Op.INDEX, Op.SUM, Op.NEGATE)
+
+
+def named(name: str, value: Expr) -> Expr:
+    return Expr(Op.NAMED, (value,), value.axes, name, value.sort, value.span)
+
+
+def is_steady(value: Expr) -> bool:
+    """Whether it is constant between breaks."""
+    return not value.reads & ~Reads.BREAKS
+
+
+class Timing:
+    """After `prepare`, a `NAME` is fixed for the run, and whatever changes is written out under its name."""
+
+    def __init__(self, values: Mapping[str, Expr]) -> None:
+        self.values = values
+        self.breaks: dict[tuple[Expr, Expr | None, bool, bool], Break] = {}
+        self.checks: list[Check] = []
+        self.series: dict[Expr, None] = {}
+        #: Whether something jumps in time at moments that are not known beforehand.
+        self.jumps = False
+        self._names: dict[str, Expr] = {}
+        self._lines: dict[Expr, Line | None] = {}
+
+    def fixed(self, value: Expr, role: str) -> Expr:
+        prepared = self.prepare(value)
+        if prepared.reads:
+            raise fault("not-fixed", value.span, role=role, text=value.span.brief() if value.span else role)
+        return prepared
+
+    def add_break(self, moment: Break) -> None:
+        self.breaks.setdefault((moment.time, moment.period, moment.both_ways, moment.is_delayed), moment)
+
+    def prepare(self, value: Expr) -> Expr:
+        if value.op is Op.NAME:
+            if value.data not in self._names:
+                meaning = self.prepare(self.values[value.data])
+                fixed = replace(value, reads=Reads.NOTHING)
+                self._names[value.data] = named(value.data, meaning) if meaning.reads else fixed
+            return self._names[value.data]
+        if value.op is Op.SERIES:
+            self.series[value] = None
+        if value.op in (Op.STEPS, Op.LINEAR):
+            self._check_order(value)
+            return self.prepare(expand(value))
+        value = value.map(self.prepare)
+        return self._changing(value) if value.reads else value
+
+    def _check_order(self, schedule: Expr) -> None:
+        times = [self.fixed(moment, "a point's time") for moment in schedule.args[::2]]
+        for earlier, later, written in zip(times, times[1:], schedule.args[2::2], strict=False):
+            self.checks.append(
+                Check(ex.apply(Op.SUBTRACT, earlier, later), written.span, high=1e-9, key="points-order")
+            )
+
+    def _changing(self, value: Expr) -> Expr:
+        """A node that is not fixed, whose arguments are prepared."""
+        op, args = value.op, value.args
+        if op in (Op.TABLE, Op.ANNUITY):
+            return self.prepare(expand(value))
+        if op in (Op.READ, Op.OTHERWISE):
+            return ex.repeat(args[0], value.axes)
+        if op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].data.scale == 1:
+            return args[0]
+        if not value.reads & Reads.TIME:
+            return value
+        if op in COMPARISONS or op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR):
+            line = self._line(ex.apply(Op.SUBTRACT, *args) if len(args) == 2 else args[0])
+            steps = op in COMPARISONS or op is Op.FLOOR
+            if line is None:
+                self.jumps |= not value.reads & (Reads.PEOPLE | Reads.TOTAL) or steps
+                return value
+            if op in (Op.EQUAL, Op.UNEQUAL):
+                raise fault("instant", value.span)
+            slope, intercept = line
+            period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else None
+            # The comparisons that pick a piece of `linear` have no place in the spec, and are only bends.
+            is_jump = steps and value.span is not None
+            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span, is_jump))
+            return ex.substitute(value, TIME, PROBE) if steps else value
+        return value
+
+    def _line(self, value: Expr) -> Line | None:
+        """`value` as slope * t + intercept with both fixed, if it is that."""
+        if not value.reads:
+            return ex.repeat(ZERO, value.axes), value
+        if value.reads != Reads.TIME:
+            return None
+        if value not in self._lines:
+            self._lines[value] = (ONE, ZERO) if value.op is Op.TIME else self._combined(value)
+        return self._lines[value]
+
+    def _combined(self, value: Expr) -> Line | None:
+        op, args = value.op, value.args
+        if op in (Op.ADD, Op.SUBTRACT, *_SHAPING):
+            straight = range(len(args))
+        elif op is Op.MULTIPLY and not (args[0].reads and args[1].reads):
+            straight = range(1) if args[0].reads else range(1, 2)
+        elif op is Op.DIVIDE and not args[1].reads:
+            straight = range(1)
+        elif op is Op.IF and not args[0].reads:
+            straight = range(1, 3)
+        else:
+            return None
+        lines = {place: self._line(args[place]) for place in straight}
+        if None in lines.values():
+            return None
+        if op in (Op.ADD, Op.SUBTRACT) and lines[0] and lines[1]:
+            combine = operator.add if op is Op.ADD else operator.sub
+            return combine(lines[0][0], lines[1][0]), combine(lines[0][1], lines[1][1])
+        slope, intercept = (
+            value.with_args(lines[place][part] if place in lines else each for place, each in enumerate(args))  # type: ignore[index]
+            for part in (0, 1)
+        )
+        return slope, intercept

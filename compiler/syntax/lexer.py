@@ -1,0 +1,107 @@
+"""Text to tokens, grouped into statements by the layout rule."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from epiloom.compiler.common.source import Source, Span
+
+Kind = Literal["word", "number", "date", "string", "sign", "comment", "stray"]
+
+_TOKEN = re.compile(
+    r"""
+      (?P<space>   [\s\u200b\ufeff]+ )
+    | (?P<comment> \#[^\n]* )
+    | (?P<date>    [0-9]{4}-[0-9]{1,2}-[0-9]{1,2}(?![0-9.]) )
+    | (?P<number>  (?:[0-9]+(?:_[0-9]+)*(?:\.[0-9]+(?:_[0-9]+)*|\.(?!\.))?|\.[0-9]+)(?:[eE][-+−]?[0-9]+)? )
+    | (?P<word>    [^\W\d][\w\u0300-\u036f]*['’′]? )
+    | (?P<string>  "[^"\n]*" | ["“”][^"”\n]*["”] )
+    | (?P<sign>    ->|→|==|!=|<=|>=|[-+*/^@%<>=~:,()\[\]{}−×≤≥≠] )
+    | (?P<stray>   . )
+    """,
+    re.VERBOSE,
+)
+# What a word processor or a paper puts in place of our signs, where the meaning is certain.
+_PLAIN = str.maketrans({"−": "-", "×": "*", "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "’": "'", "′": "'"})
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: Kind
+    #: A string's contents without its quotes; otherwise the text in its plain spelling.
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
+class Sentence:
+    """The tokens of one statement, without comments."""
+
+    tokens: tuple[Token, ...]
+    description: str
+    #: A bracket that nothing closes.
+    unclosed: Token | None = None
+
+
+def tokens(source: Source) -> Iterator[Token]:
+    """Every token, comments included."""
+    for match in _TOKEN.finditer(source.text):
+        kind, text = match.lastgroup, match.group()
+        if kind == "space":
+            continue
+        span = Span(source, *match.span())
+        if kind == "string":
+            text = unicodedata.normalize("NFC", text[1:-1])
+        elif kind != "comment":
+            text = unicodedata.normalize("NFC", text.translate(_PLAIN))
+        if kind == "word" and not text.rstrip("'").isidentifier():
+            # `x²` would otherwise be one name, and silently not a square.
+            at = next(i for i in range(len(text)) if not text[: i + 1].isidentifier())
+            yield Token("stray", text[at], Span(source, span.start + at, span.start + at + 1))
+        else:
+            yield Token(kind, text, span)  # type: ignore[arg-type]
+
+
+def sentences(source: Source) -> Iterator[Sentence]:
+    """A statement starts in the first column; indented lines, and lines inside brackets, continue it."""
+    everything = list(tokens(source))
+    comments = {token.span.line: token for token in everything if token.kind == "comment"}
+    code = [token for token in everything if token.kind != "comment"]
+    never_closed = _never_closed(code)
+    current: list[Token] = []
+    depth, unclosed = 0, None
+    for token in code:
+        if current and depth <= 0 and token.span.column == 1:
+            yield Sentence(tuple(current), _description(current[0], comments), unclosed)
+            current, depth, unclosed = [], 0, None
+        current.append(token)
+        if token in never_closed:
+            unclosed = unclosed or token
+        elif token.kind == "sign":
+            depth += (token.text in _CLOSERS) - (token.text in _CLOSERS.values())
+    if current:
+        yield Sentence(tuple(current), _description(current[0], comments), unclosed)
+
+
+def _never_closed(code: list[Token]) -> set[Token]:
+    """Left out of the count of brackets, so that one slip does not swallow the rest of the file."""
+    opened: list[Token] = []
+    for token in code:
+        if token.kind == "sign" and token.text in _CLOSERS:
+            opened.append(token)
+        elif token.kind == "sign" and token.text in _CLOSERS.values() and opened:
+            opened.pop()
+    return set(opened)
+
+
+def _description(first: Token, comments: dict[int, Token]) -> str:
+    line = first.span.line
+    found = [comments[line]] if line in comments else []
+    if not found:
+        while (above := comments.get(line - 1)) and above.span.column == 1:
+            found.insert(0, above)
+            line -= 1
+    return " ".join(comment.text.lstrip("#").strip() for comment in found).strip()

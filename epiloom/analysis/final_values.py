@@ -1,0 +1,225 @@
+"""The one value of each variable that an analysis reports, and the stretch of time that it covers."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+
+import numpy as np
+
+from epiloom.analysis.early_costs import EARLY_COST, early_cost
+from epiloom.analysis.param_display import at_start
+from epiloom.analysis.window import Kind, WindowedOutputs
+from epiloom.compiler.common.diagnostics import listing
+from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir.expr import Expr, Op, Reads
+from epiloom.compiler.ir.model import Model
+from epiloom.runtime.simulation.driver import Piece, Progress, Simulation
+from epiloom.runtime.simulation.output_times import duration, nodes, row_counts
+
+#: Is shown each piece of results, with all its rows.
+Watcher = Callable[[Simulation, Piece], None]
+_VARIES = "of `evaluate`, which differs from one scenario or run to another"
+
+
+class Period(StrEnum):
+    """What a final value covers. Without `evaluate`, the window is the whole run."""
+
+    WINDOW = "window"
+    #: The window too, but of a state, so that it leaves out those who were in the state before.
+    ARRIVALS = "arrivals"
+    #: The instant at which the window closes.
+    CLOSE = "close"
+    #: Likewise, but it holds a running total from before the window, which cannot be taken out.
+    SINCE_START = "since_start"
+    #: The last output interval of the window, as `new` gives it.
+    LAST_ROW = "last_row"
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What the final values cover, and the sentences that say so."""
+
+    #: Such as "from 2021-02-01 to 2021-12-01". It is empty where the window is the whole run.
+    window: str = ""
+    #: By kept name. Weights, totals and what is fixed for the run are left out.
+    periods: Mapping[str, Period] = field(default_factory=dict)
+    #: The length of the window's last output interval, such as "4 days". It is empty where that varies.
+    last_row: str = ""
+
+    def merged(self, other: "Coverage") -> "Coverage":
+        exceptions = {name: period for name, period in self.periods.items() if period is not Period.WINDOW}
+        return Coverage(
+            self.window if self.window == other.window else _VARIES,
+            {**self.periods, **other.periods, **exceptions},
+            self.last_row if self.last_row == other.last_row else "",
+        )
+
+    def period(self, name: str) -> Period | None:
+        """Of a variable, or of one of its cells."""
+        return self.periods.get(name.split("[")[0])
+
+    def label(self, name: str) -> str:
+        """A few words to set beside a value that is not of the whole window; otherwise nothing."""
+        return {
+            Period.ARRIVALS: "new in the window",
+            Period.CLOSE: "at the window's close" if self.window else "at the end",
+            Period.SINCE_START: "since the start of the run",
+            Period.LAST_ROW: f"last {self.last_row or 'row'} only",
+        }.get(self.period(name) or Period.WINDOW, "")
+
+    def sentences(self, names: Iterable[str] | None = None) -> list[str]:
+        """The window, and then each of `names` (by default, all) that is not of the whole of it."""
+        kept = list(dict.fromkeys(name.split("[")[0] for name in (self.periods if names is None else names)))
+        whole = "the window" if self.window else "the run"
+        meanings = {
+            Period.ARRIVALS: "only those who entered a state during the window, and not those there before",
+            Period.CLOSE: f"the value at the end of {whole}"
+            + ", and not the change within it" * bool(self.window),
+            Period.SINCE_START: "the value at the end of the window, but counting from the start of the run, "
+            "since the window's own part cannot be told from the rest",
+            Period.LAST_ROW: f"only the last {self.last_row or 'row'} of {whole}, and not a total",
+        }
+        found = [f"Results are of the window {self.window}."] * bool(self.window)
+        for period, meaning in meanings.items():
+            if some := [name for name in kept if self.periods.get(name) is period]:
+                found.append(f"{listing(some, most=40)} {'gives' if len(some) == 1 else 'give'} {meaning}.")
+        return found
+
+
+def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
+    """By scenario: the times, by run or once for all, at which the window opens and closes on this engine."""
+    grid, window, found = simulation.grid, simulation.model.accounting.window, {}
+    for scenario in (each for group in simulation.groups.values() for each in group):
+        evaluate = at_start(simulation.model, scenario.values)
+        times = [evaluate(time)[:, 0] for time in window] if window else np.array([[grid.start], [grid.end]])
+        # A window that leaves the run is refused when the run starts.
+        opens, closes = (grid.snapped(np.clip(np.nan_to_num(each), grid.start, grid.end)) for each in times)
+        found[scenario.name] = opens, closes
+    return found
+
+
+def window_in_words(simulation: Simulation) -> str:
+    """As `Coverage.window`."""
+    grid = simulation.grid
+    opens, closes = map(np.concatenate, zip(*window_times(simulation).values(), strict=True))
+    if (
+        opens.max() <= grid.start + grid.slack
+        and closes.min() >= grid.snapped(np.array(grid.end)) - grid.slack
+    ):
+        return ""
+    if max(np.ptp(opens), np.ptp(closes)) > grid.slack:
+        return _VARIES
+    return "from " + " to ".join(grid.describe(time).removeprefix("t = ") for time in (opens[0], closes[0]))
+
+
+class FinalValues:
+    """Runs a simulation for one row of results, in which outputs cover the same window as costs and health.
+
+    Where the window opens late, the results also have `EARLY_COST`, of the `lines` of cost (by default, all).
+    """
+
+    def __init__(self, simulation: Simulation, lines: Sequence[str] | None = None) -> None:
+        self.simulation, self.coverage, self._lines = simulation, Coverage(), lines
+        self._early: dict[str, Expr] = {}
+        #: What is reported in place of some kept names.
+        self._windowed: dict[str, Expr] = {}
+        #: Each variable that is read when the window closes, with its value.
+        self._at_close: dict[str, Expr] = {}
+        self._reads_rows = False
+        if simulation.model.timeline is not None:
+            self._times = window_times(simulation)
+            self._plan(simulation.model, window_in_words(simulation))
+
+    def _plan(self, model: Model, window: str) -> None:
+        simulation, grid, periods = self.simulation, self.simulation.grid, {}
+        changing = {name for group in simulation.groups.values() for each in group for name in each.changing}
+        outputs = WindowedOutputs(model, changing, bool(window))
+        opens_late = any(opens.max() > grid.start + grid.slack for opens, _ in self._times.values())
+        for name in (name for name in simulation.request.keep if name not in (*model.weights, *model.totals)):
+            kind, value = outputs.of(name)
+            if kind is Kind.FIXED:
+                continue
+            if name in model.flows or (window and value != outputs.whole_run(name)):
+                self._windowed[name] = value
+            self._reads_rows |= bool(value.reads & Reads.ROWS)
+            if kind is not Kind.CUMULATIVE or value.reads & (Reads.STATE | Reads.ROWS):
+                self._at_close[name] = value
+            if row_counts(model, value):
+                periods[name] = Period.LAST_ROW
+            elif kind is not Kind.LEVEL:
+                counts_arrivals = opens_late and _entries(model, value) - _entries(
+                    model, outputs.whole_run(name)
+                )
+                periods[name] = Period.ARRIVALS if counts_arrivals else Period.WINDOW
+            else:
+                has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in nodes(model, value))
+                periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
+        if opens_late and (early := early_cost(model, self._lines)) is not None:
+            self._early[EARLY_COST] = early
+        self.coverage = Coverage(window, periods, self._last_row())
+
+    def _last_row(self) -> str:
+        grid = self.simulation.grid
+        pairs = [np.broadcast_arrays(*pair) for pair in self._times.values()]
+        opens, closes = map(np.concatenate, zip(*pairs, strict=True))
+        before = grid.rows[np.maximum(np.searchsorted(grid.rows, closes - grid.slack) - 1, 0)]
+        lengths = closes - np.maximum(before, opens)
+        return duration(lengths[0]) if np.ptp(lengths) <= grid.slack else ""
+
+    def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[Piece]:
+        """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
+        whole = self.simulation
+        extra = {_extra_name(name): value for name, value in self._windowed.items()} | self._early
+        for place, (rows, wanted) in enumerate(self._passes(watch is not None)):
+            simulation = Simulation(whole.programs, replace(whole.request, extra=extra, times=rows))
+            only_last = [-1] if watch is None and not self.coverage.window else None
+            for piece in simulation.pieces(None if place else progress, rows=only_last):
+                if watch is not None and not place:
+                    watch(whole, piece)
+                yield replace(piece, values={name: self._final(simulation, piece, name) for name in wanted})
+
+    def _passes(self, is_watched: bool) -> list[tuple[Array, list[str]]]:
+        """The output times of each simulation that is needed, and the variables that are read from it."""
+        model, grid = self.simulation.model, self.simulation.grid
+        names = [*(result.name for result in self.simulation.results), *self._early]
+        times = grid.rows if is_watched or self._reads_rows else grid.rows[-1:]
+        others = [
+            name
+            for name, value in self._at_close.items()
+            if all(node.op is not Op.NEW for node in nodes(model, value))
+        ]
+        if not others:
+            return [(times, names)]
+        opens, closes = map(np.concatenate, zip(*self._times.values(), strict=True))
+        # A peak that is taken over the rows needs one at each end of the window.
+        ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
+        missing = ends[times[np.searchsorted(times, ends - grid.slack)] > ends + grid.slack]
+        if len(missing) and (is_watched or len(others) < len(self._at_close)):
+            # A further row would cut short one of the intervals that `new` and the curves count over.
+            return [(times, names), (np.append(times, missing), others)]
+        return [(np.append(times, missing), names)]
+
+    def collect(self, progress: Progress | None = None) -> Piece:
+        """All scenarios and runs in one piece."""
+        return self.simulation.joined(self.pieces(progress), 1)
+
+    def _final(self, simulation: Simulation, piece: Piece, name: str) -> Array:
+        values, grid = piece.values[name], simulation.grid
+        if name in self._windowed:
+            axes = self._windowed[name].axes
+            by = next(result.by for result in simulation.results if result.name == name)
+            values = piece.values[_extra_name(name)].transpose(0, 1, 2, *(3 + axes.index(a) for a in by))
+        if name not in self._at_close or not self.coverage.window:
+            return values[:, :, -1:]
+        runs = simulation.request.runs
+        closes = np.array([np.broadcast_to(self._times[each][1], runs) for each in piece.scenarios])
+        rows = np.searchsorted(grid.rows, closes[:, piece.runs.start : piece.runs.stop] - grid.slack)
+        return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
+
+
+def _entries(model: Model, value: Expr) -> set[Expr]:
+    return {node for node in nodes(model, value) if node.op is Op.FLOW and node.data.kind == "entering"}
+
+
+def _extra_name(name: str) -> str:
+    return f"{name} in window"

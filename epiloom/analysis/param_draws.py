@@ -1,0 +1,105 @@
+"""Draws of the params that have a `~`.
+
+Each param has its own stream of uniform numbers, keyed by the seed and its name, so its draws are the same
+whatever else is drawn or set, and more draws only add to them. Scenarios share the streams.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from epiloom.analysis.param_display import by_cell, worked_out
+from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir.expr import Expr, Op
+from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
+from epiloom.runtime.simulation.param_values import cell_names
+from epiloom.runtime.simulation.priors import Prior
+
+
+def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
+    """By run (or one for all) and cell. `values` holds the param's central value under its name."""
+    distribution = param.distribution
+    assert distribution is not None
+    arguments = {name: worked_out(values, value, param) for name, value in distribution.arguments.items()}
+    centre = worked_out(values, values[param.name], param)
+    runs, names = max(map(len, [centre, *arguments.values()])), cell_names(param)
+
+    def place(index: tuple[int, ...]) -> str:
+        parts = [f"`{names[index[1]]}`" * bool(param.by), f"draw {index[0]}" * (runs > 1), situation]
+        return ", ".join(filter(None, parts))
+
+    scale = param.unit.scale if param.unit else 1.0
+    return Prior(distribution.family, arguments, centre, scale, distribution.span, place)
+
+
+def uniforms(param: Definition, count: int, seed: int) -> Array:
+    """By draw and cell, strictly between 0 and 1."""
+    key = int.from_bytes(hashlib.sha256(param.name.encode()).digest()[:16])
+    stream = np.random.Generator(np.random.PCG64(np.random.SeedSequence([key, seed])))
+    return (stream.integers(0, 2**52, (count, len(cell_names(param)))) + 0.5) / 2**52
+
+
+class Draws:
+    """`settings` are the caller's values for params, which are then not drawn."""
+
+    def __init__(self, model: Model, settings: Mapping[str, Expr], count: int, seed: int) -> None:
+        self.model, self.settings, self.count, self.seed = model, settings, count, seed
+        self._central = apply_overrides(model, settings.items())
+        self._params = {
+            name: param
+            for name, param in model.params.items()
+            if param.distribution is not None and (name not in settings or self._is_partly_set(param))
+        }
+        #: Each drawn param's value in the spec itself, before any scenario.
+        self.shared: dict[str, Expr] = {}
+        self.shared = self._drawn((), "")
+
+    def _is_partly_set(self, param: Definition) -> bool:
+        """Whether the caller gave only some of its cells, so that the others are still drawn."""
+        value = self.settings[param.name]
+        return value.op is Op.IF and value.args[0].op is Op.GIVEN and value.args[2] is param.value
+
+    def of(self, scenario: str) -> dict[str, Expr]:
+        """Where a scenario moves a param's distribution, the param keeps its quantile in each draw."""
+        return self._drawn(self.model.scenarios[scenario].overrides, f"scenario `{scenario}`")
+
+    def _drawn(self, overrides: Sequence[tuple[str, Expr]], situation: str) -> dict[str, Expr]:
+        overridden = {name for name, _ in overrides}
+        replaced = {name for name, value in overrides if name not in value.names}
+        values = apply_overrides(self.model, overrides, self._central)
+        reads = {
+            name: self._reads(param, values) if name not in replaced else set()
+            for name, param in self._params.items()
+        }
+        drawn, moved = dict[str, Expr](), set(overridden)
+        for name in self._in_order(reads):
+            param = self._params[name]
+            if name in self.shared and moved.isdisjoint(reads[name]):
+                drawn[name] = self.shared[name]
+                continue
+            values = apply_overrides(self.model, overrides, self._central | drawn) | {name: param.value}
+            cells = prior_of(param, values, situation).ppf(uniforms(param, self.count, self.seed))
+            drawn[name] = by_cell(param, cells)
+            if name in self.settings:
+                partial = self.settings[name]
+                drawn[name] = partial.with_args([*partial.args[:2], drawn[name]])
+            moved.add(name)
+        return drawn
+
+    def _reads(self, param: Definition, values: Values) -> set[str]:
+        assert param.distribution is not None
+        written = [param.value, *param.distribution.arguments.values()]
+        return upstream(values | {param.name: param.value}, written) - {param.name}
+
+    def _in_order(self, reads: Mapping[str, set[str]]) -> list[str]:
+        """Each after the drawn params that its distribution reads."""
+        graph = {name: sorted(names & reads.keys()) for name, names in reads.items()}
+        try:
+            return list(TopologicalSorter(graph).static_order())
+        except CycleError as error:
+            circle = error.args[1]
+            raise fault("prior-circle", self._params[circle[0]].span, circle=" -> ".join(circle)) from None

@@ -1,0 +1,79 @@
+"""Finds where a spec uses its step as a part of the model, and not only as a numerical setting."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import networkx as nx
+
+from epiloom.compiler.ir.expr import Expr, Op
+from epiloom.compiler.ir.model import STEPPED_ENGINES, Flow, Model
+from epiloom.compiler.lowering.transfers import contributors
+from epiloom.compiler.semantics.overrides import Values, upstream
+
+
+def flows_read(model: Model, values: Values, roots: Iterable[Expr]) -> set[str]:
+    """The flows that these expressions read as people per time, which a stepped engine takes from the last step.
+
+    A flow inside `total` or `new` is left out.
+    """
+    found, seen, pending = set[str](), set[Expr](), list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in seen and node.op not in (Op.TOTAL, Op.NEW):
+            seen.add(node)
+            pending += [values[node.data]] if node.op is Op.NAME else node.args
+            if node.op is Op.FLOW:
+                found |= {flow.name for flow in contributors(model, node.data)}
+    return found
+
+
+def _lags(model: Model, scenarios: Iterable[Values]) -> Iterator[tuple[str, str]]:
+    """Each flow that reads another, with that other. A copy acts in the step of its flow, so it has no lag."""
+    for values in scenarios:
+        for flow in model.flows.values():
+            own = (value for value in flow.expressions() if value is not flow.copies)
+            yield from ((flow.name, read) for read in sorted(flows_read(model, values, own)))
+
+
+def _is_per_step(flow: Flow) -> bool:
+    return flow.how == "prob" and flow.at is None and flow.copies is None
+
+
+def why_step_is_fixed(model: Model, scenarios: Iterable[Values]) -> str:
+    """Why another step would certainly make another model, or "" if it would not."""
+    if flow := next(filter(_is_per_step, model.flows.values()), None):
+        return f"the `prob` of flow `{flow.name}` is a chance in each step"
+    try:
+        (name, _), *_ = nx.find_cycle(nx.DiGraph(_lags(model, scenarios)))
+    except nx.NetworkXNoCycle:
+        return ""
+    return f"flow `{name}` depends on its own moves in the step before"
+
+
+def why_step_may_be_meant(model: Model, scenarios: list[Values], is_weight: bool) -> str:
+    """Why a result may be meant to depend on the step, or "" if it may not. `is_weight` is for costs and health."""
+    assert model.timeline is not None
+    step, rules = model.timeline.step, model.accounting
+    if step is None:
+        return ""
+    dynamics = replace(model, timeline=None, observations={}, accounting=replace(rules, discount_every=None))
+    roots = [*dynamics.expressions(), *(output.value for output in model.outputs.values())]
+    for values in scenarios:
+        if shared := upstream(values, [step]) & upstream(values, roots):
+            return f"`{min(shared)}` sets the step, and the model reads it too"
+    # A spec that was written for continuous time cannot mean a lag, or a convention for the ends of a step.
+    if model.engine not in STEPPED_ENGINES:
+        return ""
+    if lag := next(_lags(model, scenarios), None):
+        return f"flow `{lag[0]}` reads `{lag[1]}` as it was one step before"
+    if is_weight and rules.discount_every is not None and rules.accrue != "start":
+        return "under `discount ... every`, the last step of each period takes the next period's factor"
+    return ""
+
+
+def eases_into_ceilings(model: Model) -> bool:
+    """Whether the ODE engine uses the step, as it does for a `count` without `at`, and for a resource."""
+    flows = (flow for flow in model.flows.values() if flow.at is None)
+    return any(
+        flow.needs or (flow.how == "count" and (flow.limits or flow.moves[0].source)) for flow in flows
+    )

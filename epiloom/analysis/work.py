@@ -1,0 +1,28 @@
+"""Estimates of the work of a run. Unlike a clock, they are the same on every machine."""
+
+from epiloom.compiler.ir.expr import cell_count
+from epiloom.compiler.ir.model import RANDOM_ENGINES
+from epiloom.runtime.simulation.driver import Simulation
+
+_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
+_STOCHASTIC_COST = 5
+
+
+def state_cells(simulation: Simulation) -> int:
+    """The number of cells that an engine updates, with the stages of stays and the running totals."""
+    program = next(iter(simulation.groups))
+    _, stages = simulation.checked_cases(program, range(1))
+    return sum(
+        cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
+        if a.axes and a.axes[0].is_stages
+        else cell_count(a.axes)
+        for a in program.layouts["y"]
+    )
+
+
+def work_of_one_run(simulation: Simulation) -> float:
+    """The work of one run of one scenario, in cells times steps."""
+    grid = simulation.grid
+    steps = grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY
+    is_random = simulation.request.engine in RANDOM_ENGINES and bool(simulation.model.states)
+    return state_cells(simulation) * steps * (_STOCHASTIC_COST if is_random else 1)

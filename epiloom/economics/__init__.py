@@ -1,0 +1,6 @@
+"""Health economics on plain tables of costs and effects. Nothing here knows a model."""
+
+from epiloom.economics.ceac_voi import ProbabilisticAnalysis
+from epiloom.economics.icers import frontier, net_benefit, pairwise
+
+__all__ = ["ProbabilisticAnalysis", "frontier", "net_benefit", "pairwise"]

@@ -1,0 +1,137 @@
+"""Dominance, ICERs and net benefit. More effect is better throughout."""
+
+from collections.abc import Hashable
+from itertools import pairwise as neighbours
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from epiloom.economics.validate import outcomes, position, thresholds
+
+#: Numbers this close, relative to their size, differ by rounding alone: it is some 450 units in the last
+#: place, which allows for a total summed over many steps and cells in another order.
+ROUNDING = 1e-13
+
+Point = tuple[float, float]  # cost, effect
+
+#: By the signs of the incremental cost and the incremental effect.
+_QUADRANTS = {
+    (0, 0): "equal",
+    (1, 1): "costlier",
+    (-1, -1): "cheaper",
+    **dict.fromkeys([(-1, 1), (-1, 0), (0, 1)], "dominant"),
+    **dict.fromkeys([(1, -1), (1, 0), (0, -1)], "dominated"),
+}
+
+
+def frontier(cost: Any, effect: Any) -> pd.DataFrame:
+    """The scenarios, cheapest first, with `cost`, `effect`, `status` and `icer`.
+
+    The status is `cheapest`, `frontier`, `dominated` (another is no dearer and no less effective) or
+    `extended` (a mix of two others does better). An ICER is against the previous point of the frontier.
+    Ties share a status and an ICER, and a point on the line between two others stays on the frontier.
+    """
+    table, points = _cheapest_first(outcomes(cost, effect))
+    undominated: list[Point] = []
+    for point in points:
+        if not undominated or point[1] > undominated[-1][1]:
+            undominated.append(point)
+    hull: list[Point] = []
+    for point in undominated:
+        while len(hull) > 1 and _above_chord(hull[-2], hull[-1], point):
+            hull.pop()
+        hull.append(point)
+    icers = {last: (last[0] - first[0]) / (last[1] - first[1]) for first, last in neighbours(hull)}
+    status = dict.fromkeys(undominated, "extended") | dict.fromkeys(hull, "frontier") | {hull[0]: "cheapest"}
+    return table.assign(
+        status=[status.get(point, "dominated") for point in points],
+        icer=[icers.get(point, np.nan) for point in points],
+    )
+
+
+def pairwise(cost: Any, effect: Any, against: Hashable) -> pd.DataFrame:
+    """Each scenario against one, cheapest first.
+
+    The columns are `cost`, `effect`, `incremental_cost`, `incremental_effect`, `status` and `icer`. The
+    status is `reference`, `equal`, `dominant`, `dominated`, `costlier` (and more effective) or `cheaper`
+    (and less effective). Only the last two have an ICER. That of a `cheaper` scenario is the money saved
+    for each unit of health lost, so it is worth choosing when its ICER is *above* the threshold.
+    """
+    table, points = _cheapest_first(outcomes(cost, effect))
+    reference = position(against, table.index)
+    increments = np.array(points) - points[reference]
+    status = [_QUADRANTS[tuple(signs)] for signs in np.sign(increments).astype(int).tolist()]
+    status[reference] = "reference"
+    trades_off = np.isin(status, ["costlier", "cheaper"])
+    extra_cost, extra_effect = increments.T
+    return table.assign(
+        incremental_cost=extra_cost,
+        incremental_effect=extra_effect,
+        status=status,
+        icer=np.divide(extra_cost, extra_effect, out=np.full(len(table), np.nan), where=trades_off),
+    )
+
+
+def quadrants(cost: Any, effect: Any, its_cost: Any, its_effect: Any) -> tuple[np.ndarray, np.ndarray]:
+    """`pairwise`'s status and ICER for arrays of outcomes, each against its own comparator's."""
+    extra_cost, extra_effect = (
+        np.where(np.abs(own - other) <= ROUNDING * np.abs(own), 0.0, own - other)
+        for own, other in ((cost, its_cost), (effect, its_effect))
+    )
+    names = np.array([[_QUADRANTS[c, e] for e in (-1, 0, 1)] for c in (-1, 0, 1)], dtype=object)
+    signs = np.sign(extra_cost).astype(int), np.sign(extra_effect).astype(int)
+    icer = np.divide(extra_cost, extra_effect, out=np.full(len(cost), np.nan), where=signs[0] * signs[1] > 0)
+    return names[signs[0] + 1, signs[1] + 1], icer
+
+
+def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = None) -> Any:
+    """Net monetary benefit, `wtp * effect - cost`, less that of `against` if it is given.
+
+    One threshold gives a Series by scenario; a list gives a DataFrame, threshold by scenario.
+    """
+    table, prices = outcomes(cost, effect), thresholds(wtp)
+    values = table.to_numpy()
+    if against is not None:
+        values = values - values[position(against, table.index)]
+    benefit = pd.DataFrame(np.outer(prices, values[:, 1]) - values[:, 0], index=prices, columns=table.index)
+    return benefit if np.iterable(wtp) else benefit.iloc[0].rename("net_benefit")
+
+
+def losses(cost: np.ndarray, effect: np.ndarray, wtp: float) -> np.ndarray:
+    """The net benefit that each scenario, along the last axis, forgoes. It is exactly 0 for all the best."""
+    worth = wtp * effect
+    benefit = worth - cost
+    forgone = benefit.max(axis=-1, keepdims=True) - benefit
+    rounding = ROUNDING * (np.abs(cost) + np.abs(worth)).max(axis=-1, keepdims=True)
+    return np.where(forgone <= rounding, 0.0, forgone)
+
+
+def best_at(cost: Any, effect: Any, wtp: float) -> list[Any]:
+    """The scenarios with the highest net benefit: several, if they tie."""
+    table = outcomes(cost, effect)
+    return list(table.index[losses(table["cost"].to_numpy(), table["effect"].to_numpy(), wtp) == 0])
+
+
+def _cheapest_first(table: pd.DataFrame) -> tuple[pd.DataFrame, list[Point]]:
+    """The table in order, and its points with the differences that are only rounding taken out."""
+    cost, effect = (_without_rounding(table[column].to_numpy()) for column in ("cost", "effect"))
+    order = np.lexsort((-effect, cost))
+    return table.iloc[order], list(zip(cost[order].tolist(), effect[order].tolist(), strict=True))
+
+
+def _without_rounding(values: np.ndarray) -> np.ndarray:
+    merged = values.copy()
+    for lower, upper in neighbours(np.argsort(values)):
+        if merged[upper] - merged[lower] <= ROUNDING * abs(merged[upper]):
+            merged[upper] = merged[lower]
+    return merged
+
+
+def _above_chord(left: Point, middle: Point, right: Point) -> bool:
+    """Whether the middle point costs more than the equally effective mix of the other two."""
+    slope = (right[0] - left[0]) / (right[1] - left[1])
+    excess = middle[0] - left[0] - slope * (middle[1] - left[1])
+    # Rounding follows the size of the totals, which may be far larger than their differences.
+    size = max(abs(left[0]), abs(right[0])) + slope * max(abs(left[1]), abs(right[1]))
+    return excess > ROUNDING * size

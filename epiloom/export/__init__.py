@@ -1,0 +1,1 @@
+"""What `emit` and `check` print."""

@@ -1,0 +1,80 @@
+"""All that can be checked, and said, of a model without compiling it."""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, EpiloomWarning
+from epiloom.compiler.ir.expr import cell_count
+from epiloom.compiler.semantics.check_graph import idle_axes
+from epiloom.runtime.results.dataset import units_of
+from epiloom.runtime.simulation.driver import Programs, Request, Simulation
+from epiloom.runtime.simulation.output_times import uneven_rows
+from epiloom.runtime.simulation.request import make_request, remarks
+
+
+def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
+    """The summary, with the first scenario's starting people; and the warnings. It takes `run`'s options."""
+    model = programs.model
+    request = make_request(model, **options)
+    simulation, starting = Simulation(programs, request), {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EpiloomWarning)
+        for program in simulation.groups:
+            for case in simulation.checked_cases(program, range(1))[0]:
+                case.breaks(program)  # for its limit
+                starting[case.scenario.name] = case.starting_people(program)
+    raised = {each.message.diagnostic: None for each in caught if isinstance(each.message, EpiloomWarning)}
+    people = {name: float(cells.sum()) for name, cells in starting[request.scenarios[0]].items()}
+    grid, time = simulation.grid, ""
+    if model.timeline is not None:
+        span = " to ".join(
+            grid.describe(moment).removeprefix("t = ") for moment in (grid.start, grid.rows[-1])
+        )
+        time = f"{span}, {len(grid.rows):,} rows, {request.engine} engine"
+        time += f", {grid.steps:,} steps" * grid.is_stepped
+    summary = {
+        "title": model.title,
+        "engine": request.engine,
+        "time": time,
+        "strata": {name: list(axis.labels) for name, axis in model.axes.items()},
+        "cells": sum(cell_count(state.axes) for state in model.states.values()),
+        "starting_people": sum(people.values()),
+        "states": {
+            name: {"axes": list(map(str, state.by)), "starting_people": people.get(name, 0.0)}
+            for name, state in model.states.items()
+        },
+        "flows": {name: {"axes": list(map(str, flow.axes))} for name, flow in model.flows.items()},
+        "idle_axes": list(map(str, idle_axes(model))),
+        "outputs": {
+            result.name: {"axes": list(map(str, result.by)), "units": units_of(result, model)[0]}
+            for result in simulation.results
+            if result.kind == "output"
+        },
+        "weights": {
+            name: {"kind": w.kind, "axes": list(map(str, w.axes))} for name, w in model.weights.items()
+        },
+        "scenarios": list(model.scenarios),
+        "tables": [
+            {"name": use.name, "path": use.path and str(use.path), "ignored": list(use.ignored)}
+            for use in model.tables
+        ],
+    }
+    said = (
+        each
+        for each in (*uneven_rows(simulation, with_flows=False), *remarks(model, request))
+        if not model.accepts(each)
+    )
+    return summary, [*model.warnings, *raised, *said, *_observation_warnings(programs, request)]
+
+
+def _observation_warnings(programs: Programs, request: Request) -> list[Diagnostic]:
+    """What a fit would say of its data. Data that only a fit would refuse do not stop a spec from running."""
+    if programs.model.observations:
+        from epiloom.inference.likelihood import Likelihood
+
+        first = replace(request, scenarios=request.scenarios[:1], keep=())
+        with suppress(EpiloomError):
+            return Likelihood(programs, first).diagnostics()
+    return []

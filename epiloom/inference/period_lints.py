@@ -1,0 +1,204 @@
+"""Warnings for an observation whose rows may be compared with the wrong period of the run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.headings import says_end, says_start, words
+from epiloom.compiler.ir.evaluate import Array
+from epiloom.inference.observations import Observed
+
+#: Lengths that differ by less than this share are equal: a file's months, as twelfths of a year, are rounded.
+_LENGTH_TOLERANCE = 0.02
+#: A step boundary may change a period's length, or move a row, by this share before a note becomes a warning.
+_SNAP_TOLERANCE = 0.05
+_SATURDAY = 2  # days after 1970-01-01, a Thursday
+
+
+def period_lints(observed: Observed, is_prevalence: bool) -> Iterator[Diagnostic]:
+    """`is_prevalence` says whether the likelihood reads the run at one moment only."""
+    yield from _left_out(observed)
+    yield from _snapped(observed)
+    if observed.is_incidence and observed.covering is None:
+        yield from _first_period(observed)
+        yield from _after_blanks(observed)
+        yield from _own_period_uncounted(observed)
+    elif observed.is_incidence:
+        yield from _dated_by_end(observed)
+        yield from _spacing(observed)
+    elif is_prevalence and observed.covering is not None and observed.covering > 1 + _LENGTH_TOLERANCE:
+        row = int(observed.filled.argmax())
+        yield diagnostic(
+            "observed-prevalence",
+            observed.span,
+            time=observed.grid.describe(observed.times[row]),
+            then=observed.grid.describe(observed.ends[row]),
+            period=observed.duration(observed.covering),
+            **observed.first_value(row),
+        )
+
+
+def _differ(length: Array | float, other: Array | float) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(length - other) > _LENGTH_TOLERANCE * np.asarray(other))
+
+
+def _left_out(observed: Observed) -> Iterator[Diagnostic]:
+    total, used = observed.filled_in_file.sum(), observed.filled.sum()
+    if used < total:
+        grid = observed.grid
+        rows, run = (
+            " to ".join(map(grid.describe, pair))
+            for pair in (observed.file_times[observed.filled_in_file][[0, -1]], (grid.start, grid.end))
+        )
+        key = "observed-mostly-left-out" if 2 * used < total else "observed-left-out"
+        yield diagnostic(
+            key,
+            observed.span,
+            count=total - used,
+            of=len(observed.file_times),
+            file=observed.file,
+            rows=rows,
+            run=run,
+        )
+
+
+def _snapped(observed: Observed) -> Iterator[Diagnostic]:
+    """A fixed-step engine reads a time between steps at the next step."""
+    begins, ends = observed.exact_begins, observed.exact_ends
+    delay = np.maximum(observed.begins - begins, observed.ends - ends) * observed.filled
+    moved = delay > 2 * observed.grid.slack
+    if not moved.any():
+        return
+    grid, gaps = observed.grid, np.diff(observed.file_times)
+    spacing = np.median(gaps) if len(gaps) else grid.end - grid.start
+    error = delay / (ends - begins if observed.is_incidence else spacing)
+    row = int(error.argmax())
+    if error[row] <= _SNAP_TOLERANCE:
+        yield diagnostic("observed-moved", observed.span, count=moved.sum(), file=observed.file)
+        return
+    meant, read = (
+        " to ".join(dict.fromkeys(map(grid.describe, pair)))
+        for pair in ((begins[row], ends[row]), (observed.begins[row], observed.ends[row]))
+    )
+    place = observed.first_value(row)
+    yield diagnostic("observed-snapped", observed.span, count=moved.sum(), meant=meant, read=read, **place)
+
+
+def _first_period(observed: Observed) -> Iterator[Diagnostic]:
+    """The first row counts one `report every`. Just one length passes, so the likelihood cannot change unnoticed."""
+    grid, times = observed.grid, observed.file_times
+    gaps, since_start = np.diff(times), times[0] - grid.start
+    if not observed.filled_in_file[0] or since_start <= grid.slack or times[0] > grid.end + grid.slack:
+        return
+    is_regular = len(gaps) and not _differ(gaps[0], np.median(gaps))
+    from_start = not len(gaps) or (not is_regular and since_start <= gaps.max())
+    likely = min(since_start, np.inf if from_start else gaps[0])
+    if _differ(observed.report, likely):
+        why = f"the run starts {observed.duration(likely)} before it"
+        if len(gaps) and likely == gaps[0]:
+            why = f"the next row is {observed.duration(likely)} later"
+        row = observed.observation.data.rows[0].max()
+        counts = observed.duration(observed.report)
+        yield diagnostic(
+            "observed-first-span", observed.span, row=row, file=observed.file, counts=counts, why=why
+        )
+
+
+def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
+    known = observed.known
+    after_blanks = ~(known[1:] & known[:-1]).any(axis=0) & (known.sum(axis=0) >= 3)
+    for cell in np.argwhere(after_blanks)[:1]:
+        row = np.flatnonzero(known[(slice(None), *cell)])[1]
+        counts = observed.duration(observed.ends[row] - observed.begins[row])
+        place = observed.describe((row, *cell))
+        yield diagnostic("observed-after-blanks", observed.span, "", counts=counts, **place)
+
+
+def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
+    """Without `covering` a row counts up to the moment at which its day, month or year begins."""
+    data, times, grid = observed.observation.data, observed.file_times, observed.grid
+    heading = words(data.time_heading)
+    assert data.times is not None
+    is_calendar = data.dated or ("year" in heading and 1800 <= data.times[0] <= 2200)
+    names_periods = is_calendar and bool((data.times == np.round(data.times)).all())
+    is_named = says_start(heading) or (data.dated and (says_end(heading) or "month" in heading))
+    counts_before_run = abs(times[0] - grid.start) <= grid.slack and np.nansum(data.values[0]) > 0
+    # A blank first row marks where the first period begins, which shows that the rule is known.
+    if is_named or (observed.filled_in_file[0] and (names_periods or counts_before_run)):
+        row = int(observed.filled.argmax())
+        begin, time = map(grid.describe, (observed.exact_begins[row], observed.times[row]))
+        yield diagnostic(
+            "observed-own-period", observed.span, begin=begin, time=time, **observed.first_value(row)
+        )
+
+
+def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
+    """`covering` counts forward from a row's time, but many files give the last day of each period."""
+    data, times, grid, period = (
+        observed.observation.data,
+        observed.file_times,
+        observed.grid,
+        observed.covering,
+    )
+    assert period is not None
+    heading, why = words(data.time_heading), ""
+    if says_start(heading) or (data.dated and period <= 1):
+        return
+    if says_end(heading):
+        why = f"are headed `{data.time_heading}`"
+    elif data.dated and len(times) >= 3 and period >= 28 and _is_first_of_month(times + 1):
+        why = "are each the last day of a month"
+    elif data.dated and len(times) >= 3 and period == 7 and grid.start % 7 != _SATURDAY:
+        why = "are all Saturdays, on which epidemiological weeks end" * bool((times % 7 == _SATURDAY).all())
+    if why:
+        row = int(observed.filled.argmax())
+        begin, end = map(grid.describe, (observed.times[row], observed.exact_ends[row]))
+        late = observed.duration(period - data.dated)
+        place = observed.first_value(row)
+        yield diagnostic("observed-ending", observed.span, why=why, begin=begin, end=end, late=late, **place)
+
+
+def _is_first_of_month(days: Array) -> bool:
+    dates = days.astype(np.int64).astype("datetime64[D]")
+    return bool((dates.astype("datetime64[M]") == dates).all())
+
+
+def _spacing(observed: Observed) -> Iterator[Diagnostic]:
+    """`covering` against the time from one row to the next."""
+    period, gaps, dated = observed.covering, np.diff(observed.file_times), observed.observation.data.dated
+    assert period is not None
+    if not len(gaps):
+        return
+    spelt = observed.duration(period)
+    months = np.round(period / 30.44)
+    if dated and months and abs(period / months - 30) <= 2 and _is_first_of_month(observed.file_times):
+        firsts = observed.times.astype(np.int64).astype("datetime64[D]").astype("datetime64[M]")
+        lengths = (firsts + int(months)).astype("datetime64[D]").astype(float) - observed.times
+        error = np.abs(period / lengths - 1) * observed.filled
+        if error[row := int(error.argmax())] > _LENGTH_TOLERANCE:
+            place = observed.first_value(row)
+            yield diagnostic(
+                "observed-months", observed.span, period=spelt, days=lengths[row], error=error[row], **place
+            )
+        if not _differ(np.round(gaps.min() / 30.44), months):
+            return
+    # Surveys at uneven times are seldom the totals since the one before.
+    usual = float(np.median(gaps))
+    if (
+        gaps.min() > period
+        and _differ(gaps.min(), period)
+        and 2 * (abs(gaps / usual - 1) < 0.1).sum() > len(gaps)
+    ):
+        gap = observed.duration(usual)
+        yield diagnostic(
+            "observed-sparse", observed.span, file=observed.file, gap=gap, period=spelt, share=period / usual
+        )
+    for cell in np.ndindex(observed.values.shape[1:]):
+        rows = np.flatnonzero(observed.known[(slice(None), *cell)])
+        apart = np.diff(observed.times[rows])
+        if len(close := np.flatnonzero((apart < period) & _differ(apart, period))):
+            gap, place = observed.duration(apart[close[0]]), observed.describe((rows[close[0] + 1], *cell))
+            yield diagnostic("observed-overlap", observed.span, gap=gap, period=spelt, **place)
+            return

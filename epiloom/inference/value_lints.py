@@ -1,0 +1,123 @@
+"""Warnings for an observation whose values do not look like what the likelihood takes them for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.headings import says_cumulative, words
+from epiloom.compiler.ir.evaluate import Array
+from epiloom.inference.observations import Observed
+
+#: Fewer values than this may rise throughout by chance.
+_FEWEST_RISING = 8
+#: Among counts this large, a 0 means that nothing was reported that day.
+_LARGE_COUNT = 20
+#: How many standard errors a pattern must reach. It is high, since counts are noisier than a Poisson's.
+_SIGNIFICANT_Z = 6
+
+
+def value_lints(observed: Observed, is_running_total: bool) -> Iterator[Diagnostic]:
+    """At most one warning of each kind. `is_running_total` says whether the likelihood reads only `total`s."""
+    found: dict[str, Diagnostic] = {}
+    for cell in np.ndindex(observed.values.shape[1:]):
+        rows = np.flatnonzero(observed.known[(slice(None), *cell)])
+        if len(rows) < 3:
+            continue
+        lints = []
+        if observed.is_incidence:
+            lints = [*_cumulative(observed, rows, cell)] or [*_after_gaps(observed, rows, cell)]
+        elif is_running_total:
+            lints = [*_not_cumulative(observed, rows, cell)]
+        for each in lints:
+            found.setdefault(each.code, each)
+    yield from found.values()
+
+
+def _not_cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
+    values = observed.values[(rows, *cell)]
+    sums = np.convolve(values, np.ones(max(1, len(values) // 4)), "valid")
+    highest, last = sums.max(), sums[-1]
+    if 0 <= last < highest / 2 and highest - last > _SIGNIFICANT_Z * np.sqrt(highest + last):
+        place = observed.describe((rows[-1], *cell))
+        yield diagnostic("observed-not-cumulative", observed.span, peak=values.max(), **place)
+
+
+def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
+    values, heading = observed.values[(rows, *cell)], observed.observation.data.value_heading
+    rises = np.diff(values)
+    # Published totals are now and then corrected downward.
+    if values.min() < 0 or -rises[rises < 0].sum() >= (values[-1] - values[0]) / 4:
+        return
+    never_fall = not (rises < 0).any()
+    if says_cumulative(heading) or (never_fall and len(rises) > 3 and "total" in words(heading).split()):
+        why = f"are headed `{heading}`"
+    elif says_cumulative(observed.file):
+        why = "are named so"
+    elif _rise_too_steadily(np.trim_zeros(values, "f")):
+        why = f"{'never' if never_fall else 'hardly'} fall in {len(values)} rows"
+    else:
+        return
+    place = observed.describe((rows[-1], *cell))
+    yield diagnostic("observed-cumulative", observed.span, why=why, rise=rises[-1], **place)
+
+
+def _rise_too_steadily(values: Array) -> bool:
+    """Whether rising values are unlike new counts, which rise for long only while they accelerate, and are noisy."""
+    if len(values) < _FEWEST_RISING or values[-1] < max(2 * values[0], _LARGE_COUNT):
+        return False
+    half, rises = len(values) // 2, np.diff(values)
+    # A curve without noise that accelerates throughout, to within its rounding.
+    if (rises >= np.maximum.accumulate(rises) - 1).all() and rises[-1] > rises[0] + 1:
+        return False
+    if (rises >= 0).all() and values[-1] - values[-1 - half] <= values[half] - values[0]:
+        return True
+    # The falls, in standard deviations, and those expected of Poisson counts with these means.
+    z = rises / np.sqrt(values[1:] + values[:-1] + 1)
+    falls, expected = -z[z < 0].sum(), (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z)).sum()
+    return bool(expected > 2.5 + 4 * falls)
+
+
+def _after_gaps(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
+    """A value after a gap may be the gap's total or only its own day's, and its neighbours show which."""
+    values = observed.values[(rows, *cell)]
+    if (values < 0).any() or (values != np.round(values)).any() or not values.any():
+        return
+    if np.median(values[values > 0]) >= _LARGE_COUNT:
+        rows, values = rows[values > 0], values[values > 0]
+    if len(rows) < 3:
+        return
+    counted, since = (observed.ends - observed.begins)[rows], np.diff(observed.ends[rows], prepend=np.nan)
+    usual = np.quantile(counted, 0.25, method="lower")
+    log_rate = np.log((values + 0.5) / counted)
+    weight = since[1:-1] / (since[1:-1] + since[2:])
+
+    def excess(logs: Array) -> Array:
+        """How far each inner value is above the line between its neighbours."""
+        return logs[1:-1] - (1 - weight) * logs[:-2] - weight * logs[2:]
+
+    inverse = 1 / (values + 0.5)
+    poisson = inverse[1:-1] + (1 - weight) ** 2 * inverse[:-2] + weight**2 * inverse[2:]
+    others = {"observed-batched": np.fmax(since, counted), "observed-row-absent": np.minimum(usual, counted)}
+    for key, other in others.items():
+        # What the logarithm of each rate would be out by, if its value were the count of the other period.
+        error = np.log(other / counted)
+        if np.abs(error).max() < np.log(1.5) or not (predicted := excess(error)).any():
+            continue
+        # The weighted regression of the excess on its prediction is 0 if the rule suits the file, and 1 if not.
+        information = (predicted**2 / poisson).sum()
+        slope = (predicted * excess(log_rate) / poisson).sum() / information
+        residuals = (excess(log_rate) - slope * predicted) ** 2 / poisson
+        dispersion = max(1, residuals.sum() / max(1, len(residuals) - 1))
+        if 0.7 < slope < 1.5 and slope * np.sqrt(information / dispersion) > _SIGNIFICANT_Z:
+            at = 1 + int(np.argmax(error[1:-1] * excess(log_rate)))
+            yield diagnostic(
+                key,
+                observed.span,
+                before=values[at - 1],
+                after=values[at + 1],
+                counts=observed.duration(counted[at]),
+                other=observed.duration(other[at]),
+                **observed.describe((rows[at], *cell)),
+            )

@@ -1,0 +1,32 @@
+"""Figures of results and decisions. Each is a matplotlib `Figure`, made without global state."""
+
+from epiloom.plots.cea import (
+    acceptability,
+    decision_sheet,
+    expected_loss,
+    frontier,
+    frontiers,
+    plane,
+    value_of_information,
+)
+from epiloom.plots.dsa import responses, tornado
+from epiloom.plots.style import SUFFIXES, save_figure
+from epiloom.plots.sweep import heat_map, heat_maps
+from epiloom.plots.trajectories import curves
+
+__all__ = [
+    "SUFFIXES",
+    "acceptability",
+    "curves",
+    "decision_sheet",
+    "expected_loss",
+    "frontier",
+    "frontiers",
+    "heat_map",
+    "heat_maps",
+    "plane",
+    "responses",
+    "save_figure",
+    "tornado",
+    "value_of_information",
+]

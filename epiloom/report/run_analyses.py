@@ -1,0 +1,158 @@
+"""Runs the analyses that a spec allows, at a size that does not keep its reader waiting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from epiloom.analysis import comparators as comparison
+from epiloom.analysis import dsa as oneway
+from epiloom.analysis import psa as probabilistic
+from epiloom.analysis.budget_impact import budget_impact
+from epiloom.analysis.cea import Appraisal
+from epiloom.analysis.outcomes import Endings
+from epiloom.analysis.runner import Study, all_scenarios, one_decision
+from epiloom.analysis.trajectories import Curves
+from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.overrides import apply_overrides
+from epiloom.runtime.simulation.discounting import Discounting
+from epiloom.runtime.simulation.driver import Programs
+from epiloom.runtime.simulation.param_values import cell_names, cells_named, param_values
+from epiloom.runtime.simulation.request import Names, whole
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# Work is counted in cells times steps, and not by a clock, so that every machine writes the same page.
+_WORK = 2e10
+_DRAWS = (1000, 500, 200, 100, 50)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    study: Study
+    endings: Endings
+    #: The decision that the page is about: a comparator, and then its rivals.
+    focus: list[str]
+    thresholds: list[float]
+    curves: "xr.Dataset"
+    appraisal: Appraisal | None
+    years: "pd.DataFrame | None"
+    one_way: oneway.OneWay | None
+    uncertainty: probabilistic.Uncertainty | None
+    #: Whether there was anything to draw, and the params that a fit gave.
+    has_distributions: bool
+    fitted: frozenset[str]
+
+    @property
+    def model(self) -> Model:
+        return self.study.model
+
+    def discounting(self, scenario: str | None = None) -> Discounting:
+        """That of a scenario; by default, of the decision's comparator."""
+        overrides = self.model.scenarios[scenario or self.focus[0]].overrides
+        return Discounting(self.model, apply_overrides(self.model, overrides, self.study.base))
+
+    def is_discounted(self, kind: str) -> bool:
+        """Whether `cost` or `health` is discounted in any scenario of the decision."""
+        return any(self.discounting(name).rate(kind) for name in self.focus)
+
+    @property
+    def wtp(self) -> float | None:
+        return self.thresholds[0] if self.thresholds else None
+
+
+def gather(
+    programs: Programs,
+    thresholds: list[float],
+    draws: int | None,
+    posterior: Any,
+    scenarios: Names,
+    against: str | None,
+    params: Any,
+    **options: Any,
+) -> Evidence:
+    model = programs.model
+    if params is not None and not isinstance(params, Mapping):
+        raise fault("bad-request", None, what="a report takes `params` as a dict, with one value for each")
+    has_economics = comparison.has_economics(model)
+    if thresholds:
+        comparison.effect_name(model)
+    names = all_scenarios(programs, scenarios, against)
+    if len(names) == 1 and has_economics:
+        names = tuple(one_decision(programs, names, against))
+    groups = list(comparison.decisions(model, names, against).values())
+    focus = next((group for group in groups if len(group) > 1), groups[0])
+    focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
+
+    settings, fitted = _base_case(model, posterior, params or {})
+    # One list of names for every analysis, so that they share a kernel.
+    options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
+    study = Study(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
+    study.require_points(1)
+    study.remark()
+    kept = Curves(study, focus, study.runs)
+    endings = study.run(None, 1, watch=kept.add)
+    study.remark_on_last_rows(endings)
+
+    years = None
+    if has_economics and model.timeline is not None:
+        years = budget_impact(study.of(focus))
+    one_way = None
+    moved = focus if has_economics else focus[:1]
+    if any(param.range for param in model.params.values()) and any(oneway.levers_of(study.of(moved))):
+        wtp = thresholds[0] if thresholds else None
+        one_way = oneway.dsa(programs, wtp=wtp, params=settings, scenarios=moved, against=focus[0], **options)
+    drawn = [
+        name for name, param in model.params.items() if param.distribution and name not in (params or {})
+    ]
+    has_distributions, uncertainty = bool(drawn or fitted), None
+    draws = _affordable(study, len(focus), options.get("runs")) if draws is None else whole("draws", draws, 0)
+    if has_distributions and draws:
+        # Draws that differ in their horizon or step have no rows in common.
+        is_timed = model.timeline is not None and study.clock_inputs(study.base).isdisjoint([*drawn, *fitted])
+        uncertainty = probabilistic.psa(
+            programs,
+            draws,
+            params=params,
+            posterior=posterior,
+            curves=is_timed,
+            scenarios=focus,
+            against=focus[0],
+            **options,
+        )
+    return Evidence(
+        study,
+        endings,
+        focus,
+        thresholds,
+        kept.dataset(),
+        Appraisal(study, endings) if has_economics else None,
+        years,
+        one_way,
+        uncertainty,
+        has_distributions,
+        fitted,
+    )
+
+
+def _base_case(
+    model: Model, posterior: Any, params: Mapping[str, Any]
+) -> tuple[Mapping[str, Any], frozenset[str]]:
+    """The caller's settings over a central draw of the fit, and the params to which that draw still gives a value."""
+    if posterior is None:
+        return params, frozenset()
+    from epiloom.inference.posterior import beneath, central_draw
+
+    own = param_values(model, params, 1)[0]
+    central = central_draw(model, posterior, own)
+    named = (cells_named(model, str(name)) for name in params)
+    taken = {cell_names(param)[at] for param, cells in named for at in cells}
+    return beneath(model, own, central), frozenset(name for name in central if central[name].keys() - taken)
+
+
+def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
+    """The most draws that fit the allowance of work, or the fewest that are worth having."""
+    work = scenarios * study.work() * ((runs or probabilistic.USUAL_RUNS) if study.is_random else 1)
+    return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])

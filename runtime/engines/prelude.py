@@ -1,0 +1,199 @@
+"""All that a generated module imports."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import Signature, signature
+
+from epiloom.runtime.engines.abi import clock_layout
+from epiloom.runtime.native import memory
+from epiloom.runtime.native.buffers import count_of, first_cell, start_of
+from epiloom.runtime.native.checked_math import (
+    at_least,
+    at_most,
+    both,
+    choose,
+    cos,
+    either,
+    equal,
+    exp,
+    expm1,
+    floor,
+    greater,
+    less,
+    log,
+    logistic,
+    maximum,
+    minimum,
+    outside,
+    power,
+    ratio,
+    sin,
+    sqrt,
+    unequal,
+)
+from epiloom.runtime.native.jit import kernel
+from epiloom.runtime.native.lanes import any_of
+from epiloom.runtime.native.llvm_values import WORD, Value
+from epiloom.runtime.native.matvec import product
+from epiloom.runtime.native.memory_layout import Layout
+from epiloom.runtime.native.operations import Builtin, Lanes, operation
+
+__all__ = [
+    "ATTEMPTS",
+    "LARGEST",
+    "Binomial",
+    "Layout",
+    "Multinomial",
+    "Pick",
+    "Poisson",
+    "any_left",
+    "at_least",
+    "at_most",
+    "both",
+    "choose",
+    "clock_layout",
+    "cos",
+    "either",
+    "equal",
+    "exp",
+    "expm1",
+    "flag",
+    "floor",
+    "greater",
+    "kernel",
+    "less",
+    "log",
+    "logistic",
+    "maximum",
+    "minimum",
+    "power",
+    "product",
+    "ratio",
+    "sin",
+    "sqrt",
+    "unequal",
+]
+
+LARGEST = 1.7e308
+#: More rounds than a count can need, since each round closes a cell and cells are limited.
+ATTEMPTS = 2**26
+
+
+@operation("real -> bool")
+def any_left(people: Value) -> Value:
+    return any_of(people > 0.0)
+
+
+def _flag(clock: Any, value: Any, low: float, high: float) -> None:
+    """Marks the lanes in which the value is not between the bounds."""
+
+
+def _lower_flag(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+    layout = call.args[0].layout
+    fault = first_cell(builder, layout, arguments[0], "fault")
+    # On the bits, since LLVM may regroup an `or` to vectorise a loop, and may not regroup a sum.
+    marks = outside(*(Value(builder, each) for each in arguments[1:])).view(WORD)
+    fault.store((fault.load(layout.lanes, WORD) | marks).llvm)
+    return context.get_dummy_value()
+
+
+def _type_flag(arguments: Sequence[Any]) -> Signature:
+    return signature(types.none, arguments[0], Lanes(arguments[0].layout.lanes), types.float64, types.float64)
+
+
+flag = Builtin(_flag, _type_flag, _lower_flag)
+
+
+class _Sampler(Builtin):
+    """Calls one of the samplers on arrays that lie side by side. The samplers are compiled once, apart."""
+
+    routine: str
+
+    def __init__(self, layout: Layout, *fields: str) -> None:
+        def draw(clock: Any, trials: Any, chance: Any, drawn: Any, attempt: int = 0) -> None:
+            raise TypeError("a sampler runs only as machine code")
+
+        super().__init__(draw, lambda kinds: signature(types.none, *kinds), self._lower)
+        self.layout, self.fields = layout, fields
+
+    def _lower(self, context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+        layout, names = self.layout, [*self.layout.fields, ""]
+
+        def on_clock(name: str) -> Value:
+            return count_of(builder, call.args[0].layout, arguments[0], name).load(1, WORD)
+
+        def start(name: str) -> Value:
+            return start_of(builder, layout, arguments[3], name) * layout.lanes
+
+        def sample(sizes: Sequence[Value | int], places: Sequence[tuple[str, Value]]) -> None:
+            blocks = {
+                n: Value(builder, builder.ptrtoint(b, WORD))
+                for n, b in zip(("trials", "chance", "drawn"), arguments[1:], strict=False)
+            }
+            addresses = [(blocks[name] if name in blocks else on_clock(name)) + at * 8 for name, at in places]
+            counter = on_clock("step") * ATTEMPTS + (
+                Value(builder, arguments[4]) if len(arguments) > 4 else 0
+            )
+            values = [
+                WORD(v) if isinstance(v, int) else v.llvm
+                for v in (on_clock(self.routine), *sizes, *addresses, counter)
+            ]
+            memory.lower_call(context, builder, signature(types.none, *[types.int64] * len(values)), values)
+
+        after = names[names.index(self.fields[-1]) + 1]
+        self.emit(builder, sample, [start(name) for name in (*self.fields, after)])
+        return context.get_dummy_value()
+
+    def emit(self, builder: ir.IRBuilder, sample: Any, starts: list[Value]) -> None:
+        """`starts` are those of each array, and the end of the last, in doubles."""
+        inputs = ("trials", "chance") if self.routine == "binomial" else ("chance",)
+        sample([starts[-1] - starts[0]], [(name, starts[0]) for name in (*inputs, "drawn", "keys")])
+
+
+class Binomial(_Sampler):
+    """drawn = Binomial(trials, chance), cell by cell."""
+
+    routine = "binomial"
+
+
+class Poisson(_Sampler):
+    """drawn = Poisson(chance), cell by cell."""
+
+    routine = "poisson"
+
+
+class Pick(_Sampler):
+    """The first array of `trials` is picked, without replacement, from the people in the others of `chance`."""
+
+    routine = "pick"
+
+    def emit(self, builder: ir.IRBuilder, sample: Any, starts: list[Value]) -> None:
+        def share_out(total: Value, first: Value, items: Value | int) -> None:
+            sample(
+                [items, groups], [("trials", total), *((name, first) for name in ("chance", "drawn", "keys"))]
+            )
+
+        def over(doubles: Value) -> Value:
+            return Value(builder, builder.sdiv(doubles.llvm, WORD(groups)))
+
+        total, first = (self.layout.fields[name] for name in self.fields[:2])
+        by_stage = bool(total) and isinstance(total[0], str)
+        groups = math.prod(map(int, total[by_stage:])) * self.layout.lanes
+        if not by_stage:
+            return share_out(starts[0], starts[1], over(starts[-1] - starts[1]))
+        items = math.prod(map(int, first[1:])) * self.layout.lanes // groups
+        with cgutils.for_range(builder, over(starts[1] - starts[0]).llvm) as loop:
+            stage = Value(builder, loop.index)
+            return share_out(starts[0] + stage * groups, starts[1] + stage * (groups * items), items)
+
+
+class Multinomial(Pick):
+    """The first array of `trials` is shared out in proportion to the second of `chance`."""
+
+    routine = "multinomial"

@@ -1,0 +1,6 @@
+"""The SIMD lane type, the JIT compiler and the cache of machine code."""
+
+# Standalone scripts reach these through the package.
+from epiloom.runtime.native.cache import invoke, load_module
+
+__all__ = ["invoke", "load_module"]

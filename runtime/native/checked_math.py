@@ -1,0 +1,118 @@
+"""The arithmetic of the spec language, in which no operation hides an infinity or a NaN.
+
+Conditions are numbers: 1.0 for true, 0.0 for false, and NaN where what was compared is not finite.
+"""
+
+from __future__ import annotations
+
+from epiloom.runtime.native import elementary, lanes
+from epiloom.runtime.native.lanes import fma, where
+from epiloom.runtime.native.llvm_values import Operand, Value
+from epiloom.runtime.native.operations import operation
+
+_unary = operation("real -> real")
+_binary = operation("real, real -> real")
+
+# These already turn an argument that is not finite into a result that is not.
+log, sin, cos = elementary.log, elementary.sin, elementary.cos
+sqrt, floor = lanes.sqrt, lanes.floor
+
+
+def _if_finite(result: Value, *arguments: Value) -> Value:
+    """The result, or NaN where an argument is not finite: zero times such a number is NaN."""
+    for argument in arguments:
+        result = fma(argument, 0.0, result)
+    return result
+
+
+@_binary
+def ratio(a: Value, b: Value) -> Value:
+    """a / b, except that 0 / 0 is 0: the share of an empty group."""
+    return _if_finite(where((a == 0.0) & (b == 0.0), 0.0, a / b), b)
+
+
+@_binary
+def minimum(a: Value, b: Value) -> Value:
+    return _if_finite(lanes.smaller(a, b), a, b)
+
+
+@_binary
+def maximum(a: Value, b: Value) -> Value:
+    return _if_finite(lanes.larger(a, b), a, b)
+
+
+@_unary
+def exp(x: Value) -> Value:
+    return _if_finite(elementary.exp(x), x)
+
+
+@_unary
+def expm1(x: Value) -> Value:
+    return _if_finite(elementary.expm1(x), x)
+
+
+@_unary
+def logistic(x: Value) -> Value:
+    small = elementary.exp(-abs(x))
+    return _if_finite(where(x < 0.0, small, 1.0) / (1.0 + small), x)
+
+
+@_binary
+def power(base: Value, exponent: Value) -> Value:
+    return _if_finite(elementary.power(base, exponent), base, exponent)
+
+
+def _condition(holds: Value, a: Value, b: Value) -> Value:
+    return _if_finite(where(holds, 1.0, 0.0), a, b)
+
+
+@_binary
+def less(a: Value, b: Value) -> Value:
+    return _condition(a < b, a, b)
+
+
+@_binary
+def at_most(a: Value, b: Value) -> Value:
+    return _condition(a <= b, a, b)
+
+
+@_binary
+def greater(a: Value, b: Value) -> Value:
+    return _condition(a > b, a, b)
+
+
+@_binary
+def at_least(a: Value, b: Value) -> Value:
+    return _condition(a >= b, a, b)
+
+
+@_binary
+def equal(a: Value, b: Value) -> Value:
+    return _condition(a == b, a, b)
+
+
+@_binary
+def unequal(a: Value, b: Value) -> Value:
+    return _condition(a != b, a, b)
+
+
+@operation("real, real, real -> real")
+def choose(condition: Value, a: Operand, b: Operand) -> Value:
+    """a where the condition holds, else b. The one that is not chosen may be anything."""
+    return _if_finite(where(condition != 0.0, a, b), condition)
+
+
+@_binary
+def both(first: Value, second: Value) -> Value:
+    return choose(first, second, 0.0)
+
+
+@_binary
+def either(first: Value, second: Value) -> Value:
+    return choose(first, 1.0, second)
+
+
+@operation("real, real, real -> real")
+def outside(x: Value, low: Value, high: Value) -> Value:
+    """0.0 where low <= x <= high, and 1.0 elsewhere, which includes NaN."""
+    return where((low <= x) & (x <= high), 0.0, 1.0)

@@ -1,0 +1,153 @@
+"""Kernels and their helpers: Python functions that numba turns into LLVM code, and LLVM into one object file.
+
+numba's dispatcher would optimise each function twice and make machine code for it, and then do so again in
+every caller. Here numba only types and lowers, and LLVM runs once over the kernels that were asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba.core import compiler, cpu, types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import Signature
+
+from epiloom.runtime.native import cpu as processor
+from epiloom.runtime.native.operations import Builtin
+
+ADDRESS = INTEGER = types.int64
+
+
+class _Unoptimised(JITCodeLibrary):
+    """A function's LLVM code as numba lowered it, linked with whatever it calls."""
+
+    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class Helper(Builtin):
+    """A function that is compiled for the types with which it is called, and inlined."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, self._type_call, self._lower_call)
+        self._lowered: dict[tuple[types.Type, ...], Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError(f"{self!r} runs only as machine code: load it with epiloom.runtime.native")
+
+    def lowered(self, arguments: Sequence[types.Type]) -> Any:
+        key = tuple(arguments)
+        if key not in self._lowered:
+            flags: Any = compiler.Flags()
+            flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+            flags.nrt = False
+            flags.error_model = "numpy"
+            flags.fastmath = cpu.FastMathOptions(False)
+            flags.forceinline = not isinstance(self, Kernel)
+            result = types.none if isinstance(self, Kernel) else None
+            typing, target = cpu_target.typing_context, cpu_target.target_context
+            library = _Unoptimised(target.codegen(), self.function.__qualname__)
+            self._lowered[key] = compiler.compile_extra(
+                typing, target, self.function, key, result, flags, {}, library=library
+            )
+        return self._lowered[key]
+
+    def _type_call(self, arguments: Sequence[types.Type]) -> Signature | None:
+        return self.lowered(arguments).signature
+
+    def _lower_call(self, context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[Any]) -> Any:
+        lowered = self.lowered(call.args)
+        context.add_linking_libs([lowered.library])
+        return context.call_internal(builder, lowered.fndesc, call, values)
+
+
+class Kernel(Helper):
+    """A function with fixed argument types and no result, which can be given an address."""
+
+    def __init__(self, function: Callable[..., None], argument_types: Sequence[Any]) -> None:
+        super().__init__(function)
+        self.argument_types = tuple(getattr(each, "numba_type", each) for each in argument_types)
+
+    def _type_call(self, arguments: Sequence[types.Type]) -> Signature | None:
+        if len(arguments) != len(self.argument_types):
+            return None
+        pairs = zip(arguments, self.argument_types, strict=True)
+        if any(cpu_target.typing_context.can_convert(given, wanted) is None for given, wanted in pairs):
+            return None
+        return self.lowered(self.argument_types).signature
+
+
+def kernel(*argument_types: Any) -> Callable[[Callable[..., None]], Kernel]:
+    """Mark a function for `native` to compile. A type is numba's, or anything with a `numba_type`."""
+    return lambda function: Kernel(function, argument_types)
+
+
+def helper(function: Callable[..., Any]) -> Helper:
+    """Mark a function that kernels call, with positional arguments."""
+    return Helper(function)
+
+
+@global_compiler_lock
+def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
+    """One LLVM module that exports each kernel under the given symbol, and nothing else."""
+    lowered = {symbol: each.lowered(each.argument_types) for symbol, each in kernels.items()}
+    # A declaration keeps the linker from dropping a function that nothing calls.
+    wanted = cpu_target.target_context.create_module("kernels")
+    for result in lowered.values():
+        cpu_target.target_context.declare_function(wanted, result.fndesc)
+    module = llvm.parse_assembly(str(wanted))
+    for result in lowered.values():
+        module.link_in(result.library._get_module_for_linking(), preserve=True)
+    for symbol in (*module.functions, *module.global_variables):
+        if not symbol.is_declaration:
+            symbol.linkage = "internal"
+    for name, result in lowered.items():
+        function = module.get_function(result.fndesc.llvm_func_name)
+        function.name = name
+        function.linkage = "external"
+    module.verify()
+
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = True
+    tuning.slp_vectorization = False
+    machine = processor.target_machine()
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+@global_compiler_lock
+def machine_code(kernels: Mapping[str, Kernel]) -> tuple[bytes, list[str]]:
+    """An object file of the kernels, and the names of the functions and data that it needs from outside."""
+    module = optimised_module(kernels)
+    # LLVM's loader reserves no room for its table of C functions. One writable word gets it a page.
+    room = f'target triple = "{module.triple}"\n@epiloom.room = global i64 1'
+    module.link_in(llvm.parse_assembly(room))
+    needs = [each.name for each in (*module.functions, *module.global_variables) if each.is_declaration]
+    return processor.target_machine().emit_object(module), needs
+
+
+@global_compiler_lock
+def listing(kernels: Mapping[str, Kernel], stage: str) -> str:
+    """The kernels as optimised LLVM code ("llvm") or as assembly ("asm")."""
+    if stage not in ("llvm", "asm"):
+        raise ValueError(f"the stage must be 'llvm' or 'asm', not {stage!r}")
+    module = optimised_module(kernels)
+    return str(module) if stage == "llvm" else processor.target_machine().emit_assembly(module)
+
+
+@global_compiler_lock
+def provide_symbols() -> None:
+    """Make numba tell LLVM where its support functions are."""
+    cpu_target.target_context.refresh()

@@ -1,0 +1,81 @@
+"""A matrix times vectors, with the sums held in registers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import Signature, signature
+
+from epiloom.runtime.native.buffers import Cell
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.lanes import fma
+from epiloom.runtime.native.llvm_values import DOUBLE, WORD, Value, constant
+from epiloom.runtime.native.operations import Builtin
+
+# Enough sums at once to hide the latency of a multiply-add, and few enough for AVX2's registers.
+_SUMS = 12
+
+
+def _product(result: Any, matrix: Any, vector: Any, is_shared: int = 0) -> None:
+    """result[others, rows] = the sum over columns, in order, of matrix[columns, rows] * vector[others, columns].
+
+    A matrix that `is_shared` has one number for all lanes in each cell, and so takes far less of the cache.
+    """
+
+
+def _lower(context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]) -> Any:
+    arrays = call.args[:3]
+    cells = [
+        Cell(builder, array.layout, array.field, value) for array, value in zip(arrays, values, strict=False)
+    ]
+    result_cells, matrix_cells, vector_cells = (array.cells for array in arrays)
+    others = math.isqrt(result_cells * vector_cells // matrix_cells)
+    sizes, lanes = (others, result_cells // others, vector_cells // others), arrays[0].layout.lanes
+    if len(values) == 3 or lanes == 1:
+        _multiply(builder, cells, sizes, 1)
+    else:
+        with builder.if_else((Value(builder, values[3]) != 0).llvm) as sides:
+            for side, packing in zip(sides, (lanes, 1), strict=True):
+                with side:
+                    _multiply(builder, cells, sizes, packing)
+    return context.get_dummy_value()
+
+
+def _multiply(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[int], packing: int) -> None:
+    """Each double of the matrix serves `packing` doubles of the result."""
+    (result, matrix, vector), (others, rows, columns) = cells, sizes
+    lanes = result.layout.lanes
+    # A column is this many doubles in a row, whether they are lanes of one cell or cells of one lane.
+    length = rows * lanes
+    # Strips of equal length, since a short last one would wait on its few sums.
+    block = -(-length // (WIDTH * -(-length // (_SUMS * WIDTH)))) * WIDTH
+
+    def strip(result: Cell, matrix: Cell, vector: Cell, doubles: int) -> None:
+        widths = {start: min(WIDTH, doubles - start) for start in range(0, doubles, WIDTH)}
+        sums = {
+            at: cgutils.alloca_once_value(builder, constant(DOUBLE, width, 0)) for at, width in widths.items()
+        }
+        with cgutils.for_range(builder, WORD(columns)) as loop:
+            column = Value(builder, loop.index)
+            factor = vector.offset(column * lanes).load(lanes)
+            for at, width in widths.items():
+                entry = matrix.offset(column * (length // packing) + at // packing).load(width // packing)
+                builder.store(fma(entry, factor, Value(builder, builder.load(sums[at]))).llvm, sums[at])
+        for at in widths:
+            result.offset(at).store(builder.load(sums[at]))
+
+    with cgutils.for_range(builder, WORD(others)) as outer:
+        other = Value(builder, outer.index)
+        result, vector = result.offset(other * length), vector.offset(other * (columns * lanes))
+        with cgutils.for_range(builder, WORD(length // block)) as inner:
+            turn = Value(builder, inner.index)
+            strip(result.offset(turn * block), matrix.offset(turn * (block // packing)), vector, block)
+        if rest := length % block:
+            strip(result.offset(length - rest), matrix.offset((length - rest) // packing), vector, rest)
+
+
+product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower)

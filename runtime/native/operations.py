@@ -1,0 +1,169 @@
+"""The vector types, and the way in which a function of `Value`s becomes an operation that kernels can call.
+
+An operation emits its instructions straight into the caller. That costs far less to compile than an
+overload or a nested function, each of which numba would put through its whole pipeline.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from llvmlite import ir
+from numba.core import types
+from numba.core.typeconv import Conversion
+from numba.core.typing.templates import AbstractTemplate, Signature, signature
+from numba.extending import lower_builtin, lower_cast, models, register_model
+
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.llvm_values import BIT, DOUBLE, WORD, Value, vector_type
+
+
+class Vector(types.Type):
+    """`width` elements side by side, one for each lane."""
+
+    element: ClassVar[ir.Type]
+    #: The type of a single element, and the plain types that may stand for a whole vector.
+    scalar: ClassVar[types.Type]
+    plain: ClassVar[tuple[type, ...]]
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"{type(self).__name__}({width})")
+
+    @classmethod
+    def accepts(cls, other: types.Type) -> bool:
+        return isinstance(other, (cls, *cls.plain))
+
+    def holds(self, other: types.Type) -> bool:
+        return self.accepts(other) and getattr(other, "width", 1) in (1, self.width)
+
+    def can_convert_from(self, typingctx: Any, other: types.Type) -> Conversion | None:
+        return Conversion.safe if self.holds(other) else None
+
+    def unify(self, typingctx: Any, other: types.Type) -> Vector | None:
+        return self if self.holds(other) else None
+
+
+class Lanes(Vector):
+    """A float64 in each lane."""
+
+    element, scalar, plain = DOUBLE, types.float64, (types.Float, types.Integer, types.Boolean)
+
+
+class Mask(Vector):
+    """A truth value in each lane."""
+
+    element, scalar, plain = BIT, types.boolean, (types.Boolean,)
+
+
+class Words(Vector):
+    """A 64-bit integer in each lane. Arithmetic wraps, >> brings in zeros, and comparisons are signed."""
+
+    element, scalar, plain = WORD, types.int64, (types.Integer,)
+
+
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector_type(vector.element, vector.width))
+
+
+def _widen(context: Any, builder: ir.IRBuilder, source: types.Type, target: Vector, value: Any) -> ir.Value:
+    if not isinstance(source, Vector):
+        value = context.cast(builder, value, source, target.scalar)
+    return Value(builder, value).spread(target.width).llvm
+
+
+for _kind in (Lanes, Mask, Words):
+    register_model(_kind)(_VectorModel)
+    for _source in (_kind, *_kind.plain):
+        lower_cast(_source, _kind)(_widen)
+
+
+Typer = Callable[[Sequence[types.Type]], Signature | None]
+
+
+def template(key: Any, typer: Typer) -> type[AbstractTemplate]:
+    """A typing rule for calls of `key`."""
+
+    def generic(self: AbstractTemplate, arguments: Sequence[types.Type], keywords: Any) -> Signature | None:
+        return None if keywords else typer([types.unliteral(argument) for argument in arguments])
+
+    # Naming the target puts this rule ahead of numba's many generic ones, each of which is slow to say no.
+    members = {"key": staticmethod(key), "generic": generic, "metadata": {"target": "cpu"}}
+    return type(f"Typing_{key.__name__}", (AbstractTemplate,), members)
+
+
+class Builtin:
+    """A function that kernels can call, given by how it is typed and how it is lowered."""
+
+    def __init__(self, function: Callable[..., Any], typer: Typer, lower: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self._numba_type_ = types.Function(template(self, typer))
+        lower_builtin(self, types.VarArg(types.Any))(lower)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return f"<{self.function.__module__}.{self.function.__qualname__}>"
+
+
+_KINDS: dict[str, type[Vector]] = {"real": Lanes, "mask": Mask, "word": Words}
+_PLAIN = {"float": types.float64, "int": types.int64, "bool": types.boolean, "none": types.none}
+
+
+def typer_for(form: str, width: int = WIDTH) -> Typer:
+    """The typing rule for a form such as "mask, real, real -> real": see `operation`."""
+    takes, gives = ([name.strip() for name in side.split(",")] for side in form.split("->"))
+    fixed = _PLAIN | {"lanes": Lanes(width), "words": Words(width)}
+
+    def typer(arguments: Sequence[types.Type]) -> Signature | None:
+        if len(arguments) != len(takes):
+            return None
+        widths = {argument.width for argument in arguments if isinstance(argument, Vector)}
+        if len(widths - {1}) > 1:
+            return None
+        taken: list[types.Type] = []
+        for name, argument in zip(takes, arguments, strict=True):
+            if name == "int" and isinstance(argument, types.Integer):
+                taken.append(types.int64)
+            elif name in _KINDS and _KINDS[name].accepts(argument):
+                taken.append(argument if isinstance(argument, Vector) else _KINDS[name].scalar)
+            else:
+                return None
+        given = [
+            fixed[name] if name in fixed else _KINDS[name](max(widths)) if widths else _KINDS[name].scalar
+            for name in gives
+        ]
+        return signature(given[0] if len(given) == 1 else types.Tuple(given), *taken)
+
+    return typer
+
+
+def lowering_for(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """The lowering that runs `emit` on the arguments of a call."""
+
+    def lower(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[ir.Value]) -> Any:
+        result = emit(*(Value(builder, argument) for argument in arguments))
+        if result is None:
+            return context.get_dummy_value()
+        if not isinstance(result, tuple):
+            return result.spread(getattr(call.return_type, "width", 1)).llvm
+        parts = zip(result, call.return_type, strict=True)
+        members = [value.spread(getattr(kind, "width", 1)).llvm for value, kind in parts]
+        return context.make_tuple(builder, call.return_type, members)
+
+    return lower
+
+
+def operation(form: str, width: int = WIDTH) -> Callable[[Callable[..., Any]], Builtin]:
+    """Make a function of `Value`s callable from kernels. Other operations can still call it on `Value`s.
+
+    In the form, `real`, `mask` and `word` are Lanes, Mask and Words of the widest argument's width, or plain
+    numbers if no argument is a vector. `int` is one integer. A result may also be `float`, `bool`, `none`, or
+    `lanes` or `words` of the given width. Several results make a tuple.
+    """
+    return lambda emit: Builtin(emit, typer_for(form, width), lowering_for(emit))

@@ -1,5 +1,0 @@
-"""One self-contained page of HTML, for a reader who does not code."""
-
-from epiloom.runtime.report.page import SUFFIXES, report
-
-__all__ = ["SUFFIXES", "report"]

@@ -1,0 +1,1 @@
+"""From arrays of results to datasets and files."""

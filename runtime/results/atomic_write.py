@@ -1,0 +1,90 @@
+"""Writes a file whole or not at all."""
+
+import os
+import secrets
+import stat
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from epiloom.compiler.common.diagnostics import fault, listing
+
+PathLike = str | os.PathLike[str]
+
+
+def check_destination(path: PathLike, allowed_suffixes: Collection[str]) -> Path:
+    """Raises now what writing to `path` would raise after long work. It leaves nothing behind."""
+    if Path(path).suffix.lower() not in allowed_suffixes:
+        raise fault("save-suffix", None, path=path, known=listing(allowed_suffixes, "or"))
+    with _explained(path):
+        _new_file_beside(*_target(path)).unlink()
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` once the block has ended well.
+
+    Until then any earlier file stays whole, whatever happens. Its permissions are kept, and a link is
+    written through. Only a process that is killed outright leaves the hidden temporary file behind.
+    """
+    with _explained(path):
+        target, mode = _target(path)
+        temporary = _new_file_beside(target, mode)
+        try:
+            yield temporary
+            _flush(temporary, os.O_RDWR)
+            if mode is not None:
+                # Some file systems, such as a memory stick's, have no permissions to set.
+                with suppress(PermissionError):
+                    temporary.chmod(mode)
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    # The file is in place by now, and not every system can flush a folder.
+    with suppress(OSError):
+        _flush(target.parent, os.O_RDONLY)
+
+
+@contextmanager
+def _explained(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno).lower() if error.errno else str(error)
+        if isinstance(error, PermissionError):
+            reason += " (is it open in another program, or its folder read-only?)"
+        raise fault("save-failed", None, path=path, reason=reason) from error
+
+
+def _target(path: PathLike) -> tuple[Path, int | None]:
+    """The file that `path` leads to, and its permissions if it exists."""
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    if not target.parent.is_dir():
+        raise fault("save-no-folder", None, path=path, folder=target.parent)
+    try:
+        mode = target.stat().st_mode
+    except FileNotFoundError:
+        return target, None
+    if not stat.S_ISREG(mode):
+        raise fault(
+            "save-not-a-file", None, path=path, what="a folder" if stat.S_ISDIR(mode) else "a device or pipe"
+        )
+    if not (mode & 0o222 and os.access(target, os.W_OK)):
+        raise fault("save-read-only", None, path=path)
+    return target, stat.S_IMODE(mode)
+
+
+def _new_file_beside(target: Path, mode: int | None) -> Path:
+    temporary = target.with_name(f".epiloom-{secrets.token_hex(8)}{target.suffix}")
+    # A private file's new contents are private from the first byte.
+    temporary.touch(0o666 if mode is None else mode | 0o600, exist_ok=False)
+    return temporary
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,155 @@
+"""Arrays of results as a labelled dataset, with units and a record of where they came from."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiloom.compiler.common.dimensions import DATE, DAY, PURE
+from epiloom.compiler.ir.expr import Expr, Op
+from epiloom.compiler.ir.model import Model
+from epiloom.compiler.lowering.kernel_ir import Result
+from epiloom.compiler.semantics.check_units import Units
+from epiloom.runtime.simulation.driver import Piece, Simulation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT_VERSION = 1
+
+
+def units_of(result: Result, model: Model) -> tuple[str, float]:
+    """A variable's unit, and how many of the kernels' units make one. Time is counted as `time` counts it."""
+    if result.dimension is None:
+        return (f"{(model.effect or '').upper()}s" if result.kind != "value" else ""), 1
+    if result.dimension == DATE:
+        return "days", 1
+    unit = model.timeline.unit if model.timeline else DAY
+    return result.dimension.spelt(unit.word, model.currency or "money"), unit.scale ** float(
+        result.dimension.time
+    )
+
+
+def is_additive(result: Result, model: Model) -> bool:
+    """Whether the sum over its strata means something. That of shares, of rates or of peaks does not.
+
+    A ratio is known for one though it has the unit of a count, as cases per `100_000 people` have.
+    """
+    if result.kind != "output" or result.dimension is None:
+        return True
+    counts = (result.dimension.people, result.dimension.money) in ((1, 0), (0, 1))
+    if not counts or any(node.op is Op.PEAK for node in result.value.walk()):
+        return False
+    return not (result.name in model.definitions and _is_ratio(model, result.name))
+
+
+def _is_ratio(model: Model, name: str) -> bool:
+    """Whether it is divided by as many amounts of a stratum's people or money as it is multiplied by."""
+    # The power of each factor, so that a name that is read twice is not followed twice.
+    powers, pending = Counter[Expr](), Counter({model.definitions[name].value: 1})
+    while pending:
+        level, pending = pending, Counter()
+        for part, power in ((part, power) for part, power in level.items() if part.axes):
+            # A param that is written out is one factor, since its unit has no axes and would be passed over.
+            if part.op is Op.NAME and (part.data not in model.params or model.params[part.data].value.names):
+                pending[model.definitions[part.data].value] += power
+            elif part.op in (Op.MULTIPLY, Op.DIVIDE):
+                pending[part.args[0]] += power
+                pending[part.args[1]] += power if part.op is Op.MULTIPLY else -power
+            else:
+                powers[part] += power
+    if min(powers.values(), default=0) >= 0:
+        return False
+    units = Units(model)
+    dimensions = ((units.of(part) or PURE, power) for part, power in powers.items())
+    amounts = [power for dimension, power in dimensions if dimension.people > 0 or dimension.money > 0]
+    return bool(amounts) and sum(amounts) <= 0
+
+
+def provenance(simulation: Simulation) -> dict[str, Any]:
+    """What is needed to tell whether two results are of the same spec, tables and code. Text and numbers only."""
+    model, request = simulation.model, simulation.request
+    return {
+        "title": model.title,
+        "epiloom_format": FORMAT_VERSION,
+        "epiloom_version": version("epiloom"),
+        "engine": request.engine,
+        "seed": str(request.settings.seed) if request.settings.seed >= 2**63 else request.settings.seed,
+        "rtol": request.settings.rtol,
+        "atol": request.settings.atol,
+        "params_set": json.dumps({name: _setting(value) for name, value in request.params.items()}),
+        "spec_sha256": json.dumps(
+            {source.path.name if source.path else source.name: source.digest for source in model.sources}
+        ),
+        "tables_sha256": json.dumps({use.path.name: use.digest for use in model.tables if use.path}),
+        "versions": json.dumps({name: version(name) for name in ("numpy", "numba", "llvmlite")}),
+    }
+
+
+def _setting(value: Expr) -> str:
+    """As it was typed. Numbers from Python, or a posterior's draws, are told apart by their hash."""
+    text = value.span.text if value.span else ""
+    arrays = [node.data.values for node in value.walk() if node.op is Op.GIVEN]
+    if not arrays:
+        return text
+    return f"{text} (SHA-256 {hashlib.sha256(b''.join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]})"
+
+
+version = cache(metadata.version)
+
+
+@lru_cache(maxsize=8)
+def _coordinates(
+    scenarios: tuple[str, ...],
+    runs: range,
+    times: bytes,
+    unit: str | None,
+    days: bytes | None,
+    axes: tuple[tuple[str, tuple[str, ...]], ...],
+) -> "xr.Coordinates":
+    """Kept, since building the indexes takes longer than a small run does."""
+    import xarray as xr
+
+    coordinates: dict[str, Any] = {
+        "scenario": list(scenarios),
+        "run": np.arange(runs.start, runs.stop),
+        "time": ("time", np.frombuffer(times), {"units": unit} if unit else {}),
+    }
+    if days is not None:
+        seconds = np.round(np.frombuffer(days) * 86400).astype("int64").astype("datetime64[s]")
+        # Nanoseconds, which every version of xarray takes, reach only from 1678 to 2262.
+        fits = np.abs(np.frombuffer(days)).max() < 100_000
+        dates = seconds.astype("datetime64[ns]") if fits else seconds
+        dates.flags.writeable = False
+        coordinates["date"] = ("time", dates)
+    return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
+
+
+def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = None) -> "xr.Dataset":
+    """`rows` are those that the piece holds, if not all."""
+    import xarray as xr
+
+    model, grid = simulation.model, simulation.grid
+    times = grid.rows if rows is None else grid.rows[list(rows)]
+    axes = tuple({axis.name: axis.labels for result in simulation.results for axis in result.by}.items())
+    unit = f"{model.timeline.unit.word}s" if model.timeline else None
+    days = times.tobytes() if model.timeline and model.timeline.dated else None
+    coordinates = _coordinates(piece.scenarios, piece.runs, grid.shown(times).tobytes(), unit, days, axes)
+    variables = {}
+    for result in simulation.results:
+        units, scale = units_of(result, model)
+        values = piece.values[result.name]
+        if result.dimension == DATE:
+            values = values - grid.start
+        attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}
+        attributes["additive"] = int(is_additive(result, model))
+        dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
+        variables[result.name] = xr.Variable(
+            dimensions, values if scale == 1 else values / scale, attributes, fastpath=True
+        )
+    return xr.Dataset(variables, coordinates, provenance(simulation))

@@ -1,0 +1,258 @@
+"""Writes results as CSV, a workbook or NetCDF."""
+
+import hashlib
+import json
+import math
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, fault
+from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
+from epiloom.runtime.results.long_form import Table, distinct, flattened, long_form, rows_of
+from epiloom.runtime.simulation.run_errors import warn
+
+__all__ = ["FORMAT", "SUFFIXES", "atomic_path", "check_destination", "save"]
+
+SUFFIXES = (".csv", ".xlsx", ".nc")
+FORMAT = 1
+#: Follows the whole name of a CSV file, to name its record.
+RECORD_SUFFIX = ".provenance.json"
+SHEET_ROWS, SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
+_MOST_RECORD_BYTES = 10_000_000
+
+Result = xr.Dataset | pd.DataFrame | pd.Series | Mapping[str, pd.DataFrame | pd.Series]
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = None) -> None:
+    """Writes `result` in the format that the suffix names, whole or not at all.
+
+    Several tables are a workbook's sheets, a NetCDF file's groups, or one CSV table whose first column is
+    `table`. A CSV file is the table alone, so its provenance goes into a record beside it.
+    """
+    destination = check_destination(path, SUFFIXES)
+    suffix, has_record = destination.suffix.lower(), bool(provenance)
+    provenance = {"epiloom_format": FORMAT, **(provenance or {})}
+    if suffix == ".csv":
+        table = _table(_stacked(result) if _is_several(result) else result)
+        _save_csv(table, destination, provenance if has_record else None)
+        return
+    with atomic_path(path) as temporary:
+        if suffix == ".nc":
+            _write_netcdf(result, temporary, provenance)
+        else:
+            parts: Any = result if _is_several(result) else {"results": result}
+            tables = {str(name): _table(part) for name, part in parts.items()}
+            _require_room(tables, path)
+            _write_workbook(tables, temporary, provenance)
+
+
+def _is_several(result: Result) -> bool:
+    return isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
+
+
+def _table(result: Any) -> Table:
+    return long_form(result) if isinstance(result, xr.Dataset) else rows_of(pd.DataFrame(result))
+
+
+def _stacked(tables: Any) -> pd.DataFrame:
+    # As objects, so that whole numbers stay whole where another table leaves gaps.
+    flat = {name: flattened(pd.DataFrame(table)).astype(object) for name, table in tables.items()}
+    return pd.concat(flat, names=["table", None]).droplevel(1) if flat else pd.DataFrame()
+
+
+def _save_csv(table: Table, path: Path, provenance: Mapping[str, Any] | None) -> None:
+    """The results never wait on their record. That holds the table's hash, so one that outlives its table,
+    through a kill between the two writes or an edit, can be told from a true one."""
+    record = path.with_name(path.name + RECORD_SUFFIX)
+    with atomic_path(path) as temporary:
+        _write_csv(table, temporary)
+        with temporary.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    if _is_record(record):
+        with suppress(OSError):
+            record.unlink()
+    if provenance is None:
+        return
+    if os.path.lexists(record):
+        warn(diagnostic("record-in-the-way", None, path=path, record=record), None)
+        return
+    about = {"csv": path.name, "csv_sha256": digest} | {k: _attribute(v) for k, v in provenance.items()}
+    try:
+        with atomic_path(record) as temporary:
+            temporary.write_text(json.dumps(about, indent=2) + "\n", "utf-8")
+    except EpiloomError as error:
+        warn(diagnostic("record-failed", None, path=path, reason=error.diagnostics[0].message), None)
+
+
+def _is_record(path: Path) -> bool:
+    with suppress(OSError, ValueError, RecursionError):
+        if path.is_file() and path.stat().st_size < _MOST_RECORD_BYTES:
+            found = json.loads(path.read_bytes())
+            return isinstance(found, dict) and {"csv_sha256", "epiloom_format"} <= found.keys()
+    return False
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        file.write(",".join(map(_csv_cell, table.header)) + "\n")
+        for rows in table.chunks(_csv_cell):
+            file.write("\n".join(map(",".join, rows)) + "\n")
+
+
+def _csv_cell(cell: Any) -> str:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else repr(cell)
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    # A spreadsheet runs such text even from within quotes; an apostrophe in front keeps it text.
+    if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
+        cell = f"'{cell}"
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', cell) else cell
+
+
+def _require_room(tables: Mapping[str, Table], path: PathLike) -> None:
+    for table in tables.values():
+        for what, found, most in (
+            ("rows", table.length + 1, SHEET_ROWS),
+            ("columns", len(table.header), SHEET_COLUMNS),
+        ):
+            if found > most:
+                raise fault("save-too-large", None, path=path, what=what, found=found, most=most)
+
+
+def _write_workbook(tables: Mapping[str, Table], path: Path, provenance: Mapping[str, Any]) -> None:
+    from openpyxl import Workbook
+
+    # A sheet's name has at most 31 characters, of which three are left for telling twins apart.
+    titles = [
+        re.sub(r"[\\/*?:\[\]]", "_", _NOT_XML.sub("", name))[:28].strip("'") or "table" for name in tables
+    ]
+    about, *titles = distinct(["provenance", *titles], str.casefold)
+    book = Workbook(write_only=True)
+    try:
+        for title, table in zip(titles, tables.values(), strict=True):
+            _write_sheet(book.create_sheet(title), table)
+        _write_sheet(book.create_sheet(about), _provenance_table(provenance))
+        # In memory first: a zip file that meets a full disk complains again when it is collected.
+        packed = BytesIO()
+        book.save(packed)
+    finally:
+        for sheet in book.worksheets:
+            if not sheet.closed:
+                with suppress(Exception):
+                    sheet.close()
+    path.write_bytes(packed.getbuffer())
+
+
+def _provenance_table(provenance: Mapping[str, Any]) -> Table:
+    rows = []
+    for name, value in provenance.items():
+        # As text, since a spreadsheet would round a long seed. A long text goes on in the next row.
+        text = str(_attribute(value))
+        rows += [
+            (name, text[at : at + _CELL_CHARACTERS]) for at in range(0, len(text) or 1, _CELL_CHARACTERS)
+        ]
+    return rows_of(pd.DataFrame(rows, columns=["name", "value"]))
+
+
+def _write_sheet(sheet: Any, table: Table) -> None:
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    def text_cell(text: str) -> Any:
+        cell = WriteOnlyCell(sheet, text)
+        cell.data_type = "s"
+        # This keeps it text even after someone has edited the cell.
+        cell.quotePrefix = text.startswith("=")
+        return cell
+
+    sheet.freeze_panes = "A2"
+    header = [text_cell(_sheet_value(name)) for name in table.header]
+    for place, cell in enumerate(header, 1):
+        cell.font = Font(bold=True)
+        sheet.column_dimensions[get_column_letter(place)].width = min(max(len(cell.value) + 2, 14), 40)
+    sheet.append(header)
+    for rows in table.chunks(_sheet_value):
+        for row in rows:
+            # openpyxl would take these for a formula and for an error value.
+            sheet.append(
+                [text_cell(x) if isinstance(x, str) and x.startswith(("=", "#")) else x for x in row]
+            )
+
+
+def _sheet_value(cell: Any) -> Any:
+    if isinstance(cell, float) and not math.isfinite(cell):
+        return None if math.isnan(cell) else str(cell)
+    return _NOT_XML.sub("\ufffd", cell) if isinstance(cell, str) else cell
+
+
+def _write_netcdf(result: Any, path: Path, provenance: Mapping[str, Any]) -> None:
+    groups = (
+        dict(zip(distinct(map(_netcdf_name, result)), result.values(), strict=True))
+        if _is_several(result)
+        else {}
+    )
+    root = xr.Dataset() if _is_several(result) else _dataset(result)
+    parts: dict[str | None, xr.Dataset] = {
+        None: root.assign_attrs(provenance),
+        **{name: _dataset(table) for name, table in groups.items()},
+    }
+    # In memory first: HDF5 crashes the process when it meets a full disk.
+    packed = BytesIO()
+    for group, part in parts.items():
+        part = part.copy()
+        holders: list[Any] = [part, *part.variables.values()]
+        for holder in holders:
+            holder.attrs = {_netcdf_name(name): _attribute(value) for name, value in holder.attrs.items()}
+        part.to_netcdf(packed, mode="w" if group is None else "a", group=group, engine="h5netcdf")
+    path.write_bytes(packed.getbuffer())
+
+
+def _dataset(result: Any) -> xr.Dataset:
+    """A table's columns lie along its index, or along `row` where the index is not one set of labels."""
+    if isinstance(result, xr.Dataset):
+        return result
+    frame = pd.DataFrame(result)
+    flat = flattened(frame)
+    row, *names = distinct(["row", *map(_netcdf_name, flat.columns)])
+    labelled = frame.index.nlevels == 1 and frame.index.is_unique and flat.shape[1] > frame.shape[1]
+    variables = {}
+    for name, (title, column) in zip(names, flat.infer_objects().items(), strict=True):
+        if column.dtype.kind not in "fiubM":
+            values = np.array(["" if pd.isna(cell) else str(cell) for cell in column], dtype=str)
+        else:
+            values = (
+                column.to_numpy(float, na_value=np.nan)
+                if column.hasnans and column.dtype.kind != "M"
+                else column.to_numpy()
+            )
+        variables[name] = (names[0] if labelled else row, values, {"long_name": title})
+    return xr.Dataset(variables)
+
+
+def _netcdf_name(name: Any) -> str:
+    return re.sub(r"^\W|[/\x00-\x1f]", "_", str(name).strip()) or "_"
+
+
+def _attribute(value: Any) -> Any:
+    """Text or a number, which is all that an attribute holds; anything else is written as JSON."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str | Path):
+        return _NOT_XML.sub("\ufffd", str(value))
+    if isinstance(value, float) or (type(value) is int and abs(value) < 2**63):
+        return value
+    return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))

@@ -1,0 +1,148 @@
+"""What a spec's discounting does and leaves undone, for the warnings and the report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from epiloom.analysis.param_display import at_start
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
+from epiloom.compiler.ir.expr import Expr, Op, Reads
+from epiloom.compiler.ir.model import Model, Weight
+from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.overrides import Values, upstream
+
+# Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
+_MATERIAL = 0.05
+# Rates this close, as 3% and exp(0.03) - 1 are, change an annuity of any length by under 2%.
+_SAME_RATE = 5e-4
+# A spec that has one of these in a weight may be discounting by its own formula.
+_DISCOUNTING = (Op.ANNUITY, Op.EXP, Op.POWER)
+_RUNNING = Reads.PEOPLE | Reads.TOTAL
+
+
+@dataclass(frozen=True)
+class WholeSpan:
+    """A span of years, such as a life expectancy, that a line of health counts in full at one moment."""
+
+    line: Weight
+    span: Expr
+    #: The longest of its cells, as it is counted and as it would be if discounted.
+    years: float
+    discounted: float
+
+
+class Discounting:
+    """The discounting of one scenario, whose definitions are `values`, in its first run."""
+
+    def __init__(self, model: Model, values: Values) -> None:
+        self.model, self.values = model, values
+        self._evaluate = at_start(model, values)
+        # A name that is read twice must not be followed twice.
+        self._spans = cache(self._find_spans)
+
+    def stated_rate(self, kind: str) -> float:
+        """The yearly rate that `discount` gives for `cost` or `health`, or 0."""
+        rate = self.model.accounting.discount.get(kind)
+        return 0.0 if rate is None else float(self._evaluate(rate).flat[0])
+
+    def rate(self, kind: str) -> float:
+        """The rate that is applied. Without `time`, nothing happens later than anything else, so it is 0."""
+        return 0.0 if self.model.timeline is None else self.stated_rate(kind)
+
+    def _nodes(self, value: Expr) -> list[Expr]:
+        parts = [value, *(self.values[name] for name in sorted(upstream(self.values, [value])))]
+        return [node for part in parts for node in part.walk()]
+
+    def annuities(self, line: Weight) -> list[Expr]:
+        return [node for node in self._nodes(line.value) if node.op is Op.ANNUITY]
+
+    def _health_lines(self) -> list[Weight]:
+        return [line for line in self.model.weights.values() if line.kind != "cost"]
+
+    def whole_spans(self) -> Iterator[WholeSpan]:
+        """For each line of health, the longest span within which discounting would matter and is not done."""
+        if not (rate := self.stated_rate("health")) > 0:
+            return
+        units, force = Units(self.model), np.log1p(rate)
+        for line in self._health_lines():
+            if not line.value.reads and not self._evaluate(line.value).any():
+                continue
+            spans = [
+                (float(np.abs(self._evaluate(span)[0]).max()) / DAYS_PER_YEAR, span)
+                for span in self._spans(line.value, units)
+                if not any(node.op in _DISCOUNTING for node in self._nodes(span))
+            ]
+            years, span = max(spans, key=lambda pair: pair[0], default=(0.0, line.value))
+            if (discounted := -np.expm1(-force * years) / force) < (1 - _MATERIAL) * years:
+                yield WholeSpan(line, span, years, discounted)
+
+    def _find_spans(self, value: Expr, units: Units) -> list[Expr]:
+        """The durations to which a value is proportional, each without the shares and weights that scale it."""
+        is_span = units.of(value) == DURATION and not value.reads & _RUNNING
+        if value.op is Op.NAME:
+            inner = self._spans(self.values[value.data], units)
+            return [value] if is_span and inner in ([], [self.values[value.data]]) else inner
+        if value.op is Op.MULTIPLY and not (is_span and value.args[1].op is Op.UNIT):
+            if any(node.op in _DISCOUNTING for each in value.args for node in each.walk()):
+                return []
+            parts = value.args
+        elif value.op is Op.DIVIDE and not (units.of(value.args[1]) or PURE).time:
+            parts = value.args[:1]
+        elif value.op in (Op.SUM, Op.NEGATE, Op.REPEAT) or (
+            not is_span and value.op in (Op.ADD, Op.SUBTRACT)
+        ):
+            parts = value.args
+        elif value.op is Op.IF:
+            parts = value.args[1:]
+        else:
+            return [value] * is_span
+        return list(dict.fromkeys(span for part in parts for span in self._spans(part, units)))
+
+    def lints(self) -> Iterator[Diagnostic]:
+        written = self.model.accounting.discount
+        if self.model.timeline is None and (idle := [kind for kind in written if self.stated_rate(kind)]):
+            yield diagnostic("discount-without-time", written[idle[0]].span)
+        if "health" not in written:
+            return
+        rate, text = self.stated_rate("health"), _text(written["health"])
+        for each in self.whole_spans():
+            yield diagnostic(
+                "years-undiscounted",
+                each.span.span or each.line.span,
+                line=each.line.name,
+                rate=percent(rate),
+                years=each.years,
+                discounted=each.discounted,
+                cure=f"annuity({_text(each.span)}, {text})",
+            )
+        for node in (node for line in self._health_lines() for node in self.annuities(line)):
+            if not node.args[1].reads and not np.allclose(
+                own := self._evaluate(node.args[1])[0], rate, rtol=0, atol=_SAME_RATE
+            ):
+                fields = {"own": percent(own.flat[np.abs(own - rate).argmax()]), "rate": percent(rate)}
+                yield diagnostic("annuity-rate", node.args[1].span, text=text, **fields)
+
+    def lints_of_varying(self, name: str) -> Iterator[Diagnostic]:
+        """Where an analysis moves the discount rate of health, an `annuity` should move with it."""
+        rate = self.model.accounting.discount.get("health")
+        if rate is not None and name in upstream(self.values, [rate]):
+            for node in (node for line in self._health_lines() for node in self.annuities(line)):
+                if name not in upstream(self.values, [node.args[1]]):
+                    yield diagnostic("annuity-rate-held", node.args[1].span, name=name, text=_text(rate))
+
+
+def discounting_inputs(model: Model) -> list[Expr]:
+    """The expressions on which the warnings about discounting depend."""
+    health = (line.value for line in model.weights.values() if line.kind != "cost")
+    return [*model.accounting.discount.values(), *health]
+
+
+def percent(rate: float) -> str:
+    return f"{100 * rate:.4g}%"
+
+
+def _text(value: Expr) -> str:
+    return value.span.brief(80) if value.span else "..."

@@ -1,0 +1,93 @@
+"""The times of a run: its start, end and step, and the rows of its result."""
+
+import datetime
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiloom.compiler.common import limits
+from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.ir.expr import Series
+from epiloom.compiler.ir.model import STEPPED_ENGINES, Timeline
+
+USUAL_STEP = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """All in days on the model's clock. A model without `time` has one row."""
+
+    timeline: Timeline | None
+    start: float
+    end: float
+    step: float
+    is_stepped: bool
+    rows: NDArray[np.float64]
+
+    @property
+    def slack(self) -> float:
+        """Times closer than this are the same: far above rounding, and far below anything that a spec means."""
+        return 1e-9 * self.step + 1e-12 * max(abs(self.start), abs(self.end))
+
+    @property
+    def steps(self) -> int:
+        return max(1, math.ceil((self.end - self.start - self.slack) / self.step))
+
+    def snapped(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Where these times fall: in a stepped engine, at the next step boundary."""
+        if not self.is_stepped:
+            return times
+        return self.start + np.maximum(np.ceil((times - self.start - self.slack) / self.step), 0) * self.step
+
+    def knots(self, series: Series) -> NDArray[np.float64]:
+        """The times on the engine's clock at which a series takes its next value."""
+        if not series.is_at_end:
+            return series.knots
+        # The line that leads up to a point serves the step that ends there.
+        return series.knots - self.step + 2 * self.slack * series.is_joined
+
+    def with_rows(self, times: NDArray[np.float64]) -> "Grid":
+        return replace(self, rows=np.unique(self.snapped(np.asarray(times, dtype=float))))
+
+    def shown(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Times as results count them, with 0.30000000000000004 as 0.3."""
+        if self.timeline is None:
+            return times
+        counted = (times - self.start * self.timeline.dated) / self.timeline.unit.scale
+        return np.where(np.abs(np.round(counted, 6) - counted) < 1e-9, np.round(counted, 6), counted)
+
+    def describe(self, time: float) -> str:
+        assert self.timeline is not None
+        if not self.timeline.dated:
+            return f"t = {time / self.timeline.unit.scale:.6g} {self.timeline.unit.word}s"
+        try:
+            moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(minutes=round(time * 1440))
+        except OverflowError:
+            return f"{time:.6g} days after 1970-01-01"
+        return moment.isoformat(" ", "minutes").removesuffix(" 00:00")
+
+
+def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -> Grid:
+    """`given` holds the values of the timeline's `start` and `end`, and of its `step` and `report` if it has them."""
+    if timeline is None:
+        return Grid(None, 0, 0, USUAL_STEP, False, np.zeros(1))
+    start, end, step = given["start"], given["end"], given.get("step", USUAL_STEP)
+    report = given.get("report", max(timeline.unit.scale, step))
+    grid = Grid(timeline, start, end, step, engine in STEPPED_ENGINES, np.zeros(0))
+    if not end - start > 1000 * grid.slack and not (step > 0 and end - start > 1e-6):
+        raise fault("time-order", timeline.span)
+    for name, value, written in (
+        ("`step`", step, timeline.step),
+        ("`report every`", report, timeline.report),
+    ):
+        if written is not None and not value > 0:
+            raise fault(
+                "out-of-bounds", written.span, role=name, bounds="above 0", value=f"{value:g}", where=""
+            )
+    if grid.is_stepped:
+        limits.STEPS.check((end - start) / step, (timeline.step and timeline.step.span) or timeline.span)
+    limits.ROWS.check((end - start) / report, (timeline.report and timeline.report.span) or timeline.span)
+    count = max(1, math.ceil((end - start - 4 * grid.slack) / report))
+    return grid.with_rows(np.append(start + np.arange(count) * report, end))
