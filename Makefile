@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint typecheck bench differential fuzz examples
+.PHONY: run test lint imports typecheck bench differential fuzz examples
 
 run: $(VENV)/run.stamp
 	@"$(BIN)/epiloom" cea ceacov
@@ -15,18 +15,22 @@ test: $(VENV)/dev.stamp
 lint: $(VENV)/dev.stamp
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
-	@$(MAKE) --no-print-directory typecheck
+	@$(MAKE) --no-print-directory imports typecheck
 
-# mypy does not follow setuptools' package-dir, so it reads a tree of links laid out as the installed
-# package is. Each call has its own tree, and the cache is plain files, so that two can run at once.
-typecheck: | $(VENV)/bin/mypy
-	@set -e; mkdir -p build; tree=$$(mktemp -d "$(CURDIR)/build/typecheck.XXXXXX"); \
+# mypy and import-linter do not follow setuptools' package-dir, so they read a tree of links laid out as the
+# installed package is. Each call has its own tree, and the cache is plain files, so that two can run at once.
+IN_PACKAGE_TREE = set -e; mkdir -p build; tree=$$(mktemp -d "$(CURDIR)/build/tree.XXXXXX"); \
 	trap 'rm -rf "$$tree"' EXIT; trap 'exit 130' INT TERM; \
 	mkdir "$$tree/epiloom"; \
 	ln -s "$(CURDIR)"/epiloom/* "$(CURDIR)/compiler" "$(CURDIR)/runtime" "$(CURDIR)/specs" "$$tree/epiloom"; \
-	cd "$$tree"; \
-	"$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" --cache-dir "$(CURDIR)/.mypy_cache" \
-		--no-sqlite-cache -p epiloom
+	cd "$$tree";
+
+typecheck: | $(VENV)/bin/mypy
+	@$(IN_PACKAGE_TREE) "$(BIN)/mypy" --config-file "$(CURDIR)/pyproject.toml" \
+		--cache-dir "$(CURDIR)/.mypy_cache" --no-sqlite-cache -p epiloom
+
+imports: $(VENV)/dev.stamp
+	@$(IN_PACKAGE_TREE) "$(BIN)/lint-imports" --no-logo --no-cache "$(CURDIR)/pyproject.toml"
 
 # Every property on generated specs: over an hour of CPU for 1,000, on an empty cache.
 SPECS ?= 1000

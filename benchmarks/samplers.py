@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native import cpu as processor
+from epiloom.runtime.native import cpu
 from epiloom.runtime.sampling.keys import cell_keys
 
 CALL = 512
@@ -96,7 +96,7 @@ def main() -> None:
     plain = {"binomial": plain_binomial, "poisson": plain_poisson}
     keys, drawn = cell_keys("benchmark", CALL), np.empty(CALL)
 
-    print(f"{processor.NAME}, {processor.WIDTH} lanes\n{'':34}{'Epiloom':>8}{'plain':>8}{'ratio':>8}")
+    print(f"{cpu.NAME}, {cpu.WIDTH} lanes\n{'':34}{'Epiloom':>8}{'plain':>8}{'ratio':>8}")
     for name, label, *parameters in cases:
         first, second = (np.full(STEPS * CALL, each, float) for each in parameters)
         addresses = [array.ctypes.data for array in (first, second, drawn, keys)]

@@ -1,6 +1,6 @@
 """The passes from text to a checked model. `lowering` takes it from there to a kernel's source."""
 
-from epiloom.compiler.common.diagnostics import Findings
+from epiloom.compiler.common.diagnostics import DiagnosticCollector
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.build_model import assemble
@@ -13,7 +13,7 @@ from epiloom.compiler.syntax.extends import inherit
 
 def check(source: Source, files: Files) -> Model:
     """Raises one error that lists every fault found."""
-    findings = Findings()
+    findings = DiagnosticCollector()
     with findings.recover():
         spec = inherit(source, findings)
         scope, order, tables = resolve(spec, files, findings)

@@ -5,10 +5,10 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.loader import source_of
 from epiloom.compiler.syntax.parser import parse
 from epiloom.runtime.results.atomic_write import atomic_path
@@ -21,13 +21,13 @@ def spec_paths(path: Path) -> list[Path]:
     if os.path.isfile(path):
         return [path]
     if not os.path.isdir(path):
-        raise fault("format-no-file", None, path=path)
+        raise make_error("format-no-file", None, path=path)
     found = []
     for folder, folders, files in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith(".")]
         found += [Path(folder, name) for name in files if name.endswith(".epi") and not name.startswith(".")]
     if not found:
-        raise fault("format-no-specs", None, path=path)
+        raise make_error("format-no-specs", None, path=path)
     return sorted(found)
 
 
@@ -42,7 +42,7 @@ def rewrite(source: Source, text: str) -> None:
                 mark = "\ufeff" * before.startswith("\ufeff")
                 temporary.write_bytes((mark + text.replace("\n", line_end(before))).encode(codec))
                 return
-        raise fault("save-failed", None, path=source.path, reason="it has changed since it was read")
+        raise make_error("save-failed", None, path=source.path, reason="it has changed since it was read")
 
 
 def line_end(text: str) -> str:
@@ -55,7 +55,7 @@ def line_end(text: str) -> str:
 def start_folder(folder: Path, spec: Model) -> list[Path]:
     """Makes a folder of a spec, those that it extends and their tables. Gives its files, the spec first."""
     if os.path.lexists(folder):
-        raise fault("new-exists", None, path=folder)
+        raise make_error("new-exists", None, path=folder)
     contents = _contents(f"{folder.name}.epi", spec)
     try:
         folder.mkdir(parents=True)
@@ -70,7 +70,9 @@ def start_folder(folder: Path, spec: Model) -> list[Path]:
             shutil.rmtree(folder, ignore_errors=True)
             raise
     except OSError as error:
-        raise fault("new-failed", None, path=folder, reason=(error.strerror or str(error)).lower()) from None
+        raise make_error(
+            "new-failed", None, path=folder, reason=(error.strerror or str(error)).lower()
+        ) from None
     return [folder / name for name in contents]
 
 
@@ -90,19 +92,19 @@ def _contents(main: str, spec: Model) -> dict[str, str | Path]:
     return contents
 
 
-def _files_named(source: Source) -> Iterator[tuple[str, syntax.Text]]:
-    for node in (node for statement in parse(source, Findings()) for node in statement.walk()):
+def _files_named(source: Source) -> Iterator[tuple[str, ast.Text]]:
+    for node in (node for statement in parse(source, DiagnosticCollector()) for node in statement.walk()):
         match node:
-            case syntax.Setting(keyword="extends", parts=(syntax.Text() as file,)):
+            case ast.Setting(keyword="extends", parts=(ast.Text() as file,)):
                 yield "extends", file
-            case syntax.Call(
-                function=syntax.Name(text="read"),
-                arguments=(syntax.Argument(value=syntax.Text() as file), *_),
+            case ast.Call(
+                function=ast.Name(text="read"),
+                arguments=(ast.Argument(value=ast.Text() as file), *_),
             ):
                 yield "read", file
 
 
-def _add_table(file: syntax.Text, spec: Model, contents: dict[str, str | Path]) -> str:
+def _add_table(file: ast.Text, spec: Model, contents: dict[str, str | Path]) -> str:
     """A table keeps its name, which `--data` looks for, unless that is taken or leads out of the folder."""
     beside = file.span.source.path.parent if file.span.source.path else Path()
     places = (folder / file.text for folder in (spec.scope.files.data, beside) if folder)

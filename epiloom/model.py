@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiloom.analysis import comparators as comparison
-from epiloom.compiler.common.diagnostics import Diagnostic, fault
+from epiloom.analysis import comparators
+from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.ir import model as checked
 from epiloom.compiler.pipeline import check
@@ -55,7 +55,7 @@ def loads(text: str, data: Folder = None) -> "Model":
 def _checked(source: Source, data: Folder) -> "Model":
     folder = None if data is None else Path(os.path.expanduser(data))
     if folder is not None and not os.path.isdir(folder):
-        raise fault("no-data-folder", None, folder=folder)
+        raise make_error("no-data-folder", None, folder=folder)
     spec = check(source, Files(FileReader(), folder))
     for warning in spec.warnings:
         warn(warning, spec)
@@ -182,7 +182,7 @@ class Model:
         from epiloom.analysis.verification import verify
 
         request = make_request(self.spec, scenarios, engine, params, 1, seed, keep, threads, rtol, atol)
-        request = replace(request, scenarios=comparison.with_comparators(self.spec, request.scenarios))
+        request = replace(request, scenarios=comparators.with_comparators(self.spec, request.scenarios))
         return verify(self.simulation(request), runs, threshold)
 
     def cea(self, against: str | None = None, costs: Names = None, **options: Any) -> "pd.DataFrame":
@@ -190,7 +190,7 @@ class Model:
 
         With `against`, each scenario is compared with that one alone. `costs` names the lines of cost that count.
         """
-        return comparison.cea_table(self.spec, self.endings(against, **options), against, costs)
+        return comparators.cea_table(self.spec, self.endings(against, **options), against, costs)
 
     def endings(self, against: str | None = None, **options: Any) -> "xr.Dataset":
         """The final outputs, weights and totals, for the scenarios and their comparators, as one row.
@@ -201,21 +201,21 @@ class Model:
         from epiloom.analysis.final_values import FinalValues
 
         spec = self.spec
-        comparison.effect_name(spec)
+        comparators.effect_name(spec)
         request = make_request(spec, **options)
         keep = dict.fromkeys(
             [*(request.keep if options.get("keep") else spec.outputs), *spec.weights, *spec.totals]
         )
-        scenarios = comparison.with_comparators(spec, request.scenarios, against)
+        scenarios = comparators.with_comparators(spec, request.scenarios, against)
         simulation = self.simulation(replace(request, scenarios=scenarios, keep=tuple(keep)))
         finals = FinalValues(simulation)
-        for remark in comparison.lints(spec, simulation.request, against, request.runs):
+        for remark in comparators.lints(spec, simulation.request, against, request.runs):
             warn(remark, spec)
         with progress_bar("Running") as progress:
             piece = finals.collect(progress)
         if early_costs.EARLY_COST in piece.values:
             costs = piece.values[early_costs.EARLY_COST], piece.values["cost"]
-            for remark in early_costs.lints(spec, comparison.comparators(spec, scenarios, against), *costs):
+            for remark in early_costs.lints(spec, comparators.comparators(spec, scenarios, against), *costs):
                 warn(remark, spec)
         results = dataset(simulation, piece, [-1])
         for name, period in finals.coverage.periods.items():

@@ -16,27 +16,27 @@ from epiloom.compiler.lowering.kernel_ir import (
     Repeat,
     Statement,
 )
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 _SIGNS = {Op.ADD: "+", Op.SUBTRACT: "-", Op.MULTIPLY: "*", Op.DIVIDE: "/", Op.POWER: "^"}
 
 
-def syntax_tree(statements: Iterable[syntax.Statement]) -> str:
+def syntax_tree(statements: Iterable[ast.Statement]) -> str:
     return "".join(f"{printable(line)}\n" for statement in statements for line in _tree(statement, "- ", ""))
 
 
-def _tree(node: syntax.Node, lead: str, indent: str) -> Iterator[str]:
+def _tree(node: ast.Node, lead: str, indent: str) -> Iterator[str]:
     parts = {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
     plain = [
         repr(value)
         for value in parts.values()
         if isinstance(value, str | float | int) and value not in ("", False)
     ]
-    place = f"  # {node.span!r}" * isinstance(node, syntax.Statement)
+    place = f"  # {node.span!r}" * isinstance(node, ast.Statement)
     yield f"{indent}{lead}{' '.join([type(node).__name__, *plain])}{place}"
     for name, value in parts.items():
         for child in value if isinstance(value, tuple) else (value,):
-            if isinstance(child, syntax.Node):
+            if isinstance(child, ast.Node):
                 yield from _tree(child, f"{name}: ", indent + "  ")
 
 

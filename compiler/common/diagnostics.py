@@ -124,7 +124,7 @@ def error_for(diagnostics: Sequence[Diagnostic]) -> EpiloomError:
     return {"E6": DataError, "E7": RunError}.get(diagnostics[0].code[:2], SpecError)(diagnostics)
 
 
-def fault(key: str, span: Span | None, /, hint: str = "", **fields: object) -> EpiloomError:
+def make_error(key: str, span: Span | None, /, hint: str = "", **fields: object) -> EpiloomError:
     return error_for([diagnostic(key, span, hint, **fields)])
 
 
@@ -133,7 +133,7 @@ def already_reported() -> EpiloomError:
     return SpecError()
 
 
-class Findings:
+class DiagnosticCollector:
     """Collects diagnostics, so that one run reports all that it can find."""
 
     #: With this many errors the file is hardly a spec, and looking for more would only take time.

@@ -4,7 +4,7 @@ import os
 import sys
 from dataclasses import dataclass
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 
 
@@ -22,12 +22,12 @@ class Limit:
         try:
             return self.default if text is None else int(float(text))
         except (ValueError, OverflowError):
-            raise fault("bad-limit", None, variable=self.variable, text=text) from None
+            raise make_error("bad-limit", None, variable=self.variable, text=text) from None
 
     def check(self, amount: float, span: Span | None) -> None:
         if not amount <= self.most:
             shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
-            raise fault("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
+            raise make_error("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
 
 
 class DepthLimit(Limit):

@@ -12,7 +12,7 @@ from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.model import Flow, Model
 from epiloom.compiler.semantics.check_graph import may_hold
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 _WRAP, _LONGEST, _FEW_STATES = 26, 44, 6
 
@@ -91,9 +91,9 @@ def chart(model: Model) -> Chart:
     return Chart(printable(model.title), ordered, list(arrows.values()), strata)
 
 
-def _written(model: Model, name: str) -> syntax.Flow:
+def _written(model: Model, name: str) -> ast.Flow:
     flow = model.scope.declarations[name]
-    assert isinstance(flow, syntax.Flow)
+    assert isinstance(flow, ast.Flow)
     return flow
 
 
@@ -118,10 +118,10 @@ def _group_box(model: Model, name: str) -> Box:
 
 
 def _ends(
-    model: Model, flow: Flow, written: syntax.Flow
+    model: Model, flow: Flow, written: ast.Flow
 ) -> Iterator[tuple[str, Literal["move", "copy", "overflow"], list[Line]]]:
     """Each name that a flow leads to, with what its arrow says."""
-    targets: dict[str, list[syntax.Cells]] = {}
+    targets: dict[str, list[ast.Cells]] = {}
     for branch in written.branches:
         targets.setdefault(branch.target.name.text, []).append(branch.target)
     resource = model.resources.get(flow.needs or "")
@@ -138,12 +138,12 @@ def _ends(
         notes += [f"needs {flow.needs}"] if name in needing else []
         yield name, "copy" if written.copies else "move", [title, *_details(notes)]
     for clause in written.clauses:
-        if isinstance(clause, syntax.Needs) and clause.fallback:
+        if isinstance(clause, ast.Needs) and clause.fallback:
             notes = [f"if {flow.needs} is full", *_changes(written.source, [clause.fallback])]
             yield clause.fallback.name.text, "overflow", [title, *_details(notes)]
 
 
-def _changes(source: syntax.Cells, targets: list[syntax.Cells]) -> list[str]:
+def _changes(source: ast.Cells, targets: list[ast.Cells]) -> list[str]:
     """The labels that a flow picks and sets: `vax: none → full`."""
     before = _picked([source])
     after = _picked(targets)
@@ -157,10 +157,10 @@ def _changes(source: syntax.Cells, targets: list[syntax.Cells]) -> list[str]:
     return notes
 
 
-def _picked(cells: list[syntax.Cells]) -> dict[str, str]:
+def _picked(cells: list[ast.Cells]) -> dict[str, str]:
     found: dict[str, dict[str, None]] = {}
     for selector in (selector for each in cells for selector in each.selectors):
-        labels = (node.text for node in selector.value.walk() if isinstance(node, syntax.Name | syntax.Text))
+        labels = (node.text for node in selector.value.walk() if isinstance(node, ast.Name | ast.Text))
         found.setdefault(selector.name.text, {}).update(dict.fromkeys(labels))
     return {axis: _some(list(labels), 3) for axis, labels in found.items()}
 

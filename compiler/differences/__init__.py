@@ -6,14 +6,14 @@ from itertools import product
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.common.dimensions import PURE
-from epiloom.compiler.differences import canonical_form as means
+from epiloom.compiler.differences import canonical_form
 from epiloom.compiler.differences.canonical_form import meaning
 from epiloom.compiler.ir.expr import Axis, Expr
-from epiloom.compiler.ir.model import Branch, Definition, Flow, Model, Move, Timing
+from epiloom.compiler.ir.model import Branch, Definition, EventTime, Flow, Model, Move
 from epiloom.compiler.semantics.overrides import apply_overrides
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _items(model: Model, scenario: str | None) -> Iterator[tuple[tuple[str, str]
         # A value repeats along the axes that it lacks, so they make no difference.
         yield (
             ("init", name),
-            _Item(init.span.text, {"": _Fact(means.cell_by_cell(init.value), _text(init.value))}),
+            _Item(init.span.text, {"": _Fact(canonical_form.cell_by_cell(init.value), _text(init.value))}),
         )
     for name, each in model.scenarios.items() if scenario is None else ():
         facts = {
@@ -119,7 +119,10 @@ def _settings(model: Model) -> Iterator[tuple[str, _Fact]]:
         "currency": model.currency,
         "evaluate": accounting.window and tuple(map(meaning, accounting.window)),
         "discount": rates
-        and (means.bag((k, meaning(r)) for k, r in rates.items()), meaning(accounting.discount_every)),
+        and (
+            canonical_form.bag((k, meaning(r)) for k, r in rates.items()),
+            meaning(accounting.discount_every),
+        ),
         "estimate": frozenset(model.estimated),
     }
     written = {statement.keyword: statement.span.text for statement in model.scope.spec.statements}
@@ -131,7 +134,9 @@ def _settings(model: Model) -> Iterator[tuple[str, _Fact]]:
 def _overrides(model: Model, scenario: str) -> dict[str, _Fact]:
     if scenario not in model.scenarios:
         hint = suggestion(scenario, model.scenarios) or f"it has {listing(model.scenarios)}"
-        raise fault("bad-request", None, hint, what=f"`{model.sources[0].name}` has no scenario `{scenario}`")
+        raise make_error(
+            "bad-request", None, hint, what=f"`{model.sources[0].name}` has no scenario `{scenario}`"
+        )
     overrides = model.scenarios[scenario].overrides
     values, texts = apply_overrides(model, overrides), dict[str, str]()
     for name, value in overrides:
@@ -142,77 +147,77 @@ def _overrides(model: Model, scenario: str) -> dict[str, _Fact]:
 
 def _value(definition: Definition, value: Expr, text: str) -> _Fact:
     # `5 days` and `5` are the same number, though not the same quantity.
-    meant = means.cell_by_cell(value), definition.dimension
+    meant = canonical_form.cell_by_cell(value), definition.dimension
     scale = definition.unit.scale if definition.unit else 1 if definition.dimension == PURE else None
     return _Fact(meant, text, (value, scale) if scale else None)
 
 
-def _facts(model: Model, written: syntax.Declaration, overrides: dict[str, _Fact]) -> dict[str, _Fact | None]:
+def _facts(model: Model, written: ast.Declaration, overrides: dict[str, _Fact]) -> dict[str, _Fact | None]:
     name, whole = written.name.text, written.span.text
     match written:
-        case syntax.Strata():
+        case ast.Strata():
             return {"": _Fact(model.axes[name].labels, ", ".join(model.axes[name].labels))}
-        case syntax.State():
+        case ast.State():
             axes = model.states[name].by
-            return {"axes": _Fact(means.names(axes), ", ".join(map(str, axes))) if axes else None}
-        case syntax.Group():
+            return {"axes": _Fact(canonical_form.names(axes), ", ".join(map(str, axes))) if axes else None}
+        case ast.Group():
             return {"": _Fact(frozenset(model.groups[name]), ", ".join(model.groups[name]))}
-        case syntax.Definition():
+        case ast.Definition():
             return _definition_facts(model, written, overrides.get(name))
-        case syntax.Resource():
+        case ast.Resource():
             resource, holders = model.resources[name], ", ".join(cells.span.text for cells in written.holders)
             return {
                 "capacity": _fact(resource.capacity),
-                "held by": _Fact(means.cells(resource.holders), holders),
+                "held by": _Fact(canonical_form.cells(resource.holders), holders),
             }
-        case syntax.Flow():
+        case ast.Flow():
             return _flow_facts(model.flows[name], written)
-        case syntax.Weight():
+        case ast.Weight():
             weight = model.weights[name]
             return {
                 "": _Fact(
                     (weight.form, meaning(weight.value), meaning(weight.per), _timing(weight.at)), whole
                 )
             }
-    assert isinstance(written, syntax.Observe)
+    assert isinstance(written, ast.Observe)
     observed = model.observations[name]
     return {
         "likelihood": _Fact(meaning(observed.likelihood), observed.likelihood.span.text),
-        "data": _Fact(means.observed(observed), written.data.span.text),
+        "data": _Fact(canonical_form.observed(observed), written.data.span.text),
         "covering": _fact(observed.covering),
     }
 
 
 def _definition_facts(
-    model: Model, written: syntax.Definition, override: _Fact | None
+    model: Model, written: ast.Definition, override: _Fact | None
 ) -> dict[str, _Fact | None]:
     definition = model.definitions[written.name.text]
     clauses = {type(clause): clause.span.text for clause in written.clauses}
     prior = definition.distribution if override is None else None
     return {
         "": override or _value(definition, definition.value, written.value.span.text),
-        "axes": _Fact(means.names(definition.axes), ", ".join(map(str, definition.by)))
+        "axes": _Fact(canonical_form.names(definition.axes), ", ".join(map(str, definition.by)))
         if definition.axes
         else None,
-        "range": _fact(*definition.range or (), text=clauses.get(syntax.Range, "")),
-        "distribution": _Fact(meaning(prior), clauses[syntax.Distribution]) if prior else None,
+        "range": _fact(*definition.range or (), text=clauses.get(ast.Range, "")),
+        "distribution": _Fact(meaning(prior), clauses[ast.Distribution]) if prior else None,
     }
 
 
-def _timing(at: Timing | None) -> Hashable:
+def _timing(at: EventTime | None) -> Hashable:
     return at and (meaning(at.time), meaning(at.every))
 
 
-def _flow_facts(flow: Flow, written: syntax.Flow) -> dict[str, _Fact | None]:
+def _flow_facts(flow: Flow, written: ast.Flow) -> dict[str, _Fact | None]:
     def branch(each: Branch) -> Hashable:
-        return each.target, means.place(each.place), means.cell_by_cell(each.share)
+        return each.target, canonical_form.place(each.place), canonical_form.cell_by_cell(each.share)
 
     def move(each: Move) -> Hashable:
-        labels = means.place(each.fixed), means.chosen(each.domain.items())
+        labels = canonical_form.place(each.fixed), canonical_form.chosen(each.domain.items())
         return (
             each.source,
             labels,
-            means.bag(map(branch, each.branches)),
+            canonical_form.bag(map(branch, each.branches)),
             each.fallback and branch(each.fallback),
         )
 
@@ -221,18 +226,18 @@ def _flow_facts(flow: Flow, written: syntax.Flow) -> dict[str, _Fact | None]:
         return _Fact(meant, text) if text else None
 
     # A count is shared over the axes that it lacks, where a rate or a chance only repeats along them.
-    amount = means.cell_by_cell(flow.value) if flow.how in ("rate", "prob") else meaning(flow.amount)
+    amount = canonical_form.cell_by_cell(flow.value) if flow.how in ("rate", "prob") else meaning(flow.amount)
     targets = ", ".join(each.span.text for each in written.branches)
     route = f"{'copy ' * written.copies}{written.source.span.text} -> "
     route += targets if written.branches[0].share is None else f"split({targets})"
-    route += "".join(f" {each.span.text}" for each in written.clauses if isinstance(each, syntax.Needs))
+    route += "".join(f" {each.span.text}" for each in written.clauses if isinstance(each, ast.Needs))
     orders = tuple((axis.name, tuple(axis.labels[at] for at in each)) for axis, each in flow.priorities)
     return {
-        "route": _Fact((means.bag(map(move, flow.moves)), meaning(flow.copies), flow.needs), route),
-        "": _Fact((flow.how, amount, means.names(flow.spread)), written.how.span.text),
-        "at": clause(syntax.At, _timing(flow.at)),
-        "priority": clause(syntax.Priority, orders),
-        "limit": clause(syntax.Limit, means.bag(map(meaning, flow.limits))),
+        "route": _Fact((canonical_form.bag(map(move, flow.moves)), meaning(flow.copies), flow.needs), route),
+        "": _Fact((flow.how, amount, canonical_form.names(flow.spread)), written.how.span.text),
+        "at": clause(ast.At, _timing(flow.at)),
+        "priority": clause(ast.Priority, orders),
+        "limit": clause(ast.Limit, canonical_form.bag(map(meaning, flow.limits))),
     }
 
 
@@ -265,16 +270,18 @@ def _cells(old: _Fact | None, new: _Fact | None) -> tuple[tuple[str, float, floa
     if not (old and new and old.value and new.value):
         return ()
     (before, _), (after, scale) = old.value, new.value
-    plain = all(means.is_constant(value) and value.sort == "number" for value in (before, after))
+    plain = all(canonical_form.is_constant(value) and value.sort == "number" for value in (before, after))
     if (
         not plain
-        or means.names(before.axes) != means.names(after.axes)
+        or canonical_form.names(before.axes) != canonical_form.names(after.axes)
         or not (after.axes or old.text == new.text)
     ):
         return ()
     twins: dict[str, Axis] = {axis.name: axis for axis in before.axes}
     shared = [[label for label in axis.labels if label in twins[axis.name].labels] for axis in after.axes]
-    turned = means.numbers(before).transpose([before.axes.index(twins[axis.name]) for axis in after.axes])
+    turned = canonical_form.numbers(before).transpose(
+        [before.axes.index(twins[axis.name]) for axis in after.axes]
+    )
     first, second = (
         array[
             np.ix_(
@@ -286,10 +293,10 @@ def _cells(old: _Fact | None, new: _Fact | None) -> tuple[tuple[str, float, floa
         ]
         for array, axes in (
             (turned, [twins[axis.name] for axis in after.axes]),
-            (means.numbers(after), after.axes),
+            (canonical_form.numbers(after), after.axes),
         )
     )
-    differs = np.ravel(means.rounded(first) != means.rounded(second))
+    differs = np.ravel(canonical_form.rounded(first) != canonical_form.rounded(second))
     return tuple(
         (
             ", ".join(f"{axis} = {label}" for axis, label in zip(after.axes, labels, strict=True)),

@@ -108,7 +108,7 @@ def _gathered(value: Expr, forward: Op, inverse: Op, neutral: Expr) -> Hashable:
     return forward, constant, bag(others)
 
 
-def _table(array: Array, axes: Axes, sort: ex.Sort) -> Hashable:
+def _table(array: Array, axes: Axes, sort: ex.ValueType) -> Hashable:
     """By label, and without the axes along which it only repeats."""
     array = rounded(array)
     order = sorted(range(len(axes)), key=lambda at: axes[at].name)

@@ -17,9 +17,9 @@ from epiloom.compiler.equations.formulas import (
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axis, Next
-from epiloom.compiler.ir.model import STEPPED_ENGINES, Branch, Distribution, Flow, Move, State, Timing
+from epiloom.compiler.ir.model import STEPPED_ENGINES, Branch, Distribution, EventTime, Flow, Move, State
 from epiloom.compiler.semantics.check_graph import branches_of, may_hold
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 STEP = atom(r"\Delta t", 2.5)
 
@@ -36,10 +36,10 @@ class Balance:
 
     def group_of(self, flow: Flow) -> str | None:
         written = self.model.scope.declarations[flow.name]
-        assert isinstance(written, syntax.Flow)
+        assert isinstance(written, ast.Flow)
         return written.source.name.text if written.source.name.text in self.model.groups else None
 
-    def pulse(self, timing: Timing, at: Indices) -> Math:
+    def pulse(self, timing: EventTime, at: Indices) -> Math:
         self.formulas.used.add("pulse")
         return function("pulse", *(self.formulas.of(x, at) for x in (timing.time, timing.every) if x))
 

@@ -10,8 +10,8 @@ from itertools import count
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, fenced, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, Reads
-from epiloom.compiler.ir.model import Cells, Distribution, Model, Traffic
+from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Cells, Distribution, FlowRef, Model
 from epiloom.compiler.syntax.parser import EPOCH
 
 #: What is written as each axis's index: a letter, a label, or a formula that gives a label.
@@ -244,7 +244,7 @@ class Formulas:
         self.used.add(value.op.value)
         return function(value.op.value, *parts)
 
-    def _traffic(self, traffic: Traffic, axes: Axes, at: Indices) -> Math:
+    def _traffic(self, traffic: FlowRef, axes: Axes, at: Indices) -> Math:
         if traffic.cells is None:
             return self.named(traffic.flow, axes, at)
         own = {axis: at[axis] for axis in axes}
@@ -305,4 +305,4 @@ def _entries(table: Expr) -> Iterable[tuple[Expr, str]]:
 
 def is_formula(value: Expr) -> bool:
     """Whether a param reads better as an equation than as the spec's own text."""
-    return bool(value.names) or bool(value.reads & Reads.TIME and value.op is not Op.READ)
+    return bool(value.names) or bool(value.reads & Dependence.TIME and value.op is not Op.READ)

@@ -11,7 +11,7 @@ from epiloom.compiler.equations.tex import COMMA, Binding, Math, joined, sign
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Flow, Model, Weight
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 #: The most characters of a value that one cell of a table holds.
 _CELL = 900
@@ -60,7 +60,7 @@ def _sentence(text: str) -> str:
     return text if not text or text[-1] in ".?!" else f"{text}."
 
 
-def _code(*nodes: syntax.Node) -> Code:
+def _code(*nodes: ast.Node) -> Code:
     text = " ".join(node.span.text for node in nodes)
     return Code(text if len(text) <= _CELL else f"{text[:_CELL]} ... (the rest is in the spec)")
 
@@ -132,12 +132,12 @@ class _Writer:
         absent = {use.name for use in self.model.tables if use.path is None}
         for name, param in self.model.params.items():
             written = self.model.scope.declarations[name]
-            assert isinstance(written, syntax.Definition)
+            assert isinstance(written, ast.Definition)
             value: list[str | Code] = ["Derived below"] if is_formula(param.value) else [_code(written.value)]
             if len(written.by) > 1 and not is_formula(param.value):
                 value.insert(0, f"By {', '.join(axis.text for axis in written.by)}: ")
             for clause in written.clauses:
-                value += [] if isinstance(clause, syntax.StandIn) else ["; ", _code(clause)]
+                value += [] if isinstance(clause, ast.StandIn) else ["; ", _code(clause)]
             notes = ["Estimated."] if name in self.model.estimated else []
             notes += [_sentence(f"A stand-in: {param.stand_in}")] if param.stand_in else []
             notes += ["A stand-in: its file is absent."] if name in absent else []
@@ -163,7 +163,7 @@ class _Writer:
     def resources(self) -> Iterator[Block]:
         for name, resource in self.model.resources.items():
             written = self.model.scope.declarations[name]
-            assert isinstance(written, syntax.Resource)
+            assert isinstance(written, ast.Resource)
             holders = Code(", ".join(cells.span.text for cells in written.holders))
             yield Paragraph([Code(name), " is held by the people in ", holders, ". Its capacity is"])
             yield from self._defined(name, resource.capacity, "")
@@ -185,12 +185,12 @@ class _Writer:
 
     def _route(self, flow: Flow) -> Prose:
         written = self.model.scope.declarations[flow.name]
-        assert isinstance(written, syntax.Flow)
+        assert isinstance(written, ast.Flow)
         targets = [part for branch in written.branches for part in (" or ", _code(branch.target))][1:]
         start = " copies those moved by " if written.copies else " moves people from "
         text: list[str | Code] = [Code(flow.name), start, _code(written.source), " to ", *targets]
         for clause in written.clauses:
-            if isinstance(clause, syntax.Needs):
+            if isinstance(clause, ast.Needs):
                 others = ["go to ", _code(clause.fallback)] if clause.fallback else ["stay"]
                 text += [", as far as ", _code(clause.resource), " has room; the others ", *others]
         for axis, labels in flow.priorities:
@@ -273,7 +273,7 @@ class _Writer:
     def scenarios(self) -> Iterator[Block]:
         rows: list[list[Prose]] = []
         for written in self.model.scope.spec.statements:
-            if isinstance(written, syntax.Scenario):
+            if isinstance(written, ast.Scenario):
                 changes: list[str | Code] = [p for each in written.overrides for p in (", ", _code(each))][1:]
                 if written.parent:
                     changes = ["As ", _code(written.parent), *([", then "] if changes else []), *changes]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.ir.desugar import expand
 from epiloom.compiler.ir.dwell_times import stay_table
-from epiloom.compiler.ir.expr import PROBE, Axes, Axis, Expr, Op, union
+from epiloom.compiler.ir.expr import T_PLUS, Axes, Axis, Expr, Op, union
 
 Array = NDArray[np.float64]
 LEADING = 2
@@ -107,7 +107,7 @@ class Evaluator:
                 given = value.data.values
                 return (given if len(given) == 1 else given[self.runs])[:, np.newaxis]
             case Op.SERIES:
-                return value.data.values[np.searchsorted(value.data.knots, self(PROBE), side="right")]
+                return value.data.values[np.searchsorted(value.data.knots, self(T_PLUS), side="right")]
             case Op.POSITION:
                 return np.arange(axes[0].size, dtype=float).reshape(1, 1, -1)
             case Op.AMONG:

@@ -67,10 +67,10 @@ Place = Mapping[Axis, int | Axis | Next]
 #: The labels that are covered, for the axes on which not all are.
 Domain = Mapping[Axis, tuple[int, ...]]
 #: A number, a condition, or a label of an axis.
-Sort = Literal["number", "condition"] | Axis
+ValueType = Literal["number", "condition"] | Axis
 
 
-class Reads(Flag):
+class Dependence(Flag):
     """What a value depends on, beyond params."""
 
     NOTHING = 0
@@ -149,15 +149,15 @@ class Op(StrEnum):
 COMPARISONS = frozenset({Op.LESS, Op.AT_MOST, Op.GREATER, Op.AT_LEAST, Op.EQUAL, Op.UNEQUAL})
 _CONDITIONS = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
 _OWN_READS = {
-    Op.TIME: Reads.TIME,
-    Op.STEPS: Reads.TIME,
-    Op.LINEAR: Reads.TIME,
-    Op.SERIES: Reads.BREAKS,
-    Op.STATE: Reads.STATE,
-    Op.FLOW: Reads.FLOW,
-    Op.TOTAL: Reads.TOTAL,
-    Op.NEW: Reads.ROWS | Reads.TOTAL,
-    Op.PEAK: Reads.ROWS,
+    Op.TIME: Dependence.TIME,
+    Op.STEPS: Dependence.TIME,
+    Op.LINEAR: Dependence.TIME,
+    Op.SERIES: Dependence.BREAKS,
+    Op.STATE: Dependence.STATE,
+    Op.FLOW: Dependence.FLOW,
+    Op.TOTAL: Dependence.TOTAL,
+    Op.NEW: Dependence.ROWS | Dependence.TOTAL,
+    Op.PEAK: Dependence.ROWS,
 }
 
 
@@ -195,12 +195,12 @@ class Expr:
     args: tuple["Expr", ...] = ()
     axes: Axes = ()
     data: Any = None
-    sort: Sort = "number"
+    sort: ValueType = "number"
     span: Span | None = field(default=None, repr=False)
-    reads: Reads = Reads.NOTHING
+    reads: Dependence = Dependence.NOTHING
 
     def __post_init__(self) -> None:
-        reads = self.reads | _OWN_READS.get(self.op, Reads.NOTHING)
+        reads = self.reads | _OWN_READS.get(self.op, Dependence.NOTHING)
         for argument in self.args:
             reads |= argument.reads
         object.__setattr__(self, "reads", reads)
@@ -253,11 +253,11 @@ class Expr:
         return tuple(dict.fromkeys(node.data for node in self.walk() if node.op is Op.NAME))
 
     @cached_property
-    def own_reads(self) -> Reads:
+    def own_reads(self) -> Dependence:
         """What it reads, leaving aside the definitions that it names, which an override may change."""
-        reads = Reads.NOTHING
+        reads = Dependence.NOTHING
         for node in self.walk():
-            reads |= _OWN_READS.get(node.op, Reads.NOTHING)
+            reads |= _OWN_READS.get(node.op, Dependence.NOTHING)
         return reads
 
     def is_number(self, value: float) -> bool:
@@ -307,14 +307,14 @@ def number(value: float, span: Span | None = None) -> Expr:
 ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME)
 #: A hair after the latest break. Whatever changes only at breaks is read here, so that it holds from its
 #: break onward however the times were rounded.
-PROBE = Expr(Op.CLOCK, data="probe", reads=Reads.BREAKS)
-#: What `PROBE` was before that break.
-EARLIER_PROBE = Expr(Op.CLOCK, data="earlier_probe", reads=Reads.BREAKS)
+T_PLUS = Expr(Op.CLOCK, data="probe", reads=Dependence.BREAKS)
+#: What `T_PLUS` was before that break.
+PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="earlier_probe", reads=Dependence.BREAKS)
 
 
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:
     """A cell-by-cell operation, broadcast by name."""
-    sort: Sort = "condition" if op in _CONDITIONS else args[-1].sort if op is Op.IF else "number"
+    sort: ValueType = "condition" if op in _CONDITIONS else args[-1].sort if op is Op.IF else "number"
     return Expr(op, args, union(*(argument.axes for argument in args)), sort=sort, span=span)
 
 

@@ -44,7 +44,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Traffic:
+class FlowRef:
     """People per time: of a flow, of the part of it that reaches `cells`, or into or out of `cells`."""
 
     kind: Literal["flow", "entering", "leaving"]
@@ -127,7 +127,7 @@ class Move:
 
 
 @dataclass(frozen=True, eq=False)
-class Timing:
+class EventTime:
     time: Expr
     every: Expr | None
     span: Span
@@ -146,7 +146,7 @@ class Flow(Declared):
     phase: int
     #: What a `copy` flow copies.
     copies: Expr | None = None
-    at: Timing | None = None
+    at: EventTime | None = None
     priorities: tuple[tuple[Axis, tuple[int, ...]], ...] = ()
     limits: tuple[Expr, ...] = ()
     needs: str | None = None
@@ -174,7 +174,7 @@ class Weight(Declared):
     value: Expr
     #: The people, or people per time, that `in` or `on` names.
     per: Expr | None
-    at: Timing | None
+    at: EventTime | None
     axes: Axes
 
 

@@ -5,9 +5,9 @@ from functools import cache
 
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, PROBE, TIME, ZERO, Expr, Op, Reads
-from epiloom.compiler.ir.model import Declared, Timing, Weight
-from epiloom.compiler.lowering.builder import Workshop
+from epiloom.compiler.ir.expr import ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Declared, EventTime, Weight
+from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.event_times import is_due, latest
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.time_dependence import named
@@ -19,7 +19,7 @@ _ACCRUAL = {"start": (1.0, 0.0), "end": (0.0, 1.0), "midpoint": (0.5, 0.5)}
 
 
 @dataclass(frozen=True)
-class Account:
+class Accumulator:
     """An array of the state that grows by `rate` per day, and by `lump` at breaks."""
 
     array: Array
@@ -39,29 +39,29 @@ def in_result_units(weight: Weight, value: Expr) -> Expr:
     return value if weight.kind == "cost" else value * ex.number(1 / DAYS_PER_YEAR)
 
 
-class Ledger:
-    def __init__(self, shop: Workshop) -> None:
-        timeline, self.rules = shop.model.timeline, shop.model.accounting
+class Accumulators:
+    def __init__(self, ctx: LoweringContext) -> None:
+        timeline, self.rules = ctx.model.timeline, ctx.model.accounting
         assert timeline is not None
-        self.shop, self.span = shop, timeline.span
+        self.ctx, self.span = ctx, timeline.span
         self.start, self.end = (
-            shop.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
+            ctx.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
         )
         self.opens, self.closes, self.is_open = self.start, self.end, ONE
-        self.accounts: dict[str, Account] = {}
+        self.accounts: dict[str, Accumulator] = {}
         self._series_at_end = cache(lambda series: replace(series, is_at_end=True))
 
     def _open_window(self) -> None:
         if self.rules.window is None or self.is_open != ONE:
             return
         opens, closes = (
-            self.shop.timing.fixed(moment, "a time in `evaluate`") for moment in self.rules.window
+            self.ctx.timing.fixed(moment, "a time in `evaluate`") for moment in self.rules.window
         )
         for earlier, later, blamed in ((self.start, opens, 0), (opens, closes, 1), (closes, self.end, 1)):
             gap = ex.apply(Op.SUBTRACT, later, earlier)
-            self.shop.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
+            self.ctx.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
         self.opens, self.closes = opens, closes
-        self.is_open = named("is evaluated", self.shop.prepare(self._within(TIME)))
+        self.is_open = named("is evaluated", self.ctx.prepare(self._within(TIME)))
 
     def _within(self, time: Expr) -> Expr:
         """The window is half-open, but the run's last instant counts, as its row shows what happened then."""
@@ -76,54 +76,55 @@ class Ledger:
         kind = "cost" if weight.kind == "cost" else "health"
         if kind not in self.rules.discount:
             return ONE
-        shop, written = self.shop, self.rules.discount[kind]
-        rate, elapsed = shop.timing.fixed(written, "a discount rate"), time - self.opens
-        shop.checks.append(Check(rate, written.span, -1 + 1e-9, role="a discount rate", bounds="above -100%"))
+        ctx, written = self.ctx, self.rules.discount[kind]
+        rate, elapsed = ctx.timing.fixed(written, "a discount rate"), time - self.opens
+        ctx.checks.append(Check(rate, written.span, -1 + 1e-9, role="a discount rate", bounds="above -100%"))
         if self.rules.discount_every is not None:
-            period = shop.timing.fixed(self.rules.discount_every, "a period")
-            shop.checks.append(
+            period = ctx.timing.fixed(self.rules.discount_every, "a period")
+            ctx.checks.append(
                 Check(period, self.rules.discount_every.span, 1e-300, role="a period", bounds="above 0")
             )
             elapsed = (
-                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Reads.TIME else _HAIR)) * period
+                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Dependence.TIME else _HAIR))
+                * period
             )
         force = named(f"{kind} discount rate", -ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR))
-        return named(f"{kind} discount {when}".strip(), shop.prepare(ex.apply(Op.EXP, force * elapsed)))
+        return named(f"{kind} discount {when}".strip(), ctx.prepare(ex.apply(Op.EXP, force * elapsed)))
 
     def line(self, weight: Weight) -> Expr:
         """A weight's running sum."""
         if weight.name not in self.accounts:
             self._open_window()
-            with self.shop.writing(weight):
+            with self.ctx.writing(weight):
                 self.accounts[weight.name] = self._account(weight)
         return self.accounts[weight.name].array.load()
 
-    def _account(self, weight: Weight) -> Account:
-        shop = self.shop
-        array = shop.array("y", weight.name, weight.axes, f"{weight.kind} so far")
-        value = in_result_units(weight, shop.prepare(weight.value))
+    def _account(self, weight: Weight) -> Accumulator:
+        ctx = self.ctx
+        array = ctx.array("y", weight.name, weight.axes, f"{weight.kind} so far")
+        value = in_result_units(weight, ctx.prepare(weight.value))
         if weight.form == "lump":
             if weight.at is None:
-                due = is_due(shop, Timing(self.opens, None, weight.span), is_delayed=False)
-                return Account(array, weight, lump=ex.choose(due, value))
+                due = is_due(ctx, EventTime(self.opens, None, weight.span), is_delayed=False)
+                return Accumulator(array, weight, lump=ex.choose(due, value))
             # By its own time, and not by the step boundary at which it is noticed.
-            due, moment = is_due(shop, weight.at, is_delayed=False), latest(shop, weight.at)
+            due, moment = is_due(ctx, weight.at, is_delayed=False), latest(ctx, weight.at)
             counts = ex.all_of(
                 [due, self._within(moment + _HAIR), ex.apply(Op.AT_MOST, moment, self.end + _HAIR)]
             )
-            return Account(
+            return Accumulator(
                 array, weight, lump=ex.choose(counts, value * self._discount(weight, moment, "then"))
             )
-        per = shop.prepare(weight.per) if weight.per else ONE
+        per = ctx.prepare(weight.per) if weight.per else ONE
         now = self._discount(weight, TIME)
         instant = ex.choose(self.is_open, value * now * per)
-        if not shop.is_stepped:
-            return Account(array, weight, instant, instant)
+        if not ctx.is_stepped:
+            return Accumulator(array, weight, instant, instant)
         first, last = _ACCRUAL[self.rules.accrue]
-        then = self._discount(weight, TIME + shop.step, "at end")
+        then = self._discount(weight, TIME + ctx.step, "at end")
         if weight.form == "in":
             # A head count that comes from a file alone is known at its rows, as a state is at the boundaries.
-            at_end = self.end_of_step(per, samples=not per.reads & (Reads.PEOPLE | Reads.TOTAL))
+            at_end = self.end_of_step(per, samples=not per.reads & (Dependence.PEOPLE | Dependence.TOTAL))
             ends = [(first, now * per), (last, then * at_end)]
             accrued = value * ex.added(ex.number(share) * count for share, count in ends if share)
             missed, heads = self.missed_change(value), at_end
@@ -136,7 +137,7 @@ class Ledger:
             accrued = value * factor * per
             missed, heads = self.missed_change(value * per), ONE
         gap = ZERO if missed == ZERO else ex.choose(self.is_open, then * missed * heads)
-        return Account(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
+        return Accumulator(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
 
     def missed_change(self, value: Expr) -> Expr:
         """What `accrue` would add to a value that a stepped engine reads at the step's start; `ZERO` if nothing."""
@@ -149,25 +150,25 @@ class Ledger:
         With `samples`, a series that does not say what lies between its rows takes its value at that moment.
         States and totals are marked as reading flows, so that they are read once the step's moves are made.
         """
-        shop = self.shop
+        ctx = self.ctx
 
         @cache
         def shifted(node: Expr, is_bend: bool) -> Expr:
             if not node.reads:
                 return node
             if node.op is Op.STATE:
-                kept = shop.end_counts.get(node.data)
-                return (kept.load(Reads.FLOW) if kept else shop.head_count(node.data, Reads.FLOW)).at(
-                    node.span
-                )
+                kept = ctx.end_counts.get(node.data)
+                return (
+                    kept.load(Dependence.FLOW) if kept else ctx.head_count(node.data, Dependence.FLOW)
+                ).at(node.span)
             if node.op is Op.TOTAL:
-                return shop.total(node.args[0]).load(Reads.FLOW)
+                return ctx.total(node.args[0]).load(Dependence.FLOW)
             if node.op is Op.TIME:
-                return TIME + shop.step
+                return TIME + ctx.step
             if node.op is Op.SERIES and (node.data.is_joined or (samples and node.data.is_sampled)):
                 return replace(node, data=self._series_at_end(node.data))
             if is_bend:
-                return ex.substitute(node, PROBE, TIME + shop.step * (ONE - _HAIR))
+                return ex.substitute(node, T_PLUS, TIME + ctx.step * (ONE - _HAIR))
             # The comparisons that pick a piece of `linear` have no place in the spec.
             moved = node.map(lambda part: shifted(part, part.op is Op.LESS and part.span is None))
             return (

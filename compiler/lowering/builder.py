@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Domain, Expr, Op, Place, Reads
+from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place
 from epiloom.compiler.ir.model import RANDOM_ENGINES, STEPPED_ENGINES, Declared, Model
 from epiloom.compiler.lowering.dwell_entries import ending_at_boundary, stay_entries
 from epiloom.compiler.lowering.kernel_ir import (
@@ -23,7 +23,7 @@ from epiloom.compiler.lowering.kernel_ir import (
     Repeat,
     Statement,
 )
-from epiloom.compiler.lowering.time_dependence import Timing, is_steady, named
+from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant, named
 
 NO_PLACE: Place = {}
 EVERYWHERE: Domain = {}
@@ -31,11 +31,11 @@ EVERYWHERE: Domain = {}
 _MOST_NODES = 16
 
 
-class Workshop:
+class LoweringContext:
     """What the sections of one program share: names, hoisted values and the state's arrays."""
 
     def __init__(self, model: Model, values: Mapping[str, Expr], engine: str) -> None:
-        self.model, self.engine, self.timing = model, engine, Timing(values)
+        self.model, self.engine, self.timing = model, engine, TimeDependence(values)
         self.is_stepped, self.is_random = engine in STEPPED_ENGINES, engine in RANDOM_ENGINES
         self.prepare = self.timing.prepare
         self.arrays: dict[Array, None] = {}
@@ -49,7 +49,7 @@ class Workshop:
         self._counts: dict[tuple[Buffer, str], int] = {}
         #: The declaration that statements are being written for.
         self.owner: Declared | None = None
-        self.after_breaks = Section(self, "breaks", "after_break", "Values that change only at breaks.")
+        self.after_breaks = BlockBuilder(self, "breaks", "after_break", "Values that change only at breaks.")
         timeline = model.timeline
         step = timeline.step if timeline and timeline.step else ex.number(0.25)
         self.step = named("step", self.timing.fixed(step, "`step`"))
@@ -105,7 +105,7 @@ class Workshop:
             self.fixed[array] = value
         return self._hoisted[key]
 
-    def head_count(self, state: str, reads: Reads = Reads.STATE) -> Expr:
+    def head_count(self, state: str, reads: Dependence = Dependence.STATE) -> Expr:
         array = self.states[state]
         people = array.load(reads)
         return (
@@ -128,11 +128,11 @@ class Workshop:
         return self.totals[integrand][0]
 
 
-class Section:
+class BlockBuilder:
     """Statements that run together. Its expressions must all be read before any of the state is changed."""
 
-    def __init__(self, shop: Workshop, hook: Hook, name: str, purpose: str) -> None:
-        self.shop, self.hook, self.name, self.purpose = shop, hook, name, purpose
+    def __init__(self, ctx: LoweringContext, hook: Hook, name: str, purpose: str) -> None:
+        self.ctx, self.hook, self.name, self.purpose = ctx, hook, name, purpose
         self.statements: list[Statement] = []
         #: Gives the value of a `FLOW` node here.
         self.traffic: Callable[[Expr], Expr] = lambda node: node
@@ -143,39 +143,39 @@ class Section:
 
     @property
     def origin(self) -> Span | None:
-        return self.shop.owner.span if self.shop.owner else None
+        return self.ctx.owner.span if self.ctx.owner else None
 
     def read(self, value: Expr) -> Expr:
         """An expression of the spec, with its states, totals and flows bound to arrays."""
-        return self.bind(self.shop.prepare(value))
+        return self.bind(self.ctx.prepare(value))
 
     def bind(self, value: Expr) -> Expr:
-        if not value.reads & (Reads.PEOPLE | Reads.TOTAL):
+        if not value.reads & (Dependence.PEOPLE | Dependence.TOTAL):
             return value
         match value.op:
             case Op.STATE:
-                return self.shop.head_count(value.data)
+                return self.ctx.head_count(value.data)
             case Op.TOTAL:
-                return self.shop.total(value.args[0]).load()
+                return self.ctx.total(value.args[0]).load()
             case Op.FLOW:
                 return self.traffic(value)
             case Op.NAMED:
                 if value not in self._bound:
-                    with self.shop.writing(self.shop.model.definitions.get(value.data)):
+                    with self.ctx.writing(self.ctx.model.definitions.get(value.data)):
                         self._bound[value] = value.map(self.bind)
                 return self._bound[value]
         return value.map(self.bind)
 
     def keep(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Expr:
         """`value` as it is now, whatever happens to the state. Outside `domain` it means nothing."""
-        if is_steady(value):
+        if is_piecewise_constant(value):
             return value if value.op in (Op.NAME, Op.NAMED, Op.NUMBER) else named(name, value)
         if value.op is Op.STORED and value.data.buffer in ("w", "drawn"):
             return value
         return self.store(name, value, domain).load().at(value.span)
 
     def store(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Array:
-        array = self.shop.array("w", name, value.axes)
+        array = self.ctx.array("w", name, value.axes)
         self.assign(array, value, domain=domain)
         return array
 
@@ -222,9 +222,9 @@ class Section:
     def check(self, check: Check, kept: Expr | None = None) -> None:
         """`kept` is where the checked value already lies."""
         if not check.value.reads:
-            self.shop.checks.append(check)
+            self.ctx.checks.append(check)
             return
-        section = self.shop.after_breaks if is_steady(check.value) else self
+        section = self.ctx.after_breaks if is_piecewise_constant(check.value) else self
         loops = _loops(check.value.axes, check.domain)
         section.statements.append(
             Flag(self.origin, loops, section.staged(kept or check.value, len(loops)), check)
@@ -238,7 +238,7 @@ class Section:
     def repeat(self, test: Callable[[], Expr], body: Callable[[], None]) -> None:
         """Runs `body` while the value that `test` gives is above zero."""
         outer, known, self.statements = self.statements, dict(self._stored), []
-        more = self.store(self.shop.name_for(ZERO, "unfinished"), test())
+        more = self.store(self.ctx.name_for(ZERO, "unfinished"), test())
         tests, self.statements = self.statements, []
         body()
         outer.append(Repeat(self.origin, tuple(tests), more, tuple(self.statements)))
@@ -255,17 +255,17 @@ class Section:
         if value.op is Op.INDEX and (value.reads or value.args[0].op is Op.NAME):
             return _indexed(self.staged(value.args[0], loops), dict(value.data))
         if not value.reads:
-            return self.shop.hoist(value).load()
+            return self.ctx.hoist(value).load()
         if value.op is Op.RADIUS:
-            raise fault("radius-changes", value.span)
-        if is_steady(value) and self is not self.shop.after_breaks:
-            return self.shop.after_breaks.stored(value)
+            raise make_error("radius-changes", value.span)
+        if is_piecewise_constant(value) and self is not self.ctx.after_breaks:
+            return self.ctx.after_breaks.stored(value)
         if value.op in (Op.NAMED, Op.SUM, Op.LOOK_UP, Op.SERIES) or len(value.axes) < loops:
             return self.stored(value)
         staged = value.map(lambda argument: self.staged(argument, loops))
         if is_whole or sum(1 for _ in staged.walk()) <= _MOST_NODES:
             return staged
-        part = self.shop.array("w", self.shop.name_for(value, "part"), value.axes)
+        part = self.ctx.array("w", self.ctx.name_for(value, "part"), value.axes)
         self.statements.append(
             Assign(self.origin, _loops(value.axes, EVERYWHERE), staged, part, NO_PLACE, "=")
         )
@@ -275,30 +275,30 @@ class Section:
         """`value` in an array of its own. One that has a name, or is steady, is worked out once."""
         if known := self._stored.get(value) or self._state_sums.get(value):
             return known
-        shop = self.shop
-        with shop.writing(shop.model.definitions.get(value.data) if value.op is Op.NAMED else None):
-            name, meaning = shop.name_for(value, "term"), value
+        ctx = self.ctx
+        with ctx.writing(ctx.model.definitions.get(value.data) if value.op is Op.NAMED else None):
+            name, meaning = ctx.name_for(value, "term"), value
             if value.op is Op.SUM:
                 terms = value.args[0]
-                name = f"{terms.data.name} sum" if terms.op is Op.STORED else shop.name_for(value, "sum")
+                name = f"{terms.data.name} sum" if terms.op is Op.STORED else ctx.name_for(value, "sum")
             while meaning.op is Op.NAMED:
                 (meaning,) = meaning.args
             if meaning.op is Op.SERIES:
-                array = shop.array("w", name, value.axes, "read from its file at each break")
-                shop.series[array] = meaning
+                array = ctx.array("w", name, value.axes, "read from its file at each break")
+                ctx.series[array] = meaning
             elif meaning.op in (Op.SUM, Op.LOOK_UP):
                 array = self._product(name, meaning) or self._sum(name, meaning)
             else:
                 array = self.store(name, meaning)
         # Other values may read arrays that change within the section.
-        if value.op is Op.NAMED or is_steady(value) or self.hook == "report":
+        if value.op is Op.NAMED or is_piecewise_constant(value) or self.hook == "report":
             self._stored[value] = array.load()
         elif _reads_state_alone(value):
             self._state_sums[value] = array.load()
         return array.load()
 
     def _sum(self, name: str, value: Expr) -> Array:
-        array = self.shop.array("w", name, value.axes)
+        array = self.ctx.array("w", name, value.axes)
         self.accumulate(array, value.args[0])
         return array
 
@@ -317,17 +317,17 @@ class Section:
         operands = [
             self._in_order(matrix, columns + rows, f"{name} matrix")
             if matrix.reads
-            else self.shop.hoist(matrix, columns + rows),
+            else self.ctx.hoist(matrix, columns + rows),
             self._in_order(vector, others + columns, f"{name} vector"),
         ]
-        result = self.shop.array("w", name, others + rows)
+        result = self.ctx.array("w", name, others + rows)
         self.statements.append(Product(self.origin, result, *operands))
         return result
 
     def _in_order(self, value: Expr, order: Axes, name: str) -> Array:
-        array = self.shop.array("w", value.data if value.op is Op.NAMED else name, order)
-        section = self.shop.after_breaks if is_steady(value) else self
-        with self.shop.writing(self.shop.model.definitions.get(value.data) if value.op is Op.NAMED else None):
+        array = self.ctx.array("w", value.data if value.op is Op.NAMED else name, order)
+        section = self.ctx.after_breaks if is_piecewise_constant(value) else self
+        with self.ctx.writing(self.ctx.model.definitions.get(value.data) if value.op is Op.NAMED else None):
             section.assign(array, value.args[0] if value.op is Op.NAMED else value)
         return array
 

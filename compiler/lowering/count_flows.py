@@ -7,10 +7,10 @@ from itertools import pairwise
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Flow
-from epiloom.compiler.lowering.builder import Section
+from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array
-from epiloom.compiler.lowering.transfers import Parcel, bounded, move_name, people_at
+from epiloom.compiler.lowering.transfers import Transfer, bounded, move_name, people_at
 
 # What rounding leaves of a pool or an allowance that has been used up.
 _NOBODY = ex.number(1e-9)
@@ -24,17 +24,19 @@ class Quota:
     used: Array
 
 
-def read_quotas(section: Section, flow: Flow, used: list[Array]) -> list[Quota]:
+def read_quotas(section: BlockBuilder, flow: Flow, used: list[Array]) -> list[Quota]:
     """`used` is filled on the first call, so that a flow has its running totals once."""
     if not used:
-        used += [section.shop.array("y", f"{flow.name} so far", limit.axes) for limit in flow.limits]
+        used += [section.ctx.array("y", f"{flow.name} so far", limit.axes) for limit in flow.limits]
     checks = (bounded(flow, section.read(limit), limit, "a limit") for limit in flow.limits)
     return [
         Quota(section.checked(f"{flow.name} limit", c), array) for c, array in zip(checks, used, strict=True)
     ]
 
 
-def spend(section: Section, arrays: list[Array], parcels: list[Parcel], from_zero: bool = False) -> None:
+def spend(
+    section: BlockBuilder, arrays: list[Array], parcels: list[Transfer], from_zero: bool = False
+) -> None:
     for array in arrays:
         for parcel in parcels:
             add = section.accumulate if from_zero else section.assign
@@ -43,7 +45,7 @@ def spend(section: Section, arrays: list[Array], parcels: list[Parcel], from_zer
 
 def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> list[tuple[Expr, Expr]]:
     """For each move: who leaves the source, and the same people by the axes that they gain."""
-    name, shop = flow.name, people.shop
+    name, ctx = flow.name, people.ctx
     wanted = people.section.keep(f"{name} due", people.whole(name, wanted))
     allowances = [not_negative(people.room(quota.ceiling) - quota.used.load()) for quota in quotas]
     # The finest first, so that a supply is shared only among those who may take it.
@@ -54,7 +56,7 @@ def take(people: Expected, flow: Flow, wanted: Expr, quotas: list[Quota]) -> lis
         else:
             wanted = _arrivals_in_rounds(people, name, wanted, allowances)
         return [(wanted, wanted)]
-    pools = [Pool(move_name(flow, move), people_at(shop, move), move.domain, {}) for move in flow.moves]
+    pools = [Pool(move_name(flow, move), people_at(ctx, move), move.domain, {}) for move in flow.moves]
     axes = ex.union(wanted.axes, (axis for axis, _ in flow.priorities), *(each.axes for each in allowances))
     if allowances or flow.priorities or flow.spread:
         present = people.pooled(f"{name} eligible", ex.without(axes, flow.spread), pools)
@@ -75,7 +77,7 @@ def _arrivals_in_rounds(people: Expected, name: str, wanted: Expr, allowances: l
     section = people.section
     left, *allowed = (section.store(f"{name} left", each) for each in (wanted, *allowances))
     taken = section.store(f"{name} taken", ex.repeat(ZERO, wanted.axes))
-    waiting = people.shop.array("w", f"{name} open", wanted.axes)
+    waiting = people.ctx.array("w", f"{name} open", wanted.axes)
 
     def offer() -> Expr:
         return _capped(people, name, waiting.load(), *(each.load() for each in allowed))
@@ -84,7 +86,7 @@ def _arrivals_in_rounds(people: Expected, name: str, wanted: Expr, allowances: l
 
 
 def _until_closed(
-    section: Section,
+    section: BlockBuilder,
     waiting: Array,
     candidates: Expr,
     balances: list[Array],
@@ -128,7 +130,7 @@ def _in_rounds(
         places = tuple(ex.number(labels.index(label) if label in labels else 0) for label in range(axis.size))
         rank = rank * ex.number(len(labels)) + ex.Expr(Op.TABLE, places, (axis,), axis)
         listed, ranks = ex.all_of([listed, ex.among(axis, labels)]), ranks * len(labels)
-    waiting = people.shop.array("w", f"{name} open", axes)
+    waiting = people.ctx.array("w", f"{name} open", axes)
 
     def offer() -> Expr:
         if flow.priorities:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, ZERO, Axes, Domain, Expr, Op, Place
-from epiloom.compiler.lowering.builder import Section
+from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.kernel_ir import Array, Draw
 
 
@@ -40,8 +40,8 @@ class Pool:
 class Expected:
     """Fractions of people. Every method's result is zero outside its domain."""
 
-    def __init__(self, section: Section) -> None:
-        self.section, self.shop = section, section.shop
+    def __init__(self, section: BlockBuilder) -> None:
+        self.section, self.ctx = section, section.ctx
 
     def _kept(self, name: str, value: Expr, domain: Domain) -> Expr:
         return self.section.store(name, value, domain).load()
@@ -88,7 +88,7 @@ class Expected:
         ]
 
     def pooled(self, name: str, axes: Axes, pools: Sequence[Pool]) -> Array:
-        array = self.shop.array("w", name, axes)
+        array = self.ctx.array("w", name, axes)
         for pool in pools:
             self.section.accumulate(array, pool.people, place=pool.place, domain=pool.domain)
         self.section.finish(array)
@@ -109,7 +109,7 @@ class Random(Expected):
     def _draw(
         self, sampler: Literal["binomial", "poisson"], name: str, trials: Expr, chance: Expr, domain: Domain
     ) -> Expr:
-        drawn = self.shop.array("drawn", name, ex.union(trials.axes, chance.axes))
+        drawn = self.ctx.array("drawn", name, ex.union(trials.axes, chance.axes))
         if sampler == "binomial":
             self.section.assign(replace(drawn, buffer="trials"), trials, domain=domain)
         self.section.assign(replace(drawn, buffer="chance"), chance, domain=domain)
@@ -133,7 +133,7 @@ class Random(Expected):
         return ex.apply(Op.FLOOR, ceiling * ex.number(1 + 1e-13))
 
     def _total(self, name: str, total: Expr, domain: Domain) -> Array:
-        array = replace(self.shop.array("drawn", f"{name} wanted", total.axes), buffer="trials")
+        array = replace(self.ctx.array("drawn", f"{name} wanted", total.axes), buffer="trials")
         self.section.assign(array, total, domain=domain)
         return array
 
@@ -142,7 +142,7 @@ class Random(Expected):
             return people
         stages = tuple(axis for axis in people.axes if axis.is_stages)
         total = self._total(name, people, domain)
-        drawn = self.shop.array("drawn", name, stages + over + ex.without(people.axes, stages))
+        drawn = self.ctx.array("drawn", name, stages + over + ex.without(people.axes, stages))
         self.section.assign(replace(drawn, buffer="chance"), weights, domain=domain)
         self.section.statements.append(Draw(self.section.origin, "multinomial", (drawn,), total))
         return drawn.load()
@@ -166,7 +166,7 @@ class Random(Expected):
         for pool in pools:
             place = {twin: pool.place.get(axis, axis) for twin, axis in zip(groups, total.axes, strict=True)}
             items = ex.without(pool.people.axes, (to for to in place.values() if isinstance(to, ex.Axis)))
-            parts.append(self.shop.array("drawn", pool.name, items + groups))
+            parts.append(self.ctx.array("drawn", pool.name, items + groups))
             places.append(place)
             self.section.assign(
                 replace(parts[-1], buffer="chance"), pool.people, place=place, domain=pool.domain
@@ -204,7 +204,7 @@ def _moved(place: Place) -> bool:
     return any(to != axis for axis, to in place.items())
 
 
-def _at(section: Section, value: Expr, place: Place) -> Expr:
+def _at(section: BlockBuilder, value: Expr, place: Place) -> Expr:
     """`value` read at `place`, which may be the label after one of the reader's own."""
     for axis, to in place.items():
         if isinstance(to, ex.Next) and axis in value.axes:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Next, Op
 from epiloom.compiler.ir.model import Flow, Move
-from epiloom.compiler.lowering import transfers as post
+from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.draws import Expected, not_negative, smaller
 from epiloom.compiler.lowering.dwell_stages import Stay
 from epiloom.compiler.lowering.kernel_ir import Array
@@ -31,15 +31,15 @@ class StayExits:
     """
 
     def __init__(self, people: Expected, amounts: dict[Flow, Expr]) -> None:
-        self.people, self.section, self.shop, self.amounts = people, people.section, people.shop, amounts
+        self.people, self.section, self.ctx, self.amounts = people, people.section, people.ctx, amounts
         self._endings: dict[str | None, _Ending] = {}
         self._due: dict[Move, Expr] = {}
         self._contested: set[Move] = set()
 
     def begin(self, flow: Flow, move: Move, at_boundary: bool) -> None:
         """Takes those whose stay ends out of the state. During a step, the others move on a stage."""
-        stay, present = Stay(self.shop, flow, move), post.people_at(self.shop, move)
-        array, name = self.shop.states[str(move.source)], post.move_name(flow, move)
+        stay, present = Stay(self.ctx, flow, move), transfers.people_at(self.ctx, move)
+        array, name = self.ctx.states[str(move.source)], transfers.move_name(flow, move)
         chance = stay.table("chance at boundary" if at_boundary else "chance")
         due = self._due[move] = self.people.thin(f"{name} by stage", present, chance, move.domain)
         if at_boundary:
@@ -68,11 +68,11 @@ class StayExits:
 
     def _ending(self, state: str) -> _Ending:
         if state not in self._endings:
-            axes = self.shop.states[state].axes
+            axes = self.ctx.states[state].axes
             self._endings[state] = _Ending(
-                self.shop.array("w", f"{state} stay ends", axes),
-                self.shop.array("w", f"{state} still at risk", axes),
-                self.shop.array("w", f"{state} stay is a rate", axes[1:]),
+                self.ctx.array("w", f"{state} stay ends", axes),
+                self.ctx.array("w", f"{state} still at risk", axes),
+                self.ctx.array("w", f"{state} stay is a rate", axes[1:]),
             )
         return self._endings[state]
 
@@ -87,13 +87,13 @@ class StayExits:
             return usual
         terms = (
             ex.choose(
-                post.starts_in([post.cells_of(other)], move),
+                transfers.starts_in([transfers.cells_of(other)], move),
                 ex.index(ex.sum_over(self.amounts[rival], rival.spread), move.fixed),
             )
             for rival, other in rates
         )
         others = self.section.keep(f"{stay.flow.name} competing hazard", ex.added(terms), move.domain)
-        own = self.shop.step / stay.mean
+        own = self.ctx.step / stay.mean
         keeps = _leaving_within_step(own + others) / (own + others) * own / _leaving_within_step(own)
         share = smaller(not_negative(ONE - keeps) / _leaving_within_step(others), ONE)
         applies = ex.all_of([stay.is_rate, ex.apply(Op.GREATER, others, ZERO)])
@@ -103,11 +103,11 @@ class StayExits:
         """`gone`, plus those whom this exit takes before their stay ends. `chance` is the one that drew `gone`."""
         if move not in self._contested:
             return gone
-        ending, name = self._endings[move.source], post.move_name(flow, move)
+        ending, name = self._endings[move.source], transfers.move_name(flow, move)
         at_risk = ex.index(ending.at_risk.load(), move.fixed)
         taken = self.people.thin(f"{name} before stay ends", at_risk, chance, move.domain)
         self.section.assign(ending.at_risk, taken, "-=", move.fixed, move.domain)
-        if any(post.keeps_clock(flow, move, branch) for branch in branches_of(move)):
+        if any(transfers.keeps_clock(flow, move, branch) for branch in branches_of(move)):
             # A move within the state must not put off the end of a stay, unless the stay has no memory.
             taken *= ex.index(ending.is_rate.load(), move.fixed) if flow.how == "rate" else ZERO
         self.section.assign(ending.leaving, taken, "-=", move.fixed, move.domain)
@@ -118,7 +118,7 @@ class StayExits:
         if move not in self._contested:
             return self._due[move]
         leaving = ex.index(self._endings[move.source].leaving.load(), move.fixed)
-        return self.section.store(f"{post.move_name(flow, move)} leaving", leaving, move.domain).load()
+        return self.section.store(f"{transfers.move_name(flow, move)} leaving", leaving, move.domain).load()
 
 
 def _leaving_within_step(hazard: Expr) -> Expr:

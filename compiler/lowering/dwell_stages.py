@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import StayTable
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Flow, Move
-from epiloom.compiler.lowering.builder import Workshop
+from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.time_dependence import named
 
@@ -16,19 +16,19 @@ from epiloom.compiler.lowering.time_dependence import named
 class Stay:
     """The stay that one move of an `after` flow ends."""
 
-    def __init__(self, shop: Workshop, flow: Flow, move: Move) -> None:
-        written, stage = flow.amount, shop.stage_axis(move.source)
+    def __init__(self, ctx: LoweringContext, flow: Flow, move: Move) -> None:
+        written, stage = flow.amount, ctx.stage_axis(move.source)
         assert isinstance(written, Distribution) and stage is not None
-        given = _checked_arguments(shop, flow, move, written)
+        given = _checked_arguments(ctx, flow, move, written)
         self.flow, self.move, self.mean = flow, move, given.get("mean") or given["time"]
         #: The condition that it is exponential.
         self.is_rate = ZERO if given.keys() != {"mean", "shape"} else ex.apply(Op.EQUAL, given["shape"], ONE)
-        arguments = self.mean, given.get("shape", ONE), given.get("cutoff", ZERO), shop.step
+        arguments = self.mean, given.get("shape", ONE), given.get("cutoff", ZERO), ctx.step
         axes = ex.union([stage], *(argument.axes for argument in arguments))
-        entries = shop.entries.get(str(move.source), ())
+        entries = ctx.entries.get(str(move.source), ())
         table = StayTable("chance" if entries else "leaving", entries, written.family == "fixed")
         self._node = Expr(Op.STAY, arguments, axes, table, span=written.span)
-        shop.stays.append(self._node)
+        ctx.stays.append(self._node)
 
     def table(self, quantity: Any) -> Expr:
         """One of the quantities that `StayTable` lists, by stage."""
@@ -36,26 +36,26 @@ class Stay:
         return named(f"{self.flow.name} {quantity}", node)
 
 
-def _checked_arguments(shop: Workshop, flow: Flow, move: Move, stay: Distribution) -> dict[str, Expr]:
-    if not shop.is_stepped and stay.family == "fixed":
-        raise fault("fixed-stay", stay.span, engine=shop.engine, flow=flow.name)
-    if shop.engine == "exact" and "cutoff" in stay.arguments:
-        raise fault("exact-cutoff", stay.arguments["cutoff"].span, flow=flow.name)
+def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, stay: Distribution) -> dict[str, Expr]:
+    if not ctx.is_stepped and stay.family == "fixed":
+        raise make_error("fixed-stay", stay.span, engine=ctx.engine, flow=flow.name)
+    if ctx.engine == "exact" and "cutoff" in stay.arguments:
+        raise make_error("exact-cutoff", stay.arguments["cutoff"].span, flow=flow.name)
     given = {}
     for name, written in stay.arguments.items():
-        value, role = shop.timing.fixed(written, f"a stay's `{name}`"), f"`{name}` in flow `{flow.name}`"
+        value, role = ctx.timing.fixed(written, f"a stay's `{name}`"), f"`{name}` in flow `{flow.name}`"
         low, bounds = (0, "at least 0") if name == "time" else (1e-300, "above 0")
         check = Check(
             value, written.span, low, role=role, bounds=bounds, domain=move.domain, fixed=move.fixed
         )
-        shop.checks.append(check)
-        if name == "shape" and (stay.family == "erlang" or shop.engine == "exact"):
+        ctx.checks.append(check)
+        if name == "shape" and (stay.family == "erlang" or ctx.engine == "exact"):
             key = "shape-not-whole" if stay.family == "erlang" else "exact-shape"
             nearest = ex.apply(Op.FLOOR, value + ex.number(0.5))
             uneven = ex.apply(Op.GREATER, ex.apply(Op.ABS, value - nearest), ex.number(1e-9))
-            shop.checks.append(replace(check, value=ex.choose(uneven, value), low=0, high=0, key=key))
-        if name == "shape" and shop.engine == "ode":
-            shop.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
+            ctx.checks.append(replace(check, value=ex.choose(uneven, value), low=0, high=0, key=key))
+        if name == "shape" and ctx.engine == "ode":
+            ctx.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
         # Cells that the flow does not leave may hold anything.
         given[name] = ex.choose(
             ex.inside({a: labels for a, labels in move.domain.items() if a in value.axes}), value, ONE

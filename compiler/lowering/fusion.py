@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from epiloom.compiler.ir.expr import Expr, Next, Op
 from epiloom.compiler.ir.model import Cells
-from epiloom.compiler.lowering.builder import Section, Workshop
+from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.kernel_ir import (
     Access,
     Array,
@@ -31,8 +31,8 @@ Block = Statement | Nest
 
 
 def arrange(
-    shop: Workshop,
-    sections: Sequence[Section],
+    ctx: LoweringContext,
+    sections: Sequence[BlockBuilder],
     inits: tuple[tuple[Cells, Expr], ...],
     results: tuple[Result, ...],
     speeds: tuple[Check, ...],
@@ -48,7 +48,7 @@ def arrange(
     in_memory = live - local_arrays(blocks)
     layouts: dict[Buffer, tuple[Array, ...]] = {}
     for buffer in ("y", "p", "w", "row"):
-        arrays = [array for array in shop.arrays if array.buffer == buffer and array in in_memory]
+        arrays = [array for array in ctx.arrays if array.buffer == buffer and array in in_memory]
         # Arrays by stage go last, so that the places of the others are constants.
         layouts[buffer] = tuple(sorted(arrays, key=lambda array: any(axis.is_stages for axis in array.axes)))
     draws = [statement for statement in statements_in(blocks) if isinstance(statement, Draw)]
@@ -63,24 +63,24 @@ def arrange(
     )
     is_forced = any(n.op is Op.TIME for s in advancing if isinstance(s, Looped) for n in s.value.walk())
     return Program(
-        engine=shop.engine,
+        engine=ctx.engine,
         functions=tuple(functions),
         layouts=layouts,
-        fixed={array: value for array, value in shop.fixed.items() if array in live},
+        fixed={array: value for array, value in ctx.fixed.items() if array in live},
         matrices=tuple(dict.fromkeys(product.matrix for product in products if product.matrix.buffer == "p")),
-        series={array: value for array, value in shop.series.items() if array in live},
-        spans=tuple(shop.timing.series),
-        states={name: array for name, array in shop.states.items() if array in live},
+        series={array: value for array, value in ctx.series.items() if array in live},
+        spans=tuple(ctx.timing.series),
+        states={name: array for name, array in ctx.states.items() if array in live},
         inits=inits,
-        stays=tuple(dict.fromkeys(shop.stays)),
-        breaks=tuple(shop.timing.breaks.values()),
+        stays=tuple(dict.fromkeys(ctx.stays)),
+        breaks=tuple(ctx.timing.breaks.values()),
         checks=tuple(
-            {(c.value, c.span, c.key, c.role): c for c in (*shop.timing.checks, *shop.checks)}.values()
+            {(c.value, c.span, c.key, c.role): c for c in (*ctx.timing.checks, *ctx.checks)}.values()
         ),
         results=results,
         speeds=speeds,
         samplers=frozenset(draw.sampler for draw in draws),
-        forcing="none" if not is_forced else "abrupt" if shop.timing.jumps else "smooth",
+        forcing="none" if not is_forced else "abrupt" if ctx.timing.jumps else "smooth",
     )
 
 

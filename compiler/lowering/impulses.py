@@ -2,52 +2,56 @@
 
 from collections.abc import Callable
 
-from epiloom.compiler.common.diagnostics import SpecError, fault
+from epiloom.compiler.common.diagnostics import SpecError, make_error
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ZERO, Expr, Op, Reads
+from epiloom.compiler.ir.expr import ZERO, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Flow
-from epiloom.compiler.lowering import transfers as post
-from epiloom.compiler.lowering.accumulators import Account
-from epiloom.compiler.lowering.builder import Section, Workshop
+from epiloom.compiler.lowering import transfers
+from epiloom.compiler.lowering.accumulators import Accumulator
+from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.fixed_step import Stepper
 from epiloom.compiler.lowering.kernel_ir import Array, Hook
 
 _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED)
 
 
-class Pulses:
+class Impulses:
     """`before` reads the flows' expressions, and `after` those of the totals, once the people have moved."""
 
-    def __init__(self, shop: Workshop, flows: list[Flow], hook: Hook, word: str) -> None:
-        self.shop, self.flows, self.word = shop, flows, word
-        self.before = Section(shop, hook, f"read {word}", "Reads the expressions of the moves that are due.")
-        self.after = Section(shop, hook, f"count {word}", "Adds what happened at this moment to the totals.")
+    def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook, word: str) -> None:
+        self.ctx, self.flows, self.word = ctx, flows, word
+        self.before = BlockBuilder(
+            ctx, hook, f"read {word}", "Reads the expressions of the moves that are due."
+        )
+        self.after = BlockBuilder(
+            ctx, hook, f"count {word}", "Adds what happened at this moment to the totals."
+        )
         self._arrays: dict[Expr, Array] = {}
-        self._lumps: list[tuple[Account, Expr]] = []
+        self._lumps: list[tuple[Accumulator, Expr]] = []
 
     def moved(self, node: Expr) -> Expr | None:
         """The people of a `FLOW` node who moved at this moment; None if there can be none."""
-        if not any(flow in self.flows for flow in post.contributors(self.shop.model, node.data)):
+        if not any(flow in self.flows for flow in transfers.contributors(self.ctx.model, node.data)):
             return None
         if node not in self._arrays:
-            self._arrays[node] = post.traffic_array(self.shop, node, "just now")
+            self._arrays[node] = transfers.traffic_array(self.ctx, node, "just now")
         return self._arrays[node].load()
 
-    def count(self, account: Account, lump: Expr = ZERO) -> None:
+    def count(self, account: Accumulator, lump: Expr = ZERO) -> None:
         lump += _pulse_part(account.instant, self.moved) or ZERO
         if lump != ZERO:
             check = account.check(self.after.bind(lump))
             self._lumps.append((account, self.after.checked(f"{account.array.name} lump", check)))
 
-    def sections(self, stepper: Stepper) -> list[Section]:
+    def sections(self, stepper: Stepper) -> list[BlockBuilder]:
         """Once every account has been counted."""
-        summing = Section(
-            self.shop, self.before.hook, f"sum {self.word}", "Sums up who moved at this moment."
+        summing = BlockBuilder(
+            self.ctx, self.before.hook, f"sum {self.word}", "Sums up who moved at this moment."
         )
         for node, array in self._arrays.items():
-            post.gather(summing, array, node.data, stepper.parcels)
+            transfers.gather(summing, array, node.data, stepper.parcels)
         for account, lump in self._lumps:
-            with self.shop.writing(account.owner):
+            with self.ctx.writing(account.owner):
                 self.after.assign(account.array, lump, "+=")
         return [self.before, *stepper.sections, summing, self.after]
 
@@ -56,7 +60,7 @@ def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | Non
     """What `value` adds to its own integral when people move at one moment; None if nothing."""
     if value.op is Op.FLOW:
         return pulse(value)
-    if value.op is Op.TOTAL or not value.reads & Reads.FLOW:
+    if value.op is Op.TOTAL or not value.reads & Dependence.FLOW:
         return None
     parts = [_pulse_part(argument, pulse) for argument in value.args]
     pulsing = [place for place, part in enumerate(parts) if part is not None]
@@ -70,7 +74,7 @@ def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | Non
         linear = range(pulsing[0], pulsing[0] + 1)
     else:
         span = next((node.span for node in value.walk() if node.span), None)
-        raise fault("pulse-not-linear", span, text=span.brief() if span else "this")
+        raise make_error("pulse-not-linear", span, text=span.brief() if span else "this")
     return value.with_args(
         (parts[place] or ex.repeat(ZERO, argument.axes)) if place in linear else argument
         for place, argument in enumerate(value.args)

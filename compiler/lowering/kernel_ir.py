@@ -7,7 +7,7 @@ from typing import Literal
 from epiloom.compiler.common.dimensions import Dimension
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Next, Op, Place, Reads
+from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Domain, Expr, Next, Op, Place
 from epiloom.compiler.ir.model import Cells, Declared
 
 #: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is for working; `row` is a result's row.
@@ -29,12 +29,12 @@ class Array:
     axes: Axes = field(compare=False)
     note: str = field(default="", compare=False)
 
-    def load(self, reads: Reads = Reads.STATE) -> Expr:
+    def load(self, reads: Dependence = Dependence.STATE) -> Expr:
         return Expr(Op.STORED, (), ex.union(self.axes), self, reads=reads)
 
 
 #: In the exact engine, the moves per day of all kinds together.
-PACE = Array("w", "all moves per day", ())
+TOTAL_EVENT_RATE = Array("w", "all moves per day", ())
 
 
 @dataclass(frozen=True)
@@ -184,7 +184,7 @@ class Function:
 
 
 @dataclass(frozen=True, eq=False)
-class Break:
+class Breakpoint:
     """Times that no engine steps across: `time`, and with a `period`, each one after it (or on both sides)."""
 
     time: Expr
@@ -239,7 +239,7 @@ class Program:
     inits: tuple[tuple[Cells, Expr], ...]
     #: A table of each stay, from which its number of stages follows.
     stays: tuple[Expr, ...]
-    breaks: tuple[Break, ...]
+    breaks: tuple[Breakpoint, ...]
     #: Those on values that are fixed for the run.
     checks: tuple[Check, ...]
     results: tuple[Result, ...]

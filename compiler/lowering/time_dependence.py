@@ -4,11 +4,11 @@ import operator
 from collections.abc import Mapping
 from dataclasses import replace
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.desugar import expand
-from epiloom.compiler.ir.expr import COMPARISONS, ONE, PROBE, TIME, ZERO, Expr, Op, Reads
-from epiloom.compiler.lowering.kernel_ir import Break, Check
+from epiloom.compiler.ir.expr import COMPARISONS, ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op
+from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
 
 #: Slope and intercept.
 Line = tuple[Expr, Expr]
@@ -19,17 +19,17 @@ def named(name: str, value: Expr) -> Expr:
     return Expr(Op.NAMED, (value,), value.axes, name, value.sort, value.span)
 
 
-def is_steady(value: Expr) -> bool:
+def is_piecewise_constant(value: Expr) -> bool:
     """Whether it is constant between breaks."""
-    return not value.reads & ~Reads.BREAKS
+    return not value.reads & ~Dependence.BREAKS
 
 
-class Timing:
+class TimeDependence:
     """After `prepare`, a `NAME` is fixed for the run, and whatever changes is written out under its name."""
 
     def __init__(self, values: Mapping[str, Expr]) -> None:
         self.values = values
-        self.breaks: dict[tuple[Expr, Expr | None, bool, bool], Break] = {}
+        self.breaks: dict[tuple[Expr, Expr | None, bool, bool], Breakpoint] = {}
         self.checks: list[Check] = []
         self.series: dict[Expr, None] = {}
         #: Whether something jumps in time at moments that are not known beforehand.
@@ -40,17 +40,19 @@ class Timing:
     def fixed(self, value: Expr, role: str) -> Expr:
         prepared = self.prepare(value)
         if prepared.reads:
-            raise fault("not-fixed", value.span, role=role, text=value.span.brief() if value.span else role)
+            raise make_error(
+                "not-fixed", value.span, role=role, text=value.span.brief() if value.span else role
+            )
         return prepared
 
-    def add_break(self, moment: Break) -> None:
+    def add_break(self, moment: Breakpoint) -> None:
         self.breaks.setdefault((moment.time, moment.period, moment.both_ways, moment.is_delayed), moment)
 
     def prepare(self, value: Expr) -> Expr:
         if value.op is Op.NAME:
             if value.data not in self._names:
                 meaning = self.prepare(self.values[value.data])
-                fixed = replace(value, reads=Reads.NOTHING)
+                fixed = replace(value, reads=Dependence.NOTHING)
                 self._names[value.data] = named(value.data, meaning) if meaning.reads else fixed
             return self._names[value.data]
         if value.op is Op.SERIES:
@@ -77,29 +79,29 @@ class Timing:
             return ex.repeat(args[0], value.axes)
         if op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].data.scale == 1:
             return args[0]
-        if not value.reads & Reads.TIME:
+        if not value.reads & Dependence.TIME:
             return value
         if op in COMPARISONS or op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR):
             line = self._line(ex.apply(Op.SUBTRACT, *args) if len(args) == 2 else args[0])
             steps = op in COMPARISONS or op is Op.FLOOR
             if line is None:
-                self.jumps |= not value.reads & (Reads.PEOPLE | Reads.TOTAL) or steps
+                self.jumps |= not value.reads & (Dependence.PEOPLE | Dependence.TOTAL) or steps
                 return value
             if op in (Op.EQUAL, Op.UNEQUAL):
-                raise fault("instant", value.span)
+                raise make_error("instant", value.span)
             slope, intercept = line
             period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else None
             # The comparisons that pick a piece of `linear` have no place in the spec, and are only bends.
             is_jump = steps and value.span is not None
-            self.add_break(Break(-intercept / slope, period, op is Op.FLOOR, value.span, is_jump))
-            return ex.substitute(value, TIME, PROBE) if steps else value
+            self.add_break(Breakpoint(-intercept / slope, period, op is Op.FLOOR, value.span, is_jump))
+            return ex.substitute(value, TIME, T_PLUS) if steps else value
         return value
 
     def _line(self, value: Expr) -> Line | None:
         """`value` as slope * t + intercept with both fixed, if it is that."""
         if not value.reads:
             return ex.repeat(ZERO, value.axes), value
-        if value.reads != Reads.TIME:
+        if value.reads != Dependence.TIME:
             return None
         if value not in self._lines:
             self._lines[value] = (ONE, ZERO) if value.op is Op.TIME else self._combined(value)

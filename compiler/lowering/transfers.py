@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import Entry, StayTable
 from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Domain, Expr, Next, Op, Place
-from epiloom.compiler.ir.model import Branch, Cells, Flow, Model, Move, Resource, Traffic
-from epiloom.compiler.lowering.builder import Section, Workshop
+from epiloom.compiler.ir.model import Branch, Cells, Flow, FlowRef, Model, Move, Resource
+from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.time_dependence import named
@@ -19,7 +19,7 @@ SHARE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Transfer:
     """The people of one move who take one branch. `people` is zero outside the move's domain."""
 
     flow: Flow
@@ -39,7 +39,7 @@ def bounded(
     return replace(check, high=1 + ROUNDING, bounds="from 0 to 1") if at_most_one else check
 
 
-def read_shares(section: Section, flow: Flow, when: Expr = ONE) -> list[Expr]:
+def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]:
     """Each branch's share, checked, and scaled so that nobody is lost to rounding."""
     if not flow.shares:
         return [ONE]
@@ -81,50 +81,52 @@ def move_name(flow: Flow, move: Move) -> str:
     return flow.name if len(flow.moves) == 1 else f"{flow.name} from {move.source}"
 
 
-def people_at(shop: Workshop, move: Move) -> Expr:
+def people_at(ctx: LoweringContext, move: Move) -> Expr:
     """Those in the move's source as it is now, by stage if it has stages."""
     assert move.source is not None
-    return ex.index(shop.states[move.source].load(), move.fixed)
+    return ex.index(ctx.states[move.source].load(), move.fixed)
 
 
 def keeps_clock(flow: Flow, move: Move, branch: Branch) -> bool:
     return branch.target == move.source and flow.how != "after"
 
 
-def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: list[Expr]) -> list[Parcel]:
-    stage = people.shop.stage_axis(move.source)
+def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: list[Expr]) -> list[Transfer]:
+    stage = people.ctx.stage_axis(move.source)
     may_return = flow.needs is not None and move.fallback is None
     if (
         stage in movers.axes
         and not may_return
         and not any(keeps_clock(flow, move, b) for b in branches_of(move))
     ):
-        array = people.shop.array("w", move_name(flow, move), movers.axes[1:])
+        array = people.ctx.array("w", move_name(flow, move), movers.axes[1:])
         people.section.accumulate(array, movers, domain=move.domain)
         movers = array.load()
     if not flow.shares:
-        return [Parcel(flow, move, move.branches[0], movers)]
+        return [Transfer(flow, move, move.branches[0], movers)]
     names = [f"{move_name(flow, move)} to {branch.target or 'outside'}" for branch in move.branches]
     ways = [(share, branch.spread) for share, branch in zip(shares, move.branches, strict=True)]
     parts = people.split(names, movers, ways, move.domain)
-    return [Parcel(flow, move, branch, part) for branch, part in zip(move.branches, parts, strict=True)]
+    return [Transfer(flow, move, branch, part) for branch, part in zip(move.branches, parts, strict=True)]
 
 
-def landings(shop: Workshop, parcel: Parcel, entry: Entry = Entry.BOUNDARY) -> list[tuple[Expr, Place]]:
+def landings(
+    ctx: LoweringContext, parcel: Transfer, entry: Entry = Entry.BOUNDARY
+) -> list[tuple[Expr, Place]]:
     """Who lands where in the target's array. Those who begin a stay go to the first stage of `entry`'s chain."""
     move, target, place = parcel.move, parcel.branch.target, parcel.branch.place
-    stage = shop.stage_axis(target)
+    stage = ctx.stage_axis(target)
     if stage is None:
         return [(parcel.people, place)]
     timed = ZERO
     if keeps_clock(parcel.flow, move, parcel.branch):
         # Those who come from cells without a stay have no clock to keep.
-        exits = (each for flow in shop.model.flows.values() if flow.how == "after" for each in flow.moves)
+        exits = (each for flow in ctx.model.flows.values() if flow.how == "after" for each in flow.moves)
         timed = starts_in([cells_of(each) for each in exits], move)
     found = [(ex.choose(timed, parcel.people), place)] if timed != ZERO else []
     if timed == ONE:
         return found
-    entering, entries = ex.choose(ex.negation(timed), parcel.people), shop.entries.get(str(target), ())
+    entering, entries = ex.choose(ex.negation(timed), parcel.people), ctx.entries.get(str(target), ())
     if entry not in entries[1:]:
         return [*found, (entering, {**place, stage: 0})]
     # The length of a chain is known only with the params, so a table marks where the later ones begin.
@@ -163,7 +165,7 @@ def ends_in(cells: Iterable[Cells], move: Move, branch: Branch) -> Expr:
     return _within(cells, branch.target, branch.place, move.domain)
 
 
-def counted(traffic: Traffic, flow: Flow, move: Move, branch: Branch) -> Expr:
+def counted(traffic: FlowRef, flow: Flow, move: Move, branch: Branch) -> Expr:
     """Whether those on this branch count towards `traffic`."""
     if traffic.kind == "flow":
         if flow.name != traffic.flow:
@@ -178,7 +180,7 @@ def counted(traffic: Traffic, flow: Flow, move: Move, branch: Branch) -> Expr:
     )
 
 
-def contributors(model: Model, traffic: Traffic) -> Iterator[Flow]:
+def contributors(model: Model, traffic: FlowRef) -> Iterator[Flow]:
     for flow in [model.flows[traffic.flow]] if traffic.kind == "flow" else model.flows.values():
         if any(
             counted(traffic, flow, move, branch) != ZERO
@@ -188,19 +190,19 @@ def contributors(model: Model, traffic: Traffic) -> Iterator[Flow]:
             yield flow
 
 
-def traffic_array(shop: Workshop, node: Expr, suffix: str) -> Array:
+def traffic_array(ctx: LoweringContext, node: Expr, suffix: str) -> Array:
     traffic = node.data
     states = " ".join(cells.state for cells in (traffic.cells or ())[:3])
     name = f"{traffic.flow} to {states or 'outside'}" if traffic.flow else f"{traffic.kind} {states}"
-    return shop.array("w", f"{traffic.flow if traffic.cells is None else name} {suffix}", node.axes)
+    return ctx.array("w", f"{traffic.flow if traffic.cells is None else name} {suffix}", node.axes)
 
 
-def gather(section: Section, array: Array, traffic: Traffic, parcels: Iterable[Parcel]) -> Expr:
+def gather(section: BlockBuilder, array: Array, traffic: FlowRef, parcels: Iterable[Transfer]) -> Expr:
     for parcel in parcels:
         counts = counted(traffic, parcel.flow, parcel.move, parcel.branch)
         if counts != ZERO:
             place = {"flow": {}, "entering": parcel.branch.place, "leaving": parcel.move.fixed}[traffic.kind]
-            with section.shop.writing(parcel.flow):
+            with section.ctx.writing(parcel.flow):
                 section.accumulate(
                     array, ex.choose(counts, parcel.people), place=place, domain=parcel.move.domain
                 )
@@ -208,10 +210,10 @@ def gather(section: Section, array: Array, traffic: Traffic, parcels: Iterable[P
     return array.load()
 
 
-def copied(section: Section, flow: Flow, parcels: Iterable[Parcel]) -> Expr:
+def copied(section: BlockBuilder, flow: Flow, parcels: Iterable[Transfer]) -> Expr:
     """The people whom a `copy` flow draws on."""
     assert flow.copies is not None
-    array = traffic_array(section.shop, flow.copies, "copied")
+    array = traffic_array(section.ctx, flow.copies, "copied")
     return ex.index(gather(section, array, flow.copies.data, parcels), flow.moves[0].fixed)
 
 
@@ -236,8 +238,8 @@ def _label(to: int | Axis | Next) -> Expr:
     )
 
 
-def read_capacity(section: Section, resource: Resource) -> Expr:
-    with section.shop.writing(resource):
+def read_capacity(section: BlockBuilder, resource: Resource) -> Expr:
+    with section.ctx.writing(resource):
         value, role = section.read(resource.capacity), f"the capacity of `{resource.name}`"
         check = Check(value, resource.capacity.span, -ROUNDING, role=role, bounds="at least 0")
         return section.checked(f"{resource.name} capacity", check)
@@ -248,7 +250,7 @@ def occupied(people: Expected, resource: Resource) -> Expr:
     pools = []
     for state in dict.fromkeys(cells.state for cells in resource.holders):
         own = [cells for cells in resource.holders if cells.state == state]
-        heads = people.shop.states[state].load()
+        heads = people.ctx.states[state].load()
         if len(own) == 1:
             fixed = {axis: labels[0] for axis, labels in own[0].chosen if len(labels) == 1}
             pools.append(Pool(state, ex.index(heads, fixed), dict(own[0].chosen), fixed))
@@ -258,10 +260,10 @@ def occupied(people: Expected, resource: Resource) -> Expr:
 
 
 def admit(
-    people: Expected, resource: Resource, room: Expr, parcels: list[Parcel]
-) -> tuple[list[Parcel], list[Parcel]]:
+    people: Expected, resource: Resource, room: Expr, parcels: list[Transfer]
+) -> tuple[list[Transfer], list[Transfer]]:
     """Lets in as many as there is room for. Gives those who move, and those who stay where they were."""
-    asking, moving, staying = [], [], list[Parcel]()
+    asking, moving, staying = [], [], list[Transfer]()
     for parcel in parcels:
         takes, _ = changes_bed(resource, parcel.move, parcel.branch)
         name = f"{move_name(parcel.flow, parcel.move)} admitted to {parcel.branch.target}"
@@ -275,7 +277,7 @@ def admit(
         return moving, staying
     places = [replace(pool, place={axis: pool.place[axis] for axis in room.axes}) for _, pool in asking]
     for (parcel, pool), admitted in zip(asking, people.pick(resource.name, room, places), strict=True):
-        with people.shop.writing(parcel.flow):
+        with people.ctx.writing(parcel.flow):
             name, domain = move_name(parcel.flow, parcel.move), parcel.move.domain
             refused = people.section.store(f"{name} refused", pool.people - admitted, domain).load()
             moving.append(

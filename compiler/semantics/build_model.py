@@ -5,16 +5,16 @@ from typing import TypeVar
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import (
-    Findings,
+    DiagnosticCollector,
     already_reported,
     catalogue,
-    fault,
     listing,
+    make_error,
     suggestion,
 )
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Expr, Reads
+from epiloom.compiler.ir.expr import Axes, Dependence, Expr
 from epiloom.compiler.ir.model import (
     ENGINES,
     Acceptance,
@@ -36,14 +36,14 @@ from epiloom.compiler.semantics.check_definitions import Definitions, sharing_un
 from epiloom.compiler.semantics.check_flows import check_flow, during_run, timing
 from epiloom.compiler.semantics.check_reads import clock_times, parse_read, read_values
 from epiloom.compiler.semantics.scope import Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
-S = TypeVar("S", bound=syntax.Statement)
+S = TypeVar("S", bound=ast.Statement)
 T = TypeVar("T")
 
 
 def assemble(
-    scope: Scope, order: Iterable[str], tables: list[TableUse], findings: Findings
+    scope: Scope, order: Iterable[str], tables: list[TableUse], findings: DiagnosticCollector
 ) -> tuple[Model, list[Expr]]:
     """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""
     assembly = _Assembly(scope, findings)
@@ -51,7 +51,7 @@ def assemble(
 
 
 class _Assembly:
-    def __init__(self, scope: Scope, findings: Findings) -> None:
+    def __init__(self, scope: Scope, findings: DiagnosticCollector) -> None:
         self.scope, self.findings = scope, findings
         self.definitions = Definitions(scope, findings)
         self.typer = self.definitions.typer
@@ -64,13 +64,13 @@ class _Assembly:
         for name in list(self.definitions.known):
             with self.findings.recover():
                 self.definitions.add_clauses(name)
-        phases = ("", *(s.name.text for s in scope.spec.statements if isinstance(s, syntax.Phase)))
+        phases = ("", *(s.name.text for s in scope.spec.statements if isinstance(s, ast.Phase)))
         flows = self._each(
-            syntax.Flow,
+            ast.Flow,
             lambda f: check_flow(self.typer, f, phases.index(f.phase) if f.phase in phases else 0),
         )
         groups = self._each(
-            syntax.Group, lambda g: (g.name.text, tuple(s.name.text for s in scope.members(g.name)))
+            ast.Group, lambda g: (g.name.text, tuple(s.name.text for s in scope.members(g.name)))
         )
         title = scope.setting("model")
         source = scope.spec.sources[0]
@@ -81,21 +81,21 @@ class _Assembly:
             currency=scope.currency,
             timeline=self._attempt(self._timeline),
             axes=scope.axes,
-            states={state.name: state for state in self._each(syntax.State, self._state)},
+            states={state.name: state for state in self._each(ast.State, self._state)},
             groups=dict(groups),
             definitions=self.definitions.known,
-            inits=tuple(self._each(syntax.Init, self._init)),
-            resources={resource.name: resource for resource in self._each(syntax.Resource, self._resource)},
+            inits=tuple(self._each(ast.Init, self._init)),
+            resources={resource.name: resource for resource in self._each(ast.Resource, self._resource)},
             phases=phases,
             flows={flow.name: flow for flow in flows},
-            weights={weight.name: weight for weight in self._each(syntax.Weight, self._weight)},
+            weights={weight.name: weight for weight in self._each(ast.Weight, self._weight)},
             accounting=self._attempt(self._accounting) or Accounting(),
             scenarios=self._scenarios(),
-            observations={each.name: each for each in self._each(syntax.Observe, self._observation)},
+            observations={each.name: each for each in self._each(ast.Observe, self._observation)},
             estimated=self._attempt(self._estimated) or (),
             tables=tuple({use.span: use for use in [*tables, *self.typer.tables]}.values()),
             scope=scope,
-            acceptances=tuple(self._each(syntax.Accept, _acceptance)),
+            acceptances=tuple(self._each(ast.Accept, _acceptance)),
         )
         return model
 
@@ -116,7 +116,7 @@ class _Assembly:
         setting = self.scope.setting(keyword)
         return None if setting is None else _one_of(setting.parts[0], keyword, known)
 
-    def _scalar(self, node: syntax.Node, owner: str) -> Expr:
+    def _scalar(self, node: ast.Node, owner: str) -> Expr:
         return _within(self.typer.expression(node), (), owner)
 
     def _timeline(self) -> Timeline | None:
@@ -130,25 +130,25 @@ class _Assembly:
         )
         return Timeline(start, end, setting.span, self.scope.is_dated, self.scope.time_unit, step, report)
 
-    def _state(self, state: syntax.State) -> State:
+    def _state(self, state: ast.State) -> State:
         by = self.scope.axes_of(state.by)
         for axis, name in zip(by, state.by, strict=True):
             if axis.is_primed:
-                raise fault("primed-state", name.span, axis=axis)
+                raise make_error("primed-state", name.span, axis=axis)
         limits.CELLS.check(ex.cell_count(by), state.name.span)
         return State(state.name.text, state.span, state.description, ex.union(by), by)
 
-    def _init(self, init: syntax.Init) -> Init:
+    def _init(self, init: ast.Init) -> Init:
         self.scope.declared(init.cells.name, "state", wanted="a state")
         (cells,), axes = self.typer.cells(init.cells)
         state = self.scope.members(init.cells.name)[0]
         by = tuple(axis for axis in self.scope.axes_of(state.by) if axis in axes)
         value = self.typer.expression(init.value, Context(cells.state, by))
-        if value.reads & (Reads.PEOPLE | Reads.TOTAL | Reads.ROWS):
-            raise fault("init-reads-state", init.value.span)
+        if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.ROWS):
+            raise make_error("init-reads-state", init.value.span)
         return Init(cells, _within(value, axes, f"`{init.cells.span.brief()}`"), init.span)
 
-    def _resource(self, resource: syntax.Resource) -> Resource:
+    def _resource(self, resource: ast.Resource) -> Resource:
         capacity = during_run(self.typer.expression(resource.capacity), "a capacity")
         holders: list[Cells] = []
         for written in resource.holders:
@@ -156,20 +156,20 @@ class _Assembly:
             _within(capacity, self.typer.shared_axes(written.name), f"`{written.name.text}`")
         return Resource(resource.name.text, resource.span, resource.description, capacity, tuple(holders))
 
-    def _weight(self, weight: syntax.Weight) -> Weight:
+    def _weight(self, weight: ast.Weight) -> Weight:
         value = during_run(self.typer.expression(weight.value), "a weight")
         form, per, at, axes = "lump", None, None, value.axes
-        if isinstance(weight.clause, syntax.How):
+        if isinstance(weight.clause, ast.How):
             form, per = weight.clause.kind, during_run(self.typer.expression(weight.clause.value), "a weight")
             axes = ex.union(value.axes, per.axes)
             # Items of cost may be an axis of the weight alone. An axis of the population may not:
             # each person would be charged once for every label.
-            states = (s for s in self.scope.declarations.values() if isinstance(s, syntax.State))
+            states = (s for s in self.scope.declarations.values() if isinstance(s, ast.State))
             of_people = {name.text for state in states for name in state.by}
             for axis in ex.without(value.axes, per.axes):
                 if axis.name in of_people:
                     text = weight.clause.value.span.brief()
-                    raise fault("charged-twice", weight.value.span, axis=axis, text=text)
+                    raise make_error("charged-twice", weight.value.span, axis=axis, text=text)
         elif weight.clause is not None:
             at = timing(self.typer, weight.clause)
             for moment in filter(None, (at.time, at.every)):
@@ -183,10 +183,10 @@ class _Assembly:
             opens, closes = (self._scalar(part, "`evaluate`") for part in sharing_unit(*evaluate.parts))
             window = opens, closes
         rates, every = {}, None
-        for discount in (s for s in self.scope.spec.statements if isinstance(s, syntax.Discount)):
+        for discount in (s for s in self.scope.spec.statements if isinstance(s, ast.Discount)):
             for rate in discount.rates:
                 if _one_of(rate.name, "discount", ("cost", "health")) in rates:
-                    raise fault("listed-twice", rate.name.span, name=rate.name.text)
+                    raise make_error("listed-twice", rate.name.span, name=rate.name.text)
                 rates[rate.name.text] = self._scalar(rate.value, "`discount`")
             every = self._scalar(discount.every, "`discount`") if discount.every else None
         return Accounting(
@@ -194,37 +194,37 @@ class _Assembly:
         )
 
     def _scenarios(self) -> dict[str, Scenario]:
-        written = {s.name.text: s for s in self.scope.spec.statements if isinstance(s, syntax.Scenario)}
+        written = {s.name.text: s for s in self.scope.spec.statements if isinstance(s, ast.Scenario)}
 
-        def named(name: syntax.Name) -> syntax.Scenario:
+        def named(name: ast.Name) -> ast.Scenario:
             if name.text in written:
                 return written[name.text]
             if name.text in self.scope.faulty:
                 raise already_reported()
             hint = suggestion(name.text, written)
-            raise fault("unknown-kind", name.span, hint, name=name.text, wanted="a scenario")
+            raise make_error("unknown-kind", name.span, hint, name=name.text, wanted="a scenario")
 
-        def own_overrides(scenario: syntax.Scenario) -> tuple[str, list[tuple[str, Expr]]]:
+        def own_overrides(scenario: ast.Scenario) -> tuple[str, list[tuple[str, Expr]]]:
             overrides: dict[str, Expr] = {}
             for override in scenario.overrides:
                 with self.findings.recover():
                     if override.name.text in overrides:
-                        raise fault("listed-twice", override.name.span, name=override.name.text)
+                        raise make_error("listed-twice", override.name.span, name=override.name.text)
                     overrides[override.name.text] = self.definitions.override(override.name, override.value)
             return scenario.name.text, list(overrides.items())
 
-        own = dict(self._each(syntax.Scenario, own_overrides))
+        own = dict(self._each(ast.Scenario, own_overrides))
 
-        def scenario(statement: syntax.Scenario) -> Scenario:
+        def scenario(statement: ast.Scenario) -> Scenario:
             line = [statement]
             while (parent := line[-1].parent) is not None:
                 if any(parent.text == each.name.text for each in line):
                     circle = [*(each.name.text for each in line), parent.text]
-                    raise fault("circle", parent.span, circle=" -> ".join(circle))
+                    raise make_error("circle", parent.span, circle=" -> ".join(circle))
                 line.append(named(parent))
             against = next((each.against for each in line if each.against), None)
             if against is not None and named(against) is statement and statement.against:
-                raise fault("against-itself", against.span, name=against.text)
+                raise make_error("against-itself", against.span, name=against.text)
             name = statement.name.text
             overrides = tuple(override for each in reversed(line) for override in own[each.name.text])
             comparator = against.text if against and against.text != name else None
@@ -232,9 +232,9 @@ class _Assembly:
 
         if not written:
             return {"base": Scenario("base", Span(self.scope.spec.sources[0], 0, 0), "")}
-        return {each.name: each for each in self._each(syntax.Scenario, scenario)}
+        return {each.name: each for each in self._each(ast.Scenario, scenario)}
 
-    def _observation(self, observe: syntax.Observe) -> Observation:
+    def _observation(self, observe: ast.Observe) -> Observation:
         name, by = observe.name.text, self.scope.axes_of(tuple(n for n in observe.by if n.text != "time"))
         limits.CELLS.check(ex.cell_count(by), observe.name.span)
         likelihood = distribution(self.typer, observe.likelihood, LIKELIHOODS, NOWHERE)
@@ -242,10 +242,10 @@ class _Assembly:
             _within(argument, by, f"`{name}`")
         read = parse_read(observe.data)
         if read.between or read.beyond:
-            raise fault("series-option", read.span)
+            raise make_error("series-option", read.span)
         data, use = read_values(name, read, self.scope.files, by, timed=True)
         if data is None or use.path is None:
-            raise fault("observed-otherwise", read.span, file=read.file.text)
+            raise make_error("observed-otherwise", read.span, file=read.file.text)
         clock_times(data, self.scope.is_dated, 1, read.span)
         self.typer.warn_of_times(data, read)
         self.typer.tables.append(use)
@@ -257,32 +257,32 @@ class _Assembly:
     def _estimated(self) -> tuple[str, ...]:
         setting, names = self.scope.setting("estimate"), list[str]()
         for name in setting.parts if setting else ():
-            assert isinstance(name, syntax.Name)
+            assert isinstance(name, ast.Name)
             with self.findings.recover():
                 written = self.scope.declared(name, "param", wanted="a param")
-                if not any(isinstance(node, syntax.Distribution) for node in written.children()):
-                    raise fault("no-prior", name.span, name=name.text)
+                if not any(isinstance(node, ast.Distribution) for node in written.children()):
+                    raise make_error("no-prior", name.span, name=name.text)
                 if name.text in names:
-                    raise fault("listed-twice", name.span, name=name.text)
+                    raise make_error("listed-twice", name.span, name=name.text)
                 names.append(name.text)
         return tuple(names)
 
 
-def _acceptance(accept: syntax.Accept) -> Acceptance:
+def _acceptance(accept: ast.Accept) -> Acceptance:
     code = accept.code
     if code.text not in catalogue():
-        raise fault("accept-unknown", code.span, code=code.text)
+        raise make_error("accept-unknown", code.span, code=code.text)
     if code.text.startswith("E"):
-        raise fault("accept-error", code.span, code=code.text)
+        raise make_error("accept-error", code.span, code=code.text)
     if not accept.reason.text.strip():
-        raise fault("accept-reason", accept.reason.span)
+        raise make_error("accept-reason", accept.reason.span)
     return Acceptance(code.text, accept.reason.text, accept.span)
 
 
-def _one_of(word: syntax.Node, keyword: str, known: tuple[str, ...]) -> str:
+def _one_of(word: ast.Node, keyword: str, known: tuple[str, ...]) -> str:
     text = word.span.text
     if text not in known:
-        raise fault(
+        raise make_error(
             "unknown-choice",
             word.span,
             suggestion(text, known),
@@ -296,7 +296,7 @@ def _one_of(word: syntax.Node, keyword: str, known: tuple[str, ...]) -> str:
 def _within(value: Expr, axes: Axes, owner: str) -> Expr:
     if surplus := ex.without(value.axes, axes):
         assert value.span is not None
-        raise fault(
+        raise make_error(
             "surplus-axis",
             value.span,
             text=value.span.brief(),

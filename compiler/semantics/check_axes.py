@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import (
+    DiagnosticCollector,
     EpiloomError,
-    Findings,
     already_reported,
-    fault,
     listing,
+    make_error,
     suggestion,
 )
 from epiloom.compiler.common.dimensions import DATE, DAY, PURE, UNITS
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import TableData
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, Reads, Sort
-from epiloom.compiler.ir.model import Cells, Definition, TableUse, Traffic
+from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Expr, Op, ValueType
+from epiloom.compiler.ir.model import Cells, Definition, FlowRef, TableUse
 from epiloom.compiler.semantics.check_calls import call
 from epiloom.compiler.semantics.check_reads import (
     Read,
@@ -34,7 +34,7 @@ from epiloom.compiler.semantics.check_reads import (
 from epiloom.compiler.semantics.flow_routes import Routes
 from epiloom.compiler.semantics.resolve import references
 from epiloom.compiler.semantics.scope import Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 _ARITHMETIC = {"+": Op.ADD, "-": Op.SUBTRACT, "*": Op.MULTIPLY, "/": Op.DIVIDE, "^": Op.POWER}
 _COMPARISONS = {
@@ -66,21 +66,25 @@ def describe_axes(axes: Axes) -> str:
     return f"by {', '.join(map(str, axes))}" if axes else "without axes"
 
 
-def describe_sort(sort: Sort) -> str:
+def describe_sort(sort: ValueType) -> str:
     return f"a label of `{sort}`" if isinstance(sort, Axis) else f"a {sort}"
 
 
-class Typer:
+class AxisChecker:
     """Turns syntax into expressions. `define` gives a param, let or output, working it out if need be."""
 
-    def __init__(self, scope: Scope, findings: Findings, define: Callable[[syntax.Name], Definition]) -> None:
+    def __init__(
+        self, scope: Scope, findings: DiagnosticCollector, define: Callable[[ast.Name], Definition]
+    ) -> None:
         self.scope, self.findings, self.define = scope, findings, define
         self.routes = Routes(self)
         self.tables: list[TableUse] = []
         #: What would have stood in for files that were found. It is checked all the same.
         self.spare: list[Expr] = []
 
-    def expression(self, node: syntax.Node, context: Context = NOWHERE, sort: Sort | None = "number") -> Expr:
+    def expression(
+        self, node: ast.Node, context: Context = NOWHERE, sort: ValueType | None = "number"
+    ) -> Expr:
         """A whole expression. All its unknown names are reported, and not the first alone."""
         for name in references(node, self.scope, context.holds is not None):
             if name.text.rstrip("'") not in self.scope.declarations and not self._constant(name):
@@ -88,99 +92,101 @@ class Typer:
                     raise self.scope.unknown(name)
         return self.value(node, context, context.holds or sort)
 
-    def value(self, node: syntax.Node, context: Context = NOWHERE, sort: Sort | None = "number") -> Expr:
+    def value(self, node: ast.Node, context: Context = NOWHERE, sort: ValueType | None = "number") -> Expr:
         value = self._value(node, replace(context, holds=sort if isinstance(sort, Axis) else None))
         if sort is not None and value.sort != sort:
             hint = "write `if ... then 1 else 0` for a number" if value.sort == "condition" else ""
             found, wanted = describe_sort(value.sort), describe_sort(sort)
-            raise fault("wrong-sort", node.span, hint, text=node.span.brief(), found=found, wanted=wanted)
+            raise make_error(
+                "wrong-sort", node.span, hint, text=node.span.brief(), found=found, wanted=wanted
+            )
         limits.CELLS.check(ex.cell_count(value.axes), node.span)
         return value if value.span == node.span else value.at(node.span)
 
-    def _value(self, node: syntax.Node, context: Context) -> Expr:
+    def _value(self, node: ast.Node, context: Context) -> Expr:
         holds = context.holds
         match node:
-            case syntax.Name() | syntax.Text() | syntax.Number() | syntax.Binary() if holds:
+            case ast.Name() | ast.Text() | ast.Number() | ast.Binary() if holds:
                 return self._label(node, holds)
-            case syntax.Number():
+            case ast.Number():
                 return ex.number(node.value)
-            case syntax.Date():
+            case ast.Date():
                 return Expr(Op.DATE, data=float(node.days))
-            case syntax.Name():
+            case ast.Name():
                 return self._constant(node) or self._declared(node)
-            case syntax.Bracketed():
+            case ast.Bracketed():
                 return self.value(node.value, context, holds)
-            case syntax.WithUnit():
+            case ast.WithUnit():
                 return self._with_unit(node, context)
-            case syntax.Unary(sign="not"):
+            case ast.Unary(sign="not"):
                 return ex.apply(Op.NOT, self.value(node.value, context, "condition"))
-            case syntax.Unary():
+            case ast.Unary():
                 value = self.value(node.value, context)
                 return -value if node.sign == "-" else value
-            case syntax.Binary():
+            case ast.Binary():
                 return self._binary(node, context)
-            case syntax.Conditional():
+            case ast.Conditional():
                 condition = self.value(node.condition, context, "condition")
                 then = self.value(node.then, context, holds or self.scope.label_axis(node))
                 return ex.apply(Op.IF, condition, then, self.value(node.otherwise, context, then.sort))
-            case syntax.Indexed():
+            case ast.Indexed():
                 return self._indexed(node, context)
-            case syntax.ListTable() | syntax.LabelTable():
+            case ast.ListTable() | ast.LabelTable():
                 return self._table(node, context)
-            case syntax.Call(function=syntax.Name(text="read")):
+            case ast.Call(function=ast.Name(text="read")):
                 return self._read(node, context)
-            case syntax.Call():
+            case ast.Call():
                 return call(self, node, context)
-        raise fault("misplaced-text" if isinstance(node, syntax.Text) else "misplaced-list", node.span)
+        raise make_error("misplaced-text" if isinstance(node, ast.Text) else "misplaced-list", node.span)
 
-    def _constant(self, name: syntax.Name) -> Expr | None:
+    def _constant(self, name: ast.Name) -> Expr | None:
         if unit := self.scope.unit(name.text):
             return Expr(Op.UNIT, data=unit)
         return {"t": ex.TIME, "pi": ex.number(math.pi)}.get(name.text)
 
-    def _declared(self, name: syntax.Name) -> Expr:
+    def _declared(self, name: ast.Name) -> Expr:
         declared = self.scope.declarations.get(name.text)
         if name.text.rstrip("'") in self.scope.axes:
             return ex.position(self.scope.axis(name))
         if declared is None or name.text in self.scope.faulty:
             raise self.scope.unknown(name)
         match declared:
-            case syntax.Definition():
+            case ast.Definition():
                 value = self.define(name).value
                 return Expr(Op.NAME, (), value.axes, name.text, value.sort, reads=value.reads)
-            case syntax.State() | syntax.Group():
+            case ast.State() | ast.Group():
                 members = {state.name.text: self.state_axes(state) for state in self.scope.members(name)}
                 shared = self.shared_axes(name)
                 heads = (Expr(Op.STATE, (), axes, state, span=name.span) for state, axes in members.items())
                 return ex.added(ex.sum_to(head, shared) for head in heads)
-            case syntax.Flow():
-                return Expr(Op.FLOW, (), self.routes.of(declared).axes, Traffic("flow", name.text))
-        raise fault("not-a-value", name.span, name=name.text, kind=declared.keyword)
+            case ast.Flow():
+                return Expr(Op.FLOW, (), self.routes.of(declared).axes, FlowRef("flow", name.text))
+        raise make_error("not-a-value", name.span, name=name.text, kind=declared.keyword)
 
-    def state_axes(self, state: syntax.State) -> Axes:
+    def state_axes(self, state: ast.State) -> Axes:
         return ex.union(self.scope.axes_of(state.by))
 
-    def shared_axes(self, name: syntax.Name) -> Axes:
+    def shared_axes(self, name: ast.Name) -> Axes:
         return ex.common(self.state_axes(state) for state in self.scope.members(name))
 
-    def _label(self, node: syntax.Node, axis: Axis) -> Expr:
-        is_label = isinstance(node, syntax.Name | syntax.Text) and node.text in axis.labels
-        if isinstance(node, syntax.Name) and (held := self.scope.holds(node.text)):
+    def _label(self, node: ast.Node, axis: Axis) -> Expr:
+        is_label = isinstance(node, ast.Name | ast.Text) and node.text in axis.labels
+        if isinstance(node, ast.Name) and (held := self.scope.holds(node.text)):
             if is_label and held == axis and node.text not in self.scope.axes:
-                raise fault("label-or-param", node.span, name=node.text, axis=axis)
+                raise make_error("label-or-param", node.span, name=node.text, axis=axis)
             if not is_label:
                 return self._declared(node)
         return Expr(Op.NUMBER, data=float(self.scope.label(axis, node)), sort=axis)
 
-    def _with_unit(self, node: syntax.WithUnit, context: Context) -> Expr:
+    def _with_unit(self, node: ast.WithUnit, context: Context) -> Expr:
         word, value = node.unit.text, node.value
-        if word == "date" and isinstance(value, syntax.Call) and value.function.text == "read":
+        if word == "date" and isinstance(value, ast.Call) and value.function.text == "read":
             return self._read(value, context, dates=True)
         unit = self.scope.unit(word)
         if unit is None:
             if word in self.scope.faulty or self.scope.may_be_currency(word):
                 raise already_reported()
-            raise fault("unknown-unit", node.unit.span, self._unit_hint(word), word=word)
+            raise make_error("unknown-unit", node.unit.span, self._unit_hint(word), word=word)
         return ex.apply(
             Op.MULTIPLY, self.value(value, context), Expr(Op.UNIT, data=unit, span=node.unit.span)
         )
@@ -204,27 +210,29 @@ class Typer:
             return f"the spec's one currency is `{currency}`: convert an amount in any other"
         return suggestion(word, [*UNITS, *filter(None, [currency])])
 
-    def _binary(self, node: syntax.Binary, context: Context) -> Expr:
+    def _binary(self, node: ast.Binary, context: Context) -> Expr:
         if node.sign in ("and", "or"):
             sides = (self.value(side, context, "condition") for side in (node.left, node.right))
             return ex.apply(Op.AND if node.sign == "and" else Op.OR, *sides)
         if node.sign in _COMPARISONS:
             if self.scope.faulty and self.scope.is_faulty(node):
                 raise already_reported()
-            sort: Sort = self.scope.label_axis(node.left) or self.scope.label_axis(node.right) or "number"
+            sort: ValueType = (
+                self.scope.label_axis(node.left) or self.scope.label_axis(node.right) or "number"
+            )
             sides = (self.value(side, context, sort) for side in (node.left, node.right))
             return ex.apply(_COMPARISONS[node.sign], *sides)
         left, right = self.value(node.left, context), self.value(node.right, context)
         if node.sign == "@":
             return self._contracted(left, right, node)
-        if isinstance(node.left, syntax.Binary) and node.left.sign == "@":
+        if isinstance(node.left, ast.Binary) and node.left.sign == "@":
             self._warn_of_stray_factor(node, node.left, left, right)
         if (
             node.sign in "+-"
             and left.axes != right.axes
-            and all(s.reads & Reads.PEOPLE for s in (left, right))
+            and all(s.reads & Dependence.PEOPLE for s in (left, right))
         ):
-            raise fault(
+            raise make_error(
                 "counted-twice",
                 node.span,
                 left=node.left.span.brief(),
@@ -235,30 +243,28 @@ class Typer:
             )
         return ex.apply(_ARITHMETIC[node.sign], left, right)
 
-    def _warn_of_stray_factor(
-        self, node: syntax.Binary, product: syntax.Binary, left: Expr, right: Expr
-    ) -> None:
+    def _warn_of_stray_factor(self, node: ast.Binary, product: ast.Binary, left: Expr, right: Expr) -> None:
         """In `M @ I / N`, the `N` is that of the person at risk, where nearly always the contact's is meant."""
         summed = [axis.base for axis in ex.without(left.args[0].axes, left.axes)]
         # `M @ (I / N) * S` is sound, and `M @ infectivity * I` is not.
-        is_stray = node.sign == "*" and right.reads & Reads.PEOPLE and not left.reads & Reads.PEOPLE
+        is_stray = node.sign == "*" and right.reads & Dependence.PEOPLE and not left.reads & Dependence.PEOPLE
         if (is_stray or node.sign == "/") and set(summed) & set(right.axes):
             parts = {"matrix": product.left, "vector": product.right, "factor": node.right}
             texts = {key: part.span.brief() for key, part in parts.items()}
             self.findings.add("outside-the-sum", node.span, sign=node.sign, **texts)
 
-    def _contracted(self, matrix: Expr, vector: Expr, node: syntax.Binary) -> Expr:
+    def _contracted(self, matrix: Expr, vector: Expr, node: ast.Binary) -> Expr:
         primed = [axis for axis in matrix.axes if axis.is_primed]
         if not primed:
             text, axes = node.left.span.brief(), describe_axes(matrix.axes)
             if twin := next((axis.base for axis in vector.axes if axis.is_primed), None):
                 left, right = (
                     side.span.brief()
-                    if isinstance(side, syntax.Name | syntax.Bracketed)
+                    if isinstance(side, ast.Name | ast.Bracketed)
                     else f"({side.span.brief()})"
                     for side in (node.left, node.right)
                 )
-                raise fault(
+                raise make_error(
                     "matrix-on-right",
                     node.left.span,
                     text=text,
@@ -267,20 +273,20 @@ class Typer:
                     vector=left,
                     axis=twin,
                 )
-            raise fault("no-matrix", node.left.span, text=text, axes=axes)
+            raise make_error("no-matrix", node.left.span, text=text, axes=axes)
         for axis in primed:
             self.require_axis(vector, axis.base, node.right.span)
             if axis in vector.axes:
-                raise fault("primed-vector", node.right.span, text=node.right.span.brief(), axis=axis)
+                raise make_error("primed-vector", node.right.span, text=node.right.span.brief(), axis=axis)
         turned = ex.index(vector, {axis.base: axis for axis in primed}, node.right.span)
         return ex.sum_over(ex.apply(Op.MULTIPLY, matrix, turned, span=node.span), primed)
 
     def require_axis(self, value: Expr, axis: Axis, span: Span) -> None:
         if axis not in value.axes:
             text = (value.span or span).brief()
-            raise fault("lacks-axis", span, text=text, axis=axis, axes=describe_axes(value.axes))
+            raise make_error("lacks-axis", span, text=text, axis=axis, axes=describe_axes(value.axes))
 
-    def _indexed(self, node: syntax.Indexed, context: Context) -> Expr:
+    def _indexed(self, node: ast.Indexed, context: Context) -> Expr:
         value, selectors = self.reaching(node.value, node.selectors, context)
         place: dict[Axis, int | Axis] = {}
         masks, look_ups = [], []
@@ -288,7 +294,7 @@ class Typer:
             self.scope.axes_of(tuple(s.name for s in selectors)), selectors, strict=True
         ):
             self.require_axis(value, axis, selector.name.span)
-            if isinstance(selector.value, syntax.Choices):
+            if isinstance(selector.value, ast.Choices):
                 masks.append(ex.among(axis, self.labels(axis, selector.value.items)))
                 continue
             chosen = self.value(selector.value, NOWHERE, axis.base)
@@ -301,7 +307,7 @@ class Typer:
                 look_ups.append((axis.scratch, chosen))
         if masks:
             if value.sort != "number":
-                raise fault("subset-of-non-number", node.span, found=describe_sort(value.sort))
+                raise make_error("subset-of-non-number", node.span, found=describe_sort(value.sort))
             value = ex.choose(ex.all_of(masks), value).at(node.span)
         sort, value = value.sort, ex.index(value, place, node.span)
         for axis, chosen in look_ups:
@@ -310,43 +316,43 @@ class Typer:
         return value
 
     def reaching(
-        self, node: syntax.Node, selectors: tuple[syntax.Selector, ...], context: Context = NOWHERE
-    ) -> tuple[Expr, tuple[syntax.Selector, ...]]:
+        self, node: ast.Node, selectors: tuple[ast.Selector, ...], context: Context = NOWHERE
+    ) -> tuple[Expr, tuple[ast.Selector, ...]]:
         """Applies any `to = ...` to a flow, and gives the selectors that remain."""
         value = self.value(node, context, context.holds)
         to = next((s for s in selectors if s.name.text == "to" and "to" not in self.scope.axes), None)
         if to is None:
             return value, selectors
-        if value.op is not Op.FLOW or value.data != Traffic("flow", value.data.flow):
-            raise fault("to-of-non-flow", to.span, text=node.span.brief())
-        cells = () if syntax.is_word(to.value, "outside") else self.cells(self.as_cells(to.value))[0]
+        if value.op is not Op.FLOW or value.data != FlowRef("flow", value.data.flow):
+            raise make_error("to-of-non-flow", to.span, text=node.span.brief())
+        cells = () if ast.is_word(to.value, "outside") else self.cells(self.as_cells(to.value))[0]
         flow = self.scope.declarations[value.data.flow]
-        assert isinstance(flow, syntax.Flow)
+        assert isinstance(flow, ast.Flow)
         axes = self.routes.of(flow).axes_reaching(cells, to.value.span)
         part = Expr(Op.FLOW, (), axes, replace(value.data, cells=cells), span=node.span)
         return part, tuple(s for s in selectors if s is not to)
 
-    def labels(self, axis: Axis, nodes: tuple[syntax.Node, ...]) -> tuple[int, ...]:
+    def labels(self, axis: Axis, nodes: tuple[ast.Node, ...]) -> tuple[int, ...]:
         found: dict[int, None] = {}
         for node in nodes:
-            if isinstance(node, syntax.Name) and node.text not in axis.labels and self.scope.holds(node.text):
-                raise fault("cells-by-param", node.span, name=node.text, axis=axis)
+            if isinstance(node, ast.Name) and node.text not in axis.labels and self.scope.holds(node.text):
+                raise make_error("cells-by-param", node.span, name=node.text, axis=axis)
             label = self.scope.label(axis, node)
             if label in found:
-                raise fault("listed-twice", node.span, name=axis.labels[label])
+                raise make_error("listed-twice", node.span, name=axis.labels[label])
             found[label] = None
         return tuple(found)
 
-    def as_cells(self, node: syntax.Node) -> syntax.Cells:
-        match syntax.unbracketed(node):
-            case syntax.Name() as name:
-                return syntax.Cells(node.span, name, ())
-            case syntax.Indexed(value=syntax.Name() as name, selectors=selectors):
-                return syntax.Cells(node.span, name, selectors)
-        raise fault("expected-cells", node.span, text=node.span.brief())
+    def as_cells(self, node: ast.Node) -> ast.Cells:
+        match ast.unbracketed(node):
+            case ast.Name() as name:
+                return ast.Cells(node.span, name, ())
+            case ast.Indexed(value=ast.Name() as name, selectors=selectors):
+                return ast.Cells(node.span, name, selectors)
+        raise make_error("expected-cells", node.span, text=node.span.brief())
 
     def selection(
-        self, selectors: tuple[syntax.Selector, ...], axes: Axes, owner: str
+        self, selectors: tuple[ast.Selector, ...], axes: Axes, owner: str
     ) -> dict[Axis, tuple[int, ...]]:
         """The labels that selectors pick, from the `axes` of a state, a group or a flow."""
         chosen = {}
@@ -354,13 +360,15 @@ class Typer:
             self.scope.axes_of(tuple(s.name for s in selectors)), selectors, strict=True
         ):
             if axis not in axes:
-                raise fault("lacks-axis", selector.name.span, text=owner, axis=axis, axes=describe_axes(axes))
-            value = syntax.unbracketed(selector.value)
-            labels = self.labels(axis, value.items if isinstance(value, syntax.Choices) else (value,))
+                raise make_error(
+                    "lacks-axis", selector.name.span, text=owner, axis=axis, axes=describe_axes(axes)
+                )
+            value = ast.unbracketed(selector.value)
+            labels = self.labels(axis, value.items if isinstance(value, ast.Choices) else (value,))
             chosen[axis] = tuple(sorted(labels))
         return dict(sorted(chosen.items()))
 
-    def cells(self, node: syntax.Cells) -> tuple[tuple[Cells, ...], Axes]:
+    def cells(self, node: ast.Cells) -> tuple[tuple[Cells, ...], Axes]:
         """The cells of each member, and the axes that they share and that are not fixed to one label."""
         shared = self.shared_axes(node.name)
         chosen = self.selection(node.selectors, shared, node.name.text)
@@ -369,14 +377,14 @@ class Typer:
         )
         return cells, tuple(axis for axis in shared if len(chosen.get(axis, ())) != 1)
 
-    def _table(self, node: syntax.ListTable | syntax.LabelTable, context: Context) -> Expr:
+    def _table(self, node: ast.ListTable | ast.LabelTable, context: Context) -> Expr:
         if not context.by:
-            raise fault("table-without-axis", node.span)
+            raise make_error("table-without-axis", node.span)
         axis, inner = context.by[0], replace(context, by=context.by[1:])
-        if isinstance(node, syntax.ListTable):
+        if isinstance(node, ast.ListTable):
             if len(node.items) != axis.size:
                 labels = listing(axis.labels)
-                raise fault("table-length", node.span, found=len(node.items), axis=axis, labels=labels)
+                raise make_error("table-length", node.span, found=len(node.items), axis=axis, labels=labels)
             written = dict(enumerate(node.items))
             self._warn_of_new_order(context.name, node.span, axis)
         else:
@@ -385,16 +393,18 @@ class Typer:
         entries = tuple(values[id(written[label])] for label in range(axis.size))
         return Expr(Op.TABLE, entries, ex.union([axis], *(e.axes for e in entries)), axis, entries[0].sort)
 
-    def _entries(self, node: syntax.LabelTable, axis: Axis) -> dict[int, syntax.Node]:
+    def _entries(self, node: ast.LabelTable, axis: Axis) -> dict[int, ast.Node]:
         named = [entry for entry in node.entries if not entry.is_else]
         others = [entry for entry in node.entries if entry.is_else]
         labels = self.labels(axis, tuple(entry.label for entry in named))
         written = {label: entry.value for label, entry in zip(labels, named, strict=True)}
         missing = [label for label in range(axis.size) if label not in written]
         if len(others) > 1:
-            raise fault("listed-twice", others[1].label.span, name="else")
+            raise make_error("listed-twice", others[1].label.span, name="else")
         if missing and not others:
-            raise fault("table-gap", node.span, axis=axis, labels=listing(axis.labels[i] for i in missing))
+            raise make_error(
+                "table-gap", node.span, axis=axis, labels=listing(axis.labels[i] for i in missing)
+            )
         known = self._labels_known_to(node.span, axis.base) if missing else ()
         if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
             self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
@@ -405,7 +415,7 @@ class Typer:
         if self.scope.declarations[axis.name].span.source is span.source:
             return axis.labels
         then = self.scope.as_known_to(span.source).declarations.get(axis.name)
-        if isinstance(then, syntax.Strata) and then is not self.scope.declarations[axis.name]:
+        if isinstance(then, ast.Strata) and then is not self.scope.declarations[axis.name]:
             if isinstance(then.labels, tuple):
                 return tuple(label.text for label in then.labels)
             # The file may be absent, since the run no longer needs it.
@@ -427,10 +437,10 @@ class Typer:
             counts = {"then": then.time_count, "now": self.scope.time_count}
             self.findings.add("inherited-times", time.span, file=read.file.text, **counts)
 
-    def _read(self, node: syntax.Call, context: Context, dates: bool = False) -> Expr:
+    def _read(self, node: ast.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope
         by = context.by
-        sort: Sort = context.holds or "number"
+        sort: ValueType = context.holds or "number"
         data, use = read_values(context.name, read, scope.files, by, context.is_series, context.holds, dates)
         self.tables.append(use)
         for axis in by if data and read.options.by_position else ():
@@ -452,7 +462,7 @@ class Typer:
             )
         op, dimension = Op.OTHERWISE if data is None else Op.READ, DATE if dates else PURE
         # One that reads another file must not need that file now.
-        if data and read.otherwise and not any(syntax.is_word(n, "read") for n in read.otherwise.walk()):
+        if data and read.otherwise and not any(ast.is_word(n, "read") for n in read.otherwise.walk()):
             spare = self.value(read.otherwise, context, sort)
             self.spare.append(Expr(Op.OTHERWISE, (spare,), spare.axes, dimension, sort, node.span))
         value = Expr(op, (value,), ex.union(value.axes, by), dimension, sort, node.span)
@@ -460,6 +470,6 @@ class Typer:
 
     def _start_date(self, span: Span) -> float:
         start = self.scope.time_nodes(0)[0]
-        if not isinstance(start, syntax.Date):
-            raise fault("numbers-in-dated", span)
+        if not isinstance(start, ast.Date):
+            raise make_error("numbers-in-dated", span)
         return start.days

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
-from epiloom.compiler.common.diagnostics import fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Expr, Op, Reads
-from epiloom.compiler.ir.model import Distribution, Traffic
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.ir.expr import Dependence, Expr, Op
+from epiloom.compiler.ir.model import Distribution, FlowRef
+from epiloom.compiler.syntax import ast
 
 if TYPE_CHECKING:
-    from epiloom.compiler.semantics.check_axes import Context, Typer
+    from epiloom.compiler.semantics.check_axes import AxisChecker, Context
 
 _CELL_BY_CELL = {
     op.value: op for op in (Op.EXP, Op.LOG, Op.SQRT, Op.ABS, Op.FLOOR, Op.SIN, Op.COS, Op.LOGISTIC)
@@ -118,14 +118,14 @@ _OTHER_STAYS = {
 }
 
 
-def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def call(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     name = node.function.text
     if name in _CELL_BY_CELL:
         return ex.apply(_CELL_BY_CELL[name], typer.value(_plain(node, 1)[0], context))
     if name in _FUNCTIONS:
         return _FUNCTIONS[name](typer, node, context)
     if name in PRIORS or name in STAYS or name in LIKELIHOODS:
-        raise fault("misplaced-distribution", node.function.span, name=name)
+        raise make_error("misplaced-distribution", node.function.span, name=name)
     hint = _OTHER_FUNCTIONS.get(name.lower())
     if name.lower() in (*_CELL_BY_CELL, *_FUNCTIONS):
         hint = f"functions are in lower case: `{name.lower()}`"
@@ -133,40 +133,42 @@ def call(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
         hint = f"to multiply, write `{name} * (...)`; to pick a label, `{name}[axis = label]`"
         hint += "; a value that changes in time takes no `(t)`"
     hint = hint or suggestion(name, [*_CELL_BY_CELL, *_FUNCTIONS, "read"])
-    raise fault("unknown-function", node.function.span, hint, name=name)
+    raise make_error("unknown-function", node.function.span, hint, name=name)
 
 
-def _plain(node: syntax.Call, count: int, or_more: bool = False) -> list[syntax.Node]:
+def _plain(node: ast.Call, count: int, or_more: bool = False) -> list[ast.Node]:
     """The arguments of a function that takes values alone."""
     found = len(node.arguments)
     if found < count or (found > count and not or_more):
         wanted = f"{count} value{'s' * (count > 1)}{' or more' * or_more}"
-        raise fault("argument-count", node.span, function=node.function.text, wanted=wanted, found=found)
+        raise make_error("argument-count", node.span, function=node.function.text, wanted=wanted, found=found)
     for argument in node.arguments:
         if argument.name or argument.time or argument.by:
-            raise fault("argument-form", argument.span, function=node.function.text, wanted="plain values")
+            raise make_error(
+                "argument-form", argument.span, function=node.function.text, wanted="plain values"
+            )
     return [argument.value for argument in node.arguments]
 
 
-def _extreme(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _extreme(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     values = [typer.value(value, context) for value in _plain(node, 2, or_more=True)]
     return ex.balanced(Op(node.function.text), values)
 
 
-def _annuity(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _annuity(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     return ex.apply(Op.ANNUITY, *(typer.value(value, context) for value in _plain(node, 2)))
 
 
-def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _sum(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     form = "`sum(x)`, `sum(x, axis, ...)` or `sum(x by axis, ...)`"
     if not node.arguments or node.arguments[0].name or node.arguments[0].time:
-        raise fault("argument-form", node.span, function="sum", wanted=form)
+        raise make_error("argument-form", node.span, function="sum", wanted=form)
     first, *others = node.arguments
     value = typer.value(first.value, context)
     names = [first.by] if first.by else []
     for argument in others:
-        if argument.name or argument.time or argument.by or not isinstance(argument.value, syntax.Name):
-            raise fault("argument-form", argument.span, function="sum", wanted=form)
+        if argument.name or argument.time or argument.by or not isinstance(argument.value, ast.Name):
+            raise make_error("argument-form", argument.span, function="sum", wanted=form)
         names.append(argument.value)
     scope = typer.scope
     for name in names:
@@ -190,51 +192,53 @@ def _sum(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
         for axis in grouping.axes:
             typer.require_axis(value, axis, name.span)
         if grouping.sort in (*axes, *into):
-            raise fault("listed-twice", name.span, name=grouping.sort)
+            raise make_error("listed-twice", name.span, name=grouping.sort)
         into.append(grouping.sort)
         value = ex.choose(ex.apply(Op.EQUAL, grouping, ex.position(grouping.sort.scratch)), value)
     summed = ex.sum_to(value, [*axes, *(axis.scratch for axis in into)])
     return ex.index(summed, {axis.scratch: axis for axis in into})
 
 
-def _radius(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _radius(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     (written,) = _plain(node, 1)
     matrix = typer.value(written, context)
     primed = [axis for axis in matrix.axes if axis.is_primed]
     if not primed:
         axes = f"by {', '.join(map(str, matrix.axes))}" if matrix.axes else "without axes"
-        raise fault("no-matrix", written.span, text=written.span.brief(), axes=axes)
+        raise make_error("no-matrix", written.span, text=written.span.brief(), axes=axes)
     for axis in primed:
         typer.require_axis(matrix, axis.base, written.span)
     return Expr(Op.RADIUS, (matrix,), ex.without(matrix.axes, [*primed, *(axis.base for axis in primed)]))
 
 
-def _schedule(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _schedule(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     name, parts = node.function.text, []
-    for argument in node.arguments or [syntax.Argument(node.span, node)]:
+    for argument in node.arguments or [ast.Argument(node.span, node)]:
         if argument.time is None:
-            raise fault("argument-form", argument.span, function=name, wanted="points such as `27 days: 0.4`")
-        sort: ex.Sort = context.holds if context.holds and name == "steps" else "number"
+            raise make_error(
+                "argument-form", argument.span, function=name, wanted="points such as `27 days: 0.4`"
+            )
+        sort: ex.ValueType = context.holds if context.holds and name == "steps" else "number"
         parts += [typer.value(argument.time, context), typer.value(argument.value, context, sort)]
     return Expr(Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), sort=parts[1].sort)
 
 
-def _crossing(typer: "Typer", node: syntax.Call, _context: "Context") -> Expr:
+def _crossing(typer: "AxisChecker", node: ast.Call, _context: "Context") -> Expr:
     cells, axes = typer.cells(typer.as_cells(_plain(node, 1)[0]))
     return Expr(
-        Op.FLOW, (), axes, Traffic("entering" if node.function.text == "entering" else "leaving", "", cells)
+        Op.FLOW, (), axes, FlowRef("entering" if node.function.text == "entering" else "leaving", "", cells)
     )
 
 
-def _over_time(typer: "Typer", node: syntax.Call, context: "Context") -> Expr:
+def _over_time(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     name = node.function.text
     value = typer.value(_plain(node, 1)[0], context)
-    if name != "peak" and value.reads & Reads.ROWS:
-        raise fault("rows-only", node.arguments[0].span, place=f"`{name}`")
+    if name != "peak" and value.reads & Dependence.ROWS:
+        raise make_error("rows-only", node.arguments[0].span, place=f"`{name}`")
     return ex.apply(Op(name), value)
 
 
-_FUNCTIONS: dict[str, Callable[["Typer", syntax.Call, "Context"], Expr]] = {
+_FUNCTIONS: dict[str, Callable[["AxisChecker", ast.Call, "Context"], Expr]] = {
     "min": _extreme,
     "max": _extreme,
     "annuity": _annuity,
@@ -255,12 +259,12 @@ def _spelt(family: str, needed: tuple[str, ...], optional: tuple[str, ...]) -> s
     return f"`{family}({', '.join(f'{name} = ...' for name in names)})`"
 
 
-def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "Context") -> Distribution:
+def distribution(typer: "AxisChecker", node: ast.Node, families: Forms, context: "Context") -> Distribution:
     """A prior, a stay or a likelihood. Arguments may go unnamed only where one order is possible."""
-    if not isinstance(node, syntax.Call) or node.function.text not in families:
-        named = node.function if isinstance(node, syntax.Call) else node
+    if not isinstance(node, ast.Call) or node.function.text not in families:
+        named = node.function if isinstance(node, ast.Call) else node
         hint = suggestion(named.span.text, families)
-        if families is STAYS and isinstance(node, syntax.Call):
+        if families is STAYS and isinstance(node, ast.Call):
             hint = hint or _OTHER_STAYS.get(named.span.text.lower(), _NO_SUCH_STAY)
         elif named.span.text == "dirichlet" and families is PRIORS:
             hint = "give each count a `gamma(shape = count, scale = 1)`, and divide the counts by their sum"
@@ -268,7 +272,7 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
             stay = node.span.brief()
             hint = f"for exactly that time, write `after fixed({stay})`; for a mean, `rate 1 / ({stay})`,"
             hint += f" or `after gamma(mean = {stay}, shape = ...)`, whose shape is (mean / sd) ^ 2"
-        raise fault(
+        raise make_error(
             "unknown-family", named.span, hint, name=named.span.brief(), known=listing(families, "or")
         )
     family = node.function.text
@@ -278,7 +282,9 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
     for place, argument in enumerate(node.arguments):
         if argument.time or argument.by or (argument.name is None and place >= len(order)):
             hint = f"write {' or '.join(_spelt(family, *form) for form in forms)}"
-            raise fault("argument-form", argument.span, hint, function=family, wanted="arguments by name")
+            raise make_error(
+                "argument-form", argument.span, hint, function=family, wanted="arguments by name"
+            )
         name = argument.name.text if argument.name else order[place]
         name = _OTHER_SPELLINGS.get(family, {}).get(name, name)
         if name not in known:
@@ -287,11 +293,11 @@ def distribution(typer: "Typer", node: syntax.Node, families: Forms, context: "C
             )
             if name == "sd" and "shape" in known:
                 hint = "give the `shape`, which is (mean / sd) ^ 2"
-            raise fault("unknown-argument", argument.span, hint, name=name, function=family)
+            raise make_error("unknown-argument", argument.span, hint, name=name, function=family)
         if name in arguments:
-            raise fault("listed-twice", argument.span, name=name)
+            raise make_error("listed-twice", argument.span, name=name)
         arguments[name] = typer.expression(argument.value, context)
     if not any(set(needed) <= arguments.keys() <= {*needed, *optional} for needed, optional in forms):
         wanted = ", or ".join(listing(needed) for needed, _ in forms)
-        raise fault("argument-form", node.span, function=family, wanted=wanted)
+        raise make_error("argument-form", node.span, function=family, wanted=wanted)
     return Distribution(family, arguments, node.span)

@@ -2,27 +2,27 @@
 
 from typing import Any
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Expr, Reads
-from epiloom.compiler.ir.model import Branch, Distribution, Flow, Move, Timing
-from epiloom.compiler.semantics.check_axes import NOWHERE, Typer, describe_axes
+from epiloom.compiler.ir.expr import Axes, Dependence, Expr
+from epiloom.compiler.ir.model import Branch, Distribution, EventTime, Flow, Move
+from epiloom.compiler.semantics.check_axes import NOWHERE, AxisChecker, describe_axes
 from epiloom.compiler.semantics.check_calls import STAYS, distribution
 from epiloom.compiler.semantics.flow_routes import Landing, Route
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 
 def during_run(value: Expr, place: str) -> Expr:
-    if value.reads & Reads.ROWS:
-        raise fault("rows-only", value.span, place=place)
+    if value.reads & Dependence.ROWS:
+        raise make_error("rows-only", value.span, place=place)
     return value
 
 
-def timing(typer: Typer, at: syntax.At) -> Timing:
-    return Timing(typer.expression(at.time), typer.expression(at.every) if at.every else None, at.span)
+def timing(typer: AxisChecker, at: ast.At) -> EventTime:
+    return EventTime(typer.expression(at.time), typer.expression(at.every) if at.every else None, at.span)
 
 
-def check_flow(typer: Typer, flow: syntax.Flow, phase: int) -> Flow:
+def check_flow(typer: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
     route = typer.routes.of(flow)
     clauses = _clauses(flow)
     landings = route.origins[0].landings
@@ -44,16 +44,16 @@ def check_flow(typer: Typer, flow: syntax.Flow, phase: int) -> Flow:
         spread = tuple(axis for axis in amount.axes if axis in extras)
     moving = route.source_axes + spread
 
-    rests = [branch for branch in flow.branches if syntax.is_word(branch.share, "rest")]
+    rests = [branch for branch in flow.branches if ast.is_word(branch.share, "rest")]
     if len(rests) > 1:
-        raise fault("listed-twice", rests[1].span, name="rest")
+        raise make_error("listed-twice", rests[1].span, name="rest")
     written = {
         place: (
             within(typer.expression(branch.share), moving + landing.extra),
             ex.without(landing.extra, spread),
         )
         for place, (branch, landing) in enumerate(zip(flow.branches, landings, strict=False))
-        if branch.share is not None and not syntax.is_word(branch.share, "rest")
+        if branch.share is not None and not ast.is_word(branch.share, "rest")
     }
     rest = ex.ONE - ex.added(ex.sum_over(share, axes) for share, axes in written.values())
 
@@ -63,7 +63,7 @@ def check_flow(typer: Typer, flow: syntax.Flow, phase: int) -> Flow:
         if missing := ex.without(own, share.axes if place in written else ()):
             axis = missing[0]
             example = f"{landing.state}[{axis.base} = {_spelt(axis.labels[0])}]"
-            raise fault("target-axis", landing.span, target=landing.state, axis=axis, example=example)
+            raise make_error("target-axis", landing.span, target=landing.state, axis=axis, example=example)
         return Branch(landing.state, landing.place, share, own)
 
     moves = []
@@ -106,7 +106,7 @@ def _spelt(label: str) -> str:
     return label if label.isidentifier() else f'"{label}"'
 
 
-def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: syntax.Flow) -> Exception:
+def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: ast.Flow) -> Exception:
     assert value.span is not None
     if axis in route.fixed:
         label = _spelt(axis.labels[route.fixed[axis]])
@@ -119,22 +119,22 @@ def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: syntax.Flow) -
             " A `sum` is right for a count, but rates and shares need a weighted mean"
         )
     text, axes = value.span.brief(), describe_axes(route.axes)
-    return fault(
+    return make_error(
         "surplus-axis", value.span, hint, text=text, axis=axis, owner=f"flow `{flow.name.text}`", axes=axes
     )
 
 
-def _clauses(flow: syntax.Flow) -> dict[str, list[Any]]:
+def _clauses(flow: ast.Flow) -> dict[str, list[Any]]:
     """The clauses by keyword, once it is known that they go with this kind of flow."""
     clauses: dict[str, list[Any]] = {"at": [], "priority": [], "limit": [], "needs": []}
     how = flow.how.kind
     for clause in flow.clauses:
         keyword = type(clause).__name__.lower()
         if keyword in ("at", "needs") and clauses[keyword]:
-            raise fault("listed-twice", clause.span, name=keyword)
+            raise make_error("listed-twice", clause.span, name=keyword)
         allowed = {"at": ("prob", "count"), "priority": ("count",), "limit": ("count",)}.get(keyword, (how,))
         if how not in allowed:
-            raise fault(
+            raise make_error(
                 "clause-needs",
                 clause.span,
                 clause=keyword,
@@ -142,24 +142,28 @@ def _clauses(flow: syntax.Flow) -> dict[str, list[Any]]:
                 how=how,
             )
         if flow.copies:
-            raise fault("copy-clause", clause.span, clause=keyword)
-        if how == "after" and isinstance(clause, syntax.Needs) and clause.fallback is None:
-            raise fault("stay-needs-else", clause.span, resource=clause.resource.text)
+            raise make_error("copy-clause", clause.span, clause=keyword)
+        if how == "after" and isinstance(clause, ast.Needs) and clause.fallback is None:
+            raise make_error("stay-needs-else", clause.span, resource=clause.resource.text)
         clauses[keyword].append(clause)
     if flow.copies and how != "prob":
-        raise fault("copy-needs-prob", flow.how.span)
+        raise make_error("copy-needs-prob", flow.how.span)
     if flow.source.name.text == "outside" and how not in ("rate", "count"):
-        raise fault("outside-how", flow.how.span, how=how)
+        raise make_error("outside-how", flow.how.span, how=how)
     return clauses
 
 
 def _priorities(
-    typer: Typer, clauses: list[syntax.Priority], route: Route, amount: Expr | Distribution, at: Timing | None
+    typer: AxisChecker,
+    clauses: list[ast.Priority],
+    route: Route,
+    amount: Expr | Distribution,
+    at: EventTime | None,
 ) -> tuple[tuple[ex.Axis, tuple[int, ...]], ...]:
     found = []
     for axis, clause in zip(typer.scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
         if axis not in route.source_axes:
-            raise fault(
+            raise make_error(
                 "lacks-axis",
                 clause.axis.span,
                 text=route.name,
@@ -167,8 +171,8 @@ def _priorities(
                 axes=describe_axes(route.source_axes),
             )
         if isinstance(amount, Expr) and axis in amount.axes:
-            raise fault("priority-and-count", clause.span, axis=axis)
+            raise make_error("priority-and-count", clause.span, axis=axis)
         if at and any(axis in moment.axes for moment in (at.time, at.every) if moment):
-            raise fault("priority-and-moments", clause.span, axis=axis)
+            raise make_error("priority-and-moments", clause.span, axis=axis)
         found.append((axis, typer.labels(axis, clause.labels)))
     return tuple(found)

@@ -6,10 +6,10 @@ from itertools import combinations
 import networkx as nx
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axis, Domain, Op, Reads
+from epiloom.compiler.ir.expr import Axis, Dependence, Domain, Op
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.semantics.lints import warn_of_doubts
 from epiloom.compiler.semantics.overrides import apply_overrides, check_chains, names_read
@@ -62,7 +62,7 @@ def may_hold(resource: Resource, branch: Branch) -> bool:
     )
 
 
-def check_graph(model: Model, findings: Findings) -> Model:
+def check_graph(model: Model, findings: DiagnosticCollector) -> Model:
     """Faulty statements have been left out, so nothing is said of what the model lacks unless it is whole."""
     is_whole = not findings.errors
     if is_whole and not (model.states or model.weights or model.outputs):
@@ -84,7 +84,7 @@ def check_graph(model: Model, findings: Findings) -> Model:
     return replace(model, warnings=tuple(each for each in findings.warnings if not model.accepts(each)))
 
 
-def _check_time(model: Model, findings: Findings) -> None:
+def _check_time(model: Model, findings: DiagnosticCollector) -> None:
     if model.states:
         cells = {state.span: ex.cell_count(state.axes) for state in model.states.values()}
         total = sum(ex.cell_count(state.axes) for state in model.states.values())
@@ -102,17 +102,17 @@ def _check_time(model: Model, findings: Findings) -> None:
         *(("a value that changes in time", value.span) for value in values if value.reads),
     ]
     if needing:
-        raise fault("needs-time", needing[0][1], what=needing[0][0])
+        raise make_error("needs-time", needing[0][1], what=needing[0][0])
 
 
-def _check_inits(model: Model, findings: Findings) -> None:
+def _check_inits(model: Model, findings: DiagnosticCollector) -> None:
     for state in model.states:
         for first, second in combinations([init for init in model.inits if init.cells.state == state], 2):
             if overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
                 findings.add("init-twice", second.span, name=state, line=first.span.line)
 
 
-def _check_exits(model: Model, findings: Findings) -> None:
+def _check_exits(model: Model, findings: DiagnosticCollector) -> None:
     exits: dict[str, list[tuple[Flow, Move]]] = {}
     for flow in model.flows.values():
         if flow.at is None and flow.copies is None:
@@ -135,7 +135,7 @@ def _check_exits(model: Model, findings: Findings) -> None:
                 findings.add("rate-and-prob", second.span, state=state, **names)
 
 
-def _check_resources(model: Model, findings: Findings) -> None:
+def _check_resources(model: Model, findings: DiagnosticCollector) -> None:
     for flow in model.flows.values():
         if flow.needs is None or flow.needs not in model.resources:
             continue
@@ -144,13 +144,13 @@ def _check_resources(model: Model, findings: Findings) -> None:
             findings.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
 
 
-def _check_health(model: Model, findings: Findings) -> None:
+def _check_health(model: Model, findings: DiagnosticCollector) -> None:
     for weight in model.weights.values():
         if weight.kind not in ("cost", model.effect):
-            raise fault("daly-and-qaly", weight.span)
+            raise make_error("daly-and-qaly", weight.span)
 
 
-def _warn_of_empty_states(model: Model, findings: Findings) -> None:
+def _warn_of_empty_states(model: Model, findings: DiagnosticCollector) -> None:
     graph = flow_graph(model)
     filled = {OUTSIDE, *(init.cells.state for init in model.inits if not init.value.is_number(0))}
     reached = filled.union(*(nx.descendants(graph, state) for state in filled))
@@ -186,7 +186,7 @@ def idle_axes(model: Model) -> tuple[Axis, ...]:
         read = names_read(flow.expressions(), lambda name: [model.definitions[name].value])
         values = [*flow.expressions(), *(model.definitions[name].value for name in read)]
         for node in (node for value in values for node in value.walk()):
-            if node.args and node.reads & Reads.PEOPLE and node.op in (Op.SUM, Op.LOOK_UP, Op.INDEX):
+            if node.args and node.reads & Dependence.PEOPLE and node.op in (Op.SUM, Op.LOOK_UP, Op.INDEX):
                 crossed.update(ex.without(node.args[0].axes, node.axes))
     used = ex.union(*(state.axes for state in model.states.values()))
     return tuple(axis for axis in used if axis.size > 1 and axis not in {each.base for each in crossed})

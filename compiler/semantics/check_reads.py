@@ -11,13 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, fault, listing, printable, suggestion
+from epiloom.compiler.common.diagnostics import (
+    Diagnostic,
+    diagnostic,
+    listing,
+    make_error,
+    printable,
+    suggestion,
+)
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableFault, TableRequest
-from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, Given, Op, Series, Sort, union
+from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, Given, Op, Series, ValueType, union
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.scope import Files
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 _WORDS = {
     "decimal": ("point", "comma"),
@@ -32,12 +39,12 @@ _OPTIONS = ("column", "key", "sheet", "where", "rename", "separator", "encoding"
 class Read:
     """A `read(...)` with its options checked."""
 
-    file: syntax.Text
+    file: ast.Text
     options: ReadOptions
     span: Span
     between: str | None = None
     beyond: str | None = None
-    otherwise: syntax.Node | None = None
+    otherwise: ast.Node | None = None
 
     def locate(self, files: Files) -> tuple[Path | None, bool]:
         """The file, if there is one, and whether it is in the data folder."""
@@ -50,26 +57,28 @@ class Read:
         parents = [(folder / self.file.text).parent for folder in folders]
         nearby = [entry for parent in parents if os.path.isdir(parent) for entry in os.listdir(parent)]
         hint = suggestion(Path(self.file.text).name, nearby)
-        raise fault("no-table", self.file.span, hint, file=self.file.text, folders=listing(folders, "or"))
+        raise make_error(
+            "no-table", self.file.span, hint, file=self.file.text, folders=listing(folders, "or")
+        )
 
     def _folders(self, files: Files) -> list[Path]:
         spec = self.span.source.path
         return [*([files.data] if files.data else []), spec.parent if spec else Path()]
 
 
-def parse_read(call: syntax.Call) -> Read:
+def parse_read(call: ast.Call) -> Read:
     if call.function.text != "read":
-        raise fault("expected-read", call.function.span, found=call.function.text)
-    if not call.arguments or call.arguments[0].name or not isinstance(call.arguments[0].value, syntax.Text):
-        raise fault("read-needs-file", call.span)
+        raise make_error("expected-read", call.function.span, found=call.function.text)
+    if not call.arguments or call.arguments[0].name or not isinstance(call.arguments[0].value, ast.Text):
+        raise make_error("read-needs-file", call.span)
     given: dict[str, Any] = {}
     for argument in call.arguments[1:]:
         if argument.name is None or argument.name.text not in _OPTIONS:
             word = argument.name.text if argument.name else argument.span.brief()
             hint = suggestion(word, _OPTIONS) or f"its options are {listing(_OPTIONS)}, each given by name"
-            raise fault("unknown-argument", argument.span, hint, name=word, function="read")
+            raise make_error("unknown-argument", argument.span, hint, name=word, function="read")
         if argument.name.text in given:
-            raise fault("listed-twice", argument.name.span, name=argument.name.text)
+            raise make_error("listed-twice", argument.name.span, name=argument.name.text)
         given[argument.name.text] = _option(argument.name.text, argument.value)
     if given.get("key") == "position":
         given |= {"key": (), "by_position": True}
@@ -77,29 +86,27 @@ def parse_read(call: syntax.Call) -> Read:
     return Read(call.arguments[0].value, ReadOptions(**given), call.span, **ours)
 
 
-def _option(name: str, node: syntax.Node) -> Any:
-    def text(part: syntax.Node) -> str:
-        if isinstance(part, syntax.Name | syntax.Text):
+def _option(name: str, node: ast.Node) -> Any:
+    def text(part: ast.Node) -> str:
+        if isinstance(part, ast.Name | ast.Text):
             return part.text
-        raise fault("bad-option", part.span, option=name, wanted="text in double quotes")
+        raise make_error("bad-option", part.span, option=name, wanted="text in double quotes")
 
     if name == "otherwise":
         return node
     if name in _WORDS:
-        word = node.text if isinstance(node, syntax.Text) else node.span.text
+        word = node.text if isinstance(node, ast.Text) else node.span.text
         if word not in _WORDS[name]:
-            raise fault("bad-option", node.span, option=name, wanted=listing(_WORDS[name], "or"))
+            raise make_error("bad-option", node.span, option=name, wanted=listing(_WORDS[name], "or"))
         return word
     if name in ("where", "rename"):
-        if not isinstance(node, syntax.LabelTable):
-            raise fault("bad-option", node.span, option=name, wanted='pairs such as `{"Gauteng": GP}`')
+        if not isinstance(node, ast.LabelTable):
+            raise make_error("bad-option", node.span, option=name, wanted='pairs such as `{"Gauteng": GP}`')
         return {entry.label.text: text(entry.value) for entry in node.entries}
     if name == "key":
-        if syntax.is_word(node, "position"):
+        if ast.is_word(node, "position"):
             return "position"
-        return tuple(
-            map(text, node.items if isinstance(node, syntax.Choices) else [syntax.unbracketed(node)])
-        )
+        return tuple(map(text, node.items if isinstance(node, ast.Choices) else [ast.unbracketed(node)]))
     return text(node)
 
 
@@ -109,13 +116,15 @@ def _located(path: Path, span: Span) -> Iterator[None]:
         yield
     except TableFault as problem:
         place = f"{path}, row {problem.row}" if problem.row else str(path)
-        raise fault(f"table-{problem.kind}", span, problem.hint, place=place, what=problem.message) from None
+        raise make_error(
+            f"table-{problem.kind}", span, problem.hint, place=place, what=problem.message
+        ) from None
 
 
-def read_labels(name: str, call: syntax.Call, files: Files) -> tuple[tuple[str, ...], TableUse]:
+def read_labels(name: str, call: ast.Call, files: Files) -> tuple[tuple[str, ...], TableUse]:
     read = parse_read(call)
     if read.between or read.beyond or read.otherwise:
-        raise fault("series-option", call.span)
+        raise make_error("series-option", call.span)
     path, from_data = read.locate(files)
     assert path is not None
     with _located(path, call.span):
@@ -134,7 +143,7 @@ def read_values(
 ) -> tuple[TableData | None, TableUse]:
     """The data by (time and) `axes` as written; None where the file is absent and `otherwise` stands in."""
     if not timed and (read.between or read.beyond):
-        raise fault("series-option", read.span)
+        raise make_error("series-option", read.span)
     path, from_data = read.locate(files)
     if path is None:
         return None, TableUse(name, read.span, None)
@@ -155,7 +164,7 @@ def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float6
     return np.ascontiguousarray(values.transpose(0, *(1 + axes.index(axis) for axis in union(axes))))
 
 
-def table_value(data: TableData, axes: Axes, sort: Sort, span: Span) -> Expr:
+def table_value(data: TableData, axes: Axes, sort: ValueType, span: Span) -> Expr:
     return Expr(Op.GIVEN, (), union(axes), Given(_in_axis_order(data.values[np.newaxis], axes)), sort, span)
 
 
@@ -163,7 +172,7 @@ def clock_times(data: TableData, dated: bool, time_scale: float, span: Span) -> 
     """A table's times on the model's clock."""
     assert data.times is not None
     if data.dated and not dated:
-        raise fault("dates-in-undated", span)
+        raise make_error("dates-in-undated", span)
     return data.times if data.dated else data.times * time_scale
 
 
@@ -179,11 +188,13 @@ def doubts_of_times(read: Read, data: TableData, unit: str) -> Iterator[Diagnost
             yield diagnostic("last-row-unused", read.span, file=read.file.text)
 
 
-def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, sort: Sort) -> Expr:
+def series_value(
+    read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, sort: ValueType
+) -> Expr:
     """Every series is built from pieces that are constant between knots, so its knots are breaks."""
     between = read.between or "step"
     if sort != "number" and between != "step":
-        raise fault("bad-option", read.span, option="between", wanted="`step` in a series of labels")
+        raise make_error("bad-option", read.span, option="between", wanted="`step` in a series of labels")
     values = _in_axis_order(data.values, axes)
     columns = values.reshape(len(times), -1)
     level, slope = np.zeros((2, len(times) + 1, columns.shape[1]))
@@ -191,7 +202,7 @@ def series_value(read: Read, times: NDArray[np.float64], data: TableData, axes: 
     for cell, column in enumerate(columns.T):
         known = ~np.isnan(column)
         if known.sum() < (2 if between == "slope" else 1):
-            raise fault(
+            raise make_error(
                 "series-too-short", read.span, file=read.file.text, cell=_cell_name(cell, union(axes))
             )
         level[:, cell], slope[:, cell] = _pieces(times, times[known], column[known], between, read.beyond)

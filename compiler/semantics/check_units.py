@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 
-from epiloom.compiler.common.diagnostics import Findings, already_reported, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, already_reported, make_error
 from epiloom.compiler.common.dimensions import DATE, DURATION, MONEY, PEOPLE, PURE, Dimension, Unit
-from epiloom.compiler.ir.expr import COMPARISONS, Expr, Op, Reads
-from epiloom.compiler.ir.model import Definition, Distribution, Flow, Model, Observation, Timing, Weight
+from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Definition, Distribution, EventTime, Flow, Model, Observation, Weight
 
 PER_TIME, TRAFFIC = PURE / DURATION, PEOPLE / DURATION
 #: DALYs, QALYs and spans of life are in years, whatever the run is counted in.
@@ -17,7 +17,7 @@ _YEARS = ("year",)
 _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 
 
-def check_units(model: Model, findings: Findings, spare: Iterable[Expr] = ()) -> Model:
+def check_units(model: Model, findings: DiagnosticCollector, spare: Iterable[Expr] = ()) -> Model:
     units = Units(model, {})
     definitions = {}
     for name, definition in model.definitions.items():
@@ -153,7 +153,7 @@ class Units:
     def _no_date(self, value: Expr, user: Expr) -> Dimension | None:
         dimension = self.of(value)
         if dimension == DATE:
-            raise fault("date-arithmetic", value.span or user.span, text=_text(value))
+            raise make_error("date-arithmetic", value.span or user.span, text=_text(value))
         return dimension
 
     def _of_sum(self, value: Expr) -> Dimension | None:
@@ -165,7 +165,7 @@ class Units:
         ):
             return DATE
         if left == right == DATE:
-            raise fault("date-arithmetic", value.span, text=_text(value.args[1]))
+            raise make_error("date-arithmetic", value.span, text=_text(value.args[1]))
         return self._agreed(value.args, [left, right], value)
 
     def _of_power(self, value: Expr) -> Dimension:
@@ -177,7 +177,7 @@ class Units:
             return PURE
         exponent = _constant(value.args[1])
         if exponent is None:
-            raise fault(
+            raise make_error(
                 "power-of-unit", value.span, text=_text(value.args[0]), found=base.described(self.currency)
             )
         return base**exponent
@@ -198,7 +198,7 @@ class Units:
                 elif PURE in (found, wanted):
                     bare, other = (value, wanted) if found == PURE else (first, found)
                     hint = self._mend(bare, PURE, other)
-                raise fault(
+                raise make_error(
                     "units-differ",
                     user.span or value.span,
                     hint,
@@ -215,7 +215,7 @@ class Units:
         found = self.of(value)
         if found != wanted and (found is not None or wanted == DATE):
             found = found or PURE
-            raise fault(
+            raise make_error(
                 "wrong-units",
                 value.span,
                 hint or self._mend(value, found, wanted, time_words),
@@ -304,7 +304,7 @@ class Units:
     def _rate_hint(self, flow: Flow) -> str:
         """Those who know differential equations write the whole term, or forget the population."""
         rate, found = flow.value, self.of(flow.value) or PURE
-        if found.people > 0 and not rate.reads & Reads.PEOPLE:
+        if found.people > 0 and not rate.reads & Dependence.PEOPLE:
             return "a `rate` is per person; for a number of people per time, write `count`"
         if found == PURE and rate.op is Op.NUMBER and rate.data < 1:
             hazards = (f"`{_text(rate)} / {word}`" for word in self.time_words)
@@ -323,7 +323,7 @@ class Units:
             " but if the coefficient is for each pair of people already, put `/ person` in its unit"
         )
 
-    def _check_timing(self, at: Timing | None) -> None:
+    def _check_timing(self, at: EventTime | None) -> None:
         if at is not None:
             self.require(at.time, self.clock, "the time after `at`")
             if at.every is not None:
@@ -367,7 +367,9 @@ class Units:
             own == DATE and family not in ("normal", "uniform", "triangular")
         ):
             found = own.described(self.currency)
-            raise fault("family-units", param.distribution.span, family=family, name=param.name, found=found)
+            raise make_error(
+                "family-units", param.distribution.span, family=family, name=param.name, found=found
+            )
         for name, argument in param.distribution.arguments.items():
             wanted = PURE if name in _PURE_ARGUMENTS else own**-1 if name == "rate" else own
             wanted = DURATION if (name, own) == ("sd", DATE) else wanted

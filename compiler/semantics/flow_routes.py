@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import fault, listing
+from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Next, Place
 from epiloom.compiler.ir.model import Cells
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 if TYPE_CHECKING:
-    from epiloom.compiler.semantics.check_axes import Typer
+    from epiloom.compiler.semantics.check_axes import AxisChecker
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Route:
         reaching = [landing for landing in landings if landing.state in states]
         if not reaching:
             targets = listing(dict.fromkeys(landing.state or "outside" for landing in landings))
-            raise fault("never-reaches", span, flow=self.name, target=span.brief(), targets=targets)
+            raise make_error("never-reaches", span, flow=self.name, target=span.brief(), targets=targets)
         return ex.union(self.axes, _shared_extras(reaching))
 
 
@@ -63,16 +63,16 @@ def _shared_extras(landings: list[Landing]) -> Axes:
 class Routes:
     """A flow's axes are known before its rate is, so a rate may read the flow that it drives."""
 
-    def __init__(self, typer: "Typer") -> None:
+    def __init__(self, typer: "AxisChecker") -> None:
         self.typer, self.scope = typer, typer.scope
         self._known: dict[str, Route] = {}
         self._pending: list[str] = []
 
-    def of(self, flow: syntax.Flow) -> Route:
+    def of(self, flow: ast.Flow) -> Route:
         name = flow.name.text
         if name in self._pending:
             circle = [*self._pending[self._pending.index(name) :], name]
-            raise fault("circle", flow.name.span, circle=" -> ".join(circle))
+            raise make_error("circle", flow.name.span, circle=" -> ".join(circle))
         if name not in self._known:
             limits.CHAIN.check(len(self._pending), flow.name.span)
             self._pending.append(name)
@@ -82,12 +82,12 @@ class Routes:
                 self._pending.pop()
         return self._known[name]
 
-    def _route(self, flow: syntax.Flow) -> Route:
+    def _route(self, flow: ast.Flow) -> Route:
         sources, chosen, copies = self._sources(flow)
         fixed = {axis: labels[0] for axis, labels in chosen.items() if len(labels) == 1}
         domain = {axis: labels for axis, labels in chosen.items() if len(labels) > 1}
         targets = [branch.target for branch in flow.branches]
-        targets += [c.fallback for c in flow.clauses if isinstance(c, syntax.Needs) and c.fallback]
+        targets += [c.fallback for c in flow.clauses if isinstance(c, ast.Needs) and c.fallback]
         origins = []
         for state, axes in sources.items():
             landings = tuple(self._landing(flow, target, state, axes, fixed) for target in targets)
@@ -95,7 +95,7 @@ class Routes:
         for origin in origins[1:]:
             for first, landing in zip(origins[0].landings, origin.landings, strict=True):
                 if differing := set(first.extra) ^ set(landing.extra):
-                    raise fault(
+                    raise make_error(
                         "uneven-members", landing.span, axis=min(differing), group=flow.source.name.text
                     )
         for origin in origins:
@@ -106,7 +106,7 @@ class Routes:
             labels = domain.get(to.axis, range(to.axis.size))
             domain[to.axis] = tuple(label for label in labels if label < to.axis.size - 1)
             if not domain[to.axis]:
-                raise fault("no-next", flow.span, axis=to.axis)
+                raise make_error("no-next", flow.span, axis=to.axis)
         source_axes = ex.common(origin.axes for origin in origins)
         extras = _shared_extras(everywhere)
         uneven = ex.without(ex.union(*(landing.extra for landing in everywhere)), extras)
@@ -116,7 +116,7 @@ class Routes:
             flow.name.text, tuple(origins), fixed, domain, source_axes, ex.union(source_axes, extras), copies
         )
 
-    def _sources(self, flow: syntax.Flow) -> tuple[dict[str | None, Axes], Domain, Expr | None]:
+    def _sources(self, flow: ast.Flow) -> tuple[dict[str | None, Axes], Domain, Expr | None]:
         source = flow.source
         if flow.copies:
             self.scope.declared(source.name, "flow", wanted="a flow")
@@ -128,38 +128,38 @@ class Routes:
         return {s.name.text: self.typer.state_axes(s) for s in self.scope.members(source.name)}, chosen, None
 
     def _landing(
-        self, flow: syntax.Flow, target: syntax.Cells, source: str | None, axes: Axes, fixed: dict[Axis, int]
+        self, flow: ast.Flow, target: ast.Cells, source: str | None, axes: Axes, fixed: dict[Axis, int]
     ) -> Landing:
         if _is_outside(target):
             return Landing(None, {}, (), target.span)
         state = self.scope.declared(target.name, "state", "group", wanted="a state")
-        if isinstance(state, syntax.Group):
+        if isinstance(state, ast.Group):
             if source is None or target.name != flow.source.name:
-                raise fault("group-as-target", target.name.span, name=target.name.text)
+                raise make_error("group-as-target", target.name.span, name=target.name.text)
             state = self.scope.declarations[source]
-        assert isinstance(state, syntax.State)
+        assert isinstance(state, ast.State)
         place: dict[Axis, int | Axis | Next] = {a: fixed.get(a, a) for a in self.typer.state_axes(state)}
         selectable = self.typer.shared_axes(target.name)
         named = self.scope.axes_of(tuple(selector.name for selector in target.selectors))
         for axis, selector in zip(named, target.selectors, strict=True):
-            value = syntax.unbracketed(selector.value)
-            if axis in selectable and syntax.is_word(value, axis.primed.name):
+            value = ast.unbracketed(selector.value)
+            if axis in selectable and ast.is_word(value, axis.primed.name):
                 place[axis] = fixed.get(axis.primed, axis.primed)
-            elif axis in selectable and syntax.is_word(value, "next"):
+            elif axis in selectable and ast.is_word(value, "next"):
                 if axis not in axes or fixed.get(axis) == axis.size - 1:
-                    raise fault("no-next", selector.span, axis=axis)
+                    raise make_error("no-next", selector.span, axis=axis)
                 place[axis] = fixed[axis] + 1 if axis in fixed else Next(axis)
             else:
                 (labels,) = self.typer.selection((selector,), selectable, target.name.text).values()
                 if len(labels) > 1:
-                    raise fault("several-targets", selector.span, axis=axis)
+                    raise make_error("several-targets", selector.span, axis=axis)
                 place[axis] = labels[0]
         return Landing(state.name.text, place, ex.without(ex.axes_of(place), axes), target.span)
 
 
-def _is_outside(cells: syntax.Cells) -> bool:
+def _is_outside(cells: ast.Cells) -> bool:
     if cells.name.text == "outside" and cells.selectors:
-        raise fault(
+        raise make_error(
             "lacks-axis", cells.span, text="outside", axis=cells.selectors[0].name.text, axes="without axes"
         )
     return cells.name.text == "outside"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import Diagnostic, Findings, diagnostic
+from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector, diagnostic
 from epiloom.compiler.common.dimensions import PURE, YEAR
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
@@ -12,7 +12,7 @@ from epiloom.compiler.semantics.overrides import names_read
 from epiloom.compiler.semantics.prior_lints import prior_lints
 from epiloom.compiler.semantics.resolve import references
 from epiloom.compiler.semantics.table_lints import table_lints
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 
 #: The arguments of a distribution that are on the scale of its param.
 _LEVELS = ("mean", "sd", "low", "high", "mode")
@@ -24,7 +24,7 @@ _PASSED_ON = {
 }
 
 
-def warn_of_doubts(model: Model, findings: Findings) -> None:
+def warn_of_doubts(model: Model, findings: DiagnosticCollector) -> None:
     _warn_of_unused_names(model, findings)
     _warn_of_inherited_chances(model, findings)
     _warn_of_large_rates(model, findings)
@@ -81,7 +81,7 @@ def _lacking_percent(param: Definition, value: Expr) -> Iterator[Diagnostic]:
             return
 
 
-def _warn_of_large_rates(model: Model, findings: Findings) -> None:
+def _warn_of_large_rates(model: Model, findings: DiagnosticCollector) -> None:
     values = [*model.expressions(), *(definition.value for definition in model.definitions.values())]
     annuities = (node for value in values for node in value.walk() if node.op is Op.ANNUITY)
     for rate in (*model.accounting.discount.values(), *(node.args[1] for node in annuities)):
@@ -92,7 +92,7 @@ def _warn_of_large_rates(model: Model, findings: Findings) -> None:
                 findings.add("large-discount", number.span, number=number.data, percent=100 * number.data)
 
 
-def _warn_of_inherited_chances(model: Model, findings: Findings) -> None:
+def _warn_of_inherited_chances(model: Model, findings: DiagnosticCollector) -> None:
     """A `prob` is for one step. It is taken as converted if it, or anything that it reads, came with the new step."""
     scope, step = model.scope, model.scope.setting("step")
     if step is None:
@@ -107,7 +107,7 @@ def _warn_of_inherited_chances(model: Model, findings: Findings) -> None:
             findings.add("inherited-chance", step.span, flow=flow.name, then=then.parts[0].span.brief())
 
 
-def _warn_of_unused_names(model: Model, findings: Findings) -> None:
+def _warn_of_unused_names(model: Model, findings: DiagnosticCollector) -> None:
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
     values = {name: [each.value, *each.clauses()] for name, each in model.definitions.items()}
     for name, value in overrides:
@@ -115,7 +115,7 @@ def _warn_of_unused_names(model: Model, findings: Findings) -> None:
     roots = [*model.expressions(), *(output.value for output in model.outputs.values())]
     # What stands in for a file is no part of the model when the file is there.
     for use in model.tables:
-        if isinstance(declared := model.scope.declarations.get(use.name), syntax.Definition):
+        if isinstance(declared := model.scope.declarations.get(use.name), ast.Definition):
             spare = references(declared.value, model.scope, bool(declared.holds))
             values[use.name] += [Expr(Op.NAME, data=name.text) for name in spare if name.text in values]
     used = {name for value in roots for name in value.names}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import networkx as nx
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.dimensions import DATE, PURE
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
@@ -13,7 +13,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.check_definitions import Definitions
 from epiloom.compiler.semantics.check_units import Units
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.parser import parse_expression
 
 #: The value of every param, let and output.
@@ -37,7 +37,7 @@ def apply_overrides(
         if not nx.is_directed_acyclic_graph(graph):
             circle = [user for user, _ in nx.find_cycle(graph)]
             culprit = next(changed[name] for name in circle if name in changed)
-            raise fault("circle", culprit.span, circle=" -> ".join([*circle, circle[0]]))
+            raise make_error("circle", culprit.span, circle=" -> ".join([*circle, circle[0]]))
     if reads_names:
         check_chains(values.values(), values)
     return values
@@ -82,7 +82,7 @@ def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], 
 
 def param_named(model: Model, name: str) -> Definition:
     source = Source(name, "<params>")
-    model.scope.declared(syntax.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
+    model.scope.declared(ast.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
     return model.definitions[name]
 
 
@@ -92,7 +92,7 @@ def plain_scale(param: Definition, span: Span | None = None) -> float:
         example = (
             "2021-04-01" if param.dimension == DATE else f"2 {param.dimension.spelt().removeprefix('1 ')}"
         )
-        raise fault("unit-unclear", span or param.span, name=param.name, example=example)
+        raise make_error("unit-unclear", span or param.span, name=param.name, example=example)
     return param.unit.scale
 
 
@@ -101,17 +101,17 @@ def check_setting(model: Model, name: str, text: str) -> Expr:
     param = param_named(model, name)
     source = Source(text, f"<--set {name}>")
     if isinstance(param.value.sort, ex.Axis) and text.strip() in param.value.sort.labels:
-        written: syntax.Node = syntax.Text(Span(source, 0, len(text)), text.strip())
+        written: ast.Node = ast.Text(Span(source, 0, len(text)), text.strip())
     else:
         written = parse_expression(source)
-    findings = Findings()
+    findings = DiagnosticCollector()
     definitions = Definitions(model.scope, findings)
     definitions.known.update(model.definitions)
     with findings.recover():
-        value = definitions.override(syntax.Name(written.span, name), written)
+        value = definitions.override(ast.Name(written.span, name), written)
     findings.raise_errors()
     if value.reads and model.timeline is None:
-        raise fault("needs-time", value.span, what="a value that changes in time")
+        raise make_error("needs-time", value.span, what="a value that changes in time")
     units = Units(model)
     found = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())

@@ -5,39 +5,39 @@ from dataclasses import replace
 
 import networkx as nx
 
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.check_reads import read_labels
 from epiloom.compiler.semantics.scope import RESERVED, Files, Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.extends import Spec
 
 _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
-def resolve(spec: Spec, files: Files, findings: Findings) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
+def resolve(
+    spec: Spec, files: Files, findings: DiagnosticCollector
+) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
     """The scope, the definitions in an order in which each can be worked out, and the tables read."""
-    faulty = {name.text for s in spec.statements if isinstance(s, syntax.Broken) for name in s.names}
+    faulty = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
     scope = Scope(spec, files, {}, {}, None)
     currency = None
     if setting := scope.setting("currency"):
         (word,) = setting.parts
-        assert isinstance(word, syntax.Name)
+        assert isinstance(word, ast.Name)
         with findings.recover():
             _check_name(word, None)
             currency = word.text
     declarations, axes, tables = {}, dict[str, Axis](), list[TableUse]()
     for statement in spec.statements:
-        if isinstance(statement, syntax.Scenario | syntax.Phase) or not isinstance(
-            statement, syntax.Declaration
-        ):
+        if isinstance(statement, ast.Scenario | ast.Phase) or not isinstance(statement, ast.Declaration):
             continue
         name = statement.name.text
         faulty.add(name)
         with findings.recover():
             _check_name(statement.name, currency)
-            if isinstance(statement, syntax.Strata):
+            if isinstance(statement, ast.Strata):
                 axes[name] = Axis(len(axes), name, _labels(statement, files, tables))
             declarations[name] = statement
             faulty.remove(name)
@@ -46,53 +46,53 @@ def resolve(spec: Spec, files: Files, findings: Findings) -> tuple[Scope, tuple[
     return replace(scope, faulty=scope.faulty | circular), order, tables
 
 
-def _check_name(name: syntax.Name, currency: str | None) -> None:
+def _check_name(name: ast.Name, currency: str | None) -> None:
     if name.text in RESERVED or name.text == currency:
-        raise fault("reserved-name", name.span, name=name.text)
+        raise make_error("reserved-name", name.span, name=name.text)
     if name.text.endswith("'"):
-        raise fault("primed-name", name.span, name=name.text)
+        raise make_error("primed-name", name.span, name=name.text)
 
 
-def _labels(strata: syntax.Strata, files: Files, tables: list[TableUse]) -> tuple[str, ...]:
-    if isinstance(strata.labels, syntax.Call):
+def _labels(strata: ast.Strata, files: Files, tables: list[TableUse]) -> tuple[str, ...]:
+    if isinstance(strata.labels, ast.Call):
         labels, use = read_labels(strata.name.text, strata.labels, files)
         tables.append(use)
         return labels
     seen: dict[str, None] = {}
     for label in strata.labels:
-        if isinstance(label, syntax.Name) and label.text in RESERVED:
-            raise fault("label-needs-quotes", label.span, label=label.text)
+        if isinstance(label, ast.Name) and label.text in RESERVED:
+            raise make_error("label-needs-quotes", label.span, label=label.text)
         if not label.text.strip():
-            raise fault("empty-label", label.span)
+            raise make_error("empty-label", label.span)
         if label.text in seen:
-            raise fault("listed-twice", label.span, name=label.text)
+            raise make_error("listed-twice", label.span, name=label.text)
         seen[label.text] = None
     return tuple(seen)
 
 
-def references(node: syntax.Node, scope: Scope, as_label: bool = False) -> Iterator[syntax.Name]:
+def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator[ast.Name]:
     """The names that an expression reads. Where a label is expected, only a param of labels counts."""
-    parts: list[tuple[syntax.Node | None, bool]]
+    parts: list[tuple[ast.Node | None, bool]]
     match node:
-        case syntax.Name():
+        case ast.Name():
             if not as_label or scope.holds(node.text):
                 yield node
             return
-        case syntax.Call(function=syntax.Name(text="read")):
-            parts = [(a.value, as_label) for a in node.arguments if syntax.is_word(a.name, "otherwise")]
-        case syntax.Call():
+        case ast.Call(function=ast.Name(text="read")):
+            parts = [(a.value, as_label) for a in node.arguments if ast.is_word(a.name, "otherwise")]
+        case ast.Call():
             parts = [(part, False) for a in node.arguments for part in (a.time, a.by)]
             parts += [(a.value, as_label) for a in node.arguments]
-        case syntax.Binary() if node.sign in _COMPARISONS:
+        case ast.Binary() if node.sign in _COMPARISONS:
             # Beside a faulty name, which may be an axis, a word may be one of its labels.
             labels = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
             labels = labels or (bool(scope.faulty) and scope.is_faulty(node))
             parts = [(node.left, labels), (node.right, labels)]
-        case syntax.Conditional():
+        case ast.Conditional():
             parts = [(node.condition, False), (node.then, as_label), (node.otherwise, as_label)]
-        case syntax.Indexed():
+        case ast.Indexed():
             parts = [(node.value, as_label), *((selector.value, True) for selector in node.selectors)]
-        case syntax.WithUnit() | syntax.Entry():
+        case ast.WithUnit() | ast.Entry():
             parts = [(node.value, as_label)]
         case _:
             parts = [(child, as_label) for child in node.children()]
@@ -101,8 +101,8 @@ def references(node: syntax.Node, scope: Scope, as_label: bool = False) -> Itera
             yield from references(part, scope, label_expected)
 
 
-def _definition_order(scope: Scope, findings: Findings) -> tuple[tuple[str, ...], frozenset[str]]:
-    definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, syntax.Definition)}
+def _definition_order(scope: Scope, findings: DiagnosticCollector) -> tuple[tuple[str, ...], frozenset[str]]:
+    definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, ast.Definition)}
     graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from(definitions)
     for name, definition in definitions.items():

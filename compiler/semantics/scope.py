@@ -5,12 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import EpiloomError, already_reported, fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import (
+    EpiloomError,
+    already_reported,
+    listing,
+    make_error,
+    suggestion,
+)
 from epiloom.compiler.common.dimensions import DAY, DURATION, MONEY, UNITS, Unit
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.common.table_protocol import TableReader
 from epiloom.compiler.ir.expr import Axis
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS
 from epiloom.compiler.syntax.extends import Spec
 
@@ -47,14 +53,14 @@ class Scope:
     spec: Spec
     files: Files
     #: The one shared namespace, in the order written.
-    declarations: Mapping[str, syntax.Declaration]
+    declarations: Mapping[str, ast.Declaration]
     axes: Mapping[str, Axis]
     currency: str | None
     #: Names whose declarations are faulty. Their uses are passed over in silence.
     faulty: frozenset[str] = frozenset()
 
-    def setting(self, keyword: str) -> syntax.Setting | None:
-        found = (s for s in self.spec.statements if isinstance(s, syntax.Setting) and s.keyword == keyword)
+    def setting(self, keyword: str) -> ast.Setting | None:
+        found = (s for s in self.spec.statements if isinstance(s, ast.Setting) and s.keyword == keyword)
         return next(found, None)
 
     def as_known_to(self, source: Source) -> "Scope":
@@ -65,30 +71,30 @@ class Scope:
         declarations = {
             s.name.text: s
             for s in statements
-            if isinstance(s, syntax.Declaration) and not isinstance(s, syntax.Scenario | syntax.Phase)
+            if isinstance(s, ast.Declaration) and not isinstance(s, ast.Scenario | ast.Phase)
         }
         return replace(self, spec=replace(self.spec, statements=statements), declarations=declarations)
 
-    def time_nodes(self, side: int) -> list[syntax.Node]:
+    def time_nodes(self, side: int) -> list[ast.Node]:
         """What one end of the `time` statement is written with, through any params."""
         setting, found, seen = self.setting("time"), [], set()
         pending = [setting.parts[side]] if setting else []
         while pending:
             for node in pending.pop().walk():
                 found.append(node)
-                declared = self.declarations.get(node.text) if isinstance(node, syntax.Name) else None
-                if isinstance(declared, syntax.Definition) and declared.name.text not in seen:
+                declared = self.declarations.get(node.text) if isinstance(node, ast.Name) else None
+                if isinstance(declared, ast.Definition) and declared.name.text not in seen:
                     seen.add(declared.name.text)
                     pending.append(declared.value)
         return found
 
     @property
     def is_dated(self) -> bool:
-        return any(isinstance(node, syntax.Date) for node in self.time_nodes(0))
+        return any(isinstance(node, ast.Date) for node in self.time_nodes(0))
 
     @property
     def time_unit(self) -> Unit:
-        units = (UNITS.get(node.text) for node in self.time_nodes(1) if isinstance(node, syntax.Name))
+        units = (UNITS.get(node.text) for node in self.time_nodes(1) if isinstance(node, ast.Name))
         return DAY if self.is_dated else next((u for u in units if u and u.dimension == DURATION), DAY)
 
     @property
@@ -102,15 +108,15 @@ class Scope:
         """Whether the spec has such a statement, or one that did not parse and may have been meant as one."""
         return any(
             s.keyword == keyword
-            or (isinstance(s, syntax.Broken) and (s.keyword not in FORMS or keyword in s.span.text.split()))
+            or (isinstance(s, ast.Broken) and (s.keyword not in FORMS or keyword in s.span.text.split()))
             for s in self.spec.statements
         )
 
     def may_be_currency(self, word: str) -> bool:
         return self.currency is None and word.isupper() and len(word) > 1 and self.may_have("currency")
 
-    def is_faulty(self, node: syntax.Node) -> bool:
-        return any(isinstance(n, syntax.Name) and n.text.rstrip("'") in self.faulty for n in node.walk())
+    def is_faulty(self, node: ast.Node) -> bool:
+        return any(isinstance(n, ast.Name) and n.text.rstrip("'") in self.faulty for n in node.walk())
 
     def unit(self, word: str) -> Unit | None:
         return Unit(word, 1, MONEY) if word == self.currency else UNITS.get(word)
@@ -118,7 +124,7 @@ class Scope:
     def named(self, *keywords: str) -> list[str]:
         return [name for name, found in self.declarations.items() if found.keyword in keywords]
 
-    def declared(self, name: syntax.Name, *keywords: str, wanted: str, hint: str = "") -> syntax.Declaration:
+    def declared(self, name: ast.Name, *keywords: str, wanted: str, hint: str = "") -> ast.Declaration:
         """The declaration of `name`, which must be one of the kinds in `keywords`."""
         if name.text in self.faulty:
             raise already_reported()
@@ -129,96 +135,98 @@ class Scope:
         near = suggestion(name.text, known) or (f"the spec has {listing(known)}" if known else "")
         hint = hint if found and hint else near
         if found is None:
-            raise fault("unknown-kind", name.span, hint, name=name.text, wanted=wanted)
-        raise fault("wrong-kind", name.span, hint, name=name.text, kind=found.keyword, wanted=wanted)
+            raise make_error("unknown-kind", name.span, hint, name=name.text, wanted=wanted)
+        raise make_error("wrong-kind", name.span, hint, name=name.text, kind=found.keyword, wanted=wanted)
 
-    def axis(self, name: syntax.Name) -> Axis:
+    def axis(self, name: ast.Name) -> Axis:
         base = name.text.rstrip("'")
-        self.declared(syntax.Name(name.span, base), "strata", wanted="an axis")
+        self.declared(ast.Name(name.span, base), "strata", wanted="an axis")
         return self.axes[base] if base == name.text else self.axes[base].primed
 
-    def axes_of(self, names: tuple[syntax.Name, ...], is_declaration: bool = False) -> tuple[Axis, ...]:
+    def axes_of(self, names: tuple[ast.Name, ...], is_declaration: bool = False) -> tuple[Axis, ...]:
         axes = tuple(self.axis(name) for name in names)
         for place, name in enumerate(names):
             if axes[place] in axes[:place]:
                 hint = f"a matrix is by an axis and its twin, as in `by {name.text}, {axes[place].primed}`"
-                raise fault("listed-twice", name.span, hint if is_declaration else "", name=name.text)
+                raise make_error("listed-twice", name.span, hint if is_declaration else "", name=name.text)
         return axes
 
-    def members(self, name: syntax.Name) -> tuple[syntax.State, ...]:
+    def members(self, name: ast.Name) -> tuple[ast.State, ...]:
         """The states of a group, through any groups within it; or the one state."""
-        found: dict[str, syntax.State] = {}
-        pending = [(name, ())]  # type: list[tuple[syntax.Name, tuple[str, ...]]]
+        found: dict[str, ast.State] = {}
+        pending: list[tuple[ast.Name, tuple[str, ...]]] = [(name, ())]
         while pending:
             each, path = pending.pop()
             declared = self.declared(each, "state", "group", wanted="a state or a group")
             if each.text in path:
-                raise fault("circle", each.span, circle=" -> ".join([*path, each.text]))
-            if isinstance(declared, syntax.Group):
+                raise make_error("circle", each.span, circle=" -> ".join([*path, each.text]))
+            if isinstance(declared, ast.Group):
                 limits.GROUPS.check(len(path) + 1, each.span)
                 pending += [(member, (*path, each.text)) for member in reversed(declared.members)]
             elif each.text in found:
-                raise fault("member-twice", each.span, name=each.text, group=name.text)
-            elif isinstance(declared, syntax.State):
+                raise make_error("member-twice", each.span, name=each.text, group=name.text)
+            elif isinstance(declared, ast.State):
                 found[each.text] = declared
         return tuple(found.values())
 
     def holds(self, name: str) -> Axis | None:
         """The axis whose labels a name takes as its values: an axis's own, or those of a param with `in`."""
         found = self.declarations.get(name)
-        if isinstance(found, syntax.Definition):
+        if isinstance(found, ast.Definition):
             return self.axes.get(found.holds.text) if found.holds else None
         return self.axes.get(name.rstrip("'"))
 
-    def label_axis(self, node: syntax.Node) -> Axis | None:
+    def label_axis(self, node: ast.Node) -> Axis | None:
         """The axis whose labels an expression gives, where that shows without a label being read."""
         match node:
-            case syntax.Name():
+            case ast.Name():
                 return self.holds(node.text)
-            case syntax.Bracketed() | syntax.Indexed():
+            case ast.Bracketed() | ast.Indexed():
                 return self.label_axis(node.value)
-            case syntax.Conditional():
+            case ast.Conditional():
                 return self.label_axis(node.then) or self.label_axis(node.otherwise)
         return None
 
-    def label(self, axis: Axis, node: syntax.Node) -> int:
-        if isinstance(node, syntax.Name | syntax.Text) and node.text in axis.labels:
+    def label(self, axis: Axis, node: ast.Node) -> int:
+        if isinstance(node, ast.Name | ast.Text) and node.text in axis.labels:
             return axis.labels.index(node.text)
         raise self.not_a_label(axis, node)
 
-    def not_a_label(self, axis: Axis, node: syntax.Node) -> EpiloomError:
-        text = node.text if isinstance(node, syntax.Name | syntax.Text) else node.span.brief()
+    def not_a_label(self, axis: Axis, node: ast.Node) -> EpiloomError:
+        text = node.text if isinstance(node, ast.Name | ast.Text) else node.span.brief()
         owner = next((other for other in self.axes.values() if text in other.labels), None)
         if text in axis.labels:
-            return fault("label-needs-quotes", node.span, label=text)
+            return make_error("label-needs-quotes", node.span, label=text)
         if owner is not None:
-            return fault("label-of-other-axis", node.span, label=text, owner=owner, axis=axis.base)
-        if isinstance(node, syntax.Name) and text in self.faulty:
+            return make_error("label-of-other-axis", node.span, label=text, owner=owner, axis=axis.base)
+        if isinstance(node, ast.Name) and text in self.faulty:
             return already_reported()
         hint = suggestion(text, axis.labels) or f"its labels are {listing(axis.labels)}"
-        if isinstance(node, syntax.Number):
+        if isinstance(node, ast.Number):
             hint = f"cells are picked by label, never by position: its labels are {listing(axis.labels)}"
-        return fault("unknown-label", node.span, hint, label=text, axis=axis.base)
+        return make_error("unknown-label", node.span, hint, label=text, axis=axis.base)
 
-    def unknown(self, name: syntax.Name) -> EpiloomError:
+    def unknown(self, name: ast.Name) -> EpiloomError:
         text = name.text
         if text.rstrip("'") in self.faulty or self.may_be_currency(text):
             return already_reported()
         owner = next((axis for axis in self.axes.values() if text in axis.labels), None)
         if owner is not None:
-            return fault("label-as-value", name.span, name=text, axis=owner)
+            return make_error("label-as-value", name.span, name=text, axis=owner)
         if text in RESERVED:
             hint = "the clock is `t`" if text in ("time", "date") else ""
-            return fault("misplaced-word", name.span, hint, word=text)
+            return make_error("misplaced-word", name.span, hint, word=text)
         if len(text) == 3 and text.isupper() and self.currency is None:
-            return fault("unknown-name", name.span, f"if it is money, declare `currency {text}`", name=text)
+            return make_error(
+                "unknown-name", name.span, f"if it is money, declare `currency {text}`", name=text
+            )
         if text.endswith("'") and (stem := self.declarations.get(text.rstrip("'"))):
             axis = next((name.text for name in getattr(stem, "by", ()) if name.text in self.axes), "age")
             hint = f"only an axis has a twin; read a value along it with `{stem.name.text}[{axis} = {axis}']`"
-            return fault("unknown-name", name.span, hint, name=text)
+            return make_error("unknown-name", name.span, hint, name=text)
         if text.lower() in _FOREIGN_NAMES:
-            return fault("unknown-name", name.span, _FOREIGN_NAMES[text.lower()], name=text)
+            return make_error("unknown-name", name.span, _FOREIGN_NAMES[text.lower()], name=text)
         hint = suggestion(text, [*self.declarations, *UNITS, *filter(None, [self.currency])])
         if text == "N" and not hint and self.named("state"):
             hint = "declare `group N = ...` with the states of the living, and without the dead or any tally"
-        return fault("unknown-name", name.span, hint, name=text)
+        return make_error("unknown-name", name.span, hint, name=text)

@@ -2,10 +2,10 @@
 
 import unicodedata
 
-from epiloom.compiler.common.diagnostics import EpiloomError, fault
+from epiloom.compiler.common.diagnostics import EpiloomError, make_error
 from epiloom.compiler.common.source import Span
-from epiloom.compiler.syntax import hints as slips
-from epiloom.compiler.syntax.lexer import Sentence, Token
+from epiloom.compiler.syntax import hints
+from epiloom.compiler.syntax.lexer import StatementTokens, Token
 
 #: The usual form of each statement.
 FORMS = {
@@ -42,39 +42,41 @@ _OPERATORS = {"+", "-", "*", "/", "^", "@", "<", "<=", ">", ">=", "==", "!=", "a
 _KINDS = {"NAME": "a name", "STRING": "text in double quotes", "$END": "the end of the statement"}
 
 
-def explain_syntax_error(sentence: Sentence, position: int, expected: set[str]) -> EpiloomError:
+def explain_syntax_error(sentence: StatementTokens, position: int, expected: set[str]) -> EpiloomError:
     """`position` is the first token that does not fit, and `expected` what would have."""
     words, keywords = sentence.tokens, list(FORMS)
     token = words[position] if position < len(words) else None
     if token is not None and token.kind == "stray":
         return _stray(token)
     if token is not None and "flow" in expected:
-        hint = slips.statement_hint(words, keywords)
-        return fault("unknown-statement", token.span, hint, found=token.span.brief())
+        hint = hints.statement_hint(words, keywords)
+        return make_error("unknown-statement", token.span, hint, found=token.span.brief())
     if sentence.unclosed is not None and token is None:
-        return fault("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
-    if indented := slips.indented_statement(words, position, keywords):
-        hint = slips.indentation_hint(indented)
-        return fault("indented-statement", indented.span, hint, keyword=indented.text)
-    hint = slips.slip_hint(words, position, expected)
+        return make_error("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
+    if indented := hints.indented_statement(words, position, keywords):
+        hint = hints.indentation_hint(indented)
+        return make_error("indented-statement", indented.span, hint, keyword=indented.text)
+    hint = hints.slip_hint(words, position, expected)
     if sentence.unclosed and token and token.span.start > sentence.unclosed.span.start:
-        return fault("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
+        return make_error("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
     if not hint and token and token.text in ")]}" and token.kind == "sign" and "$END" in expected:
         hint = "no bracket is open here"
     if not hint and words[0].text in FORMS:
         hint = f"the form is `{FORMS[words[0].text]}`"
     if token is None:
         end = words[-1].span
-        return fault("ends-early", Span(end.source, end.end, end.end), hint, expected=_in_words(expected))
-    return fault("unexpected", token.span, hint, found=token.span.brief(), expected=_in_words(expected))
+        return make_error(
+            "ends-early", Span(end.source, end.end, end.end), hint, expected=_in_words(expected)
+        )
+    return make_error("unexpected", token.span, hint, found=token.span.brief(), expected=_in_words(expected))
 
 
 def _stray(token: Token) -> EpiloomError:
     if token.text in '"“”':
-        return fault("unclosed-text", token.span)
+        return make_error("unclosed-text", token.span)
     name = unicodedata.name(token.text[0], "a control character").lower()
-    hint, point = slips.stray_hint(token), ord(token.text[0])
-    return fault("stray-character", token.span, hint, character=token.text, point=point, name=name)
+    hint, point = hints.stray_hint(token), ord(token.text[0])
+    return make_error("stray-character", token.span, hint, character=token.text, point=point, name=name)
 
 
 def _in_words(expected: set[str]) -> str:

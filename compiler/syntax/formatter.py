@@ -5,9 +5,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source, Span
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.lexer import Token, tokens
 from epiloom.compiler.syntax.parser import parse
 
@@ -32,7 +32,7 @@ class _Word:
 @dataclass
 class _Line:
     words: list[_Word] = field(default_factory=list)
-    statement: syntax.Statement | None = None
+    statement: ast.Statement | None = None
     comment: str = ""
     comment_column: int = 0
 
@@ -46,25 +46,25 @@ def formatted(source: Source) -> str:
     statements = _parsed(source)
     text = _laid_out(source, statements)
     result = Source(text, source.name, source.path)
-    findings = Findings()
+    findings = DiagnosticCollector()
     if _content(result, parse(result, findings)) != _content(source, statements) or findings.errors:
-        raise fault("format-changes-meaning", Span(source, 0, 0))
+        raise make_error("format-changes-meaning", Span(source, 0, 0))
     return text
 
 
-def _parsed(source: Source) -> tuple[syntax.Statement, ...]:
-    findings = Findings()
+def _parsed(source: Source) -> tuple[ast.Statement, ...]:
+    findings = DiagnosticCollector()
     statements = parse(source, findings)
     findings.raise_errors()
     return statements
 
 
-def _content(source: Source, statements: tuple[syntax.Statement, ...]) -> object:
+def _content(source: Source, statements: tuple[ast.Statement, ...]) -> object:
     comments = [token.text.lstrip("#").strip() for token in tokens(source) if token.kind == "comment"]
     return statements, [statement.description for statement in statements], comments
 
 
-def _laid_out(source: Source, statements: tuple[syntax.Statement, ...]) -> str:
+def _laid_out(source: Source, statements: tuple[ast.Statement, ...]) -> str:
     lines = _lines(source, statements)
     for _, group in groupby((line for line in lines if line.words), key=lambda line: id(line.statement)):
         _indent(list(group))
@@ -78,7 +78,7 @@ def _laid_out(source: Source, statements: tuple[syntax.Statement, ...]) -> str:
     return re.sub(r"\n{4,}", "\n" * (BLANK_LINES + 1), text) + "\n" if text else ""
 
 
-def _lines(source: Source, statements: tuple[syntax.Statement, ...]) -> list[_Line]:
+def _lines(source: Source, statements: tuple[ast.Statement, ...]) -> list[_Line]:
     """Each token on its line, with one space before it or none; or with more, if it had more."""
     lines = [_Line() for _ in range(source.text.count("\n") + 1)]
     starts = {statement.span.start: statement for statement in statements}
@@ -110,14 +110,14 @@ def _lines(source: Source, statements: tuple[syntax.Statement, ...]) -> list[_Li
     return lines
 
 
-def _tight_places(statements: tuple[syntax.Statement, ...]) -> tuple[set[int], set[int]]:
+def _tight_places(statements: tuple[ast.Statement, ...]) -> tuple[set[int], set[int]]:
     """Where the signs of single values start, and where the brackets of calls and indexes do."""
     signs, brackets = set(), set()
     for node in (node for statement in statements for node in statement.walk()):
         match node:
-            case syntax.Unary(sign="+" | "-"):
+            case ast.Unary(sign="+" | "-"):
                 signs.add(node.span.start)
-            case syntax.Call(function=head) | syntax.Indexed(value=head) | syntax.Cells(name=head):
+            case ast.Call(function=head) | ast.Indexed(value=head) | ast.Cells(name=head):
                 between = node.span.source.text[head.span.end : node.span.end]
                 brackets.add(node.span.end - len(between.lstrip()) if between else -1)
     return signs, brackets
@@ -132,7 +132,7 @@ def _is_tight(previous: Token, token: Token, signs: set[int], callers: set[int])
     return token.text in (*_CLOSERS, ",", ":", "%") or token.span.start in callers or is_split
 
 
-def _has_rows(statement: syntax.Statement | None) -> bool:
+def _has_rows(statement: ast.Statement | None) -> bool:
     assert statement is not None
     return statement.span.source.position(statement.span.end)[0] > statement.span.line
 

@@ -37,7 +37,7 @@ class Token:
 
 
 @dataclass(frozen=True)
-class Sentence:
+class StatementTokens:
     """The tokens of one statement, without comments."""
 
     tokens: tuple[Token, ...]
@@ -65,7 +65,7 @@ def tokens(source: Source) -> Iterator[Token]:
             yield Token(kind, text, span)  # type: ignore[arg-type]
 
 
-def sentences(source: Source) -> Iterator[Sentence]:
+def statement_tokens(source: Source) -> Iterator[StatementTokens]:
     """A statement starts in the first column; indented lines, and lines inside brackets, continue it."""
     everything = list(tokens(source))
     comments = {token.span.line: token for token in everything if token.kind == "comment"}
@@ -75,7 +75,7 @@ def sentences(source: Source) -> Iterator[Sentence]:
     depth, unclosed = 0, None
     for token in code:
         if current and depth <= 0 and token.span.column == 1:
-            yield Sentence(tuple(current), _description(current[0], comments), unclosed)
+            yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
             current, depth, unclosed = [], 0, None
         current.append(token)
         if token in never_closed:
@@ -83,7 +83,7 @@ def sentences(source: Source) -> Iterator[Sentence]:
         elif token.kind == "sign":
             depth += (token.text in _CLOSERS) - (token.text in _CLOSERS.values())
     if current:
-        yield Sentence(tuple(current), _description(current[0], comments), unclosed)
+        yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
 
 
 def _never_closed(code: list[Token]) -> set[Token]:

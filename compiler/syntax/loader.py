@@ -6,7 +6,7 @@ from importlib import resources
 from pathlib import Path
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import fault, suggestion
+from epiloom.compiler.common.diagnostics import make_error, suggestion
 from epiloom.compiler.common.source import Source, Span
 
 _OTHER_FILES = {
@@ -34,7 +34,7 @@ def find_spec(name: str | os.PathLike[str], beside: Path | None = None, span: Sp
     if stem in bundled:
         return read_spec(bundled[stem], span)
     nearby = [entry.name for entry in path.parent.glob("*.epi")] if os.path.isdir(path.parent) else []
-    raise fault("no-spec", span, suggestion(path.name, [*nearby, *bundled]), name=name)
+    raise make_error("no-spec", span, suggestion(path.name, [*nearby, *bundled]), name=name)
 
 
 def read_spec(path: Path, span: Span | None = None) -> Source:
@@ -42,17 +42,17 @@ def read_spec(path: Path, span: Span | None = None) -> Source:
         limits.SPEC_BYTES.check(path.stat().st_size, span)
         raw = path.read_bytes()
     except OSError as error:
-        raise fault("unreadable-spec", span, path=path, reason=error.strerror) from None
+        raise make_error("unreadable-spec", span, path=path, reason=error.strerror) from None
     for start, what in _OTHER_FILES.items():
         if raw.startswith(start):
-            raise fault("spec-not-text", span, path=path, what=what)
+            raise make_error("spec-not-text", span, path=path, what=what)
     encoding = _encoding(raw)
     try:
         return source_of(raw.decode(encoding), str(path), path)
     except UnicodeDecodeError as error:
         shown = source_of(raw.decode(encoding, errors="replace"), str(path), path)
         at = min(max(shown.text.find("\ufffd"), 0), len(shown.text))
-        raise fault("spec-encoding", Span(shown, at, at + 1), byte=raw[error.start]) from None
+        raise make_error("spec-encoding", Span(shown, at, at + 1), byte=raw[error.start]) from None
 
 
 def source_of(text: str, name: str, path: Path | None = None) -> Source:

@@ -14,11 +14,11 @@ import lark
 from lark.visitors import Transformer_NonRecursive
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import Findings, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source, Span
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS, explain_syntax_error
-from epiloom.compiler.syntax.lexer import Sentence, Token, sentences, tokens
+from epiloom.compiler.syntax.lexer import StatementTokens, Token, statement_tokens, tokens
 
 _TERMINALS = {"word": "NAME", "number": "NUMBER", "date": "DATE", "string": "STRING"}
 #: Word processors break a line with these. A code editor does not, so they cannot count as line ends.
@@ -26,29 +26,29 @@ _FALSE_LINE_END = re.compile(rf"[\v\f\x85\u2028\u2029]({'|'.join(FORMS)}) ")
 EPOCH = datetime.date(1970, 1, 1)
 
 
-def parse(source: Source, findings: Findings) -> tuple[syntax.Statement, ...]:
+def parse(source: Source, findings: DiagnosticCollector) -> tuple[ast.Statement, ...]:
     limits.SPEC_BYTES.check(len(source.text), Span(source, 0, 0))
     if hidden := _FALSE_LINE_END.search(source.text):
         # After a comment, the statement would be lost in silence.
         span = Span(source, hidden.start(), hidden.start() + 1)
         findings.add("false-line-end", span, point=ord(hidden[0][0]), keyword=hidden[1])
     statements = []
-    written = list(sentences(source))
+    written = list(statement_tokens(source))
     if written:
         limits.STATEMENTS.check(len(written), written[-1].tokens[0].span)
     for sentence in written:
-        statement: syntax.Statement | None = None
+        statement: ast.Statement | None = None
         with findings.recover():
             statement = replace(_parse(sentence, "statement"), description=sentence.description)
         statements.append(statement or _placeholder(sentence))
     return tuple(statements)
 
 
-def parse_expression(source: Source) -> syntax.Node:
+def parse_expression(source: Source) -> ast.Node:
     code = tuple(token for token in tokens(source) if token.kind != "comment")
     if not code:
-        raise fault("empty-value", Span(source, 0, 0))
-    return _parse(Sentence(code, ""), "expr")
+        raise make_error("empty-value", Span(source, 0, 0))
+    return _parse(StatementTokens(code, ""), "expr")
 
 
 @cache
@@ -61,7 +61,7 @@ def _parser() -> tuple[lark.Lark, dict[str, str]]:
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
-def _parse(sentence: Sentence, start: str) -> Any:
+def _parse(sentence: StatementTokens, start: str) -> Any:
     parser, terminals = _parser()
     machine = parser.parse_interactive("", start=start)
     span = sentence.tokens[0].span.through(sentence.tokens[-1].span)
@@ -117,7 +117,7 @@ def _depth(parts: list[Any]) -> int:
     return depth
 
 
-def _placeholder(sentence: Sentence) -> syntax.Broken:
+def _placeholder(sentence: StatementTokens) -> ast.Broken:
     """What a statement that does not parse was probably meant to declare, so that no use of it is blamed."""
     first, words = sentence.tokens[0], sentence.tokens
     declared = list(words[1:2])
@@ -137,8 +137,8 @@ def _placeholder(sentence: Sentence) -> syntax.Broken:
             declared.append(after)
         elif before.text in (",", ";") and after.text == "=" and keyword in ("param", "let"):
             declared.append(token)
-    names = tuple(syntax.Name(t.span, t.text.rstrip("'")) for t in declared if t.kind == "word")
-    return syntax.Broken(first.span.through(sentence.tokens[-1].span), first.text, names)
+    names = tuple(ast.Name(t.span, t.text.rstrip("'")) for t in declared if t.kind == "word")
+    return ast.Broken(first.span.through(sentence.tokens[-1].span), first.text, names)
 
 
 def _node(kind: type) -> Any:
@@ -151,7 +151,7 @@ def _sequence(kind: type) -> Any:
 
 
 def _setting(keyword: str) -> Any:
-    return lambda self, span, *parts: syntax.Setting(span, keyword, parts)
+    return lambda self, span, *parts: ast.Setting(span, keyword, parts)
 
 
 class _Builder(Transformer_NonRecursive):
@@ -168,118 +168,116 @@ class _Builder(Transformer_NonRecursive):
     title, extends, time, step = map(_setting, ("model", "extends", "time", "step"))
     report, engine, currency = map(_setting, ("report", "engine", "currency"))
     evaluate, accrue = map(_setting, ("evaluate", "accrue"))
-    with_unit, bracketed, indexed = map(_node, (syntax.WithUnit, syntax.Bracketed, syntax.Indexed))
-    conditional, selector, entry = map(_node, (syntax.Conditional, syntax.Selector, syntax.Entry))
-    argument, branch, at, limit = map(_node, (syntax.Argument, syntax.Branch, syntax.At, syntax.Limit))
-    priority, needs, range = map(_node, (syntax.Priority, syntax.Needs, syntax.Range))
-    distribution = _node(syntax.Distribution)
-    choices, list_table, label_table = map(_sequence, (syntax.Choices, syntax.ListTable, syntax.LabelTable))
+    with_unit, bracketed, indexed = map(_node, (ast.WithUnit, ast.Bracketed, ast.Indexed))
+    conditional, selector, entry = map(_node, (ast.Conditional, ast.Selector, ast.Entry))
+    argument, branch, at, limit = map(_node, (ast.Argument, ast.Branch, ast.At, ast.Limit))
+    priority, needs, range = map(_node, (ast.Priority, ast.Needs, ast.Range))
+    distribution = _node(ast.Distribution)
+    choices, list_table, label_table = map(_sequence, (ast.Choices, ast.ListTable, ast.LabelTable))
 
     def several(self, _span: Span, *items: Any) -> tuple[Any, ...]:
         return items
 
-    def name(self, span: Span, token: lark.Token) -> syntax.Name:
-        return syntax.Name(span, str(token))
+    def name(self, span: Span, token: lark.Token) -> ast.Name:
+        return ast.Name(span, str(token))
 
-    def text(self, span: Span, token: lark.Token) -> syntax.Text:
-        return syntax.Text(span, str(token))
+    def text(self, span: Span, token: lark.Token) -> ast.Text:
+        return ast.Text(span, str(token))
 
-    def number(self, span: Span, token: lark.Token, percent: Any) -> syntax.Number:
+    def number(self, span: Span, token: lark.Token, percent: Any) -> ast.Number:
         if re.match(r"0[0-9]", token):
-            raise fault("leading-zero", span, number=token)
+            raise make_error("leading-zero", span, number=token)
         value = float(token)
         if not math.isfinite(value):
-            raise fault("huge-number", span)
+            raise make_error("huge-number", span)
         # Decimal, so that 7% is the same number as 0.07.
-        return syntax.Number(span, float(Decimal(repr(value)) / 100) if percent else value)
+        return ast.Number(span, float(Decimal(repr(value)) / 100) if percent else value)
 
-    def date(self, span: Span, token: lark.Token) -> syntax.Date:
+    def date(self, span: Span, token: lark.Token) -> ast.Date:
         try:
-            return syntax.Date(span, (datetime.date.fromisoformat(token) - EPOCH).days)
+            return ast.Date(span, (datetime.date.fromisoformat(token) - EPOCH).days)
         except ValueError:
-            raise fault("bad-date", span, date=token) from None
+            raise make_error("bad-date", span, date=token) from None
 
-    def unary(self, span: Span, sign: syntax.Name, value: syntax.Node) -> syntax.Unary:
-        return syntax.Unary(span, sign.text, value)
+    def unary(self, span: Span, sign: ast.Name, value: ast.Node) -> ast.Unary:
+        return ast.Unary(span, sign.text, value)
 
-    def binary(self, span: Span, left: syntax.Node, sign: syntax.Name, right: syntax.Node) -> syntax.Binary:
-        return syntax.Binary(span, left, sign.text, right)
+    def binary(self, span: Span, left: ast.Node, sign: ast.Name, right: ast.Node) -> ast.Binary:
+        return ast.Binary(span, left, sign.text, right)
 
-    def call(self, span: Span, function: syntax.Name, *arguments: syntax.Argument) -> syntax.Call:
-        return syntax.Call(span, function, arguments)
+    def call(self, span: Span, function: ast.Name, *arguments: ast.Argument) -> ast.Call:
+        return ast.Call(span, function, arguments)
 
-    def named_argument(self, span: Span, name: syntax.Name, value: syntax.Node) -> syntax.Argument:
-        return syntax.Argument(span, value, name=name)
+    def named_argument(self, span: Span, name: ast.Name, value: ast.Node) -> ast.Argument:
+        return ast.Argument(span, value, name=name)
 
-    def point_argument(self, span: Span, time: syntax.Node, value: syntax.Node) -> syntax.Argument:
-        return syntax.Argument(span, value, time=time)
+    def point_argument(self, span: Span, time: ast.Node, value: ast.Node) -> ast.Argument:
+        return ast.Argument(span, value, time=time)
 
-    def by_argument(self, span: Span, value: syntax.Node, axis: syntax.Name) -> syntax.Argument:
-        return syntax.Argument(span, value, by=axis)
+    def by_argument(self, span: Span, value: ast.Node, axis: ast.Name) -> ast.Argument:
+        return ast.Argument(span, value, by=axis)
 
-    def cells(self, span: Span, name: syntax.Name, selectors: Any) -> syntax.Cells:
-        return syntax.Cells(span, name, selectors or ())
+    def cells(self, span: Span, name: ast.Name, selectors: Any) -> ast.Cells:
+        return ast.Cells(span, name, selectors or ())
 
-    def copy(self, _span: Span, cells: syntax.Cells) -> list[syntax.Cells]:
+    def copy(self, _span: Span, cells: ast.Cells) -> list[ast.Cells]:
         return [cells]
 
-    def how(self, span: Span, kind: syntax.Name, value: syntax.Node) -> syntax.How:
-        return syntax.How(span, kind.text, value)
+    def how(self, span: Span, kind: ast.Name, value: ast.Node) -> ast.How:
+        return ast.How(span, kind.text, value)
 
-    def stand_in(self, span: Span, reason: syntax.Text) -> syntax.StandIn:
-        return syntax.StandIn(span, reason.text)
+    def stand_in(self, span: Span, reason: ast.Text) -> ast.StandIn:
+        return ast.StandIn(span, reason.text)
 
-    def drop(self, span: Span, names: Any) -> syntax.Drop:
-        return syntax.Drop(span, "drop", names)
+    def drop(self, span: Span, names: Any) -> ast.Drop:
+        return ast.Drop(span, "drop", names)
 
-    def estimate(self, span: Span, names: Any) -> syntax.Setting:
-        return syntax.Setting(span, "estimate", names)
+    def estimate(self, span: Span, names: Any) -> ast.Setting:
+        return ast.Setting(span, "estimate", names)
 
-    def accept(self, span: Span, code: syntax.Name, reason: syntax.Text) -> syntax.Accept:
-        return syntax.Accept(span, "accept", code, reason)
+    def accept(self, span: Span, code: ast.Name, reason: ast.Text) -> ast.Accept:
+        return ast.Accept(span, "accept", code, reason)
 
-    def discount(self, span: Span, rates: Any, every: Any) -> syntax.Discount:
-        return syntax.Discount(span, "discount", rates, every)
+    def discount(self, span: Span, rates: Any, every: Any) -> ast.Discount:
+        return ast.Discount(span, "discount", rates, every)
 
-    def strata(self, span: Span, name: syntax.Name, labels: Any) -> syntax.Strata:
-        return syntax.Strata(span, "strata", name, labels)
+    def strata(self, span: Span, name: ast.Name, labels: Any) -> ast.Strata:
+        return ast.Strata(span, "strata", name, labels)
 
-    def states(self, span: Span, names: Any, by: Any) -> syntax.States:
-        return syntax.States(span, "state", names, by or ())
+    def states(self, span: Span, names: Any, by: Any) -> ast.States:
+        return ast.States(span, "state", names, by or ())
 
-    def group(self, span: Span, name: syntax.Name, members: Any) -> syntax.Group:
-        return syntax.Group(span, "group", name, members)
+    def group(self, span: Span, name: ast.Name, members: Any) -> ast.Group:
+        return ast.Group(span, "group", name, members)
 
-    def param(self, span: Span, name: syntax.Name, by: Any, holds: Any, value: Any, *clauses: Any) -> Any:
-        return syntax.Definition(span, "param", name, by or (), holds, value, clauses)
+    def param(self, span: Span, name: ast.Name, by: Any, holds: Any, value: Any, *clauses: Any) -> Any:
+        return ast.Definition(span, "param", name, by or (), holds, value, clauses)
 
-    def let(self, span: Span, name: syntax.Name, by: Any, value: syntax.Node) -> syntax.Definition:
-        return syntax.Definition(span, "let", name, by or (), None, value)
+    def let(self, span: Span, name: ast.Name, by: Any, value: ast.Node) -> ast.Definition:
+        return ast.Definition(span, "let", name, by or (), None, value)
 
-    def output(self, span: Span, name: syntax.Name, by: Any, value: syntax.Node) -> syntax.Definition:
-        return syntax.Definition(span, "output", name, by or (), None, value)
+    def output(self, span: Span, name: ast.Name, by: Any, value: ast.Node) -> ast.Definition:
+        return ast.Definition(span, "output", name, by or (), None, value)
 
-    def init(self, span: Span, cells: syntax.Cells, value: syntax.Node) -> syntax.Init:
-        return syntax.Init(span, "init", cells, value)
+    def init(self, span: Span, cells: ast.Cells, value: ast.Node) -> ast.Init:
+        return ast.Init(span, "init", cells, value)
 
-    def resource(self, span: Span, name: syntax.Name, capacity: syntax.Node, *holders: Any) -> Any:
-        return syntax.Resource(span, "resource", name, capacity, holders)
+    def resource(self, span: Span, name: ast.Name, capacity: ast.Node, *holders: Any) -> Any:
+        return ast.Resource(span, "resource", name, capacity, holders)
 
-    def phase(self, span: Span, name: syntax.Name) -> syntax.Phase:
-        return syntax.Phase(span, "phase", name)
+    def phase(self, span: Span, name: ast.Name) -> ast.Phase:
+        return ast.Phase(span, "phase", name)
 
-    def flow(self, span: Span, name: syntax.Name, source: Any, target: Any, how: Any, *clauses: Any) -> Any:
+    def flow(self, span: Span, name: ast.Name, source: Any, target: Any, how: Any, *clauses: Any) -> Any:
         copies = isinstance(source, list)
-        branches = target if isinstance(target, tuple) else (syntax.Branch(target.span, target, None),)
-        return syntax.Flow(
-            span, "flow", name, source[0] if copies else source, copies, branches, how, clauses
-        )
+        branches = target if isinstance(target, tuple) else (ast.Branch(target.span, target, None),)
+        return ast.Flow(span, "flow", name, source[0] if copies else source, copies, branches, how, clauses)
 
-    def weight(self, span: Span, kind: syntax.Name, name: syntax.Name, value: Any, clause: Any) -> Any:
-        return syntax.Weight(span, kind.text, name, value, clause)
+    def weight(self, span: Span, kind: ast.Name, name: ast.Name, value: Any, clause: Any) -> Any:
+        return ast.Weight(span, kind.text, name, value, clause)
 
-    def scenario(self, span: Span, name: syntax.Name, parent: Any, against: Any, overrides: Any) -> Any:
-        return syntax.Scenario(span, "scenario", name, parent, against, overrides or ())
+    def scenario(self, span: Span, name: ast.Name, parent: Any, against: Any, overrides: Any) -> Any:
+        return ast.Scenario(span, "scenario", name, parent, against, overrides or ())
 
-    def observe(self, span: Span, name: syntax.Name, by: Any, *parts: Any) -> syntax.Observe:
-        return syntax.Observe(span, "observe", name, by or (), *parts)
+    def observe(self, span: Span, name: ast.Name, by: Any, *parts: Any) -> ast.Observe:
+        return ast.Observe(span, "observe", name, by or (), *parts)

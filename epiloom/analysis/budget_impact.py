@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators as comparison
-from epiloom.analysis.runner import Study
-from epiloom.compiler.common.diagnostics import fault, listing
+from epiloom.analysis import comparators
+from epiloom.analysis.runner import ScenarioRunner
+from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
@@ -24,10 +24,10 @@ from epiloom.runtime.simulation.progress import progress_bar
 
 def require_years(model: Model) -> None:
     if model.timeline is None:
-        raise fault("bad-request", None, what="cost by year needs a spec with `time`")
+        raise make_error("bad-request", None, what="cost by year needs a spec with `time`")
 
 
-def budget_impact(study: Study) -> pd.DataFrame:
+def budget_impact(study: ScenarioRunner) -> pd.DataFrame:
     """By scenario and year: each line, their `total`, and its `impact` over the comparator's.
 
     The attribute `notes` has sentences on a last year that is short, and on lines that discount themselves.
@@ -44,13 +44,13 @@ def budget_impact(study: Study) -> pd.DataFrame:
     return table
 
 
-def _cost_by_year(study: Study) -> pd.DataFrame:
+def _cost_by_year(study: ScenarioRunner) -> pd.DataFrame:
     """Year 1 starts when the window of evaluation opens.
 
     A step belongs to the year in which it starts, and a payment on the stroke of a new year to that year.
     """
     model = study.model
-    lines = study.lines or comparison.cost_lines(model, None)
+    lines = study.lines or comparators.cost_lines(model, None)
     request = replace(study.request, runs=study.request.runs if study.request.runs > 1 else study.runs)
     whole = Simulation(study.programs, request)
     grid = whole.grid
@@ -88,7 +88,7 @@ def _cost_by_year(study: Study) -> pd.DataFrame:
     return table
 
 
-def _notes(study: Study, lines: Sequence[str], years: int, last_year: float) -> Iterator[str]:
+def _notes(study: ScenarioRunner, lines: Sequence[str], years: int, last_year: float) -> Iterator[str]:
     # A calendar year may have 365 days, where a year here has 365.25.
     if last_year < 0.98 * DAYS_PER_YEAR:
         yield f"Year {years} is not a whole year: it covers {last_year:.4g} days."

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators as comparison
+from epiloom.analysis import comparators
 from epiloom.analysis.budget_impact import budget_impact
-from epiloom.analysis.outcomes import Endings
-from epiloom.analysis.runner import Study, all_scenarios
+from epiloom.analysis.outcomes import Outcomes
+from epiloom.analysis.runner import ScenarioRunner, all_scenarios
 from epiloom.economics import net_benefit, pairwise
 from epiloom.economics.icers import best_at
 from epiloom.economics.validate import thresholds
@@ -31,9 +31,11 @@ def appraise(
     **options: Any,
 ) -> "Appraisal":
     model = programs.model
-    comparison.effect_name(model)
+    comparators.effect_name(model)
     kept = [*([keep] if isinstance(keep, str) else keep or model.outputs), *model.weights]
-    study = Study(programs, all_scenarios(programs, scenarios, against), against, costs, kept, **options)
+    study = ScenarioRunner(
+        programs, all_scenarios(programs, scenarios, against), against, costs, kept, **options
+    )
     if posterior is not None:
         study.use_posterior(posterior, whole("draws", draws, 1))
     study.remark()
@@ -45,7 +47,7 @@ def appraise(
 class Appraisal:
     """Every figure is a mean over the runs, or over a fit's draws."""
 
-    def __init__(self, study: Study, endings: Endings) -> None:
+    def __init__(self, study: ScenarioRunner, endings: Outcomes) -> None:
         self.study, self.endings = study, endings
         self.cost, self.health = endings.table("cost").mean(), endings.health().mean()
 
@@ -55,12 +57,12 @@ class Appraisal:
     @cached_property
     def table(self) -> pd.DataFrame:
         """As `Model.cea` gives it."""
-        return comparison.ranked(self.study.model, self.cost, self.health, self.study.against)
+        return comparators.ranked(self.study.model, self.cost, self.health, self.study.against)
 
     @cached_property
     def decisions(self) -> dict[str, list[str]]:
         """Each group of rivals, by its comparator."""
-        return comparison.decisions(self.study.model, self.study.scenarios, self.study.against)
+        return comparators.decisions(self.study.model, self.study.scenarios, self.study.against)
 
     @cached_property
     def differences(self) -> pd.DataFrame:
@@ -112,7 +114,7 @@ class Appraisal:
     @cached_property
     def lines(self) -> pd.DataFrame:
         """Scenario by line of cost, discounted as the total is."""
-        lines = self.study.lines or comparison.cost_lines(self.study.model, None)
+        lines = self.study.lines or comparators.cost_lines(self.study.model, None)
         return pd.DataFrame({line: self.endings.table(line).mean() for line in lines})
 
     @cached_property

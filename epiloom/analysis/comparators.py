@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from epiloom.analysis.param_display import at_start
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.overrides import apply_overrides
@@ -27,7 +27,7 @@ def effect_name(model: Model) -> str:
     """`daly` or `qaly`, for a model whose cost-effectiveness can be found."""
     if model.effect is None or "cost" not in model.totals:
         lacking = "`daly` or `qaly`" if model.effect is None else "`cost`"
-        raise fault("no-economics", Span(model.sources[0], 0, 0), lacking=lacking)
+        raise make_error("no-economics", Span(model.sources[0], 0, 0), lacking=lacking)
     return model.effect
 
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators as comparison
+from epiloom.analysis import comparators
 from epiloom.analysis import param_display as cells
-from epiloom.analysis.outcomes import Endings, Measure, name_of, outcome_named
+from epiloom.analysis.outcomes import Measure, Outcomes, name_of, outcome_named
 from epiloom.analysis.param_draws import prior_of
-from epiloom.analysis.runner import Study, one_decision
+from epiloom.analysis.runner import ScenarioRunner, one_decision
 from epiloom.analysis.thresholds import Trial, find_switches
-from epiloom.compiler.common.diagnostics import diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.evaluate import Array
@@ -40,7 +40,7 @@ _MOST_RANDOM_STEPS, _MOST_VALUES = 4, 2e7
 
 
 @dataclass(frozen=True)
-class Lever:
+class VariedParam:
     """One cell of a param. Its position runs from -1 at its low bound, through 0 at its own value, to 1."""
 
     param: Definition
@@ -58,8 +58,8 @@ class Lever:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OneWay:
-    study: Study
-    levers: Sequence[Lever]
+    study: ScenarioRunner
+    levers: Sequence[VariedParam]
     scenario: str
     against: str | None
     #: The outcome's name, its words, and its value with every param at its own.
@@ -121,18 +121,18 @@ def dsa(
 ) -> OneWay:
     """The outcome is of the first scenario after the comparator. The decision is among them all."""
     names = one_decision(programs, scenarios, against, MOST_RIVALS)
-    if scenarios is outcome is against is None and not comparison.has_economics(programs.model):
+    if scenarios is outcome is against is None and not comparators.has_economics(programs.model):
         names = names[:1]
     asked = chosen(scenarios, programs.model.scenarios, "scenario")
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
-    study = Study(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
+    study = ScenarioRunner(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
     study.require_points(1)
     wtp = None if wtp is None else threshold(wtp)
     if wtp is not None:
-        comparison.effect_name(study.model)
+        comparators.effect_name(study.model)
     levers = list(levers_of(study, vary, focus))
     if not levers:
-        raise fault("no-ranges", Span(study.model.sources[0], 0, 0))
+        raise make_error("no-ranges", Span(study.model.sources[0], 0, 0))
     study.remark(lever.param.name for lever in levers)
     moves = [(levers[0], 0.0), *((lever, side) for lever in levers for side in (-1.0, 1.0))]
     endings = _run(study, moves)
@@ -171,7 +171,7 @@ def dsa(
     )
 
 
-def _not_varied(study: Study, levers: Sequence[Lever]) -> Iterator[str]:
+def _not_varied(study: ScenarioRunner, levers: Sequence[VariedParam]) -> Iterator[str]:
     """Sentences on the params that the spec calls uncertain, and that the analysis leaves at their values."""
     varied = {lever.param.name for lever in levers}
     others = [each for name, each in study.model.params.items() if name not in varied]
@@ -181,7 +181,7 @@ def _not_varied(study: Study, levers: Sequence[Lever]) -> Iterator[str]:
         yield f"Not varied, being overridden in every scenario or having equal bounds: {listing(names, most=40)}."
 
 
-def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Iterator[Lever]:
+def levers_of(study: ScenarioRunner, vary: Any = None, focus: str | None = None) -> Iterator[VariedParam]:
     """A scenario may move a range, so the values shown are those of `focus`, or else of one where they vary."""
     model, base = study.model, study.base
     if vary is None:
@@ -196,12 +196,12 @@ def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Itera
     for name, bounds in asked.items():
         param, places = cells_named(model, str(name))
         if not isinstance(param.value.sort, str):
-            raise fault(
+            raise make_error(
                 "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"
             )
         if bounds is not None:
             if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
-                raise fault("bad-request", None, what=f"`{name}` takes two bounds, a low and a high")
+                raise make_error("bad-request", None, what=f"`{name}` takes two bounds, a low and a high")
             bounds = [cells.setting(model, base, param, bound) for bound in bounds]
         points: dict[str | None, Array] = {None: _points(study, param, base, bounds)}
         for scenario, values in scenarios.items():
@@ -213,10 +213,10 @@ def levers_of(study: Study, vary: Any = None, focus: str | None = None) -> Itera
             moving = [ranges[key] for key in (focus, *ranges) if np.ptp(ranges[key])]
             if moving and (param.name, cell) not in seen:
                 seen.add((param.name, cell))
-                yield Lever(param, cell, ranges | {None: moving[0]})
+                yield VariedParam(param, cell, ranges | {None: moving[0]})
 
 
-def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Expr] | None) -> Array:
+def _points(study: ScenarioRunner, param: Definition, values: Values, bounds: Sequence[Expr] | None) -> Array:
     """Low, own and high, by cell. Without a range, the bounds take in 95% of the param's distribution."""
     own = cells.worked_out(values, values[param.name], param)[0]
     if bounds := bounds or param.range:
@@ -224,14 +224,14 @@ def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Ex
     elif param.distribution is not None:
         low, high = prior_of(param, values).ppf([[0.025], [0.975]])
     else:
-        raise fault("no-range", param.span, name=param.name)
+        raise make_error("no-range", param.span, name=param.name)
     span = bounds[0].span if bounds else param.span
     for cell, name in enumerate(cell_names(param)):
         if not np.isfinite([low[cell], high[cell]]).all():
-            raise fault("range-not-finite", span, name=name)
+            raise make_error("range-not-finite", span, name=name)
         if low[cell] > high[cell]:
             first, last = (cells.written(study.model, param, bound[cell]) for bound in (low, high))
-            raise fault("range-order", span, name=name, low=first, high=last)
+            raise make_error("range-order", span, name=name, low=first, high=last)
         is_the_specs = bounds is param.range and param.name not in study.request.params
         if (
             bounds
@@ -243,7 +243,7 @@ def _points(study: Study, param: Definition, values: Values, bounds: Sequence[Ex
     return np.array([low, own, high])
 
 
-def _run(study: Study, moves: Sequence[tuple[Lever, float]]) -> Endings:
+def _run(study: ScenarioRunner, moves: Sequence[tuple[VariedParam, float]]) -> Outcomes:
     """A point for each move."""
     base, made = study.base, dict[tuple[str, bytes], Expr]()
     varied: dict[str, dict[str, Expr]] = {name: {} for name in study.scenarios}
@@ -259,7 +259,7 @@ def _run(study: Study, moves: Sequence[tuple[Lever, float]]) -> Endings:
     return study.run(varied, len(moves), paired=True)
 
 
-def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[Lever, float]]) -> str:
+def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[VariedParam, float]]) -> str:
     if status[0] not in ("costlier", "cheaper"):
         return f"the scenario has no ICER, being {status[0]}"
     for (lever, at), there in zip(moves, status, strict=True):
@@ -284,7 +284,7 @@ def _price_instead(model: Model, icer: Measure, wtp: float | None, reason: str) 
 
 
 def _table(
-    study: Study, levers: Sequence[Lever], shown: Measure, measures: Mapping[str, Measure]
+    study: ScenarioRunner, levers: Sequence[VariedParam], shown: Measure, measures: Mapping[str, Measure]
 ) -> pd.DataFrame:
     model = study.model
     columns: dict[str, Any] = {
@@ -302,13 +302,13 @@ def _table(
     return table.sort_values("swing", ascending=False, kind="stable")
 
 
-def _benefits(endings: Endings, wtp: float) -> Array:
+def _benefits(endings: Outcomes, wtp: float) -> Array:
     """By point and scenario."""
     return (wtp * endings.health() - endings.table("cost")).to_numpy()
 
 
 def _switches(
-    study: Study, moves: Sequence[tuple[Lever, float]], endings: Endings, wtp: float
+    study: ScenarioRunner, moves: Sequence[tuple[VariedParam, float]], endings: Outcomes, wtp: float
 ) -> tuple[str, list[tuple[Any, ...]]]:
     benefits = _benefits(endings, wtp)
     points = [point for point, move in enumerate(moves) if _is_a_path(*move)]
@@ -331,12 +331,12 @@ def _switches(
     return study.scenarios[int(benefits[0].argmax())], rows
 
 
-def _is_a_path(lever: Lever, side: float) -> bool:
+def _is_a_path(lever: VariedParam, side: float) -> bool:
     """Where a param's own value is outside its range, the way to the far bound takes in the near one."""
     return any(side * (lever.at(side, scenario) - lever.at(0, scenario)) > 0 for scenario in lever.points)
 
 
-def _steps(study: Study, paths: int) -> int:
+def _steps(study: ScenarioRunner, paths: int) -> int:
     work = paths * len(study.scenarios) * study.runs * study.work()
     for steps in _STEPS:
         is_light = steps * work <= _WORK and steps * paths**2 <= _MOST_VALUES

@@ -11,13 +11,13 @@ from epiloom.analysis.param_display import at_start
 from epiloom.analysis.window import Kind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.expr import Expr, Op, Reads
+from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
-from epiloom.runtime.simulation.driver import Piece, Progress, Simulation
+from epiloom.runtime.simulation.driver import Progress, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_times import duration, nodes, row_counts
 
 #: Is shown each piece of results, with all its rows.
-Watcher = Callable[[Simulation, Piece], None]
+Watcher = Callable[[Simulation, ResultChunk], None]
 _VARIES = "of `evaluate`, which differs from one scenario or run to another"
 
 
@@ -141,8 +141,8 @@ class FinalValues:
                 continue
             if name in model.flows or (window and value != outputs.whole_run(name)):
                 self._windowed[name] = value
-            self._reads_rows |= bool(value.reads & Reads.ROWS)
-            if kind is not Kind.CUMULATIVE or value.reads & (Reads.STATE | Reads.ROWS):
+            self._reads_rows |= bool(value.reads & Dependence.ROWS)
+            if kind is not Kind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.ROWS):
                 self._at_close[name] = value
             if row_counts(model, value):
                 periods[name] = Period.LAST_ROW
@@ -166,7 +166,7 @@ class FinalValues:
         lengths = closes - np.maximum(before, opens)
         return duration(lengths[0]) if np.ptp(lengths) <= grid.slack else ""
 
-    def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[Piece]:
+    def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[ResultChunk]:
         """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
         whole = self.simulation
         extra = {_extra_name(name): value for name, value in self._windowed.items()} | self._early
@@ -199,11 +199,11 @@ class FinalValues:
             return [(times, names), (np.append(times, missing), others)]
         return [(np.append(times, missing), names)]
 
-    def collect(self, progress: Progress | None = None) -> Piece:
+    def collect(self, progress: Progress | None = None) -> ResultChunk:
         """All scenarios and runs in one piece."""
         return self.simulation.joined(self.pieces(progress), 1)
 
-    def _final(self, simulation: Simulation, piece: Piece, name: str) -> Array:
+    def _final(self, simulation: Simulation, piece: ResultChunk, name: str) -> Array:
         values, grid = piece.values[name], simulation.grid
         if name in self._windowed:
             axes = self._windowed[name].axes

@@ -9,7 +9,7 @@ import pandas as pd
 
 from epiloom.analysis.comparators import has_economics
 from epiloom.analysis.final_values import Coverage
-from epiloom.compiler.common.diagnostics import fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
@@ -47,7 +47,7 @@ class Measure:
 
 
 @dataclass(frozen=True)
-class Endings:
+class Outcomes:
     """A point is one set of params, such as a draw. The stochastic engine runs each many times."""
 
     model: Model
@@ -87,7 +87,7 @@ class Endings:
         """Health gained, so DALYs are negated."""
         return 0.0 - self.table("daly") if self.model.effect == "daly" else self.table("qaly")
 
-    def run_by_run(self) -> "Endings":
+    def run_by_run(self) -> "Outcomes":
         """Each run as a point of its own."""
         return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
 
@@ -171,7 +171,7 @@ def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
         hint = "net benefit needs a willingness to pay: give `--wtp`"
     elif not any(measure.is_relative for measure in measures.values()):
         hint += "; a difference needs a scenario other than the comparator"
-    raise fault("unknown-option", None, hint, what="outcome", name=outcome)
+    raise make_error("unknown-option", None, hint, what="outcome", name=outcome)
 
 
 def scalars(model: Model, result: Result, values: Array) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.dimensions import DATE, PURE
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
@@ -27,7 +27,7 @@ def worked_out(values: Values, value: Expr, param: Definition) -> Array:
 
     def leaf(node: Expr) -> None:
         if node.op in _CHANGING:
-            raise fault("varied-schedule", value.span or param.span, name=param.name)
+            raise make_error("varied-schedule", value.span or param.span, name=param.name)
 
     array = Evaluator(values, leaf)(value)[:, 0]
     return array.transpose(0, *(1 + value.axes.index(axis) for axis in param.by)).reshape(len(array), -1)
@@ -77,7 +77,9 @@ def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
     """One value for a param, as `params` takes it. Where it names the param, it means the value in `base`."""
     settings, runs = param_values(model, {param.name: value}, 1)
     if runs > 1:
-        raise fault("bad-request", None, what=f"each value of `{param.name}` must be one value, not a list")
+        raise make_error(
+            "bad-request", None, what=f"each value of `{param.name}` must be one value, not a list"
+        )
     for doubt in doubts_of_setting(param, settings[param.name]):
         warn(doubt, model)
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])

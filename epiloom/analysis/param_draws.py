@@ -11,7 +11,7 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from epiloom.analysis.param_display import by_cell, worked_out
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
@@ -102,4 +102,6 @@ class Draws:
             return list(TopologicalSorter(graph).static_order())
         except CycleError as error:
             circle = error.args[1]
-            raise fault("prior-circle", self._params[circle[0]].span, circle=" -> ".join(circle)) from None
+            raise make_error(
+                "prior-circle", self._params[circle[0]].span, circle=" -> ".join(circle)
+            ) from None

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators as comparison
-from epiloom.analysis.outcomes import Endings
+from epiloom.analysis import comparators
+from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.param_display import at_start, run_count, shown, worked_out
 from epiloom.analysis.param_draws import Draws
-from epiloom.analysis.runner import Study, all_scenarios
+from epiloom.analysis.runner import ScenarioRunner, all_scenarios
 from epiloom.analysis.trajectories import Curves
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import RunError, diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import RunError, diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.evaluate import Array
@@ -56,14 +56,16 @@ def psa(
     """`curves` keeps the outputs over time. Left out, it does so for a spec without costs and health."""
     model, draws = programs.model, whole("draws", draws, 1)
     names = all_scenarios(programs, scenarios, against)
-    study = Study(programs, names, against, usual_runs=USUAL_RUNS, seed=seed, params=params, **options)
+    study = ScenarioRunner(
+        programs, names, against, usual_runs=USUAL_RUNS, seed=seed, params=params, **options
+    )
     study.require_points(draws)
     cells = sum(cell_count(param.by) for param in model.params.values() if param.distribution)
     limits.RESULT_BYTES.check(8 * draws * study.runs * (cells + len(names) * len(study.request.keep)), None)
     if posterior is not None:
         study.use_posterior(posterior, draws)
     if study.request.runs == 1 and not cells:
-        raise fault("no-distributions", Span(model.sources[0], 0, 0))
+        raise make_error("no-distributions", Span(model.sources[0], 0, 0))
     study.remark(points=draws)
     drawn = Draws(model, study.request.params, draws, study.request.settings.seed)
     if study.request.runs == 1 and not drawn.shared and posterior is None:
@@ -74,8 +76,8 @@ def psa(
     moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
     if curves and moves_the_clock:
         what = f"`{moves_the_clock[0]}` gives each draw its own times, so there are no bands over time"
-        raise fault("bad-request", None, "set that param", what=what)
-    wanted = not (comparison.has_economics(model) or moves_the_clock) if curves is None else curves
+        raise make_error("bad-request", None, "set that param", what=what)
+    wanted = not (comparators.has_economics(model) or moves_the_clock) if curves is None else curves
     kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
         endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")
@@ -94,7 +96,7 @@ def psa(
     return result
 
 
-def _remark_on_draws(study: Study, drawn: list[str], has_posterior: bool) -> None:
+def _remark_on_draws(study: ScenarioRunner, drawn: list[str], has_posterior: bool) -> None:
     model = study.model
     by_draw = [name for name, value in study.request.params.items() if run_count(value) > 1]
     for name in (*drawn, *by_draw):
@@ -105,7 +107,7 @@ def _remark_on_draws(study: Study, drawn: list[str], has_posterior: bool) -> Non
         warn(diagnostic("priors-drawn", None, names=listing(unfitted)), model)
 
 
-def _is_certain(study: Study, scenario: str, param: str, drawn: Iterable[str]) -> bool:
+def _is_certain(study: ScenarioRunner, scenario: str, param: str, drawn: Iterable[str]) -> bool:
     """Whether a scenario overrides a drawn param by a value that reads no draw. A 0 turns it off, and is meant."""
     if not study.holds(scenario, param):
         return False
@@ -115,7 +117,7 @@ def _is_certain(study: Study, scenario: str, param: str, drawn: Iterable[str]) -
     return bool(values[param].reads or at_start(study.model, values)(values[param]).any())
 
 
-def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
+def _table_of(study: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
     """Each cell that was drawn or given by draw, in base units."""
     values, columns = study.base | dict(drawn), dict[str, Array]()
     for name, param in study.model.params.items():
@@ -125,7 +127,7 @@ def _table_of(study: Study, drawn: Mapping[str, Expr], draws: int) -> pd.DataFra
     return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
 
 
-def _uncertain(study: Study, shared: pd.DataFrame, moved: list[dict[str, Expr]]) -> pd.DataFrame:
+def _uncertain(study: ScenarioRunner, shared: pd.DataFrame, moved: list[dict[str, Expr]]) -> pd.DataFrame:
     """The cells that vary. One that is certain in the spec itself, as the bill for no doses is, may vary in a
     scenario that moves its distribution, and that scenario's draws then stand for it."""
     found: dict[Hashable, pd.Series] = {}
@@ -159,8 +161,8 @@ class Uncertainty:
 
     def __init__(
         self,
-        study: Study,
-        endings: Endings,
+        study: ScenarioRunner,
+        endings: Outcomes,
         params: pd.DataFrame,
         uncertain: pd.DataFrame,
         curves: "xr.Dataset | None",
@@ -226,13 +228,13 @@ class Uncertainty:
     @cached_property
     def cost(self) -> pd.DataFrame:
         """Draw by scenario."""
-        comparison.effect_name(self.study.model)
+        comparators.effect_name(self.study.model)
         return self.output("cost")
 
     @cached_property
     def effect(self) -> pd.DataFrame:
         """Health gained, draw by scenario."""
-        comparison.effect_name(self.study.model)
+        comparators.effect_name(self.study.model)
         return self.endings.health().rename_axis("draw")
 
     def output(self, name: str) -> pd.DataFrame:
@@ -244,7 +246,9 @@ class Uncertainty:
     def curves(self) -> "xr.Dataset":
         """As `run` gives them, with a `run` for each draw."""
         if self._curves is None:
-            raise fault("bad-request", None, "give `curves=True`", what="the outputs over time were not kept")
+            raise make_error(
+                "bad-request", None, "give `curves=True`", what="the outputs over time were not kept"
+            )
         return self._curves
 
     @cached_property
@@ -256,7 +260,7 @@ class Uncertainty:
             is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
             varying[cell] = shown(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
-        groups = comparison.decisions(model, self.study.scenarios, self.study.against)
+        groups = comparators.decisions(model, self.study.scenarios, self.study.against)
         # A scenario with no rival decides nothing, so it does not come first.
         return {
             comparator: ProbabilisticAnalysis(self.cost[names], self.effect[names], params)
@@ -283,7 +287,7 @@ class Uncertainty:
     def cea(self, against: Hashable | None = None) -> pd.DataFrame:
         """As `Model.cea`, of the means over the draws."""
         against = self.study.against if against is None else str(against)
-        return comparison.ranked(self.study.model, self.cost.mean(), self.effect.mean(), against)
+        return comparators.ranked(self.study.model, self.cost.mean(), self.effect.mean(), against)
 
     def ceac(self, wtp: Any) -> Any:
         """The chance that each scenario has the highest net benefit: threshold by scenario."""
@@ -339,7 +343,7 @@ class Uncertainty:
         """
         runs, endings, rows = self.study.runs, self.endings.run_by_run(), {}
         if runs < 2 or self.draws < 2:
-            raise fault("bad-request", None, what="that needs a random engine, with several runs a draw")
+            raise make_error("bad-request", None, what="that needs a random engine, with several runs a draw")
         for scenario, comparator in self.study.comparators.items():
             for name, measure in endings.measures(scenario, comparator, extra=extra).items():
                 if measure.is_amount:

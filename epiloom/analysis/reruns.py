@@ -9,7 +9,7 @@ from epiloom.analysis.work import state_cells, work_of_one_run
 from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES, Model, Traffic
+from epiloom.compiler.ir.model import RANDOM_ENGINES, FlowRef, Model
 from epiloom.runtime.simulation.driver import Programs, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 
@@ -34,7 +34,7 @@ class Rerun:
 
 def _people_moved(model: Model) -> Expr:
     flows = (flow for flow in model.flows.values() if flow.at is None)
-    rates = (ex.sum_to(Expr(Op.FLOW, (), flow.axes, Traffic("flow", flow.name)), ()) for flow in flows)
+    rates = (ex.sum_to(Expr(Op.FLOW, (), flow.axes, FlowRef("flow", flow.name)), ()) for flow in flows)
     return ex.apply(Op.TOTAL, ex.added(rates))
 
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.analysis import comparators as comparison
-from epiloom.analysis import early_costs
+from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_twins
 from epiloom.analysis.final_values import Coverage, FinalValues, Period, Watcher, window_in_words
-from epiloom.analysis.outcomes import Endings, scalars
+from epiloom.analysis.outcomes import Outcomes, scalars
 from epiloom.analysis.param_display import rearranged, run_count
 from epiloom.analysis.work import work_of_one_run
-from epiloom.compiler.common.diagnostics import diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
@@ -22,7 +21,7 @@ from epiloom.compiler.ir.model import RANDOM_ENGINES
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
-from epiloom.runtime.simulation.driver import Piece, Programs, Request, Simulation
+from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_times import nodes, row_counts
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import (
@@ -39,7 +38,7 @@ from epiloom.runtime.simulation.run_errors import warn
 Params = Mapping[str, Expr]
 
 
-class Study:
+class ScenarioRunner:
     """What every analysis starts from: scenarios, their comparators, the costs that count, and settings."""
 
     def __init__(
@@ -56,13 +55,13 @@ class Study:
         self.programs, self.model, self.against = programs, programs.model, against
         model = self.model
         request = make_request(model, scenarios, keep=keep, **options)
-        self.lines = None if costs is None else comparison.cost_lines(model, costs)
+        self.lines = None if costs is None else comparators.cost_lines(model, costs)
         outputs = (
             request.keep if keep is not None else model.outputs or (() if model.totals else model.states)
         )
         kept = tuple(dict.fromkeys([*outputs, *(self.lines or ()), *model.totals]))
         if not kept:
-            raise fault("bad-request", None, "add an `output`", what="the spec has nothing to report")
+            raise make_error("bad-request", None, "add an `output`", what="the spec has nothing to report")
         self.request = replace(request, keep=kept)
         self.is_random = is_random(model, request)
         if runs is not None and whole("runs", runs, 1) > 1 and not self.is_random and request.runs == 1:
@@ -72,7 +71,7 @@ class Study:
         self._has_warned = False
         #: Runs at each point.
         self.runs = runs if self.is_random else 1
-        self.comparators = comparison.comparators(model, request.scenarios, against)
+        self.comparators = comparators.comparators(model, request.scenarios, against)
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -83,11 +82,11 @@ class Study:
         """Every definition, with the caller's settings."""
         return apply_overrides(self.model, self.request.params.items())
 
-    def of(self, group: Sequence[str]) -> "Study":
+    def of(self, group: Sequence[str]) -> "ScenarioRunner":
         """The same study of only a comparator and its rivals."""
         part = copy.copy(self)
         part.request, part.against = replace(self.request, scenarios=tuple(group)), group[0]
-        part.comparators = comparison.comparators(self.model, group, group[0])
+        part.comparators = comparators.comparators(self.model, group, group[0])
         return part
 
     def use_posterior(self, source: Any, count: int) -> None:
@@ -101,7 +100,9 @@ class Study:
     def require_points(self, count: int) -> None:
         if self.request.runs not in (1, count):
             wanted = "one value" if count == 1 else f"one value, or one for each of the {count} draws"
-            raise fault("bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}")
+            raise make_error(
+                "bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}"
+            )
 
     def remark(self, varied: Iterable[str] = (), points: int = 1) -> None:
         """Warns of stand-in inputs, of varied params that a scenario holds still, and the like.
@@ -110,7 +111,7 @@ class Study:
         """
         model, request = self.model, self.request
         found = remarks(model, request)
-        found += comparison.lints(model, request, self.against, self.runs * max(points, request.runs))
+        found += comparators.lints(model, request, self.against, self.runs * max(points, request.runs))
         for name in dict.fromkeys(varied):
             if holders := [scenario for scenario in self.rivals if self.holds(scenario, name)]:
                 found.append(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
@@ -123,7 +124,7 @@ class Study:
         """The scenarios that have a comparator, if any has. A comparator is meant to hold some params still."""
         return [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
 
-    def remark_on_last_rows(self, endings: Endings, outcome: str | None = None) -> None:
+    def remark_on_last_rows(self, endings: Outcomes, outcome: str | None = None) -> None:
         """Warns of an output with `new` that would pass for a total: the `outcome`, or without one, any whose
         differences are shown with no total of the same flows beside them."""
         model, coverage = self.model, endings.coverage
@@ -145,11 +146,11 @@ class Study:
                     row = coverage.last_row or "row"
                     warn(diagnostic("last-row-outcome", count.span, name=name, row=row), model)
 
-    def notes(self, endings: Endings, outputs: Iterable[str] | None = None) -> list[str]:
+    def notes(self, endings: Outcomes, outputs: Iterable[str] | None = None) -> list[str]:
         """Sentences on the window, on the `outputs` (by default, all) that differ from it, and on costs left out."""
         found = endings.coverage.sentences(outputs)
         if left_out := [
-            each for each in comparison.cost_lines(self.model, None) if each not in (self.lines or [each])
+            each for each in comparators.cost_lines(self.model, None) if each not in (self.lines or [each])
         ]:
             found.append(f"The costs leave out {listing(left_out, most=40)}.")
         return found
@@ -173,7 +174,7 @@ class Study:
         paired: bool = False,
         watch: Watcher | None = None,
         title: str = "Running",
-    ) -> Endings:
+    ) -> Outcomes:
         """`varied` gives each scenario the params that have a value for each point.
 
         With `paired`, all points meet the same chance events, so that they differ by their params alone.
@@ -212,7 +213,7 @@ class Study:
                 self._has_warned = True
                 warn(each, self.model)
         by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
-        return Endings(self.model, self.scenarios, by_point, units, coverage or Coverage())
+        return Outcomes(self.model, self.scenarios, by_point, units, coverage or Coverage())
 
     def _values(self, scenario: str, varied: Params) -> Values:
         base = apply_overrides(self.model, {**self.request.params, **varied}.items())
@@ -222,7 +223,7 @@ class Study:
         """Of one run of one scenario, in cells times steps. Unlike a clock, it is the same on every machine."""
         return work_of_one_run(Simulation(self.programs, self.request))
 
-    def _ends(self, simulation: Simulation, piece: Piece) -> Iterator[tuple[str, str, Array]]:
+    def _ends(self, simulation: Simulation, piece: ResultChunk) -> Iterator[tuple[str, str, Array]]:
         for result in (result for result in simulation.results if result.name in piece.values):
             unit, scale = units_of(result, self.model)
             ends = piece.values[result.name][:, :, -1] - simulation.grid.start * (result.dimension == DATE)
@@ -267,7 +268,7 @@ def all_scenarios(programs: Programs, scenarios: Names, against: str | None) -> 
     """Those chosen, or all, with the comparators that they name."""
     model = programs.model
     names = chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
-    return comparison.with_comparators(model, names, against)
+    return comparators.with_comparators(model, names, against)
 
 
 def one_decision(programs: Programs, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
@@ -279,13 +280,13 @@ def one_decision(programs: Programs, scenarios: Names, against: str | None, most
     model = programs.model
     names = all_scenarios(programs, scenarios, against)
     if len(names) == 1 and against is None:
-        usual = comparison.comparators(model, list(model.scenarios))[names[0]]
+        usual = comparators.comparators(model, list(model.scenarios))[names[0]]
         names = (*names, *filter(None, [usual]))
-    groups = comparison.decisions(model, names, against)
+    groups = comparators.decisions(model, names, against)
     if scenarios is not None and len(groups) > 1:
         # A chosen scenario brings its comparator, whose own comparator is beside the point.
         groups = {key: group for key, group in groups.items() if len(group) > 1} or groups
         if len(groups) > 1:
-            raise fault("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
+            raise make_error("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
     group = next((group for group in groups.values() if len(group) > 1), next(iter(groups.values())))
     return group[:2] if scenarios is None and len(group) > most else group

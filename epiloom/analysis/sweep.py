@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators as comparison
+from epiloom.analysis import comparators
 from epiloom.analysis import param_display as cells
 from epiloom.analysis.dsa import USUAL_RUNS
 from epiloom.analysis.outcomes import Measure, name_of, outcome_named, table_of
-from epiloom.analysis.runner import Study, one_decision
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.analysis.runner import ScenarioRunner, one_decision
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.expr import Expr, cell_count
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.overrides import Values
@@ -53,7 +53,7 @@ class GridAxis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    study: Study
+    study: ScenarioRunner
     axes: Sequence[GridAxis]
     outcome: str
     wtp: float | None
@@ -128,18 +128,20 @@ def sweep(
 ) -> Sweep:
     """A key of `vary` is a param, one cell of it, or a tuple of those that take tuples of values."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 3:
-        raise fault("bad-request", None, what="a sweep takes one to three params, each with a list of values")
+        raise make_error(
+            "bad-request", None, what="a sweep takes one to three params, each with a list of values"
+        )
     names = one_decision(programs, scenarios, against)
-    study = Study(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
+    study = ScenarioRunner(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
     study.require_points(1)
     wtp = None if wtp is None else threshold(wtp)
     if wtp is not None:
-        comparison.effect_name(study.model)
+        comparators.effect_name(study.model)
     listed = {key: _listed(key, values) for key, values in vary.items()}
     points = math.prod(map(len, listed.values()))
     if points * study.runs > MOST_POINTS:
         what = f"a sweep takes at most {MOST_POINTS:,} runs a scenario, not {points * study.runs:,}"
-        raise fault("bad-request", None, what=what)
+        raise make_error("bad-request", None, what=what)
     axes = [_axis(study.model, study.base, key, values) for key, values in listed.items()]
     params = _on_the_grid(study.base, axes)
     study.remark(params)
@@ -161,7 +163,7 @@ def sweep(
 
 def _listed(key: Any, values: Any) -> list[Any]:
     if isinstance(values, str | Mapping) or not np.iterable(values) or not (listed := list(values)):
-        raise fault("bad-request", None, what=f"`{key}` needs a list of values")
+        raise make_error("bad-request", None, what=f"`{key}` needs a list of values")
     return listed
 
 
@@ -169,7 +171,9 @@ def _axis(model: Model, base: Values, key: Any, values: list[Any]) -> GridAxis:
     names = list(key) if isinstance(key, tuple) else [key]
     rows = values if isinstance(key, tuple) else [(value,) for value in values]
     if not names or any(not isinstance(row, tuple | list) or len(row) != len(names) for row in rows):
-        raise fault("bad-request", None, what=f"each value of `{', '.join(names)}` needs {len(names)} parts")
+        raise make_error(
+            "bad-request", None, what=f"each value of `{', '.join(names)}` needs {len(names)} parts"
+        )
     targets, numbers, texts = [], [], []
     for at, name in enumerate(names):
         param, places = cells_named(model, str(name))
@@ -191,7 +195,7 @@ def _axis(model: Model, base: Values, key: Any, values: list[Any]) -> GridAxis:
         title = f"{name} ({unit})" if unit else name
         ticks = labels if isinstance(labels[0], float) and not cells.is_percentage(param) else ticks
     if len(set(ticks)) < len(ticks):
-        raise fault("bad-request", None, what=f"`{name}` is given the same value twice")
+        raise make_error("bad-request", None, what=f"`{name}` is given the same value twice")
     return GridAxis(name, targets, labels, title, ticks)
 
 
@@ -215,7 +219,7 @@ def _on_the_grid(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
         for target in axis.targets:
             param, own = target.param, {(target.param.name, cell) for cell in target.cells}
             if taken & own:
-                raise fault("bad-request", None, what=f"`{param.name}` is varied twice")
+                raise make_error("bad-request", None, what=f"`{param.name}` is varied twice")
             taken |= own
             is_set = np.isin(np.arange(cell_count(param.by)), target.cells)[np.newaxis]
             value = params.get(param.name, base[param.name])

@@ -26,7 +26,7 @@ Trial = tuple[int, float]
 Benefits = Callable[[Sequence[Trial]], Array]
 
 
-class Switch(NamedTuple):
+class DecisionThreshold(NamedTuple):
     share: float
     best: int
     #: False where the model refuses the values between, so that the change lies anywhere up to `share`.
@@ -94,7 +94,7 @@ class _Path:
 
 def find_switches(
     benefits: Benefits, base: Array, bounds: Sequence[Array], steps: int, is_smooth: bool
-) -> list[list[Switch]]:
+) -> list[list[DecisionThreshold]]:
     """Each path's changes, in order. `base` and `bounds` are the net benefits at its ends.
 
     A path is tried in `steps` equal steps. If `is_smooth`, as results of chance are not, it is also searched
@@ -120,9 +120,9 @@ def find_switches(
     ]
 
 
-def _switch(path: _Path, stretch: _Stretch) -> Switch:
+def _switch(path: _Path, stretch: _Stretch) -> DecisionThreshold:
     is_located = stretch.far - stretch.near <= _PRECISION
-    return Switch(path.crossing(stretch) if is_located else stretch.far, stretch.after, is_located)
+    return DecisionThreshold(path.crossing(stretch) if is_located else stretch.far, stretch.after, is_located)
 
 
 def _tried(benefits: Benefits, trials: list[Trial]) -> dict[Trial, Array]:

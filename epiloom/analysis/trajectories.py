@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiloom.analysis.runner import Study
+from epiloom.analysis.runner import ScenarioRunner
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import diagnostic, fault
+from epiloom.compiler.common.diagnostics import diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.runtime.results.dataset import dataset
-from epiloom.runtime.simulation.driver import Piece, Simulation
+from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 from epiloom.runtime.simulation.output_times import uneven_rows
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -27,15 +27,15 @@ _LEAST_ROWS = 20
 class Curves:
     """`count` curves for each scenario, each the mean of `runs` runs, on as many rows as fit in memory."""
 
-    def __init__(self, study: Study, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
+    def __init__(self, study: ScenarioRunner, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
         self.study, self.scenarios, self.count, self.runs = study, tuple(scenarios), count, runs
         self._sums: dict[str, Array] = {}
 
-    def add(self, simulation: Simulation, piece: Piece) -> None:
+    def add(self, simulation: Simulation, piece: ResultChunk) -> None:
         if not self._sums:
             self._start(simulation)
         elif not np.array_equal(simulation.grid.rows, self._simulation.grid.rows):
-            raise fault("time-varies", None, role="`time`, `step` and `report`")
+            raise make_error("time-varies", None, role="`time`, `step` and `report`")
         curve = np.array(piece.runs) // self.runs
         starts = np.flatnonzero(np.diff(curve, prepend=-1))
         for place, scenario in enumerate(piece.scenarios):
@@ -69,6 +69,6 @@ class Curves:
         blanks = {each.name: np.broadcast_to(0.0, self._shape(each)) for each in simulation.results}
         faulty = np.zeros((len(self.scenarios), self.count), dtype=bool)
         whole = dataset(
-            simulation, Piece(self.scenarios, range(self.count), blanks | sums, faulty), self._rows
+            simulation, ResultChunk(self.scenarios, range(self.count), blanks | sums, faulty), self._rows
         )
         return whole[list(sums)]

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from epiloom.analysis import step_roles
 from epiloom.analysis.estimates import Estimate, Quantities
 from epiloom.analysis.reruns import Rerun, Reruns
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, fault
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, make_error
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir.model import ENGINES, RANDOM_ENGINES, STEPPED_ENGINES, Model
 from epiloom.runtime.simulation.driver import Simulation
@@ -84,18 +84,18 @@ def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verifi
     """Verifies a simulation of one set of params, and raises its findings as warnings."""
     model, request = simulation.model, simulation.request
     if not (isinstance(threshold, Real) and 0 < threshold < 1):
-        raise fault(
+        raise make_error(
             "bad-request", None, what=f"`threshold` must be a fraction between 0 and 1, not {threshold!r}"
         )
     if request.runs > 1:
-        raise fault("bad-request", None, what=f"each of `params` takes one value, not {request.runs}")
+        raise make_error("bad-request", None, what=f"each of `params` takes one value, not {request.runs}")
     runs = runs if runs is None else whole("runs", runs, 2)
     if model.timeline is None:
         simulation.collect()
         skipped = {"all": "the spec has no `time`, so no engine, step or tolerance has a part in its results"}
         return Verification(model.title, request.engine, None, threshold, skipped=skipped)
     if all(result.kind == "weight" for result in simulation.results):
-        raise fault("bad-request", None, "keep an output or a total", what="there is nothing to compare")
+        raise make_error("bad-request", None, "keep an output or a total", what="there is nothing to compare")
     result = _Judge(Reruns(simulation, runs), threshold).verification()
     for finding in result.findings:
         warn(finding, model)

@@ -5,8 +5,8 @@ from enum import Enum, auto
 from functools import cache
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import TIME, ZERO, Expr, Op, Reads
-from epiloom.compiler.ir.model import Cells, Model, Traffic
+from epiloom.compiler.ir.expr import TIME, ZERO, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Cells, FlowRef, Model
 
 # Keeps a time that rounding has put just short of a boundary on its proper side.
 _EPSILON = ex.number(1e-9)
@@ -59,7 +59,7 @@ class WindowedOutputs:
         if name in model.definitions:
             return model.definitions[name].value
         if name in model.flows:
-            return ex.apply(Op.TOTAL, Expr(Op.FLOW, (), model.flows[name].axes, Traffic("flow", name)))
+            return ex.apply(Op.TOTAL, Expr(Op.FLOW, (), model.flows[name].axes, FlowRef("flow", name)))
         members = [model.states[member] for member in model.groups.get(name, [name])]
         axes = ex.common(member.axes for member in members)
         return ex.added(ex.sum_to(Expr(Op.STATE, (), each.axes, each.name), axes) for each in members)
@@ -113,13 +113,13 @@ class WindowedOutputs:
 
     @staticmethod
     def _is_head_count(value: Expr) -> bool:
-        return value.reads == Reads.STATE
+        return value.reads == Dependence.STATE
 
     def _arrivals(self, state: Expr) -> Expr:
         """Those who enter an absorbing state in the window. Those who start there count if it opens with the run."""
         if self._is_open == ex.ONE:
             return state
-        entering = Expr(Op.FLOW, (), state.axes, Traffic("entering", "", (Cells(state.data),)))
+        entering = Expr(Op.FLOW, (), state.axes, FlowRef("entering", "", (Cells(state.data),)))
         inside = ex.apply(Op.TOTAL, ex.choose(self._is_open, entering))
         if all(init.cells.state != state.data for init in self.model.inits):
             return inside

@@ -17,8 +17,8 @@ from epiloom.compiler.common.diagnostics import EpiloomError, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiloom.analysis.outcomes import Endings
-    from epiloom.analysis.runner import Study
+    from epiloom.analysis.outcomes import Outcomes
+    from epiloom.analysis.runner import ScenarioRunner
     from epiloom.model import Model
 
 Against = Annotated[
@@ -152,7 +152,7 @@ def with_error(value: float, error: float) -> str:
     return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
 
 
-def on_chance(study: "Study") -> str:
+def on_chance(study: "ScenarioRunner") -> str:
     """What a reader of `dsa` or `sweep` must know of a random engine's figures."""
     if not study.is_random:
         return ""
@@ -180,7 +180,7 @@ def print_frame(table: "pd.DataFrame", right: Iterable[int] = ()) -> None:
     print_table(list(flat.columns), rows, right)
 
 
-def print_ranking(table: "pd.DataFrame", endings: "Endings") -> None:
+def print_ranking(table: "pd.DataFrame", endings: "Outcomes") -> None:
     """`cea`'s table, and what its ICERs are where a reader might take them for something else."""
     print_frame(table)
     if (table["status"] == "cheaper").any():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.economics import icers as decision
 from epiloom.economics.evppi_regression import LEAST_DRAWS, MOST_PARAMS, Regression
 from epiloom.economics.validate import numbers, position, require_same_labels, threshold, thresholds
@@ -124,9 +124,9 @@ class ProbabilisticAnalysis:
 
     def _groups(self, params: Any) -> dict[str, list[int]]:
         if self.params.columns.empty:
-            raise fault("outcomes-no-params", None)
+            raise make_error("outcomes-no-params", None)
         if len(self.params) < LEAST_DRAWS:
-            raise fault("evppi-draws", None, least=LEAST_DRAWS, found=len(self.params))
+            raise make_error("evppi-draws", None, least=LEAST_DRAWS, found=len(self.params))
         if not isinstance(params, Mapping):
             listed = _names(self.params.columns if params is None else params)
             params = {", ".join(map(str, _names(group))): group for group in listed}
@@ -134,7 +134,7 @@ class ProbabilisticAnalysis:
         for label, group in params.items():
             groups[label] = sorted({position(name, self.params.columns, "param") for name in _names(group)})
             if not 1 <= len(groups[label]) <= MOST_PARAMS:
-                raise fault("evppi-group", None, most=MOST_PARAMS, found=len(groups[label]))
+                raise make_error("evppi-group", None, most=MOST_PARAMS, found=len(groups[label]))
         return groups
 
     def _at_each(
@@ -188,7 +188,7 @@ def _error(draws: np.ndarray) -> Any:
 def tails(level: float) -> tuple[float, float]:
     """The quantiles that bound a central interval."""
     if not (isinstance(level, int | float) and 0 < level < 1):
-        raise fault("bad-interval-level", None, found=level)
+        raise make_error("bad-interval-level", None, found=level)
     return (1 - level) / 2, (1 + level) / 2
 
 

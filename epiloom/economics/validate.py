@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from epiloom.compiler.common.diagnostics import fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 
 
 def outcomes(cost: Any, effect: Any) -> pd.DataFrame:
@@ -26,7 +26,7 @@ def _series(values: Any, what: str) -> pd.Series:
     elif isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.ndim == 1):
         values = pd.Series(list(values), dtype=object)
     if not isinstance(values, pd.Series):
-        raise fault(
+        raise make_error(
             "outcomes-form", None, what=what, wanted="a Series, dict or list, with a number for each scenario"
         )
     return numbers(values.to_frame(), what, by_draw=False).iloc[:, 0]
@@ -35,12 +35,12 @@ def _series(values: Any, what: str) -> pd.Series:
 def numbers(table: Any, what: str, by_draw: bool = True) -> pd.DataFrame:
     """A copy of a table as finite floats, whose labels do not repeat."""
     if not isinstance(table, pd.DataFrame):
-        raise fault("outcomes-form", None, what=what, wanted="a DataFrame with a row for each draw")
+        raise make_error("outcomes-form", None, what=what, wanted="a DataFrame with a row for each draw")
     if table.empty:
-        raise fault("outcomes-empty", None, what=what)
+        raise make_error("outcomes-empty", None, what=what)
     for labels in (table.index, table.columns):
         if labels.has_duplicates:
-            raise fault(
+            raise make_error(
                 "outcomes-repeated", None, what=what, labels=listing(labels[labels.duplicated()].unique())
             )
     if all(dtype.kind in "fiub" for dtype in table.dtypes):
@@ -52,7 +52,7 @@ def numbers(table: Any, what: str, by_draw: bool = True) -> pd.DataFrame:
         place = (
             f"`{table.columns[column]}` in draw {table.index[row]}" if by_draw else f"`{table.index[row]}`"
         )
-        raise fault("outcomes-not-number", None, what=what, value=table.iat[row, column], place=place)
+        raise make_error("outcomes-not-number", None, what=what, value=table.iat[row, column], place=place)
     return pd.DataFrame(values, index=table.index, columns=table.columns)
 
 
@@ -66,14 +66,14 @@ def _number(cell: Any) -> float:
 
 def require_same_labels(of_costs: pd.Index, of_other: pd.Index, what: str, other: str = "effects") -> None:
     if len(of_costs) != len(of_other):
-        raise fault(
+        raise make_error(
             "outcomes-lengths", None, what=what, costs=len(of_costs), effects=len(of_other), other=other
         )
     first, second = set(of_costs), set(of_other)
     if first != second:
         only_cost = listing(label for label in of_costs if label not in second)
         only_effect = listing(label for label in of_other if label not in first)
-        raise fault(
+        raise make_error(
             "outcomes-labels", None, what=what, other=other, only_cost=only_cost, only_effect=only_effect
         )
 
@@ -82,7 +82,7 @@ def position(name: Hashable, labels: pd.Index, what: str = "scenario") -> int:
     known = list(labels)
     if name not in known:
         hint = suggestion(str(name), map(str, known))
-        raise fault("outcomes-unknown", None, hint, what=what, name=name, known=listing(known, "or"))
+        raise make_error("outcomes-unknown", None, hint, what=what, name=name, known=listing(known, "or"))
     return known.index(name)
 
 
@@ -91,12 +91,12 @@ def thresholds(wtp: Any) -> pd.Index:
     given = list(wtp) if np.iterable(wtp) and not isinstance(wtp, str) else [wtp]
     for value in given or [given]:
         if not 0 <= _number(value) < np.inf:
-            raise fault("bad-threshold", None, found=value)
+            raise make_error("bad-threshold", None, found=value)
     return pd.Index([float(value) for value in given], name="wtp")
 
 
 def threshold(wtp: Any) -> float:
     found = thresholds(wtp)
     if len(found) != 1:
-        raise fault("one-threshold", None, count=len(found))
+        raise make_error("one-threshold", None, count=len(found))
     return float(found[0])

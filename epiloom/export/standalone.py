@@ -10,10 +10,10 @@ import numpy as np
 
 from epiloom.compiler.codegen.emit import FUNCTIONS, comment
 from epiloom.compiler.ir.evaluate import Evaluator
-from epiloom.compiler.ir.expr import Axes, Expr, Op, Reads, cell_count, union
+from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op, cell_count, union
 from epiloom.compiler.ir.model import RANDOM_ENGINES, STEPPED_ENGINES
-from epiloom.compiler.lowering.kernel_ir import HOOKS, PACE
-from epiloom.runtime.engines import tsit5 as tableau
+from epiloom.compiler.lowering.kernel_ir import HOOKS, TOTAL_EVENT_RATE
+from epiloom.runtime.engines import tsit5
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
@@ -49,9 +49,9 @@ def script(programs: Programs, request: Request) -> str:
         },
     }
     if program.engine == "ode":
-        given |= {name: value for name, value in vars(tableau).items() if name.isupper()}
+        given |= {name: value for name, value in vars(tsit5).items() if name.isupper()}
     if is_random := program.engine in RANDOM_ENGINES:
-        given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(PACE)}
+        given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(TOTAL_EVENT_RATE)}
         given["draw_names"] = [array.name for array in program.layouts["drawn"]]
     hooks = {
         hook: ", ".join(
@@ -129,7 +129,7 @@ class _Formulas:
         op, axes = value.op, value.axes
         if op is Op.STORED:
             return f"_run[{self.fields[value.data]!r}]"
-        if not value.reads & Reads.STATE:
+        if not value.reads & Dependence.STATE:
             return f"np.array({_plain(self.evaluate(value)[0])!r})"
         if op in _OPERATORS or op in FUNCTIONS:
             parts = [self._spread(argument, axes) for argument in value.args]

@@ -6,8 +6,8 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import COMPARISONS, Expr, Op, Reads
-from epiloom.compiler.ir.model import Flow, Model, Traffic
+from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Flow, FlowRef, Model
 from epiloom.compiler.semantics.check_graph import branches_of, original
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.inference.observations import Observed
@@ -42,7 +42,7 @@ def series_lints(series: RowSeries) -> Iterator[Diagnostic]:
 def jump_lints(observed: Observed, values: Values, arguments: Iterable[Expr]) -> Iterator[Diagnostic]:
     """For `steps` and comparisons of `t`, which are read at the end of a row's period."""
     for node in {node: None for value in arguments for node in value.walk()}:
-        if node.reads == Reads.BREAKS and node.op in (*COMPARISONS, Op.FLOOR) and node.span is not None:
+        if node.reads == Dependence.BREAKS and node.op in (*COMPARISONS, Op.FLOOR) and node.span is not None:
             for found in _changes_in_period(observed, values, node, observed.ends):
                 yield found
                 return
@@ -90,7 +90,7 @@ def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[
                 return
 
 
-def _carries(flow: Flow, counted: Traffic) -> bool:
+def _carries(flow: Flow, counted: FlowRef) -> bool:
     if counted.kind == "flow":
         return counted.flow == flow.name
     states = {cells.state for cells in counted.cells or ()}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import fault, listing
+from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.log_posterior import Tally
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path
@@ -59,7 +59,7 @@ def load_state(path: PathLike, identity: Mapping[str, str]) -> State:
             saved = np.load(file, allow_pickle=False)
             header = json.loads(saved["header"].item())
             if other := [name for name, value in identity.items() if header["identity"].get(name) != value]:
-                raise fault("resume-other", None, path=path, what=listing(other).replace("`", ""))
+                raise make_error("resume-other", None, path=path, what=listing(other).replace("`", ""))
             return State(
                 **{name: tuple(saved[name]) for name in _STACKS},  # type: ignore[arg-type]
                 **{name: saved[name] for name in _ARRAYS},
@@ -67,4 +67,4 @@ def load_state(path: PathLike, identity: Mapping[str, str]) -> State:
                 tally=Tally(**header["tally"] | {"first_fault": tuple(header["tally"]["first_fault"])}),
             )
     except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
-        raise fault("resume-unreadable", None, path=path) from None
+        raise make_error("resume-unreadable", None, path=path) from None

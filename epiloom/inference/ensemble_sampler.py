@@ -15,7 +15,7 @@ from scipy.optimize import differential_evolution
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
 from epiloom.inference.checkpoint import State
-from epiloom.inference.log_posterior import Target
+from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.proposals import SLOW_MOVES, Step
 
 #: The streams of random numbers.
@@ -51,7 +51,7 @@ class NoStart(Exception):
 
 class Sampler:
     def __init__(
-        self, target: Target, seed: int, walkers: int, starts: int, tell: Callable[[str], None]
+        self, target: LogPosterior, seed: int, walkers: int, starts: int, tell: Callable[[str], None]
     ) -> None:
         self.target, self.seed, self.count, self.starts, self.tell = target, seed, walkers, starts, tell
         #: A walker whose log posterior is this far below the best's is somewhere of no weight. A draw from a

@@ -11,23 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.ir.expr import Expr, Given, Op
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.inference.checkpoint import State, load_state, save_state
 from epiloom.inference.distributions import FAMILIES
 from epiloom.inference.likelihood import Likelihood, fit_request
-from epiloom.inference.log_posterior import Target
+from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.posterior import LEADING, Fit
 from epiloom.inference.predictive_check import lack_of_fit
-from epiloom.inference.transforms import Space
+from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.results.dataset import provenance, version
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.request import stand_ins, whole
 from epiloom.runtime.simulation.run_errors import warn
-from epiloom.runtime.simulation.scenario_inputs import variant
+from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 if TYPE_CHECKING:
     from epiloom.inference.ensemble_sampler import Sampler
@@ -57,7 +57,7 @@ def fit(
         programs, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
     )
     if request.runs > 1:
-        raise fault("bad-request", None, what="in a fit, `params` gives each param one value")
+        raise make_error("bad-request", None, what="in a fit, `params` gives each param one value")
     likelihood = Likelihood(programs, request)
     likelihood.warn()
     space = _space(likelihood)
@@ -69,11 +69,11 @@ def fit(
     steps, starts = whole("steps", steps, 10), whole("starts", starts, 1)
     for package in ("emcee", "arviz"):
         if importlib.util.find_spec(package) is None:
-            raise fault("fit-not-installed", None, package=package)
+            raise make_error("fit-not-installed", None, package=package)
     from epiloom.inference.ensemble_sampler import NoStart, Sampler, rival_mode
     from epiloom.inference.inference_data import groups_of
 
-    target, about = Target(likelihood, space, 8 * walkers), provenance(likelihood.simulation({}, 1))
+    target, about = LogPosterior(likelihood, space, 8 * walkers), provenance(likelihood.simulation({}, 1))
     identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
     state = State() if checkpoint is None or restart else load_state(checkpoint, identity)
     if state.searches:
@@ -128,30 +128,33 @@ def fit(
     return Fit(groups, about)
 
 
-def _space(likelihood: Likelihood) -> Space:
+def _space(likelihood: Likelihood) -> UnconstrainedSpace:
     spec, request = likelihood.spec, likelihood.request
     if not spec.estimated:
-        raise fault("fit-no-params", None)
+        raise make_error("fit-no-params", None)
     scenario, values = spec.scenarios[request.scenarios[0]], likelihood.values
-    changing, read = variant("", values, values).changing, likelihood.run_reads | likelihood.score_reads
+    changing, read = (
+        scenario_params("", values, values).changing,
+        likelihood.run_reads | likelihood.score_reads,
+    )
     names = [name for name in spec.estimated if name not in request.params]
     for name in spec.estimated:
         if name not in names:
             warn(diagnostic("fit-held", None, name=name), spec)
     for name, value in scenario.overrides:
         if name in names and name not in value.names:
-            raise fault("fit-overridden", value.span, name=name, scenario=scenario.name)
+            raise make_error("fit-overridden", value.span, name=name, scenario=scenario.name)
     for name in changing.intersection(names):
-        raise fault("fit-changing", spec.definitions[name].span, name=name)
+        raise make_error("fit-changing", spec.definitions[name].span, name=name)
     for declared, axes in [
         *((spec.definitions[name], spec.definitions[name].by) for name in names),
         *((each, each.axes) for each in spec.observations.values()),
     ]:
         for name in {declared.name, *(axis.name for axis in axes)}.intersection(LEADING):
-            raise fault("fit-name", declared.span, name=name)
-    space = Space(spec, apply_overrides(spec, request.params.items()), scenario.name, names)
+            raise make_error("fit-name", declared.span, name=name)
+    space = UnconstrainedSpace(spec, apply_overrides(spec, request.params.items()), scenario.name, names)
     if not space.size:
-        raise fault("fit-all-held", None)
+        raise make_error("fit-all-held", None)
     seen = space.mask(read)
     for name in names:
         if space.free[name].any() and not seen[space.columns[name]].any():
@@ -229,7 +232,7 @@ def _shortfall(table: Any) -> str:
     return "; ".join(reasons)
 
 
-def _described(space: Space, point: np.ndarray) -> str:
+def _described(space: UnconstrainedSpace, point: np.ndarray) -> str:
     numbers = space.numbers(point[np.newaxis])[0]
     return ", ".join(
         f"{cell} = {value / (param.unit.scale if param.unit else 1):.4g}"
@@ -238,7 +241,7 @@ def _described(space: Space, point: np.ndarray) -> str:
     )
 
 
-def _fault_at(target: Target, point: np.ndarray) -> EpiloomError | None:
+def _fault_at(target: LogPosterior, point: np.ndarray) -> EpiloomError | None:
     try:
         target.likelihood.raise_fault(target.space.given(target.space.numbers(point)[0]))
     except EpiloomError as error:
@@ -246,7 +249,7 @@ def _fault_at(target: Target, point: np.ndarray) -> EpiloomError | None:
     return None
 
 
-def _why_impossible(target: Target, count: int) -> EpiloomError:
+def _why_impossible(target: LogPosterior, count: int) -> EpiloomError:
     likelihood, space = target.likelihood, target.space
     params = space.given(space.numbers(space.own_point())[0])
     for observed, arguments in likelihood.expected(params, likelihood.raise_fault(params)):
@@ -258,5 +261,7 @@ def _why_impossible(target: Target, count: int) -> EpiloomError:
                 f"`{name}` is {value:.6g}" for name, value in zip(names, found, strict=True)
             )
             span = observed.observation.span
-            return fault("fit-impossible", span, "", count=count, expected=expected, **observed.describe(at))
-    return fault("fit-no-start", None, count=count)
+            return make_error(
+                "fit-impossible", span, "", count=count, expected=expected, **observed.describe(at)
+            )
+    return make_error("fit-no-start", None, count=count)

@@ -10,14 +10,14 @@ from epiloom.inference import convergence
 from epiloom.inference.distributions import FAMILIES
 from epiloom.inference.ensemble_sampler import PREDICTION, PRIOR, generator
 from epiloom.inference.likelihood import Likelihood
-from epiloom.inference.log_posterior import Target
+from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.observations import Observed
 from epiloom.inference.posterior import LEADING, as_dates, cells, unit_attributes
 
 _PRIOR_DRAWS, _PREDICTIONS = 4000, 800
 
 
-def groups_of(target: Target, chain: Array, seed: int) -> dict[str, xr.Dataset]:
+def groups_of(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dataset]:
     """`chain` is by step and walker, of a point's coordinates and then its log posterior."""
     space, by_walker = target.space, chain.transpose(1, 0, 2)
     points = by_walker[:, :, :-1]
@@ -37,7 +37,7 @@ def groups_of(target: Target, chain: Array, seed: int) -> dict[str, xr.Dataset]:
     }
 
 
-def _params(target: Target, points: Array) -> tuple[xr.Dataset, Array, Array]:
+def _params(target: LogPosterior, points: Array) -> tuple[xr.Dataset, Array, Array]:
     leading = points.shape[:2]
     numbers, prior, slope = target.space.numbers(points.reshape(-1, points.shape[2]))
     variables, coordinates = {}, dict[str, Any](zip(LEADING, map(np.arange, leading), strict=True))
@@ -50,7 +50,7 @@ def _params(target: Target, points: Array) -> tuple[xr.Dataset, Array, Array]:
     return xr.Dataset(variables, coordinates), prior.reshape(leading), slope.reshape(leading)
 
 
-def _convergence(target: Target, posterior: xr.Dataset, draws: Array) -> xr.Dataset:
+def _convergence(target: LogPosterior, posterior: xr.Dataset, draws: Array) -> xr.Dataset:
     """The transforms keep ranks, so these are of the sampler's coordinates. A fixed cell has NaN."""
     names = [name for variable in posterior.values() for name, _ in cells(variable)]
     free = np.concatenate([each.ravel() for each in target.space.free.values()])
@@ -79,7 +79,7 @@ def _by_row(
     )
 
 
-def _predictions(target: Target, points: Array, random: np.random.Generator) -> xr.Dataset:
+def _predictions(target: LogPosterior, points: Array, random: np.random.Generator) -> xr.Dataset:
     """New data, noise and all, for some evenly spaced draws of each walker. It is NaN where none can be drawn."""
     walkers, steps, size = points.shape
     draws = np.unique(np.linspace(0, steps - 1, max(2, _PREDICTIONS // walkers)).round().astype(int))

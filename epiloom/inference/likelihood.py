@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
-from epiloom.compiler.ir.expr import Expr, Op, Reads
+from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import RANDOM_ENGINES, Observation
 from epiloom.compiler.lowering.kernel_ir import Check
-from epiloom.compiler.lowering.time_dependence import Timing
+from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
 from epiloom.inference.argument_lints import evaluated_at, impulse_lints, jump_lints, series_lints
 from epiloom.inference.distributions import FAMILIES
@@ -30,8 +30,8 @@ from epiloom.runtime.simulation.request import make_request, remarks
 from epiloom.runtime.simulation.run_errors import enforce, warn
 
 Params = Mapping[str, Expr]
-_RUNNING = Reads.PEOPLE | Reads.TOTAL
-_IN_TIME = Reads.TIME | Reads.BREAKS
+_RUNNING = Dependence.PEOPLE | Dependence.TOTAL
+_IN_TIME = Dependence.TIME | Dependence.BREAKS
 _MOST_RUNS = 1024  # at a time, to keep memory small
 
 
@@ -39,13 +39,13 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
     """`options` are those of `make_request`."""
     spec = programs.model
     if not spec.observations:
-        raise fault("fit-no-data", None)
+        raise make_error("fit-no-data", None)
     request = make_request(spec, scenario, engine, **options)
     if len(request.scenarios) > 1:
-        raise fault("fit-scenario", None, names=listing(request.scenarios))
+        raise make_error("fit-scenario", None, names=listing(request.scenarios))
     if request.engine not in ("ode", "discrete"):
         setting = None if engine else spec.scope.setting("engine")
-        raise fault("fit-engine", setting.span if setting else None, engine=request.engine)
+        raise make_error("fit-engine", setting.span if setting else None, engine=request.engine)
     return replace(request, keep=(), tolerant=True)
 
 
@@ -78,7 +78,7 @@ class Likelihood:
         self.parts: dict[Expr, str] = {}
         #: Each `read(...)` of a series in the arguments, and the name of the `STORED` node that stands for it.
         self._reads: dict[Expr, str] = {}
-        arguments, timing = {}, Timing(self.values)
+        arguments, timing = {}, TimeDependence(self.values)
         for name, observation in self.spec.observations.items():
             written = observation.likelihood.arguments
             arguments[name] = [
@@ -107,7 +107,7 @@ class Likelihood:
         for name, observed in self.observed.items():
             stored = {node.data for node in self._nodes(name) if node.op is Op.STORED}
             parts = [part for part, record in self.parts.items() if record in stored]
-            has_total = any(self._reads_of(part) & Reads.TOTAL for part in parts)
+            has_total = any(self._reads_of(part) & Dependence.TOTAL for part in parts)
             found += period_lints(observed, is_prevalence=bool(parts) and not has_total)
             found += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
             found += jump_lints(observed, self.values, self.arguments[name])
@@ -132,7 +132,7 @@ class Likelihood:
     def _nodes(self, name: str) -> Iterator[Expr]:
         return (node for value in self.arguments[name] for node in value.walk())
 
-    def _reads_of(self, value: Expr) -> Reads:
+    def _reads_of(self, value: Expr) -> Dependence:
         reads = value.own_reads
         for name in upstream(self.values, [value]):
             reads |= self.values[name].own_reads
@@ -153,22 +153,22 @@ class Likelihood:
     def _split(self, value: Expr) -> Expr:
         """Puts a record in place of each largest part that reads the run, but not the clock or an estimated param."""
         names, reads = upstream(self.values, [value]), self._reads_of(value)
-        if not reads & (_RUNNING | Reads.BREAKS):
+        if not reads & (_RUNNING | Dependence.BREAKS):
             return value
         if value.op is Op.READ:
             name = self._reads.setdefault(value, f"series {len(self._reads) + 1}")
-            return Expr(Op.STORED, (), value.axes, name, value.sort, value.span, Reads.STATE)
+            return Expr(Op.STORED, (), value.axes, name, value.sort, value.span, Dependence.STATE)
         if value.op is Op.NEW:
             return value.with_args([self._stored(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
         if value.op in (Op.STATE, Op.FLOW, Op.TOTAL) or (
-            not reads & (Reads.ROWS | _IN_TIME) and names.isdisjoint(self.spec.estimated)
+            not reads & (Dependence.ROWS | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
             return self._stored(value)
         return self._split(self.values[value.data]) if value.op is Op.NAME else value.map(self._split)
 
     def _stored(self, part: Expr) -> Expr:
         name = self.parts.setdefault(part, f"observed {len(self.parts) + 1}")
-        return Expr(Op.STORED, (), part.axes, name, part.sort, part.span, Reads.STATE)
+        return Expr(Op.STORED, (), part.axes, name, part.sort, part.span, Dependence.STATE)
 
     def _check_timing(self) -> None:
         timeline = self.spec.timeline
@@ -178,14 +178,14 @@ class Likelihood:
         roles += [("`covering`", each.covering) for each in self.spec.observations.values()]
         for role, value in roles:
             if value is not None and (names := upstream(self.values, [value]) & set(self.spec.estimated)):
-                raise fault("fit-timing", value.span, role=role, name=min(names))
+                raise make_error("fit-timing", value.span, role=role, name=min(names))
 
     def _duration(self, value: Expr, role: str) -> float:
         evaluate = Evaluator(self.values)
-        fixed = Timing(self.values).fixed(value, role)
+        fixed = TimeDependence(self.values).fixed(value, role)
         enforce(Check(fixed, value.span, 1e-300, role=role, bounds="above 0"), evaluate, lambda *_: [])
         if np.ptp(evaluate(fixed)):
-            raise fault("time-varies", value.span, role=role)
+            raise make_error("time-varies", value.span, role=role)
         return float(evaluate(fixed).flat[0])
 
     def _observed(self, observation: Observation) -> Observed:
@@ -212,7 +212,9 @@ class Likelihood:
             covers, read = each.series.covers, each.times[observed.filled][[0, -1]]
             if covers and (covers[0] > read[0] + grid.slack or covers[1] < read[1] - grid.slack):
                 given, wanted = (" to ".join(map(grid.describe, pair)) for pair in (covers, read))
-                raise fault("outside-series", each.read.span, file=each.series.file, covers=given, run=wanted)
+                raise make_error(
+                    "outside-series", each.read.span, file=each.series.file, covers=given, run=wanted
+                )
             values[name] = evaluated_at({}, each.read, each.times, observed)
         return values
 

@@ -9,7 +9,7 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.likelihood import Likelihood
-from epiloom.inference.transforms import Numbers, Space
+from epiloom.inference.transforms import Numbers, UnconstrainedSpace
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ class Tally:
     first_fault: tuple[float, ...] = ()
 
 
-class Target:
+class LogPosterior:
     """It remembers the records of the latest `memory` runs."""
 
-    def __init__(self, likelihood: Likelihood, space: Space, memory: int) -> None:
+    def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, memory: int) -> None:
         self.likelihood, self.space, self.memory = likelihood, space, memory
         #: The coordinates whose change needs a new run.
         self.slow = space.mask(likelihood.run_reads)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Observation
 from epiloom.inference.distributions import FAMILIES
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Observed:
     """The rows that lie inside the run. Arrays are by row, and then by the axes in sorted order."""
 
     observation: Observation
-    grid: Grid
+    grid: TimeGrid
     #: The length of `covering`, and that of `report every`, which the first row counts where there is none.
     covering: float | None
     report: float
@@ -92,7 +92,7 @@ def _filled(values: Array) -> NDArray[np.bool_]:
 
 
 def lay_out(
-    observation: Observation, grid: Grid, covering: float | None, report: float, is_incidence: bool
+    observation: Observation, grid: TimeGrid, covering: float | None, report: float, is_incidence: bool
 ) -> Observed:
     """The rows of which all that the likelihood reads is inside the run."""
     data, timeline, file, span = observation.data, grid.timeline, observation.path.name, observation.span
@@ -107,7 +107,7 @@ def lay_out(
         rows, run = (
             " to ".join(map(grid.describe, pair)) for pair in (times[[0, -1]], (grid.start, grid.end))
         )
-        raise fault("observed-outside", span, file=file, rows=rows, run=run)
+        raise make_error("observed-outside", span, file=file, rows=rows, run=run)
 
     exact = np.clip(np.stack([begins, ends])[:, inside], grid.start, grid.end)
     begins, ends = grid.snapped(exact)
@@ -120,10 +120,10 @@ def lay_out(
 
     known, family = observed.known, observation.likelihood.family
     if not known.any():
-        raise fault("observed-blank", span, file=file)
+        raise make_error("observed-blank", span, file=file)
     is_count = (values >= 0) & (values == np.round(values))
     if FAMILIES[family].counts and len(wrong := np.argwhere(known & ~is_count)):
-        raise fault("observed-count", span, "", family=family, **observed.describe(tuple(wrong[0])))
+        raise make_error("observed-count", span, "", family=family, **observed.describe(tuple(wrong[0])))
     if is_incidence and len(empty := [at for at in np.argwhere(known) if begins[at[0]] == ends[at[0]]]):
-        raise fault("observed-within-step", span, "", **observed.describe(tuple(empty[0])))
+        raise make_error("observed-within-step", span, "", **observed.describe(tuple(empty[0])))
     return observed

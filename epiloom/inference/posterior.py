@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloom.compiler.common.diagnostics import EpiloomWarning, diagnostic, fault, listing
+from epiloom.compiler.common.diagnostics import EpiloomWarning, diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op, choose
@@ -24,7 +24,7 @@ from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
 from epiloom.runtime.simulation.param_values import cell_names, given
 from epiloom.runtime.simulation.request import whole
-from epiloom.runtime.simulation.scenario_inputs import variant
+from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 FORMAT = 1
 LEADING = ("chain", "draw")
@@ -112,10 +112,12 @@ def read_fit(source: "PathLike | Fit") -> Fit:
     if isinstance(source, Fit):
         return source
     if not isinstance(source, str | os.PathLike):
-        raise fault("bad-request", None, what="a posterior is the result of `fit`, or the path of its file")
+        raise make_error(
+            "bad-request", None, what="a posterior is the result of `fit`, or the path of its file"
+        )
     path = Path(os.path.expanduser(source))
     if not os.path.isfile(path):
-        raise fault("posterior-absent", None, path=source)
+        raise make_error("posterior-absent", None, path=source)
 
     def group(name: str | None) -> xr.Dataset:
         return xr.load_dataset(path, group=name, engine="h5netcdf", decode_timedelta=False)
@@ -124,13 +126,13 @@ def read_fit(source: "PathLike | Fit") -> Fit:
         about = group(None).attrs
         found = about.get("epiloom_posterior_format")
         if found is None:
-            raise fault("posterior-unreadable", None, path=source, reason="it is NetCDF of another kind")
+            raise make_error("posterior-unreadable", None, path=source, reason="it is NetCDF of another kind")
         if found != FORMAT:
-            raise fault("posterior-newer", None, path=source, found=found, known=FORMAT)
+            raise make_error("posterior-newer", None, path=source, found=found, known=FORMAT)
         return Fit({name: group(name) for name in _GROUPS}, about)
     except (OSError, ValueError, KeyError, RuntimeError):
         reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "it may not be read"
-        raise fault("posterior-unreadable", None, path=source, reason=reason) from None
+        raise make_error("posterior-unreadable", None, path=source, reason=reason) from None
 
 
 def draws_for(
@@ -204,10 +206,10 @@ def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, setting
         if matched:
             drawn[param.name] = {name: values[chosen] * size for name, values in matched.items()}
     if not drawn:
-        raise fault("posterior-unrelated", None, names=listing(surplus))
+        raise make_error("posterior-unrelated", None, names=listing(surplus))
     values = apply_overrides(spec, ())
     flattened = sorted(
-        name for name in variant("", values, values).changing & {*drawn} if name not in settings
+        name for name in scenario_params("", values, values).changing & {*drawn} if name not in settings
     )
     unset = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
     rival = fit.about.get("rival_mode")
@@ -237,7 +239,7 @@ def _matched(spec: Model, param: Definition, variable: xr.DataArray) -> dict[str
     """All the draws of each of the param's cells that was fitted. They repeat along an axis that the fit lacks."""
     wanted = unit_attributes(spec, param)
     if wanted["base_units"] != variable.attrs["base_units"]:
-        raise fault(
+        raise make_error(
             "posterior-unit",
             param.span,
             name=param.name,
@@ -246,7 +248,7 @@ def _matched(spec: Model, param: Definition, variable: xr.DataArray) -> dict[str
         )
     names = [axis.name for axis in param.by]
     if other := [each for each in variable.dims if each not in (*LEADING, *names)]:
-        raise fault("posterior-axes", param.span, name=param.name, fitted=listing(other))
+        raise make_error("posterior-axes", param.span, name=param.name, fitted=listing(other))
     matched = {}
     for name, labels in zip(cell_names(param), itertools.product(*(a.labels for a in param.by)), strict=True):
         place = {axis: label for axis, label in zip(names, labels, strict=True) if axis in variable.dims}

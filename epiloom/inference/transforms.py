@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit, logit
 
-from epiloom.compiler.common.diagnostics import EpiloomError, fault, listing
+from epiloom.compiler.common.diagnostics import EpiloomError, listing, make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Expr
 from epiloom.compiler.ir.model import Definition, Model
@@ -35,7 +35,7 @@ def _unbounded(x: Array, low: Array, high: Array) -> Array:
     return np.where(has_low & has_high, logit((x - low) / (high - low)), one)
 
 
-class Space:
+class UnconstrainedSpace:
     """A point has a coordinate for each cell whose prior has any spread. A prior may read other estimated params."""
 
     def __init__(self, spec: Model, values: Values, scenario: str, names: Sequence[str]) -> None:
@@ -48,7 +48,7 @@ class Space:
             self.order = list(graphlib.TopologicalSorter(self.parents).static_order())
         except graphlib.CycleError as error:
             circle = error.args[1][1:]
-            raise fault("fit-circle", self.params[circle[0]].span, names=listing(circle)) from None
+            raise make_error("fit-circle", self.params[circle[0]].span, names=listing(circle)) from None
         self._priors = self._typical_priors()
         self.free = {name: ~self._priors[name].fixed.all(axis=0) for name in names}
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()

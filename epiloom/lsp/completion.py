@@ -7,9 +7,9 @@ from epiloom.compiler.common.source import Source
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import ENGINES
 from epiloom.compiler.semantics.scope import RESERVED, Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS
-from epiloom.compiler.syntax.lexer import Token, sentences, tokens
+from epiloom.compiler.syntax.lexer import Token, statement_tokens, tokens
 from epiloom.lsp.document import Analysis
 from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
 
@@ -54,7 +54,7 @@ def complete(analysis: Analysis, offset: int) -> tuple[int, list[Suggestion]]:
         if is_open_quote or (token.kind == "word" and line_start + token.span.end == offset):
             start = line_start + token.span.start
             break
-    before = [list(each.tokens) for each in sentences(Source(text[:start], ""))][-1:]
+    before = [list(each.tokens) for each in statement_tokens(Source(text[:start], ""))][-1:]
     if start == line_start or not before:
         return start, [Suggestion(keyword, "keyword") for keyword in FORMS]
     return start, _suggestions(analysis, before[0])
@@ -84,7 +84,7 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
         choices = ENGINES if words[0] == "engine" else ("start", "end", "midpoint")
         return [Suggestion(choice, "keyword") for choice in choices]
     if words[0] == "scenario" and words[-1] in ("from", "against"):
-        names = (each.name.text for each in scope.spec.statements if isinstance(each, syntax.Scenario))
+        names = (each.name.text for each in scope.spec.statements if isinstance(each, ast.Scenario))
         return [Suggestion(name, "scenario") for name in names]
     if words[0] in ("scenario", "estimate") and words[-1] in (":", ",", "estimate") and not opened:
         return declared("param")

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, Findings
+from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector, EpiloomError
 from epiloom.compiler.common.dimensions import PURE
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir.expr import Axes, common
@@ -10,7 +10,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.compiler.pipeline import check
 from epiloom.compiler.semantics.resolve import resolve
 from epiloom.compiler.semantics.scope import Files, Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.extends import Spec, inherit
 from epiloom.compiler.syntax.parser import parse
 from epiloom.lsp.symbols import Mention, Symbol, declaration_of, definition_of, mentions
@@ -38,15 +38,15 @@ class Analysis:
     def scope(self) -> Scope:
         if self.model is not None and self.model.sources[0] is self.source:
             return self.model.scope
-        findings = Findings()
+        findings = DiagnosticCollector()
         with findings.recover():
             return resolve(inherit(self.source, findings), self.files, findings)[0]
         return Scope(Spec((), (self.source,), {}), self.files, {}, {}, None)
 
     @cached_property
-    def statements(self) -> tuple[syntax.Statement, ...]:
+    def statements(self) -> tuple[ast.Statement, ...]:
         """Those of this file alone."""
-        return parse(self.source, Findings())
+        return parse(self.source, DiagnosticCollector())
 
     @cached_property
     def mentions(self) -> list[Mention]:
@@ -55,7 +55,7 @@ class Analysis:
     @cached_property
     def extends(self) -> Span | None:
         found = (
-            each for each in self.statements if isinstance(each, syntax.Setting) and each.keyword == "extends"
+            each for each in self.statements if isinstance(each, ast.Setting) and each.keyword == "extends"
         )
         return next((each.parts[0].span for each in found), None)
 
@@ -120,7 +120,7 @@ def _axes_and_unit(model: Model, name: str) -> tuple[Axes, str] | None:
         return each.axes, "a condition" if sort == "condition" else f"a label of {sort}"
     if each.dimension == PURE or each.dimension.is_date:
         return each.axes, each.dimension.described()
-    written = (node.text for node in model.scope.declarations[name].walk() if isinstance(node, syntax.Name))
+    written = (node.text for node in model.scope.declarations[name].walk() if isinstance(node, ast.Name))
     units = filter(None, map(model.scope.unit, written))
     time = next((unit.word for unit in units if unit.dimension.time), time)
     return each.axes, f"in {each.dimension.spelt(time, money)}"

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from epiloom.compiler.common.diagnostics import Findings
+from epiloom.compiler.common.diagnostics import DiagnosticCollector
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.semantics.scope import RESERVED, Scope
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.lexer import tokens
 from epiloom.compiler.syntax.parser import parse
 from epiloom.lsp.completion import spelt
@@ -31,7 +31,7 @@ def rename(analysis: Analysis, symbol: Symbol, new: str, heirs: Iterable[Analysi
         raise Refusal(f"`{new}` cannot be a {symbol.namespace}")
     scope = analysis.scope
     for parent in scope.spec.sources[1:]:
-        if any(each.symbol == symbol for each in mentions(parse(parent, Findings()), scope)):
+        if any(each.symbol == symbol for each in mentions(parse(parent, DiagnosticCollector()), scope)):
             raise Refusal(f"`{symbol.text}` comes from {parent.name}: rename it there")
     spans = []
     for each in (analysis, *heirs):
@@ -44,7 +44,7 @@ def rename(analysis: Analysis, symbol: Symbol, new: str, heirs: Iterable[Analysi
 
 def _check_safe(analysis: Analysis, symbol: Symbol, new: str) -> None:
     scope, name = analysis.scope, analysis.source.name
-    if broken := next((each for each in analysis.statements if isinstance(each, syntax.Broken)), None):
+    if broken := next((each for each in analysis.statements if isinstance(each, ast.Broken)), None):
         raise Refusal(f"mend line {broken.span.line} of {name} first: a use there could be missed")
     taken = Symbol(symbol.namespace, new, symbol.axis)
     if new != symbol.text and (
@@ -59,9 +59,9 @@ def _reader_of(scope: Scope, axis: str) -> Span | None:
     """A statement that reads a file in which the axis's labels may stand."""
     for statement in scope.spec.statements:
         nodes = list(statement.walk())
-        if any(isinstance(node, syntax.Call) and node.function.text == "read" for node in nodes):
-            names = {node.text for node in nodes if isinstance(node, syntax.Name)}
-            if isinstance(statement, syntax.Scenario | syntax.Init):
+        if any(isinstance(node, ast.Call) and node.function.text == "read" for node in nodes):
+            names = {node.text for node in nodes if isinstance(node, ast.Name)}
+            if isinstance(statement, ast.Scenario | ast.Init):
                 names |= {each for name in names for each in table_axes(scope, name)}
                 names |= {held.name for name in names if (held := scope.holds(name))}
             if names & {axis, f"{axis}'"}:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.plots import style
 
 
@@ -26,7 +26,7 @@ def tornado(
     `mark` is a value to point out, such as the threshold, and its name.
     """
     if table.empty or not np.isfinite(base):
-        raise fault(
+        raise make_error(
             "plot-nothing",
             None,
             reason="no param has a range" if table.empty else "the base case has no value",

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize, TwoSlopeNorm, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.plots import style
 
 _MOST_WRITTEN = 12  # rows or columns whose cells still hold their numbers
@@ -47,9 +47,9 @@ def heat_maps(
 ) -> Figure:
     """As `heat_map`, with a panel for each title and one scale of colour for all."""
     if not grids or any(grid.empty for grid in grids.values()):
-        raise fault("plot-nothing", None, reason="the grid is empty")
+        raise make_error("plot-nothing", None, reason="the grid is empty")
     if len(grids) > _MOST_PANELS:
-        raise fault("plot-too-many-panels", None, found=len(grids), most=_MOST_PANELS)
+        raise make_error("plot-too-many-panels", None, found=len(grids), most=_MOST_PANELS)
     values = np.concatenate([grid.to_numpy(float, na_value=np.nan).ravel() for grid in grids.values()])
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 1.0)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.plots import style
 from epiloom.runtime.results.long_form import LEADING
 
@@ -35,9 +35,9 @@ def curves(results: xr.Dataset, of: str = "runs", size: tuple[float, float] = (7
         if dim not in results.dims:
             results = results.expand_dims(dim)
     if not results.data_vars or 0 in results.sizes.values():
-        raise fault("plot-nothing", None, reason="the results are empty")
+        raise make_error("plot-nothing", None, reason="the results are empty")
     if len(results.data_vars) > _MOST_PANELS:
-        raise fault("plot-too-many", None, found=len(results.data_vars), most=_MOST_PANELS)
+        raise make_error("plot-too-many", None, found=len(results.data_vars), most=_MOST_PANELS)
     panels = [part for variable in results.values() for part in _panels(variable, _MOST_APART)]
     if len(panels) > _MOST_PANELS:
         panels = [part for variable in results.values() for part in _panels(variable, 1)]

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from epiloom.analysis import comparators as comparison
+from epiloom.analysis import comparators
 from epiloom.analysis import dsa as oneway
 from epiloom.analysis import psa as probabilistic
 from epiloom.analysis.budget_impact import budget_impact
 from epiloom.analysis.cea import Appraisal
-from epiloom.analysis.outcomes import Endings
-from epiloom.analysis.runner import Study, all_scenarios, one_decision
+from epiloom.analysis.outcomes import Outcomes
+from epiloom.analysis.runner import ScenarioRunner, all_scenarios, one_decision
 from epiloom.analysis.trajectories import Curves
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.discounting import Discounting
@@ -31,8 +31,8 @@ _DRAWS = (1000, 500, 200, 100, 50)
 
 @dataclass(frozen=True)
 class Evidence:
-    study: Study
-    endings: Endings
+    study: ScenarioRunner
+    endings: Outcomes
     #: The decision that the page is about: a comparator, and then its rivals.
     focus: list[str]
     thresholds: list[float]
@@ -75,21 +75,23 @@ def gather(
 ) -> Evidence:
     model = programs.model
     if params is not None and not isinstance(params, Mapping):
-        raise fault("bad-request", None, what="a report takes `params` as a dict, with one value for each")
-    has_economics = comparison.has_economics(model)
+        raise make_error(
+            "bad-request", None, what="a report takes `params` as a dict, with one value for each"
+        )
+    has_economics = comparators.has_economics(model)
     if thresholds:
-        comparison.effect_name(model)
+        comparators.effect_name(model)
     names = all_scenarios(programs, scenarios, against)
     if len(names) == 1 and has_economics:
         names = tuple(one_decision(programs, names, against))
-    groups = list(comparison.decisions(model, names, against).values())
+    groups = list(comparators.decisions(model, names, against).values())
     focus = next((group for group in groups if len(group) > 1), groups[0])
     focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
 
     settings, fitted = _base_case(model, posterior, params or {})
     # One list of names for every analysis, so that they share a kernel.
     options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
-    study = Study(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
+    study = ScenarioRunner(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
     study.require_points(1)
     study.remark()
     kept = Curves(study, focus, study.runs)
@@ -152,7 +154,7 @@ def _base_case(
     return beneath(model, own, central), frozenset(name for name in central if central[name].keys() - taken)
 
 
-def _affordable(study: Study, scenarios: int, runs: int | None) -> int:
+def _affordable(study: ScenarioRunner, scenarios: int, runs: int | None) -> int:
     """The most draws that fit the allowance of work, or the fewest that are worth having."""
     work = scenarios * study.work() * ((runs or probabilistic.USUAL_RUNS) if study.is_random else 1)
     return next((draws for draws in _DRAWS if draws * work <= _WORK), _DRAWS[-1])

@@ -11,7 +11,7 @@ from epiloom.analysis import param_display as cells
 from epiloom.compiler.diagram import svg
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.compiler.syntax import ast as syntax
+from epiloom.compiler.syntax import ast
 from epiloom.report.blocks import (
     Entries,
     Entry,
@@ -30,7 +30,7 @@ from epiloom.runtime.results.dataset import version
 from epiloom.runtime.simulation.discounting import percent
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import stand_ins
-from epiloom.runtime.simulation.scenario_inputs import variant
+from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 _MOST_OPEN_CELLS = 12
 _MOST_CELLS = 2000
@@ -113,7 +113,7 @@ def _discounting(evidence: Evidence) -> Iterator[str]:
 def inputs(evidence: Evidence) -> Section:
     model, study = evidence.model, evidence.study
     values = study.base
-    changing, reasons = variant("", values, values).changing, stand_ins(model, study.request.params)
+    changing, reasons = scenario_params("", values, values).changing, stand_ins(model, study.request.params)
     entries = []
     for name, param in model.params.items():
         listed = [] if name in changing else _cells(evidence, param, values)
@@ -163,10 +163,10 @@ def _facts(
     elif (value.names or not listed) and value.span is not None:
         yield "Formula", value.span.brief(240)
     written = model.scope.declarations[name]
-    for clause in written.clauses if isinstance(written, syntax.Definition) else ():
-        if isinstance(clause, syntax.Range):
+    for clause in written.clauses if isinstance(written, ast.Definition) else ():
+        if isinstance(clause, ast.Range):
             yield "Range", clause.span.text.removeprefix("range").strip()
-        elif isinstance(clause, syntax.Distribution):
+        elif isinstance(clause, ast.Distribution):
             aside = " (the fit's prior)" if name in evidence.fitted else " (not drawn, being set)" * is_set
             yield "Distribution", clause.call.span.text + aside
 

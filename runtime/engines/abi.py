@@ -14,7 +14,7 @@ def clock_layout(lanes: int) -> Layout:
 
 Clock = clock_layout(WIDTH)
 
-Plan = Layout(
+EngineArgs = Layout(
     "Plan",
     1,
     # `slack` is the hair within which two times are the same.

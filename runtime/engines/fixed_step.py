@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from epiloom.runtime.engines.abi import Clock, Plan
+from epiloom.runtime.engines.abi import Clock, EngineArgs
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
@@ -18,7 +18,7 @@ from epiloom.runtime.native.lanes import any_of, splat, where
 from epiloom.runtime.native.memory import vectors
 
 
-@kernel(Plan, Clock)
+@kernel(EngineArgs, Clock)
 def run(plan: Any, clock: Any) -> None:
     """A break between two boundaries takes effect at the later one."""
     cursors, everyone = vectors(plan.cursors), splat(0.0) == 0.0

@@ -6,7 +6,7 @@ would pass a break or a row is cut there, and drawn afresh.
 
 from typing import Any
 
-from epiloom.runtime.engines.abi import BUSY, Clock, Plan
+from epiloom.runtime.engines.abi import BUSY, Clock, EngineArgs
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
@@ -80,7 +80,7 @@ def _simulate(plan: Any, clock: Any) -> None:
                 plan.stopped_state = plan.y
 
 
-@kernel(Plan, Clock)
+@kernel(EngineArgs, Clock)
 def run(plan: Any, clock: Any) -> None:
     while plan.first < plan.last and goes_on(plan):
         load_batch(plan, clock)

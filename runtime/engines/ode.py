@@ -16,8 +16,8 @@ from typing import Any
 
 from numba.core import cgutils
 
-from epiloom.runtime.engines import tsit5 as tableau
-from epiloom.runtime.engines.abi import STIFF, Clock, Plan
+from epiloom.runtime.engines import tsit5
+from epiloom.runtime.engines.abi import STIFF, Clock, EngineArgs
 from epiloom.runtime.engines.batches import (
     BREAK_TIME,
     ROW_TIME,
@@ -37,8 +37,8 @@ from epiloom.runtime.native.llvm_values import DOUBLE, Value, load, store
 from epiloom.runtime.native.memory import integers, vectors
 from epiloom.runtime.native.operations import operation
 
-NODES, FILLING, SHORT, NOTHING = tableau.NODES, tableau.FILLING, tableau.SHORT, tableau.NOTHING
-CROWD, PEAK_POINTS, PEAK_POINTS_IN_RUN = tableau.CROWD, tableau.PEAK_POINTS, tableau.PEAK_POINTS_IN_RUN
+NODES, FILLING, SHORT, NOTHING = tsit5.NODES, tsit5.FILLING, tsit5.SHORT, tsit5.NOTHING
+CROWD, PEAK_POINTS, PEAK_POINTS_IN_RUN = tsit5.CROWD, tsit5.PEAK_POINTS, tsit5.PEAK_POINTS_IN_RUN
 #: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
 PATIENCE = 5000
 
@@ -54,7 +54,7 @@ _error, _square, _cube, _fourth = (
     operation("int, int -> lanes")(
         lambda first, spacing, weights=weights: _weighted_sum(weights, first, spacing)
     )
-    for weights in (tableau.ERROR, *tableau.DENSE)
+    for weights in (tsit5.ERROR, *tsit5.DENSE)
 )
 
 
@@ -64,7 +64,7 @@ def _trial_state(
 ) -> None:
     """The state at which slope `stage + 2` is taken. Each stage has its own loop, with its weights as constants."""
     builder = h.builder
-    for place, weights in enumerate(tableau.STAGES):
+    for place, weights in enumerate(tsit5.STAGES):
         with builder.if_then((stage == place).llvm), cgutils.for_range(builder, size.llvm) as loop:
             at = h.wrap(loop.index) * (8 * WIDTH)
             state = fma(h, _weighted_sum(weights, slopes + at, spacing), load(y + at, DOUBLE, WIDTH))
@@ -213,7 +213,7 @@ def _integrate(plan: Any, clock: Any) -> Any:
     return faults
 
 
-@kernel(Plan, Clock)
+@kernel(EngineArgs, Clock)
 def run(plan: Any, clock: Any) -> None:
     while plan.first < plan.last and goes_on(plan):
         load_batch(plan, clock)

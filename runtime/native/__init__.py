@@ -1,6 +1,13 @@
 """The SIMD lane type, the JIT compiler and the cache of machine code."""
 
-# Standalone scripts reach these through the package.
-from epiloom.runtime.native.cache import invoke, load_module
+# Released programs and standalone scripts reach the cache through the package.
+from epiloom.runtime.native.cache import (
+    cache_directory,
+    compilations,
+    invoke,
+    is_cached,
+    load_module,
+    load_source,
+)
 
-__all__ = ["invoke", "load_module"]
+__all__ = ["cache_directory", "compilations", "invoke", "is_cached", "load_module", "load_source"]

@@ -24,7 +24,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
-from epiloom.runtime.native import cpu as processor
+from epiloom.runtime.native import cpu
 
 # The parts of the runtime that can end up in machine code, or that decide how it is made and stored.
 _COMPILED_PARTS = ("native/*.py", "sampling/*.py", "engines/*.py")
@@ -113,7 +113,7 @@ def _origin(module: str) -> Path:
 @cache
 def _toolchain() -> bytes:
     """A digest of everything besides a kernel's own source that its machine code depends on."""
-    digest = hashlib.sha256(f"{processor.identity()} {llvmlite.__version__} {sys.version_info[:2]}".encode())
+    digest = hashlib.sha256(f"{cpu.identity()} {llvmlite.__version__} {sys.version_info[:2]}".encode())
     digest.update(_origin("numba").with_name("_version.py").read_bytes())
     root = Path(__file__).parents[1]
     parts = [list(root.glob(pattern)) for pattern in _COMPILED_PARTS]
@@ -198,7 +198,7 @@ def _engine(entry: bytes) -> llvm.ExecutionEngine:
     if entry not in _engines:
         header, code = entry.split(b"\n", 1)
         # llvmlite's own memory manager keeps code and constants together, as short offsets require.
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.target_machine(), use_lmm=True)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), cpu.target_machine(), use_lmm=True)
         _provide(json.loads(header))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

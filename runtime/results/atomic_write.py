@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from epiloom.compiler.common.diagnostics import fault, listing
+from epiloom.compiler.common.diagnostics import listing, make_error
 
 PathLike = str | os.PathLike[str]
 
@@ -15,7 +15,7 @@ PathLike = str | os.PathLike[str]
 def check_destination(path: PathLike, allowed_suffixes: Collection[str]) -> Path:
     """Raises now what writing to `path` would raise after long work. It leaves nothing behind."""
     if Path(path).suffix.lower() not in allowed_suffixes:
-        raise fault("save-suffix", None, path=path, known=listing(allowed_suffixes, "or"))
+        raise make_error("save-suffix", None, path=path, known=listing(allowed_suffixes, "or"))
     with _explained(path):
         _new_file_beside(*_target(path)).unlink()
     return Path(os.path.expanduser(path))
@@ -54,24 +54,24 @@ def _explained(path: PathLike) -> Iterator[None]:
         reason = os.strerror(error.errno).lower() if error.errno else str(error)
         if isinstance(error, PermissionError):
             reason += " (is it open in another program, or its folder read-only?)"
-        raise fault("save-failed", None, path=path, reason=reason) from error
+        raise make_error("save-failed", None, path=path, reason=reason) from error
 
 
 def _target(path: PathLike) -> tuple[Path, int | None]:
     """The file that `path` leads to, and its permissions if it exists."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():
-        raise fault("save-no-folder", None, path=path, folder=target.parent)
+        raise make_error("save-no-folder", None, path=path, folder=target.parent)
     try:
         mode = target.stat().st_mode
     except FileNotFoundError:
         return target, None
     if not stat.S_ISREG(mode):
-        raise fault(
+        raise make_error(
             "save-not-a-file", None, path=path, what="a folder" if stat.S_ISDIR(mode) else "a device or pipe"
         )
     if not (mode & 0o222 and os.access(target, os.W_OK)):
-        raise fault("save-read-only", None, path=path)
+        raise make_error("save-read-only", None, path=path)
     return target, stat.S_IMODE(mode)
 
 

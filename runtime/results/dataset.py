@@ -15,7 +15,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.compiler.semantics.check_units import Units
-from epiloom.runtime.simulation.driver import Piece, Simulation
+from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -130,7 +130,7 @@ def _coordinates(
     return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
 
 
-def dataset(simulation: Simulation, piece: Piece, rows: Sequence[int] | None = None) -> "xr.Dataset":
+def dataset(simulation: Simulation, piece: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
     """`rows` are those that the piece holds, if not all."""
     import xarray as xr
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, fault
+from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, make_error
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.results.long_form import Table, distinct, flattened, long_form, rows_of
 from epiloom.runtime.simulation.run_errors import warn
@@ -130,7 +130,7 @@ def _require_room(tables: Mapping[str, Table], path: PathLike) -> None:
             ("columns", len(table.header), SHEET_COLUMNS),
         ):
             if found > most:
-                raise fault("save-too-large", None, path=path, what=what, found=found, most=most)
+                raise make_error("save-too-large", None, path=path, what=what, found=found, most=most)
 
 
 def _write_workbook(tables: Mapping[str, Table], path: Path, provenance: Mapping[str, Any]) -> None:

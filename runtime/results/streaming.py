@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.runtime.results.atomic_write import atomic_path, check_destination
 from epiloom.runtime.results.quantile_sketch import Sketch, buffer_length
 
@@ -25,7 +25,7 @@ class Summary:
     def __init__(self, scenarios: Sequence[str], runs: int, quantiles: Sequence[float] = QUANTILES) -> None:
         listed = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
         if not all(isinstance(each, Real) and 0 <= float(each) <= 1 for each in listed):
-            raise fault("bad-request", None, what=f"quantiles must lie from 0 to 1, not {quantiles!r}")
+            raise make_error("bad-request", None, what=f"quantiles must lie from 0 to 1, not {quantiles!r}")
         self.scenarios, self.runs, self.quantiles = list(scenarios), runs, [float(each) for each in listed]
         self._sketches: dict[tuple[str, Any], Sketch] = {}
         self._like: xr.Dataset | None = None
@@ -70,7 +70,7 @@ def saved_on_the_way(
                 # HDF5 does not survive a full disk, so the room is made sure of first.
                 size = 8 * len(scenarios) * runs * sum(math.prod(each.shape[2:]) for each in piece.values())
                 if (free := shutil.disk_usage(partial.parent).free) < 1.05 * size + 1e7:
-                    raise fault("no-room", None, path=path, size=size / 1e9, free=free / 1e9)
+                    raise make_error("no-room", None, path=path, size=size / 1e9, free=free / 1e9)
                 frame = piece.drop_vars(list(piece)).assign_coords(
                     scenario=list(scenarios), run=np.arange(runs)
                 )

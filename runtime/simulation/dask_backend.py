@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from epiloom.compiler.common.diagnostics import EpiloomWarning, fault
+from epiloom.compiler.common.diagnostics import EpiloomWarning, make_error
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.simulation.driver import Piece, Programs, Simulation
+from epiloom.runtime.simulation.driver import Programs, ResultChunk, Simulation
 from epiloom.runtime.tables import FileReader
 
 _CONNECT_SECONDS = 10
@@ -29,19 +29,19 @@ def _client(scheduler: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise fault("no-dask", None) from None
+        raise make_error("no-dask", None) from None
     if isinstance(scheduler, distributed.Client):
         yield scheduler
         return
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
-        raise fault("no-scheduler", None, address=scheduler, reason=error) from None
+        raise make_error("no-scheduler", None, address=scheduler, reason=error) from None
     with client:
         yield client
 
 
-def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[Piece]:
+def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[ResultChunk]:
     """In the order that they would come from threads. Only a few are on their way at once."""
     model, request = simulation.model, simulation.request
     # The reader's copies of the files need not travel, as their values are in the model.
@@ -75,13 +75,13 @@ def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[Pi
             while pending:
                 yield pending.popleft().result()
         except (distributed.KilledWorker, distributed.CancelledError, ImportError) as error:
-            raise fault("cluster-failed", None, reason=error) from None
+            raise make_error("cluster-failed", None, reason=error) from None
         finally:
             if client.status == "running":
                 client.cancel([sent, *pending])
 
 
-def _piece(name: str, job: bytes, group: int, runs: range, rows: list[int] | None) -> Piece:
+def _piece(name: str, job: bytes, group: int, runs: range, rows: list[int] | None) -> ResultChunk:
     warnings.filterwarnings("ignore", category=EpiloomWarning)
     with _lock:
         if name not in _latest:

@@ -9,7 +9,7 @@ import numpy as np
 from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
-from epiloom.compiler.ir.expr import Expr, Op, Reads
+from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.semantics.check_units import Units
 from epiloom.compiler.semantics.overrides import Values, upstream
@@ -20,7 +20,7 @@ _MATERIAL = 0.05
 _SAME_RATE = 5e-4
 # A spec that has one of these in a weight may be discounting by its own formula.
 _DISCOUNTING = (Op.ANNUITY, Op.EXP, Op.POWER)
-_RUNNING = Reads.PEOPLE | Reads.TOTAL
+_RUNNING = Dependence.PEOPLE | Dependence.TOTAL
 
 
 @dataclass(frozen=True)

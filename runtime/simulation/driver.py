@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import Diagnostic, fault
+from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, cell_count
 from epiloom.compiler.ir.model import Model
@@ -22,11 +22,16 @@ from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.compiled_model import Kernels
 from epiloom.runtime.simulation.output_time_bias import held_curves, peaks_at_rows
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
-from epiloom.runtime.simulation.scenario_inputs import Case, Memory, Variant, variant
+from epiloom.runtime.simulation.scenario_inputs import (
+    EvaluationCache,
+    ScenarioInputs,
+    ScenarioParams,
+    scenario_params,
+)
 from epiloom.runtime.simulation.scheduler import Execution, Settings
 from epiloom.runtime.simulation.step_bias import accrual_warning, step_warnings
 from epiloom.runtime.simulation.step_warnings import warn_of_delays
-from epiloom.runtime.simulation.time_grid import Grid, make_grid
+from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
 
 #: Is told how many jobs of how many are done. A job is one run of one scenario.
 Progress = Callable[[int, int], None]
@@ -55,7 +60,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class ResultChunk:
     """Results by scenario, run, row and then each variable's axes in the order declared."""
 
     scenarios: tuple[str, ...]
@@ -66,7 +71,7 @@ class Piece:
     #: What only the results could show. They travel with the piece, since a remote worker's would be lost.
     warnings: tuple[Diagnostic, ...] = ()
 
-    def with_rows(self, rows: list[int] | None) -> "Piece":
+    def with_rows(self, rows: list[int] | None) -> "ResultChunk":
         return (
             self
             if rows is None
@@ -81,7 +86,7 @@ class Programs:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
         self._kernels: dict[tuple[Program, int], Kernels] = {}
-        self._memories: dict[str, tuple[Values, Memory]] = {}
+        self._memories: dict[str, tuple[Values, EvaluationCache]] = {}
         names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
         #: That each param is a finite number.
         self.param_checks = {
@@ -92,7 +97,7 @@ class Programs:
         # Addresses of machine code mean nothing to another process.
         return Programs, (self.model,)
 
-    def program(self, scenario: Variant, request: Request) -> Program:
+    def program(self, scenario: ScenarioParams, request: Request) -> Program:
         """Scenarios share a program unless they differ in a param that changes in time."""
         changing = frozenset((name, scenario.values[name]) for name in scenario.changing)
         key = request.engine, request.keep, tuple(request.extra.items()), changing
@@ -104,12 +109,16 @@ class Programs:
             )
         return self._programs[key]
 
-    def memory(self, scenario: Variant, has_params: bool) -> Memory:
+    def memory(self, scenario: ScenarioParams, has_params: bool) -> EvaluationCache:
         if scenario.name not in self._memories:
             usual = apply_overrides(self.model, self.model.scenarios[scenario.name].overrides)
-            self._memories[scenario.name] = usual, Memory()
+            self._memories[scenario.name] = usual, EvaluationCache()
         usual, memory = self._memories[scenario.name]
-        return replace(memory, varied=variant("", scenario.values, usual).changed) if has_params else memory
+        return (
+            replace(memory, varied=scenario_params("", scenario.values, usual).changed)
+            if has_params
+            else memory
+        )
 
     def kernels(self, program: Program, lanes: int) -> Kernels:
         if (program, lanes) not in self._kernels:
@@ -130,11 +139,11 @@ class Simulation:
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.model, self.request = programs, programs.model, request
         base = apply_overrides(self.model, request.params.items())
-        self.base = variant("", base, base)
-        self.groups: dict[Program, list[Variant]] = {}
-        self._memories: dict[str, Memory] = {}
+        self.base = scenario_params("", base, base)
+        self.groups: dict[Program, list[ScenarioParams]] = {}
+        self._memories: dict[str, EvaluationCache] = {}
         for name in request.scenarios:
-            scenario = variant(
+            scenario = scenario_params(
                 name, apply_overrides(self.model, self.model.scenarios[name].overrides, base), base
             )
             self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
@@ -145,14 +154,14 @@ class Simulation:
         return next(iter(self.groups)).results
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> TimeGrid:
         timeline, request = self.model.timeline, self.request
         cases = self._cases(
             [scenario for group in self.groups.values() for scenario in group], range(request.runs)
         )
         first, *others = (case.timeline_values for case in cases)
         if any(each != first for each in others):
-            raise fault("time-varies", self.model.time_span, role="`time`, `step` and `report`")
+            raise make_error("time-varies", self.model.time_span, role="`time`, `step` and `report`")
         grid = make_grid(timeline, request.engine, first)
         return grid if request.times is None else grid.with_rows(request.times)
 
@@ -162,12 +171,15 @@ class Simulation:
         cells = sum(_rough_cells(array.axes) for array in program.layouts["y"])
         return 1 if jobs == 1 or (jobs <= WIDTH // 2 and cells > _SMALL_MODEL) else WIDTH
 
-    def _cases(self, scenarios: Sequence[Variant], runs: range) -> list[Case]:
+    def _cases(self, scenarios: Sequence[ScenarioParams], runs: range) -> list[ScenarioInputs]:
         many = self.request.runs > 1
-        base = Case(self.model, self.base, runs, many)
-        return [Case(self.model, each, runs, many, base, self._memories[each.name]) for each in scenarios]
+        base = ScenarioInputs(self.model, self.base, runs, many)
+        return [
+            ScenarioInputs(self.model, each, runs, many, base, self._memories[each.name])
+            for each in scenarios
+        ]
 
-    def checked_cases(self, program: Program, runs: range) -> tuple[list[Case], dict[Axis, int]]:
+    def checked_cases(self, program: Program, runs: range) -> tuple[list[ScenarioInputs], dict[Axis, int]]:
         """Raises whatever can be known to be wrong without running an engine."""
         cases, stages = self._cases(self.groups[program], runs), dict[Axis, int]()
         for case in cases:
@@ -196,7 +208,7 @@ class Simulation:
             self._warn_of_steps(program, cases)
         return cases, stages
 
-    def _warn_of_steps(self, program: Program, cases: list[Case]) -> None:
+    def _warn_of_steps(self, program: Program, cases: list[ScenarioInputs]) -> None:
         for case in cases if self.grid.is_stepped else ():
             warn_of_delays(self.model, self.grid, case.jumps(program))
         found = [*step_warnings(cases, self.grid, program.engine), *held_curves(cases[0], program, self.grid)]
@@ -207,7 +219,7 @@ class Simulation:
 
     def piece_runs(self, program: Program, with_rows: bool = True) -> int:
         """How many runs make a piece of modest size."""
-        varying = variant("", {**self.base.values}, apply_overrides(self.model, ())).changed
+        varying = scenario_params("", {**self.base.values}, apply_overrides(self.model, ())).changed
         varying = varying.union(*(scenario.changed for scenario in self.groups[program]))
         inputs = [
             value
@@ -226,7 +238,7 @@ class Simulation:
 
     def pieces(
         self, progress: Progress | None = None, whole: bool = False, rows: list[int] | None = None
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ResultChunk]:
         """Each scenario's runs come in order. With `whole`, all are to be kept anyway, so pieces can be large."""
         runs, done = self.request.runs, 0
 
@@ -241,7 +253,9 @@ class Simulation:
                 warn(each, self.model)
             yield piece
 
-    def _pieces(self, advance: Callable[[int], None], whole: bool, rows: list[int] | None) -> Iterator[Piece]:
+    def _pieces(
+        self, advance: Callable[[int], None], whole: bool, rows: list[int] | None
+    ) -> Iterator[ResultChunk]:
         runs = self.request.runs
         if self.request.scheduler is not None:
             from epiloom.runtime.simulation.dask_backend import remote_pieces
@@ -255,7 +269,9 @@ class Simulation:
             for first in range(0, runs, size):
                 yield self.piece(program, range(first, min(first + size, runs)), advance).with_rows(rows)
 
-    def piece(self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None) -> Piece:
+    def piece(
+        self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None
+    ) -> ResultChunk:
         cases, stages = self.checked_cases(program, runs)
         self._check_size(len(cases) * len(runs), len(self.grid.rows))
         execution = None
@@ -282,14 +298,14 @@ class Simulation:
         for gap in program.gaps if runs.start == 0 and not self.request.tolerant else ():
             assert execution is not None
             found += accrual_warning(gap, execution.recorded(gap.total), execution.recorded(gap.gap), cases)
-        return Piece(tuple(case.scenario.name for case in cases), runs, values, faulty, tuple(found))
+        return ResultChunk(tuple(case.scenario.name for case in cases), runs, values, faulty, tuple(found))
 
     def _check_size(self, jobs: int, rows: int) -> None:
         limits.RESULT_BYTES.check(
             8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
         )
 
-    def on_rows(self, case: Case, place: int, execution: Execution | None) -> Evaluator:
+    def on_rows(self, case: ScenarioInputs, place: int, execution: Execution | None) -> Evaluator:
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
                 return (self.grid.rows + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
@@ -300,7 +316,11 @@ class Simulation:
         return Evaluator(case.scenario.values, leaf, case.evaluate.runs)
 
     def _variable(
-        self, result: Result, cases: list[Case], evaluators: list[Evaluator], execution: Execution | None
+        self,
+        result: Result,
+        cases: list[ScenarioInputs],
+        evaluators: list[Evaluator],
+        execution: Execution | None,
     ) -> Array:
         value, grid = result.value, self.grid
         if value.op is Op.STORED and execution is not None:
@@ -323,7 +343,7 @@ class Simulation:
                     enforce(check, evaluate, partial(self._situation, case))
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
 
-    def _in_range(self, result: Result, cases: list[Case], values: Array) -> Array:
+    def _in_range(self, result: Result, cases: list[ScenarioInputs], values: Array) -> Array:
         """Kernels check what is added to a state or a total, and not the sum. An overflow lasts to the last row."""
         overflows = ~np.asarray(np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2))
         for case, failed, own in zip(cases, overflows, values, strict=True) if overflows.any() else ():
@@ -334,21 +354,21 @@ class Simulation:
                 place = trailing(self._situation(case, run, row))
                 declared = self.model.scope.declarations.get(result.name)
                 span = declared.name.span if declared else None
-                raise fault(
+                raise make_error(
                     "not-finite", span, text=result.name, problem="is too large a number", where=place
                 )
         return values
 
-    def _situation(self, case: Case, run: int, row: int) -> list[str]:
+    def _situation(self, case: ScenarioInputs, run: int, row: int) -> list[str]:
         when = [f"at {self.grid.describe(self.grid.rows[row])}"] if self.grid.timeline else []
         return when + case.situation(run)
 
-    def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> Piece:
+    def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> ResultChunk:
         """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""
         pieces = self.pieces(progress, rows is None, None if rows is None else list(rows))
         return self.joined(pieces, len(self.grid.rows if rows is None else rows))
 
-    def joined(self, pieces: Iterable[Piece], rows: int) -> Piece:
+    def joined(self, pieces: Iterable[ResultChunk], rows: int) -> ResultChunk:
         """The pieces as one. A later piece may give some variables again."""
         request = self.request
         jobs = len(request.scenarios), request.runs
@@ -368,4 +388,4 @@ class Simulation:
                 if name not in values:
                     values[name] = np.empty((*jobs, *array.shape[2:]))
                 values[name][place] = array
-        return Piece(request.scenarios, range(request.runs), values, faulty)
+        return ResultChunk(request.scenarios, range(request.runs), values, faulty)

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
-from epiloom.compiler.ir.expr import Op, Reads, Series
+from epiloom.compiler.ir.expr import Dependence, Op, Series
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Program
 from epiloom.compiler.semantics.overrides import names_read
-from epiloom.runtime.simulation.scenario_inputs import Case
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 #: The share by which holding a curve may add to the area under it. A daily file stays well below it.
 _HELD = 0.02
@@ -18,7 +18,7 @@ _HELD = 0.02
 _ENOUGH_ROWS = 100
 
 
-def peaks_at_rows(model: Model, program: Program, grid: Grid) -> Iterator[Diagnostic]:
+def peaks_at_rows(model: Model, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
     """Of a `peak` of `radius`, which can be looked for only at the rows."""
     for result in program.results if len(grid.rows) < _ENOUGH_ROWS else ():
         inner = (part for node in result.value.walk() if node.op is Op.PEAK for part in node.walk())
@@ -27,13 +27,13 @@ def peaks_at_rows(model: Model, program: Program, grid: Grid) -> Iterator[Diagno
             yield diagnostic("peak-at-rows", span, name=result.name, rows=len(grid.rows))
 
 
-def held_curves(case: Case, program: Program, grid: Grid) -> Iterator[Diagnostic]:
+def held_curves(case: ScenarioInputs, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
     """Of a falling head count from a file, such as a survival curve, that is held from each row until the next."""
     values, sampled = case.scenario.values, {each.data for each in program.spans if each.data.is_sampled}
     for weight in case.model.weights.values() if sampled else ():
         heads = weight.per if weight.form == "in" else weight.value
         is_person_time = weight.form == "in" or (weight.form == "running" and weight.kind != "cost")
-        if heads is None or not is_person_time or heads.reads & (Reads.PEOPLE | Reads.TOTAL):
+        if heads is None or not is_person_time or heads.reads & (Dependence.PEOPLE | Dependence.TOTAL):
             continue
         read = [heads, *(values[name] for name in names_read([heads], lambda name: [values[name]]))]
         for node in (n for value in read for n in value.walk() if n.op is Op.SERIES and n.data in sampled):
@@ -43,7 +43,7 @@ def held_curves(case: Case, program: Program, grid: Grid) -> Iterator[Diagnostic
                 yield diagnostic("curve-held", node.span, file=node.data.file, size=f"{excess:.0%}")
 
 
-def _excess_of_holding(series: Series, grid: Grid, step: float) -> float:
+def _excess_of_holding(series: Series, grid: TimeGrid, step: float) -> float:
     """The area under a falling series over that under the lines between its points, less 1. Otherwise 0."""
     within = (series.knots > grid.start) & (series.knots <= grid.end + grid.slack)
     times = np.append(grid.start, series.knots[within])

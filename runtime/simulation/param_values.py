@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import EpiloomError, fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import EpiloomError, listing, make_error, suggestion
 from epiloom.compiler.common.dimensions import DATE, DURATION
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
@@ -80,7 +80,7 @@ def _require_one_order(model: Model, params: Any) -> None:
 
 
 def _refused(what: str, hint: str = "") -> EpiloomError:
-    return fault("bad-request", None, hint, what=what)
+    return make_error("bad-request", None, hint, what=what)
 
 
 def _value(model: Model, param: Definition, value: Any) -> Expr:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 
 _UNITLESS = {"shape", "meanlog", "sdlog", "a", "b"}
@@ -121,7 +121,7 @@ class _Arguments:
         index = tuple(np.argwhere(impossible)[0].tolist())
         name = self._cell(index) if self._cell else ", ".join(map(str, index))
         shown = {field: x if isinstance(x, str) else f"{x[index]:.6g}" for field, x in fields.items()}
-        raise fault(key, self._span, family=self._family, cell=f" (at {name})" if name else "", **shown)
+        raise make_error(key, self._span, family=self._family, cell=f" (at {name})" if name else "", **shown)
 
 
 class _Cut:

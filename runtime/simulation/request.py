@@ -9,7 +9,7 @@ from typing import Any
 
 from epiloom.analysis.distribution_lints import off_centre
 from epiloom.analysis.param_display import run_count
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, fault, listing, suggestion
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error, suggestion
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import ENGINES, RANDOM_ENGINES, Definition, Model, Observation
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
@@ -40,7 +40,7 @@ def make_request(
     """With a `posterior`, each run takes one of its draws for the fitted params that `params` does not set."""
     for name, tolerance, least in (("rtol", rtol, 1e-14), ("atol", atol, 1e-300)):
         if not (isinstance(tolerance, Real) and least <= float(tolerance) < math.inf):
-            raise fault(
+            raise make_error(
                 "bad-request",
                 None,
                 what=f"`{name}` must be a number of at least {least:g}, not {tolerance!r}",
@@ -64,7 +64,7 @@ def make_request(
 
 def whole(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
-        raise fault(
+        raise make_error(
             "bad-request", None, what=f"`{name}` must be a whole number of at least {least}, not {value!r}"
         )
     return int(value)
@@ -79,11 +79,11 @@ def chosen(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
         [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names),
     )
     if not listed:
-        raise fault("bad-request", None, what=f"no {what} was chosen")
+        raise make_error("bad-request", None, what=f"no {what} was chosen")
     for name in listed:
         if name not in known:
             hint = suggestion(str(name), known) or f"choose from {listing(known, 'or')}"
-            raise fault("unknown-option", None, hint, what=what, name=name)
+            raise make_error("unknown-option", None, hint, what=what, name=name)
     return tuple(dict.fromkeys(listed))
 
 

@@ -8,21 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import Findings, diagnostic, fault
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, diagnostic, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import chain_length
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Axis, Expr, Op
 from epiloom.compiler.ir.model import RANDOM_ENGINES, Model
-from epiloom.compiler.lowering.kernel_ir import Break, Check, Program
+from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check, Program
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.run_errors import enforce, failures, warn
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
-class Variant:
+class ScenarioParams:
     """A scenario's definitions. `changed` are those that differ from the run's base, however indirectly."""
 
     name: str
@@ -32,7 +32,7 @@ class Variant:
     changing: frozenset[str]
 
 
-def variant(name: str, values: Values, base: Values) -> Variant:
+def scenario_params(name: str, values: Values, base: Values) -> ScenarioParams:
     changed, changing, done = set[str](), set[str](), set[str]()
     pending = list(values)
     while pending:
@@ -46,11 +46,11 @@ def variant(name: str, values: Values, base: Values) -> Variant:
                 changed.add(each)
             if value.own_reads or not changing.isdisjoint(value.names):
                 changing.add(each)
-    return Variant(name, values, frozenset(changed), frozenset(changing))
+    return ScenarioParams(name, values, frozenset(changed), frozenset(changing))
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class EvaluationCache:
     """What earlier requests worked out for a scenario. It serves what the caller's params, `varied`, leave alone."""
 
     known: dict[Expr, Array] = field(default_factory=dict)
@@ -62,23 +62,23 @@ class Memory:
         return not value.reads and not is_by_stage and self.varied.isdisjoint(value.names)
 
 
-class Case:
+class ScenarioInputs:
     """Whatever a scenario leaves alone is worked out once, by `base`, for all scenarios."""
 
     def __init__(
         self,
         model: Model,
-        scenario: Variant,
+        scenario: ScenarioParams,
         runs: range,
         many_runs: bool,
-        base: "Case | None" = None,
-        memory: Memory | None = None,
+        base: "ScenarioInputs | None" = None,
+        memory: EvaluationCache | None = None,
     ) -> None:
         self.model, self.scenario, self.runs, self.base = model, scenario, runs, base
         self.many_runs = many_runs
         # A lone run of several does not show which values differ by run.
-        self.memory = memory if memory and (len(runs) > 1 or not many_runs) else Memory()
-        self.grid: Grid | None = None
+        self.memory = memory if memory and (len(runs) > 1 or not many_runs) else EvaluationCache()
+        self.grid: TimeGrid | None = None
         self.evaluate = Evaluator(scenario.values, self._leaf, slice(runs.start, runs.stop))
         self._passed: set[Check] = set()
         #: Where faults are tolerated, the runs that have met one.
@@ -114,7 +114,7 @@ class Case:
 
     def check(self, checks: Iterable[Check]) -> None:
         """Raises one error for all that fail; or where faults are tolerated, marks the runs."""
-        findings = Findings()
+        findings = DiagnosticCollector()
         for check in checks:
             if check in self.memory.passed and self.memory.serves(check.value):
                 continue
@@ -167,7 +167,7 @@ class Case:
             if series.span is not None and not (series.data.is_joined or series.data.is_at_end):
                 yield series.span, series.data.knots
 
-    def _moments(self, moment: Break, grid: Grid) -> Array:
+    def _moments(self, moment: Breakpoint, grid: TimeGrid) -> Array:
         if moment.period is None:
             times = self(moment.time)
             return times.reshape(len(times), -1)
@@ -213,7 +213,7 @@ class Case:
             covers = series.data.covers
             if covers and (covers[0] > grid.start + grid.slack or covers[1] < grid.end - grid.slack):
                 spans = (" to ".join(map(grid.describe, span)) for span in (covers, (grid.start, grid.end)))
-                raise fault(
+                raise make_error(
                     "outside-series", series.span, file=series.data.file, covers=next(spans), run=next(spans)
                 )
 
@@ -226,11 +226,13 @@ class Case:
                 continue
             role = {"step": "`step`", "report": "`report every`"}.get(name, "`time`")
             if written.own_reads or not self.scenario.changing.isdisjoint(written.names):
-                raise fault("not-fixed", written.span, role=role, text=written.span and written.span.brief())
+                raise make_error(
+                    "not-fixed", written.span, role=role, text=written.span and written.span.brief()
+                )
             enforce(Check(written, written.span), self.evaluate, self.situation)
             values = self(written)
             if (values != values.flat[0]).any():
-                raise fault("time-varies", written.span, role=role)
+                raise make_error("time-varies", written.span, role=role)
             given[name] = float(values.flat[0])
         return given
 

@@ -15,8 +15,8 @@ from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import aligned_rows
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation.compiled_model import Kernels, field
-from epiloom.runtime.simulation.scenario_inputs import Case
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
+from epiloom.runtime.simulation.time_grid import TimeGrid
 from epiloom.runtime.simulation.workspace import Workspace
 
 
@@ -32,7 +32,12 @@ class Execution:
     """A job is one run of one case. Jobs are numbered case by case."""
 
     def __init__(
-        self, kernels: Kernels, cases: Sequence[Case], stages: dict[Axis, int], grid: Grid, settings: Settings
+        self,
+        kernels: Kernels,
+        cases: Sequence[ScenarioInputs],
+        stages: dict[Axis, int],
+        grid: TimeGrid,
+        settings: Settings,
     ) -> None:
         self.kernels, self.program, self.cases = kernels, kernels.program, cases
         self.stages, self.grid, self.settings = stages, grid, settings
@@ -117,7 +122,7 @@ class Execution:
                 case.faulty |= self.faulty[place * self.runs : (place + 1) * self.runs] > 0
 
 
-def stored_values(case: Case, program: lowered.Program, array: lowered.Array) -> Array:
+def stored_values(case: ScenarioInputs, program: lowered.Program, array: lowered.Array) -> Array:
     """An array of `p`, by run and then in the order stored."""
     value = program.fixed[array]
     return case(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))

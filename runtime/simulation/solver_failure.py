@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import EpiloomError, fault
+from epiloom.compiler.common.diagnostics import EpiloomError, make_error
 from epiloom.compiler.ir.evaluate import Evaluator, aligned
-from epiloom.compiler.ir.expr import COMPARISONS, Expr, Reads
+from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.semantics.overrides import upstream
@@ -37,10 +37,10 @@ def solver_failure(
             zip(("run", "row", *axes), map(int, np.unravel_index(rates.argmax(), rates.shape)), strict=True)
         )
         cell = where(at, axes, lambda *_: [])
-        return fault("stiff", fastest.span, where=place, flow=fastest.role, rate=rate, cell=cell)
+        return make_error("stiff", fastest.span, where=place, flow=fastest.role, rate=rate, cell=cell)
     if (condition := _chattering(model, evaluate)) is not None and condition.span is not None:
-        return fault("chattering", condition.span, where=place, text=condition.span.brief())
-    return fault("solver-stalled", model.time_span, where=place)
+        return make_error("chattering", condition.span, where=place, text=condition.span.brief())
+    return make_error("solver-stalled", model.time_span, where=place)
 
 
 def _chattering(model: Model, evaluate: Evaluator) -> Expr | None:
@@ -49,9 +49,11 @@ def _chattering(model: Model, evaluate: Evaluator) -> Expr | None:
     roots = [value for flow in model.flows.values() for value in flow.expressions()]
     roots += [evaluate.values[name] for name in sorted(upstream(dict(evaluate.values), roots))]
     comparisons = [node for root in roots for node in root.walk() if node.op in COMPARISONS]
-    unread = [node for node in comparisons if node.reads & (Reads.FLOW | Reads.TOTAL)]
+    unread = [node for node in comparisons if node.reads & (Dependence.FLOW | Dependence.TOTAL)]
     gaps = {
-        node: _gap(node, evaluate) for node in comparisons if node.reads & Reads.STATE and node not in unread
+        node: _gap(node, evaluate)
+        for node in comparisons
+        if node.reads & Dependence.STATE and node not in unread
     }
     level = [node for node in sorted(gaps, key=gaps.__getitem__) if gaps[node] < _AT_THRESHOLD]
     return next(iter(level + unread), None)

@@ -10,16 +10,16 @@ from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import Entry, StayTable, mean_stay, truncated_mean
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import Axes, Expr, Op, Reads
+from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.dwell_entries import stay_entries
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
-from epiloom.compiler.lowering.time_dependence import Timing
+from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.check_graph import branches_of, original, source_cells
 from epiloom.compiler.semantics.overrides import names_read
 from epiloom.runtime.simulation.run_errors import trailing, where
-from epiloom.runtime.simulation.scenario_inputs import Case
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 #: The bias in a mean time or a cumulative hazard that earns a warning. The default step stays below it for any
 #: stay of 2.5 days or more.
@@ -31,10 +31,10 @@ _EASING = 0.02
 _MOST_TIMES = 200
 #: A gamma of this shape stands for a fixed stay.
 _FIXED_SHAPE = 1e6
-_OF_THE_RUN = Reads.PEOPLE | Reads.TOTAL
+_OF_THE_RUN = Dependence.PEOPLE | Dependence.TOTAL
 
 
-def step_warnings(cases: Sequence[Case], grid: Grid, engine: str) -> Iterator[Diagnostic]:
+def step_warnings(cases: Sequence[ScenarioInputs], grid: TimeGrid, engine: str) -> Iterator[Diagnostic]:
     """What can be told from the params of the cases' first run. A line is named once, in its first scenario."""
     model, named = cases[0].model, set()
     inputs = {name for flow in model.flows.values() for value in flow.expressions() for name in value.names}
@@ -55,7 +55,7 @@ def step_warnings(cases: Sequence[Case], grid: Grid, engine: str) -> Iterator[Di
 
 
 def accrual_warning(
-    gap: AccrualGap, totals: Array, gaps: Array, cases: Sequence[Case]
+    gap: AccrualGap, totals: Array, gaps: Array, cases: Sequence[ScenarioInputs]
 ) -> Iterator[Diagnostic]:
     """For the scenario in which a total is furthest out. `totals` and `gaps` are by case, run and row."""
     charged, meant = totals[:, :, -1].mean(axis=1), (totals[:, :, -1] + gaps[:, :, -1]).mean(axis=1)
@@ -90,9 +90,9 @@ class _MeanTime(NamedTuple):
 class _Flows:
     """One scenario's flows in its first run. Arrays are by sampled step, and then by the axes of a state."""
 
-    def __init__(self, case: Case, grid: Grid, names_scenario: bool) -> None:
+    def __init__(self, case: ScenarioInputs, grid: TimeGrid, names_scenario: bool) -> None:
         self.case, self.model, self.grid, self.names_scenario = case, case.model, grid, names_scenario
-        self.timing = Timing(case.scenario.values)
+        self.timing = TimeDependence(case.scenario.values)
         self.stride = math.ceil(grid.steps / _MOST_TIMES)
         self.times = grid.start + grid.step * np.arange(0, grid.steps, self.stride)[np.newaxis]
         self.at_start, self.at_middle = self._evaluator(0), self._evaluator(grid.step / 2)
@@ -221,7 +221,7 @@ class _Flows:
         return {
             node.data
             for value in values
-            if value.reads & Reads.STATE
+            if value.reads & Dependence.STATE
             for node in value.walk()
             if node.op is Op.STATE
         }
@@ -257,7 +257,7 @@ class _Flows:
         """Compares a rate at the steps' starts with the same at their middles, until most people have left."""
         for flow in (flow for flow in self.running if flow.how in ("rate", "count")):
             value = self.timing.prepare(flow.value)
-            if value.reads & _OF_THE_RUN or not value.reads & Reads.TIME:
+            if value.reads & _OF_THE_RUN or not value.reads & Dependence.TIME:
                 continue
             used, meant = (
                 np.cumsum(evaluate(value)[0], axis=0) * self.stride * self.grid.step

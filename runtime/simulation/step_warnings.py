@@ -9,13 +9,13 @@ from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Model
 from epiloom.runtime.simulation.run_errors import warn
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 #: A delay below this part of the run is no worse than the step's other errors, and a drawn time nearly always has one.
 _SLIGHT = 0.01
 
 
-def warn_of_delays(model: Model, grid: Grid, jumps: Iterable[tuple[Span, Array]]) -> None:
+def warn_of_delays(model: Model, grid: TimeGrid, jumps: Iterable[tuple[Span, Array]]) -> None:
     """`jumps` are the times of one run, with the place that names them."""
     slight, last = _SLIGHT * (grid.end - grid.start), grid.start + grid.steps * grid.step
     if grid.timeline is not None and last - grid.end > slight:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.expr import Series
 from epiloom.compiler.ir.model import STEPPED_ENGINES, Timeline
 
@@ -16,7 +16,7 @@ USUAL_STEP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TimeGrid:
     """All in days on the model's clock. A model without `time` has one row."""
 
     timeline: Timeline | None
@@ -48,7 +48,7 @@ class Grid:
         # The line that leads up to a point serves the step that ends there.
         return series.knots - self.step + 2 * self.slack * series.is_joined
 
-    def with_rows(self, times: NDArray[np.float64]) -> "Grid":
+    def with_rows(self, times: NDArray[np.float64]) -> "TimeGrid":
         return replace(self, rows=np.unique(self.snapped(np.asarray(times, dtype=float))))
 
     def shown(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -69,21 +69,21 @@ class Grid:
         return moment.isoformat(" ", "minutes").removesuffix(" 00:00")
 
 
-def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -> Grid:
+def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -> TimeGrid:
     """`given` holds the values of the timeline's `start` and `end`, and of its `step` and `report` if it has them."""
     if timeline is None:
-        return Grid(None, 0, 0, USUAL_STEP, False, np.zeros(1))
+        return TimeGrid(None, 0, 0, USUAL_STEP, False, np.zeros(1))
     start, end, step = given["start"], given["end"], given.get("step", USUAL_STEP)
     report = given.get("report", max(timeline.unit.scale, step))
-    grid = Grid(timeline, start, end, step, engine in STEPPED_ENGINES, np.zeros(0))
+    grid = TimeGrid(timeline, start, end, step, engine in STEPPED_ENGINES, np.zeros(0))
     if not end - start > 1000 * grid.slack and not (step > 0 and end - start > 1e-6):
-        raise fault("time-order", timeline.span)
+        raise make_error("time-order", timeline.span)
     for name, value, written in (
         ("`step`", step, timeline.step),
         ("`report every`", report, timeline.report),
     ):
         if written is not None and not value > 0:
-            raise fault(
+            raise make_error(
                 "out-of-bounds", written.span, role=name, bounds="above 0", value=f"{value:g}", where=""
             )
     if grid.is_stepped:

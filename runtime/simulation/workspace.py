@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
-from epiloom.compiler.common.diagnostics import EpiloomError, error_for, fault
+from epiloom.compiler.common.diagnostics import EpiloomError, error_for, make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op, sum_to
 from epiloom.compiler.lowering import kernel_ir as lowered
-from epiloom.runtime.engines.abi import BUSY, STIFF, Clock, Plan
+from epiloom.runtime.engines.abi import BUSY, STIFF, Clock, EngineArgs
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Block
@@ -20,7 +20,7 @@ from epiloom.runtime.sampling.keys import cell_keys
 from epiloom.runtime.simulation.compiled_model import field, is_shared
 from epiloom.runtime.simulation.run_errors import explain, trailing
 from epiloom.runtime.simulation.solver_failure import solver_failure
-from epiloom.runtime.simulation.time_grid import Grid
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 if TYPE_CHECKING:
     from epiloom.runtime.simulation.scheduler import Execution
@@ -30,12 +30,12 @@ _CURSOR_VECTORS = 6
 _SMOOTH_STEPS = 400
 
 
-def longest_step(program: lowered.Program, grid: Grid) -> float:
+def longest_step(program: lowered.Program, grid: TimeGrid) -> float:
     smooth = max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS)
     return {"none": np.inf, "smooth": smooth, "abrupt": grid.step}[program.forcing]
 
 
-def _steps(engine: str, grid: Grid) -> int:
+def _steps(engine: str, grid: TimeGrid) -> int:
     """How many a stepped engine takes, or the most that another may."""
     if grid.is_stepped:
         return round((grid.rows[-1] - grid.start) / grid.step)
@@ -81,7 +81,7 @@ class Workspace:
                 for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
             },
         }
-        self.clock, self.plan, self.engine = Block(Clock), Block(Plan), kernels.engine
+        self.clock, self.plan, self.engine = Block(Clock), Block(EngineArgs), kernels.engine
         self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
         self.plan.update(
             **{name: _address(array) for name, array in self._kept.items()},
@@ -102,7 +102,9 @@ class Workspace:
             atol=settings.atol,
             longest_step=longest_step(program, grid),
             steps=_steps(program.engine, grid),
-            pace=self.blocks["w"].address_of(field(lowered.PACE.name)) if program.engine == "exact" else 0,
+            pace=self.blocks["w"].address_of(field(lowered.TOTAL_EVENT_RATE.name))
+            if program.engine == "exact"
+            else 0,
             lanes=kernels.lanes,
             size=-(-self.y.cells * kernels.lanes // WIDTH),
             spacing=self.y.spacing,
@@ -168,8 +170,8 @@ class Workspace:
         evaluate.stages = execution.stages
         situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
         if self.plan["stopped"] == BUSY:
-            pace = self.blocks["w"].view(field(lowered.PACE.name))[lane]
-            return fault(
+            pace = self.blocks["w"].view(field(lowered.TOTAL_EVENT_RATE.name))[lane]
+            return make_error(
                 "exact-too-many",
                 self.execution.cases[0].model.time_span,
                 most=self.plan["steps"],
@@ -185,7 +187,7 @@ class Workspace:
         if found is None:
             # The kernel and numpy rounded differently at the very edge of a bound.
             span = checks[0].span
-            return fault(
+            return make_error(
                 "not-finite",
                 span,
                 text=span and span.brief(),

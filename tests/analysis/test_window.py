@@ -38,6 +38,7 @@ output weekly = new(sum(death))
 cost burial: 1 USD on death
 daly lost: 1 year on death
 evaluate from opens to opens + length
+accept W705 "the expected values count heads at the start of each step"
 accept W264 "the drug acts from the start, so that there are closed forms"
 scenario usual
 scenario drug: hazard = hazard / 2

@@ -12,8 +12,7 @@ import typer
 import xarray as xr
 from support.command_line import epiloom
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import main
+from epiloom.cli import analysis_options, main
 
 GUIDE = Path(__file__).resolve().parents[2] / "docs" / "analyses.md"
 LABELS = ["=1+1", "<b>x</b>"]
@@ -57,7 +56,7 @@ def command(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_lists_and_ranges(text, expected):
-    assert analysis.thresholds([text]) == expected
+    assert analysis_options.thresholds([text]) == expected
 
 
 @pytest.mark.parametrize(
@@ -65,7 +64,7 @@ def test_lists_and_ranges(text, expected):
 )
 def test_doubtful_values_are_refused(text):
     with pytest.raises(typer.BadParameter):
-        analysis.thresholds([text])
+        analysis_options.thresholds([text])
 
 
 def test_cea(command):

@@ -14,8 +14,7 @@ pytest.importorskip("emcee")
 
 # The state is saved after every piece of work, so that the kill need not wait for the usual interval.
 EAGER = (
-    "from epiloom.inference import fit; fit._SECONDS_BETWEEN_SAVES = 0\n"
-    "from epiloom.cli import main; main()"
+    "from epiloom.inference import fit; fit._SECONDS_BETWEEN_SAVES = 0\nfrom epiloom.cli import main; main()"
 )
 OPTIONS = {"steps": 20, "starts": 1, "walkers": 8, "threads": 1}
 COMMAND = ["fit", "outbreak", "--json", *(f"--{name}={value}" for name, value in OPTIONS.items())]

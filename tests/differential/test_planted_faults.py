@@ -22,8 +22,8 @@ def round_up(_people, number):
     return -ex.apply(ex.Op.FLOOR, -number)
 
 
-def first_time(shop, at):
-    return shop.prepare(at.time)
+def first_time(ctx, at):
+    return ctx.prepare(at.time)
 
 
 AT_THE_START = accounts._ACCRUAL | {"midpoint": (1, 0)}

@@ -49,7 +49,9 @@ def said(tmp_path):
         (tmp_path / "model.epi").write_text(text)
         status, _, errors = command(["check", str(tmp_path / "model.epi")])
         assert status == 0, errors
-        return {line.split("[")[1][:4] for line in errors.split("\n") if "warning[" in line}
+        return {
+            line.split("[")[1][:4] for line in errors.split("\n") if "warning[" in line or "[N773" in line
+        }
 
     return check
 

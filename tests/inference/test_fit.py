@@ -149,9 +149,9 @@ def test_a_short_fit_warns_and_can_be_taken_further(with_tables, tmp_path):
 
 
 def test_ctrl_c_prints_nothing_and_loses_nothing(with_tables, tmp_path, monkeypatch, capsys):
-    from epiloom.inference.log_posterior import Target
+    from epiloom.inference.log_posterior import LogPosterior
 
-    model, state, usual = with_tables(LEVEL, n=TABLE), tmp_path / "state", Target.__call__
+    model, state, usual = with_tables(LEVEL, n=TABLE), tmp_path / "state", LogPosterior.__call__
 
     def interrupted(target, points):
         if target.tally.proposals > 1000:
@@ -159,7 +159,7 @@ def test_ctrl_c_prints_nothing_and_loses_nothing(with_tables, tmp_path, monkeypa
         return usual(target, points)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Target, "__call__", interrupted)
+        patch.setattr(LogPosterior, "__call__", interrupted)
         model.fit(checkpoint=state, **BRIEF)
     assert capsys.readouterr() == ("", "")
     with pytest.warns(epiloom.EpiloomWarning, match="goes on from the state"):

@@ -62,8 +62,7 @@ def test_ageing_keeps_the_time_already_spent(engine):
     t, stay = found.time.values, stats.gamma(4, scale=2)
     left = stay.sf(t)
     if engine != "ode":
-        longest = round(stay.isf(1e-6) / STEP) * STEP
-        left = np.where(t > 0, 1 - stay.cdf(t + STEP / 2) / stay.cdf(longest + STEP / 2), 1)
+        left = np.where(t <= round(stay.isf(1e-6) / STEP) * STEP, left, 0)
     assert_counts(found.I, N * left[:, None] * bands(t, engine), engine)
 
 

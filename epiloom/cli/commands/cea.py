@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.analysis_options import heading, print_frame
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
@@ -24,9 +23,9 @@ class Breakdown(StrEnum):
 @app.command()
 def cea(
     spec: options.Spec,
-    against: analysis.Against = None,
-    costs: analysis.Costs = None,
-    wtp: analysis.Thresholds = None,
+    against: analysis_options.Against = None,
+    costs: analysis_options.Costs = None,
+    wtp: analysis_options.Thresholds = None,
     by: Annotated[
         list[Breakdown] | None,
         typer.Option("--by", help="Show cost by line, or by year (the budget impact)."),
@@ -48,9 +47,12 @@ def cea(
     strict: options.Strict = False,
 ) -> None:
     """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
-    asked, prices = options.run_options(scenario, engine, set_, runs, seed, threads), analysis.thresholds(wtp)
+    asked, prices = (
+        options.run_options(scenario, engine, set_, runs, seed, threads),
+        analysis_options.thresholds(wtp),
+    )
     model = options.load(spec, data)
-    analysis.check_destinations(model, out, plot, posterior)
+    analysis_options.check_destinations(model, out, plot, posterior)
     if Breakdown.year in (by or ()):
         from epiloom.analysis.budget_impact import require_years
 
@@ -58,17 +60,21 @@ def cea(
     result = model.appraise(against, options.names(costs), posterior=posterior, draws=draws, **asked)
     by = by or []
     by_year = Breakdown.year in by
-    with analysis.then(lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)):
+    with analysis_options.then(
+        lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)
+    ):
         if out is not None:
             has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
             tables = result.tables(prices, by_year or has_room)
-            analysis.save_tables(tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance())
+            analysis_options.save_tables(
+                tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance()
+            )
         if plot is not None:
-            analysis.save_plot(result.plot(), plot)
+            analysis_options.save_plot(result.plot(), plot)
 
 
 def _print_json(result: "Appraisal", prices: list[float] | None, by_year: bool) -> None:
-    found = {name: analysis.records(table) for name, table in result.tables(prices, by_year).items()}
+    found = {name: analysis_options.records(table) for name, table in result.tables(prices, by_year).items()}
     about = {"title": result.study.model.title, "currency": result.endings.currency}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
     print_results({**about, "results": found.pop("cea"), **found, "notes": notes})
@@ -84,9 +90,9 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
         means = "; one run, subject to chance (give --runs for means)"
     units = f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"
     print(printable(study.model.title), printable(units), "", sep="\n")
-    analysis.print_ranking(result.table, result.endings)
+    analysis_options.print_ranking(result.table, result.endings)
     _print_differences(result)
-    analysis.print_notes(result.notes)
+    analysis_options.print_notes(result.notes)
     if prices is not None:
         _print_net_benefit(result, prices)
     if Breakdown.line in by:
@@ -95,7 +101,7 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
     if Breakdown.year in by:
         heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
         print_frame(result.years)
-        analysis.print_notes(result.years.attrs["notes"])
+        analysis_options.print_notes(result.years.attrs["notes"])
 
 
 def _print_differences(result: "Appraisal") -> None:
@@ -105,7 +111,7 @@ def _print_differences(result: "Appraisal") -> None:
     heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
     rows: dict[tuple[str, str], dict[str, str]] = {}
     for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
-        rows.setdefault((scenario, against), {})[quantity] = analysis.with_error(value, error)
+        rows.setdefault((scenario, against), {})[quantity] = analysis_options.with_error(value, error)
     for scenario, against, status, icer in result.pairs.itertuples(name=None):
         rows[scenario, against]["icer"] = number(icer) if status == "costlier" else status
     names = list(next(iter(rows.values())))

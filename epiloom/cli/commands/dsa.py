@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.analysis_options import heading
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
@@ -25,15 +24,15 @@ def dsa(
             help="A param to vary; repeat for more. Default: all that have a range.",
         ),
     ] = None,
-    outcome: analysis.Outcome = None,
-    wtp: analysis.Threshold = None,
-    against: analysis.Against = None,
-    costs: analysis.Costs = None,
+    outcome: analysis_options.Outcome = None,
+    wtp: analysis_options.Threshold = None,
+    against: analysis_options.Against = None,
+    costs: analysis_options.Costs = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
-    runs: analysis.RunsEach = None,
+    runs: analysis_options.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     json: options.Json = False,
@@ -43,9 +42,9 @@ def dsa(
 ) -> None:
     """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
-    bounds, price = _bounds(vary), analysis.threshold(wtp)
+    bounds, price = _bounds(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
-    analysis.check_destinations(model, out, plot)
+    analysis_options.check_destinations(model, out, plot)
     result = model.dsa(bounds, outcome, price, costs=options.names(costs), **asked)
     about = {
         key: getattr(result, key)
@@ -54,13 +53,17 @@ def dsa(
     tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
-    found = {"title": model.title, **about, **{name: analysis.records(t) for name, t in tables.items()}}
+    found = {
+        "title": model.title,
+        **about,
+        **{name: analysis_options.records(t) for name, t in tables.items()},
+    }
     found["notes"] = [*result.notes, *result.left_out]
-    with analysis.then(lambda: print_results(found) if json else _print(result)):
+    with analysis_options.then(lambda: print_results(found) if json else _print(result)):
         if out is not None:
-            analysis.save_tables(tables, "results", out, result.study.provenance() | about)
+            analysis_options.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:
-            analysis.save_plot(result.plot(), plot)
+            analysis_options.save_plot(result.plot(), plot)
 
 
 def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
@@ -68,9 +71,9 @@ def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
     for text in vary or ():
         name, sign, given = text.partition("=")
         if not sign:
-            found |= dict.fromkeys(analysis.parts(name))
+            found |= dict.fromkeys(analysis_options.parts(name))
             continue
-        bounds = analysis.parts(given.replace(" to ", ":"), ":")
+        bounds = analysis_options.parts(given.replace(" to ", ":"), ":")
         if len(bounds) != 2 or "" in bounds:
             raise typer.BadParameter(f"write NAME or NAME=LOW:HIGH, not {text!r}", param_hint="--vary")
         found[name.strip()] = bounds
@@ -79,9 +82,8 @@ def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
 
 def _print(result: "OneWay") -> None:
     subject = result.scenario + (f" against {result.against}" if result.against else "")
-    base = (
-        f"{result.label}, {subject}: {number(result.base)} in the base case{analysis.on_chance(result.study)}"
-    )
+    chance = analysis_options.on_chance(result.study)
+    base = f"{result.label}, {subject}: {number(result.base)} in the base case{chance}"
     print(printable(result.study.model.title), printable(base), "", sep="\n")
     table, written = result.table, result.written()
     header = ["param", "value", "low", "high", "at low", "at high"]
@@ -93,7 +95,7 @@ def _print(result: "OneWay") -> None:
                 status = found[f"{side}_status"]
                 row.append(number(found[f"{side}_icer"]) if status == "costlier" else status)
     print_table(header, rows, range(1, len(header)))
-    analysis.print_notes([*result.notes, *result.left_out])
+    analysis_options.print_notes([*result.notes, *result.left_out])
     if result.best is None or result.wtp is None:
         return
     rivals = listing(result.study.scenarios)

@@ -7,7 +7,7 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.compiler.common.diagnostics import fault
+from epiloom.compiler.common.diagnostics import make_error
 
 
 @app.command()
@@ -18,7 +18,7 @@ def lsp(
     """Serve an editor over standard input and output: errors as you type, hover, completion and more."""
     if find_spec("pygls") is None:
         hint = "install it with `pip install 'epiloom[lsp]'`"
-        raise fault("bad-request", None, hint, what="the language server needs the package pygls")
+        raise make_error("bad-request", None, hint, what="the language server needs the package pygls")
     from epiloom.lsp.server import server
 
     server.data = data and data.expanduser()

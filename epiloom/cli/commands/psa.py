@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.analysis_options import heading, print_frame, with_error
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.common.diagnostics import fault, printable
+from epiloom.compiler.common.diagnostics import make_error, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,15 +33,15 @@ class FigureName(StrEnum):
 def psa(
     spec: options.Spec,
     draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws of the params.")] = 1000,
-    wtp: analysis.Thresholds = None,
-    against: analysis.Against = None,
-    costs: analysis.Costs = None,
+    wtp: analysis_options.Thresholds = None,
+    against: analysis_options.Against = None,
+    costs: analysis_options.Costs = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
     posterior: options.Posterior = None,
-    runs: analysis.RunsEach = None,
+    runs: analysis_options.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
@@ -70,20 +69,20 @@ def psa(
         "scheduler": scheduler,
         "keep": options.names(keep),
     }
-    prices = analysis.thresholds(wtp)
+    prices = analysis_options.thresholds(wtp)
     model = options.load(spec, data)
-    analysis.check_destinations(model, out, plot, posterior)
-    from epiloom.analysis import comparators as comparison
+    analysis_options.check_destinations(model, out, plot, posterior)
+    from epiloom.analysis import comparators
     from epiloom.economics.evppi_regression import LEAST_DRAWS
     from epiloom.runtime.simulation.request import chosen
 
-    has_economics = comparison.has_economics(model.spec)
+    has_economics = comparators.has_economics(model.spec)
     saved_table = out and table
     if prices is not None or figure not in (None, FigureName.bands) or saved_table in _OF_DECISIONS:
-        comparison.effect_name(model.spec)
+        comparators.effect_name(model.spec)
     chosen(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
     if saved_table == "evppi" and draws < LEAST_DRAWS:
-        raise fault("evppi-draws", None, least=LEAST_DRAWS, found=draws)
+        raise make_error("evppi-draws", None, least=LEAST_DRAWS, found=draws)
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
     is_saved = saved_table == "bands"
     result = model.psa(
@@ -95,19 +94,25 @@ def psa(
         **asked,
     )
     tables = result.tables(prices)
-    with analysis.then(lambda: _print_json(result, tables) if json else _print(result, tables, prices)):
+    with analysis_options.then(
+        lambda: _print_json(result, tables) if json else _print(result, tables, prices)
+    ):
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
             saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
             saved = {name: saved[name] for name in chosen(table, saved, "table") or saved}
-            analysis.save_tables(saved, table or "intervals", out, record)
+            analysis_options.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
-            analysis.save_plot(result.plot(figure and figure.value, prices), plot)
+            analysis_options.save_plot(result.plot(figure and figure.value, prices), plot)
 
 
 def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> None:
     study = result.study
-    found = {name: analysis.records(each) for name, each in tables.items() if name not in ("draws", "params")}
+    found = {
+        name: analysis_options.records(each)
+        for name, each in tables.items()
+        if name not in ("draws", "params")
+    }
     about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
     print_results({"title": study.model.title, **about, **found, "notes": [*result.notes, *result.left_out]})
 
@@ -121,12 +126,12 @@ def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: lis
     )
     if endings.has_economics:
         heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
-        analysis.print_ranking(tables["cea"], endings)
+        analysis_options.print_ranking(tables["cea"], endings)
     heading("Over the window" if endings.coverage.window else "At the end of the run")
     _print_intervals(
         result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, extra=result.rising)
     )
-    analysis.print_notes([*result.notes, *result.left_out])
+    analysis_options.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
         heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"

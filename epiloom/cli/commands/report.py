@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
 
 
@@ -17,28 +16,28 @@ def report(
         Path | None,
         typer.Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html."),
     ] = None,
-    wtp: analysis.Thresholds = None,
+    wtp: analysis_options.Thresholds = None,
     draws: Annotated[
         int | None,
         typer.Option(
             metavar="N", min=0, help="Draws of the params. Default: 1000, or fewer for a large model."
         ),
     ] = None,
-    against: analysis.Against = None,
-    costs: analysis.Costs = None,
+    against: analysis_options.Against = None,
+    costs: analysis_options.Costs = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
     posterior: options.Posterior = None,
-    runs: analysis.RunsEach = None,
+    runs: analysis_options.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     strict: options.Strict = False,
 ) -> None:
     """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
     asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
-    prices = analysis.thresholds(wtp)
+    prices = analysis_options.thresholds(wtp)
     model = options.load(spec, data)
     out = out or Path(f"{Path(spec).stem}.html")
     model.report(out, prices, draws=draws, posterior=posterior, costs=options.names(costs), **asked)

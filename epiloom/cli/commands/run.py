@@ -4,8 +4,7 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
 
 # A plot's band is drawn from this many runs at most, and so many are taken from a posterior unless `--runs` says.
@@ -57,7 +56,7 @@ def run(
     )
     asked |= {"rtol": rtol, "atol": atol}
     model = options.load(spec, data)
-    analysis.check_destinations(model, out, plot, posterior)
+    analysis_options.check_destinations(model, out, plot, posterior)
     request = make_request(
         model.spec, keep=options.names(keep), scheduler=scheduler, posterior=posterior, **asked
     )
@@ -79,7 +78,7 @@ def run(
         endings.add(piece)
         if summary:
             statistics.add(piece)
-    with analysis.then(endings.print):
+    with analysis_options.then(endings.print):
         if out is not None and not streams_to_disk:
             from epiloom.runtime.results.saving import save
 

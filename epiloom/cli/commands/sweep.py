@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
@@ -25,15 +24,15 @@ def sweep(
             'panel. Params that move together are written "a,b=(1,2),(3,4)".',
         ),
     ],
-    outcome: analysis.Outcome = None,
-    wtp: analysis.Threshold = None,
-    against: analysis.Against = None,
-    costs: analysis.Costs = None,
+    outcome: analysis_options.Outcome = None,
+    wtp: analysis_options.Threshold = None,
+    against: analysis_options.Against = None,
+    costs: analysis_options.Costs = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
-    runs: analysis.RunsEach = None,
+    runs: analysis_options.RunsEach = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
@@ -48,26 +47,28 @@ def sweep(
         "against": against,
         "scheduler": scheduler,
     }
-    grid, price = _grid(vary), analysis.threshold(wtp)
+    grid, price = _grid(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
-    analysis.check_destinations(model, out, plot)
+    analysis_options.check_destinations(model, out, plot)
     result = model.sweep(grid, outcome, price, costs=options.names(costs), **asked)
     about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
-    with analysis.then(lambda: _print_json(result, about) if json else _print(result)):
+    with analysis_options.then(lambda: _print_json(result, about) if json else _print(result)):
         if out is not None:
-            analysis.save_tables({"results": result.table}, "results", out, result.study.provenance() | about)
+            analysis_options.save_tables(
+                {"results": result.table}, "results", out, result.study.provenance() | about
+            )
         if plot is not None:
-            analysis.save_plot(result.plot(), plot)
+            analysis_options.save_plot(result.plot(), plot)
 
 
 def _print_json(result: "Sweep", about: dict[str, Any]) -> None:
-    found = {"results": analysis.records(result.table), "notes": list(result.notes)}
+    found = {"results": analysis_options.records(result.table), "notes": list(result.notes)}
     print_results({"title": result.study.model.title, **about, **found})
 
 
 def _print(result: "Sweep") -> None:
     scenarios = ", ".join(result.table.index.unique(0))
-    subject = f"{scenarios}: {result.label}{analysis.on_chance(result.study)}"
+    subject = f"{scenarios}: {result.label}{analysis_options.on_chance(result.study)}"
     print(printable(result.study.model.title), printable(subject), sep="\n")
     for title, values, words in result.panels():
         if len(result.axes) == 1:
@@ -80,7 +81,7 @@ def _print(result: "Sweep") -> None:
             for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
         ]
         print_table([str(corner), *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
-    analysis.print_notes(result.notes)
+    analysis_options.print_notes(result.notes)
 
 
 def _text(label: Any) -> str:
@@ -93,7 +94,7 @@ def _grid(vary: list[str]) -> dict[Any, list[Any]]:
     grid: dict[Any, list[Any]] = {}
     for text in vary:
         name, sign, given = text.partition("=")
-        names = analysis.parts(name)
+        names = analysis_options.parts(name)
         if not sign or "" in names:
             raise typer.BadParameter(
                 f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}", param_hint="--vary"
@@ -102,8 +103,8 @@ def _grid(vary: list[str]) -> dict[Any, list[Any]]:
         if key in grid:
             raise typer.BadParameter(f"{name} is varied twice", param_hint="--vary")
         if len(names) == 1:
-            grid[key] = list(analysis.values(given, "--vary"))
+            grid[key] = list(analysis_options.values(given, "--vary"))
         else:
-            rows = (row.removeprefix("(").removesuffix(")") for row in analysis.parts(given))
-            grid[key] = [tuple(analysis.parts(row)) for row in rows]
+            rows = (row.removeprefix("(").removesuffix(")") for row in analysis_options.parts(given))
+            grid[key] = [tuple(analysis_options.parts(row)) for row in rows]
     return grid

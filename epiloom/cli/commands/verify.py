@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options as analysis
-from epiloom.cli import options
+from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
 from epiloom.cli.output import print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
@@ -72,7 +71,7 @@ def _share(text: str) -> float:
 def _print_json(result: "Verification") -> None:
     about = {"title": result.title, "engine": result.engine, "step_days": result.step}
     outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
-    moves = {"results": analysis.records(result.table), "statuses": result.statuses.to_dict("index")}
+    moves = {"results": analysis_options.records(result.table), "statuses": result.statuses.to_dict("index")}
     print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
 
 
@@ -87,10 +86,10 @@ def _print(result: "Verification") -> None:
         print("Each later column says how far they move when the spec is run again in that way.\n")
         _print_moves(result)
     if result.skipped:
-        analysis.heading("Not run")
+        analysis_options.heading("Not run")
         for check, reason in result.skipped.items():
             print(printable(f"  {check}: {reason}."))
-    analysis.heading(result.verdict)
+    analysis_options.heading(result.verdict)
 
 
 def _print_moves(result: "Verification") -> None:

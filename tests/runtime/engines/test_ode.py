@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import epiloom
-from epiloom.runtime.engines import tsit5 as tableau
+from epiloom.runtime.engines import tsit5
 
-A = np.array([[*row, *[0] * (7 - len(row))] for row in ((), *tableau.STAGES)])
-C = np.array([0, *tableau.NODES])
+A = np.array([[*row, *[0] * (7 - len(row))] for row in ((), *tsit5.STAGES)])
+C = np.array([0, *tsit5.NODES])
 # The rooted trees up to order 5, as (elementary weights, order, density): Hairer, Norsett and Wanner, table II.2.2.
 TREES = [
     (C**0, 1, 1),
@@ -41,13 +41,13 @@ def test_the_step_has_order_five_and_its_error_estimate_order_four():
     np.testing.assert_allclose(A.sum(axis=1), C, atol=DIGITS)
     for weights, order, density in TREES:
         assert A[-1] @ weights == pytest.approx(1 / density, abs=DIGITS)
-        assert order == 5 or abs(np.dot(tableau.ERROR, weights)) < DIGITS
-    assert abs(np.dot(tableau.ERROR, C**4)) > 1e-4
+        assert order == 5 or abs(np.dot(tsit5.ERROR, weights)) < DIGITS
+    assert abs(np.dot(tsit5.ERROR, C**4)) > 1e-4
 
 
 @pytest.mark.parametrize("part", [0.1, 0.5, 0.9, 1])
 def test_the_interpolant_has_order_four(part):
-    slopes = part * np.eye(7)[0] + part ** np.arange(2, 5) @ np.array(tableau.DENSE)
+    slopes = part * np.eye(7)[0] + part ** np.arange(2, 5) @ np.array(tsit5.DENSE)
     for weights, order, density in TREES:
         assert order == 5 or slopes @ weights == pytest.approx(part**order / density, abs=DIGITS)
 

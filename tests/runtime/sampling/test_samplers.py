@@ -14,7 +14,7 @@ from support.lane_kernels import evaluate
 from support.sampler_calls import address, draw, mixture
 
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native import cpu as processor
+from epiloom.runtime.native import cpu
 from epiloom.runtime.sampling.keys import cell_keys, run_keys
 
 SAMPLERS = ["binomial", "multinomial", "poisson", "pick"]
@@ -241,7 +241,7 @@ def test_draws_may_overwrite_the_last_parameter(name):
 
 
 def test_the_other_width_gives_the_same_bits():
-    environment = os.environ | {"EPILOOM_LANES": str(12 - processor.WIDTH)}
+    environment = os.environ | {"EPILOOM_LANES": str(12 - cpu.WIDTH)}
     output = subprocess.check_output([sys.executable, sampler_calls.__file__], env=environment, text=True)
     assert output.strip() == sampler_calls.digest()
 
