@@ -136,7 +136,7 @@ def test_input_past_a_limit_is_refused(refusals, name):
 
 
 def test_every_limit_is_tested_and_stated():
-    stated = (Path(__file__).parents[1] / "docs" / "reliability.md").read_text(encoding="utf-8")
+    stated = (Path(__file__).parents[1] / "docs/reference/reliability.md").read_text(encoding="utf-8")
     every = [
         v for module in (limits, table_limits) for v in vars(module).values() if isinstance(v, module.Limit)
     ]

@@ -14,7 +14,7 @@ from support.command_line import epiloom
 
 from epiloom.cli import analysis_options, main
 
-GUIDE = Path(__file__).resolve().parents[2] / "docs" / "analyses.md"
+GUIDE = Path(__file__).resolve().parents[2] / "docs" / "guides" / "analyses.md"
 LABELS = ["=1+1", "<b>x</b>"]
 AWKWARD = """
 currency USD
