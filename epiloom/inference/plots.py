@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,15 +17,12 @@ from epiloom.inference.posterior import LEADING, Fit, cells, read_fit
 from epiloom.plots import style
 from epiloom.runtime.results.atomic_write import PathLike
 
-if TYPE_CHECKING:
-    from epiloom.model import Model
-
 _MOST_PANELS, _MOST_WALKERS, _MOST_STEPS = 36, 4, 500
 _POSTERIOR, _PRIOR = style.COLOURS[0], style.COLOURS[1]
 
 
-def fit_figures(model: "Model | None", source: "PathLike | Fit") -> dict[str, Figure]:
-    """By title. The data are those saved with the fit, so `model` may be any spec that uses its draws."""
+def fit_figures(source: "PathLike | Fit") -> dict[str, Figure]:
+    """Return the three figures of a fit, by title. The data shown are those saved with the fit."""
     fit = read_fit(source)
     figures = {
         "Data against the posterior predictive band": predictions(fit),

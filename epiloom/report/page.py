@@ -56,7 +56,7 @@ def report(
         analyses.curves(evidence),
         analyses.costs(evidence),
         analyses.uncertainty(evidence),
-        None if posterior is None else _fit(model, posterior),
+        None if posterior is None else _fit(posterior),
         inputs.structure(evidence),
         inputs.inputs(evidence),
         inputs.reproduction(evidence, command),
@@ -104,14 +104,14 @@ def _cautions(evidence: Evidence, noted: list[Diagnostic]) -> Iterator[str]:
             yield prose(each.message)
 
 
-def _fit(model: Any, posterior: Any) -> Section:
+def _fit(posterior: Any) -> Section:
     from epiloom.inference.plots import fit_figures
 
     words = (
         "Some inputs were fitted to data. The base case takes the joint draw from that fit which is nearest "
         "to its medians, and the analysis of uncertainty takes many."
     )
-    pictures = [picture(figure, title) for title, figure in fit_figures(model, posterior).items()]
+    pictures = [picture(figure, title) for title, figure in fit_figures(posterior).items()]
     return Section("fit", "The fit to data", [Text(words), *(Pictures([each]) for each in pictures)])
 
 

@@ -144,7 +144,7 @@ def test_reading_needs_neither_emcee_nor_arviz(saved):
 
 
 def test_figures_show_each_cell_the_data_and_a_failure_to_converge(saved):
-    data, traces, priors = fit_figures(None, saved[1]).values()
+    data, traces, priors = fit_figures(saved[1]).values()
     assert [axes.get_title("left") for axes in data.axes] == ["seen[young]", "seen[old]"]
     assert list(data.axes[0].lines[-1].get_ydata()) == [7, 8]
     assert len(traces.axes) == len(priors.axes) == 3

@@ -103,7 +103,7 @@ def fit(
         from epiloom.inference.plots import fit_figures
         from epiloom.plots import save_figure
 
-        for ending, figure in zip(_FIGURES, fit_figures(model, result).values(), strict=True):
+        for ending, figure in zip(_FIGURES, fit_figures(result).values(), strict=True):
             save_figure(figure, plot.with_stem(f"{plot.stem}-{ending}"))
 
 
