@@ -16,7 +16,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import epiloom
-from epiloom.inference.posterior import draws_for
+from epiloom.inference.posterior import posterior_draws
 
 # A refit of the paper's data by an independent implementation lies in the middle of these.
 MEDIANS = {"R0": (2.53, 2.65), "t0": (12, 18)}
@@ -54,7 +54,7 @@ def sindh(arguments: argparse.Namespace) -> bool:
     print(f"{about['proposals'] / about['model_runs']:.1f} each\n")
 
     decision = epiloom.load("sindh", arguments.data)
-    ends = decision.endings(scenarios="base", params=draws_for(decision.spec, fit, 100, arguments.seed))
+    ends = decision.endings(scenarios="base", params=posterior_draws(decision.spec, fit, 100, arguments.seed))
     averted = (ends.sel(scenario="none") - ends.sel(scenario="base")).isel(time=-1)
     holds = fit.converged and all(
         low <= fit.draws[name].median() <= high for name, (low, high) in MEDIANS.items()

@@ -11,7 +11,7 @@ from epiloom.analysis.budget_impact import budget_impact
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.runner import ScenarioRunner, all_scenarios
 from epiloom.economics import net_benefit, pairwise
-from epiloom.economics.icers import best_at
+from epiloom.economics.icers import best_scenarios
 from epiloom.economics.validate import thresholds
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.request import Names, whole
@@ -106,7 +106,7 @@ class Appraisal:
         for comparator, names in self.decisions.items():
             cost, health = self.cost[names], self.health[names]
             benefit = net_benefit(cost, health, thresholds(wtp).unique(), comparator)
-            rows = [benefit.columns.isin(best_at(cost, health, price)) for price in benefit.index]
+            rows = [benefit.columns.isin(best_scenarios(cost, health, price)) for price in benefit.index]
             is_best = pd.DataFrame(rows, benefit.index, benefit.columns)
             parts[comparator] = pd.DataFrame({"net_benefit": benefit.stack(), "best": is_best.stack()})
         return pd.concat(parts, names=["against"])

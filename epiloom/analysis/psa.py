@@ -24,8 +24,8 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Axis, Expr, cell_count
 from epiloom.compiler.semantics.overrides import apply_overrides, upstream
 from epiloom.economics import ProbabilisticAnalysis
-from epiloom.economics.ceac_voi import summary, tails
-from epiloom.economics.evppi_regression import LEAST_DRAWS
+from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
+from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names
@@ -332,7 +332,7 @@ class Uncertainty:
             for name, measure in self.endings.measures(scenario, comparator, wtp, extra).items():
                 if measure.is_amount:
                     about = {"against": comparator if measure.is_relative else None, "unit": measure.unit}
-                    rows[scenario, name] = about | summary(measure.values, level)
+                    rows[scenario, name] = about | summarise_draws(measure.values, level)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
@@ -361,7 +361,7 @@ class Uncertainty:
         import xarray as xr
 
         curves = self.curves
-        shares = curves.quantile([0.5, *tails(level)], "run", skipna=False, keep_attrs=True)
+        shares = curves.quantile([0.5, *interval_quantiles(level)], "run", skipna=False, keep_attrs=True)
         parts = [shares.isel(quantile=at, drop=True) for at in range(3)]
         names = pd.Index(["mean", "median", "low", "high"], name="statistic", dtype=object)
         bands = xr.concat(
@@ -414,7 +414,7 @@ class Uncertainty:
             found["evpi"][comparator] = best.assign(
                 evpi=analysis.evpi(prices), evpi_error=analysis.evpi_error(prices)
             )
-            if self.draws >= LEAST_DRAWS and not analysis.params.empty:
+            if self.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty:
                 found["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
         return {name: pd.concat(parts, names=["against"]) for name, parts in found.items() if parts}
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.economics import icers as decision
-from epiloom.economics.evppi_regression import LEAST_DRAWS, MOST_PARAMS, Regression
+from epiloom.economics.evppi_regression import MAX_EVPPI_PARAMS, MIN_EVPPI_DRAWS, Regression
 from epiloom.economics.validate import numbers, position, require_same_labels, threshold, thresholds
 
 
@@ -60,7 +60,9 @@ class ProbabilisticAnalysis:
             reference = [position(against, self.scenarios)]
             quantities = {f"incremental_{name}": x - x[:, reference] for name, x in quantities.items()}
         rows = [
-            summary(x[:, place], level) for place in range(len(self.scenarios)) for x in quantities.values()
+            summarise_draws(x[:, place], level)
+            for place in range(len(self.scenarios))
+            for x in quantities.values()
         ]
         labels = [self.scenarios.to_flat_index(), pd.Index(list(quantities))]
         return pd.DataFrame(rows, index=pd.MultiIndex.from_product(labels, names=["scenario", "quantity"]))
@@ -125,16 +127,16 @@ class ProbabilisticAnalysis:
     def _groups(self, params: Any) -> dict[str, list[int]]:
         if self.params.columns.empty:
             raise make_error("outcomes-no-params", None)
-        if len(self.params) < LEAST_DRAWS:
-            raise make_error("evppi-draws", None, least=LEAST_DRAWS, found=len(self.params))
+        if len(self.params) < MIN_EVPPI_DRAWS:
+            raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=len(self.params))
         if not isinstance(params, Mapping):
             listed = _names(self.params.columns if params is None else params)
             params = {", ".join(map(str, _names(group))): group for group in listed}
         groups = {}
         for label, group in params.items():
             groups[label] = sorted({position(name, self.params.columns, "param") for name in _names(group)})
-            if not 1 <= len(groups[label]) <= MOST_PARAMS:
-                raise make_error("evppi-group", None, most=MOST_PARAMS, found=len(groups[label]))
+            if not 1 <= len(groups[label]) <= MAX_EVPPI_PARAMS:
+                raise make_error("evppi-group", None, most=MAX_EVPPI_PARAMS, found=len(groups[label]))
         return groups
 
     def _at_each(
@@ -185,19 +187,19 @@ def _error(draws: np.ndarray) -> Any:
     return draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
 
 
-def tails(level: float) -> tuple[float, float]:
+def interval_quantiles(level: float) -> tuple[float, float]:
     """The quantiles that bound a central interval."""
     if not (isinstance(level, int | float) and 0 < level < 1):
         raise make_error("bad-interval-level", None, found=level)
     return (1 - level) / 2, (1 + level) / 2
 
 
-def summary(draws: np.ndarray, level: float) -> dict[str, float]:
+def summarise_draws(draws: np.ndarray, level: float) -> dict[str, float]:
     """The `mean`, `median`, `low` and `high`, each with its Monte Carlo error."""
     found = {"mean": float(_mean(draws)), "mean_error": float(_error(draws))}
     if np.ptp(draws) <= decision.ROUNDING * abs(found["mean"]) and len(draws) > 1:
         found["mean_error"] = 0.0
-    for name, share in zip(("median", "low", "high"), (0.5, *tails(level)), strict=True):
+    for name, share in zip(("median", "low", "high"), (0.5, *interval_quantiles(level)), strict=True):
         # The share of draws below a quantile is binomial. The slope of the quantiles, taken over two of
         # its standard deviations each way, turns that into an error of the quantile.
         spread = np.sqrt(share * (1 - share) / len(draws))

@@ -9,8 +9,8 @@ from functools import reduce
 
 import numpy as np
 
-MOST_PARAMS = 4
-LEAST_DRAWS = 50
+MAX_EVPPI_PARAMS = 4
+MIN_EVPPI_DRAWS = 50
 _SIZES = (2, 3, 4, 5, 7, 10, 14)  # functions of each param: a line, a parabola, then cubic splines
 _MOST_TERMS = 150
 _DRAWS_PER_TERM = 10

@@ -107,7 +107,7 @@ def losses(cost: np.ndarray, effect: np.ndarray, wtp: float) -> np.ndarray:
     return np.where(forgone <= rounding, 0.0, forgone)
 
 
-def best_at(cost: Any, effect: Any, wtp: float) -> list[Any]:
+def best_scenarios(cost: Any, effect: Any, wtp: float) -> list[Any]:
     """The scenarios with the highest net benefit: several, if they tie."""
     table = outcomes(cost, effect)
     return list(table.index[losses(table["cost"].to_numpy(), table["effect"].to_numpy(), wtp) == 0])

@@ -18,7 +18,7 @@ from epiloom.inference.checkpoint import State, load_state, save_state
 from epiloom.inference.distributions import FAMILIES
 from epiloom.inference.likelihood import Likelihood, fit_request
 from epiloom.inference.log_posterior import LogPosterior
-from epiloom.inference.posterior import LEADING, Fit
+from epiloom.inference.posterior import SAMPLE_DIMS, Fit
 from epiloom.inference.predictive_check import lack_of_fit
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
@@ -150,7 +150,7 @@ def _space(likelihood: Likelihood) -> UnconstrainedSpace:
         *((spec.definitions[name], spec.definitions[name].by) for name in names),
         *((each, each.axes) for each in spec.observations.values()),
     ]:
-        for name in {declared.name, *(axis.name for axis in axes)}.intersection(LEADING):
+        for name in {declared.name, *(axis.name for axis in axes)}.intersection(SAMPLE_DIMS):
             raise make_error("fit-name", declared.span, name=name)
     space = UnconstrainedSpace(spec, apply_overrides(spec, request.params.items()), scenario.name, names)
     if not space.size:

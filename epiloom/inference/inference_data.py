@@ -12,7 +12,7 @@ from epiloom.inference.ensemble_sampler import PREDICTION, PRIOR, generator
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.observations import Observed
-from epiloom.inference.posterior import LEADING, as_dates, cells, unit_attributes
+from epiloom.inference.posterior import SAMPLE_DIMS, as_dates, cells, unit_attributes
 
 _PRIOR_DRAWS, _PREDICTIONS = 4000, 800
 
@@ -23,11 +23,14 @@ def groups_of(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dat
     points = by_walker[:, :, :-1]
     posterior, prior, slope = _params(target, points)
     log_posterior = by_walker[:, :, -1] - slope
-    statistics = {"lp": (LEADING, log_posterior), "log_likelihood_sum": (LEADING, log_posterior - prior)}
+    statistics = {
+        "lp": (SAMPLE_DIMS, log_posterior),
+        "log_likelihood_sum": (SAMPLE_DIMS, log_posterior - prior),
+    }
     likelihood = target.likelihood
     return {
         "posterior": posterior,
-        "sample_stats": xr.Dataset(statistics, {name: posterior[name] for name in LEADING}),
+        "sample_stats": xr.Dataset(statistics, {name: posterior[name] for name in SAMPLE_DIMS}),
         "prior": _params(target, space.draw(_PRIOR_DRAWS, generator(seed, PRIOR))[np.newaxis])[0],
         "observed_data": xr.Dataset(
             {name: _by_row(likelihood, each, each.values) for name, each in likelihood.observed.items()}
@@ -40,12 +43,12 @@ def groups_of(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dat
 def _params(target: LogPosterior, points: Array) -> tuple[xr.Dataset, Array, Array]:
     leading = points.shape[:2]
     numbers, prior, slope = target.space.numbers(points.reshape(-1, points.shape[2]))
-    variables, coordinates = {}, dict[str, Any](zip(LEADING, map(np.arange, leading), strict=True))
+    variables, coordinates = {}, dict[str, Any](zip(SAMPLE_DIMS, map(np.arange, leading), strict=True))
     for name, param in target.space.params.items():
         attributes = unit_attributes(target.likelihood.spec, param)
         attributes["description"] = param.description
         values = numbers[name].reshape(*leading, *numbers[name].shape[1:]) / attributes["unit_size"]
-        variables[name] = ((*LEADING, *(axis.name for axis in param.by)), values, attributes)
+        variables[name] = ((*SAMPLE_DIMS, *(axis.name for axis in param.by)), values, attributes)
         coordinates |= {axis.name: list(axis.labels) for axis in param.by}
     return xr.Dataset(variables, coordinates), prior.reshape(leading), slope.reshape(leading)
 
@@ -95,5 +98,5 @@ def _predictions(target: LogPosterior, points: Array, random: np.random.Generato
         sound, values = np.broadcast_to(family.allows(arguments), shape), np.full(shape, np.nan)
         values[sound] = family.draw(random, *(np.broadcast_to(each, shape)[sound] for each in arguments))
         values = values.reshape(walkers, len(draws), *shape[1:])
-        variables[observed.observation.name] = _by_row(likelihood, observed, values, LEADING)
+        variables[observed.observation.name] = _by_row(likelihood, observed, values, SAMPLE_DIMS)
     return xr.Dataset(variables, {"chain": np.arange(walkers), "draw": draws})

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from epiloom.inference.posterior import LEADING, Fit, cells, read_fit
+from epiloom.inference.posterior import SAMPLE_DIMS, Fit, cells, read_fit
 from epiloom.plots import style
 from epiloom.runtime.results.atomic_write import PathLike
 
@@ -67,7 +67,7 @@ def predictions(fit: Fit) -> Figure:
     series = []
     for name, observed in fit.groups["observed_data"].items():
         time, predicted = f"{name}_time", fit.groups["posterior_predictive"][name]
-        pairs = zip(cells(observed, (time,)), cells(predicted, (*LEADING, time)), strict=True)
+        pairs = zip(cells(observed, (time,)), cells(predicted, (*SAMPLE_DIMS, time)), strict=True)
         series += [(title, data, data[time], drawn) for (title, data), (_, drawn) in pairs]
     figure, panels = _panels([title for title, *_ in series], 5.0, 3.0, 3)
     for axes, (_, data, times, drawn) in zip(panels, series, strict=False):

@@ -27,7 +27,7 @@ from epiloom.runtime.simulation.request import whole
 from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 FORMAT = 1
-LEADING = ("chain", "draw")
+SAMPLE_DIMS = ("chain", "draw")
 #: Draws by param and cell, in days, people and money.
 Drawn = dict[str, dict[str, Array]]
 _GROUPS = ("posterior", "sample_stats", "prior", "observed_data", "posterior_predictive", "convergence")
@@ -43,7 +43,7 @@ def unit_attributes(spec: Model, param: Definition) -> dict[str, Any]:
 
 
 def cells(
-    variable: xr.DataArray, whole_along: tuple[str, ...] = LEADING
+    variable: xr.DataArray, whole_along: tuple[str, ...] = SAMPLE_DIMS
 ) -> Iterator[tuple[str, xr.DataArray]]:
     """Each cell of the strata, under the name that `cell_names` gives it."""
     strata = [dimension for dimension in variable.dims if dimension not in whole_along]
@@ -135,7 +135,7 @@ def read_fit(source: "PathLike | Fit") -> Fit:
         raise make_error("posterior-unreadable", None, path=source, reason=reason) from None
 
 
-def draws_for(
+def posterior_draws(
     spec: Model, source: "PathLike | Fit", count: int, seed: int = 0, settings: Container[str] = ()
 ) -> pd.DataFrame:
     """`count` joint draws, one run a row, for use as `params` of `spec`.
@@ -154,8 +154,8 @@ def draws_for(
 def with_draws(
     spec: Model, settings: Mapping[str, Expr], source: "PathLike | Fit", count: int, seed: int
 ) -> dict[str, Expr]:
-    """The caller's `settings`, and the draws of `draws_for` in every fitted cell that those leave alone."""
-    return beneath(spec, settings, _drawn(spec, source, count, seed, settings))
+    """The caller's `settings`, and the draws of `posterior_draws` in every fitted cell that those leave alone."""
+    return merge_draws(spec, settings, _drawn(spec, source, count, seed, settings))
 
 
 def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]) -> Drawn:
@@ -167,7 +167,7 @@ def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]
     return {name: {cell: values[[nearest]] for cell, values in own.items()} for name, own in drawn.items()}
 
 
-def beneath(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict[str, Expr]:
+def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict[str, Expr]:
     """`settings`, with `draws` in the cells that they leave alone."""
     params = {}
     for name, drawn in draws.items():
@@ -247,7 +247,7 @@ def _matched(spec: Model, param: Definition, variable: xr.DataArray) -> dict[str
             wanted=wanted["units"],
         )
     names = [axis.name for axis in param.by]
-    if other := [each for each in variable.dims if each not in (*LEADING, *names)]:
+    if other := [each for each in variable.dims if each not in (*SAMPLE_DIMS, *names)]:
         raise make_error("posterior-axes", param.span, name=param.name, fitted=listing(other))
     matched = {}
     for name, labels in zip(cell_names(param), itertools.product(*(a.labels for a in param.by)), strict=True):

@@ -16,7 +16,7 @@ from matplotlib.ticker import PercentFormatter
 
 from epiloom import economics
 from epiloom.economics import ProbabilisticAnalysis
-from epiloom.economics.evppi_regression import LEAST_DRAWS
+from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import position, threshold, thresholds
 from epiloom.plots import style
 
@@ -205,7 +205,7 @@ def decision_sheet(
 
 def _most_informative(analysis: ProbabilisticAnalysis, wtp: Any, most: int = 3) -> list[Any]:
     """The params worth most where the EVPI is highest."""
-    if analysis.params.empty or len(analysis.params) < LEAST_DRAWS:
+    if analysis.params.empty or len(analysis.params) < MIN_EVPPI_DRAWS:
         return []
     worth = analysis.evppi(analysis.evpi(_ascending(wtp)).idxmax())["evppi"].to_numpy()
     return [analysis.params.columns[at] for at in np.argsort(-worth, kind="stable")[:most] if worth[at] > 0]

@@ -145,13 +145,15 @@ def _base_case(
     """The caller's settings over a central draw of the fit, and the params to which that draw still gives a value."""
     if posterior is None:
         return params, frozenset()
-    from epiloom.inference.posterior import beneath, central_draw
+    from epiloom.inference.posterior import central_draw, merge_draws
 
     own = param_values(model, params, 1)[0]
     central = central_draw(model, posterior, own)
     named = (cells_named(model, str(name)) for name in params)
     taken = {cell_names(param)[at] for param, cells in named for at in cells}
-    return beneath(model, own, central), frozenset(name for name in central if central[name].keys() - taken)
+    return merge_draws(model, own, central), frozenset(
+        name for name in central if central[name].keys() - taken
+    )
 
 
 def _affordable(study: ScenarioRunner, scenarios: int, runs: int | None) -> int:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epiloom import economics, plots
 from epiloom.compiler.common.diagnostics import catalogue
-from epiloom.economics.icers import best_at
+from epiloom.economics.icers import best_scenarios
 from epiloom.plots import style
 from epiloom.report.blocks import (
     FIGURE_SIZE,
@@ -80,7 +80,7 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
     efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
     steps = _steps(efficient)
     if wtp is not None:
-        chosen = best_at(efficient["cost"], efficient["effect"], wtp)
+        chosen = best_scenarios(efficient["cost"], efficient["effect"], wtp)
         when = f"at a willingness to pay of {number(wtp, 6)} {unit}"
     elif len(steps) == 1:
         chosen, when = steps[0][1], "at any willingness to pay: no other costs less or gives more health"
@@ -119,7 +119,7 @@ def _steps(efficient: pd.DataFrame) -> list[tuple[float, list[str]]]:
         starts += [] if math.isclose(icer, starts[-1], rel_tol=1e-9) else [icer]
     ends = [*starts[1:], 3 * starts[-1]]
     return [
-        (start, best_at(efficient["cost"], efficient["effect"], (start + end) / 2))
+        (start, best_scenarios(efficient["cost"], efficient["effect"], (start + end) / 2))
         for start, end in zip(starts, ends, strict=True)
     ]
 
@@ -135,7 +135,7 @@ def _beyond(evidence: Evidence) -> str:
         better = [name for name in efficient.index if name not in focus]
         words = "the efficient choices include"
     else:
-        best = best_at(efficient["cost"], efficient["effect"], evidence.wtp)
+        best = best_scenarios(efficient["cost"], efficient["effect"], evidence.wtp)
         better, words = [] if set(best) & set(focus) else best, "the best is"
     among = f"Among all {len(names) - 1} that are compared with “{focus[0]}”"
     return (

@@ -6,7 +6,7 @@ from typing import Any
 from epiloom import plots
 from epiloom.analysis.dsa import OneWay
 from epiloom.analysis.psa import Uncertainty
-from epiloom.economics.evppi_regression import LEAST_DRAWS
+from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.report.blocks import (
     FIGURE_SIZE,
     Folded,
@@ -190,7 +190,7 @@ def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
     header = ["Willingness to pay", *evidence.focus, f"Value of perfect information ({endings.currency})"]
     yield Table("The chance of being the best choice", header, rows, range(1, len(header)))
     price = evidence.wtp if evidence.wtp is not None else worth.idxmax()
-    if result.draws >= LEAST_DRAWS and not analysis.params.empty and worth[price] > 0:
+    if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and worth[price] > 0:
         partial = analysis.evppi(price).sort_values("evppi", ascending=False, kind="stable").head(5)
         rows = [[name, _with_error(value, error)] for name, value, error in partial.itertuples() if value > 0]
         caption = f"The inputs most worth knowing exactly, at a willingness to pay of {number(price, 6)}"

@@ -11,7 +11,7 @@ import xarray as xr
 import epiloom
 from epiloom.compiler.ir.evaluate import Evaluator
 from epiloom.inference.plots import fit_figures
-from epiloom.inference.posterior import Fit, draws_for, read_fit, with_draws
+from epiloom.inference.posterior import Fit, posterior_draws, read_fit, with_draws
 from epiloom.runtime.simulation.param_values import param_values
 
 pytest.importorskip("emcee")
@@ -58,14 +58,16 @@ def test_draws_are_joint_and_follow_the_other_specs_units_and_labels(saved):
     fit, path = saved
     spec = other("strata age = old, infant, young\nparam stay by age = 2 days")
     with pytest.warns(epiloom.EpiloomWarning) as caught:
-        draws = draws_for(spec, path, 50, 1)
+        draws = posterior_draws(spec, path, 50, 1)
     said = " ".join(str(each.message) for each in caught)
     assert "no use for the fitted `noise`" in said and "no values for `stay[infant]`" in said
     assert "had not converged" in said
     pairs = set(zip(7 * fit.draws["stay[old]"], 7 * fit.draws["stay[young]"], strict=True))
     assert list(draws) == ["stay[old]", "stay[young]"] and len(draws) == 50
     assert set(map(tuple, draws.to_numpy())) <= pairs
-    assert draws_for(spec, fit, 20, 1).equals(draws[:20]) and not draws_for(spec, fit, 50, 2).equals(draws)
+    assert posterior_draws(spec, fit, 20, 1).equals(draws[:20]) and not posterior_draws(
+        spec, fit, 50, 2
+    ).equals(draws)
 
 
 def test_every_use_of_an_unconverged_fit_warns(saved):
@@ -73,7 +75,7 @@ def test_every_use_of_an_unconverged_fit_warns(saved):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         for _ in range(3):
-            draws_for(spec, saved[0], 5)
+            posterior_draws(spec, saved[0], 5)
     assert sum("W760" in str(each.message) for each in caught) == 3
 
 
@@ -104,7 +106,7 @@ def test_a_later_use_is_told_what_the_draws_leave_out(saved, tmp_path, about, no
     Fit(saved[0].groups, {**saved[0].about, **about}).save(tmp_path / "fit.nc")
     spec = other(f"time 0 to 9 days\nparam share = 1\nparam noise = {noise}")
     with pytest.warns(epiloom.EpiloomWarning, match=says):
-        draws_for(spec, tmp_path / "fit.nc", 5)
+        posterior_draws(spec, tmp_path / "fit.nc", 5)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +119,7 @@ def test_a_later_use_is_told_what_the_draws_leave_out(saved, tmp_path, about, no
 )
 def test_a_spec_that_does_not_suit_is_refused(saved, declarations, message):
     with pytest.raises(epiloom.DataError, match=message):
-        draws_for(other(declarations), saved[1], 5, 0)
+        posterior_draws(other(declarations), saved[1], 5, 0)
 
 
 def test_other_files_are_refused(saved, tmp_path):

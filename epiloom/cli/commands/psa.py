@@ -73,7 +73,7 @@ def psa(
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot, posterior)
     from epiloom.analysis import comparators
-    from epiloom.economics.evppi_regression import LEAST_DRAWS
+    from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
     from epiloom.runtime.simulation.request import chosen
 
     has_economics = comparators.has_economics(model.spec)
@@ -81,8 +81,8 @@ def psa(
     if prices is not None or figure not in (None, FigureName.bands) or saved_table in _OF_DECISIONS:
         comparators.effect_name(model.spec)
     chosen(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
-    if saved_table == "evppi" and draws < LEAST_DRAWS:
-        raise make_error("evppi-draws", None, least=LEAST_DRAWS, found=draws)
+    if saved_table == "evppi" and draws < MIN_EVPPI_DRAWS:
+        raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=draws)
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
     is_saved = saved_table == "bands"
     result = model.psa(
