@@ -13,8 +13,9 @@ import jinja2
 
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis, Expr, Next, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES, Model
+from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.fusion import Block, local_arrays
 from epiloom.compiler.lowering.kernel_ir import (
     Access,
@@ -149,7 +150,7 @@ class _Writer:
         self.shared = {m: self.fields["p"](("shared", m), f"{m.name} is shared") for m in program.matrices}
         counts = [*self.stages.values(), *self.shared.values()]
         functions = [self._function(function) for function in program.functions]
-        twins = {"y": ["Change"] if program.engine == "ode" else [], "drawn": ["Trials", "Chance"]}
+        twins = {"y": ["Change"] if ENGINES[program.engine].is_ode else [], "drawn": ["Trials", "Chance"]}
         layouts = [
             {
                 "name": _TYPES[buffer],
@@ -159,7 +160,7 @@ class _Writer:
                 "twins": twins.get(buffer, []),
             }
             for buffer, arrays in program.layouts.items()
-            if buffer != "drawn" or program.engine in RANDOM_ENGINES
+            if buffer != "drawn" or ENGINES[program.engine].is_random
         ]
         source = _template().render(
             title=comment(self.model.title),
@@ -178,9 +179,9 @@ class _Writer:
         last: list[str] = []
         if function.hook == "report":
             last = ["row"]
-        elif self.program.engine in RANDOM_ENGINES and function.hook not in ("breaks", "wait", "peaks"):
+        elif ENGINES[self.program.engine].is_random and function.hook not in ("breaks", "wait", "peaks"):
             last = ["trials", "chance", "drawn"]
-        elif self.program.engine == "ode" and function.hook == "advance":
+        elif ENGINES[self.program.engine].is_ode and function.hook == "advance":
             last = ["dy"]
         arguments, self.origin = ["clock", "y", "p", "w", *last], None
         return {

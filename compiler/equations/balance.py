@@ -16,8 +16,9 @@ from epiloom.compiler.equations.formulas import (
 )
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis, Next
-from epiloom.compiler.ir.model import STEPPED_ENGINES, Branch, Distribution, EventTime, Flow, Move, State
+from epiloom.compiler.ir.model import Branch, Distribution, EventTime, Flow, Move, State
 from epiloom.compiler.semantics.check_graph import branches_of, may_hold
 from epiloom.compiler.syntax import ast
 
@@ -32,7 +33,7 @@ def equation(left: Math, right: Math, *conditions: Math, between: str = "=") -> 
 class Balance:
     def __init__(self, formulas: Formulas) -> None:
         self.formulas, self.model = formulas, formulas.model
-        self.is_stepped = self.model.engine in STEPPED_ENGINES
+        self.is_stepped = ENGINES[self.model.engine].is_fixed_step
 
     def group_of(self, flow: Flow) -> str | None:
         written = self.model.scope.declarations[flow.name]

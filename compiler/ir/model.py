@@ -15,10 +15,6 @@ from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Place
 if TYPE_CHECKING:
     from epiloom.compiler.semantics.scope import Scope
 
-ENGINES = ("ode", "discrete", "stochastic", "exact")
-STEPPED_ENGINES = ("discrete", "stochastic")
-RANDOM_ENGINES = ("stochastic", "exact")
-
 
 @dataclass(frozen=True, eq=False)
 class Declared:

@@ -7,8 +7,9 @@ from dataclasses import replace
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place
-from epiloom.compiler.ir.model import RANDOM_ENGINES, STEPPED_ENGINES, Declared, Model
+from epiloom.compiler.ir.model import Declared, Model
 from epiloom.compiler.lowering.dwell_entries import ending_at_boundary, stay_entries
 from epiloom.compiler.lowering.kernel_ir import (
     Array,
@@ -36,7 +37,7 @@ class LoweringContext:
 
     def __init__(self, model: Model, values: Mapping[str, Expr], engine: str) -> None:
         self.model, self.engine, self.timing = model, engine, TimeDependence(values)
-        self.is_stepped, self.is_random = engine in STEPPED_ENGINES, engine in RANDOM_ENGINES
+        self.is_stepped, self.is_random = ENGINES[engine].is_fixed_step, ENGINES[engine].is_random
         self.prepare = self.timing.prepare
         self.arrays: dict[Array, None] = {}
         self.fixed: dict[Array, Expr] = {}

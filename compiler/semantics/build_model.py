@@ -14,9 +14,9 @@ from epiloom.compiler.common.diagnostics import (
 )
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr
 from epiloom.compiler.ir.model import (
-    ENGINES,
     Acceptance,
     Accounting,
     Cells,
@@ -77,7 +77,7 @@ class _Assembly:
         model = Model(
             title=title.parts[0].text if title else source.path.stem if source.path else source.name,  # type: ignore[attr-defined]
             sources=scope.spec.sources,
-            engine=self._attempt(lambda: self._choice("engine", ENGINES)) or "ode",
+            engine=self._attempt(lambda: self._choice("engine", tuple(ENGINES))) or "ode",
             currency=scope.currency,
             timeline=self._attempt(self._timeline),
             axes=scope.axes,

@@ -8,6 +8,7 @@ import numpy as np
 from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
@@ -128,7 +129,7 @@ def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: N
     lines = ("cost",) if costs is None else cost_lines(model, costs)
     ends = {name: last_row(results, [name]).to_numpy().copy() for name in (*lines, effect)}
     scenarios = results["scenario"].to_index()
-    if results.attrs["engine"] == "ode":
+    if ENGINES[results.attrs["engine"]].is_ode:
         values = [apply_overrides(model, model.scenarios[name].overrides) for name in scenarios]
         equate_twins(model, values, ends, results.attrs["rtol"])
     cost = pd.Series(np.sum([ends[line] for line in lines], axis=0).mean(axis=1), scenarios)

@@ -17,8 +17,8 @@ from epiloom.analysis import comparators as comparison
 from epiloom.analysis.exact_ties import equate_twins
 from epiloom.analysis.step_roles import flows_read
 from epiloom.compiler.common.dimensions import DATE
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.model import RANDOM_ENGINES
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.economics.icers import quadrants
 from epiloom.runtime.results.dataset import is_additive, units_of
@@ -122,7 +122,7 @@ def sample(simulation: Simulation, rows: Array, progress: Progress | None = None
             finals[name][scenarios, piece.runs.start : piece.runs.stop] = values[:, :, places[-1]]
             sums[name][scenarios] += blocks.sum(axis=1)
             squares[name][scenarios] += np.square(blocks).sum(axis=1)
-    if request.engine == "ode":
+    if ENGINES[request.engine].is_ode:
         inputs = {each.name: each.values for group in simulation.groups.values() for each in group}
         equate_twins(model, [inputs[name] for name in request.scenarios], finals, request.settings.rtol)
     runs = request.runs
@@ -177,7 +177,7 @@ class Quantities:
         entries = list(self._entries(sample))
         mean = np.concatenate([np.ravel(entry.mean) for entry in entries])
         margin = np.zeros(len(mean))
-        if engine in RANDOM_ENGINES and sample.runs > 1:
+        if ENGINES[engine].is_random and sample.runs > 1:
             from scipy.special import stdtrit
 
             variance = np.concatenate([np.ravel(entry.variance) for entry in entries])

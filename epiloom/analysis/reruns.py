@@ -8,8 +8,9 @@ from epiloom.analysis.estimates import Estimate, Quantities, sample
 from epiloom.analysis.work import state_cells, work_of_one_run
 from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES, FlowRef, Model
+from epiloom.compiler.ir.model import FlowRef, Model
 from epiloom.runtime.simulation.driver import Programs, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 
@@ -66,7 +67,7 @@ class Reruns:
                     self._done[key] = Rerun(engine, None, reason=error.diagnostics[0].message)
             said = (each.message.diagnostic for each in caught if isinstance(each.message, EpiloomWarning))
             rounded = next((each for each in said if each.code == "W702"), None)
-            if rounded and self.request.engine not in RANDOM_ENGINES:
+            if rounded and not ENGINES[self.request.engine].is_random:
                 self._done[key] = Rerun(engine, None, reason=rounded.message)
         return self._done[key]
 
@@ -99,7 +100,7 @@ class Reruns:
         """The number of runs to make, and why even the fewest are too much work, or "" if they are not."""
         engine, scenarios = simulation.request.engine, len(self.request.scenarios)
         work, too_much = work_of_one_run(simulation), "it would take too long on a model of this size"
-        if engine == "exact":
+        if ENGINES[engine].is_gillespie:
             moves = self._expected_moves()
             work = moves * (state_cells(simulation) + _CELLS_A_MOVE)
             if math.isfinite(moves):
@@ -107,7 +108,7 @@ class Reruns:
                     f"it would take too long to make some {float(f'{moves:.2g}'):,.0f} moves one by one"
                 )
         affordable = MOST_WORK / max(work * scenarios, 1)
-        if engine not in RANDOM_ENGINES:
+        if not ENGINES[engine].is_random:
             return 1, too_much * (affordable < 1)
         runs = self._runs or int(min(max(affordable, FEWEST_RUNS), USUAL_RUNS))
         return runs, too_much * (affordable < FEWEST_RUNS)

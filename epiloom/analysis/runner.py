@@ -15,9 +15,9 @@ from epiloom.analysis.param_display import rearranged, run_count
 from epiloom.analysis.work import work_of_one_run
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
@@ -203,7 +203,11 @@ class ScenarioRunner:
                     if early_costs.EARLY_COST in piece.values:
                         early[rows, columns] = piece.values[early_costs.EARLY_COST][:, :, -1]
                 done += request.runs * len(request.scenarios)
-        if self.request.engine == "ode" and self.model.timeline is not None and len(self.scenarios) > 1:
+        if (
+            ENGINES[self.request.engine].is_ode
+            and self.model.timeline is not None
+            and len(self.scenarios) > 1
+        ):
             inputs = [self._values(name, (varied or {}).get(name, {})) for name in self.scenarios]
             equate_twins(self.model, inputs, values, self.request.settings.rtol)
         if self.lines is not None:
@@ -241,7 +245,7 @@ class ScenarioRunner:
             params = {**self.request.params, **varied.get(names[0], {})}
             request = replace(self.request, scenarios=tuple(names), params=params)
             if together or not (
-                (paired and request.engine in RANDOM_ENGINES) or self._moves_the_clock(params)
+                (paired and ENGINES[request.engine].is_random) or self._moves_the_clock(params)
             ):
                 if self.runs > 1:
                     params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}

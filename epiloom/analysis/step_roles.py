@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import networkx as nx
 
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import STEPPED_ENGINES, Flow, Model
+from epiloom.compiler.ir.model import Flow, Model
 from epiloom.compiler.lowering.transfers import contributors
 from epiloom.compiler.semantics.overrides import Values, upstream
 
@@ -62,7 +63,7 @@ def why_step_may_be_meant(model: Model, scenarios: list[Values], is_weight: bool
         if shared := upstream(values, [step]) & upstream(values, roots):
             return f"`{min(shared)}` sets the step, and the model reads it too"
     # A spec that was written for continuous time cannot mean a lag, or a convention for the ends of a step.
-    if model.engine not in STEPPED_ENGINES:
+    if not ENGINES[model.engine].is_fixed_step:
         return ""
     if lag := next(_lags(model, scenarios), None):
         return f"flow `{lag[0]}` reads `{lag[1]}` as it was one step before"

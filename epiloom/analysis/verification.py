@@ -19,15 +19,14 @@ from epiloom.analysis.estimates import Estimate, Quantities
 from epiloom.analysis.reruns import Rerun, Reruns
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, make_error
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
-from epiloom.compiler.ir.model import ENGINES, RANDOM_ENGINES, STEPPED_ENGINES, Model
+from epiloom.compiler.ir.engines import ENGINES
+from epiloom.compiler.ir.model import Model
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import whole
 from epiloom.runtime.simulation.run_errors import warn
 
 HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
 _MOST_HALVINGS = 6
-#: For each random engine, the engine that treats time as it does and has no chance.
-_WITHOUT_CHANCE = {"stochastic": "discrete", "exact": "ode"}
 _COLUMNS = ["scenario", "quantity", "name", "measure", "cell", "against", "check"]
 _COLUMNS += ["value", "rerun", "move", "margin", "warning"]
 
@@ -72,7 +71,7 @@ class Verification:
             return "No error is certain, but some moves could not be judged: see N781."
         if not {HALF_STEP, TOLERANCE} & set(self.table["check"]):
             return "Nothing was found: these results have no step or tolerance that could be refined."
-        chance = ", beyond Monte Carlo error" * (self.engine in RANDOM_ENGINES)
+        chance = ", beyond Monte Carlo error" * ENGINES[self.engine].is_random
         most = percent(self.threshold)
         return f"Nothing was found: no finer step or tolerance moves a result by more than {most}{chance}."
 
@@ -140,9 +139,9 @@ class _Judge:
                 continue
             self.checks[check] = rerun.estimate
             self.codes[check] = np.full(len(self.quantities.all), "", dtype=object)
-            if rerun.engine in RANDOM_ENGINES:
+            if ENGINES[rerun.engine].is_random:
                 self.result.runs.setdefault(rerun.engine, rerun.runs)
-        if self.engine in RANDOM_ENGINES:
+        if ENGINES[self.engine].is_random:
             self.result.runs[self.engine] = self.reruns.own.runs
         self._judge_step()
         self._judge_tolerance()
@@ -160,21 +159,21 @@ class _Judge:
 
     def _checks(self) -> Iterator[tuple[str, Rerun]]:
         engine, reruns = self.engine, self.reruns
-        if engine == "exact":
+        if ENGINES[engine].is_gillespie:
             yield HALF_STEP, Rerun(engine, None, reason="the exact engine takes no steps")
         elif self.fixed_step:
             reason = f"{self.fixed_step}, so another step would make another model"
             yield HALF_STEP, Rerun(engine, None, reason=reason)
         else:
             yield HALF_STEP, reruns(engine, 1)
-        if engine == "ode":
+        if ENGINES[engine].is_ode:
             yield TOLERANCE, reruns(engine, is_tight=True)
         for other in (other for other in ENGINES if other != engine):
-            if other in RANDOM_ENGINES and not self.model.states:
+            if ENGINES[other].is_random and not self.model.states:
                 yield other, Rerun(other, None, reason="the spec has no states, so nothing is left to chance")
                 continue
             yield other, reruns(other)
-            if other == "discrete" and engine == "ode" and self._finest is not None:
+            if other == "discrete" and ENGINES[engine].is_ode and self._finest is not None:
                 yield LIMIT, Rerun(other, self._finest[0].extrapolated(self._finest[1]))
 
     @cached_property
@@ -217,14 +216,14 @@ class _Judge:
         """The answer's own step is too long if halving it moves a result, or if the limit of no step does."""
         moved, how, factor = self._moved(HALF_STEP), "at half the step", 2
         check = HALF_STEP
-        if not moved.any() and self.engine in STEPPED_ENGINES:
-            check, factor = ("ode" if self.engine == "discrete" else "exact"), 1
+        if not moved.any() and ENGINES[self.engine].is_fixed_step:
+            check, factor = ENGINES[self.engine].continuous_limit, 1
             moved, how = self._moved(check) & self._comparable, f"on the {check} engine, which takes no steps"
-            if self.engine == "discrete":
+            if not ENGINES[self.engine].is_random:
                 limit = self._finest[0].extrapolated(self._finest[1]) if self._finest else self.answer
                 moved &= self.quantities.exceeds(self.answer, limit, self.threshold)
         if moved.any():
-            key = "easing-too-slow" if self.engine == "ode" else "step-too-long"
+            key = "easing-too-slow" if ENGINES[self.engine].is_ode else "step-too-long"
             self._report_step(key, check, moved, self.answer, self.checks[check], how, factor)
         elif self.engine == "stochastic" and not self.fixed_step:
             coarser, finer = (self.reruns("discrete", halvings).estimate for halvings in (0, 1))
@@ -264,7 +263,7 @@ class _Judge:
 
     def _judge_status(self, check: str, key: str) -> None:
         """A change of dominance matters however small the moves that make it. Under chance, it shows nothing."""
-        if check not in self.checks or self.engine in RANDOM_ENGINES:
+        if check not in self.checks or ENGINES[self.engine].is_random:
             return
         if check == HALF_STEP and step_roles.why_step_may_be_meant(self.model, self.values, True):
             return
@@ -276,9 +275,9 @@ class _Judge:
     def _judge_engines(self) -> None:
         """The ODE engine and the discrete engine must meet as the step goes to 0."""
         ode = self.reruns("ode").estimate
-        if self.engine in RANDOM_ENGINES or ode is None or self._finest is None:
+        if ENGINES[self.engine].is_random or ode is None or self._finest is None:
             return
-        if self.engine == "ode" and self._moved(HALF_STEP).any():
+        if ENGINES[self.engine].is_ode and self._moved(HALF_STEP).any():
             # Its own error is then too large to be allowed for, and has been reported.
             return
         finer, coarser = self._finest
@@ -297,8 +296,10 @@ class _Judge:
 
     def _judge_stated_step(self) -> None:
         """A step that the answer's engine has no use for was written for the stepped engines, so it must suit them."""
-        is_for_ode = step_roles.eases_into_ceilings(self.model) and self.model.engine not in STEPPED_ENGINES
-        if self.engine in STEPPED_ENGINES or not self.is_step_stated or is_for_ode:
+        is_for_ode = (
+            step_roles.eases_into_ceilings(self.model) and not ENGINES[self.model.engine].is_fixed_step
+        )
+        if ENGINES[self.engine].is_fixed_step or not self.is_step_stated or is_for_ode:
             return
         ode, discrete = self.reruns("ode").estimate, self.reruns("discrete").estimate
         if ode is None or discrete is None or self._finest is None:
@@ -316,12 +317,14 @@ class _Judge:
         levels = (not each.cell and not each.against for each in self.quantities.all)
         whole_results = np.fromiter(levels, bool) & self._comparable
         for engine in sorted(self.result.runs):
-            chance, plain = (self.reruns(each).estimate for each in (engine, _WITHOUT_CHANCE[engine]))
+            chance, plain = (
+                self.reruns(each).estimate for each in (engine, ENGINES[engine].deterministic_counterpart)
+            )
             if chance and plain:
                 moved = self.quantities.exceeds(plain, chance, self.threshold) & whole_results
                 if moved.any():
                     move, runs = self._described(moved, plain, chance), self.result.runs[engine]
-                    other = _WITHOUT_CHANCE[engine]
+                    other = ENGINES[engine].deterministic_counterpart
                     self._add(
                         diagnostic(
                             "chance-moves-mean", None, plain=other, engine=engine, runs=runs, move=move

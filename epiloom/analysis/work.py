@@ -1,7 +1,7 @@
 """Estimates of the work of a run. Unlike a clock, they are the same on every machine."""
 
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import cell_count
-from epiloom.compiler.ir.model import RANDOM_ENGINES
 from epiloom.runtime.simulation.driver import Simulation
 
 _STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
@@ -24,5 +24,5 @@ def work_of_one_run(simulation: Simulation) -> float:
     """The work of one run of one scenario, in cells times steps."""
     grid = simulation.grid
     steps = grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY
-    is_random = simulation.request.engine in RANDOM_ENGINES and bool(simulation.model.states)
+    is_random = ENGINES[simulation.request.engine].is_random and bool(simulation.model.states)
     return state_cells(simulation) * steps * (_STOCHASTIC_COST if is_random else 1)

@@ -10,7 +10,7 @@ from epiloom.analysis.final_values import window_in_words
 from epiloom.cli.analysis_options import print_notes
 from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import listing, printable
-from epiloom.compiler.ir.model import RANDOM_ENGINES
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.results.quantile_sketch import Sketch
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.output_times import duration, row_counts
@@ -72,7 +72,7 @@ class Endings:
         when = str(frame.date.values[-1])[:10] if "date" in frame.coords else f"{number(end)} {unit}"
         details = [f"{about['engine']} engine", f"at {when}"] if unit else []
         details += [f"{runs:,} runs"] * (runs > 1) + [f"seed {about['seed']}"] * (
-            about["engine"] in RANDOM_ENGINES
+            ENGINES[about["engine"]].is_random
         )
         print(printable(about["title"]), ", ".join(details), sep="\n", end="\n\n" if details else "\n")
         rows, has_spread = [], runs > 1 and runs_differ(self.simulation.model, self.simulation.request)

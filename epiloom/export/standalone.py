@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from epiloom.compiler.codegen.emit import FUNCTIONS, comment
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op, cell_count, union
-from epiloom.compiler.ir.model import RANDOM_ENGINES, STEPPED_ENGINES
 from epiloom.compiler.lowering.kernel_ir import HOOKS, TOTAL_EVENT_RATE
 from epiloom.runtime.engines import tsit5
 from epiloom.runtime.results.dataset import units_of
@@ -48,9 +48,9 @@ def script(programs: Programs, request: Request) -> str:
             fields[array]: (grid.knots(each.data), each.data.values) for array, each in program.series.items()
         },
     }
-    if program.engine == "ode":
+    if ENGINES[program.engine].is_ode:
         given |= {name: value for name, value in vars(tsit5).items() if name.isupper()}
-    if is_random := program.engine in RANDOM_ENGINES:
+    if is_random := ENGINES[program.engine].is_random:
         given |= {"run_key": int(run_keys(settings.seed, [0])[0]), "pace": fields.get(TOTAL_EVENT_RATE)}
         given["draw_names"] = [array.name for array in program.layouts["drawn"]]
     hooks = {
@@ -69,7 +69,7 @@ def script(programs: Programs, request: Request) -> str:
         formula = f"({formula} - {shift!r})" if shift else formula + f" / {scale!r}" * (scale != 1)
         labels = [list(axis.labels) for axis in result.by]
         results.append(f"        {result.name!r}: ({formula}, {labels!r}),  # {comment(units)}")
-    engine = "stepped" if program.engine in STEPPED_ENGINES else program.engine
+    engine = "stepped" if ENGINES[program.engine].is_fixed_step else program.engine
     plain = Path(__file__).with_name("python_engines.py").read_text(encoding="utf-8").split('"""', 2)[2]
     return "\n".join(
         [

@@ -13,9 +13,10 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES, Observation
+from epiloom.compiler.ir.model import Observation
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
@@ -43,7 +44,7 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
     request = make_request(spec, scenario, engine, **options)
     if len(request.scenarios) > 1:
         raise make_error("fit-scenario", None, names=listing(request.scenarios))
-    if request.engine not in ("ode", "discrete"):
+    if ENGINES[request.engine].is_random:
         setting = None if engine else spec.scope.setting("engine")
         raise make_error("fit-engine", setting.span if setting else None, engine=request.engine)
     return replace(request, keep=(), tolerant=True)
@@ -114,7 +115,7 @@ class Likelihood:
             found += impulse_lints(observed, self.spec, self.values)
             for series in self._row_series(observed).values():
                 found += series_lints(series)
-        if self.spec.engine in RANDOM_ENGINES and self.request.engine not in RANDOM_ENGINES:
+        if ENGINES[self.spec.engine].is_random and not ENGINES[self.request.engine].is_random:
             setting = self.spec.scope.setting("engine")
             engines = {"own": self.spec.engine, "engine": self.request.engine}
             found.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))

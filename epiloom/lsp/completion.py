@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from epiloom.compiler.common.dimensions import UNITS
 from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
-from epiloom.compiler.ir.model import ENGINES
 from epiloom.compiler.semantics.scope import RESERVED, Scope
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS
@@ -81,7 +81,7 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
     if list_start is not None and words[list_start] == "by" and words[0] != "resource" and not opened:
         return declared("strata")
     if len(words) == 1 and words[0] in ("engine", "accrue"):
-        choices = ENGINES if words[0] == "engine" else ("start", "end", "midpoint")
+        choices = tuple(ENGINES) if words[0] == "engine" else ("start", "end", "midpoint")
         return [Suggestion(choice, "keyword") for choice in choices]
     if words[0] == "scenario" and words[-1] in ("from", "against"):
         names = (each.name.text for each in scope.spec.statements if isinstance(each, ast.Scenario))

@@ -9,6 +9,7 @@ from typing import Any
 
 from epiloom.analysis import param_display as cells
 from epiloom.compiler.diagram import svg
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.compiler.syntax import ast
@@ -34,12 +35,6 @@ from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 _MOST_OPEN_CELLS = 12
 _MOST_CELLS = 2000
-_ENGINES = {
-    "ode": "differential equations",
-    "discrete": "expected numbers of people, step by step",
-    "stochastic": "whole people, moved at random step by step",
-    "exact": "whole people, moved at random one event at a time",
-}
 
 
 def structure(evidence: Evidence) -> Section:
@@ -49,7 +44,7 @@ def structure(evidence: Evidence) -> Section:
         grid = Simulation(study.programs, study.request).grid
         start, end = (grid.describe(time).removeprefix("t = ") for time in (grid.start, grid.end))
         engine = study.request.engine
-        blocks.append(Text(f"The model runs from {start} to {end}, as {_ENGINES.get(engine, engine)}."))
+        blocks.append(Text(f"The model runs from {start} to {end}, as {ENGINES[engine].description}."))
         drawing = svg(model)
         found = re.search(r'width="(\d+)"', drawing)
         least = round(0.7 * int(found[1])) if found else 0

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.codegen.emit import Module, emit
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import HOOKS, Buffer, Function, Program
@@ -60,7 +61,7 @@ class Kernels:
 
     @cached_property
     def engine(self) -> int:
-        module = {"ode": "ode", "exact": "gillespie"}.get(self.program.engine, "fixed_step")
+        module = ENGINES[self.program.engine].solver
         return native.load_module(f"epiloom.runtime.engines.{module}", ["run"])["run"]
 
     @cached_property

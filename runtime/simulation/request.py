@@ -10,8 +10,9 @@ from typing import Any
 from epiloom.analysis.distribution_lints import off_centre
 from epiloom.analysis.param_display import run_count
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error, suggestion
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import ENGINES, RANDOM_ENGINES, Definition, Model, Observation
+from epiloom.compiler.ir.model import Definition, Model, Observation
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
 from epiloom.compiler.semantics.lints import doubts_of_setting
 from epiloom.compiler.semantics.overrides import apply_overrides, names_read, upstream
@@ -124,7 +125,7 @@ def read_in(model: Model, request: Request, scenario: str) -> set[str]:
 
 def is_random(model: Model, request: Request) -> bool:
     """Whether runs with the same params can differ."""
-    return request.engine in RANDOM_ENGINES and bool(model.states)
+    return ENGINES[request.engine].is_random and bool(model.states)
 
 
 def runs_differ(model: Model, request: Request) -> bool:

@@ -12,9 +12,10 @@ from epiloom.compiler.common.diagnostics import DiagnosticCollector, diagnostic,
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import chain_length
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Axis, Expr, Op
-from epiloom.compiler.ir.model import RANDOM_ENGINES, Model
+from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check, Program
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.run_errors import enforce, failures, warn
@@ -191,7 +192,7 @@ class ScenarioInputs:
             axes = self.model.states[cells.state].axes
             there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)
             people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
-        if program.engine not in RANDOM_ENGINES or not people:
+        if not ENGINES[program.engine].is_random or not people:
             return people
         rounded = _whole(people)
         for init in self.model.inits:

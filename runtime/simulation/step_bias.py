@@ -9,6 +9,7 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import Entry, StayTable, mean_stay, truncated_mean
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Flow, Move
@@ -49,7 +50,7 @@ def step_warnings(cases: Sequence[ScenarioInputs], grid: TimeGrid, engine: str) 
             if grid.is_stepped:
                 found = [*flows.biased_times(), *flows.lagging_rates()]
             else:
-                found = [*flows.eased_ceilings(), *flows.ignored_cutoffs()] if engine == "ode" else []
+                found = [*flows.eased_ceilings(), *flows.ignored_cutoffs()] if ENGINES[engine].is_ode else []
         yield from (each for each in found if (each.code, each.span) not in named)
         named |= {(each.code, each.span) for each in found}
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import make_error
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Series
-from epiloom.compiler.ir.model import STEPPED_ENGINES, Timeline
+from epiloom.compiler.ir.model import Timeline
 
 USUAL_STEP = 0.25
 
@@ -75,7 +76,7 @@ def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -
         return TimeGrid(None, 0, 0, USUAL_STEP, False, np.zeros(1))
     start, end, step = given["start"], given["end"], given.get("step", USUAL_STEP)
     report = given.get("report", max(timeline.unit.scale, step))
-    grid = TimeGrid(timeline, start, end, step, engine in STEPPED_ENGINES, np.zeros(0))
+    grid = TimeGrid(timeline, start, end, step, ENGINES[engine].is_fixed_step, np.zeros(0))
     if not end - start > 1000 * grid.slack and not (step > 0 and end - start > 1e-6):
         raise make_error("time-order", timeline.span)
     for name, value, written in (

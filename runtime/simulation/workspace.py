@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import EpiloomError, error_for, make_error
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op, sum_to
 from epiloom.compiler.lowering import kernel_ir as lowered
@@ -40,7 +41,7 @@ def _steps(engine: str, grid: TimeGrid) -> int:
     if grid.is_stepped:
         return round((grid.rows[-1] - grid.start) / grid.step)
     # One step of the ODE engine is the work of several of the others'.
-    return limits.STEPS.most // (10 if engine == "ode" else 1)
+    return limits.STEPS.most // (10 if ENGINES[engine].is_ode else 1)
 
 
 def _address(array: NDArray[Any]) -> int:
@@ -53,7 +54,7 @@ class Workspace:
         self.execution, kernels, stages = execution, execution.kernels, execution.stages
         program, grid, settings = execution.program, execution.grid, execution.settings
         # Copies of the state: itself, its start, its floor; and for the ODE, seven slopes and a trial state.
-        self.y = kernels.block("y", stages, 11 if program.engine == "ode" else 3)
+        self.y = kernels.block("y", stages, 11 if ENGINES[program.engine].is_ode else 3)
         self.blocks = {"y": self.y, **{name: kernels.block(name, stages) for name in ("p", "w", "row")}}
         self.draws = kernels.block("drawn", stages, 4)
         self.y.copies[2] = -np.inf
@@ -103,7 +104,7 @@ class Workspace:
             longest_step=longest_step(program, grid),
             steps=_steps(program.engine, grid),
             pace=self.blocks["w"].address_of(field(lowered.TOTAL_EVENT_RATE.name))
-            if program.engine == "exact"
+            if ENGINES[program.engine].is_gillespie
             else 0,
             lanes=kernels.lanes,
             size=-(-self.y.cells * kernels.lanes // WIDTH),

@@ -11,7 +11,7 @@ import pytest
 from differential.interpreter import interpreted
 
 import epiloom
-from epiloom.compiler.ir.model import ENGINES
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.export.check_summary import summarise
 from fuzz.campaign import campaign, seeds
 from fuzz.specs import SOUND, TABLES, spec

@@ -9,6 +9,7 @@ from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
 from epiloom.cli.output import print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
+from epiloom.compiler.ir.engines import ENGINES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +82,7 @@ def _print(result: "Verification") -> None:
     print(printable(result.title))
     if result.step is not None and not result.table.empty:
         means = f", as means of {result.runs[result.engine]:,} runs" if result.engine in result.runs else ""
-        step = f" with a step of {duration(result.step)}" * (result.engine != "exact")
+        step = f" with a step of {duration(result.step)}" * (not ENGINES[result.engine].is_gillespie)
         print(f"The values are those of the {result.engine} engine{step}{means}.")
         print("Each later column says how far they move when the spec is run again in that way.\n")
         _print_moves(result)
