@@ -15,6 +15,7 @@ from epiloom.compiler.lowering.kernel_ir import (
     Program,
     Repeat,
     Statement,
+    stored_array,
 )
 from epiloom.compiler.syntax import ast
 
@@ -47,22 +48,25 @@ def expression(value: Expr, top: bool = True) -> str:
         return text if top else f"({text})"
     match op:
         case Op.NUMBER | Op.DATE:
-            return f"{value.data:.12g}"
+            return f"{value.number:.12g}"
         case Op.NEGATE:
             return f"-{expression(value.args[0], False)}"
         case Op.UNIT:
-            return value.data.word
+            return value.unit.word
         case Op.NAME | Op.STATE | Op.CLOCK:
-            return str(value.data)
+            return value.name
         case Op.STORED:
-            return f"{value.data.buffer}.{value.data.name.replace(' ', '_')}"
+            array = stored_array(value)
+            return f"{array.buffer}.{array.name.replace(' ', '_')}"
         case Op.NAMED | Op.REPEAT:
             return expression(value.args[0], top)
         case Op.INDEX:
-            place = ", ".join(f"{axis} = {_place(axis, to)}" for axis, to in value.data)
+            place = ", ".join(f"{axis} = {_place(axis, to)}" for axis, to in value.place)
             return f"{expression(value.args[0], False)}[{place}]"
         case Op.AMONG:
-            return f"{value.axes[0]} in ({', '.join(value.axes[0].labels[label] for label in value.data)})"
+            return (
+                f"{value.axes[0]} in ({', '.join(value.axes[0].labels[label] for label in value.positions)})"
+            )
         case Op.POSITION:
             return str(value.axes[0])
         case Op.SUM | Op.LOOK_UP:

@@ -313,9 +313,9 @@ class _Writer:
         if op in (Op.STORED, Op.INDEX):
             return self._cell(next(loads(value)))
         if op is Op.NUMBER:
-            return repr(value.data)
+            return repr(value.number)
         if op in (Op.TIME, Op.CLOCK):
-            return f"clock.{value.data or 't'}"
+            return f"clock.{value.name}"
         if op in _SIGNS:
             sign, own = _SIGNS[op]
             text = f"{self._expression(args[0], own)} {sign} {self._expression(args[1], own + 1)}"

@@ -12,8 +12,8 @@ import numpy as np
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import Axes, Axis, Expr, Next, Op, Place
-from epiloom.compiler.ir.model import Cells, Distribution, Observation
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Expr, Next, Op, Place
+from epiloom.compiler.ir.model import Distribution, Observation
 
 #: Numbers agree if they do to this many bits, about 12 digits: more would tell `7% * 100` from `7`.
 _BITS = 40
@@ -67,16 +67,25 @@ def cell_by_cell(value: Expr) -> Hashable:
         case Op.MULTIPLY | Op.DIVIDE:
             return _gathered(value, Op.MULTIPLY, Op.DIVIDE, ex.ONE)
         case Op.NAME | Op.STATE:
-            return op, value.data
+            return op, value.name
         case Op.FLOW:
-            return op, value.data.kind, value.data.flow, value.data.cells and cells(value.data.cells)
+            return (
+                op,
+                value.flow_ref.kind,
+                value.flow_ref.flow,
+                value.flow_ref.cells and cells(value.flow_ref.cells),
+            )
         case Op.SERIES:
-            rows = (_table(row, value.axes, value.sort) for row in value.data.values)
-            return op, rounded(value.data.knots).tobytes(), tuple(rows), value.data.covers
+            rows = (_table(row, value.axes, value.sort) for row in value.series.values)
+            return op, rounded(value.series.knots).tobytes(), tuple(rows), value.series.covers
         case Op.TABLE:
-            return op, value.data.name, bag(zip(value.data.labels, map(cell_by_cell, args), strict=True))
+            return (
+                op,
+                value.table_axis.name,
+                bag(zip(value.table_axis.labels, map(cell_by_cell, args), strict=True)),
+            )
         case Op.INDEX:
-            return op, place(dict(value.data)), cell_by_cell(args[0])
+            return op, place(dict(value.place)), cell_by_cell(args[0])
         case Op.SUM | Op.LOOK_UP | Op.RADIUS:
             return op, names(ex.without(args[0].axes, value.axes)), cell_by_cell(args[0])
     parts = tuple(map(cell_by_cell, args))

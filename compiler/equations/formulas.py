@@ -10,8 +10,8 @@ from itertools import count
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, fenced, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Cells, Distribution, FlowRef, Model
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Expr, FlowRef, Op
+from epiloom.compiler.ir.model import Distribution, Model
 from epiloom.compiler.syntax.parser import EPOCH
 
 #: What is written as each axis's index: a letter, a label, or a formula that gives a label.
@@ -145,23 +145,23 @@ class Formulas:
             return relation(self.of(args[0], at), _RELATIONS[op], self.of(args[1], at))
         match op:
             case Op.NUMBER if isinstance(value.sort, Axis):
-                return tex.words(value.sort.labels[int(value.data)])
+                return tex.words(value.sort.labels[int(value.number)])
             case Op.NUMBER:
-                return atom(r"\pi{}") if written == "pi" else tex.numeral(value.data, written.endswith("%"))
+                return atom(r"\pi{}") if written == "pi" else tex.numeral(value.number, written.endswith("%"))
             case Op.UNIT:
-                return tex.words(written or value.data.word)
+                return tex.words(written or value.unit.word)
             case Op.DATE:
-                return tex.words(str(EPOCH + datetime.timedelta(value.data)))
+                return tex.words(str(EPOCH + datetime.timedelta(value.number)))
             case Op.TIME:
                 return atom("t")
             case Op.POSITION:
                 return at[value.axes[0]]
             case Op.AMONG:
-                return self.among(at[value.axes[0]], value.axes[0], value.data)
+                return self.among(at[value.axes[0]], value.axes[0], value.positions)
             case Op.NAME | Op.STATE:
-                return self.named(value.data, value.axes, at)
+                return self.named(value.name, value.axes, at)
             case Op.FLOW:
-                return self._traffic(value.data, value.axes, at)
+                return self._traffic(value.flow_ref, value.axes, at)
             case Op.REPEAT | Op.OTHERWISE:
                 return self.of(args[0], at)
             case Op.READ:
@@ -171,7 +171,7 @@ class Formulas:
                 return tex.scripted(function("data", *arguments), (at[axis] for axis in value.axes))
             case Op.INDEX:
                 moved = {
-                    a: tex.words(a.labels[to]) if isinstance(to, int) else at[to] for a, to in value.data
+                    a: tex.words(a.labels[to]) if isinstance(to, int) else at[to] for a, to in value.place
                 }
                 return self.of(args[0], _rebound(at, moved))
             case Op.LOOK_UP:
@@ -192,9 +192,10 @@ class Formulas:
             case Op.TABLE:
                 self.used.add("table")
                 entries = (
-                    self.of(each, {**at, value.data: tex.words(label)}) for each, label in _entries(value)
+                    self.of(each, {**at, value.table_axis: tex.words(label)})
+                    for each, label in _entries(value)
                 )
-                return tex.scripted(fenced(joined(COMMA, entries)), [at[value.data]])
+                return tex.scripted(fenced(joined(COMMA, entries)), [at[value.table_axis]])
         return self._applied(value, [self.of(argument, at) for argument in args])
 
     def _applied(self, value: Expr, parts: list[Math]) -> Math:
@@ -300,7 +301,7 @@ def _factors(value: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def _entries(table: Expr) -> Iterable[tuple[Expr, str]]:
-    return zip(table.args, table.data.labels, strict=True)
+    return zip(table.args, table.table_axis.labels, strict=True)
 
 
 def is_formula(value: Expr) -> bool:

@@ -23,7 +23,7 @@ def expand(value: Expr) -> Expr:
         span = value.span if value.op is Op.STEPS else None
         expanded = _halves(pieces, lambda piece: ex.apply(Op.LESS, TIME, starts[piece]).at(span))
     elif value.op is Op.TABLE:
-        expanded = _halves(value.args, lambda label: ex.among(value.data, range(label)))
+        expanded = _halves(value.args, lambda label: ex.among(value.table_axis, range(label)))
     elif value.op is Op.ANNUITY:
         length, rate = value.args
         force = ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR)

@@ -100,23 +100,23 @@ class Evaluator:
             return _CELL_BY_CELL[op](*(aligned(self(each), each.axes, axes) for each in value.args))
         match op:
             case Op.NUMBER | Op.DATE:
-                return np.full((1, 1), value.data)
+                return np.full((1, 1), value.number)
             case Op.UNIT:
-                return np.full((1, 1), float(value.data.scale))
+                return np.full((1, 1), float(value.unit.scale))
             case Op.GIVEN:
-                given = value.data.values
+                given = value.input_array.values
                 return (given if len(given) == 1 else given[self.runs])[:, np.newaxis]
             case Op.SERIES:
-                return value.data.values[np.searchsorted(value.data.knots, self(T_PLUS), side="right")]
+                return value.series.values[np.searchsorted(value.series.knots, self(T_PLUS), side="right")]
             case Op.POSITION:
                 return np.arange(axes[0].size, dtype=float).reshape(1, 1, -1)
             case Op.AMONG:
-                return np.isin(np.arange(axes[0].size), value.data).astype(float).reshape(1, 1, -1)
+                return np.isin(np.arange(axes[0].size), value.positions).astype(float).reshape(1, 1, -1)
             case Op.NAME:
-                return self(self.values[value.data])
+                return self(self.values[value.name])
             case Op.TABLE:
                 entries = np.broadcast_arrays(*(aligned(self(each), each.axes, axes) for each in value.args))
-                at = LEADING + axes.index(value.data)
+                at = LEADING + axes.index(value.table_axis)
                 picked = [
                     entry.take(min(label, entry.shape[at] - 1), at) for label, entry in enumerate(entries)
                 ]
@@ -124,7 +124,7 @@ class Evaluator:
             case Op.STEPS | Op.LINEAR | Op.ANNUITY:
                 return self(expand(value))
             case Op.STAY:
-                return stay_table(value.data, self.stay_arguments(value), self.stages[axes[0]])
+                return stay_table(value.dwell_table, self.stay_arguments(value), self.stages[axes[0]])
         (argument,) = value.args
         array = self(argument)
         match op:
@@ -133,7 +133,7 @@ class Evaluator:
             case Op.SUM | Op.LOOK_UP:
                 return _summed(array, argument.axes, axes)
             case Op.INDEX:
-                return self._indexed(array, argument.axes, dict(value.data), axes)
+                return self._indexed(array, argument.axes, dict(value.place), axes)
             case Op.RADIUS:
                 return _radius(array, argument.axes, axes)
             case Op.PEAK:
@@ -180,13 +180,13 @@ def culprit(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> tuple[Ex
             found = value, dict(at)
         parts = list(value.args)
         if value.op is Op.NAME:
-            parts = [evaluate.values[value.data]]
+            parts = [evaluate.values[value.name]]
         elif value.op in (Op.STEPS, Op.LINEAR, Op.TABLE):
             parts = [expand(value).at(None)]
         elif value.op is Op.IF and np.isfinite(condition := cell(evaluate, parts[0], at)):
             parts = [parts[1] if condition > 0 else parts[2]]
         elif value.op is Op.INDEX:
-            at |= {axis: to if isinstance(to, int) else at[to] for axis, to in value.data}
+            at |= {axis: to if isinstance(to, int) else at[to] for axis, to in value.place}
         for part in parts:
             free = [axis for axis in part.axes if axis not in value.axes and value.op is not Op.INDEX]
             faulty = np.argwhere(

@@ -8,12 +8,14 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass, field, replace
 from enum import Flag, StrEnum, auto
 from functools import cached_property, reduce
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloom.compiler.common.dimensions import Dimension, Unit
 from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir.dwell_times import StayTable
 
 
 @dataclass(frozen=True, order=True)
@@ -189,15 +191,59 @@ class Series:
     is_at_end: bool = False
 
 
+@dataclass(frozen=True)
+class Cells:
+    """Some cells of one state: for each restricted axis, the positions of its labels."""
+
+    state: str
+    chosen: tuple[tuple[Axis, tuple[int, ...]], ...] = ()
+
+
+@dataclass(frozen=True)
+class FlowRef:
+    """People per time: of a flow, of the part of it that reaches `cells`, or into or out of `cells`."""
+
+    kind: Literal["flow", "entering", "leaving"]
+    flow: str = ""
+    cells: tuple[Cells, ...] | None = None
+
+
+_T = TypeVar("_T")
+
+
+class _TypedData(Generic[_T]):
+    """A read-only attribute of `Expr` that returns the node's `data`, which must be of the given type."""
+
+    def __init__(self, data_type: type[_T]) -> None:
+        self._data_type = data_type
+
+    def __get__(self, node: "Expr", _owner: object = None) -> _T:
+        assert isinstance(node.data, self._data_type), f"a {node.op} node holds no {self._data_type.__name__}"
+        return node.data
+
+
 @dataclass(frozen=True, eq=False)
 class Expr:
     op: Op
     args: tuple["Expr", ...] = ()
     axes: Axes = ()
-    data: Any = None
+    #: Read it through one of the typed attributes below.
+    data: Hashable = None
     sort: ValueType = "number"
     span: Span | None = field(default=None, repr=False)
     reads: Dependence = Dependence.NOTHING
+
+    number = _TypedData(float)
+    name = _TypedData(str)
+    unit = _TypedData(Unit)
+    dimension = _TypedData(Dimension)
+    input_array = _TypedData(Given)
+    series = _TypedData(Series)
+    flow_ref = _TypedData(FlowRef)
+    table_axis = _TypedData(Axis)
+    dwell_table = _TypedData(StayTable)
+    positions = _TypedData[tuple[int, ...]](tuple)
+    place = _TypedData[tuple[tuple[Axis, int | Axis], ...]](tuple)
 
     def __post_init__(self) -> None:
         reads = self.reads | _OWN_READS.get(self.op, Dependence.NOTHING)
@@ -250,7 +296,7 @@ class Expr:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(node.data for node in self.walk() if node.op is Op.NAME))
+        return tuple(dict.fromkeys(node.name for node in self.walk() if node.op is Op.NAME))
 
     @cached_property
     def own_reads(self) -> Dependence:
@@ -261,7 +307,7 @@ class Expr:
         return reads
 
     def is_number(self, value: float) -> bool:
-        return self.op is Op.NUMBER and self.data == value
+        return self.op is Op.NUMBER and self.number == value
 
     # The operators are for the compiler's own formulas, and leave out terms that change nothing.
 
@@ -304,7 +350,7 @@ def number(value: float, span: Span | None = None) -> Expr:
     return Expr(Op.NUMBER, data=float(value), span=span)
 
 
-ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME)
+ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME, data="t")
 #: A hair after the latest break. Whatever changes only at breaks is read here, so that it holds from its
 #: break onward however the times were rounded.
 T_PLUS = Expr(Op.CLOCK, data="probe", reads=Dependence.BREAKS)

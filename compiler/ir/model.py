@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from epiloom.compiler.common.diagnostics import Diagnostic, printable
 from epiloom.compiler.common.dimensions import DAY, PURE, Dimension, Unit
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData
-from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Place
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, Expr, Place
 
 if TYPE_CHECKING:
     from epiloom.compiler.semantics.scope import Scope
@@ -29,23 +29,6 @@ class State(Declared):
     axes: Axes
     #: The axes in the order written, which results keep.
     by: Axes
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Some cells of one state: for each restricted axis, the positions of its labels."""
-
-    state: str
-    chosen: tuple[tuple[Axis, tuple[int, ...]], ...] = ()
-
-
-@dataclass(frozen=True)
-class FlowRef:
-    """People per time: of a flow, of the part of it that reaches `cells`, or into or out of `cells`."""
-
-    kind: Literal["flow", "entering", "leaving"]
-    flow: str = ""
-    cells: tuple[Cells, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

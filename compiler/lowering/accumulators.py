@@ -157,22 +157,22 @@ class Accumulators:
             if not node.reads:
                 return node
             if node.op is Op.STATE:
-                kept = ctx.end_counts.get(node.data)
+                kept = ctx.end_counts.get(node.name)
                 return (
-                    kept.load(Dependence.FLOW) if kept else ctx.head_count(node.data, Dependence.FLOW)
+                    kept.load(Dependence.FLOW) if kept else ctx.head_count(node.name, Dependence.FLOW)
                 ).at(node.span)
             if node.op is Op.TOTAL:
                 return ctx.total(node.args[0]).load(Dependence.FLOW)
             if node.op is Op.TIME:
                 return TIME + ctx.step
-            if node.op is Op.SERIES and (node.data.is_joined or (samples and node.data.is_sampled)):
-                return replace(node, data=self._series_at_end(node.data))
+            if node.op is Op.SERIES and (node.series.is_joined or (samples and node.series.is_sampled)):
+                return replace(node, data=self._series_at_end(node.series))
             if is_bend:
                 return ex.substitute(node, T_PLUS, TIME + ctx.step * (ONE - _HAIR))
             # The comparisons that pick a piece of `linear` have no place in the spec.
             moved = node.map(lambda part: shifted(part, part.op is Op.LESS and part.span is None))
             return (
-                replace(moved, data=f"{node.data} at end") if node.op is Op.NAMED and moved != node else moved
+                replace(moved, data=f"{node.name} at end") if node.op is Op.NAMED and moved != node else moved
             )
 
         return shifted(value, False)

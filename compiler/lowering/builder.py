@@ -23,6 +23,7 @@ from epiloom.compiler.lowering.kernel_ir import (
     Product,
     Repeat,
     Statement,
+    stored_array,
 )
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant, named
 
@@ -91,14 +92,14 @@ class LoweringContext:
 
     def name_for(self, value: Expr, part: str) -> str:
         if value.op in (Op.NAME, Op.NAMED):
-            return value.data
+            return value.name
         return f"{self.owner.name} {part}" if self.owner else part
 
     def hoist(self, value: Expr, order: Axes | None = None) -> Array:
         """An array of `p`. Equal numbers written in two places stay two, so that editing one compiles nothing."""
         key = value, None if value.op in (Op.NAME, Op.NAMED) else value.span, order
         if key not in self._hoisted:
-            declared = self.model.definitions.get(value.data) if value.op is Op.NAME else None
+            declared = self.model.definitions.get(value.name) if value.op is Op.NAME else None
             note = declared.description if declared else value.span.brief() if value.span else ""
             array = self._hoisted[key] = self.array(
                 "p", self.name_for(value, "constant"), order or value.axes, note
@@ -120,8 +121,8 @@ class LoweringContext:
     def total(self, integrand: Expr) -> Array:
         if integrand not in self.totals:
             name = (
-                f"{integrand.data.flow} total"
-                if integrand.op is Op.FLOW and integrand.data.flow
+                f"{integrand.flow_ref.flow} total"
+                if integrand.op is Op.FLOW and integrand.flow_ref.flow
                 else self.name_for(ZERO, "total")
             )
             note = f"total of {integrand.span.brief()}" if integrand.span else ""
@@ -155,14 +156,14 @@ class BlockBuilder:
             return value
         match value.op:
             case Op.STATE:
-                return self.ctx.head_count(value.data)
+                return self.ctx.head_count(value.name)
             case Op.TOTAL:
                 return self.ctx.total(value.args[0]).load()
             case Op.FLOW:
                 return self.traffic(value)
             case Op.NAMED:
                 if value not in self._bound:
-                    with self.ctx.writing(self.ctx.model.definitions.get(value.data)):
+                    with self.ctx.writing(self.ctx.model.definitions.get(value.name)):
                         self._bound[value] = value.map(self.bind)
                 return self._bound[value]
         return value.map(self.bind)
@@ -171,7 +172,7 @@ class BlockBuilder:
         """`value` as it is now, whatever happens to the state. Outside `domain` it means nothing."""
         if is_piecewise_constant(value):
             return value if value.op in (Op.NAME, Op.NAMED, Op.NUMBER) else named(name, value)
-        if value.op is Op.STORED and value.data.buffer in ("w", "drawn"):
+        if value.op is Op.STORED and stored_array(value).buffer in ("w", "drawn"):
             return value
         return self.store(name, value, domain).load().at(value.span)
 
@@ -249,12 +250,12 @@ class BlockBuilder:
         """What is left to work out, cell by cell, inside this many loops."""
         if value.op is Op.REPEAT:
             return self.staged(value.args[0], loops)
-        if value.op is Op.NUMBER and (value.span is None or value.data in (0, 1)):
+        if value.op is Op.NUMBER and (value.span is None or value.number in (0, 1)):
             return value
         if value.op in (Op.STORED, Op.TIME, Op.CLOCK):
             return value
         if value.op is Op.INDEX and (value.reads or value.args[0].op is Op.NAME):
-            return _indexed(self.staged(value.args[0], loops), dict(value.data))
+            return _indexed(self.staged(value.args[0], loops), dict(value.place))
         if not value.reads:
             return self.ctx.hoist(value).load()
         if value.op is Op.RADIUS:
@@ -277,11 +278,13 @@ class BlockBuilder:
         if known := self._stored.get(value) or self._state_sums.get(value):
             return known
         ctx = self.ctx
-        with ctx.writing(ctx.model.definitions.get(value.data) if value.op is Op.NAMED else None):
+        with ctx.writing(ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
             name, meaning = ctx.name_for(value, "term"), value
             if value.op is Op.SUM:
                 terms = value.args[0]
-                name = f"{terms.data.name} sum" if terms.op is Op.STORED else ctx.name_for(value, "sum")
+                name = (
+                    f"{stored_array(terms).name} sum" if terms.op is Op.STORED else ctx.name_for(value, "sum")
+                )
             while meaning.op is Op.NAMED:
                 (meaning,) = meaning.args
             if meaning.op is Op.SERIES:
@@ -326,16 +329,16 @@ class BlockBuilder:
         return result
 
     def _in_order(self, value: Expr, order: Axes, name: str) -> Array:
-        array = self.ctx.array("w", value.data if value.op is Op.NAMED else name, order)
+        array = self.ctx.array("w", value.name if value.op is Op.NAMED else name, order)
         section = self.ctx.after_breaks if is_piecewise_constant(value) else self
-        with self.ctx.writing(self.ctx.model.definitions.get(value.data) if value.op is Op.NAMED else None):
+        with self.ctx.writing(self.ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
             section.assign(array, value.args[0] if value.op is Op.NAMED else value)
         return array
 
 
 def _reads_state_alone(value: Expr) -> bool:
     """Whether it is a sum that holds until the state is next changed."""
-    arrays = [node.data for node in value.walk() if node.op is Op.STORED]
+    arrays = [stored_array(node) for node in value.walk() if node.op is Op.STORED]
     return value.op is Op.SUM and bool(arrays) and all(array.buffer == "y" for array in arrays)
 
 
@@ -348,7 +351,7 @@ def _indexed(value: Expr, place: Place) -> Expr:
     if value.op is Op.STORED:
         return ex.index(value, place)
     if value.op is Op.INDEX:
-        inner = {axis: place.get(to, to) if isinstance(to, Axis) else to for axis, to in value.data}
+        inner = {axis: place.get(to, to) if isinstance(to, Axis) else to for axis, to in value.place}
         return ex.index(value.args[0], {**place, **inner})
     return (
         ex.apply(value.op, *(_indexed(argument, place) for argument in value.args)) if value.args else value

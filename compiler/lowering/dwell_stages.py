@@ -32,7 +32,7 @@ class Stay:
 
     def table(self, quantity: Any) -> Expr:
         """One of the quantities that `StayTable` lists, by stage."""
-        node = replace(self._node, data=replace(self._node.data, quantity=quantity))
+        node = replace(self._node, data=replace(self._node.dwell_table, quantity=quantity))
         return named(f"{self.flow.name} {quantity}", node)
 
 

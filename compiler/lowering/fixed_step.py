@@ -162,7 +162,7 @@ class Stepper:
         self.parcels += parcels
 
     def _generation(self, flow: Flow) -> int:
-        return 0 if flow.copies is None else 1 + self._generation(self.model.flows[flow.copies.data.flow])
+        return 0 if flow.copies is None else 1 + self._generation(self.model.flows[flow.copies.flow_ref.flow])
 
     def _change(self, section: BlockBuilder, move: Move, people: Expr, mode: str) -> None:
         assert move.source is not None

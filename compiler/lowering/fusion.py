@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from epiloom.compiler.ir.expr import Expr, Next, Op
-from epiloom.compiler.ir.model import Cells
+from epiloom.compiler.ir.expr import Cells, Expr, Next, Op
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.kernel_ir import (
     Access,

@@ -31,7 +31,7 @@ class Impulses:
 
     def moved(self, node: Expr) -> Expr | None:
         """The people of a `FLOW` node who moved at this moment; None if there can be none."""
-        if not any(flow in self.flows for flow in transfers.contributors(self.ctx.model, node.data)):
+        if not any(flow in self.flows for flow in transfers.contributors(self.ctx.model, node.flow_ref)):
             return None
         if node not in self._arrays:
             self._arrays[node] = transfers.traffic_array(self.ctx, node, "just now")
@@ -49,7 +49,7 @@ class Impulses:
             self.ctx, self.before.hook, f"sum {self.word}", "Sums up who moved at this moment."
         )
         for node, array in self._arrays.items():
-            transfers.gather(summing, array, node.data, stepper.parcels)
+            transfers.gather(summing, array, node.flow_ref, stepper.parcels)
         for account, lump in self._lumps:
             with self.ctx.writing(account.owner):
                 self.after.assign(account.array, lump, "+=")

@@ -7,8 +7,8 @@ from typing import Literal
 from epiloom.compiler.common.dimensions import Dimension
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Domain, Expr, Next, Op, Place
-from epiloom.compiler.ir.model import Cells, Declared
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Domain, Expr, Next, Op, Place
+from epiloom.compiler.ir.model import Declared
 
 #: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is for working; `row` is a result's row.
 #: The samplers read `trials` and `chance` and fill `drawn`, which three share one layout.
@@ -31,6 +31,12 @@ class Array:
 
     def load(self, reads: Dependence = Dependence.STATE) -> Expr:
         return Expr(Op.STORED, (), ex.union(self.axes), self, reads=reads)
+
+
+def stored_array(node: Expr) -> Array:
+    """Return the array that an `Op.STORED` node loads."""
+    assert isinstance(node.data, Array)
+    return node.data
 
 
 #: In the exact engine, the moves per day of all kinds together.
@@ -79,8 +85,8 @@ class Statement:
 def loads(value: Expr) -> Iterator[Access]:
     """In a statement's value, an `INDEX` stands only on a stored array."""
     if value.op in (Op.STORED, Op.INDEX):
-        place = dict(value.data) if value.op is Op.INDEX else {}
-        array = (value.args[0] if place else value).data
+        place = dict(value.place) if value.op is Op.INDEX else {}
+        array = stored_array(value.args[0] if place else value)
         yield Access(array, tuple(place.get(axis, axis) for axis in array.axes))
     else:
         for argument in value.args:
@@ -116,7 +122,9 @@ class Flag(Looped):
 
     def accesses(self) -> Iterator[Access]:
         yield from loads(self.value)
-        yield from (Access(node.data, None) for node in self.check.value.walk() if node.op is Op.STORED)
+        yield from (
+            Access(stored_array(node), None) for node in self.check.value.walk() if node.op is Op.STORED
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, ZERO, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Cells, Model, Weight
+from epiloom.compiler.ir.expr import ONE, ZERO, Cells, Dependence, Expr, Op
+from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.accumulators import Accumulator, Accumulators
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
@@ -186,7 +186,7 @@ class _Lowering:
             if account.gap != ZERO:
                 gaps.append((account, from_start(opening.bind(account.gap * ctx.step))))
         for node, array in self.moved.items():
-            transfers.gather(tally, array, node.data, step.parcels)
+            transfers.gather(tally, array, node.flow_ref, step.parcels)
         # Weights come last, since they may count a total at the step's end.
         weights = self.ledger.accounts.values() if self.ledger else ()
         for account, rate in sorted(growth, key=lambda pair: any(pair[0] is weight for weight in weights)):

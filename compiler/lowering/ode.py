@@ -35,10 +35,10 @@ class Rates:
 
     def traffic(self, node: Expr) -> Expr:
         if node not in self._traffic:
-            flows = [flow for flow in transfers.contributors(self.model, node.data) if flow in self.flows]
+            flows = [flow for flow in transfers.contributors(self.model, node.flow_ref) if flow in self.flows]
             parcels = [parcel for flow in flows for parcel in self.parcels(flow)]
             array = transfers.traffic_array(self.ctx, node, "per day")
-            self._traffic[node] = transfers.gather(self.section, array, node.data, parcels)
+            self._traffic[node] = transfers.gather(self.section, array, node.flow_ref, parcels)
         return self._traffic[node]
 
     def write_changes(self) -> None:
@@ -143,7 +143,9 @@ class Rates:
                 section.check(
                     replace(check, value=total, high=high, role=f"`{flow.name}`", key="chances-above-one")
                 )
-            source = transfers.copied(section, flow, self.parcels(self.model.flows[flow.copies.data.flow]))
+            source = transfers.copied(
+                section, flow, self.parcels(self.model.flows[flow.copies.flow_ref.flow])
+            )
             return [self.people.thin(flow.name, source, amount, flow.moves[0].domain)]
         if flow.how == "count":
             quotas = read_quotas(section, flow, self.used.setdefault(flow.name, []))

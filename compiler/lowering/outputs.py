@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from epiloom.compiler.common.dimensions import MONEY, PEOPLE
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, ZERO, Dependence, Expr, Op
-from epiloom.compiler.ir.model import FlowRef
+from epiloom.compiler.ir.expr import ONE, ZERO, Dependence, Expr, FlowRef, Op
 from epiloom.compiler.lowering.accumulators import Accumulators, in_result_units
 from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.kernel_ir import Check, Result
@@ -82,7 +81,7 @@ class Reporter:
             return value.map(lambda argument: self._recorded(name, argument, inner))
         if value not in self.recorded:
             array = self.ctx.array("row", name, value.axes)
-            bound = self.report.bind(value.args[0] if value.op is Op.NAMED and value.data == name else value)
+            bound = self.report.bind(value.args[0] if value.op is Op.NAMED and value.name == name else value)
             self.report.assign(array, bound)
             if check is not None and bound.op is not Op.STORED:
                 self.report.check(replace(check, value=bound), array.load())

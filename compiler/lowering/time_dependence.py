@@ -50,11 +50,11 @@ class TimeDependence:
 
     def prepare(self, value: Expr) -> Expr:
         if value.op is Op.NAME:
-            if value.data not in self._names:
-                meaning = self.prepare(self.values[value.data])
+            if value.name not in self._names:
+                meaning = self.prepare(self.values[value.name])
                 fixed = replace(value, reads=Dependence.NOTHING)
-                self._names[value.data] = named(value.data, meaning) if meaning.reads else fixed
-            return self._names[value.data]
+                self._names[value.name] = named(value.name, meaning) if meaning.reads else fixed
+            return self._names[value.name]
         if value.op is Op.SERIES:
             self.series[value] = None
         if value.op in (Op.STEPS, Op.LINEAR):
@@ -77,7 +77,7 @@ class TimeDependence:
             return self.prepare(expand(value))
         if op in (Op.READ, Op.OTHERWISE):
             return ex.repeat(args[0], value.axes)
-        if op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].data.scale == 1:
+        if op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].unit.scale == 1:
             return args[0]
         if not value.reads & Dependence.TIME:
             return value

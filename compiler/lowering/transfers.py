@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import Entry, StayTable
-from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Domain, Expr, Next, Op, Place
-from epiloom.compiler.ir.model import Branch, Cells, Flow, FlowRef, Model, Move, Resource
+from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowRef, Next, Op, Place
+from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array, Check
@@ -191,7 +191,7 @@ def contributors(model: Model, traffic: FlowRef) -> Iterator[Flow]:
 
 
 def traffic_array(ctx: LoweringContext, node: Expr, suffix: str) -> Array:
-    traffic = node.data
+    traffic = node.flow_ref
     states = " ".join(cells.state for cells in (traffic.cells or ())[:3])
     name = f"{traffic.flow} to {states or 'outside'}" if traffic.flow else f"{traffic.kind} {states}"
     return ctx.array("w", f"{traffic.flow if traffic.cells is None else name} {suffix}", node.axes)
@@ -214,7 +214,7 @@ def copied(section: BlockBuilder, flow: Flow, parcels: Iterable[Transfer]) -> Ex
     """The people whom a `copy` flow draws on."""
     assert flow.copies is not None
     array = traffic_array(section.ctx, flow.copies, "copied")
-    return ex.index(gather(section, array, flow.copies.data, parcels), flow.moves[0].fixed)
+    return ex.index(gather(section, array, flow.copies.flow_ref, parcels), flow.moves[0].fixed)
 
 
 def changes_bed(resource: Resource, move: Move, branch: Branch) -> tuple[Expr, Expr]:

@@ -15,11 +15,10 @@ from epiloom.compiler.common.diagnostics import (
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.expr import Axes, Dependence, Expr
+from epiloom.compiler.ir.expr import Axes, Cells, Dependence, Expr
 from epiloom.compiler.ir.model import (
     Acceptance,
     Accounting,
-    Cells,
     Init,
     Model,
     Observation,

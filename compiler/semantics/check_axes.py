@@ -18,8 +18,8 @@ from epiloom.compiler.common.dimensions import DATE, DAY, PURE, UNITS
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import TableData
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Dependence, Expr, Op, ValueType
-from epiloom.compiler.ir.model import Cells, Definition, FlowRef, TableUse
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Expr, FlowRef, Op, ValueType
+from epiloom.compiler.ir.model import Definition, TableUse
 from epiloom.compiler.semantics.check_calls import call
 from epiloom.compiler.semantics.check_reads import (
     Read,
@@ -299,7 +299,7 @@ class AxisChecker:
                 continue
             chosen = self.value(selector.value, NOWHERE, axis.base)
             if chosen.op is Op.NUMBER:
-                place[axis] = int(chosen.data)
+                place[axis] = int(chosen.number)
             elif chosen.op is Op.POSITION:
                 place[axis] = chosen.axes[0]
             else:
@@ -323,13 +323,13 @@ class AxisChecker:
         to = next((s for s in selectors if s.name.text == "to" and "to" not in self.scope.axes), None)
         if to is None:
             return value, selectors
-        if value.op is not Op.FLOW or value.data != FlowRef("flow", value.data.flow):
+        if value.op is not Op.FLOW or value.flow_ref != FlowRef("flow", value.flow_ref.flow):
             raise make_error("to-of-non-flow", to.span, text=node.span.brief())
         cells = () if ast.is_word(to.value, "outside") else self.cells(self.as_cells(to.value))[0]
-        flow = self.scope.declarations[value.data.flow]
+        flow = self.scope.declarations[value.flow_ref.flow]
         assert isinstance(flow, ast.Flow)
         axes = self.routes.of(flow).axes_reaching(cells, to.value.span)
-        part = Expr(Op.FLOW, (), axes, replace(value.data, cells=cells), span=node.span)
+        part = Expr(Op.FLOW, (), axes, replace(value.flow_ref, cells=cells), span=node.span)
         return part, tuple(s for s in selectors if s is not to)
 
     def labels(self, axis: Axis, nodes: tuple[ast.Node, ...]) -> tuple[int, ...]:

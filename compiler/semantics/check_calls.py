@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Dependence, Expr, Op
-from epiloom.compiler.ir.model import Distribution, FlowRef
+from epiloom.compiler.ir.expr import Dependence, Expr, FlowRef, Op
+from epiloom.compiler.ir.model import Distribution
 from epiloom.compiler.syntax import ast
 
 if TYPE_CHECKING:

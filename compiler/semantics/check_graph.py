@@ -38,7 +38,7 @@ def _sources(model: Model, flow: Flow) -> list[str]:
 def original(model: Model, flow: Flow) -> Flow:
     """The flow at the head of a line of copies."""
     while flow.copies is not None:
-        flow = model.flows[flow.copies.data.flow]
+        flow = model.flows[flow.copies.flow_ref.flow]
     return flow
 
 

@@ -99,22 +99,22 @@ class Units:
         op, args = value.op, value.args
         match op:
             case Op.NUMBER:
-                return None if value.data == 0 and value.sort == "number" else PURE
+                return None if value.number == 0 and value.sort == "number" else PURE
             case Op.UNIT:
-                return value.data.dimension
+                return value.unit.dimension
             case Op.TIME:
                 return self.clock
             case Op.DATE | Op.STATE | Op.FLOW:
                 return {Op.DATE: DATE, Op.STATE: PEOPLE, Op.FLOW: TRAFFIC}[op]
             case Op.NAME:
-                if value.data not in self.known:
+                if value.name not in self.known:
                     raise already_reported()
-                return self.known[value.data]
+                return self.known[value.name]
             case Op.READ:
-                return value.data
+                return value.dimension
             case Op.OTHERWISE:
-                self.require(args[0], value.data, "what stands in for a file")
-                return value.data
+                self.require(args[0], value.dimension, "what stands in for a file")
+                return value.dimension
             case Op.REPEAT | Op.INDEX | Op.PEAK:
                 return self.of(args[0])
             case Op.LOOK_UP:
@@ -259,7 +259,7 @@ class Units:
         # The fault is likelier in the declaration of a param that has no unit than where it is used.
         plain = [name for name in value.names if self.known.get(name) == PURE and name in self.plain_params]
         powers = [
-            power for factor, power in _factors(value) if factor.op is Op.NAME and [factor.data] == plain
+            power for factor, power in _factors(value) if factor.op is Op.NAME and [factor.name] == plain
         ]
         if len(powers) == 1:
             declarations = with_units(self.plain_params[plain[0]], missing ** powers[0])
@@ -306,18 +306,18 @@ class Units:
         rate, found = flow.value, self.of(flow.value) or PURE
         if found.people > 0 and not rate.reads & Dependence.PEOPLE:
             return "a `rate` is per person; for a number of people per time, write `count`"
-        if found == PURE and rate.op is Op.NUMBER and rate.data < 1:
+        if found == PURE and rate.op is Op.NUMBER and rate.number < 1:
             hazards = (f"`{_text(rate)} / {word}`" for word in self.time_words)
             risk = f"`-log(1 - {_text(rate)}) / {self.time_words[0]}`"
             return f"give a hazard its unit, as in {' or '.join(hazards)}; a risk in one {self.time_words[0]} is {risk}"
         if found.people <= 0:
             return ""
         source = flow.moves[0].source
-        if any(f.op is Op.STATE and f.data == source and power > 0 for f, power in _factors(rate)):
+        if any(f.op is Op.STATE and f.name == source and power > 0 for f, power in _factors(rate)):
             return f"a rate is per person in `{source}` already, so leave out the factor `{source}`"
         for factor, power in _factors(rate):
-            if power < 0 and factor.op is Op.NAME and factor.data in self.plain_params:
-                return f"if `{factor.data}` is the population, declare it as `{self.plain_params[factor.data]} people`"
+            if power < 0 and factor.op is Op.NAME and factor.name in self.plain_params:
+                return f"if `{factor.name}` is the population, declare it as `{self.plain_params[factor.name]} people`"
         return (
             "a rate is per person: divide by the population, in people, as in `beta * I / N`;"
             " but if the coefficient is for each pair of people already, put `/ person` in its unit"
@@ -411,7 +411,7 @@ class Units:
         if scale is None:
             return None if dimension.time else Unit(dimension.spelt("day", self.currency), 1, dimension)
         for unit in (
-            node.data for node in value.walk() if node.op is Op.UNIT and node.data.dimension == DURATION
+            node.unit for node in value.walk() if node.op is Op.UNIT and node.unit.dimension == DURATION
         ):
             if dimension.time and math.isclose(unit.scale ** float(dimension.time), scale):
                 return Unit(dimension.spelt(unit.word, self.currency), scale, dimension)
@@ -423,7 +423,7 @@ class Units:
 
     def _scale(self, value: Expr) -> float | None:
         if value.op is Op.UNIT:
-            return value.data.scale
+            return value.unit.scale
         if value.op in (Op.MULTIPLY, Op.DIVIDE):
             left, right = map(self._scale, value.args)
             return (
@@ -459,7 +459,7 @@ def _factors(value: Expr, power: int = 1) -> list[tuple[Expr, int]]:
 def _constant(value: Expr) -> Fraction | None:
     """An exponent that is written in numbers alone."""
     if value.op is Op.NUMBER:
-        return Fraction(value.data).limit_denominator(1000)
+        return Fraction(value.number).limit_denominator(1000)
     parts = [_constant(argument) for argument in value.args]
     if value.op is Op.NEGATE and parts[0] is not None:
         return -parts[0]

@@ -7,8 +7,7 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Next, Place
-from epiloom.compiler.ir.model import Cells
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, Expr, Next, Place
 from epiloom.compiler.syntax import ast
 
 if TYPE_CHECKING:

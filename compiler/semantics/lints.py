@@ -43,7 +43,7 @@ def doubts_of_setting(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     if not (param.unit and param.dimension.time) or value.is_number(0):
         return
     # Draws, with a value for each run, were not typed by anyone.
-    is_typed = not any(node.op is Op.GIVEN and len(node.data.values) > 1 for node in value.walk())
+    is_typed = not any(node.op is Op.GIVEN and len(node.input_array.values) > 1 for node in value.walk())
     is_plain = not any(node.op in (Op.UNIT, Op.NAME) for node in value.walk())
     if is_typed and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
         yield diagnostic("plain-not-months", month.span, name=param.name, unit=param.unit.word)
@@ -52,7 +52,7 @@ def doubts_of_setting(param: Definition, value: Expr) -> Iterator[Diagnostic]:
 def _is_month(value: Expr) -> bool:
     if value.op is not Op.DIVIDE or not value.args[1].is_number(12):
         return False
-    return any(node.op is Op.UNIT and node.data == YEAR for node in value.args[0].walk())
+    return any(node.op is Op.UNIT and node.unit == YEAR for node in value.args[0].walk())
 
 
 def _numbers(value: Expr) -> Iterator[Expr]:
@@ -69,12 +69,12 @@ def _has_percent(number: Expr) -> bool:
 
 def _lacking_percent(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     """A number without `%`, for a param that is written with it, that is too large to be meant as a fraction."""
-    shares = [number.data for number in _numbers(param.value) if _has_percent(number)]
+    shares = [number.number for number in _numbers(param.value) if _has_percent(number)]
     if param.dimension != PURE or not shares:
         return
     for number in _numbers(value):
         # Of values for several runs, a few may well be large.
-        size = number.data if number.op is Op.NUMBER else np.min(number.data.values, axis=0).max()
+        size = number.number if number.op is Op.NUMBER else np.min(number.input_array.values, axis=0).max()
         if size > max(1, 2 * max(shares)) and not _has_percent(number):
             span = number.span if number.op is Op.NUMBER else None
             yield diagnostic("lacks-percent", span, name=param.name, number=size, percent=100 * size)
@@ -86,10 +86,10 @@ def _warn_of_large_rates(model: Model, findings: DiagnosticCollector) -> None:
     annuities = (node for value in values for node in value.walk() if node.op is Op.ANNUITY)
     for rate in (*model.accounting.discount.values(), *(node.args[1] for node in annuities)):
         while rate.op is Op.NAME:
-            rate = model.definitions[rate.data].value
+            rate = model.definitions[rate.name].value
         for number in _numbers(rate):
-            if number.op is Op.NUMBER and number.data >= 1 and not _has_percent(number):
-                findings.add("large-discount", number.span, number=number.data, percent=100 * number.data)
+            if number.op is Op.NUMBER and number.number >= 1 and not _has_percent(number):
+                findings.add("large-discount", number.span, number=number.number, percent=100 * number.number)
 
 
 def _warn_of_inherited_chances(model: Model, findings: DiagnosticCollector) -> None:

@@ -72,7 +72,7 @@ def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], 
         pending = [root]
         while pending:
             node = pending[-1]
-            parts = (values[node.data],) if node.op is Op.NAME and node.data in values else node.args
+            parts = (values[node.name],) if node.op is Op.NAME and node.name in values else node.args
             if waiting := [part for part in parts if id(part) not in found]:
                 pending += waiting
             else:

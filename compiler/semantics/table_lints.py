@@ -179,7 +179,7 @@ def _scale_in_heading(model: Model, use: TableUse, data: TableData) -> Iterator[
     if use.name in model.observations:
         users += model.observations[use.name].likelihood.arguments.values()
     users += [values[name] for name in upstream(values, users) | {use.name} & values.keys()]
-    numbers = np.array([node.data for each in users for node in each.walk() if node.op is Op.NUMBER])
+    numbers = np.array([node.number for each in users for node in each.walk() if node.op is Op.NUMBER])
     if not (np.isclose(numbers, scale, atol=0) | np.isclose(numbers, 1 / scale, atol=0)).any():
         heading, factor = printable(data.value_heading), f"{max(scale, 1 / scale):_.0f}"
         is_observed = use.name in model.observations

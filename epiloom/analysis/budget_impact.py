@@ -139,7 +139,7 @@ def _pace(model: Model, weight: Weight) -> str:
         return "sudden" if weight.form == "lump" else "steady"
     values = {name: definition.value for name, definition in model.definitions.items()}
     parts = [weight.per, *(values[name] for name in upstream(values, [weight.per]))]
-    named = {node.data.flow for part in parts for node in part.walk() if node.op is Op.FLOW}
+    named = {node.flow_ref.flow for part in parts for node in part.walk() if node.op is Op.FLOW}
     # `entering` and `leaving` name no flow, and may count any. A copy acts when its flow does.
     flows = [flow for name, flow in model.flows.items() if name in named or "" in named]
     if any(flow.copies is not None for flow in flows):

@@ -218,7 +218,7 @@ class FinalValues:
 
 
 def _entries(model: Model, value: Expr) -> set[Expr]:
-    return {node for node in nodes(model, value) if node.op is Op.FLOW and node.data.kind == "entering"}
+    return {node for node in nodes(model, value) if node.op is Op.FLOW and node.flow_ref.kind == "entering"}
 
 
 def _extra_name(name: str) -> str:

@@ -63,13 +63,13 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
 
 
 def run_count(value: Expr) -> int:
-    return max((len(node.data.values) for node in value.walk() if node.op is Op.GIVEN), default=1)
+    return max((len(node.input_array.values) for node in value.walk() if node.op is Op.GIVEN), default=1)
 
 
 def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
     """`value`, with `change` applied to each of its arrays that are by run."""
-    if value.op is Op.GIVEN and len(value.data.values) > 1:
-        return replace(value, data=Given(change(value.data.values)))
+    if value.op is Op.GIVEN and len(value.input_array.values) > 1:
+        return replace(value, data=Given(change(value.input_array.values)))
     return value.map(lambda argument: rearranged(argument, change))
 
 

@@ -9,8 +9,8 @@ from epiloom.analysis.work import state_cells, work_of_one_run
 from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import FlowRef, Model
+from epiloom.compiler.ir.expr import Expr, FlowRef, Op
+from epiloom.compiler.ir.model import Model
 from epiloom.runtime.simulation.driver import Programs, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 

@@ -22,9 +22,9 @@ def flows_read(model: Model, values: Values, roots: Iterable[Expr]) -> set[str]:
         node = pending.pop()
         if node not in seen and node.op not in (Op.TOTAL, Op.NEW):
             seen.add(node)
-            pending += [values[node.data]] if node.op is Op.NAME else node.args
+            pending += [values[node.name]] if node.op is Op.NAME else node.args
             if node.op is Op.FLOW:
-                found |= {flow.name for flow in contributors(model, node.data)}
+                found |= {flow.name for flow in contributors(model, node.flow_ref)}
     return found
 
 

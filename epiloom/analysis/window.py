@@ -5,8 +5,8 @@ from enum import Enum, auto
 from functools import cache
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import TIME, ZERO, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Cells, FlowRef, Model
+from epiloom.compiler.ir.expr import TIME, ZERO, Cells, Dependence, Expr, FlowRef, Op
+from epiloom.compiler.ir.model import Model
 
 # Keeps a time that rounding has put just short of a boundary on its proper side.
 _EPSILON = ex.number(1e-9)
@@ -75,10 +75,10 @@ class WindowedOutputs:
 
     def _rewrite(self, value: Expr) -> tuple[Kind, Expr]:
         match value.op:
-            case Op.NAME if value.data in self.model.params:
-                return Kind.LEVEL if value.data in self._changing else Kind.FIXED, value
+            case Op.NAME if value.name in self.model.params:
+                return Kind.LEVEL if value.name in self._changing else Kind.FIXED, value
             case Op.NAME:
-                definition = self.model.definitions[value.data].value
+                definition = self.model.definitions[value.name].value
                 kind, inside = self._rewritten(definition)
                 return kind, value if inside is definition else inside
             case Op.TOTAL | Op.NEW:
@@ -87,7 +87,7 @@ class WindowedOutputs:
                 return Kind.STATISTIC, value.map(
                     lambda each: ex.choose(self._has_opened, self._rewritten(each)[1], _LOWEST)
                 )
-            case Op.STATE if value.data in self._absorbing:
+            case Op.STATE if value.name in self._absorbing:
                 return Kind.CUMULATIVE, self._arrivals(value)
             case Op.STATE | Op.FLOW | Op.TIME | Op.SERIES | Op.STEPS | Op.LINEAR:
                 return Kind.LEVEL, value
@@ -119,9 +119,9 @@ class WindowedOutputs:
         """Those who enter an absorbing state in the window. Those who start there count if it opens with the run."""
         if self._is_open == ex.ONE:
             return state
-        entering = Expr(Op.FLOW, (), state.axes, FlowRef("entering", "", (Cells(state.data),)))
+        entering = Expr(Op.FLOW, (), state.axes, FlowRef("entering", "", (Cells(state.name),)))
         inside = ex.apply(Op.TOTAL, ex.choose(self._is_open, entering))
-        if all(init.cells.state != state.data for init in self.model.inits):
+        if all(init.cells.state != state.name for init in self.model.inits):
             return inside
         outside = ex.apply(Op.TOTAL, ex.choose(self._is_open, ZERO, entering))
         return ex.choose(self._opens_late, inside, state - outside)

@@ -12,7 +12,7 @@ from epiloom.compiler.codegen.emit import FUNCTIONS, comment
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op, cell_count, union
-from epiloom.compiler.lowering.kernel_ir import HOOKS, TOTAL_EVENT_RATE
+from epiloom.compiler.lowering.kernel_ir import HOOKS, TOTAL_EVENT_RATE, stored_array
 from epiloom.runtime.engines import tsit5
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.sampling.keys import run_keys
@@ -45,7 +45,8 @@ def script(programs: Programs, request: Request) -> str:
         "y": {fields[array]: people[name][0] for name, array in program.states.items() if name in people},
         "people": [fields[array] for array in program.states.values()],
         "series": {
-            fields[array]: (grid.knots(each.data), each.data.values) for array, each in program.series.items()
+            fields[array]: (grid.knots(each.series), each.series.values)
+            for array, each in program.series.items()
         },
     }
     if ENGINES[program.engine].is_ode:
@@ -128,7 +129,7 @@ class _Formulas:
     def of(self, value: Expr) -> str:
         op, axes = value.op, value.axes
         if op is Op.STORED:
-            return f"_run[{self.fields[value.data]!r}]"
+            return f"_run[{self.fields[stored_array(value)]!r}]"
         if not value.reads & Dependence.STATE:
             return f"np.array({_plain(self.evaluate(value)[0])!r})"
         if op in _OPERATORS or op in FUNCTIONS:
@@ -147,7 +148,7 @@ class _Formulas:
             case Op.SUM | Op.LOOK_UP:
                 return f"{inner}.sum(axis={tuple(1 + own.index(axis) for axis in own if axis not in axes)})"
             case Op.INDEX:
-                places = (dict(value.data).get(axis, axis) for axis in own)
+                places = (dict(value.place).get(axis, axis) for axis in own)
                 picks = (
                     str(to) if isinstance(to, int) else f"np.indices({sizes})[{axes.index(to)}]"
                     for to in places

@@ -6,8 +6,8 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Flow, FlowRef, Model
+from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, FlowRef, Op
+from epiloom.compiler.ir.model import Flow, Model
 from epiloom.compiler.semantics.check_graph import branches_of, original
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.inference.observations import Observed
@@ -74,7 +74,7 @@ def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[
         return
     arguments = list(observed.observation.likelihood.arguments.values())
     read = [*arguments, *(values[name] for name in upstream(values, arguments))]
-    counted = {node.data for value in read for node in value.walk() if node.op is Op.FLOW}
+    counted = {node.flow_ref for value in read for node in value.walk() if node.op is Op.FLOW}
     tolerance, evaluate = observed.grid.slack, Evaluator(values, runs=slice(0, 1))
     edges = np.append(observed.times[observed.filled], observed.exact_ends[observed.filled])
     for flow in model.flows.values():

@@ -106,7 +106,7 @@ class Likelihood:
         """The warnings and notes about the data, apart from those that the spec accepts."""
         found: list[Diagnostic] = []
         for name, observed in self.observed.items():
-            stored = {node.data for node in self._nodes(name) if node.op is Op.STORED}
+            stored = {node.name for node in self._nodes(name) if node.op is Op.STORED}
             parts = [part for part, record in self.parts.items() if record in stored]
             has_total = any(self._reads_of(part) & Dependence.TOTAL for part in parts)
             found += period_lints(observed, is_prevalence=bool(parts) and not has_total)
@@ -142,7 +142,7 @@ class Likelihood:
     def _is_total(self, value: Expr) -> bool:
         """Whether all that it reads of the run is inside `total`, and it subtracts nothing."""
         if value.op is Op.NAME:
-            return self._is_total(self.values[value.data])
+            return self._is_total(self.values[value.name])
         if value.op in (Op.STATE, Op.FLOW, Op.SUBTRACT):
             return False
         return value.op is Op.TOTAL or all(map(self._is_total, value.args))
@@ -165,7 +165,7 @@ class Likelihood:
             not reads & (Dependence.ROWS | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
             return self._stored(value)
-        return self._split(self.values[value.data]) if value.op is Op.NAME else value.map(self._split)
+        return self._split(self.values[value.name]) if value.op is Op.NAME else value.map(self._split)
 
     def _stored(self, part: Expr) -> Expr:
         name = self.parts.setdefault(part, f"observed {len(self.parts) + 1}")
@@ -203,7 +203,7 @@ class Likelihood:
         )
 
     def _row_series(self, observed: Observed) -> dict[str, RowSeries]:
-        stored = {node.data for node in self._nodes(observed.observation.name) if node.op is Op.STORED}
+        stored = {node.name for node in self._nodes(observed.observation.name) if node.op is Op.STORED}
         return {name: RowSeries(read, observed) for read, name in self._reads.items() if name in stored}
 
     def _series_of(self, observed: Observed) -> dict[str, Array]:
@@ -267,15 +267,15 @@ class Likelihood:
         series = self._series[observed.observation.name]
 
         def recorded(stored: Expr, times: Array) -> Array:
-            shape, start = (len(self.times), *(axis.size for axis in stored.axes)), self._starts[stored.data]
+            shape, start = (len(self.times), *(axis.size for axis in stored.axes)), self._starts[stored.name]
             whole = records[:, start : start + np.prod(shape)].reshape(-1, *shape)
             return whole[:, np.searchsorted(self.times, times)]
 
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
                 return (ends + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
-            if value.op is Op.STORED and value.data in series:
-                return series[value.data][:, rows]
+            if value.op is Op.STORED and value.name in series:
+                return series[value.name][:, rows]
             if value.op is Op.NEW:
                 before, after = (recorded(value.args[0], t) for t in (begins, ends))
                 # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.

@@ -20,7 +20,7 @@ class RowSeries:
 
     @cached_property
     def series(self) -> Series:
-        return next(node.data for node in self.read.walk() if node.op is Op.SERIES)
+        return next(node.series for node in self.read.walk() if node.op is Op.SERIES)
 
     @cached_property
     def _matches(self) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:

@@ -56,8 +56,8 @@ def _is_ratio(model: Model, name: str) -> bool:
         level, pending = pending, Counter()
         for part, power in ((part, power) for part, power in level.items() if part.axes):
             # A param that is written out is one factor, since its unit has no axes and would be passed over.
-            if part.op is Op.NAME and (part.data not in model.params or model.params[part.data].value.names):
-                pending[model.definitions[part.data].value] += power
+            if part.op is Op.NAME and (part.name not in model.params or model.params[part.name].value.names):
+                pending[model.definitions[part.name].value] += power
             elif part.op in (Op.MULTIPLY, Op.DIVIDE):
                 pending[part.args[0]] += power
                 pending[part.args[1]] += power if part.op is Op.MULTIPLY else -power
@@ -94,7 +94,7 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
 def _setting(value: Expr) -> str:
     """As it was typed. Numbers from Python, or a posterior's draws, are told apart by their hash."""
     text = value.span.text if value.span else ""
-    arrays = [node.data.values for node in value.walk() if node.op is Op.GIVEN]
+    arrays = [node.input_array.values for node in value.walk() if node.op is Op.GIVEN]
     if not arrays:
         return text
     return f"{text} (SHA-256 {hashlib.sha256(b''.join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]})"

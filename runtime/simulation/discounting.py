@@ -83,8 +83,8 @@ class Discounting:
         """The durations to which a value is proportional, each without the shares and weights that scale it."""
         is_span = units.of(value) == DURATION and not value.reads & _RUNNING
         if value.op is Op.NAME:
-            inner = self._spans(self.values[value.data], units)
-            return [value] if is_span and inner in ([], [self.values[value.data]]) else inner
+            inner = self._spans(self.values[value.name], units)
+            return [value] if is_span and inner in ([], [self.values[value.name]]) else inner
         if value.op is Op.MULTIPLY and not (is_span and value.args[1].op is Op.UNIT):
             if any(node.op in _DISCOUNTING for each in value.args for node in each.walk()):
                 return []

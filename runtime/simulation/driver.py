@@ -15,7 +15,7 @@ from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, cell_count
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.lowering.kernel_ir import Check, Program, Result
+from epiloom.compiler.lowering.kernel_ir import Check, Program, Result, stored_array
 from epiloom.compiler.lowering.lower import lower
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
@@ -90,7 +90,7 @@ class Programs:
         names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
         #: That each param is a finite number.
         self.param_checks = {
-            name.data: Check(name, model.definitions[name.data].value.span) for name in names
+            name.name: Check(name, model.definitions[name.name].value.span) for name in names
         }
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
@@ -228,7 +228,7 @@ class Simulation:
         ]
         # Each input passes through a few arrays on its way to the engine.
         cells = 8 + 4 * sum(_rough_cells(value.axes) for value in inputs)
-        cells += sum(len(series.data.knots) for series in program.series.values()) * 2
+        cells += sum(len(series.series.knots) for series in program.series.values()) * 2
         cells += (
             with_rows * len(self.grid.rows) * 2 * sum(cell_count(result.by) for result in program.results)
         )
@@ -310,7 +310,7 @@ class Simulation:
             if value.op in (Op.TIME, Op.CLOCK):
                 return (self.grid.rows + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
             if value.op is Op.STORED and execution is not None:
-                return execution.recorded(value.data)[place]
+                return execution.recorded(stored_array(value))[place]
             return case(value) if value.op is Op.NAME else None
 
         return Evaluator(case.scenario.values, leaf, case.evaluate.runs)
@@ -324,9 +324,9 @@ class Simulation:
     ) -> Array:
         value, grid = result.value, self.grid
         if value.op is Op.STORED and execution is not None:
-            values = self._in_range(result, cases, execution.recorded(value.data))
+            values = self._in_range(result, cases, execution.recorded(stored_array(value)))
         elif result.kind == "flow" and execution is not None:
-            totals = self._in_range(result, cases, execution.recorded(value.args[0].data))
+            totals = self._in_range(result, cases, execution.recorded(stored_array(value.args[0])))
             # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
             values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
         else:

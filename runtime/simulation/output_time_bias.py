@@ -29,18 +29,18 @@ def peaks_at_rows(model: Model, program: Program, grid: TimeGrid) -> Iterator[Di
 
 def held_curves(case: ScenarioInputs, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
     """Of a falling head count from a file, such as a survival curve, that is held from each row until the next."""
-    values, sampled = case.scenario.values, {each.data for each in program.spans if each.data.is_sampled}
+    values, sampled = case.scenario.values, {each.series for each in program.spans if each.series.is_sampled}
     for weight in case.model.weights.values() if sampled else ():
         heads = weight.per if weight.form == "in" else weight.value
         is_person_time = weight.form == "in" or (weight.form == "running" and weight.kind != "cost")
         if heads is None or not is_person_time or heads.reads & (Dependence.PEOPLE | Dependence.TOTAL):
             continue
         read = [heads, *(values[name] for name in names_read([heads], lambda name: [values[name]]))]
-        for node in (n for value in read for n in value.walk() if n.op is Op.SERIES and n.data in sampled):
+        for node in (n for value in read for n in value.walk() if n.op is Op.SERIES and n.series in sampled):
             # Under `in`, a stepped engine reads a curve at both ends of each step.
             step = grid.step if grid.is_stepped and weight.form == "in" else 0
-            if (excess := _excess_of_holding(node.data, grid, step)) > _HELD:
-                yield diagnostic("curve-held", node.span, file=node.data.file, size=f"{excess:.0%}")
+            if (excess := _excess_of_holding(node.series, grid, step)) > _HELD:
+                yield diagnostic("curve-held", node.span, file=node.series.file, size=f"{excess:.0%}")
 
 
 def _excess_of_holding(series: Series, grid: TimeGrid, step: float) -> float:

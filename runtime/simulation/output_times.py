@@ -22,7 +22,7 @@ def nodes(model: Model, value: Expr, opaque: Container[Op] = ()) -> Iterator[Exp
             seen.add(id(node))
             yield node
             if node.op not in opaque:
-                pending += [model.definitions[node.data].value] if node.op is Op.NAME else node.args
+                pending += [model.definitions[node.name].value] if node.op is Op.NAME else node.args
 
 
 def row_counts(model: Model, value: Expr) -> list[Expr]:

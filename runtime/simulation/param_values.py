@@ -59,7 +59,7 @@ def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr],
         raise _refused("`params` takes a dict of names and values, or a DataFrame with one run in each row")
     for name, value in values.items():
         for node in value.walk():
-            length = len(node.data.values) if node.op is Op.GIVEN else 1
+            length = len(node.input_array.values) if node.op is Op.GIVEN else 1
             runs = length if runs == 1 else runs
             if length not in (1, runs):
                 raise _refused(f"`{name}` has {length} values, but there are {runs} runs")

@@ -139,10 +139,10 @@ class ScenarioInputs:
                 arguments = self.evaluate.stay_arguments(stay)
                 if self.faulty is not None and len(arguments[0]) > 1:
                     arguments = [argument[~self.faulty] for argument in arguments]
-                count = chain_length(stay.data, arguments) if len(arguments[0]) else 4
+                count = chain_length(stay.dwell_table, arguments) if len(arguments[0]) else 4
             limits.STAY.check(count, stay.span)
             counts[stay.axes[0]] = max(
-                int(count) * max(len(stay.data.entries), 1), counts.get(stay.axes[0], 1)
+                int(count) * max(len(stay.dwell_table.entries), 1), counts.get(stay.axes[0], 1)
             )
         return counts
 
@@ -151,7 +151,7 @@ class ScenarioInputs:
         assert self.grid is not None
         grid = self.grid
         parts = [self._moments(moment, grid) for moment in program.breaks]
-        parts += [grid.knots(series.data)[np.newaxis] for series in program.series.values()]
+        parts += [grid.knots(series.series)[np.newaxis] for series in program.series.values()]
         runs = max((len(part) for part in parts), default=1)
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
@@ -165,8 +165,8 @@ class ScenarioInputs:
             if moment.span is not None and moment.is_delayed:
                 yield moment.span, self._moments(moment, self.grid)[0]
         for series in program.series.values():
-            if series.span is not None and not (series.data.is_joined or series.data.is_at_end):
-                yield series.span, series.data.knots
+            if series.span is not None and not (series.series.is_joined or series.series.is_at_end):
+                yield series.span, series.series.knots
 
     def _moments(self, moment: Breakpoint, grid: TimeGrid) -> Array:
         if moment.period is None:
@@ -211,11 +211,15 @@ class ScenarioInputs:
         assert self.grid is not None
         grid = self.grid
         for series in program.spans:
-            covers = series.data.covers
+            covers = series.series.covers
             if covers and (covers[0] > grid.start + grid.slack or covers[1] < grid.end - grid.slack):
                 spans = (" to ".join(map(grid.describe, span)) for span in (covers, (grid.start, grid.end)))
                 raise make_error(
-                    "outside-series", series.span, file=series.data.file, covers=next(spans), run=next(spans)
+                    "outside-series",
+                    series.span,
+                    file=series.series.file,
+                    covers=next(spans),
+                    run=next(spans),
                 )
 
     @cached_property

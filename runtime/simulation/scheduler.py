@@ -59,7 +59,7 @@ class Execution:
         self.breaks = self._by_job([_padded(np.sort(each, axis=1), most) for each in breaks])
         # numpy keeps whatever order it finds, and the engine reads these row by row.
         self.varying, self.breaks = map(np.ascontiguousarray, (self.varying, self.breaks))
-        self.knots = {array: grid.knots(series.data) for array, series in self.program.series.items()}
+        self.knots = {array: grid.knots(series.series) for array, series in self.program.series.items()}
         self.row_times = np.append(grid.rows, np.inf)
         self.run_keys = np.tile(run_keys(settings.seed, np.array(cases[0].runs)), len(cases))
         self.faulty = None if cases[0].faulty is None else np.zeros(self.jobs, dtype=np.int64)

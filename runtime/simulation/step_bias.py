@@ -220,7 +220,7 @@ class _Flows:
         definitions = self.model.definitions
         values = values + [definitions[n].value for n in names_read(values, lambda n: [definitions[n].value])]
         return {
-            node.data
+            node.name
             for value in values
             if value.reads & Dependence.STATE
             for node in value.walk()

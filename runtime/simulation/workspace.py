@@ -13,6 +13,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op, sum_to
 from epiloom.compiler.lowering import kernel_ir as lowered
+from epiloom.compiler.lowering.kernel_ir import stored_array
 from epiloom.runtime.engines.abi import BUSY, STIFF, Clock, EngineArgs
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
@@ -137,7 +138,7 @@ class Workspace:
 
     def _series(self) -> Iterator[tuple[int, ...]]:
         for array, value in self.execution.program.series.items():
-            knots, values = self.execution.knots[array], value.data.values
+            knots, values = self.execution.knots[array], value.series.values
             target = self.blocks["w"].address_of(field(array.name))
             yield _address(knots), len(knots), _address(values), values[0].size, target
 
@@ -155,12 +156,12 @@ class Workspace:
 
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
-                return self.clock.view(value.data or "t")[lane].reshape(1, 1)
+                return self.clock.view(value.name)[lane].reshape(1, 1)
             if value.op is Op.STATE:
-                return evaluate(sum_to(execution.program.states[value.data].load(), value.axes))
+                return evaluate(sum_to(execution.program.states[value.name].load(), value.axes))
             if value.op is not Op.STORED:
                 return None
-            array = value.data
+            array = stored_array(value)
             stored = self.blocks[array.buffer].view(field(array.name), state * (array.buffer == "y"))[
                 ..., lane
             ]
@@ -198,5 +199,5 @@ class Workspace:
         return error_for([found])
 
     def _is_stored(self, value: Expr) -> bool:
-        arrays = (node.data for node in value.walk() if node.op is Op.STORED)
+        arrays = (stored_array(node) for node in value.walk() if node.op is Op.STORED)
         return all(field(array.name) in self.blocks[array.buffer].starts for array in arrays)
