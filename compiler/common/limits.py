@@ -66,8 +66,8 @@ EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of
 CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
 STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
 ROWS = Limit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
-BREAKS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
-STAY = Limit(
+BREAKPOINTS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
+DWELL_TABLE = Limit(
     "EPILOOM_MAX_STAY",
     100_000,
     "steps or stages in a stay",

@@ -4,7 +4,7 @@ The ODE engine mixes Erlang stays of n - 1 and n stages with one rate, which mat
 (Tijms 1994, "Stochastic Models: An Algorithmic Approach", appendix B).
 
 Stepped engines count the steps since entry. The chance of leaving depends on when in a step people came, so a state
-has one chain of stages for each kind of `Entry` that leads into it. The chains lie end to end and are equally long.
+has one chain of stages for each kind of `EntryTiming` that leads into it. The chains lie end to end and are equally long.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _TAIL = 1e-6
 _EPSILON = 1e-9
 
 
-class Entry(Enum):
+class EntryTiming(Enum):
     """When a stay begins. The value is the time since entry, in steps, at the start of its first chance to end.
 
     Those who come during a step come half-way through it on average, so their stays are rounded to the nearest step.
@@ -36,7 +36,7 @@ class Entry(Enum):
 
 
 @dataclass(frozen=True)
-class StayTable:
+class DwellTable:
     """Which table by stage an `Op.STAY` node stands for.
 
     - `leaving`, `moving on`: the rates of leaving and of reaching the next stage, in continuous time.
@@ -48,7 +48,7 @@ class StayTable:
 
     quantity: Literal["leaving", "moving on", "chance", "at risk", "chance at boundary", "entry"]
     #: The kind of entry of each chain. Empty in continuous time.
-    entries: tuple[Entry, ...] = ()
+    entries: tuple[EntryTiming, ...] = ()
     is_fixed: bool = False
     chain: int = 0
 
@@ -56,14 +56,14 @@ class StayTable:
         return self.quantity
 
 
-def chain_length(table: StayTable, arguments: list[Array]) -> float:
-    """The number of stages in one chain. `arguments` are as for `stay_table`."""
+def chain_length(table: DwellTable, arguments: list[Array]) -> float:
+    """The number of stages in one chain. `arguments` are as for `dwell_table_values`."""
     if not table.entries:
         return float(np.ceil(arguments[1] - _EPSILON).max())
     return float(max(_longest(table.is_fixed, *arguments).max(), 1) + 1)
 
 
-def stay_table(table: StayTable, arguments: list[Array], stages: int) -> Array:
+def dwell_table_values(table: DwellTable, arguments: list[Array], stages: int) -> Array:
     """The table's values, with the stages along axis 2.
 
     `arguments` are the mean, shape, cutoff (0 for the default) and step, each with length 1 on that axis.
@@ -83,12 +83,14 @@ def stay_table(table: StayTable, arguments: list[Array], stages: int) -> Array:
     return (n - shorter) / mean * (leaves if table.quantity == "leaving" else 1 - leaves)
 
 
-def mean_stay(table: StayTable, mean: Array, shape: Array, cutoff: Array, step: float) -> Array:
+def mean_dwell_time(table: DwellTable, mean: Array, shape: Array, cutoff: Array, step: float) -> Array:
     """The person-time, in days, that a stepped engine counts for a table of one chain. The arrays have one axis."""
     arguments = [each.reshape(1, 1, 1, -1) for each in np.broadcast_arrays(mean, shape, cutoff, step)]
-    chances = stay_table(table, arguments, int(chain_length(table, arguments)))[0, 0]
+    chances = dwell_table_values(table, arguments, int(chain_length(table, arguments)))[0, 0]
     # The time before the first chance to leave. The half-cycle correction gives half a step at a boundary.
-    before = 0 if table.is_fixed and table.entries[0] is Entry.BOUNDARY else table.entries[0].value + 0.5
+    before = (
+        0 if table.is_fixed and table.entries[0] is EntryTiming.BOUNDARY else table.entries[0].value + 0.5
+    )
     return np.asarray((before + np.cumprod(1 - chances, axis=0).sum(axis=0)) * step, dtype=float)
 
 
@@ -100,21 +102,21 @@ def truncated_mean(mean: Array, shape: Array, cutoff: Array) -> Array:
     return mean * gammainc(shape + 1, limit) / gammainc(shape, limit)
 
 
-def _fixed_chain(quantity: str, entry: Entry, stage: Array, *arguments: Array) -> Array:
+def _fixed_chain(quantity: str, entry: EntryTiming, stage: Array, *arguments: Array) -> Array:
     steps = _longest(True, *arguments)
     if quantity == "at risk":
-        return np.broadcast_arrays(float(entry is Entry.LATER_PHASE), stage, steps)[0]
+        return np.broadcast_arrays(float(entry is EntryTiming.LATER_PHASE), stage, steps)[0]
     if quantity == "chance at boundary":
-        return ((stage >= np.maximum(steps, 1)) & (entry is Entry.BOUNDARY)).astype(float)
-    return (stage + (entry is Entry.LATER_PHASE) >= steps).astype(float)
+        return ((stage >= np.maximum(steps, 1)) & (entry is EntryTiming.BOUNDARY)).astype(float)
+    return (stage + (entry is EntryTiming.LATER_PHASE) >= steps).astype(float)
 
 
 def _gamma_chain(
-    quantity: str, entry: Entry, stage: Array, mean: Array, shape: Array, cutoff: Array, step: Array
+    quantity: str, entry: EntryTiming, stage: Array, mean: Array, shape: Array, cutoff: Array, step: Array
 ) -> Array:
     longest, steps_in_mean = _longest(False, mean, shape, cutoff, step), mean / step
     # A stay of shape 1 has no memory, so it is a plain rate whenever it began.
-    is_on_boundary = ((shape == 1) & (cutoff == 0)) | (entry is Entry.BOUNDARY)
+    is_on_boundary = ((shape == 1) & (cutoff == 0)) | (entry is EntryTiming.BOUNDARY)
     start = stage + np.where(is_on_boundary, 0, entry.value)
     last = np.where(is_on_boundary, np.where(cutoff > 0, cutoff / step, np.inf), longest + 0.5)
     # The last stage takes all that is left.
@@ -125,7 +127,7 @@ def _gamma_chain(
     if quantity == "at risk":
         ends = steps_in_mean * _gamma_between(shape + 1, low * rate, high * rate) / within
         share = np.where(within > 0, np.clip(ends - start, 0, 1), 0)
-        return np.where(is_on_boundary, share, float(entry is Entry.LATER_PHASE))
+        return np.where(is_on_boundary, share, float(entry is EntryTiming.LATER_PHASE))
     remaining = np.flip(np.cumsum(np.flip(within, 2), 2), 2)
     return np.where(remaining > 0, np.minimum(within / remaining, 1), 1)
 

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.ir.desugar import expand
-from epiloom.compiler.ir.dwell_times import stay_table
+from epiloom.compiler.ir.dwell_times import dwell_table_values
 from epiloom.compiler.ir.expr import T_PLUS, Axes, Axis, Expr, Op, union
 
 Array = NDArray[np.float64]
-LEADING = 2
+LEADING_AXES = 2
 
 
 def _tainted(function: Callable[..., Any]) -> Callable[..., Array]:
@@ -61,8 +61,8 @@ def aligned(array: Array, axes: Axes, wider: Axes) -> Array:
     """An array by `axes`, ready to broadcast against one by `wider`."""
     if axes == wider:
         return array
-    sizes = iter(array.shape[LEADING:])
-    return array.reshape(*array.shape[:LEADING], *(next(sizes) if axis in axes else 1 for axis in wider))
+    sizes = iter(array.shape[LEADING_AXES:])
+    return array.reshape(*array.shape[:LEADING_AXES], *(next(sizes) if axis in axes else 1 for axis in wider))
 
 
 class Evaluator:
@@ -90,7 +90,7 @@ class Evaluator:
                 array = self.leaf(value)
                 if array is None:
                     array = self._worked_out(value)
-            shape = (*array.shape[:LEADING], *self.shape(value.axes))
+            shape = (*array.shape[:LEADING_AXES], *self.shape(value.axes))
             array = self.known[value] = array if array.shape == shape else np.broadcast_to(array, shape)
         return array
 
@@ -116,15 +116,17 @@ class Evaluator:
                 return self(self.values[value.name])
             case Op.TABLE:
                 entries = np.broadcast_arrays(*(aligned(self(each), each.axes, axes) for each in value.args))
-                at = LEADING + axes.index(value.table_axis)
+                at = LEADING_AXES + axes.index(value.table_axis)
                 picked = [
                     entry.take(min(label, entry.shape[at] - 1), at) for label, entry in enumerate(entries)
                 ]
                 return np.stack(picked, at)
             case Op.STEPS | Op.LINEAR | Op.ANNUITY:
                 return self(expand(value))
-            case Op.STAY:
-                return stay_table(value.dwell_table, self.stay_arguments(value), self.stages[axes[0]])
+            case Op.DWELL_TABLE:
+                return dwell_table_values(
+                    value.dwell_table, self.dwell_arguments(value), self.stages[axes[0]]
+                )
         (argument,) = value.args
         array = self(argument)
         match op:
@@ -143,7 +145,7 @@ class Evaluator:
                 return np.diff(array, axis=1, prepend=0)
         raise NotImplementedError(op)
 
-    def stay_arguments(self, stay: Expr) -> list[Array]:
+    def dwell_arguments(self, stay: Expr) -> list[Array]:
         """Each with an axis of length 1 where the stages go."""
         return list(np.broadcast_arrays(*(aligned(self(each), each.axes, stay.axes) for each in stay.args)))
 
@@ -157,7 +159,7 @@ def _summed(array: Array, own: Axes, kept: Axes) -> Array:
     """Term by term in order, so that a run's bits do not depend on how many runs are beside it."""
     for at in reversed(range(len(own))):
         if own[at] not in kept:
-            array = np.add.accumulate(array, axis=LEADING + at).take(-1, LEADING + at)
+            array = np.add.accumulate(array, axis=LEADING_AXES + at).take(-1, LEADING_AXES + at)
     return array
 
 
@@ -165,14 +167,14 @@ def _radius(array: Array, own: Axes, kept: Axes) -> Array:
     columns = [axis for axis in own if axis.is_primed and axis not in kept]
     order = [*kept, *union(axis.base for axis in columns), *columns]
     size = int(np.prod([axis.size for axis in columns]))
-    array = array.transpose(0, 1, *(LEADING + own.index(axis) for axis in order))
-    matrices = array.reshape(*array.shape[: LEADING + len(kept)], size, size)
+    array = array.transpose(0, 1, *(LEADING_AXES + own.index(axis) for axis in order))
+    matrices = array.reshape(*array.shape[: LEADING_AXES + len(kept)], size, size)
     sound = np.asarray(np.isfinite(matrices).all(axis=(-1, -2)))
     radii = np.abs(np.linalg.eigvals(np.where(sound[..., None, None], matrices, 0))).max(axis=-1)
     return np.where(sound, radii, np.nan)
 
 
-def culprit(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> tuple[Expr, dict[Any, int]]:
+def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> tuple[Expr, dict[Any, int]]:
     """Where a NaN or an infinity comes from. `at` gives a position on "run", "row" and each axis."""
     at, found = dict(at), (value, dict(at))
     while True:

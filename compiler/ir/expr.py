@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.common.dimensions import Dimension, Unit
 from epiloom.compiler.common.source import Span
-from epiloom.compiler.ir.dwell_times import StayTable
+from epiloom.compiler.ir.dwell_times import DwellTable
 
 
 @dataclass(frozen=True, order=True)
@@ -76,7 +76,7 @@ class Dependence(Flag):
     """What a value depends on, beyond params."""
 
     NOTHING = 0
-    BREAKS = auto()  # changes only at breaks
+    BREAKPOINTS = auto()  # changes only at breaks
     TIME = auto()
     STATE = auto()
     FLOW = auto()
@@ -89,7 +89,7 @@ class Op(StrEnum):
     NUMBER = auto()  # data: the value
     UNIT = auto()  # data: a `Unit`
     DATE = auto()  # data: days since 1970-01-01
-    GIVEN = auto()  # data: a `Given` array, from a file or from Python
+    GIVEN = auto()  # data: a `InputArray` array, from a file or from Python
     SERIES = auto()  # data: a `Series`, which is constant between its knots
     POSITION = auto()  # each label's position on the node's one axis
     AMONG = auto()  # data: the positions on the node's one axis at which it holds
@@ -144,7 +144,7 @@ class Op(StrEnum):
     # These appear only once a model is lowered.
     NAMED = auto()  # data: the name of the let, or the changing param, that the argument defines
     CLOCK = auto()  # data: a field of the engine's clock
-    STAY = auto()  # data: a `StayTable`; arguments: mean, shape, cutoff, step
+    DWELL_TABLE = auto()  # data: a `DwellTable`; arguments: mean, shape, cutoff, step
     STORED = auto()  # data: an `Array`
 
 
@@ -154,7 +154,7 @@ _OWN_READS = {
     Op.TIME: Dependence.TIME,
     Op.STEPS: Dependence.TIME,
     Op.LINEAR: Dependence.TIME,
-    Op.SERIES: Dependence.BREAKS,
+    Op.SERIES: Dependence.BREAKPOINTS,
     Op.STATE: Dependence.STATE,
     Op.FLOW: Dependence.FLOW,
     Op.TOTAL: Dependence.TOTAL,
@@ -164,7 +164,7 @@ _OWN_READS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class InputArray:
     """Numbers by run (or one row for all runs), then by the node's axes."""
 
     values: NDArray[np.float64]
@@ -237,11 +237,11 @@ class Expr:
     name = _TypedData(str)
     unit = _TypedData(Unit)
     dimension = _TypedData(Dimension)
-    input_array = _TypedData(Given)
+    input_array = _TypedData(InputArray)
     series = _TypedData(Series)
     flow_ref = _TypedData(FlowRef)
     table_axis = _TypedData(Axis)
-    dwell_table = _TypedData(StayTable)
+    dwell_table = _TypedData(DwellTable)
     positions = _TypedData[tuple[int, ...]](tuple)
     place = _TypedData[tuple[tuple[Axis, int | Axis], ...]](tuple)
 
@@ -353,9 +353,9 @@ def number(value: float, span: Span | None = None) -> Expr:
 ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME, data="t")
 #: A hair after the latest break. Whatever changes only at breaks is read here, so that it holds from its
 #: break onward however the times were rounded.
-T_PLUS = Expr(Op.CLOCK, data="probe", reads=Dependence.BREAKS)
+T_PLUS = Expr(Op.CLOCK, data="probe", reads=Dependence.BREAKPOINTS)
 #: What `T_PLUS` was before that break.
-PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="earlier_probe", reads=Dependence.BREAKS)
+PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="earlier_probe", reads=Dependence.BREAKPOINTS)
 
 
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:

@@ -2,44 +2,44 @@
 
 from collections.abc import Iterator
 
-from epiloom.compiler.ir.dwell_times import Entry
+from epiloom.compiler.ir.dwell_times import EntryTiming
 from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
 from epiloom.compiler.semantics.check_graph import branches_of, original, source_cells
 
 
-def stay_entries(model: Model) -> dict[str, tuple[Entry, ...]]:
+def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
     """The kinds of entry into each state with a stay. The starting people's kind comes first."""
-    found = {str(move.source): set[Entry]() for _, move in _stay_moves(model)}
+    found = {str(move.source): set[EntryTiming]() for _, move in _stay_moves(model)}
     for state in found.keys() & {init.cells.state for init in model.inits}:
-        found[state].add(Entry.BOUNDARY)
+        found[state].add(EntryTiming.BOUNDARY)
     for flow in model.flows.values():
         head = original(model, flow)
         for state in found.keys() & _entered(model, flow):
-            found[state].add(Entry.BOUNDARY if head.at else entry_in_phase(model, state, head.phase))
+            found[state].add(EntryTiming.BOUNDARY if head.at else entry_in_phase(model, state, head.phase))
     # A `fixed` stay passes an entry at a boundary on to the next state.
     for _ in found:
         for flow in ending_at_boundary(model, {state: tuple(kinds) for state, kinds in found.items()}):
             for state in found.keys() & _entered(model, flow):
-                found[state].add(Entry.BOUNDARY)
+                found[state].add(EntryTiming.BOUNDARY)
     return {
-        state: tuple(kind for kind in Entry if kind in kinds) or (Entry.LATER_PHASE,)
+        state: tuple(kind for kind in EntryTiming if kind in kinds) or (EntryTiming.LATER_PHASE,)
         for state, kinds in found.items()
     }
 
 
-def entry_in_phase(model: Model, state: str, phase: int) -> Entry:
+def entry_in_phase(model: Model, state: str, phase: int) -> EntryTiming:
     """The kind of entry of those who reach `state` in this phase of a step."""
     is_earlier = any(flow.phase > phase for flow, move in _stay_moves(model) if move.source == state)
-    return Entry.EARLIER_PHASE if is_earlier else Entry.LATER_PHASE
+    return EntryTiming.EARLIER_PHASE if is_earlier else EntryTiming.LATER_PHASE
 
 
-def ending_at_boundary(model: Model, entries: dict[str, tuple[Entry, ...]]) -> list[Flow]:
+def ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming, ...]]) -> list[Flow]:
     """The flows that end a `fixed` stay begun at a step boundary, and their copies."""
     ending = {
         flow
         for flow, move in _stay_moves(model)
         if isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
-        if Entry.BOUNDARY in entries.get(str(move.source), ())
+        if EntryTiming.BOUNDARY in entries.get(str(move.source), ())
     }
     return [flow for flow in model.flows.values() if original(model, flow) in ending]
 

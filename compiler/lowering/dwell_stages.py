@@ -5,7 +5,7 @@ from typing import Any
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.dwell_times import StayTable
+from epiloom.compiler.ir.dwell_times import DwellTable
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.builder import LoweringContext
@@ -26,12 +26,12 @@ class Stay:
         arguments = self.mean, given.get("shape", ONE), given.get("cutoff", ZERO), ctx.step
         axes = ex.union([stage], *(argument.axes for argument in arguments))
         entries = ctx.entries.get(str(move.source), ())
-        table = StayTable("chance" if entries else "leaving", entries, written.family == "fixed")
-        self._node = Expr(Op.STAY, arguments, axes, table, span=written.span)
+        table = DwellTable("chance" if entries else "leaving", entries, written.family == "fixed")
+        self._node = Expr(Op.DWELL_TABLE, arguments, axes, table, span=written.span)
         ctx.stays.append(self._node)
 
     def table(self, quantity: Any) -> Expr:
-        """One of the quantities that `StayTable` lists, by stage."""
+        """One of the quantities that `DwellTable` lists, by stage."""
         node = replace(self._node, data=replace(self._node.dwell_table, quantity=quantity))
         return named(f"{self.flow.name} {quantity}", node)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.dwell_times import Entry
+from epiloom.compiler.ir.dwell_times import EntryTiming
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Flow, Move
 from epiloom.compiler.lowering import transfers
@@ -153,7 +153,7 @@ class Stepper:
                 spend(section, [quota.used for quota in self.readings[parcel.flow].quotas], [parcel])
                 if (target := parcel.branch.target) is not None:
                     entry = (
-                        Entry.BOUNDARY
+                        EntryTiming.BOUNDARY
                         if at_moment or at_boundary
                         else entry_in_phase(self.model, target, phase)
                     )

@@ -21,7 +21,7 @@ def named(name: str, value: Expr) -> Expr:
 
 def is_piecewise_constant(value: Expr) -> bool:
     """Whether it is constant between breaks."""
-    return not value.reads & ~Dependence.BREAKS
+    return not value.reads & ~Dependence.BREAKPOINTS
 
 
 class TimeDependence:

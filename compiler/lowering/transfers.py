@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.dwell_times import Entry, StayTable
+from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming
 from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowRef, Next, Op, Place
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
@@ -111,7 +111,7 @@ def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: lis
 
 
 def landings(
-    ctx: LoweringContext, parcel: Transfer, entry: Entry = Entry.BOUNDARY
+    ctx: LoweringContext, parcel: Transfer, entry: EntryTiming = EntryTiming.BOUNDARY
 ) -> list[tuple[Expr, Place]]:
     """Who lands where in the target's array. Those who begin a stay go to the first stage of `entry`'s chain."""
     move, target, place = parcel.move, parcel.branch.target, parcel.branch.place
@@ -130,7 +130,7 @@ def landings(
     if entry not in entries[1:]:
         return [*found, (entering, {**place, stage: 0})]
     # The length of a chain is known only with the params, so a table marks where the later ones begin.
-    first = Expr(Op.STAY, (), (stage,), StayTable("entry", entries, chain=entries.index(entry)))
+    first = Expr(Op.DWELL_TABLE, (), (stage,), DwellTable("entry", entries, chain=entries.index(entry)))
     entering = ex.sum_over(entering, (axis for axis in entering.axes if axis.is_stages))
     return [*found, (entering * named(f"{target} entry stage", first), place)]
 

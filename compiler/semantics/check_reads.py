@@ -21,7 +21,7 @@ from epiloom.compiler.common.diagnostics import (
 )
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableFault, TableRequest
-from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, Given, Op, Series, ValueType, union
+from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, InputArray, Op, Series, ValueType, union
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.scope import Files
 from epiloom.compiler.syntax import ast
@@ -165,7 +165,9 @@ def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float6
 
 
 def table_value(data: TableData, axes: Axes, sort: ValueType, span: Span) -> Expr:
-    return Expr(Op.GIVEN, (), union(axes), Given(_in_axis_order(data.values[np.newaxis], axes)), sort, span)
+    return Expr(
+        Op.GIVEN, (), union(axes), InputArray(_in_axis_order(data.values[np.newaxis], axes)), sort, span
+    )
 
 
 def clock_times(data: TableData, dated: bool, time_scale: float, span: Span) -> NDArray[np.float64]:

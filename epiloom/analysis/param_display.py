@@ -11,7 +11,7 @@ from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.dimensions import DATE, PURE
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import Expr, Given, Op
+from epiloom.compiler.ir.expr import Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.lints import doubts_of_setting
 from epiloom.compiler.semantics.overrides import Values
@@ -69,7 +69,7 @@ def run_count(value: Expr) -> int:
 def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
     """`value`, with `change` applied to each of its arrays that are by run."""
     if value.op is Op.GIVEN and len(value.input_array.values) > 1:
-        return replace(value, data=Given(change(value.input_array.values)))
+        return replace(value, data=InputArray(change(value.input_array.values)))
     return value.map(lambda argument: rearranged(argument, change))
 
 

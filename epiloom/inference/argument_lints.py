@@ -42,7 +42,11 @@ def series_lints(series: RowSeries) -> Iterator[Diagnostic]:
 def jump_lints(observed: Observed, values: Values, arguments: Iterable[Expr]) -> Iterator[Diagnostic]:
     """For `steps` and comparisons of `t`, which are read at the end of a row's period."""
     for node in {node: None for value in arguments for node in value.walk()}:
-        if node.reads == Dependence.BREAKS and node.op in (*COMPARISONS, Op.FLOOR) and node.span is not None:
+        if (
+            node.reads == Dependence.BREAKPOINTS
+            and node.op in (*COMPARISONS, Op.FLOOR)
+            and node.span is not None
+        ):
             for found in _changes_in_period(observed, values, node, observed.ends):
                 yield found
                 return

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listing, make_error
-from epiloom.compiler.ir.expr import Expr, Given, Op
+from epiloom.compiler.ir.expr import Expr, InputArray, Op
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.inference.checkpoint import State, load_state, save_state
 from epiloom.inference.distributions import FAMILIES
@@ -167,7 +167,7 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
 
     def digest(value: Expr) -> str:
         data = (node.data for node in value.walk())
-        parts = (d.values.tobytes() if isinstance(d, Given) else repr(d).encode() for d in data)
+        parts = (d.values.tobytes() if isinstance(d, InputArray) else repr(d).encode() for d in data)
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     request, written = likelihood.request, json.loads(about["params_set"])

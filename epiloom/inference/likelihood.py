@@ -32,7 +32,7 @@ from epiloom.runtime.simulation.run_errors import enforce, warn
 
 Params = Mapping[str, Expr]
 _RUNNING = Dependence.PEOPLE | Dependence.TOTAL
-_IN_TIME = Dependence.TIME | Dependence.BREAKS
+_IN_TIME = Dependence.TIME | Dependence.BREAKPOINTS
 _MOST_RUNS = 1024  # at a time, to keep memory small
 
 
@@ -154,7 +154,7 @@ class Likelihood:
     def _split(self, value: Expr) -> Expr:
         """Puts a record in place of each largest part that reads the run, but not the clock or an estimated param."""
         names, reads = upstream(self.values, [value]), self._reads_of(value)
-        if not reads & (_RUNNING | Dependence.BREAKS):
+        if not reads & (_RUNNING | Dependence.BREAKPOINTS):
             return value
         if value.op is Op.READ:
             name = self._reads.setdefault(value, f"series {len(self._reads) + 1}")

@@ -15,7 +15,7 @@ from epiloom.compiler.common.dimensions import DATE, DURATION
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.expr import Axis, Expr, Given, Op
+from epiloom.compiler.ir.expr import Axis, Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.overrides import check_setting, param_named, plain_scale
 
@@ -33,7 +33,7 @@ def given(param: Definition, values: Array) -> Expr:
     values = values.transpose(0, *(1 + param.by.index(axis) for axis in param.axes))
     text = f"the given {param.name}"
     span = Span(Source(text, "<params>"), 0, len(text))
-    return Expr(Op.GIVEN, (), param.axes, Given(np.asarray(values, dtype=float)), param.value.sort, span)
+    return Expr(Op.GIVEN, (), param.axes, InputArray(np.asarray(values, dtype=float)), param.value.sort, span)
 
 
 def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr], int]:

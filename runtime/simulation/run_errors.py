@@ -8,7 +8,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning, diagnostic, error_for
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.evaluate import Evaluator, aligned, cell, culprit
+from epiloom.compiler.ir.evaluate import Evaluator, aligned, cell, non_finite_source
 from epiloom.compiler.ir.expr import Axis, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
@@ -55,7 +55,7 @@ def explain(check: Check, evaluate: Evaluator, situation: Situation) -> Diagnost
         return diagnostic(
             check.key, check.span, role=check.role, bounds=check.bounds, value=shown, where=place
         )
-    cause, at = culprit(evaluate, value, at)
+    cause, at = non_finite_source(evaluate, value, at)
     span = cause.span or check.span
     problem, place = _problem(cause, evaluate, at), where(at, cause.axes, situation)
     return diagnostic(

@@ -136,11 +136,11 @@ class ScenarioInputs:
         counts: dict[Axis, int] = {}
         for stay in program.stays:
             with np.errstate(all="ignore"):
-                arguments = self.evaluate.stay_arguments(stay)
+                arguments = self.evaluate.dwell_arguments(stay)
                 if self.faulty is not None and len(arguments[0]) > 1:
                     arguments = [argument[~self.faulty] for argument in arguments]
                 count = chain_length(stay.dwell_table, arguments) if len(arguments[0]) else 4
-            limits.STAY.check(count, stay.span)
+            limits.DWELL_TABLE.check(count, stay.span)
             counts[stay.axes[0]] = max(
                 int(count) * max(len(stay.dwell_table.entries), 1), counts.get(stay.axes[0], 1)
             )
@@ -182,7 +182,7 @@ class ScenarioInputs:
             first = first if moment.both_ways else np.maximum(first, 0)
             counts = (grid.rows[-1] - time) / period - first + 2
             count = max(0, np.max(counts, initial=0, where=np.isfinite(counts)))
-            limits.BREAKS.check(count * time.shape[1], moment.span)
+            limits.BREAKPOINTS.check(count * time.shape[1], moment.span)
             return (time + (first + np.arange(int(count))) * period).reshape(len(time), -1)
 
     def starting_people(self, program: Program) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.dwell_times import Entry, StayTable, mean_stay, truncated_mean
+from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming, mean_dwell_time, truncated_mean
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
@@ -238,8 +238,10 @@ class _Flows:
             distinct = np.where(means > 0, means, self.grid.step), np.where(shapes > 0, shapes, 1), cutoffs
             meant = np.where(applies, truncated_mean(*distinct)[inverse].reshape(mean.shape), 0)
             for entry in entries[str(move.source)]:
-                if entry is not Entry.BOUNDARY or is_fixed or self.model.weights:
-                    counted = mean_stay(StayTable("chance", (entry,), is_fixed), *distinct, self.grid.step)
+                if entry is not EntryTiming.BOUNDARY or is_fixed or self.model.weights:
+                    counted = mean_dwell_time(
+                        DwellTable("chance", (entry,), is_fixed), *distinct, self.grid.step
+                    )
                     yield _MeanTime(flow, move, counted[inverse].reshape(mean.shape), meant)
 
     def ignored_cutoffs(self) -> Iterator[Diagnostic]:

@@ -5,7 +5,7 @@ import pytest
 from differential.checks import CHECKS, spec_for
 from differential.properties import Mismatch
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.dwell_times import Entry
+from epiloom.compiler.ir.dwell_times import EntryTiming
 from epiloom.compiler.lowering import accumulators as accounts
 from epiloom.compiler.lowering import draws as people
 from epiloom.compiler.lowering import fixed_step as stepping
@@ -35,7 +35,7 @@ FAULTS = {
         26,
         stepping,
         "entry_in_phase",
-        lambda *_: Entry.BOUNDARY,
+        lambda *_: EntryTiming.BOUNDARY,
     ),
     "an inner move resets a stay": ("lowered_discrete", 139, parcels, "keeps_clock", lambda *_: False),
     "a resource ignores its holders": ("lowered_discrete", 301, parcels, "occupied", lambda *_: ex.ZERO),
