@@ -7,7 +7,7 @@ from pathlib import Path
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.loader import source_of
 from epiloom.compiler.syntax.parser import parse
@@ -52,7 +52,7 @@ def line_end(text: str) -> str:
     return max(counts, key=counts.__getitem__)
 
 
-def start_folder(folder: Path, spec: Model) -> list[Path]:
+def start_folder(folder: Path, spec: CheckedModel) -> list[Path]:
     """Makes a folder of a spec, those that it extends and their tables. Gives its files, the spec first."""
     if os.path.lexists(folder):
         raise make_error("new-exists", None, path=folder)
@@ -76,7 +76,7 @@ def start_folder(folder: Path, spec: Model) -> list[Path]:
     return [folder / name for name in contents]
 
 
-def _contents(main: str, spec: Model) -> dict[str, str | Path]:
+def _contents(main: str, spec: CheckedModel) -> dict[str, str | Path]:
     """Each file's name, with its text or the table to copy."""
     contents: dict[str, str | Path] = {main: ""}
     for parent in spec.sources[1:]:
@@ -104,7 +104,7 @@ def _files_named(source: Source) -> Iterator[tuple[str, ast.Text]]:
                 yield "read", file
 
 
-def _add_table(file: ast.Text, spec: Model, contents: dict[str, str | Path]) -> str:
+def _add_table(file: ast.Text, spec: CheckedModel, contents: dict[str, str | Path]) -> str:
     """A table keeps its name, which `--data` looks for, unless that is taken or leads out of the folder."""
     beside = file.span.source.path.parent if file.span.source.path else Path()
     places = (folder / file.text for folder in (spec.scope.files.data, beside) if folder)

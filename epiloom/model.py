@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from epiloom.analysis import comparators
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
-from epiloom.compiler.ir import model as checked
 from epiloom.compiler.pipeline import check
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import Files
 from epiloom.compiler.syntax.loader import find_spec, source_of
 from epiloom.export.stages import listing
@@ -65,7 +65,7 @@ def _checked(source: Source, data: Folder) -> "Model":
 class Model:
     """A checked spec."""
 
-    def __init__(self, spec: checked.Model) -> None:
+    def __init__(self, spec: CheckedModel) -> None:
         #: What the compiler knows of the spec: its states, flows, params and so on.
         self.spec = spec
         self.programs = Programs(spec)

@@ -4,10 +4,10 @@ from html import escape
 
 from epiloom.compiler.diagram import svg
 from epiloom.compiler.ir.expr import cell_count
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 
 
-def summary_html(spec: Model) -> str:
+def summary_html(spec: CheckedModel) -> str:
     cells = sum(cell_count(state.axes) for state in spec.states.values())
     rows = {
         "time": spec.timeline.span.text.removeprefix("time ") if spec.timeline else "",

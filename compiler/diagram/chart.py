@@ -10,8 +10,9 @@ from typing import Literal
 
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.model import Flow, Model
-from epiloom.compiler.semantics.check_graph import may_hold
+from epiloom.compiler.ir.model import Flow
+from epiloom.compiler.semantics.checked_model import CheckedModel
+from epiloom.compiler.semantics.flow_graph import may_hold
 from epiloom.compiler.syntax import ast
 
 _WRAP, _LONGEST, _FEW_STATES = 26, 44, 6
@@ -52,7 +53,7 @@ class Chart:
     strata: list[str]
 
 
-def chart(model: Model) -> Chart:
+def chart(model: CheckedModel) -> Chart:
     common = _common_axes(model)
     boxes = {name: _state_box(model, name, common) for name in model.states}
     arrows: dict[tuple[Box, Box, str], Arrow] = {}
@@ -91,13 +92,13 @@ def chart(model: Model) -> Chart:
     return Chart(printable(model.title), ordered, list(arrows.values()), strata)
 
 
-def _written(model: Model, name: str) -> ast.Flow:
+def _written(model: CheckedModel, name: str) -> ast.Flow:
     flow = model.scope.declarations[name]
     assert isinstance(flow, ast.Flow)
     return flow
 
 
-def _common_axes(model: Model) -> list[str]:
+def _common_axes(model: CheckedModel) -> list[str]:
     """Those that are named once, in the key. A small diagram has room to name them in every box."""
     states = list(model.states.values())
     if len(states) <= _FEW_STATES:
@@ -105,20 +106,20 @@ def _common_axes(model: Model) -> list[str]:
     return [axis.name for axis in ex.common(state.by for state in states)]
 
 
-def _state_box(model: Model, name: str, common: list[str]) -> Box:
+def _state_box(model: CheckedModel, name: str, common: list[str]) -> Box:
     state = model.states[name]
     axes = ", ".join(axis.name for axis in state.by if axis.name not in common)
     lines = [Line(_short(name), "name"), *_details([axes])]
     return Box(name, "state", lines, tooltips=[printable(state.description or name)])
 
 
-def _group_box(model: Model, name: str) -> Box:
+def _group_box(model: CheckedModel, name: str) -> Box:
     members = "each of " + ", ".join(model.groups[name])
     return Box(name, "group", [Line(_short(name), "name"), *_details([members], 36)], tooltips=[members])
 
 
 def _ends(
-    model: Model, flow: Flow, written: ast.Flow
+    model: CheckedModel, flow: Flow, written: ast.Flow
 ) -> Iterator[tuple[str, Literal["move", "copy", "overflow"], list[Line]]]:
     """Each name that a flow leads to, with what its arrow says."""
     targets: dict[str, list[ast.Cells]] = {}

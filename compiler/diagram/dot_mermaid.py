@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from epiloom.compiler.diagram.chart import Line, chart
 from epiloom.compiler.diagram.svg import ARROWS, FILLS, STROKES
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 
 
-def dot(spec: Model) -> str:
+def dot(spec: CheckedModel) -> str:
     shown = chart(spec)
     ids = {
         box: _quoted(f"outside {number}" if box.kind == "outside" else box.name)
@@ -35,7 +35,7 @@ def _quoted(*lines: str) -> str:
     return '"' + "\\n".join(escaped) + '"'
 
 
-def mermaid(spec: Model) -> str:
+def mermaid(spec: CheckedModel) -> str:
     shown = chart(spec)
     # Numbered, since a state may be called `end` or `class`.
     ids = {box: f"n{number}" for number, box in enumerate(shown.boxes)}

@@ -5,7 +5,7 @@ from html import escape
 
 from epiloom.compiler.diagram.chart import Arrow, Box, Chart, Line, chart
 from epiloom.compiler.diagram.geometry import FONT_SIZES, LEADING, PADDING, Part, Rectangle, place, text_size
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 
 INK, FAINT = "#1b2733", "#55626f"
 FILLS = {"state": "#e6f0f9", "group": "#faf5e6", "outside": "#ffffff"}
@@ -15,7 +15,7 @@ _DASHES = {"group": "5 3", "copy": "6 4", "overflow": "2 3"}
 _MARGIN = 14
 
 
-def svg(spec: Model) -> str:
+def svg(spec: CheckedModel) -> str:
     shown = chart(spec)
     parts = place(shown)
     key = [Line(text, "detail") for text in _key(shown)]

@@ -11,7 +11,8 @@ from epiloom.compiler.common.dimensions import PURE
 from epiloom.compiler.differences import canonical_form
 from epiloom.compiler.differences.canonical_form import meaning
 from epiloom.compiler.ir.expr import Axis, Expr
-from epiloom.compiler.ir.model import Branch, Definition, EventTime, Flow, Model, Move
+from epiloom.compiler.ir.model import Branch, Definition, EventTime, Flow, Move
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.compiler.syntax import ast
 
@@ -50,7 +51,9 @@ class _Item:
     facts: Mapping[str, _Fact | None]
 
 
-def differences(first: Model, second: Model, scenarios: tuple[str, str] | None = None) -> list[Difference]:
+def differences(
+    first: CheckedModel, second: CheckedModel, scenarios: tuple[str, str] | None = None
+) -> list[Difference]:
     """With `scenarios`, each model is taken as it is in its own scenario, and the others are left out."""
     sides = [
         dict(_items(model, scenario))
@@ -73,7 +76,7 @@ def _written(side: _Item | _Fact | None) -> str | None:
     return side.text if side else None
 
 
-def _items(model: Model, scenario: str | None) -> Iterator[tuple[tuple[str, str], _Item]]:
+def _items(model: CheckedModel, scenario: str | None) -> Iterator[tuple[tuple[str, str], _Item]]:
     yield from (((keyword, ""), _Item(fact.text, {"": fact})) for keyword, fact in _settings(model))
     overrides = _overrides(model, scenario) if scenario else {}
     for name, written in model.scope.declarations.items():
@@ -108,7 +111,7 @@ def _fact(*values: Expr | None, text: str = "") -> _Fact | None:
     return _Fact(tuple(map(meaning, values)), text or _text(values[0])) if values and values[0] else None
 
 
-def _settings(model: Model) -> Iterator[tuple[str, _Fact]]:
+def _settings(model: CheckedModel) -> Iterator[tuple[str, _Fact]]:
     timeline, accounting = model.timeline, model.accounting
     rates = {what: rate for what, rate in accounting.discount.items() if not rate.is_number(0)}
     meanings = {
@@ -131,7 +134,7 @@ def _settings(model: Model) -> Iterator[tuple[str, _Fact]]:
     yield "accrue", _Fact(accounting.accrue, f"accrue {accounting.accrue}")
 
 
-def _overrides(model: Model, scenario: str) -> dict[str, _Fact]:
+def _overrides(model: CheckedModel, scenario: str) -> dict[str, _Fact]:
     if scenario not in model.scenarios:
         hint = suggestion(scenario, model.scenarios) or f"it has {listing(model.scenarios)}"
         raise make_error(
@@ -152,7 +155,9 @@ def _value(definition: Definition, value: Expr, text: str) -> _Fact:
     return _Fact(meant, text, (value, scale) if scale else None)
 
 
-def _facts(model: Model, written: ast.Declaration, overrides: dict[str, _Fact]) -> dict[str, _Fact | None]:
+def _facts(
+    model: CheckedModel, written: ast.Declaration, overrides: dict[str, _Fact]
+) -> dict[str, _Fact | None]:
     name, whole = written.name.text, written.span.text
     match written:
         case ast.Strata():
@@ -189,7 +194,7 @@ def _facts(model: Model, written: ast.Declaration, overrides: dict[str, _Fact]) 
 
 
 def _definition_facts(
-    model: Model, written: ast.Definition, override: _Fact | None
+    model: CheckedModel, written: ast.Definition, override: _Fact | None
 ) -> dict[str, _Fact | None]:
     definition = model.definitions[written.name.text]
     clauses = {type(clause): clause.span.text for clause in written.clauses}
@@ -241,10 +246,10 @@ def _flow_facts(flow: Flow, written: ast.Flow) -> dict[str, _Fact | None]:
     }
 
 
-def _order(first: Model, second: Model) -> Iterator[Difference]:
+def _order(first: CheckedModel, second: CheckedModel) -> Iterator[Difference]:
     """Among the flows that both have: which share a phase, the phases' order, and that of scheduled moves."""
 
-    def phases(model: Model) -> list[list[Flow]]:
+    def phases(model: CheckedModel) -> list[list[Flow]]:
         flows = [flow for name, flow in model.flows.items() if name in first.flows and name in second.flows]
         return [[flow for flow in flows if flow.phase == at] for at in sorted({flow.phase for flow in flows})]
 

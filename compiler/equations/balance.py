@@ -19,7 +19,7 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis, Next
 from epiloom.compiler.ir.model import Branch, Distribution, EventTime, Flow, Move, State
-from epiloom.compiler.semantics.check_graph import branches_of, may_hold
+from epiloom.compiler.semantics.flow_graph import branches_of, may_hold
 from epiloom.compiler.syntax import ast
 
 STEP = atom(r"\Delta t", 2.5)

@@ -11,7 +11,8 @@ from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, fenced, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Expr, FlowRef, Op
-from epiloom.compiler.ir.model import Distribution, Model
+from epiloom.compiler.ir.model import Distribution
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax.parser import EPOCH
 
 #: What is written as each axis's index: a letter, a label, or a formula that gives a label.
@@ -70,7 +71,7 @@ def iverson(conditions: Iterable[Math]) -> Math:
 
 
 class Formulas:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: CheckedModel) -> None:
         self.model = model
         self.letters: dict[str, str] = {}
         taken = {"t", "e", "l", "o", "X", *model.scope.declarations}

@@ -10,7 +10,8 @@ from epiloom.compiler.equations.markup import Block, Code, Heading, Paragraph, P
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, joined, sign
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Flow, Model, Weight
+from epiloom.compiler.ir.model import Definition, Flow, Weight
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
 
 #: The most characters of a value that one cell of a table holds.
@@ -30,7 +31,7 @@ _ACCRUALS = {
 }
 
 
-def supplement(model: Model) -> list[Block]:
+def supplement(model: CheckedModel) -> list[Block]:
     writer = _Writer(model)
     sections = {
         "Strata": writer.strata(),
@@ -66,7 +67,7 @@ def _code(*nodes: ast.Node) -> Code:
 
 
 class _Writer:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: CheckedModel) -> None:
         self.model, self.formulas = model, Formulas(model)
         self.balance = Balance(self.formulas)
 

@@ -4,16 +4,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from epiloom.compiler.common.diagnostics import Diagnostic, printable
 from epiloom.compiler.common.dimensions import DAY, PURE, Dimension, Unit
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData
 from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, Expr, Place
-
-if TYPE_CHECKING:
-    from epiloom.compiler.semantics.scope import Scope
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,8 +246,8 @@ class Model:
     observations: Mapping[str, Observation]
     estimated: tuple[str, ...]
     tables: tuple[TableUse, ...]
-    #: The declarations as written, against which `--set` values are checked.
-    scope: "Scope"
+    #: Every declared name, in the order written.
+    declaration_order: tuple[str, ...]
     acceptances: tuple[Acceptance, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
 
@@ -276,7 +272,7 @@ class Model:
         )
 
     def _of_kind(self, kind: str) -> dict[str, Definition]:
-        found = (self.definitions.get(name) for name in self.scope.declarations)
+        found = (self.definitions.get(name) for name in self.declaration_order)
         return {d.name: d for d in found if d is not None and d.kind == kind}
 
     @cached_property

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from epiloom.compiler.ir.dwell_times import EntryTiming
 from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
-from epiloom.compiler.semantics.check_graph import branches_of, original, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, original, source_cells
 
 
 def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:

@@ -9,7 +9,7 @@ from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.draws import Expected, not_negative, smaller
 from epiloom.compiler.lowering.dwell_stages import Stay
 from epiloom.compiler.lowering.kernel_ir import Array
-from epiloom.compiler.semantics.check_graph import branches_of, overlap, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, overlap, source_cells
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from epiloom.compiler.lowering.dwell_exits import StayExits
 from epiloom.compiler.lowering.event_times import is_due
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.transfers import Transfer
-from epiloom.compiler.semantics.check_graph import original, overlap, source_cells
+from epiloom.compiler.semantics.flow_graph import original, overlap, source_cells
 
 #: Flows, each with the people whom each of its moves has taken out of their source.
 Departures = Iterator[tuple[Flow, list[Expr]]]

@@ -17,7 +17,7 @@ from epiloom.compiler.lowering.impulses import Impulses, moves_alone
 from epiloom.compiler.lowering.kernel_ir import AccrualGap, Array, Check, Program
 from epiloom.compiler.lowering.ode import Rates, change_of
 from epiloom.compiler.lowering.outputs import Reporter
-from epiloom.compiler.semantics.check_graph import original
+from epiloom.compiler.semantics.flow_graph import original
 
 #: 1 at a row that falls on a break, else 0.
 AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Dependence.TIME)

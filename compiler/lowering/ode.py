@@ -13,7 +13,7 @@ from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.dwell_stages import Stay
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.transfers import Transfer
-from epiloom.compiler.semantics.check_graph import branches_of, original
+from epiloom.compiler.semantics.flow_graph import branches_of, original
 
 
 def change_of(array: Array) -> Array:

@@ -11,7 +11,7 @@ from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.time_dependence import named
-from epiloom.compiler.semantics.check_graph import branches_of, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, source_cells
 
 # A value that should be 0 or 1 may miss it by rounding.
 ROUNDING = 1e-9

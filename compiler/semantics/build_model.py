@@ -20,7 +20,6 @@ from epiloom.compiler.ir.model import (
     Acceptance,
     Accounting,
     Init,
-    Model,
     Observation,
     Resource,
     Scenario,
@@ -34,6 +33,7 @@ from epiloom.compiler.semantics.check_calls import LIKELIHOODS, distribution
 from epiloom.compiler.semantics.check_definitions import Definitions, sharing_unit
 from epiloom.compiler.semantics.check_flows import check_flow, during_run, timing
 from epiloom.compiler.semantics.check_reads import clock_times, parse_read, read_values
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import Scope
 from epiloom.compiler.syntax import ast
 
@@ -43,7 +43,7 @@ T = TypeVar("T")
 
 def assemble(
     scope: Scope, order: Iterable[str], tables: list[TableUse], findings: DiagnosticCollector
-) -> tuple[Model, list[Expr]]:
+) -> tuple[CheckedModel, list[Expr]]:
     """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""
     assembly = _Assembly(scope, findings)
     return assembly.model(order, tables), assembly.typer.spare
@@ -55,7 +55,7 @@ class _Assembly:
         self.definitions = Definitions(scope, findings)
         self.typer = self.definitions.typer
 
-    def model(self, order: Iterable[str], tables: list[TableUse]) -> Model:
+    def model(self, order: Iterable[str], tables: list[TableUse]) -> CheckedModel:
         scope = self.scope
         for name in order:
             with self.findings.recover():
@@ -73,7 +73,7 @@ class _Assembly:
         )
         title = scope.setting("model")
         source = scope.spec.sources[0]
-        model = Model(
+        model = CheckedModel(
             title=title.parts[0].text if title else source.path.stem if source.path else source.name,  # type: ignore[attr-defined]
             sources=scope.spec.sources,
             engine=self._attempt(lambda: self._choice("engine", tuple(ENGINES))) or "ode",
@@ -93,6 +93,7 @@ class _Assembly:
             observations={each.name: each for each in self._each(ast.Observe, self._observation)},
             estimated=self._attempt(self._estimated) or (),
             tables=tuple({use.span: use for use in [*tables, *self.typer.tables]}.values()),
+            declaration_order=tuple(scope.declarations),
             scope=scope,
             acceptances=tuple(self._each(ast.Accept, _acceptance)),
         )

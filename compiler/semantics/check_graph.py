@@ -9,60 +9,21 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axis, Dependence, Domain, Op
-from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
+from epiloom.compiler.ir.model import Branch, Flow, Move
+from epiloom.compiler.semantics.checked_model import CheckedModel
+from epiloom.compiler.semantics.flow_graph import (
+    OUTSIDE,
+    flow_graph,
+    may_hold,
+    overlap,
+    source_cells,
+    source_states,
+)
 from epiloom.compiler.semantics.lints import warn_of_doubts
-from epiloom.compiler.semantics.overrides import apply_overrides, check_chains, names_read
-
-OUTSIDE = "outside"
+from epiloom.compiler.semantics.overrides import apply_overrides, check_chains
 
 
-def flow_graph(model: Model) -> "nx.MultiDiGraph[str]":
-    """States, and `outside`, joined by an edge for each branch. A copy starts where its flow does."""
-    graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
-    graph.add_nodes_from([OUTSIDE, *model.states])
-    for flow in model.flows.values():
-        for move in flow.moves:
-            for source in [move.source or OUTSIDE] if flow.copies is None else _sources(model, flow):
-                for branch in branches_of(move):
-                    graph.add_edge(
-                        source, branch.target or OUTSIDE, flow=flow.name, copy=flow.copies is not None
-                    )
-    return graph
-
-
-def _sources(model: Model, flow: Flow) -> list[str]:
-    return [move.source or OUTSIDE for move in original(model, flow).moves]
-
-
-def original(model: Model, flow: Flow) -> Flow:
-    """The flow at the head of a line of copies."""
-    while flow.copies is not None:
-        flow = model.flows[flow.copies.flow_ref.flow]
-    return flow
-
-
-def branches_of(move: Move) -> tuple[Branch, ...]:
-    return (*move.branches, move.fallback) if move.fallback else move.branches
-
-
-def source_cells(move: Move) -> Domain:
-    return {**move.domain, **{axis: (label,) for axis, label in move.fixed.items()}}
-
-
-def overlap(first: Domain, second: Domain) -> bool:
-    return all(set(labels) & set(second[axis]) for axis, labels in first.items() if axis in second)
-
-
-def may_hold(resource: Resource, branch: Branch) -> bool:
-    """Whether any of a branch's people land in cells that hold the resource."""
-    landing = {axis: (to,) for axis, to in branch.place.items() if isinstance(to, int)}
-    return any(
-        cells.state == branch.target and overlap(dict(cells.chosen), landing) for cells in resource.holders
-    )
-
-
-def check_graph(model: Model, findings: DiagnosticCollector) -> Model:
+def check_graph(model: CheckedModel, findings: DiagnosticCollector) -> CheckedModel:
     """Faulty statements have been left out, so nothing is said of what the model lacks unless it is whole."""
     is_whole = not findings.errors
     if is_whole and not (model.states or model.weights or model.outputs):
@@ -84,7 +45,7 @@ def check_graph(model: Model, findings: DiagnosticCollector) -> Model:
     return replace(model, warnings=tuple(each for each in findings.warnings if not model.accepts(each)))
 
 
-def _check_time(model: Model, findings: DiagnosticCollector) -> None:
+def _check_time(model: CheckedModel, findings: DiagnosticCollector) -> None:
     if model.states:
         cells = {state.span: ex.cell_count(state.axes) for state in model.states.values()}
         total = sum(ex.cell_count(state.axes) for state in model.states.values())
@@ -105,14 +66,14 @@ def _check_time(model: Model, findings: DiagnosticCollector) -> None:
         raise make_error("needs-time", needing[0][1], what=needing[0][0])
 
 
-def _check_inits(model: Model, findings: DiagnosticCollector) -> None:
+def _check_inits(model: CheckedModel, findings: DiagnosticCollector) -> None:
     for state in model.states:
         for first, second in combinations([init for init in model.inits if init.cells.state == state], 2):
             if overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
                 findings.add("init-twice", second.span, name=state, line=first.span.line)
 
 
-def _check_exits(model: Model, findings: DiagnosticCollector) -> None:
+def _check_exits(model: CheckedModel, findings: DiagnosticCollector) -> None:
     exits: dict[str, list[tuple[Flow, Move]]] = {}
     for flow in model.flows.values():
         if flow.at is None and flow.copies is None:
@@ -135,7 +96,7 @@ def _check_exits(model: Model, findings: DiagnosticCollector) -> None:
                 findings.add("rate-and-prob", second.span, state=state, **names)
 
 
-def _check_resources(model: Model, findings: DiagnosticCollector) -> None:
+def _check_resources(model: CheckedModel, findings: DiagnosticCollector) -> None:
     for flow in model.flows.values():
         if flow.needs is None or flow.needs not in model.resources:
             continue
@@ -144,13 +105,13 @@ def _check_resources(model: Model, findings: DiagnosticCollector) -> None:
             findings.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
 
 
-def _check_health(model: Model, findings: DiagnosticCollector) -> None:
+def _check_health(model: CheckedModel, findings: DiagnosticCollector) -> None:
     for weight in model.weights.values():
         if weight.kind not in ("cost", model.effect):
             raise make_error("daly-and-qaly", weight.span)
 
 
-def _warn_of_empty_states(model: Model, findings: DiagnosticCollector) -> None:
+def _warn_of_empty_states(model: CheckedModel, findings: DiagnosticCollector) -> None:
     graph = flow_graph(model)
     filled = {OUTSIDE, *(init.cells.state for init in model.inits if not init.value.is_number(0))}
     reached = filled.union(*(nx.descendants(graph, state) for state in filled))
@@ -158,7 +119,7 @@ def _warn_of_empty_states(model: Model, findings: DiagnosticCollector) -> None:
         if name not in reached:
             findings.add("never-filled", model.scope.declarations[name].name.span, state=state.name)
     for flow in model.flows.values():
-        if reached.isdisjoint(_sources(model, flow)):
+        if reached.isdisjoint(source_states(model, flow)):
             findings.add("never-moves", flow.span, flow=flow.name)
         elif flow.how != "after" and all(
             _stays_put(move, branch) for move in flow.moves for branch in move.branches
@@ -169,24 +130,3 @@ def _warn_of_empty_states(model: Model, findings: DiagnosticCollector) -> None:
 def _stays_put(move: Move, branch: Branch) -> bool:
     same = all(to == move.fixed.get(axis, axis) for axis, to in branch.place.items())
     return same and branch.target == move.source is not None
-
-
-def idle_axes(model: Model) -> tuple[Axis, ...]:
-    """The axes whose labels never interact: nobody moves along them, and no flow reads across them."""
-    crossed = set()
-    for flow in model.flows.values():
-        for move in flow.moves:
-            for branch in branches_of(move):
-                held = {*move.axes, *move.fixed}
-                crossed |= {a for a, to in branch.place.items() if a in held and to != move.fixed.get(a, a)}
-        if flow.how == "count":
-            crossed.update(*(ex.without(flow.axes, value.axes) for value in (flow.value, *flow.limits)))
-        if flow.needs is not None:
-            crossed.update(ex.without(flow.axes, model.resources[flow.needs].capacity.axes))
-        read = names_read(flow.expressions(), lambda name: [model.definitions[name].value])
-        values = [*flow.expressions(), *(model.definitions[name].value for name in read)]
-        for node in (node for value in values for node in value.walk()):
-            if node.args and node.reads & Dependence.PEOPLE and node.op in (Op.SUM, Op.LOOK_UP, Op.INDEX):
-                crossed.update(ex.without(node.args[0].axes, node.axes))
-    used = ex.union(*(state.axes for state in model.states.values()))
-    return tuple(axis for axis in used if axis.size > 1 and axis not in {each.base for each in crossed})

@@ -10,6 +10,7 @@ from epiloom.compiler.common.diagnostics import DiagnosticCollector, already_rep
 from epiloom.compiler.common.dimensions import DATE, DURATION, MONEY, PEOPLE, PURE, Dimension, Unit
 from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Definition, Distribution, EventTime, Flow, Model, Observation, Weight
+from epiloom.compiler.semantics.checked_model import CheckedModel
 
 PER_TIME, TRAFFIC = PURE / DURATION, PEOPLE / DURATION
 #: DALYs, QALYs and spans of life are in years, whatever the run is counted in.
@@ -17,8 +18,10 @@ _YEARS = ("year",)
 _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 
 
-def check_units(model: Model, findings: DiagnosticCollector, spare: Iterable[Expr] = ()) -> Model:
-    units = Units(model, {})
+def check_units(
+    model: CheckedModel, findings: DiagnosticCollector, spare: Iterable[Expr] = ()
+) -> CheckedModel:
+    units = Units(model, {}, is_time_invalid=model.timeline is None and model.scope.may_have("time"))
     definitions = {}
     for name, definition in model.definitions.items():
         with findings.recover():
@@ -72,13 +75,15 @@ def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, s
 class Units:
     """`None` is the dimension of a bare 0, which takes whichever its place requires."""
 
-    def __init__(self, model: Model, known: Mapping[str, Dimension] | None = None) -> None:
+    def __init__(
+        self, model: Model, known: Mapping[str, Dimension] | None = None, is_time_invalid: bool = False
+    ) -> None:
         self.currency = model.currency or "money"
         #: A hint offers two units of time, the run's first, since only the author knows which is missing.
         own = model.timeline.unit.word if model.timeline else "day"
         self.time_words: tuple[str, ...] = (own, "day" if own == "year" else "year")
         self._clock: Dimension | None = DATE if model.timeline and model.timeline.dated else DURATION
-        if model.timeline is None and model.scope.may_have("time"):
+        if is_time_invalid:
             self._clock = None
         #: The declarations of the params that are a bare number.
         self.plain_params = {

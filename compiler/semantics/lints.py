@@ -7,7 +7,8 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector, diagnostic
 from epiloom.compiler.common.dimensions import PURE, YEAR
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import names_read
 from epiloom.compiler.semantics.prior_lints import prior_lints
 from epiloom.compiler.semantics.resolve import references
@@ -24,7 +25,7 @@ _PASSED_ON = {
 }
 
 
-def warn_of_doubts(model: Model, findings: DiagnosticCollector) -> None:
+def warn_of_doubts(model: CheckedModel, findings: DiagnosticCollector) -> None:
     _warn_of_unused_names(model, findings)
     _warn_of_inherited_chances(model, findings)
     _warn_of_large_rates(model, findings)
@@ -81,7 +82,7 @@ def _lacking_percent(param: Definition, value: Expr) -> Iterator[Diagnostic]:
             return
 
 
-def _warn_of_large_rates(model: Model, findings: DiagnosticCollector) -> None:
+def _warn_of_large_rates(model: CheckedModel, findings: DiagnosticCollector) -> None:
     values = [*model.expressions(), *(definition.value for definition in model.definitions.values())]
     annuities = (node for value in values for node in value.walk() if node.op is Op.ANNUITY)
     for rate in (*model.accounting.discount.values(), *(node.args[1] for node in annuities)):
@@ -92,7 +93,7 @@ def _warn_of_large_rates(model: Model, findings: DiagnosticCollector) -> None:
                 findings.add("large-discount", number.span, number=number.number, percent=100 * number.number)
 
 
-def _warn_of_inherited_chances(model: Model, findings: DiagnosticCollector) -> None:
+def _warn_of_inherited_chances(model: CheckedModel, findings: DiagnosticCollector) -> None:
     """A `prob` is for one step. It is taken as converted if it, or anything that it reads, came with the new step."""
     scope, step = model.scope, model.scope.setting("step")
     if step is None:
@@ -107,7 +108,7 @@ def _warn_of_inherited_chances(model: Model, findings: DiagnosticCollector) -> N
             findings.add("inherited-chance", step.span, flow=flow.name, then=then.parts[0].span.brief())
 
 
-def _warn_of_unused_names(model: Model, findings: DiagnosticCollector) -> None:
+def _warn_of_unused_names(model: CheckedModel, findings: DiagnosticCollector) -> None:
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
     values = {name: [each.value, *each.clauses()] for name, each in model.definitions.items()}
     for name, value in overrides:

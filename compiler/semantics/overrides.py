@@ -13,6 +13,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.check_definitions import Definitions
 from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.parser import parse_expression
 
@@ -80,7 +81,7 @@ def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], 
     return [found[id(root)] for root in roots]
 
 
-def param_named(model: Model, name: str) -> Definition:
+def param_named(model: CheckedModel, name: str) -> Definition:
     source = Source(name, "<params>")
     model.scope.declared(ast.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
     return model.definitions[name]
@@ -96,7 +97,7 @@ def plain_scale(param: Definition, span: Span | None = None) -> float:
     return param.unit.scale
 
 
-def check_setting(model: Model, name: str, text: str) -> Expr:
+def check_setting(model: CheckedModel, name: str, text: str) -> Expr:
     """The value of `--set name=text`."""
     param = param_named(model, name)
     source = Source(text, f"<--set {name}>")

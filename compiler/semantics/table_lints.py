@@ -20,14 +20,15 @@ from epiloom.compiler.common.headings import (
 from epiloom.compiler.common.table_protocol import TableData, Unmatched
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Model, TableUse
+from epiloom.compiler.ir.model import Definition, TableUse
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import upstream
 
 _OLDEST = 130
 _AGES = re.compile(r"(?:[\[(]|ages?d? ?|[ay])?(\d{1,3})(?!\d)(?: ?(?:-|to|,|_) ?(\d{1,3}))?(.{0,20})")
 
 
-def table_lints(model: Model) -> Iterator[Diagnostic]:
+def table_lints(model: CheckedModel) -> Iterator[Diagnostic]:
     for use in model.tables:
         if (data := use.data) is None:
             continue
@@ -51,7 +52,7 @@ def _file(use: TableUse) -> str:
     return use.path.name if use.path else ""
 
 
-def _run(model: Model) -> Array:
+def _run(model: CheckedModel) -> Array:
     """The start and end of the run as a file's numbers count time. They are NaN if they are not fixed."""
     timeline = model.timeline
     if timeline is None or timeline.start.reads or timeline.end.reads:
@@ -71,7 +72,7 @@ def _are_years(numbers: Array) -> bool:
     return bool(((numbers >= 1900) & (numbers <= 2100)).all())
 
 
-def _times(model: Model, use: TableUse, data: TableData, times: Array) -> Iterator[Diagnostic]:
+def _times(model: CheckedModel, use: TableUse, data: TableData, times: Array) -> Iterator[Diagnostic]:
     """For times that are numbers, the likeliest cause first."""
     (start, end), unit, heading = _run(model), model.scope.time_unit, printable(data.time_heading)
     fields = {"file": _file(use), "heading": heading, "counts": model.scope.time_count}
@@ -168,7 +169,7 @@ def _period_in_heading(param: Definition, use: TableUse, data: TableData) -> Ite
         )
 
 
-def _scale_in_heading(model: Model, use: TableUse, data: TableData) -> Iterator[Diagnostic]:
+def _scale_in_heading(model: CheckedModel, use: TableUse, data: TableData) -> Iterator[Diagnostic]:
     """A heading says `%` or `per 100,000`, and nothing that uses the values has such a factor."""
     scale = stated_scale(data.value_heading)
     if scale is None or data.has_percent_signs or (scale == 0.01 and np.nanmax(np.abs(data.values)) <= 1):

@@ -9,7 +9,7 @@ from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
 from epiloom.runtime.simulation.request import Names, chosen, is_random
@@ -20,11 +20,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def has_economics(model: Model) -> bool:
+def has_economics(model: CheckedModel) -> bool:
     return model.effect is not None and "cost" in model.totals
 
 
-def effect_name(model: Model) -> str:
+def effect_name(model: CheckedModel) -> str:
     """`daly` or `qaly`, for a model whose cost-effectiveness can be found."""
     if model.effect is None or "cost" not in model.totals:
         lacking = "`daly` or `qaly`" if model.effect is None else "`cost`"
@@ -32,12 +32,12 @@ def effect_name(model: Model) -> str:
     return model.effect
 
 
-def cost_lines(model: Model, costs: Names) -> tuple[str, ...]:
+def cost_lines(model: CheckedModel, costs: Names) -> tuple[str, ...]:
     lines = [name for name, weight in model.weights.items() if weight.kind == "cost"]
     return chosen(costs, lines, "cost") or tuple(lines)
 
 
-def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
+def comparisons(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
     """The scenarios that are ranked together, by their comparator. The rest are together under None."""
     groups: dict[str | None, list[str]] = {}
     comparators = {model.scenarios[name].against for name in scenarios}
@@ -53,7 +53,9 @@ def comparisons(model: Model, scenarios: Sequence[str]) -> dict[str | None, list
     return groups
 
 
-def decisions(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, list[str]]:
+def decisions(
+    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
+) -> dict[str, list[str]]:
     """Each group of rivals by its comparator, which comes first. Unless named, it is the spec's first."""
     in_order = [name for name in model.scenarios if name in scenarios]
     groups = comparisons(model, in_order) if against is None else {against: in_order}
@@ -64,13 +66,17 @@ def decisions(model: Model, scenarios: Sequence[str], against: str | None = None
     }
 
 
-def comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, str | None]:
+def comparators(
+    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
+) -> dict[str, str | None]:
     """What each scenario's differences are taken from, if anything."""
     found = {name: key for key, group in decisions(model, scenarios, against).items() for name in group[1:]}
     return {name: found.get(name) for name in scenarios}
 
 
-def with_comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> tuple[str, ...]:
+def with_comparators(
+    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
+) -> tuple[str, ...]:
     """A scenario that names a comparator means nothing without it."""
     if against in model.scenarios:
         groups = comparisons(model, list(model.scenarios))
@@ -86,7 +92,7 @@ def with_comparators(model: Model, scenarios: Sequence[str], against: str | None
     return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))
 
 
-def lints(model: Model, request: Request, against: str | None, runs: int) -> Iterator[Diagnostic]:
+def lints(model: CheckedModel, request: Request, against: str | None, runs: int) -> Iterator[Diagnostic]:
     """Warnings of differences that chance or the accounting would make. `runs` is how many are averaged."""
     pairs = {name: other for name, other in comparators(model, request.scenarios, against).items() if other}
     if pairs and runs == 1 and is_random(model, request):
@@ -119,7 +125,9 @@ def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
     return sum(others, first)
 
 
-def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: Names) -> "pd.DataFrame":
+def cea_table(
+    model: CheckedModel, results: "xr.Dataset", against: str | None, costs: Names
+) -> "pd.DataFrame":
     """Over several runs, ICERs are ratios of means."""
     import pandas as pd
 
@@ -137,7 +145,9 @@ def cea_table(model: Model, results: "xr.Dataset", against: str | None, costs: N
     return ranked(model, cost, -health if effect == "daly" else health, against)
 
 
-def ranked(model: Model, cost: "pd.Series", health: "pd.Series", against: str | None) -> "pd.DataFrame":
+def ranked(
+    model: CheckedModel, cost: "pd.Series", health: "pd.Series", against: str | None
+) -> "pd.DataFrame":
     """The frontier of each group of rivals, or each scenario against one. `health` is health gained."""
     import pandas as pd
 

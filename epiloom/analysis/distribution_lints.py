@@ -9,7 +9,8 @@ from epiloom.analysis.param_display import worked_out, written
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.param_values import cell_names
 
@@ -20,7 +21,9 @@ _SHIFT = 0.1
 _QUANTILES = (np.arange(200)[:, np.newaxis] + 0.5) / 200
 
 
-def off_centre(model: Model, param: Definition, values: Values, situation: str = "") -> Iterator[Diagnostic]:
+def off_centre(
+    model: CheckedModel, param: Definition, values: Values, situation: str = ""
+) -> Iterator[Diagnostic]:
     """A warning for the first cell whose value is over a standard deviation from the mean of its draws, or
     outside their central 95%. A value that is the mean, median or mode which the `~` states is so only
     if `low` or `high` moves the mean."""

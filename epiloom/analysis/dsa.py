@@ -18,7 +18,8 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.economics.validate import threshold
 from epiloom.runtime.simulation.driver import Programs
@@ -270,7 +271,7 @@ def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[VariedParam, float]]
     return ""
 
 
-def _price_instead(model: Model, icer: Measure, wtp: float | None, reason: str) -> float:
+def _price_instead(model: CheckedModel, icer: Measure, wtp: float | None, reason: str) -> float:
     """Without a threshold, the base case's own ICER serves, at which its net benefit is 0."""
     price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
     words = f"a willingness to pay of {price:,.6g}"

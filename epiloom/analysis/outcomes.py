@@ -11,8 +11,8 @@ from epiloom.analysis.comparators import has_economics
 from epiloom.analysis.final_values import Coverage
 from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.economics.icers import quadrants
 from epiloom.runtime.results.dataset import is_additive
 from epiloom.runtime.results.long_form import distinct
@@ -50,7 +50,7 @@ class Measure:
 class Outcomes:
     """A point is one set of params, such as a draw. The stochastic engine runs each many times."""
 
-    model: Model
+    model: CheckedModel
     scenarios: tuple[str, ...]
     #: Each output, line and total, by scenario, point and run. `cost` holds only the lines that count.
     values: Mapping[str, Array]
@@ -174,7 +174,7 @@ def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
     raise make_error("unknown-option", None, hint, what="outcome", name=outcome)
 
 
-def scalars(model: Model, result: Result, values: Array) -> dict[str, Array]:
+def scalars(model: CheckedModel, result: Result, values: Array) -> dict[str, Array]:
     """A variable's total if it has one, and otherwise its cells. `values` is by scenario, run and strata."""
     cells = values.reshape(*values.shape[:2], -1)
     if not result.by or is_additive(result, model):

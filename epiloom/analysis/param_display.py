@@ -12,7 +12,8 @@ from epiloom.compiler.common.dimensions import DATE, PURE
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, InputArray, Op
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.lints import doubts_of_setting
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.param_values import given, param_values
@@ -33,7 +34,7 @@ def worked_out(values: Values, value: Expr, param: Definition) -> Array:
     return array.transpose(0, *(1 + value.axes.index(axis) for axis in param.by)).reshape(len(array), -1)
 
 
-def at_start(model: Model, values: Values) -> Evaluator:
+def at_start(model: CheckedModel, values: Values) -> Evaluator:
     """An evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
 
     def leaf(node: Expr) -> Array | None:
@@ -73,7 +74,7 @@ def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
     return value.map(lambda argument: rearranged(argument, change))
 
 
-def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
+def setting(model: CheckedModel, base: Values, param: Definition, value: Any) -> Expr:
     """One value for a param, as `params` takes it. Where it names the param, it means the value in `base`."""
     settings, runs = param_values(model, {param.name: value}, 1)
     if runs > 1:
@@ -85,7 +86,7 @@ def setting(model: Model, base: Values, param: Definition, value: Any) -> Expr:
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
 
 
-def unit_of(model: Model, param: Definition) -> tuple[str, float]:
+def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
     """The unit in which a param is shown, and its size. A pure number's unit has no word."""
     if param.dimension in (PURE, DATE):
         return "", 1
@@ -94,7 +95,7 @@ def unit_of(model: Model, param: Definition) -> tuple[str, float]:
     return param.dimension.spelt("day", model.currency or "money"), 1
 
 
-def shown(model: Model, param: Definition, values: Any) -> Any:
+def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
     """Values in base units as the declaration would give them: in its unit, or as dates or labels."""
     values = np.asarray(values, dtype=float)
     if isinstance(axis := param.value.sort, ex.Axis):
@@ -104,7 +105,7 @@ def shown(model: Model, param: Definition, values: Any) -> Any:
     return values / unit_of(model, param)[1]
 
 
-def written(model: Model, param: Definition, value: float, digits: int = 4, unit: bool = True) -> str:
+def written(model: CheckedModel, param: Definition, value: float, digits: int = 4, unit: bool = True) -> str:
     """One value in base units, for a reader: `21.85 USD`, `5%`, `2021-04-01`."""
     one = shown(model, param, [value])[0]
     if isinstance(one, str):

@@ -14,7 +14,8 @@ from epiloom.analysis.param_display import by_cell, worked_out
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.priors import Prior
@@ -46,7 +47,7 @@ def uniforms(param: Definition, count: int, seed: int) -> Array:
 class Draws:
     """`settings` are the caller's values for params, which are then not drawn."""
 
-    def __init__(self, model: Model, settings: Mapping[str, Expr], count: int, seed: int) -> None:
+    def __init__(self, model: CheckedModel, settings: Mapping[str, Expr], count: int, seed: int) -> None:
         self.model, self.settings, self.count, self.seed = model, settings, count, seed
         self._central = apply_overrides(model, settings.items())
         self._params = {

@@ -15,7 +15,8 @@ from epiloom.analysis.outcomes import Measure, name_of, outcome_named, table_of
 from epiloom.analysis.runner import ScenarioRunner, one_decision
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.expr import Expr, cell_count
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.economics.validate import threshold
 from epiloom.runtime.results.long_form import distinct
@@ -167,7 +168,7 @@ def _listed(key: Any, values: Any) -> list[Any]:
     return listed
 
 
-def _axis(model: Model, base: Values, key: Any, values: list[Any]) -> GridAxis:
+def _axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) -> GridAxis:
     names = list(key) if isinstance(key, tuple) else [key]
     rows = values if isinstance(key, tuple) else [(value,) for value in values]
     if not names or any(not isinstance(row, tuple | list) or len(row) != len(names) for row in rows):

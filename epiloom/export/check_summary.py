@@ -7,7 +7,7 @@ from typing import Any
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, EpiloomWarning
 from epiloom.compiler.ir.expr import cell_count
-from epiloom.compiler.semantics.check_graph import idle_axes
+from epiloom.compiler.semantics.flow_graph import idle_axes
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.output_times import uneven_rows

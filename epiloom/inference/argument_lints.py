@@ -8,7 +8,7 @@ from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, FlowRef, Op
 from epiloom.compiler.ir.model import Flow, Model
-from epiloom.compiler.semantics.check_graph import branches_of, original
+from epiloom.compiler.semantics.flow_graph import branches_of, original
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.inference.observations import Observed
 from epiloom.inference.row_series import RowSeries

@@ -6,8 +6,8 @@ from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector,
 from epiloom.compiler.common.dimensions import PURE
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir.expr import Axes, common
-from epiloom.compiler.ir.model import Model
 from epiloom.compiler.pipeline import check
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.resolve import resolve
 from epiloom.compiler.semantics.scope import Files, Scope
 from epiloom.compiler.syntax import ast
@@ -19,7 +19,7 @@ _LONGEST_STATEMENT, _MOST_LABELS = 400, 12
 
 
 class Analysis:
-    def __init__(self, source: Source, files: Files, earlier: Model | None = None) -> None:
+    def __init__(self, source: Source, files: Files, earlier: CheckedModel | None = None) -> None:
         self.source, self.files = source, files
         #: While the text has errors, the last version without any, which still knows most axes and units.
         self.model = earlier
@@ -100,7 +100,7 @@ class Analysis:
         return f"{kind}{' by ' * bool(axes)}{', '.join(map(str, axes))}, {unit}"
 
 
-def _axes_and_unit(model: Model, name: str) -> tuple[Axes, str] | None:
+def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
     time, money = model.timeline.unit.word if model.timeline else "day", model.currency or "money"
     if name in model.states:
         return model.states[name].by, "in people"

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import jinja2
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax.loader import bundled_specs
 from epiloom.economics.validate import thresholds
 from epiloom.report import section_inputs as inputs
@@ -29,7 +29,7 @@ _MOST_NAMED = 3
 
 
 class Loaded(Protocol):
-    spec: Model
+    spec: CheckedModel
     programs: Programs
 
 

@@ -13,7 +13,7 @@ from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.runner import ScenarioRunner, all_scenarios, one_decision
 from epiloom.analysis.trajectories import Curves
 from epiloom.compiler.common.diagnostics import make_error
-from epiloom.compiler.ir.model import Model
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs
@@ -46,7 +46,7 @@ class Evidence:
     fitted: frozenset[str]
 
     @property
-    def model(self) -> Model:
+    def model(self) -> CheckedModel:
         return self.study.model
 
     def discounting(self, scenario: str | None = None) -> Discounting:
@@ -140,7 +140,7 @@ def gather(
 
 
 def _base_case(
-    model: Model, posterior: Any, params: Mapping[str, Any]
+    model: CheckedModel, posterior: Any, params: Mapping[str, Any]
 ) -> tuple[Mapping[str, Any], frozenset[str]]:
     """The caller's settings over a central draw of the fit, and the params to which that draw still gives a value."""
     if posterior is None:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from epiloom.compiler.codegen.emit import Module, emit
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
-from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import HOOKS, Buffer, Function, Program
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.memory_layout import Block, Layout
 
@@ -24,7 +24,7 @@ _SAMPLER_MODULES = {
 
 
 class Kernels:
-    def __init__(self, model: Model, program: Program, lanes: int) -> None:
+    def __init__(self, model: CheckedModel, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)
         counts = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))

@@ -10,8 +10,9 @@ from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
-from epiloom.compiler.ir.model import Model, Weight
+from epiloom.compiler.ir.model import Weight
 from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, upstream
 
 # Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
@@ -37,7 +38,7 @@ class WholeSpan:
 class Discounting:
     """The discounting of one scenario, whose definitions are `values`, in its first run."""
 
-    def __init__(self, model: Model, values: Values) -> None:
+    def __init__(self, model: CheckedModel, values: Values) -> None:
         self.model, self.values = model, values
         self._evaluate = at_start(model, values)
         # A name that is read twice must not be followed twice.
@@ -134,7 +135,7 @@ class Discounting:
                     yield diagnostic("annuity-rate-held", node.args[1].span, name=name, text=_text(rate))
 
 
-def discounting_inputs(model: Model) -> list[Expr]:
+def discounting_inputs(model: CheckedModel) -> list[Expr]:
     """The expressions on which the warnings about discounting depend."""
     health = (line.value for line in model.weights.values() if line.kind != "cost")
     return [*model.accounting.discount.values(), *health]

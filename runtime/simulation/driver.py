@@ -14,9 +14,9 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, cell_count
-from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check, Program, Result, stored_array
 from epiloom.compiler.lowering.lower import lower
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.compiled_model import Kernels
@@ -82,7 +82,7 @@ class ResultChunk:
 class Programs:
     """A model's lowered programs and their kernels, kept from one run to the next."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: CheckedModel) -> None:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
         self._kernels: dict[tuple[Program, int], Kernels] = {}
@@ -93,7 +93,7 @@ class Programs:
             name.name: Check(name, model.definitions[name.name].value.span) for name in names
         }
 
-    def __reduce__(self) -> tuple[type, tuple[Model]]:
+    def __reduce__(self) -> tuple[type, tuple[CheckedModel]]:
         # Addresses of machine code mean nothing to another process.
         return Programs, (self.model,)
 

@@ -16,7 +16,8 @@ from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Axis, Expr, InputArray, Op
-from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import check_setting, param_named, plain_scale
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
@@ -36,7 +37,7 @@ def given(param: Definition, values: Array) -> Expr:
     return Expr(Op.GIVEN, (), param.axes, InputArray(np.asarray(values, dtype=float)), param.value.sort, span)
 
 
-def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
+def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
     """The value of each param that is set, and the number of runs, which arrays settle where `runs` is 1."""
     if params is None:
         return {}, runs
@@ -66,7 +67,7 @@ def param_values(model: Model, params: Any, runs: int) -> tuple[dict[str, Expr],
     return values, runs
 
 
-def _require_one_order(model: Model, params: Any) -> None:
+def _require_one_order(model: CheckedModel, params: Any) -> None:
     """Values for each run are paired by position, where pandas would pair them by index."""
     indexes = {
         name: value.index
@@ -83,7 +84,7 @@ def _refused(what: str, hint: str = "") -> EpiloomError:
     return make_error("bad-request", None, hint, what=what)
 
 
-def _value(model: Model, param: Definition, value: Any) -> Expr:
+def _value(model: CheckedModel, param: Definition, value: Any) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, str):
@@ -229,7 +230,7 @@ def _from_labelled(param: Definition, value: Any) -> Array:
     return np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by)))
 
 
-def cells_named(model: Model, name: str) -> tuple[Definition, list[int]]:
+def cells_named(model: CheckedModel, name: str) -> tuple[Definition, list[int]]:
     """`price` is every cell of a param, and `price[icu]` is one. They are counted as in `cell_names`."""
     param = param_named(model, name.split("[")[0].strip())
     if name == param.name:
@@ -240,7 +241,7 @@ def cells_named(model: Model, name: str) -> tuple[Definition, list[int]]:
     return param, [tight.index(tight[0], 1) - 1]
 
 
-def _from_columns(model: Model, columns: Mapping[Any, Any]) -> dict[str, Expr]:
+def _from_columns(model: CheckedModel, columns: Mapping[Any, Any]) -> dict[str, Expr]:
     """Each column is a param, or one of its cells. Cells that have no column keep the spec's value."""
     by_param: dict[str, dict[int, Array]] = {}
     # A cell's own column wins over one for its whole param, whichever comes first.

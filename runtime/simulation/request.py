@@ -12,8 +12,9 @@ from epiloom.analysis.param_display import run_count
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error, suggestion
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Model, Observation
+from epiloom.compiler.ir.model import Definition, Observation
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.lints import doubts_of_setting
 from epiloom.compiler.semantics.overrides import apply_overrides, names_read, upstream
 from epiloom.runtime.simulation.discounting import Discounting, discounting_inputs
@@ -25,7 +26,7 @@ Names = str | Iterable[str] | None
 
 
 def make_request(
-    model: Model,
+    model: CheckedModel,
     scenarios: Names = None,
     engine: str | None = None,
     params: Any = None,
@@ -88,7 +89,7 @@ def chosen(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(listed))
 
 
-def stand_ins(model: Model, params: Mapping[str, Expr] | None = None) -> dict[str, str]:
+def stand_ins(model: CheckedModel, params: Mapping[str, Expr] | None = None) -> dict[str, str]:
     """The inputs that are stand-ins, and why. One that the caller sets, or takes from the data folder, is none."""
     found = {}
     inputs: list[Definition | Observation] = [*model.params.values(), *model.observations.values()]
@@ -103,12 +104,12 @@ def stand_ins(model: Model, params: Mapping[str, Expr] | None = None) -> dict[st
     return found
 
 
-def _holds(model: Model, scenario: str) -> set[str]:
+def _holds(model: CheckedModel, scenario: str) -> set[str]:
     """The params to which a scenario gives a value that owes nothing to the spec's own."""
     return {name for name, value in model.scenarios[scenario].overrides if name not in value.names}
 
 
-def read_in(model: Model, request: Request, scenario: str) -> set[str]:
+def read_in(model: CheckedModel, request: Request, scenario: str) -> set[str]:
     """The definitions that bear on a scenario's results, or on an analysis of them."""
     overrides, held = model.scenarios[scenario].overrides, _holds(model, scenario)
 
@@ -123,22 +124,22 @@ def read_in(model: Model, request: Request, scenario: str) -> set[str]:
     return names_read([*model.expressions(), *kept], values_of)
 
 
-def is_random(model: Model, request: Request) -> bool:
+def is_random(model: CheckedModel, request: Request) -> bool:
     """Whether runs with the same params can differ."""
     return ENGINES[request.engine].is_random and bool(model.states)
 
 
-def runs_differ(model: Model, request: Request) -> bool:
+def runs_differ(model: CheckedModel, request: Request) -> bool:
     """Whether a request's runs can differ, by chance or by their params."""
     return is_random(model, request) or any(run_count(value) > 1 for value in request.params.values())
 
 
-def uncertain_params(model: Model, request: Request) -> list[str]:
+def uncertain_params(model: CheckedModel, request: Request) -> list[str]:
     """The params that have a `~`, and that the request does not set."""
     return [name for name, each in model.params.items() if each.distribution and name not in request.params]
 
 
-def identical_runs(model: Model, request: Request, runs: int) -> Diagnostic:
+def identical_runs(model: CheckedModel, request: Request, runs: int) -> Diagnostic:
     """The warning for several runs of a model that has no chance in it."""
     reason = (
         f"the `{request.engine}` engine has no chance in it" if model.states else "the spec has no states"
@@ -148,7 +149,7 @@ def identical_runs(model: Model, request: Request, runs: int) -> Diagnostic:
     return diagnostic("runs-identical", None, runs=runs, reason=reason)
 
 
-def _lints(model: Model, request: Request) -> Iterator[Diagnostic]:
+def _lints(model: CheckedModel, request: Request) -> Iterator[Diagnostic]:
     """The warnings about discounting and distributions, which depend on each scenario's numbers."""
     # The value of a param that is to be fitted is only where the fit starts.
     drawn = [model.params[name] for name in uncertain_params(model, request) if name not in model.estimated]
@@ -174,7 +175,7 @@ def _lints(model: Model, request: Request) -> Iterator[Diagnostic]:
     yield from chain(*found.values())
 
 
-def remarks(model: Model, request: Request) -> list[Diagnostic]:
+def remarks(model: CheckedModel, request: Request) -> list[Diagnostic]:
     """The warnings and notes that follow from a request before anything is run."""
     found = list(_lints(model, request))
     if request.runs > 1 and not runs_differ(model, request):

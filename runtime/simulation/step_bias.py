@@ -16,7 +16,7 @@ from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.dwell_entries import stay_entries
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
-from epiloom.compiler.semantics.check_graph import branches_of, original, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, original, source_cells
 from epiloom.compiler.semantics.overrides import names_read
 from epiloom.runtime.simulation.run_errors import trailing, where
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
