@@ -9,7 +9,7 @@ from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
-from epiloom.compiler.syntax.loader import source_of
+from epiloom.compiler.syntax.loader import source_from_text
 from epiloom.compiler.syntax.parser import parse
 from epiloom.runtime.results.atomic_write import atomic_path
 
@@ -38,7 +38,7 @@ def rewrite(source: Source, text: str) -> None:
         raw = source.path.read_bytes()
         for codec in _CODECS:
             before = raw.decode(codec, errors="replace")
-            if source_of(before, source.name).text == source.text:
+            if source_from_text(before, source.name).text == source.text:
                 mark = "\ufeff" * before.startswith("\ufeff")
                 temporary.write_bytes((mark + text.replace("\n", line_end(before))).encode(codec))
                 return

@@ -11,8 +11,8 @@ from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.pipeline import check
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.scope import Files
-from epiloom.compiler.syntax.loader import find_spec, source_of
+from epiloom.compiler.semantics.scope import TableFiles
+from epiloom.compiler.syntax.loader import find_spec, source_from_text
 from epiloom.export.stages import listing
 from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.results.streaming import QUANTILES, Summary, saved_on_the_way
@@ -49,14 +49,14 @@ def load(spec: str | os.PathLike[str], data: Folder = None) -> "Model":
 
 def loads(text: str, data: Folder = None) -> "Model":
     """As `load`, from a spec's text. Tables are looked for in `data`, and then in the working folder."""
-    return _checked(source_of(text, "<spec>"), data)
+    return _checked(source_from_text(text, "<spec>"), data)
 
 
 def _checked(source: Source, data: Folder) -> "Model":
     folder = None if data is None else Path(os.path.expanduser(data))
     if folder is not None and not os.path.isdir(folder):
         raise make_error("no-data-folder", None, folder=folder)
-    spec = check(source, Files(FileReader(), folder))
+    spec = check(source, TableFiles(FileReader(), folder))
     for warning in spec.warnings:
         warn(warning, spec)
     return Model(spec)

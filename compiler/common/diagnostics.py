@@ -45,7 +45,7 @@ class Diagnostic:
         return {"E": "error", "W": "warning", "N": "note"}[self.code[0]]
 
     @property
-    def gist(self) -> Hashable:
+    def repeat_key(self) -> Hashable:
         """Equal for messages that say the same of one place in a spec, though with other numbers."""
         return (self.code, self.span, re.sub(r"\b\d[\d.,]*", "", self.message)) if self.span else self
 

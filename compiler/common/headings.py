@@ -15,31 +15,31 @@ _ADVERBS = {"daily": "day", "weekly": "week", "monthly": "month", "yearly": "yea
 _MULTIPLES = {"thousand": 1e3, "million": 1e6}
 
 
-def words(heading: str) -> str:
+def heading_words(heading: str) -> str:
     """The words of a heading in lower case, with one space between them: `weekEnding` is `week ending`."""
     return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold()))
 
 
 def says_cumulative(heading: str) -> bool:
-    return bool(_CUMULATIVE.search(words(heading)))
+    return bool(_CUMULATIVE.search(heading_words(heading)))
 
 
 def says_time(heading: str) -> bool:
     """Whether a heading names a time. `age in years` does not."""
-    return bool(_TIME.search(words(heading))) and not says_age(heading)
+    return bool(_TIME.search(heading_words(heading))) and not says_age(heading)
 
 
 def says_only_time(heading: str) -> bool:
     """Whether all its words name times, as in `year_week` but not in `cases per week`."""
-    return bool(words(heading)) and all(map(says_time, words(heading).split()))
+    return bool(heading_words(heading)) and all(map(says_time, heading_words(heading).split()))
 
 
 def says_start(heading: str) -> bool:
-    return bool(_START.search(words(heading)))
+    return bool(_START.search(heading_words(heading)))
 
 
 def says_end(heading: str) -> bool:
-    return bool(_END.search(words(heading))) and not says_start(heading)
+    return bool(_END.search(heading_words(heading))) and not says_start(heading)
 
 
 def stated_period(heading: str) -> str | None:
@@ -49,7 +49,7 @@ def stated_period(heading: str) -> str | None:
 
 
 def says_age(heading: str) -> bool:
-    return bool(_AGE.search(words(heading)))
+    return bool(_AGE.search(heading_words(heading)))
 
 
 def stated_scale(heading: str) -> float | None:

@@ -9,7 +9,7 @@ from epiloom.compiler.common.source import Span
 
 
 @dataclass(frozen=True)
-class Limit:
+class SizeLimit:
     #: The environment variable that raises it.
     variable: str
     default: int
@@ -30,7 +30,7 @@ class Limit:
             raise make_error("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
 
 
-class DepthLimit(Limit):
+class DepthLimit(SizeLimit):
     """The passes over an expression recurse, so Python must allow whatever depth is within the limit."""
 
     def check(self, amount: float, span: Span | None) -> None:
@@ -42,8 +42,8 @@ class DepthLimit(Limit):
 
 _CALLERS_FRAMES, _FRAMES_A_LEVEL = 400, 12
 
-SPEC_BYTES = Limit("EPILOOM_MAX_SPEC_BYTES", 1_000_000, "bytes in a spec", "move large tables into files")
-STATEMENTS = Limit(
+SPEC_BYTES = SizeLimit("EPILOOM_MAX_SPEC_BYTES", 1_000_000, "bytes in a spec", "move large tables into files")
+STATEMENTS = SizeLimit(
     "EPILOOM_MAX_STATEMENTS", 5_000, "statements in a file", "let strata do the work of repeated statements"
 )
 NESTING = DepthLimit(
@@ -55,24 +55,26 @@ CHAIN = DepthLimit(
     "levels in a chain of definitions",
     "let fewer names depend on one another in a row",
 )
-TERMS = Limit(
+TERMS = SizeLimit(
     "EPILOOM_MAX_TERMS",
     1_000_000,
     "terms in overrides that build on one another",
     "give the param a value outright",
 )
-GROUPS = Limit("EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves")
-EXTENDS = Limit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
-CELLS = Limit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
-STEPS = Limit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
-ROWS = Limit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
-BREAKPOINTS = Limit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
-DWELL_TABLE = Limit(
+GROUPS = SizeLimit(
+    "EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves"
+)
+EXTENDS = SizeLimit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
+CELLS = SizeLimit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
+STEPS = SizeLimit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
+OUTPUT_TIMES = SizeLimit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
+BREAKPOINTS = SizeLimit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
+DWELL_TABLE = SizeLimit(
     "EPILOOM_MAX_STAY",
     100_000,
     "steps or stages in a stay",
     "check the stay's arguments and the unit of `step`",
 )
-RESULT_BYTES = Limit(
+RESULT_BYTES = SizeLimit(
     "EPILOOM_MAX_RESULT_BYTES", 8_000_000_000, "bytes of results", "keep fewer names, runs or rows"
 )

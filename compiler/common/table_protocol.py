@@ -8,7 +8,7 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-FaultKind = Literal["unreadable", "layout", "label", "cell", "ambiguous", "too_large"]
+TableErrorKind = Literal["unreadable", "layout", "label", "cell", "ambiguous", "too_large"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class TableRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Unmatched:
+class UnmatchedLabels:
     """Rows or columns of values that were passed over, since an axis lacks their labels."""
 
     #: `rows` or `columns`.
@@ -82,13 +82,13 @@ class TableData:
     value_heading: str = ""
     #: Whether any value is written with `%`, which is applied.
     has_percent_signs: bool = False
-    unmatched: tuple[Unmatched, ...] = ()
+    unmatched: tuple[UnmatchedLabels, ...] = ()
 
 
-class TableFault(Exception):
+class TableError(Exception):
     """A file that cannot be read as asked. The compiler adds the place in the spec."""
 
-    def __init__(self, kind: FaultKind, message: str, row: int | None = None, hint: str = "") -> None:
+    def __init__(self, kind: TableErrorKind, message: str, row: int | None = None, hint: str = "") -> None:
         super().__init__(message)
         self.kind, self.message, self.row, self.hint = kind, message, row, hint
 

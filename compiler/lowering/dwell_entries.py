@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from epiloom.compiler.ir.dwell_times import EntryTiming
 from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
-from epiloom.compiler.semantics.flow_graph import branches_of, original, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 
 
 def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
@@ -13,7 +13,7 @@ def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
     for state in found.keys() & {init.cells.state for init in model.inits}:
         found[state].add(EntryTiming.BOUNDARY)
     for flow in model.flows.values():
-        head = original(model, flow)
+        head = original_flow(model, flow)
         for state in found.keys() & _entered(model, flow):
             found[state].add(EntryTiming.BOUNDARY if head.at else entry_in_phase(model, state, head.phase))
     # A `fixed` stay passes an entry at a boundary on to the next state.
@@ -41,7 +41,7 @@ def ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming, ...]]
         if isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
         if EntryTiming.BOUNDARY in entries.get(str(move.source), ())
     }
-    return [flow for flow in model.flows.values() if original(model, flow) in ending]
+    return [flow for flow in model.flows.values() if original_flow(model, flow) in ending]
 
 
 def _stay_moves(model: Model) -> Iterator[tuple[Flow, Move]]:

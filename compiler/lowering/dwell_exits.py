@@ -9,7 +9,7 @@ from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.draws import Expected, not_negative, smaller
 from epiloom.compiler.lowering.dwell_stages import Stay
 from epiloom.compiler.lowering.kernel_ir import Array
-from epiloom.compiler.semantics.flow_graph import branches_of, overlap, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, domains_overlap, source_cells
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class StayExits:
             (rival, other)
             for rival in self.amounts
             for other in rival.moves
-            if other.source == move.source and overlap(source_cells(move), source_cells(other))
+            if other.source == move.source and domains_overlap(source_cells(move), source_cells(other))
         ]
         if competing:
             self._contested |= {move, *(other for _, other in competing)}

@@ -17,7 +17,7 @@ from epiloom.compiler.lowering.dwell_exits import StayExits
 from epiloom.compiler.lowering.event_times import is_due
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.transfers import Transfer
-from epiloom.compiler.semantics.flow_graph import original, overlap, source_cells
+from epiloom.compiler.semantics.flow_graph import domains_overlap, original_flow, source_cells
 
 #: Flows, each with the people whom each of its moves has taken out of their source.
 Departures = Iterator[tuple[Flow, list[Expr]]]
@@ -66,11 +66,11 @@ class Stepper:
             section.assign(array, self.ctx.head_count(state))
 
     def _phase_of(self, flow: Flow) -> int:
-        return original(self.model, flow).phase
+        return original_flow(self.model, flow).phase
 
     def _read(self, flow: Flow) -> FlowInputs:
         section = self.opening
-        at = original(self.model, flow).at
+        at = original_flow(self.model, flow).at
         due = is_due(self.ctx, at) if at else ONE
         if flow.copies is not None and due.axes:
             due = ex.apply(Op.GREATER, ex.sum_to(ex.choose(due, ONE), ()), ZERO)
@@ -222,7 +222,9 @@ class Stepper:
         flow, move = rivals[place]
         name, cells = transfers.move_name(flow, move), tuple(sorted(source_cells(move).items()))
         sharing = [
-            at for at, (_, other) in enumerate(rivals) if overlap(source_cells(move), source_cells(other))
+            at
+            for at, (_, other) in enumerate(rivals)
+            if domains_overlap(source_cells(move), source_cells(other))
         ]
 
         def amount(at: int, written: bool = False) -> Expr:

@@ -17,7 +17,7 @@ from epiloom.compiler.lowering.impulses import Impulses, moves_alone
 from epiloom.compiler.lowering.kernel_ir import AccrualGap, Array, Check, Program
 from epiloom.compiler.lowering.ode import Rates, change_of
 from epiloom.compiler.lowering.outputs import Reporter
-from epiloom.compiler.semantics.flow_graph import original
+from epiloom.compiler.semantics.flow_graph import original_flow
 
 #: 1 at a row that falls on a break, else 0.
 AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Dependence.TIME)
@@ -57,7 +57,7 @@ class _Lowering:
         )
         self.gaps: list[AccrualGap] = []
         flows = self.model.flows.values()
-        self.running = [flow for flow in flows if original(self.model, flow).at is None]
+        self.running = [flow for flow in flows if original_flow(self.model, flow).at is None]
         self.events = Impulses(ctx, [flow for flow in flows if flow not in self.running], "events", "at")
         #: Who moved in the last step.
         self.moved: dict[Expr, Array] = {}

@@ -13,7 +13,7 @@ from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.dwell_stages import Stay
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.transfers import Transfer
-from epiloom.compiler.semantics.flow_graph import branches_of, original
+from epiloom.compiler.semantics.flow_graph import branches_of, original_flow
 
 
 def change_of(array: Array) -> Array:
@@ -26,7 +26,9 @@ class Rates:
     def __init__(self, section: BlockBuilder, used: dict[str, list[Array]]) -> None:
         self.section, self.ctx, self.model, self.used = section, section.ctx, section.ctx.model, used
         self.people = Expected(section)
-        self.flows = [flow for flow in self.model.flows.values() if original(self.model, flow).at is None]
+        self.flows = [
+            flow for flow in self.model.flows.values() if original_flow(self.model, flow).at is None
+        ]
         self.speeds: list[Check] = []
         self._parcels: dict[Flow, list[Transfer]] = {}
         self._traffic: dict[Expr, Expr] = {}

@@ -41,7 +41,7 @@ S = TypeVar("S", bound=ast.Statement)
 T = TypeVar("T")
 
 
-def assemble(
+def build_model(
     scope: Scope, order: Iterable[str], tables: list[TableUse], findings: DiagnosticCollector
 ) -> tuple[CheckedModel, list[Expr]]:
     """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""

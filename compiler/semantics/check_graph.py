@@ -13,9 +13,9 @@ from epiloom.compiler.ir.model import Branch, Flow, Move
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.flow_graph import (
     OUTSIDE,
+    domains_overlap,
     flow_graph,
     may_hold,
-    overlap,
     source_cells,
     source_states,
 )
@@ -69,7 +69,7 @@ def _check_time(model: CheckedModel, findings: DiagnosticCollector) -> None:
 def _check_inits(model: CheckedModel, findings: DiagnosticCollector) -> None:
     for state in model.states:
         for first, second in combinations([init for init in model.inits if init.cells.state == state], 2):
-            if overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
+            if domains_overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
                 findings.add("init-twice", second.span, name=state, line=first.span.line)
 
 
@@ -87,7 +87,7 @@ def _check_exits(model: CheckedModel, findings: DiagnosticCollector) -> None:
             continue
         for (first, one), (second, other) in combinations(found, 2):
             shared, names = (
-                overlap(source_cells(one), source_cells(other)),
+                domains_overlap(source_cells(one), source_cells(other)),
                 {"first": first.name, "second": second.name},
             )
             if first.how == second.how == "after" and (shared or first.phase != second.phase):

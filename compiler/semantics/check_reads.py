@@ -20,10 +20,10 @@ from epiloom.compiler.common.diagnostics import (
     suggestion,
 )
 from epiloom.compiler.common.source import Span
-from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
 from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, InputArray, Op, Series, ValueType, union
 from epiloom.compiler.ir.model import TableUse
-from epiloom.compiler.semantics.scope import Files
+from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax import ast
 
 _WORDS = {
@@ -46,7 +46,7 @@ class Read:
     beyond: str | None = None
     otherwise: ast.Node | None = None
 
-    def locate(self, files: Files) -> tuple[Path | None, bool]:
+    def locate(self, files: TableFiles) -> tuple[Path | None, bool]:
         """The file, if there is one, and whether it is in the data folder."""
         for folder in self._folders(files):
             if os.path.isfile(folder / self.file.text):
@@ -61,7 +61,7 @@ class Read:
             "no-table", self.file.span, hint, file=self.file.text, folders=listing(folders, "or")
         )
 
-    def _folders(self, files: Files) -> list[Path]:
+    def _folders(self, files: TableFiles) -> list[Path]:
         spec = self.span.source.path
         return [*([files.data] if files.data else []), spec.parent if spec else Path()]
 
@@ -114,14 +114,14 @@ def _option(name: str, node: ast.Node) -> Any:
 def _located(path: Path, span: Span) -> Iterator[None]:
     try:
         yield
-    except TableFault as problem:
+    except TableError as problem:
         place = f"{path}, row {problem.row}" if problem.row else str(path)
         raise make_error(
             f"table-{problem.kind}", span, problem.hint, place=place, what=problem.message
         ) from None
 
 
-def read_labels(name: str, call: ast.Call, files: Files) -> tuple[tuple[str, ...], TableUse]:
+def read_labels(name: str, call: ast.Call, files: TableFiles) -> tuple[tuple[str, ...], TableUse]:
     read = parse_read(call)
     if read.between or read.beyond or read.otherwise:
         raise make_error("series-option", call.span)
@@ -135,7 +135,7 @@ def read_labels(name: str, call: ast.Call, files: Files) -> tuple[tuple[str, ...
 def read_values(
     name: str,
     read: Read,
-    files: Files,
+    files: TableFiles,
     axes: Axes,
     timed: bool,
     holds: Axis | None = None,

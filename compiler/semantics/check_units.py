@@ -21,7 +21,7 @@ _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 def check_units(
     model: CheckedModel, findings: DiagnosticCollector, spare: Iterable[Expr] = ()
 ) -> CheckedModel:
-    units = Units(model, {}, is_time_invalid=model.timeline is None and model.scope.may_have("time"))
+    units = UnitChecker(model, {}, is_time_invalid=model.timeline is None and model.scope.may_have("time"))
     definitions = {}
     for name, definition in model.definitions.items():
         with findings.recover():
@@ -60,7 +60,7 @@ def check_units(
     return replace(model, definitions=definitions, weights=weights, observations=observations)
 
 
-def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, str]]:
+def _requirements(model: Model, units: "UnitChecker") -> list[tuple[Expr, Dimension, str]]:
     timeline, accounting = model.timeline, model.accounting
     found: list[tuple[Expr | None, Dimension, str]] = []
     if timeline is not None:
@@ -72,7 +72,7 @@ def _requirements(model: Model, units: "Units") -> list[tuple[Expr, Dimension, s
     return [(value, wanted, role) for value, wanted, role in found if value is not None]
 
 
-class Units:
+class UnitChecker:
     """`None` is the dimension of a bare 0, which takes whichever its place requires."""
 
     def __init__(

@@ -25,10 +25,10 @@ def flow_graph(model: Model) -> "nx.MultiDiGraph[str]":
 
 
 def source_states(model: Model, flow: Flow) -> list[str]:
-    return [move.source or OUTSIDE for move in original(model, flow).moves]
+    return [move.source or OUTSIDE for move in original_flow(model, flow).moves]
 
 
-def original(model: Model, flow: Flow) -> Flow:
+def original_flow(model: Model, flow: Flow) -> Flow:
     """The flow at the head of a line of copies."""
     while flow.copies is not None:
         flow = model.flows[flow.copies.flow_ref.flow]
@@ -43,7 +43,7 @@ def source_cells(move: Move) -> Domain:
     return {**move.domain, **{axis: (label,) for axis, label in move.fixed.items()}}
 
 
-def overlap(first: Domain, second: Domain) -> bool:
+def domains_overlap(first: Domain, second: Domain) -> bool:
     return all(set(labels) & set(second[axis]) for axis, labels in first.items() if axis in second)
 
 
@@ -51,11 +51,12 @@ def may_hold(resource: Resource, branch: Branch) -> bool:
     """Whether any of a branch's people land in cells that hold the resource."""
     landing = {axis: (to,) for axis, to in branch.place.items() if isinstance(to, int)}
     return any(
-        cells.state == branch.target and overlap(dict(cells.chosen), landing) for cells in resource.holders
+        cells.state == branch.target and domains_overlap(dict(cells.chosen), landing)
+        for cells in resource.holders
     )
 
 
-def idle_axes(model: Model) -> tuple[Axis, ...]:
+def independent_axes(model: Model) -> tuple[Axis, ...]:
     """The axes whose labels never interact: nobody moves along them, and no flow reads across them."""
     crossed = set()
     for flow in model.flows.values():

@@ -38,7 +38,7 @@ def warn_of_doubts(model: CheckedModel, findings: DiagnosticCollector) -> None:
             findings.record(list(_lacking_percent(param, value)))
 
 
-def doubts_of_setting(param: Definition, value: Expr) -> Iterator[Diagnostic]:
+def override_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     """`value` is from `--set`, or from Python."""
     yield from _lacking_percent(param, value)
     if not (param.unit and param.dimension.time) or value.is_number(0):

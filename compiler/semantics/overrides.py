@@ -12,7 +12,7 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.check_definitions import Definitions
-from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.check_units import UnitChecker
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.parser import parse_expression
@@ -81,13 +81,13 @@ def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], 
     return [found[id(root)] for root in roots]
 
 
-def param_named(model: CheckedModel, name: str) -> Definition:
+def find_param(model: CheckedModel, name: str) -> Definition:
     source = Source(name, "<params>")
     model.scope.declared(ast.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
     return model.definitions[name]
 
 
-def plain_scale(param: Definition, span: Span | None = None) -> float:
+def plain_number_scale(param: Definition, span: Span | None = None) -> float:
     """What a plain number is multiplied by to be a value of this param."""
     if param.unit is None:
         example = (
@@ -97,9 +97,9 @@ def plain_scale(param: Definition, span: Span | None = None) -> float:
     return param.unit.scale
 
 
-def check_setting(model: CheckedModel, name: str, text: str) -> Expr:
+def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
     """The value of `--set name=text`."""
-    param = param_named(model, name)
+    param = find_param(model, name)
     source = Source(text, f"<--set {name}>")
     if isinstance(param.value.sort, ex.Axis) and text.strip() in param.value.sort.labels:
         written: ast.Node = ast.Text(Span(source, 0, len(text)), text.strip())
@@ -113,10 +113,10 @@ def check_setting(model: CheckedModel, name: str, text: str) -> Expr:
     findings.raise_errors()
     if value.reads and model.timeline is None:
         raise make_error("needs-time", value.span, what="a value that changes in time")
-    units = Units(model)
+    units = UnitChecker(model)
     found = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())
     if is_plain and found == PURE and value.sort == "number":
-        return (value * ex.number(plain_scale(param, written.span))).at(written.span)
+        return (value * ex.number(plain_number_scale(param, written.span))).at(written.span)
     units.check_override(name, value)
     return value

@@ -9,7 +9,7 @@ from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.check_reads import read_labels
-from epiloom.compiler.semantics.scope import RESERVED, Files, Scope
+from epiloom.compiler.semantics.scope import RESERVED, Scope, TableFiles
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.extends import Spec
 
@@ -17,7 +17,7 @@ _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 def resolve(
-    spec: Spec, files: Files, findings: DiagnosticCollector
+    spec: Spec, files: TableFiles, findings: DiagnosticCollector
 ) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
     """The scope, the definitions in an order in which each can be worked out, and the tables read."""
     faulty = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
@@ -53,7 +53,7 @@ def _check_name(name: ast.Name, currency: str | None) -> None:
         raise make_error("primed-name", name.span, name=name.text)
 
 
-def _labels(strata: ast.Strata, files: Files, tables: list[TableUse]) -> tuple[str, ...]:
+def _labels(strata: ast.Strata, files: TableFiles, tables: list[TableUse]) -> tuple[str, ...]:
     if isinstance(strata.labels, ast.Call):
         labels, use = read_labels(strata.name.text, strata.labels, files)
         tables.append(use)

@@ -41,7 +41,7 @@ _FOREIGN_NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Files:
+class TableFiles:
     """Where tables are looked for before the spec's own folder, and what reads them."""
 
     reader: TableReader
@@ -51,7 +51,7 @@ class Files:
 @dataclass(frozen=True, eq=False)
 class Scope:
     spec: Spec
-    files: Files
+    files: TableFiles
     #: The one shared namespace, in the order written.
     declarations: Mapping[str, ast.Declaration]
     axes: Mapping[str, Axis]

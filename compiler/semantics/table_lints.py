@@ -8,6 +8,7 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, printable
 from epiloom.compiler.common.dimensions import PEOPLE, PURE, YEAR, Dimension
 from epiloom.compiler.common.headings import (
+    heading_words,
     says_age,
     says_cumulative,
     says_end,
@@ -15,9 +16,8 @@ from epiloom.compiler.common.headings import (
     says_time,
     stated_period,
     stated_scale,
-    words,
 )
-from epiloom.compiler.common.table_protocol import TableData, Unmatched
+from epiloom.compiler.common.table_protocol import TableData, UnmatchedLabels
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, TableUse
@@ -82,7 +82,7 @@ def _times(model: CheckedModel, use: TableUse, data: TableData, times: Array) ->
     if says_age(heading):
         if not is_named and start == 0 and unit == YEAR:
             yield diagnostic("ages-as-times", use.span, **fields)
-        elif unit != YEAR and unit.word not in words(heading):
+        elif unit != YEAR and unit.word not in heading_words(heading):
             yield diagnostic("ages-in-other-unit", use.span, **fields)
     elif heading and not is_named and not says_time(heading):
         yield diagnostic("times-by-guess", use.span, **fields)
@@ -206,7 +206,7 @@ def _ages(label: str) -> tuple[float, float] | None:
     return int(match[1]), np.inf if is_open else int(match[2] or match[1])
 
 
-def _unmatched(use: TableUse, found: Unmatched, counts_people: bool) -> Iterator[Diagnostic]:
+def _unmatched(use: TableUse, found: UnmatchedLabels, counts_people: bool) -> Iterator[Diagnostic]:
     """To pick a few places from a long file is usual. To lose ages, a misspelt label or a few people is not."""
     own = [_ages(label) for label in found.labels]
     bands = [each for each in own if each]

@@ -33,7 +33,7 @@ class Spec:
     known_to: Mapping[Source, tuple[ast.Statement, ...]]
 
 
-def inherit(source: Source, findings: DiagnosticCollector) -> Spec:
+def parse_with_parents(source: Source, findings: DiagnosticCollector) -> Spec:
     files = _ancestry(source, findings)
     merged: Statements = {}
     known_to = {}

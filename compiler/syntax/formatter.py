@@ -41,7 +41,7 @@ class _Line:
         return "".join(" " * word.gap + word.text for word in self.words)
 
 
-def formatted(source: Source) -> str:
+def format_spec(source: Source) -> str:
     """Raises any syntax errors. Names and units are not checked, and no table is read."""
     statements = _parsed(source)
     text = _laid_out(source, statements)

@@ -48,14 +48,14 @@ def read_spec(path: Path, span: Span | None = None) -> Source:
             raise make_error("spec-not-text", span, path=path, what=what)
     encoding = _encoding(raw)
     try:
-        return source_of(raw.decode(encoding), str(path), path)
+        return source_from_text(raw.decode(encoding), str(path), path)
     except UnicodeDecodeError as error:
-        shown = source_of(raw.decode(encoding, errors="replace"), str(path), path)
+        shown = source_from_text(raw.decode(encoding, errors="replace"), str(path), path)
         at = min(max(shown.text.find("\ufffd"), 0), len(shown.text))
         raise make_error("spec-encoding", Span(shown, at, at + 1), byte=raw[error.start]) from None
 
 
-def source_of(text: str, name: str, path: Path | None = None) -> Source:
+def source_from_text(text: str, name: str, path: Path | None = None) -> Source:
     return Source(text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), name, path)
 
 

@@ -14,7 +14,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.lints import doubts_of_setting
+from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.param_values import given, param_values
 from epiloom.runtime.simulation.run_errors import warn
@@ -81,7 +81,7 @@ def setting(model: CheckedModel, base: Values, param: Definition, value: Any) ->
         raise make_error(
             "bad-request", None, what=f"each value of `{param.name}` must be one value, not a list"
         )
-    for doubt in doubts_of_setting(param, settings[param.name]):
+    for doubt in override_lints(param, settings[param.name]):
         warn(doubt, model)
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
 

@@ -19,8 +19,8 @@ def note(message: object) -> None:
 
 def warn(found: Diagnostic) -> None:
     """Each is shown once."""
-    if found.gist not in warned:
-        warned[found.gist] = found
+    if found.repeat_key not in warned:
+        warned[found.repeat_key] = found
         note(found)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, EpiloomWarning
 from epiloom.compiler.ir.expr import cell_count
-from epiloom.compiler.semantics.flow_graph import idle_axes
+from epiloom.compiler.semantics.flow_graph import independent_axes
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.output_times import uneven_rows
@@ -46,7 +46,7 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
             for name, state in model.states.items()
         },
         "flows": {name: {"axes": list(map(str, flow.axes))} for name, flow in model.flows.items()},
-        "idle_axes": list(map(str, idle_axes(model))),
+        "idle_axes": list(map(str, independent_axes(model))),
         "outputs": {
             result.name: {"axes": list(map(str, result.by)), "units": units_of(result, model)[0]}
             for result in simulation.results

@@ -8,7 +8,7 @@ from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, FlowRef, Op
 from epiloom.compiler.ir.model import Flow, Model
-from epiloom.compiler.semantics.flow_graph import branches_of, original
+from epiloom.compiler.semantics.flow_graph import branches_of, original_flow
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.inference.observations import Observed
 from epiloom.inference.row_series import RowSeries
@@ -82,7 +82,7 @@ def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[
     tolerance, evaluate = observed.grid.slack, Evaluator(values, runs=slice(0, 1))
     edges = np.append(observed.times[observed.filled], observed.exact_ends[observed.filled])
     for flow in model.flows.values():
-        at = original(model, flow).at
+        at = original_flow(model, flow).at
         if at is None or not any(_carries(flow, each) for each in counted):
             continue
         since = edges[:, np.newaxis] - evaluate(at.time).ravel()

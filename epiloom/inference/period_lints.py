@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
-from epiloom.compiler.common.headings import says_end, says_start, words
+from epiloom.compiler.common.headings import heading_words, says_end, says_start
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.observations import Observed
 
@@ -119,7 +119,7 @@ def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
 def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
     """Without `covering` a row counts up to the moment at which its day, month or year begins."""
     data, times, grid = observed.observation.data, observed.file_times, observed.grid
-    heading = words(data.time_heading)
+    heading = heading_words(data.time_heading)
     assert data.times is not None
     is_calendar = data.dated or ("year" in heading and 1800 <= data.times[0] <= 2200)
     names_periods = is_calendar and bool((data.times == np.round(data.times)).all())
@@ -143,7 +143,7 @@ def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
         observed.covering,
     )
     assert period is not None
-    heading, why = words(data.time_heading), ""
+    heading, why = heading_words(data.time_heading), ""
     if says_start(heading) or (data.dated and period <= 1):
         return
     if says_end(heading):

@@ -19,7 +19,7 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op, choose
 from epiloom.compiler.ir.model import Definition, Model
-from epiloom.compiler.semantics.overrides import apply_overrides, plain_scale
+from epiloom.compiler.semantics.overrides import apply_overrides, plain_number_scale
 from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
 from epiloom.runtime.simulation.param_values import cell_names, given
@@ -147,7 +147,9 @@ def posterior_draws(
     for name, drawn in _drawn(spec, source, count, seed, settings).items():
         param = spec.definitions[name]
         for cell, values in drawn.items():
-            columns[cell] = as_dates(values) if param.dimension == DATE else values / plain_scale(param)
+            columns[cell] = (
+                as_dates(values) if param.dimension == DATE else values / plain_number_scale(param)
+            )
     return pd.DataFrame(columns)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
-from epiloom.compiler.common.headings import says_cumulative, words
+from epiloom.compiler.common.headings import heading_words, says_cumulative
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.observations import Observed
 
@@ -51,7 +51,9 @@ def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> 
     if values.min() < 0 or -rises[rises < 0].sum() >= (values[-1] - values[0]) / 4:
         return
     never_fall = not (rises < 0).any()
-    if says_cumulative(heading) or (never_fall and len(rises) > 3 and "total" in words(heading).split()):
+    if says_cumulative(heading) or (
+        never_fall and len(rises) > 3 and "total" in heading_words(heading).split()
+    ):
         why = f"are headed `{heading}`"
     elif says_cumulative(observed.file):
         why = "are named so"

@@ -9,9 +9,9 @@ from epiloom.compiler.ir.expr import Axes, common
 from epiloom.compiler.pipeline import check
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.resolve import resolve
-from epiloom.compiler.semantics.scope import Files, Scope
+from epiloom.compiler.semantics.scope import Scope, TableFiles
 from epiloom.compiler.syntax import ast
-from epiloom.compiler.syntax.extends import Spec, inherit
+from epiloom.compiler.syntax.extends import Spec, parse_with_parents
 from epiloom.compiler.syntax.parser import parse
 from epiloom.lsp.symbols import Mention, Symbol, declaration_of, definition_of, mentions
 
@@ -19,7 +19,7 @@ _LONGEST_STATEMENT, _MOST_LABELS = 400, 12
 
 
 class Analysis:
-    def __init__(self, source: Source, files: Files, earlier: CheckedModel | None = None) -> None:
+    def __init__(self, source: Source, files: TableFiles, earlier: CheckedModel | None = None) -> None:
         self.source, self.files = source, files
         #: While the text has errors, the last version without any, which still knows most axes and units.
         self.model = earlier
@@ -40,7 +40,7 @@ class Analysis:
             return self.model.scope
         findings = DiagnosticCollector()
         with findings.recover():
-            return resolve(inherit(self.source, findings), self.files, findings)[0]
+            return resolve(parse_with_parents(self.source, findings), self.files, findings)[0]
         return Scope(Spec((), (self.source,), {}), self.files, {}, {}, None)
 
     @cached_property

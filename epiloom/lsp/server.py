@@ -16,9 +16,9 @@ import epiloom
 from epiloom.authoring import line_end, spec_paths
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError
 from epiloom.compiler.common.source import Span
-from epiloom.compiler.semantics.scope import Files
-from epiloom.compiler.syntax.formatter import formatted
-from epiloom.compiler.syntax.loader import read_spec, source_of
+from epiloom.compiler.semantics.scope import TableFiles
+from epiloom.compiler.syntax.formatter import format_spec
+from epiloom.compiler.syntax.loader import read_spec, source_from_text
 from epiloom.lsp.completion import complete
 from epiloom.lsp.document import Analysis
 from epiloom.lsp.renaming import Refusal, rename
@@ -51,13 +51,13 @@ class Server(LanguageServer):
     def analysis(self, uri: str, afresh: bool = False) -> Analysis:
         """Of the text as the editor has it now."""
         path = to_fs_path(uri)
-        source = source_of(
+        source = source_from_text(
             self.workspace.get_text_document(uri).source, path or uri, Path(path) if path else None
         )
         known = self.analyses.get(uri)
         if afresh or known is None or known.source.text != source.text:
             known = self.analyses[uri] = Analysis(
-                source, Files(FileReader(), self.data), known.model if known else None
+                source, TableFiles(FileReader(), self.data), known.model if known else None
             )
         return known
 
@@ -227,9 +227,9 @@ def renamed(params: types.RenameParams) -> types.WorkspaceEdit:
 @server.feature(types.TEXT_DOCUMENT_FORMATTING)
 def formatting(params: types.DocumentFormattingParams) -> list[types.TextEdit] | None:
     raw = server.workspace.get_text_document(params.text_document.uri).source
-    source = source_of(raw, params.text_document.uri)
+    source = source_from_text(raw, params.text_document.uri)
     try:
-        text = formatted(source)
+        text = format_spec(source)
     except EpiloomError:
         # The diagnostics already say why.
         return None

@@ -14,7 +14,7 @@ from epiloom.compiler.common.dimensions import DATE, DAY, PURE
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
-from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.check_units import UnitChecker
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def _is_ratio(model: Model, name: str) -> bool:
                 powers[part] += power
     if min(powers.values(), default=0) >= 0:
         return False
-    units = Units(model)
+    units = UnitChecker(model)
     dimensions = ((units.of(part) or PURE, power) for part, power in powers.items())
     amounts = [power for dimension, power in dimensions if dimension.people > 0 or dimension.money > 0]
     return bool(amounts) and sum(amounts) <= 0

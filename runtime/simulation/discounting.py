@@ -11,7 +11,7 @@ from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Weight
-from epiloom.compiler.semantics.check_units import Units
+from epiloom.compiler.semantics.check_units import UnitChecker
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, upstream
 
@@ -67,7 +67,7 @@ class Discounting:
         """For each line of health, the longest span within which discounting would matter and is not done."""
         if not (rate := self.stated_rate("health")) > 0:
             return
-        units, force = Units(self.model), np.log1p(rate)
+        units, force = UnitChecker(self.model), np.log1p(rate)
         for line in self._health_lines():
             if not line.value.reads and not self._evaluate(line.value).any():
                 continue
@@ -80,7 +80,7 @@ class Discounting:
             if (discounted := -np.expm1(-force * years) / force) < (1 - _MATERIAL) * years:
                 yield WholeSpan(line, span, years, discounted)
 
-    def _find_spans(self, value: Expr, units: Units) -> list[Expr]:
+    def _find_spans(self, value: Expr, units: UnitChecker) -> list[Expr]:
         """The durations to which a value is proportional, each without the shares and weights that scale it."""
         is_span = units.of(value) == DURATION and not value.reads & _RUNNING
         if value.op is Op.NAME:

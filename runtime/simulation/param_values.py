@@ -18,7 +18,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Axis, Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.overrides import check_setting, param_named, plain_scale
+from epiloom.compiler.semantics.overrides import find_param, parse_override, plain_number_scale
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 
@@ -51,7 +51,7 @@ def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str,
     elif hasattr(params, "items"):
         _require_one_order(model, params)
         plain = {name: value for name, value in params.items() if "[" not in str(name)}
-        values = {name: _value(model, param_named(model, str(name)), value) for name, value in plain.items()}
+        values = {name: _value(model, find_param(model, str(name)), value) for name, value in plain.items()}
         cells = _from_columns(model, {name: value for name, value in params.items() if name not in plain})
         if both := values.keys() & cells.keys():
             raise _refused(f"{listing(both)} is given both whole and by cell")
@@ -72,7 +72,7 @@ def _require_one_order(model: CheckedModel, params: Any) -> None:
     indexes = {
         name: value.index
         for name, value in params.items()
-        if hasattr(value, "iloc") and ("[" in str(name) or not param_named(model, str(name)).by)
+        if hasattr(value, "iloc") and ("[" in str(name) or not find_param(model, str(name)).by)
     }
     for (first, own), (second, other) in itertools.combinations(indexes.items(), 2):
         if not own.equals(other) and set(own) == set(other):
@@ -88,7 +88,7 @@ def _value(model: CheckedModel, param: Definition, value: Any) -> Expr:
     if isinstance(value, Expr):
         return value
     if isinstance(value, str):
-        return check_setting(model, param.name, value)
+        return parse_override(model, param.name, value)
     if hasattr(value, "dims"):
         return given(param, _from_labelled(param, value))
     if isinstance(value, Mapping) or (param.by and hasattr(value, "index") and hasattr(value, "to_numpy")):
@@ -129,7 +129,7 @@ def _numbers(param: Definition, values: Any) -> Array:
         array = array.astype(float)
     except OverflowError:
         raise _refused(f"`{param.name}` was given a number that is too large") from None
-    return array * plain_scale(param) if array.any() or param.dimension == DATE else array
+    return array * plain_number_scale(param) if array.any() or param.dimension == DATE else array
 
 
 def _day(param: Definition, date: Any) -> float:
@@ -232,7 +232,7 @@ def _from_labelled(param: Definition, value: Any) -> Array:
 
 def cells_named(model: CheckedModel, name: str) -> tuple[Definition, list[int]]:
     """`price` is every cell of a param, and `price[icu]` is one. They are counted as in `cell_names`."""
-    param = param_named(model, name.split("[")[0].strip())
+    param = find_param(model, name.split("[")[0].strip())
     if name == param.name:
         return param, list(range(ex.cell_count(param.by)))
     tight = [re.sub(r",\s*", ",", cell) for cell in (name, *cell_names(param))]

@@ -15,7 +15,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Observation
 from epiloom.compiler.lowering.lower import keepable_names, usual_names
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.lints import doubts_of_setting
+from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import apply_overrides, names_read, upstream
 from epiloom.runtime.simulation.discounting import Discounting, discounting_inputs
 from epiloom.runtime.simulation.driver import Request, available_threads
@@ -187,7 +187,7 @@ def remarks(model: CheckedModel, request: Request) -> list[Diagnostic]:
             found.append(diagnostic("setting-overridden", None, name=name))
         elif not any(name in read(scenario) for scenario in chain([first], free)):
             found.append(diagnostic("setting-unread", None, name=name))
-        found += doubts_of_setting(model.definitions[name], value)
+        found += override_lints(model.definitions[name], value)
     by_reason: dict[str, list[str]] = {}
     for name, reason in stand_ins(model, request.params).items():
         by_reason.setdefault(reason, []).append(name)

@@ -16,7 +16,7 @@ from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.dwell_entries import stay_entries
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
-from epiloom.compiler.semantics.flow_graph import branches_of, original, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 from epiloom.compiler.semantics.overrides import names_read
 from epiloom.runtime.simulation.run_errors import trailing, where
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
@@ -97,7 +97,7 @@ class _Flows:
         self.stride = math.ceil(grid.steps / _MOST_TIMES)
         self.times = grid.start + grid.step * np.arange(0, grid.steps, self.stride)[np.newaxis]
         self.at_start, self.at_middle = self._evaluator(0), self._evaluator(grid.step / 2)
-        self.running = [flow for flow in self.model.flows.values() if not original(self.model, flow).at]
+        self.running = [flow for flow in self.model.flows.values() if not original_flow(self.model, flow).at]
         self.stays = [(f, move) for f in self.running if f.how == "after" for move in f.moves]
 
     def _evaluator(self, offset: float) -> Evaluator:
@@ -211,7 +211,7 @@ class _Flows:
 
     def _entry_phases(self, state: str) -> set[int]:
         return {
-            original(self.model, flow).phase
+            original_flow(self.model, flow).phase
             for flow in self.running
             if any(branch.target == state for move in flow.moves for branch in branches_of(move))
         }

@@ -89,6 +89,8 @@ def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -
             )
     if grid.is_stepped:
         limits.STEPS.check((end - start) / step, (timeline.step and timeline.step.span) or timeline.span)
-    limits.ROWS.check((end - start) / report, (timeline.report and timeline.report.span) or timeline.span)
+    limits.OUTPUT_TIMES.check(
+        (end - start) / report, (timeline.report and timeline.report.span) or timeline.span
+    )
     count = max(1, math.ceil((end - start - 4 * grid.slack) / report))
     return grid.with_rows(np.append(start + np.arange(count) * report, end))

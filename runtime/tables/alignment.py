@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import Row, quoted
 from epiloom.runtime.tables.columns import Layout, mostly
 from epiloom.runtime.tables.header import Table, kind_of
@@ -35,7 +35,7 @@ def _refuse_split_numbers(table: Table, header: Row) -> None:
             if re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", number := f"{left},{right}"):
                 message = f"This row has more cells than the header, so {quoted(number)} may be one number."
                 hint = "If it is, put quotation marks around it. If not, remove the last comma."
-                raise TableFault("layout", message, row.number, hint)
+                raise TableError("layout", message, row.number, hint)
 
 
 def _refuse_closed_gaps(table: Table, header: Row) -> None:
@@ -47,7 +47,7 @@ def _refuse_closed_gaps(table: Table, header: Row) -> None:
     for row in table.body:
         if numeric and not row.cells[numeric[-1]]:
             message = "This row lacks a cell, and spaces cannot show which."
-            raise TableFault("layout", message, row.number, "Write NA where a value is not known.")
+            raise TableError("layout", message, row.number, "Write NA where a value is not known.")
 
 
 def _refuse_shared_heading(table: Table, layout: Layout, header: Row) -> None:
@@ -63,7 +63,7 @@ def _refuse_shared_heading(table: Table, layout: Layout, header: Row) -> None:
         is_heading = kind_of(own) == "text" or not any(below.cells[key] for key in keys)
         if own and other and is_heading and mostly(table, column + 1, looks_like_number):
             message = f"{table.title(column)} seems to head both {quoted(own)} and {quoted(other)}."
-            raise TableFault(
+            raise TableError(
                 "ambiguous", message, below.number, "Give each column its own heading, in a single row."
             )
 
@@ -87,7 +87,7 @@ def _refuse_second_header(table: Table, layout: Layout) -> None:
                     f"This row seems to be a second header, with {quoted(row.cells[column])} "
                     f"where the first has {table.title(column)}."
                 )
-                raise TableFault("layout", message, row.number, "Keep one table to a file or a sheet.")
+                raise TableError("layout", message, row.number, "Keep one table to a file or a sheet.")
 
 
 def _refuse_unfilled(table: Table, time: int, keys: Sequence[int]) -> None:
@@ -103,7 +103,7 @@ def _refuse_unfilled(table: Table, time: int, keys: Sequence[int]) -> None:
     if rows and set(map(place, table.body)).isdisjoint(map(place, rows)):
         column = next(column for column in table.filters if not rows[0].cells[column])
         message = f"This row has nothing under {table.title(column)}, and may belong with the row above."
-        raise TableFault("label", message, rows[0].number, "Fill that column in on every row.")
+        raise TableError("label", message, rows[0].number, "Fill that column in on every row.")
 
 
 def refuse_other_order(
@@ -117,7 +117,7 @@ def refuse_other_order(
         axis = axes[at]
         twin = layout.across is not None and axes[layout.across].labels == axis.labels
         if twin and layout.values != sorted(layout.values):
-            raise TableFault(
+            raise TableError(
                 "ambiguous",
                 f"The columns are not in the declared order of {axis.name}, so the rows may not be either.",
                 table.header_row,
@@ -147,6 +147,6 @@ def _agrees(found: Sequence[int | None], places: Sequence[int]) -> bool:
     return all(label in (None, place) for label, place in zip(found, places, strict=True))
 
 
-def out_of_place(what: str, says: str, label: str, row: int | None) -> TableFault:
+def out_of_place(what: str, says: str, label: str, row: int | None) -> TableError:
     message = f"This {what} says {quoted(says)}, but by position it is for {quoted(label)}."
-    return TableFault("label", message, row, "Leave out `key = position`, to join by label.")
+    return TableError("label", message, row, "Leave out `key = position`, to join by label.")

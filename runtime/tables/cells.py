@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.limits import CELLS
 
 
@@ -50,7 +50,7 @@ class Grid:
 
 def padded(rows: list[Row]) -> list[Row]:
     if not rows:
-        raise TableFault("layout", "The table is empty.")
+        raise TableError("layout", "The table is empty.")
     width = max(len(row.cells) for row in rows)
     CELLS.check(width * len(rows), "The table")
     for row in rows:
@@ -79,7 +79,7 @@ def listed(words: Sequence[str], most: int = 8) -> str:
 
 def refuse_uncalculated(cell: str, row: int) -> None:
     if isinstance(cell, Uncalculated):
-        raise TableFault(
+        raise TableError(
             "cell",
             f"The formula {quoted(cell)} was saved without its result.",
             row,

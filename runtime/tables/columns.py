@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from epiloom.compiler.common.headings import says_only_time, says_time, words
-from epiloom.compiler.common.table_protocol import TableFault, TableRequest
+from epiloom.compiler.common.headings import heading_words, says_only_time, says_time
+from epiloom.compiler.common.table_protocol import TableError, TableRequest
 from epiloom.runtime.tables.cells import Uncalculated, quoted
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.header import SAMPLE_ROWS, Table, is_blank, is_marked_note, is_reference, kind_of
@@ -44,9 +44,9 @@ def named_columns(table: Table, request: TableRequest) -> tuple[Layout, list[int
         hint = 'To pick rows, use `where = {"column": "label"}`.'
         if request.timed and sum(map(says_time, options.key)) > 1:
             hint = f"A time cannot be spread over several columns: {AS_DATES}"
-        raise TableFault("layout", message, hint=hint)
+        raise TableError("layout", message, hint=hint)
     if len({*keys, *layout.values}) < len(keys) + len(layout.values):
-        raise TableFault("layout", "`key` and `column` name the same column twice.")
+        raise TableError("layout", "`key` and `column` name the same column twice.")
     if request.timed:
         layout.time = keys.pop(0) if keys else _time_column(table, layout.taken)
     return layout, keys
@@ -82,7 +82,7 @@ def _time_column(table: Table, taken: set[int]) -> int:
     fits = [column for column in free if mostly(table, column, looks_like_date)]
     if not fits and sum(map(looks_like_date, table.names)) > 1:
         message = "The dates run across the columns, but a series needs a row for each time."
-        raise TableFault("layout", message, table.header_row, "Transpose the table.")
+        raise TableError("layout", message, table.header_row, "Transpose the table.")
     fits = fits or [column for column in free if _TIME_NAME.fullmatch(fold(table.names[column]))]
     if len(fits) == 1:
         return fits[0]
@@ -93,14 +93,14 @@ def _time_column(table: Table, taken: set[int]) -> int:
             return 0
     if not fits:
         hint = table.separator_hint() or f"To give the times, {_ADD_TIMES}"
-        raise TableFault("layout", "No column holds dates or times.", table.header_row, hint)
+        raise TableError("layout", "No column holds dates or times.", table.header_row, hint)
     message = f"It is not clear which column holds the times: {table.titles(fits)} could."
-    raise TableFault("ambiguous", message, table.header_row, _time_hint(table, fits, is_named))
+    raise TableError("ambiguous", message, table.header_row, _time_hint(table, fits, is_named))
 
 
 def _time_hint(table: Table, columns: list[int], is_named: bool) -> str:
     """It offers a column only if its heading or its dates show that it holds whole times."""
-    headings = [words(table.names[column]) for column in columns]
+    headings = [heading_words(table.names[column]) for column in columns]
     if "year" in headings and {"week", "month", "day"}.intersection(headings):
         return f"If a time is spread over several columns, {AS_DATES}"
     likely = [column for column in columns if is_named or says_time(table.names[column])]
@@ -148,7 +148,7 @@ def columns_of(table: Table, axis: Axis, free: list[int]) -> list[int]:
     for column in free:
         if (at := axis.find(table.names[column])) is not None and columns.setdefault(at, column) != column:
             message = f"Columns {columns[at] + 1} and {column + 1} are both for {quoted(axis.labels[at])}."
-            raise TableFault("label", message, table.header_row)
+            raise TableError("label", message, table.header_row)
     if len(columns) < len(axis.labels):
         cells = [(table.header_row or 0, table.names[column]) for column in free]
         raise missing_labels(axis, set(columns), cells, "column", table.grid.unknown_code_page)
@@ -184,14 +184,14 @@ def _key_columns(table: Table, axis: Axis, free: list[int]) -> list[int]:
 
 def _which_key(
     table: Table, axis: Axis, columns: list[int], fits: dict[int, list[int]], layout: Layout
-) -> TableFault:
+) -> TableError:
     chosen = dict(layout.keys)
     for at in sorted(fits):
         chosen[at] = next((column for column in fits[at] if column not in chosen.values()), columns[0])
     order = ([] if layout.time is None else [layout.time]) + [chosen[at] for at in sorted(chosen)]
     names = [quoted(table.names[column] or "...") for column in order]
     key = names[0] if len(names) == 1 else f"({', '.join(names)})"
-    return TableFault(
+    return TableError(
         "ambiguous",
         f"The columns {table.titles(columns)} could each hold the labels of {axis.name}.",
         table.header_row,
@@ -201,7 +201,7 @@ def _which_key(
     )
 
 
-def _no_labels(table: Table, axis: Axis, free: list[int], layout: Layout) -> TableFault:
+def _no_labels(table: Table, axis: Axis, free: list[int], layout: Layout) -> TableError:
     worded = [column for column in free if not mostly(table, column, looks_like_number)]
     named = [column for column in free if fold(table.names[column]) == fold(axis.name)]
     cells = [(row.number, row.cells[column]) for column in named or worded for row in table.body]
@@ -252,11 +252,11 @@ def value_columns(table: Table, layout: Layout, holds: str, choices: Axis | None
 def only_column(table: Table, columns: list[int], holds: str) -> int:
     if not columns:
         hint = table.separator_hint()
-        raise TableFault("layout", f"No column is left to hold the {holds}.", table.header_row, hint)
+        raise TableError("layout", f"No column is left to hold the {holds}.", table.header_row, hint)
     if len(columns) > 1:
         message = f"Several columns could hold the {holds}: {table.titles(columns)}."
         names = table.names
         amounts = [at for at in columns if not (is_reference(names[at]) or says_only_time(names[at]))]
         likely = amounts if holds == "numbers" and amounts else columns
-        raise TableFault("ambiguous", message, table.header_row, _say("column", table, likely))
+        raise TableError("ambiguous", message, table.header_row, _say("column", table, likely))
     return columns[0]

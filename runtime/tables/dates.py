@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import quoted, refuse_uncalculated
 from epiloom.runtime.tables.numbers import Cell
 
@@ -106,7 +106,7 @@ def refuse_false_months(cells: Sequence[Cell], heading: str) -> None:
     if "week" in heading or (years and (len(found) > 1 or "year" in heading)):
         row, text = cells[0]
         message = f"{quoted(text)} could be a month or a {'week' if 'week' in heading else 'financial year'}."
-        raise TableFault("ambiguous", message, row, "Write the day on which each begins, as in 2021-03-25.")
+        raise TableError("ambiguous", message, row, "Write the day on which each begins, as in 2021-03-25.")
 
 
 def read_dates(cells: Sequence[Cell], order: str | None, others: Iterable[Cell]) -> list[float]:
@@ -119,7 +119,7 @@ def read_dates(cells: Sequence[Cell], order: str | None, others: Iterable[Cell])
     days = {}
     for text, (row, date) in written.items():
         if (value := date.days(chosen)) is None:
-            raise TableFault("cell", f"{quoted(text)} is not a date with `dates = {chosen}`.", row)
+            raise TableError("cell", f"{quoted(text)} is not a date with `dates = {chosen}`.", row)
         days[text] = value
     return [days[text] for _, text in cells]
 
@@ -132,9 +132,9 @@ def _require_date(row: int, text: str) -> Written:
         hint = "Write the year, the month and the day, as in 2021-03-25."
         if re.fullmatch(r"\d{5}([.,]\d+)?", text):
             hint = "It may be a spreadsheet's count of days. Format the column as dates and save it again."
-        raise TableFault("cell", f"{quoted(text)} is not a date.", row, hint)
+        raise TableError("cell", f"{quoted(text)} is not a date.", row, hint)
     if date.days("day_first") is None and date.days("month_first") is None:
-        raise TableFault("cell", f"{quoted(text)} is not a day of the calendar.", row)
+        raise TableError("cell", f"{quoted(text)} is not a day of the calendar.", row)
     return date
 
 
@@ -155,7 +155,7 @@ def _find_order(written: dict[str, tuple[int, Written]], others: Iterable[Cell])
     if len(shown) == 2:
         (row, text), (later_row, later) = sorted(shown.values())
         message = f"{quoted(later)} and {quoted(text)} on row {row} put day and month in different orders."
-        raise TableFault("cell", message, later_row, "Write all the dates in one way.")
+        raise TableError("cell", message, later_row, "Write all the dates in one way.")
     _refuse_half_converted(written)
     doubts = [(cell, date) for cell, date in unsure if date.day != date.month]
     if doubts and not shown:
@@ -166,7 +166,7 @@ def _find_order(written: dict[str, tuple[int, Written]], others: Iterable[Cell])
                 f"{quoted(text)} could be {date.day} {MONTHS[date.month - 1].title()} or "
                 f"{date.month} {MONTHS[date.day - 1].title()}, and the other dates do not settle which."
             )
-            raise TableFault("ambiguous", message, row, _SETTLE)
+            raise TableError("ambiguous", message, row, _SETTLE)
     order = next(iter(shown), "day_first")
     _refuse_year_first(unsure, order)
     return order
@@ -184,7 +184,7 @@ def _refuse_year_first(dates: list[tuple[Cell, Written]], order: str) -> None:
         row, text = dates[0][0]
         message = f"{quoted(text)} has a year of two digits, which could be its first part or its last."
         hint = f"If it is the last, add `dates = {order}`. Otherwise write the years in full."
-        raise TableFault("ambiguous", message, row, hint)
+        raise TableError("ambiguous", message, row, hint)
 
 
 def _refuse_half_converted(written: dict[str, tuple[int, Written]]) -> None:
@@ -200,4 +200,4 @@ def _refuse_half_converted(written: dict[str, tuple[int, Written]]) -> None:
             f"{quoted(left[0][1])} is not written as the other dates are, so a spreadsheet may have "
             "swapped day and month in those."
         )
-        raise TableFault("ambiguous", message, left[0][0], f"Check those cells. If they are right: {_SETTLE}")
+        raise TableError("ambiguous", message, left[0][0], f"Check those cells. If they are right: {_SETTLE}")

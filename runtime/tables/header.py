@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError
 from epiloom.runtime.tables.cells import Grid, Row, listed, quoted
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.labels import Axis, fold, nearest, unknown_code_page
@@ -118,13 +118,13 @@ class Table:
         found = found or [at for at, cell in enumerate(self.names) if fold(cell) == fold(name)]
         if len(found) > 1:
             message = f"{len(found)} columns are called {quoted(name)}."
-            raise TableFault("layout", message, self.header_row, "Give each a name of its own.")
+            raise TableError("layout", message, self.header_row, "Give each a name of its own.")
         if found:
             return found[0]
         names = [cell for cell in self.names if cell]
         if not names:
             message = f"There is no column {quoted(name)}: the table has no header row."
-            raise TableFault("layout", message, hint=self.separator_hint())
+            raise TableError("layout", message, hint=self.separator_hint())
         near = nearest(name, names)
         foreign = [cell for cell in names if not cell.isascii()]
         if self.grid.unknown_code_page and foreign and not name.isascii():
@@ -133,7 +133,7 @@ class Table:
         if any(fold(cell) == fold(name) for cell in self.cells(0)):
             hint = f"That is a row. Pick it with `where = {{{quoted(names[0])}: {quoted(name)}}}`."
         message = f"There is no column {quoted(name)}. The header has {listed([*map(quoted, names)], 20)}."
-        raise TableFault("layout", message, self.header_row, hint)
+        raise TableError("layout", message, self.header_row, hint)
 
     def separator_hint(self) -> str:
         """Advice for a file that may have been split in the wrong places."""
@@ -169,7 +169,7 @@ class Table:
         width = self.header.written if self.header else min(row.written for row in self.body)
         for row in self.body:
             if any(row.cells[width:]) and (self.header or self.grid.separator == ","):
-                raise TableFault(
+                raise TableError(
                     "layout",
                     f"This row has more cells than {'the header' if self.header else 'another'} ({width}).",
                     row.number,
@@ -200,7 +200,7 @@ def find_table(
             table.keep([row.cells != table.names for row in table.body], "the header again")
     if not table.body:
         hint = table.separator_hint()
-        raise TableFault("layout", "There are no rows under the header.", table.header_row, hint)
+        raise TableError("layout", "There are no rows under the header.", table.header_row, hint)
     rows = table.body
     for name, wanted in options.where.items():
         _filter(table, name, wanted)
@@ -230,7 +230,7 @@ def _filter(table: Table, name: str, wanted: str) -> None:
                 raise unknown_code_page(row.cells[column], row.number)
         near = nearest(wanted, present)
         hint = f"Did you mean {quoted(near)}?" if near else f"It has {listed([quoted(c) for c in present])}."
-        raise TableFault("label", f"No row has {quoted(wanted)} in the column {quoted(name)}.", hint=hint)
+        raise TableError("label", f"No row has {quoted(wanted)} in the column {quoted(name)}.", hint=hint)
     table.keep([cell in matching for cell in table.cells(column)], f"{name} is not {quoted(wanted)}")
 
 

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from epiloom.compiler.common.table_protocol import TableData, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import TableData, TableError, TableRequest
 from epiloom.runtime.tables.alignment import out_of_place, refuse_misaligned, refuse_other_order
 from epiloom.runtime.tables.cells import Grid, Row, listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.columns import (
@@ -130,12 +130,12 @@ class Join:
                 refuse_uncalculated(row.cells[column], row.number)
                 if not row.cells[column] and kind_of(row.cells[self.layout.time]) != "text":
                     message = f"This row has a time, but no label in the column {table.title(column)}."
-                    raise TableFault("label", message, row.number)
+                    raise TableError("label", message, row.number)
             for at, column in keys.items():
                 self._refuse_misspelt(self.axes[at], column, self.layout.time)
         table.keep(wanted, f"no label of {' or '.join(self.axes[at].name for at in sorted(keys))}")
         if not table.body:
-            raise TableFault("label", "No row has a label of every axis.")
+            raise TableError("label", "No row has a label of every axis.")
 
     def _refuse_misspelt(self, axis: Axis, column: int, time: int) -> None:
         """A near miss of a label, at just the times that the label lacks, would leave a gap unnoticed."""
@@ -158,7 +158,7 @@ class Join:
                     f"If they are the same, add `rename = {{{quoted(cell)}: {quoted(label)}}}`. "
                     f"If not, add `rename = {{{quoted(cell)}: {quoted(cell)}}}`."
                 )
-                raise TableFault("label", message, rows[0].number, hint)
+                raise TableError("label", message, rows[0].number, hint)
 
     def _keep_timed_rows(self, column: int) -> None:
         """Notes, totals and footers go. Any other row without a time is a mistake."""
@@ -182,10 +182,10 @@ class Join:
             if (has_values or cell[:1].isdigit()) and not is_footer:
                 what = f"{quoted(cell)} is neither a date nor a time" if cell else "This row has no time"
                 hint = "Write dates with the year, as in 2021-03-25."
-                raise TableFault("cell", f"{what}, in the column {table.title(column)}.", row.number, hint)
+                raise TableError("cell", f"{what}, in the column {table.title(column)}.", row.number, hint)
         table.keep(timed, "no time")
         if not table.body:
-            raise TableFault("layout", f"The column {table.title(column)} holds no dates or times.")
+            raise TableError("layout", f"The column {table.title(column)} holds no dates or times.")
 
     def _keep_rows_of_data(self) -> None:
         """Where no label or time marks the rows, all count but the notes and totals."""
@@ -199,9 +199,9 @@ class Join:
         if len(table.body) > 1 and is_total(table.body[-1].filled[0]):
             table.keep([row is not table.body[-1] for row in table.body], "a total")
         if not table.body:
-            raise TableFault("layout", "The table has no row of values.")
+            raise TableError("layout", "The table has no row of values.")
 
-    def _too_many_rows(self) -> TableFault:
+    def _too_many_rows(self) -> TableError:
         table = self.table
         hint = "If the values vary by stratum or in time, say so with `by` in the declaration."
         for column in table.used_columns():
@@ -210,14 +210,14 @@ class Join:
                 hint = f"Pick one, as in `where = {{{example}}}`. {hint}"
                 break
         message = f"One row of values is wanted, but the table has {len(table.body):,}."
-        return TableFault("layout", message, table.body[1].number, hint)
+        return TableError("layout", message, table.body[1].number, hint)
 
     def _lay_out_by_position(self) -> None:
         table, last = self.table, self.axes[-1]
         layout = self.layout = named_columns(table, self.request)[0]
         if layout.time is not None:
             if len(self.axes) > 1 or layout.values:
-                raise TableFault(
+                raise TableError(
                     "layout", "A series read by position has one axis, and a column for each label."
                 )
             self._keep_timed_rows(layout.time)
@@ -241,7 +241,7 @@ class Join:
             message = (
                 f"`key = position` needs {wanted:,} rows of values{each}; the table has {len(table.body):,}."
             )
-            raise TableFault("layout", message)
+            raise TableError("layout", message)
 
     def _columns_in_order(self, axis: Axis) -> list[int]:
         table = self.table
@@ -249,7 +249,7 @@ class Join:
             return columns_of(table, axis, [at for at in table.used_columns() if at != self.layout.time])
         columns = self._value_columns()
         if len(columns) != len(axis.labels):
-            raise TableFault(
+            raise TableError(
                 "layout",
                 f"`key = position` needs {len(axis.labels):,} columns of values, one for each {axis.name}; "
                 f"the table has {len(columns):,}.",
@@ -298,11 +298,11 @@ class Join:
             if (first := seen.setdefault(place, row)) is not row:
                 what = ([] if time is None else [f"the time {quoted(row.cells[time])}"]) + describe(place[1:])
                 message = f"There are two rows for {listed(what)}: this one and row {first.number}."
-                raise TableFault("label", message, row.number, self._repeat_hint(first, row))
+                raise TableError("label", message, row.number, self._repeat_hint(first, row))
         if time is None:
             for place in product(*(range(len(self.axes[at].labels)) for at in places)):
                 if (0, *place) not in seen:
-                    raise TableFault("label", f"There is no row for {listed(describe(place))}.")
+                    raise TableError("label", f"There is no row for {listed(describe(place))}.")
 
     def _repeat_hint(self, first: Row, second: Row) -> str:
         for column, name in enumerate(self.table.names):
@@ -331,13 +331,13 @@ class Join:
             if blank and not self.request.timed:
                 says = f"says {quoted(cell)}" if cell else "is empty"
                 message = f"The cell in the column {table.title(column)} {says}, but a value is needed."
-                raise TableFault("cell", message, row.number)
+                raise TableError("cell", message, row.number)
             present.append(not blank)
             marked += blank and bool(cell)
             if not blank:
                 cells.append((row.number, cell))
         if not cells:
-            raise TableFault("cell", f"There are no values under {table.titles(columns)}.", table.header_row)
+            raise TableError("cell", f"There are no values under {table.titles(columns)}.", table.header_row)
         if marked:
             table.ignored.append(
                 f"{marked:,} {'cells' if marked > 1 else 'cell'} marked NA, skipped as blank"
@@ -360,4 +360,4 @@ class Join:
             f"If it means {quoted(near)}, add `rename = {{{quoted(text)}: {quoted(near)}}}`." if near else ""
         )
         allowed = listed([quoted(label) for label in choices.labels])
-        raise TableFault("label", f"{quoted(text)} is not among the labels {allowed}.", row, hint)
+        raise TableError("label", f"{quoted(text)} is not among the labels {allowed}.", row, hint)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import listed, quoted, refuse_uncalculated
 from epiloom.runtime.tables.dates import MONTH_NUMBERS
 from epiloom.runtime.tables.numbers import Cell
@@ -90,7 +90,7 @@ def date_parts(text: str) -> set[int]:
 
 def missing_labels(
     axis: Axis, found: set[int], cells: Iterable[Cell], place: str, guessed: bool
-) -> TableFault:
+) -> TableError:
     """The fault for labels that `cells` lack, with the likeliest cause. `guessed` is of the code page."""
     missing = [label for at, label in enumerate(axis.labels) if at not in found]
     message = f"There is no {place} for {axis.name} {listed([quoted(label) for label in missing])}."
@@ -103,12 +103,12 @@ def missing_labels(
         for text, row in strangers.items():
             if _became_date(label, text):
                 cause = f"A spreadsheet seems to have turned {quoted(label)} into the date {quoted(text)}."
-                return TableFault("label", f"{message} {cause}", row, AS_TEXT)
+                return TableError("label", f"{message} {cause}", row, AS_TEXT)
             if label.isdecimal() and text.isdecimal() and label.lstrip("0") == text.lstrip("0"):
                 cause = (
                     f"The file has {quoted(text)}, which is another label; spreadsheets drop leading zeros."
                 )
-                return TableFault("label", f"{message} {cause}", row, _rename_hint(text, label))
+                return TableError("label", f"{message} {cause}", row, _rename_hint(text, label))
             if guessed and not text.isascii() and not label.isascii():
                 return unknown_code_page(text, row)
     if _are_other_bands(missing[0], strangers):
@@ -116,19 +116,19 @@ def missing_labels(
             "The file's bands seem to differ from the axis's, so `rename` would give a band the value of a part. "
             "Combine them in the file: add counts up, and average rates by population."
         )
-        return TableFault("label", f"{message} The file has {listed([*map(quoted, strangers)])}.", hint=hint)
+        return TableError("label", f"{message} The file has {listed([*map(quoted, strangers)])}.", hint=hint)
     for label in missing[:20]:
         alike = [text for text in strangers if _numbers(text) == _numbers(label)]
         if near := nearest(label, alike) or nearest(label, strangers):
-            return TableFault(
+            return TableError(
                 "label",
                 f"{message} The nearest is {quoted(near)}.",
                 strangers[near],
                 _rename_hint(near, label),
             )
     if not strangers:
-        return TableFault("label", message)
-    return TableFault(
+        return TableError("label", message)
+    return TableError(
         "label",
         f"{message} The file has {listed([quoted(text) for text in strangers])}.",
         hint=f'To translate its spelling, add `rename = {{"...": {quoted(missing[0])}}}`.',
@@ -152,8 +152,8 @@ def _rename_hint(theirs: str, ours: str) -> str:
     return f"If they are the same, correct the file or add `rename = {{{quoted(theirs)}: {quoted(ours)}}}`."
 
 
-def unknown_code_page(text: str, row: int) -> TableFault:
-    return TableFault(
+def unknown_code_page(text: str, row: int) -> TableError:
+    return TableError(
         "ambiguous",
         f"The file is not Unicode and does not name its code page, so {quoted(text)} may be misread.",
         row,

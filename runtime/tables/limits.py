@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 
 
 @dataclass(frozen=True)
@@ -18,11 +18,11 @@ class Limit:
             return int(float(setting)) if setting else self.default
         except (ValueError, OverflowError):
             message = f'The environment variable {self.variable} must be a number, but is "{setting}".'
-            raise TableFault("too_large", message) from None
+            raise TableError("too_large", message) from None
 
     def check(self, amount: int, what: str) -> None:
         if amount > (ceiling := self.ceiling()):
-            raise TableFault(
+            raise TableError(
                 "too_large",
                 f"{what} comes to at least {amount:,} {self.unit}, and the limit is {ceiling:,}. "
                 f"To raise it, set the environment variable {self.variable}.",

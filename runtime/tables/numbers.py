@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import GroupedNumber, StoredNumber, quoted, refuse_uncalculated
 
 #: A cell's row and text.
@@ -73,9 +73,9 @@ def read_numbers(
     for (row, text), reading in zip(cells, readings, strict=True):
         value = reading[chosen == "comma"]
         if value is None:
-            raise TableFault("cell", f"{quoted(text)} is not a number with `decimal = {chosen}`.", row)
+            raise TableError("cell", f"{quoted(text)} is not a number with `decimal = {chosen}`.", row)
         if not math.isfinite(value):
-            raise TableFault("cell", f"{quoted(text)} is too large to calculate with.", row)
+            raise TableError("cell", f"{quoted(text)} is too large to calculate with.", row)
         values.append(value)
     return values
 
@@ -101,7 +101,7 @@ def _find_mark(
     if len(shown) == 2:
         (row, text), (later_row, later) = sorted(shown.values())
         message = f"{quoted(later)} and {quoted(text)} on row {row} use different decimal marks."
-        raise TableFault("cell", message, later_row, "Write all the numbers in one way.")
+        raise TableError("cell", message, later_row, "Write all the numbers in one way.")
     if shown:
         _refuse_half_converted(cells, readings, *shown.values())
         return next(iter(shown))
@@ -121,7 +121,7 @@ def _find_mark(
         f"{quoted(text)} could be {point:.12g} or {comma:.12g}: its mark may be a decimal mark or "
         "a thousands separator, and the other numbers in the file do not settle which."
     )
-    raise TableFault("ambiguous", message, row, _SETTLE)
+    raise TableError("ambiguous", message, row, _SETTLE)
 
 
 def _refuse_half_converted(
@@ -139,12 +139,12 @@ def _refuse_half_converted(
                 f"{quoted(left[1])} is text among cells that hold numbers, so the spreadsheet may have taken "
                 f"a decimal mark for a thousands separator: {text} on row {row} may be {float(text) / 1000:g}."
             )
-            raise TableFault(
+            raise TableError(
                 "ambiguous", message, left[0], f"Check those cells. If they are right: {_SETTLE}"
             )
 
 
-def _not_a_number(row: int, text: str) -> TableFault:
+def _not_a_number(row: int, text: str) -> TableError:
     refuse_uncalculated(text, row)
     hint = ""
     if text.casefold().lstrip("+-") in ("nan", "inf", "infinity") or text.startswith("#"):
@@ -153,4 +153,4 @@ def _not_a_number(row: int, text: str) -> TableFault:
         hint = "Write 0 for none. In a series, leave the cell empty where the value is not known."
     elif re.fullmatch(r"\d{4}-\d\d-\d\d|\d\d?[-. ]+[A-Za-z]{3}|[A-Za-z]{3}[- ]\d\d", text):
         hint = "A spreadsheet may have turned the number into a date."
-    return TableFault("cell", f"{quoted(text)} is not a number.", row, hint)
+    return TableError("cell", f"{quoted(text)} is not a number.", row, hint)

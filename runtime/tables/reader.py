@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
 from epiloom.runtime.tables.cells import Grid
 from epiloom.runtime.tables.join import Join
 from epiloom.runtime.tables.limits import FILE_BYTES
@@ -54,10 +54,10 @@ class FileReader:
 def _file_bytes(path: Path) -> bytes:
     try:
         if path.exists() and not path.is_file():
-            raise TableFault("unreadable", "This is a folder or a device, not a file.")
+            raise TableError("unreadable", "This is a folder or a device, not a file.")
         FILE_BYTES.check(path.stat().st_size, "The file")
         return path.read_bytes()
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         hint = "If a spreadsheet program has it open, close it." if isinstance(error, PermissionError) else ""
-        raise TableFault("unreadable", f"The file cannot be opened: {reason}.", hint=hint) from None
+        raise TableError("unreadable", f"The file cannot be opened: {reason}.", hint=hint) from None

@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from contextlib import suppress
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError
 from epiloom.runtime.tables.cells import Grid, Row, quoted, refuse_uncalculated
 from epiloom.runtime.tables.columns import only_column
 from epiloom.runtime.tables.header import Table, find_table, is_marked_note, is_note, is_total
@@ -36,7 +36,7 @@ def strata_labels(grid: Grid, options: ReadOptions) -> tuple[str, ...]:
         cell = row.cells[column]
         refuse_uncalculated(cell, row.number)
         if not cell:
-            raise TableFault(
+            raise TableError(
                 "cell", f"This row has no label in the column {table.title(column)}.", row.number
             )
         label = options.rename.get(cell, rename.get(fold(cell)))
@@ -48,11 +48,11 @@ def strata_labels(grid: Grid, options: ReadOptions) -> tuple[str, ...]:
             )
         if label is None and ranges and date_parts(cell):
             message = f"{quoted(cell)} seems to be a range that a spreadsheet turned into a date."
-            raise TableFault("label", message, row.number, AS_TEXT)
+            raise TableError("label", message, row.number, AS_TEXT)
         label = label or unicodedata.normalize("NFC", " ".join(cell.split()))
         labels.setdefault(fold(label), label)
     if not labels:
-        raise TableFault("layout", "The table has no labels.")
+        raise TableError("layout", "The table has no labels.")
     return tuple(labels.values())
 
 
@@ -85,12 +85,12 @@ def _totals(table: Table, column: int, options: ReadOptions, footers: list[str])
     return totals
 
 
-def _may_be_total(cell: str, row: int, message: str) -> TableFault:
+def _may_be_total(cell: str, row: int, message: str) -> TableError:
     hint = (
         'If it is a total, remove it, or make it the last row and call it "Total". '
         f"If it is a label, add `rename = {{{quoted(cell)}: {quoted(cell)}}}`."
     )
-    return TableFault("ambiguous", message, row, hint)
+    return TableError("ambiguous", message, row, hint)
 
 
 def _sums(table: Table, column: int, other: int, options: ReadOptions) -> dict[str, float]:
@@ -99,7 +99,7 @@ def _sums(table: Table, column: int, other: int, options: ReadOptions) -> dict[s
     cells, sums = [(row.number, row.cells[other]) for row in rows], defaultdict[str, float](float)
     # Only the labels were asked for, so an open decimal mark is no fault here: each is tried.
     for mark in (options.decimal, "point", "comma"):
-        with suppress(TableFault):
+        with suppress(TableError):
             for row, value in zip(rows, read_numbers(cells, mark, (), table.grid.separator), strict=True):
                 sums[fold(row.cells[column])] += value
             break
@@ -127,7 +127,7 @@ def _label_column(table: Table, options: ReadOptions) -> int:
     ]
     column = only_column(table, worded or free, "labels")
     if table.header and table.names[column] and worded == free and not table.filters:
-        raise TableFault(
+        raise TableError(
             "ambiguous",
             f"{table.title(column)} could be the column's heading or its first label.",
             table.header_row,

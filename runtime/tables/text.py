@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError
 from epiloom.runtime.tables.cells import Grid, Row, padded, quoted, trimmed
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.limits import CELLS
@@ -77,16 +77,16 @@ def _decode(data: bytes, encoding: str, guessed: bool) -> str:
         text = data.decode(encoding, "replace" if guessed else "strict")
     except UnicodeError:
         hint = f'{_SAVE_AS} Or name its encoding, as in `encoding = "cp1252"`.'
-        raise TableFault("unreadable", f"The file is not valid {encoding} text.", hint=hint) from None
+        raise TableError("unreadable", f"The file is not valid {encoding} text.", hint=hint) from None
     except (LookupError, ValueError):
         hint = 'Common ones are "utf-8", "utf-16", "cp1252" (Western European) and "cp1250" (Central).'
-        raise TableFault("unreadable", f"There is no encoding {quoted(encoding)}.", hint=hint) from None
+        raise TableError("unreadable", f"There is no encoding {quoted(encoding)}.", hint=hint) from None
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text or text.startswith("%PDF"):
         message = "The file holds binary data: it is damaged, or is neither text nor an xlsx workbook."
-        raise TableFault("unreadable", message, hint=_SAVE_AS)
+        raise TableError("unreadable", message, hint=_SAVE_AS)
     if re.match(r"\s*<(!doctype|html|\?xml|table)", text[:200], re.IGNORECASE):
-        raise TableFault("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS)
+        raise TableError("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -94,7 +94,7 @@ def _stated_separator(stated: str | None) -> str:
     separator = "\t" if stated in ("tab", "\\t") else stated or ""
     if len(separator) > 1 or separator in ('"', "\n", "\r", "\0"):
         hint = 'Give one character, as in `separator = ";"`, or `separator = "tab"`.'
-        raise TableFault("layout", f"{quoted(separator)} cannot be a separator.", hint=hint)
+        raise TableError("layout", f"{quoted(separator)} cannot be a separator.", hint=hint)
     return separator
 
 
@@ -161,8 +161,8 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
             number = reader.line_num + 1
     except csv.Error:
         message = "A cell here is far too long; a quotation mark may have been left open."
-        raise TableFault("unreadable", message, number) from None
-    raise TableFault("unreadable", "A quotation mark opens on this row and is not closed on it.", number)
+        raise TableError("unreadable", message, number) from None
+    raise TableError("unreadable", "A quotation mark opens on this row and is not closed on it.", number)
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:

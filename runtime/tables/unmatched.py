@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from epiloom.compiler.common.headings import says_time
-from epiloom.compiler.common.table_protocol import ReadOptions, Unmatched
+from epiloom.compiler.common.table_protocol import ReadOptions, UnmatchedLabels
 from epiloom.runtime.tables.cells import Row
 from epiloom.runtime.tables.columns import Layout
 from epiloom.runtime.tables.header import Table, is_marked_note
@@ -20,7 +20,7 @@ _MOST_COMPARED = 30
 
 def unmatched(
     table: Table, rows: Sequence[Row], layout: Layout, axes: Sequence[Axis], options: ReadOptions, kept: float
-) -> Iterator[Unmatched]:
+) -> Iterator[UnmatchedLabels]:
     """`rows` are the table's before any was passed over for its label, and `kept` is the sum of the values read."""
     if len(rows) > len(table.body):
         read = {row.number for row in table.body}
@@ -48,7 +48,7 @@ def _of_axis(
     options: ReadOptions,
     kept: float,
     has_other_measures: bool,
-) -> Iterator[Unmatched]:
+) -> Iterator[UnmatchedLabels]:
     """`cells` are pairs of a label and a value. Totals are left out, and so are labels that `rename` names."""
     sums: defaultdict[str, float] = defaultdict(float)
     for label, text in cells:
@@ -68,7 +68,7 @@ def _of_axis(
     if has_other_measures:
         found = {label: amount for label, amount in found.items() if label in near or _is_like(label, axis)}
     if found:
-        yield Unmatched(what, axis.name, axis.labels, found, near, kept)
+        yield UnmatchedLabels(what, axis.name, axis.labels, found, near, kept)
 
 
 def _is_near_miss(text: str, axis: Axis) -> bool:

@@ -8,7 +8,7 @@ import zipfile
 from itertools import repeat
 from typing import Any
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import (
     Grid,
     GroupedNumber,
@@ -33,18 +33,18 @@ def is_workbook(data: bytes) -> bool:
 
 def workbook_grid(data: bytes, sheet: str | None) -> Grid:
     if data.startswith(_OLD_OFFICE):
-        raise TableFault("unreadable", "This is an old xls workbook, or has a password.", hint=_SAVE_AS)
+        raise TableError("unreadable", "This is an old xls workbook, or has a password.", hint=_SAVE_AS)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and charts, which are not read.
             # zipfile never unpacks more than a member's stated size.
             UNZIPPED_BYTES.check(sum(part.file_size for part in archive.infolist()), "The unzipped workbook")
             return Grid(padded(_sheet_rows(data, archive, sheet)), None)
-    except TableFault:
+    except TableError:
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything from zip, XML or openpyxl.
         message = "The file is damaged, or is not an xlsx workbook."
-        raise TableFault("unreadable", message, hint=_SAVE_AS) from error
+        raise TableError("unreadable", message, hint=_SAVE_AS) from error
 
 
 def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
@@ -87,12 +87,12 @@ def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
         for sheet in sheets:
             if fold(sheet.title) == fold(name):
                 return sheet
-        raise TableFault("layout", f"There is no sheet {quoted(name)}. The workbook has {names}.")
+        raise TableError("layout", f"There is no sheet {quoted(name)}. The workbook has {names}.")
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     used = [sheet for sheet in shown if _has_cells(sheet)] if len(shown) > 1 else shown
     if len(used) > 1:
         hint = f"Say which, as in `sheet = {quoted(used[0].title)}`."
-        raise TableFault("ambiguous", f"The workbook has several sheets: {names}.", hint=hint)
+        raise TableError("ambiguous", f"The workbook has several sheets: {names}.", hint=hint)
     return (used or sheets)[0]
 
 

@@ -7,7 +7,7 @@ import pytest
 import epiloom
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.pipeline import check
-from epiloom.compiler.semantics.scope import Files
+from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.runtime.tables import FileReader
 
 
@@ -40,7 +40,7 @@ def test_a_file_that_only_stands_in_is_not_needed():
 
 def test_a_spec_that_is_not_on_disk_can_extend_another():
     buffer = Source('extends "base.epi"', "unsaved.epi", Path("unsaved.epi"))
-    assert list(check(buffer, Files(FileReader())).outputs) == ["x"]
+    assert list(check(buffer, TableFiles(FileReader())).outputs) == ["x"]
 
 
 def test_each_check_sees_the_extended_spec_as_it_is_now():

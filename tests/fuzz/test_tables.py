@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import openpyxl
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError, TableRequest
 from epiloom.runtime.tables import FileReader
 from fuzz.campaign import campaign, seeds
 
@@ -121,7 +121,7 @@ def attempt(path, data, request, options):
                 assert labels and len(set(labels)) == len(labels)
                 return "labels"
             found = FileReader().values(TableRequest(path, options, **request))
-    except TableFault as fault:
+    except TableError as fault:
         assert fault.message
         return fault.kind
     shape = tuple(len(labels) for _, labels in request.get("axes", ()))

@@ -35,7 +35,7 @@ def check(
         print_json({"ok": False, "diagnostics": [each.as_json() for each in error.diagnostics]})
         raise typer.Exit(1) from None
     if json:
-        warned.update({each.gist: each for each in diagnostics})
+        warned.update({each.repeat_key: each for each in diagnostics})
         return print_json({"ok": True, "diagnostics": [each.as_json() for each in diagnostics], **summary})
     for each in diagnostics:
         warn(each)

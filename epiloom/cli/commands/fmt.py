@@ -22,7 +22,7 @@ def fmt(
     import difflib
 
     from epiloom.authoring import rewrite, spec_paths
-    from epiloom.compiler.syntax.formatter import formatted
+    from epiloom.compiler.syntax.formatter import format_spec
     from epiloom.compiler.syntax.loader import read_spec
 
     files = list(dict.fromkeys(file for path in paths for file in spec_paths(path.expanduser())))
@@ -31,7 +31,7 @@ def fmt(
     for file in files:
         try:
             source = read_spec(file)
-            text = formatted(source)
+            text = format_spec(source)
             if text == source.text:
                 continue
             if diff:

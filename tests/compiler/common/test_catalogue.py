@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from epiloom.compiler.common.diagnostics import catalogue_entries
-from epiloom.compiler.common.table_protocol import FaultKind
+from epiloom.compiler.common.table_protocol import TableErrorKind
 
 ROOT = Path(__file__).resolve().parents[3]
 MESSAGES = {key: wording for _, entry in catalogue_entries() for key, wording in entry["messages"].items()}
@@ -62,6 +62,6 @@ def test_every_message_that_is_raised_exists_and_is_given_its_fields():
 
 def test_no_message_is_unused():
     written = {node.value for _, node in nodes() if isinstance(node, ast.Constant)}
-    of_tables = {f"table-{kind}" for kind in typing.get_args(FaultKind)}
+    of_tables = {f"table-{kind}" for kind in typing.get_args(TableErrorKind)}
     assert of_tables <= MESSAGES.keys()
     assert MESSAGES.keys() - written - of_tables == set()

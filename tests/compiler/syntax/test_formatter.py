@@ -8,13 +8,13 @@ from support.generated_specs import generated
 import epiloom
 from epiloom.compiler.differences import differences
 from epiloom.compiler.syntax import formatter as formatting
-from epiloom.compiler.syntax.formatter import formatted
+from epiloom.compiler.syntax.formatter import format_spec
 from epiloom.compiler.syntax.lexer import tokens
-from epiloom.compiler.syntax.loader import bundled_specs, read_spec, source_of
+from epiloom.compiler.syntax.loader import bundled_specs, read_spec, source_from_text
 
 
 def tidy(text):
-    return formatted(source_of(text, "test"))
+    return format_spec(source_from_text(text, "test"))
 
 
 CHANGED = {
@@ -92,13 +92,13 @@ def test_a_layout_that_changes_anything_else_is_refused(monkeypatch, wrong):
 def test_bundled_specs_are_formatted():
     """If this fails, run `epiloom fmt specs`."""
     sources = map(read_spec, bundled_specs().values())
-    assert [source.path.name for source in sources if formatted(source) != source.text] == []
+    assert [source.path.name for source in sources if format_spec(source) != source.text] == []
 
 
 def ruffled(text, chance):
     """The same spec with other spaces, and with more line breaks and comments."""
     parts, end = [], 0
-    for token in tokens(source_of(text, "test")):
+    for token in tokens(source_from_text(text, "test")):
         space = text[end : token.span.start]
         if end and "\n" not in space:
             options = [" ", " ", " ", "   ", "\t", "\u00a0"] + [""] * 4 * (

@@ -3,7 +3,7 @@ import io
 import openpyxl
 import pytest
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault, TableRequest
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError, TableRequest
 from epiloom.runtime.tables import FileReader
 
 
@@ -42,7 +42,7 @@ class Tables:
 
     def fault(self, *args, **options):
         """The fault's kind, row and whole text."""
-        with pytest.raises(TableFault) as caught:
+        with pytest.raises(TableError) as caught:
             self.read(*args, **options)
         return caught.value.kind, caught.value.row, f"{caught.value.message} {caught.value.hint}"
 

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 import pytest
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 
 AGE = {"age": ["child", "adult"]}
 PAIRS = {**AGE, "age'": AGE["age"]}
@@ -114,7 +114,7 @@ def test_a_label_turned_into_a_date(tables, mangled):
     rows = [["age", "n"], ["0-4", 1], [mangled, 2]]
     kind, row, says = tables.fault(rows, {"age": ["0-4", "5-9"]})
     assert (kind, row) == ("label", 3) and 'turned "5-9" into the date' in says
-    with pytest.raises(TableFault, match="turned into a date"):
+    with pytest.raises(TableError, match="turned into a date"):
         tables.labels(rows, column="age")
 
 
@@ -207,14 +207,14 @@ def test_strata_from_a_column(tables):
 
 
 def test_a_lone_column_of_labels_must_be_named(tables):
-    with pytest.raises(TableFault) as caught:
+    with pytest.raises(TableError) as caught:
         tables.labels("north\nsouth\n")
     assert caught.value.kind == "ambiguous" and '`column = "north"`' in caught.value.hint
 
 
 def test_strata_in_a_code_page_need_its_name(tables):
     content = "name,n\nnorth,1\nCôte,2\n".encode("cp1252")
-    with pytest.raises(TableFault) as caught:
+    with pytest.raises(TableError) as caught:
         tables.labels(content)
     assert (caught.value.kind, caught.value.row) == ("ambiguous", 3)
     assert '`encoding = "cp1252"`' in caught.value.hint

@@ -4,7 +4,7 @@ import unicodedata
 
 import pytest
 
-from epiloom.compiler.common.table_protocol import TableFault
+from epiloom.compiler.common.table_protocol import TableError
 
 AGE = {"age": ["child", "adult"]}
 
@@ -28,7 +28,7 @@ def test_a_total_is_no_stratum(tables, text):
 
 def test_a_total_under_another_name_is_asked_about(tables):
     text = "place,n\nCountry,6912\nnorth,1234\nsouth,5678\n"
-    with pytest.raises(TableFault, match="sum of the others") as caught:
+    with pytest.raises(TableError, match="sum of the others") as caught:
         tables.labels(text)
     assert caught.value.row == 2
     assert tables.labels(text, rename={"Country": "Country"}) == ("Country", "north", "south")
@@ -36,7 +36,7 @@ def test_a_total_under_another_name_is_asked_about(tables):
 
 def test_a_total_that_does_not_add_up_is_asked_about(tables):
     text = "loss,weight\nTotal,0.9\nPartial,0.3\nNone,0\n"
-    with pytest.raises(TableFault, match="a label or a total"):
+    with pytest.raises(TableError, match="a label or a total"):
         tables.labels(text)
     assert tables.labels(text, rename={"Total": "Total"}) == ("Total", "Partial", "None")
 
@@ -51,7 +51,7 @@ def test_a_sum_by_chance_is_a_stratum(tables, rows):
 @pytest.mark.parametrize("gap", ["NA", "n/a", "-", "<5", "..", "#DIV/0!"])
 def test_a_first_row_without_a_value_is_not_the_header(tables, gap):
     text = f"place,n\nnorth,{gap}\nsouth,2\neast,3\n"
-    with pytest.raises(TableFault, match='"place" and "n"'):
+    with pytest.raises(TableError, match='"place" and "n"'):
         tables.labels(text)
     assert tables.labels(text, column="place") == ("north", "south", "east")
     assert tables.fault(f"n\n{gap}\n10\n20\n", AGE, by_position=True)[0] == "layout"

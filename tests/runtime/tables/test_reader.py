@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from epiloom.compiler.common.table_protocol import ReadOptions, TableFault
+from epiloom.compiler.common.table_protocol import ReadOptions, TableError
 from epiloom.runtime.tables import reader
 
 STUDIES = Path(__file__).resolve().parents[4] / "shared" / "studies"
@@ -59,7 +59,7 @@ def test_other_kinds_of_file(tables, content):
 
 def test_a_missing_file_or_a_folder(tables):
     for path in (tables.path, tables.path.parent):
-        with pytest.raises(TableFault) as caught:
+        with pytest.raises(TableError) as caught:
             tables.reader.labels(path, ReadOptions())
         assert caught.value.kind == "unreadable"
 
@@ -119,7 +119,7 @@ OPTIONS = st.fixed_dictionaries(
 def test_any_bytes_give_data_or_a_fault(tables, content, axes, timed, holds, options):
     try:
         data = tables.read(content, axes, timed, holds, ("a", "b"), **options)
-    except TableFault as fault:
+    except TableError as fault:
         assert fault.message
     else:
         assert data.values.shape[timed:] == tuple(map(len, axes.values()))
@@ -127,7 +127,7 @@ def test_any_bytes_give_data_or_a_fault(tables, content, axes, timed, holds, opt
         assert timed or data.rows.all()
     try:
         assert all(tables.labels(content, **options))
-    except TableFault as fault:
+    except TableError as fault:
         assert fault.message
 
 
