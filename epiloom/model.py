@@ -14,12 +14,13 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax.loader import find_spec, source_from_text
 from epiloom.export.stages import listing
+from epiloom.inference.posterior_request import with_posterior
 from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.results.streaming import QUANTILES, Summary, saved_on_the_way
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
-from epiloom.runtime.simulation.output_times import uneven_rows
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request import Names, make_request, remarks
+from epiloom.runtime.simulation.request import Names, make_request
+from epiloom.runtime.simulation.request_warnings import remarks
 from epiloom.runtime.simulation.run_errors import warn
 from epiloom.runtime.tables import FileReader
 
@@ -113,13 +114,13 @@ class Model:
         address. With `posterior`, a fit or its file, each of the `runs` takes one joint draw of the fitted params.
         """
         request = make_request(
-            self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol, scheduler, posterior
+            self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol, scheduler
         )
-        return self.collect(request)
+        return self.collect(with_posterior(self.spec, request, posterior))
 
     def _by_row(self, request: Request, flows_by_row: bool = True) -> Simulation:
         simulation = self.simulation(request)
-        for remark in uneven_rows(simulation, flows_by_row):
+        for remark in simulation.uneven_output_warnings(flows_by_row):
             warn(remark, self.spec)
         return simulation
 
@@ -139,22 +140,24 @@ class Model:
             for piece in simulation.pieces(progress):
                 yield dataset(simulation, piece)
 
-    def summarise(self, quantiles: Sequence[float] = QUANTILES, **options: Any) -> "xr.Dataset":
+    def summarise(
+        self, quantiles: Sequence[float] = QUANTILES, *, posterior: Any = None, **options: Any
+    ) -> "xr.Dataset":
         """The mean, sd and quantiles over any number of runs, in little memory. It takes `run`'s options.
 
         Each variable is by scenario, statistic, time and then its strata.
         """
-        request = make_request(self.spec, **options)
+        request = with_posterior(self.spec, make_request(self.spec, **options), posterior)
         summary = Summary(request.scenarios, request.runs, quantiles)
         for piece in self.stream(request):
             summary.add(piece)
         return summary.result()
 
-    def run_to(self, path: str | os.PathLike[str], **options: Any) -> "xr.Dataset":
+    def run_to(self, path: str | os.PathLike[str], *, posterior: Any = None, **options: Any) -> "xr.Dataset":
         """As `run`, but writes the runs to a .nc file as they come, and gives that file, opened lazily."""
         import xarray as xr
 
-        request = make_request(self.spec, **options)
+        request = with_posterior(self.spec, make_request(self.spec, **options), posterior)
         for _ in saved_on_the_way(self.stream(request), path, request.scenarios, request.runs):
             pass
         return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
@@ -192,7 +195,7 @@ class Model:
         """
         return comparators.cea_table(self.spec, self.endings(against, **options), against, costs)
 
-    def endings(self, against: str | None = None, **options: Any) -> "xr.Dataset":
+    def endings(self, against: str | None = None, *, posterior: Any = None, **options: Any) -> "xr.Dataset":
         """The final outputs, weights and totals, for the scenarios and their comparators, as one row.
 
         All are of the `evaluate` window. An output's attribute `period` says how: see `analyses.finals.Period`.
@@ -202,7 +205,7 @@ class Model:
 
         spec = self.spec
         comparators.effect_name(spec)
-        request = make_request(spec, **options)
+        request = with_posterior(spec, make_request(spec, **options), posterior)
         keep = dict.fromkeys(
             [*(request.keep if options.get("keep") else spec.outputs), *spec.weights, *spec.totals]
         )

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
+from epiloom.runtime.simulation.param_display import at_start
 from epiloom.runtime.simulation.request import Names, chosen, is_random
 from epiloom.runtime.simulation.run_errors import warn
 

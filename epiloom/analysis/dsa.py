@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
-from epiloom.analysis import param_display as cells
 from epiloom.analysis.outcomes import Measure, Outcomes, name_of, outcome_named
-from epiloom.analysis.param_draws import prior_of
 from epiloom.analysis.runner import ScenarioRunner, one_decision
 from epiloom.analysis.thresholds import Trial, find_switches
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
@@ -22,8 +20,10 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.economics.validate import threshold
+from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, cells_named
+from epiloom.runtime.simulation.priors import prior_of
 from epiloom.runtime.simulation.request import Names, chosen
 from epiloom.runtime.simulation.run_errors import warn
 

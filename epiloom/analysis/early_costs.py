@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from epiloom.analysis.param_display import figure
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import ONE, TIME, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Model, Weight
+from epiloom.runtime.simulation.param_display import figure
 
 #: The name under which they are reported, which no spec can have.
 EARLY_COST = "cost before the window"

@@ -7,14 +7,14 @@ from enum import StrEnum
 import numpy as np
 
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
-from epiloom.analysis.param_display import at_start
 from epiloom.analysis.window import Kind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.runtime.simulation.driver import Progress, ResultChunk, Simulation
-from epiloom.runtime.simulation.output_times import duration, nodes, row_counts
+from epiloom.runtime.simulation.output_time_warnings import duration, nodes, row_counts
+from epiloom.runtime.simulation.param_display import at_start
 
 #: Is shown each piece of results, with all its rows.
 Watcher = Callable[[Simulation, ResultChunk], None]

@@ -10,31 +10,15 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from epiloom.analysis.param_display import by_cell, worked_out
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
+from epiloom.runtime.simulation.param_display import by_cell
 from epiloom.runtime.simulation.param_values import cell_names
-from epiloom.runtime.simulation.priors import Prior
-
-
-def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
-    """By run (or one for all) and cell. `values` holds the param's central value under its name."""
-    distribution = param.distribution
-    assert distribution is not None
-    arguments = {name: worked_out(values, value, param) for name, value in distribution.arguments.items()}
-    centre = worked_out(values, values[param.name], param)
-    runs, names = max(map(len, [centre, *arguments.values()])), cell_names(param)
-
-    def place(index: tuple[int, ...]) -> str:
-        parts = [f"`{names[index[1]]}`" * bool(param.by), f"draw {index[0]}" * (runs > 1), situation]
-        return ", ".join(filter(None, parts))
-
-    scale = param.unit.scale if param.unit else 1.0
-    return Prior(distribution.family, arguments, centre, scale, distribution.span, place)
+from epiloom.runtime.simulation.priors import prior_of
 
 
 def uniforms(param: Definition, count: int, seed: int) -> Array:

@@ -12,7 +12,6 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.param_display import at_start, run_count, shown, worked_out
 from epiloom.analysis.param_draws import Draws
 from epiloom.analysis.runner import ScenarioRunner, all_scenarios
 from epiloom.analysis.trajectories import Curves
@@ -28,6 +27,7 @@ from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
+from epiloom.runtime.simulation.param_display import at_start, run_count, shown, worked_out
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.request import Names, chosen, read_in, whole
 from epiloom.runtime.simulation.run_errors import warn

@@ -11,7 +11,6 @@ from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_twins
 from epiloom.analysis.final_values import Coverage, FinalValues, Period, Watcher, window_in_words
 from epiloom.analysis.outcomes import Outcomes, scalars
-from epiloom.analysis.param_display import rearranged, run_count
 from epiloom.analysis.work import work_of_one_run
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
@@ -19,20 +18,15 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
+from epiloom.inference.posterior_request import with_posterior
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
-from epiloom.runtime.simulation.output_times import nodes, row_counts
+from epiloom.runtime.simulation.output_time_warnings import nodes, row_counts
+from epiloom.runtime.simulation.param_display import rearranged, run_count
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request import (
-    Names,
-    chosen,
-    identical_runs,
-    is_random,
-    make_request,
-    remarks,
-    whole,
-)
+from epiloom.runtime.simulation.request import Names, chosen, is_random, make_request, whole
+from epiloom.runtime.simulation.request_warnings import identical_runs, remarks
 from epiloom.runtime.simulation.run_errors import warn
 
 Params = Mapping[str, Expr]
@@ -50,11 +44,12 @@ class ScenarioRunner:
         keep: Names = None,
         runs: int | None = None,
         usual_runs: int = 1,
+        posterior: Any = None,
         **options: Any,
     ) -> None:
         self.programs, self.model, self.against = programs, programs.model, against
         model = self.model
-        request = make_request(model, scenarios, keep=keep, **options)
+        request = with_posterior(model, make_request(model, scenarios, keep=keep, **options), posterior)
         self.lines = None if costs is None else comparators.cost_lines(model, costs)
         outputs = (
             request.keep if keep is not None else model.outputs or (() if model.totals else model.states)

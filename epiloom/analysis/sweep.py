@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
-from epiloom.analysis import param_display as cells
 from epiloom.analysis.dsa import USUAL_RUNS
 from epiloom.analysis.outcomes import Measure, name_of, outcome_named, table_of
 from epiloom.analysis.runner import ScenarioRunner, one_decision
@@ -20,6 +19,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.economics.validate import threshold
 from epiloom.runtime.results.long_form import distinct
+from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cells_named
 from epiloom.runtime.simulation.request import Names, chosen

@@ -14,7 +14,6 @@ from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
-from epiloom.runtime.simulation.output_times import uneven_rows
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ class Curves:
                 sums[self.scenarios.index(scenario), curve[starts]] += part / self.runs
 
     def _start(self, simulation: Simulation) -> None:
-        for remark in uneven_rows(simulation):
+        for remark in simulation.uneven_output_warnings():
             warn(remark, self.study.model)
         rows, leading = len(simulation.grid.rows), (len(self.scenarios), self.count)
         # Lines of cost and health have many cells, and their totals are what is drawn.

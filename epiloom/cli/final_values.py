@@ -13,7 +13,7 @@ from epiloom.compiler.common.diagnostics import listing, printable
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.results.quantile_sketch import Sketch
 from epiloom.runtime.simulation.driver import Simulation
-from epiloom.runtime.simulation.output_times import duration, row_counts
+from epiloom.runtime.simulation.output_time_warnings import duration, row_counts
 from epiloom.runtime.simulation.request import is_random, runs_differ, uncertain_params
 
 # The table sums an output of more cells than this, where that makes sense. The JSON and the files have them all.

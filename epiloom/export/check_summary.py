@@ -10,8 +10,8 @@ from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.semantics.flow_graph import independent_axes
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
-from epiloom.runtime.simulation.output_times import uneven_rows
-from epiloom.runtime.simulation.request import make_request, remarks
+from epiloom.runtime.simulation.request import make_request
+from epiloom.runtime.simulation.request_warnings import remarks
 
 
 def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
@@ -63,7 +63,7 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
     }
     said = (
         each
-        for each in (*uneven_rows(simulation, with_flows=False), *remarks(model, request))
+        for each in (*simulation.uneven_output_warnings(with_flows=False), *remarks(model, request))
         if not model.accepts(each)
     )
     return summary, [*model.warnings, *raised, *said, *_observation_warnings(programs, request)]

@@ -27,7 +27,8 @@ from epiloom.inference.period_lints import period_lints
 from epiloom.inference.row_series import RowSeries
 from epiloom.inference.value_lints import value_lints
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
-from epiloom.runtime.simulation.request import make_request, remarks
+from epiloom.runtime.simulation.request import make_request
+from epiloom.runtime.simulation.request_warnings import remarks
 from epiloom.runtime.simulation.run_errors import enforce, warn
 
 Params = Mapping[str, Expr]

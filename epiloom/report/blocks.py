@@ -11,7 +11,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from epiloom.analysis.param_display import figure
+from epiloom.runtime.simulation.param_display import figure
 
 #: In inches. Two such figures fill a page's width, and one can still be read on a phone.
 FIGURE_SIZE = (4.8, 3.4)

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from epiloom.analysis import param_display as cells
 from epiloom.compiler.diagram import svg
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Definition
@@ -28,6 +27,7 @@ from epiloom.report.blocks import (
 )
 from epiloom.report.run_analyses import Evidence
 from epiloom.runtime.results.dataset import version
+from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.discounting import percent
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import stand_ins

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from epiloom.analysis.param_display import at_start
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
@@ -14,6 +13,7 @@ from epiloom.compiler.ir.model import Weight
 from epiloom.compiler.semantics.check_units import UnitChecker
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, upstream
+from epiloom.runtime.simulation.param_display import at_start
 
 # Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
 _MATERIAL = 0.05

@@ -19,8 +19,9 @@ from epiloom.compiler.lowering.lower import lower
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
 from epiloom.runtime.simulation.compiled_model import Kernels
-from epiloom.runtime.simulation.output_time_bias import held_curves, peaks_at_rows
+from epiloom.runtime.simulation.output_time_warnings import held_curves, peaks_at_rows, uneven_rows
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
 from epiloom.runtime.simulation.scenario_inputs import (
     EvaluationCache,
@@ -29,8 +30,7 @@ from epiloom.runtime.simulation.scenario_inputs import (
     scenario_params,
 )
 from epiloom.runtime.simulation.scheduler import Execution, Settings
-from epiloom.runtime.simulation.step_bias import accrual_warning, step_warnings
-from epiloom.runtime.simulation.step_warnings import warn_of_delays
+from epiloom.runtime.simulation.step_bias_warnings import accrual_warning, step_warnings
 from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
 
 #: Is told how many jobs of how many are done. A job is one run of one scenario.
@@ -216,6 +216,9 @@ class Simulation:
             found += peaks_at_rows(self.model, program, self.grid)
         for each in found:
             warn(each, self.model)
+
+    def uneven_output_warnings(self, with_flows: bool = True) -> list[Diagnostic]:
+        return uneven_rows(self.model, self.grid, self.request.keep, with_flows)
 
     def piece_runs(self, program: Program, with_rows: bool = True) -> int:
         """How many runs make a piece of modest size."""

@@ -9,6 +9,10 @@ from scipy import stats
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir.model import Definition
+from epiloom.compiler.semantics.overrides import Values
+from epiloom.runtime.simulation.param_display import worked_out
+from epiloom.runtime.simulation.param_values import cell_names
 
 _UNITLESS = {"shape", "meanlog", "sdlog", "a", "b"}
 _LEAST_MASS = 1e-290  # nearer to underflow than this, a share of a tail loses digits
@@ -62,6 +66,22 @@ class Prior:
         with np.errstate(all="ignore"):
             density = np.where(self.fixed, 0.0, self._distribution.logpdf(x))
         return np.where((x < self.support[0]) | (x > self.support[1]), -np.inf, density)
+
+
+def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
+    """By run (or one for all) and cell. `values` holds the param's central value under its name."""
+    distribution = param.distribution
+    assert distribution is not None
+    arguments = {name: worked_out(values, value, param) for name, value in distribution.arguments.items()}
+    centre = worked_out(values, values[param.name], param)
+    runs, names = max(map(len, [centre, *arguments.values()])), cell_names(param)
+
+    def place(index: tuple[int, ...]) -> str:
+        parts = [f"`{names[index[1]]}`" * bool(param.by), f"draw {index[0]}" * (runs > 1), situation]
+        return ", ".join(filter(None, parts))
+
+    scale = param.unit.scale if param.unit else 1.0
+    return Prior(distribution.family, arguments, centre, scale, distribution.span, place)
 
 
 class _Arguments:

@@ -46,7 +46,8 @@ def emit(
     from epiloom.export.stages import listing
     from epiloom.export.standalone import script
     from epiloom.runtime.results.atomic_write import atomic_path
-    from epiloom.runtime.simulation.request import make_request, remarks
+    from epiloom.runtime.simulation.request import make_request
+    from epiloom.runtime.simulation.request_warnings import remarks
 
     if standalone and stage is not Stage.python:
         raise typer.BadParameter("a standalone script is Python", param_hint="--stage")

@@ -45,6 +45,7 @@ def run(
     from dataclasses import replace
 
     from epiloom.cli.final_values import Endings
+    from epiloom.inference.posterior_request import with_posterior
     from epiloom.runtime.results.streaming import Summary, saved_on_the_way
     from epiloom.runtime.simulation.driver import Simulation
     from epiloom.runtime.simulation.request import make_request
@@ -57,9 +58,8 @@ def run(
     asked |= {"rtol": rtol, "atol": atol}
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot, posterior)
-    request = make_request(
-        model.spec, keep=options.names(keep), scheduler=scheduler, posterior=posterior, **asked
-    )
+    request = make_request(model.spec, keep=options.names(keep), scheduler=scheduler, **asked)
+    request = with_posterior(model.spec, request, posterior)
     streams_to_disk = (
         out is not None and not summary and out.suffix.lower() == ".nc" and request.runs > _PLOTTED_RUNS
     )

@@ -4,7 +4,8 @@ import pytest
 
 import epiloom
 from epiloom.compiler.syntax.loader import bundled_specs
-from epiloom.runtime.simulation.request import make_request, remarks
+from epiloom.runtime.simulation.request import make_request
+from epiloom.runtime.simulation.request_warnings import remarks
 
 MIXING = """
 time 0 to 9 days

@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from epiloom.analysis.param_display import worked_out, written
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
+from epiloom.runtime.simulation.param_display import worked_out, written
 from epiloom.runtime.simulation.param_values import cell_names
 
 # A value and its distribution that are each rounded for print may differ by this share.
@@ -39,7 +39,7 @@ def off_centre(
         if not doubtful.any():
             return
         # Late, since scipy takes longer to import than a small run does.
-        from epiloom.analysis.param_draws import prior_of
+        from epiloom.runtime.simulation.priors import prior_of
 
         draws = prior_of(param, values).ppf(_QUANTILES[:, np.newaxis])[:, 0]
         mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
