@@ -137,7 +137,7 @@ class Model:
         """
         simulation = self._by_row(request, flows_by_row)
         with progress_bar("Running") as progress:
-            for piece in simulation.pieces(progress):
+            for piece in simulation.chunks(progress):
                 yield dataset(simulation, piece)
 
     def summarise(

@@ -55,13 +55,13 @@ def _cost_by_year(study: ScenarioRunner) -> pd.DataFrame:
     whole = Simulation(study.programs, request)
     grid = whole.grid
     turns, firsts, last_year = _new_years(whole)
-    ends, early = (np.append(grid.snapped(each), grid.rows[-1]) for each in (turns, firsts))
+    ends, early = (np.append(grid.snapped(each), grid.output_times[-1]) for each in (turns, firsts))
     # A row includes what is paid at its very moment, so sudden payments are read just before.
-    gap = grid.step if grid.is_stepped else 1000 * grid.slack
+    gap = grid.step if grid.is_fixed_step else 1000 * grid.time_tolerance
     eves = np.append(np.maximum(early[:-1] - gap, grid.start), ends[-1])
     paces = {line: _pace(model, model.weights[line]) for line in lines}
     # No row parts a step's steady payments from the sudden ones at its end, but a twin of the line does.
-    twins = {line: f"{line} in odd years" for line in lines if paces[line] == "mixed" and grid.is_stepped}
+    twins = {line: f"{line} in odd years" for line in lines if paces[line] == "mixed" and grid.is_fixed_step}
     programs = _undiscounted(study.programs, twins if len(turns) else {}, early[:-1])
     keep = (*request.keep, *(name for name in twins.values() if name in programs.model.weights))
     simulation = Simulation(programs, replace(request, keep=keep, times=np.concatenate([eves, early, ends])))
@@ -69,7 +69,9 @@ def _cost_by_year(study: ScenarioRunner) -> pd.DataFrame:
         piece = simulation.collect(progress)
 
     def so_far(name: str, times: Array) -> Array:
-        values = piece.values[name][:, :, np.abs(simulation.grid.rows - times[:, np.newaxis]).argmin(axis=1)]
+        values = piece.values[name][
+            :, :, np.abs(simulation.grid.output_times - times[:, np.newaxis]).argmin(axis=1)
+        ]
         return values.reshape(*values.shape[:3], -1).sum(axis=3).mean(axis=1)
 
     columns = {}

@@ -101,13 +101,15 @@ def _has_total(simulation: Simulation, result: Result) -> bool:
 def sample(simulation: Simulation, rows: Array, progress: Progress | None = None) -> Sample:
     """Runs a simulation, and reads it at the times `rows`, or on a stepped engine at the next boundary."""
     model, request, grid = simulation.model, simulation.request, simulation.grid
-    places = np.minimum(np.searchsorted(grid.rows, rows - grid.slack), len(grid.rows) - 1)
+    places = np.minimum(
+        np.searchsorted(grid.output_times, rows - grid.time_tolerance), len(grid.output_times) - 1
+    )
     # The first row is left out of curves, since no step has come before it.
     later = places[1:] if len(places) > 1 else places
     starts = np.unique(np.linspace(0, len(later), _MOST_BLOCKS, endpoint=False).astype(int))
     lengths = np.diff(starts, append=len(later))[:, np.newaxis]
     finals, sums, squares = dict[str, Array](), dict[str, Array](), dict[str, Array]()
-    for piece in simulation.pieces(progress):
+    for piece in simulation.chunks(progress):
         scenarios = [request.scenarios.index(name) for name in piece.scenarios]
         for result in _variables(simulation):
             name, values = result.name, piece.values[result.name]
@@ -155,7 +157,7 @@ class Quantities:
             simulation.request.scenarios,
         )
         program = next(iter(simulation.groups))
-        case = simulation.checked_cases(program, range(1))[0][0]
+        case = simulation.checked_inputs(program, range(1))[0][0]
         self._people = max(1.0, sum(float(each.sum()) for each in case.starting_people(program).values()))
         self._reads_flow = {
             name: bool(flows_read(self.model, simulation.base.values, [output.value]))

@@ -103,11 +103,11 @@ def window_in_words(simulation: Simulation) -> str:
     grid = simulation.grid
     opens, closes = map(np.concatenate, zip(*window_times(simulation).values(), strict=True))
     if (
-        opens.max() <= grid.start + grid.slack
-        and closes.min() >= grid.snapped(np.array(grid.end)) - grid.slack
+        opens.max() <= grid.start + grid.time_tolerance
+        and closes.min() >= grid.snapped(np.array(grid.end)) - grid.time_tolerance
     ):
         return ""
-    if max(np.ptp(opens), np.ptp(closes)) > grid.slack:
+    if max(np.ptp(opens), np.ptp(closes)) > grid.time_tolerance:
         return _VARIES
     return "from " + " to ".join(grid.describe(time).removeprefix("t = ") for time in (opens[0], closes[0]))
 
@@ -134,7 +134,7 @@ class FinalValues:
         simulation, grid, periods = self.simulation, self.simulation.grid, {}
         changing = {name for group in simulation.groups.values() for each in group for name in each.changing}
         outputs = WindowedOutputs(model, changing, bool(window))
-        opens_late = any(opens.max() > grid.start + grid.slack for opens, _ in self._times.values())
+        opens_late = any(opens.max() > grid.start + grid.time_tolerance for opens, _ in self._times.values())
         for name in (name for name in simulation.request.keep if name not in (*model.weights, *model.totals)):
             kind, value = outputs.of(name)
             if kind is Kind.FIXED:
@@ -162,9 +162,11 @@ class FinalValues:
         grid = self.simulation.grid
         pairs = [np.broadcast_arrays(*pair) for pair in self._times.values()]
         opens, closes = map(np.concatenate, zip(*pairs, strict=True))
-        before = grid.rows[np.maximum(np.searchsorted(grid.rows, closes - grid.slack) - 1, 0)]
+        before = grid.output_times[
+            np.maximum(np.searchsorted(grid.output_times, closes - grid.time_tolerance) - 1, 0)
+        ]
         lengths = closes - np.maximum(before, opens)
-        return duration(lengths[0]) if np.ptp(lengths) <= grid.slack else ""
+        return duration(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
 
     def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[ResultChunk]:
         """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
@@ -173,7 +175,7 @@ class FinalValues:
         for place, (rows, wanted) in enumerate(self._passes(watch is not None)):
             simulation = Simulation(whole.programs, replace(whole.request, extra=extra, times=rows))
             only_last = [-1] if watch is None and not self.coverage.window else None
-            for piece in simulation.pieces(None if place else progress, rows=only_last):
+            for piece in simulation.chunks(None if place else progress, rows=only_last):
                 if watch is not None and not place:
                     watch(whole, piece)
                 yield replace(piece, values={name: self._final(simulation, piece, name) for name in wanted})
@@ -182,7 +184,7 @@ class FinalValues:
         """The output times of each simulation that is needed, and the variables that are read from it."""
         model, grid = self.simulation.model, self.simulation.grid
         names = [*(result.name for result in self.simulation.results), *self._early]
-        times = grid.rows if is_watched or self._reads_rows else grid.rows[-1:]
+        times = grid.output_times if is_watched or self._reads_rows else grid.output_times[-1:]
         others = [
             name
             for name, value in self._at_close.items()
@@ -193,7 +195,7 @@ class FinalValues:
         opens, closes = map(np.concatenate, zip(*self._times.values(), strict=True))
         # A peak that is taken over the rows needs one at each end of the window.
         ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
-        missing = ends[times[np.searchsorted(times, ends - grid.slack)] > ends + grid.slack]
+        missing = ends[times[np.searchsorted(times, ends - grid.time_tolerance)] > ends + grid.time_tolerance]
         if len(missing) and (is_watched or len(others) < len(self._at_close)):
             # A further row would cut short one of the intervals that `new` and the curves count over.
             return [(times, names), (np.append(times, missing), others)]
@@ -201,7 +203,7 @@ class FinalValues:
 
     def collect(self, progress: Progress | None = None) -> ResultChunk:
         """All scenarios and runs in one piece."""
-        return self.simulation.joined(self.pieces(progress), 1)
+        return self.simulation.join_chunks(self.pieces(progress), 1)
 
     def _final(self, simulation: Simulation, piece: ResultChunk, name: str) -> Array:
         values, grid = piece.values[name], simulation.grid
@@ -213,7 +215,9 @@ class FinalValues:
             return values[:, :, -1:]
         runs = simulation.request.runs
         closes = np.array([np.broadcast_to(self._times[each][1], runs) for each in piece.scenarios])
-        rows = np.searchsorted(grid.rows, closes[:, piece.runs.start : piece.runs.stop] - grid.slack)
+        rows = np.searchsorted(
+            grid.output_times, closes[:, piece.runs.start : piece.runs.stop] - grid.time_tolerance
+        )
         return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
 
 

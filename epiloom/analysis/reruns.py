@@ -44,7 +44,7 @@ class Reruns:
 
     def __init__(self, simulation: Simulation, runs: int | None) -> None:
         self.simulation, self.model, self.request = simulation, simulation.model, simulation.request
-        self._runs, self._rows = runs, simulation.grid.rows
+        self._runs, self._rows = runs, simulation.grid.output_times
         self._programs = {0: simulation.programs}
         self._done: dict[tuple[str, int, bool], Rerun] = {}
         engine = self.request.engine

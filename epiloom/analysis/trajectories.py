@@ -33,7 +33,7 @@ class Curves:
     def add(self, simulation: Simulation, piece: ResultChunk) -> None:
         if not self._sums:
             self._start(simulation)
-        elif not np.array_equal(simulation.grid.rows, self._simulation.grid.rows):
+        elif not np.array_equal(simulation.grid.output_times, self._simulation.grid.output_times):
             raise make_error("time-varies", None, role="`time`, `step` and `report`")
         curve = np.array(piece.runs) // self.runs
         starts = np.flatnonzero(np.diff(curve, prepend=-1))
@@ -45,7 +45,7 @@ class Curves:
     def _start(self, simulation: Simulation) -> None:
         for remark in simulation.uneven_output_warnings():
             warn(remark, self.study.model)
-        rows, leading = len(simulation.grid.rows), (len(self.scenarios), self.count)
+        rows, leading = len(simulation.grid.output_times), (len(self.scenarios), self.count)
         # Lines of cost and health have many cells, and their totals are what is drawn.
         unwanted = self.study.model.weights.keys() - set(self.study.lines or ())
         kept = [result for result in simulation.results if result.name not in unwanted]

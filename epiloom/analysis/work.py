@@ -11,7 +11,7 @@ _STOCHASTIC_COST = 5
 def state_cells(simulation: Simulation) -> int:
     """The number of cells that an engine updates, with the stages of stays and the running totals."""
     program = next(iter(simulation.groups))
-    _, stages = simulation.checked_cases(program, range(1))
+    _, stages = simulation.checked_inputs(program, range(1))
     return sum(
         cell_count(a.axes[1:]) * stages.get(a.axes[0], 1)
         if a.axes and a.axes[0].is_stages
@@ -23,6 +23,6 @@ def state_cells(simulation: Simulation) -> int:
 def work_of_one_run(simulation: Simulation) -> float:
     """The work of one run of one scenario, in cells times steps."""
     grid = simulation.grid
-    steps = grid.steps if grid.is_stepped else (grid.end - grid.start) * _STEPS_A_DAY
+    steps = grid.steps if grid.is_fixed_step else (grid.end - grid.start) * _STEPS_A_DAY
     is_random = ENGINES[simulation.request.engine].is_random and bool(simulation.model.states)
     return state_cells(simulation) * steps * (_STOCHASTIC_COST if is_random else 1)

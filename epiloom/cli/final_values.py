@@ -90,7 +90,7 @@ class Endings:
 
     def _period(self, name: str, kind: str) -> str:
         """What a value covers, where that is not plain from the heading."""
-        model, rows = self.simulation.model, self.simulation.grid.rows
+        model, rows = self.simulation.model, self.simulation.grid.output_times
         if name in model.definitions and len(rows) > 1 and row_counts(model, model.definitions[name].value):
             return f" (last {duration(rows[-1] - rows[-2])})"
         return " (whole run)" * (kind == "flow")

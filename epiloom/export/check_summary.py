@@ -22,7 +22,7 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpiloomWarning)
         for program in simulation.groups:
-            for case in simulation.checked_cases(program, range(1))[0]:
+            for case in simulation.checked_inputs(program, range(1))[0]:
                 case.breaks(program)  # for its limit
                 starting[case.scenario.name] = case.starting_people(program)
     raised = {each.message.diagnostic: None for each in caught if isinstance(each.message, EpiloomWarning)}
@@ -30,10 +30,10 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
     grid, time = simulation.grid, ""
     if model.timeline is not None:
         span = " to ".join(
-            grid.describe(moment).removeprefix("t = ") for moment in (grid.start, grid.rows[-1])
+            grid.describe(moment).removeprefix("t = ") for moment in (grid.start, grid.output_times[-1])
         )
-        time = f"{span}, {len(grid.rows):,} rows, {request.engine} engine"
-        time += f", {grid.steps:,} steps" * grid.is_stepped
+        time = f"{span}, {len(grid.output_times):,} rows, {request.engine} engine"
+        time += f", {grid.steps:,} steps" * grid.is_fixed_step
     summary = {
         "title": model.title,
         "engine": request.engine,

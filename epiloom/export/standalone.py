@@ -28,17 +28,17 @@ def script(programs: Programs, request: Request) -> str:
     """For the request's first scenario and first run."""
     simulation = Simulation(programs, request)
     program, grid = next(iter(simulation.groups)), simulation.grid
-    (case, *_), stages = simulation.checked_cases(program, range(1))
+    (case, *_), stages = simulation.checked_inputs(program, range(1))
     module, settings = programs.kernels(program, 1).module, request.settings
     people, fields = case.starting_people(program), module.fields
     given: dict[str, Any] = {
         "start": grid.start,
         "step": grid.step,
-        "slack": grid.slack,
+        "slack": grid.time_tolerance,
         "rtol": settings.rtol,
         "atol": settings.atol,
         "longest_step": longest_step(program, grid),
-        "rows": grid.rows,
+        "rows": grid.output_times,
         "breaks": np.unique(case.breaks(program)) if grid.timeline else [],
         "counts": {module.stages[axis]: count for axis, count in stages.items()},
         "p": {fields[array]: stored_values(case, program, array)[0] for array in program.fixed},
@@ -60,7 +60,7 @@ def script(programs: Programs, request: Request) -> str:
         )
         for hook in HOOKS
     }
-    formulas = _Formulas(simulation.on_rows(case, 0, None), fields)
+    formulas = _Formulas(simulation.output_evaluator(case, 0, None), fields)
     results = []
     for result in program.results:
         order = (0, *(1 + result.value.axes.index(axis) for axis in result.by))

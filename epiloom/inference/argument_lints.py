@@ -22,7 +22,9 @@ def evaluated_at(values: Values, value: Expr, times: Array, observed: Observed) 
 
     def leaf(node: Expr) -> Array | None:
         is_clock = node.op in (Op.TIME, Op.CLOCK)
-        return (times + observed.grid.slack * (node.op is Op.CLOCK))[np.newaxis] if is_clock else None
+        return (
+            (times + observed.grid.time_tolerance * (node.op is Op.CLOCK))[np.newaxis] if is_clock else None
+        )
 
     return Evaluator(values, leaf, slice(0, 1))(value)
 
@@ -55,7 +57,7 @@ def jump_lints(observed: Observed, values: Values, arguments: Iterable[Expr]) ->
 def _changes_in_period(observed: Observed, values: Values, value: Expr, read: Array) -> Iterator[Diagnostic]:
     if observed.covering is None and not observed.is_incidence:
         return
-    margin = 4 * observed.grid.slack
+    margin = 4 * observed.grid.time_tolerance
     begins = observed.exact_begins if observed.is_incidence else observed.times
     length, used = observed.exact_ends - begins - margin, evaluated_at(values, value, read, observed)
     differs = np.zeros(len(read), bool)
@@ -79,7 +81,7 @@ def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[
     arguments = list(observed.observation.likelihood.arguments.values())
     read = [*arguments, *(values[name] for name in upstream(values, arguments))]
     counted = {node.flow_ref for value in read for node in value.walk() if node.op is Op.FLOW}
-    tolerance, evaluate = observed.grid.slack, Evaluator(values, runs=slice(0, 1))
+    tolerance, evaluate = observed.grid.time_tolerance, Evaluator(values, runs=slice(0, 1))
     edges = np.append(observed.times[observed.filled], observed.exact_ends[observed.filled])
     for flow in model.flows.values():
         at = original_flow(model, flow).at

@@ -127,7 +127,7 @@ class Likelihood:
             warn(remark, self.spec)
         # Runs that tolerate faults are silent, so one that does not gives the warnings about the step.
         with suppress(EpiloomError):
-            Simulation(self.programs, replace(self.request, tolerant=False)).checked_cases(
+            Simulation(self.programs, replace(self.request, tolerant=False)).checked_inputs(
                 self.program, range(1)
             )
 
@@ -212,7 +212,9 @@ class Likelihood:
         grid, values = self.grid, {}
         for name, each in self._row_series(observed).items():
             covers, read = each.series.covers, each.times[observed.filled][[0, -1]]
-            if covers and (covers[0] > read[0] + grid.slack or covers[1] < read[1] - grid.slack):
+            if covers and (
+                covers[0] > read[0] + grid.time_tolerance or covers[1] < read[1] - grid.time_tolerance
+            ):
                 given, wanted = (" to ".join(map(grid.describe, pair)) for pair in (covers, read))
                 raise make_error(
                     "outside-series", each.read.span, file=each.series.file, covers=given, run=wanted
@@ -245,7 +247,7 @@ class Likelihood:
             return np.zeros((len(runs), 0))
         (program,) = simulation.groups
         try:
-            values = simulation.piece(program, runs).values
+            values = simulation.run_chunk(program, runs).values
         except EpiloomError:
             # Some faults, such as a stay too long to store, stop a whole batch. One that stops each run stands.
             if len(runs) == 1:
@@ -274,14 +276,14 @@ class Likelihood:
 
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
-                return (ends + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
+                return (ends + self.grid.time_tolerance * (value.op is Op.CLOCK))[np.newaxis]
             if value.op is Op.STORED and value.name in series:
                 return series[value.name][:, rows]
             if value.op is Op.NEW:
                 before, after = (recorded(value.args[0], t) for t in (begins, ends))
                 # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
                 settings, change = self.request.settings, after - before
-                dip = (not self.grid.is_stepped) * 10 * (settings.atol + settings.rtol * np.abs(after))
+                dip = (not self.grid.is_fixed_step) * 10 * (settings.atol + settings.rtol * np.abs(after))
                 return np.where((change < 0) & (change > -dip), 0, change)
             return recorded(value, ends) if value.op is Op.STORED else None
 

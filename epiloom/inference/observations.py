@@ -102,7 +102,7 @@ def lay_out(
     ends = times if covering is None else times + covering
     begins = np.append(times[:1] - report, times[:-1]) if covering is None else times
     begins = begins if is_incidence else ends
-    inside = (begins >= grid.start - grid.slack) & (ends <= grid.end + grid.slack)
+    inside = (begins >= grid.start - grid.time_tolerance) & (ends <= grid.end + grid.time_tolerance)
     if not inside.any():
         rows, run = (
             " to ".join(map(grid.describe, pair)) for pair in (times[[0, -1]], (grid.start, grid.end))

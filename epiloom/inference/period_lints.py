@@ -68,7 +68,7 @@ def _snapped(observed: Observed) -> Iterator[Diagnostic]:
     """A fixed-step engine reads a time between steps at the next step."""
     begins, ends = observed.exact_begins, observed.exact_ends
     delay = np.maximum(observed.begins - begins, observed.ends - ends) * observed.filled
-    moved = delay > 2 * observed.grid.slack
+    moved = delay > 2 * observed.grid.time_tolerance
     if not moved.any():
         return
     grid, gaps = observed.grid, np.diff(observed.file_times)
@@ -90,7 +90,11 @@ def _first_period(observed: Observed) -> Iterator[Diagnostic]:
     """The first row counts one `report every`. Just one length passes, so the likelihood cannot change unnoticed."""
     grid, times = observed.grid, observed.file_times
     gaps, since_start = np.diff(times), times[0] - grid.start
-    if not observed.filled_in_file[0] or since_start <= grid.slack or times[0] > grid.end + grid.slack:
+    if (
+        not observed.filled_in_file[0]
+        or since_start <= grid.time_tolerance
+        or times[0] > grid.end + grid.time_tolerance
+    ):
         return
     is_regular = len(gaps) and not _differ(gaps[0], np.median(gaps))
     from_start = not len(gaps) or (not is_regular and since_start <= gaps.max())
@@ -124,7 +128,7 @@ def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
     is_calendar = data.dated or ("year" in heading and 1800 <= data.times[0] <= 2200)
     names_periods = is_calendar and bool((data.times == np.round(data.times)).all())
     is_named = says_start(heading) or (data.dated and (says_end(heading) or "month" in heading))
-    counts_before_run = abs(times[0] - grid.start) <= grid.slack and np.nansum(data.values[0]) > 0
+    counts_before_run = abs(times[0] - grid.start) <= grid.time_tolerance and np.nansum(data.values[0]) > 0
     # A blank first row marks where the first period begins, which shows that the rule is known.
     if is_named or (observed.filled_in_file[0] and (names_periods or counts_before_run)):
         row = int(observed.filled.argmax())

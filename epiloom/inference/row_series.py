@@ -25,7 +25,7 @@ class RowSeries:
     @cached_property
     def _matches(self) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
         """For each row, the series' first point from that time on, and whether it is at that very time."""
-        points, times, tolerance = self.series.points, self.observed.times, self.observed.grid.slack
+        points, times, tolerance = self.series.points, self.observed.times, self.observed.grid.time_tolerance
         nearest = np.searchsorted(points, times - tolerance).clip(max=len(points) - 1)
         return nearest, np.abs(points[nearest] - times) <= tolerance
 

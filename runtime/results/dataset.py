@@ -135,11 +135,13 @@ def dataset(simulation: Simulation, piece: ResultChunk, rows: Sequence[int] | No
     import xarray as xr
 
     model, grid = simulation.model, simulation.grid
-    times = grid.rows if rows is None else grid.rows[list(rows)]
+    times = grid.output_times if rows is None else grid.output_times[list(rows)]
     axes = tuple({axis.name: axis.labels for result in simulation.results for axis in result.by}.items())
     unit = f"{model.timeline.unit.word}s" if model.timeline else None
     days = times.tobytes() if model.timeline and model.timeline.dated else None
-    coordinates = _coordinates(piece.scenarios, piece.runs, grid.shown(times).tobytes(), unit, days, axes)
+    coordinates = _coordinates(
+        piece.scenarios, piece.runs, grid.in_time_unit(times).tobytes(), unit, days, axes
+    )
     variables = {}
     for result in simulation.results:
         units, scale = units_of(result, model)

@@ -30,9 +30,11 @@ def warn_of_delays(model: Model, grid: TimeGrid, jumps: Iterable[tuple[Span, Arr
         first, earlier = lines.get((span.source.name, span.line), (span, np.zeros(0)))
         lines[span.source.name, span.line] = first, np.append(earlier, times)
     for span, times in lines.values():
-        times = np.unique(times[(times > grid.start + grid.slack) & (times < grid.end - grid.slack)])
+        times = np.unique(
+            times[(times > grid.start + grid.time_tolerance) & (times < grid.end - grid.time_tolerance)]
+        )
         due = grid.snapped(times)
-        merged = np.flatnonzero((np.diff(due) == 0) & (np.diff(times) > 2 * grid.slack))
+        merged = np.flatnonzero((np.diff(due) == 0) & (np.diff(times) > 2 * grid.time_tolerance))
         late = np.flatnonzero(due - times > slight)
         if len(merged):
             time, other, then = map(grid.describe, (*times[merged[0] : merged[0] + 2], due[merged[0]]))

@@ -51,7 +51,7 @@ def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[Re
     )
     for program in simulation.groups:
         # Here too, since a worker's warnings would be lost.
-        simulation.checked_cases(program, range(1))
+        simulation.checked_inputs(program, range(1))
     with _client(request.scheduler) as client:
         import distributed
 
@@ -89,4 +89,4 @@ def _piece(name: str, job: bytes, group: int, runs: range, rows: list[int] | Non
             _latest.clear()
             _latest[name] = Simulation(Programs(model), request)
         simulation = _latest[name]
-    return simulation.piece(list(simulation.groups)[group], runs).with_rows(rows)
+    return simulation.run_chunk(list(simulation.groups)[group], runs).with_rows(rows)

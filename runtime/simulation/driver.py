@@ -163,7 +163,7 @@ class Simulation:
         if any(each != first for each in others):
             raise make_error("time-varies", self.model.time_span, role="`time`, `step` and `report`")
         grid = make_grid(timeline, request.engine, first)
-        return grid if request.times is None else grid.with_rows(request.times)
+        return grid if request.times is None else grid.with_output_times(request.times)
 
     def lanes(self, program: Program) -> int:
         """A lone run has one lane, and so have a few runs of a large model. The bits are the same either way."""
@@ -179,7 +179,7 @@ class Simulation:
             for each in scenarios
         ]
 
-    def checked_cases(self, program: Program, runs: range) -> tuple[list[ScenarioInputs], dict[Axis, int]]:
+    def checked_inputs(self, program: Program, runs: range) -> tuple[list[ScenarioInputs], dict[Axis, int]]:
         """Raises whatever can be known to be wrong without running an engine."""
         cases, stages = self._cases(self.groups[program], runs), dict[Axis, int]()
         for case in cases:
@@ -209,7 +209,7 @@ class Simulation:
         return cases, stages
 
     def _warn_of_steps(self, program: Program, cases: list[ScenarioInputs]) -> None:
-        for case in cases if self.grid.is_stepped else ():
+        for case in cases if self.grid.is_fixed_step else ():
             warn_of_delays(self.model, self.grid, case.jumps(program))
         found = [*step_warnings(cases, self.grid, program.engine), *held_curves(cases[0], program, self.grid)]
         if self.request.times is None:
@@ -233,13 +233,16 @@ class Simulation:
         cells = 8 + 4 * sum(_rough_cells(value.axes) for value in inputs)
         cells += sum(len(series.series.knots) for series in program.series.values()) * 2
         cells += (
-            with_rows * len(self.grid.rows) * 2 * sum(cell_count(result.by) for result in program.results)
+            with_rows
+            * len(self.grid.output_times)
+            * 2
+            * sum(cell_count(result.by) for result in program.results)
         )
         budget = _PIECE_BYTES * (1 if with_rows else 8)
         batch = WIDTH * self.request.settings.threads
         return max(1, budget // (8 * cells * len(self.groups[program])) // batch) * batch
 
-    def pieces(
+    def chunks(
         self, progress: Progress | None = None, whole: bool = False, rows: list[int] | None = None
     ) -> Iterator[ResultChunk]:
         """Each scenario's runs come in order. With `whole`, all are to be kept anyway, so pieces can be large."""
@@ -270,13 +273,13 @@ class Simulation:
         for program in self.groups:
             size = self.piece_runs(program, not whole) if runs > WIDTH else runs
             for first in range(0, runs, size):
-                yield self.piece(program, range(first, min(first + size, runs)), advance).with_rows(rows)
+                yield self.run_chunk(program, range(first, min(first + size, runs)), advance).with_rows(rows)
 
-    def piece(
+    def run_chunk(
         self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None
     ) -> ResultChunk:
-        cases, stages = self.checked_cases(program, runs)
-        self._check_size(len(cases) * len(runs), len(self.grid.rows))
+        cases, stages = self.checked_inputs(program, runs)
+        self._check_size(len(cases) * len(runs), len(self.grid.output_times))
         execution = None
         if self.model.timeline is not None and program.functions:
             advance(0)
@@ -285,7 +288,7 @@ class Simulation:
             execution.run(advance)
         else:
             advance(len(cases) * len(runs))
-        evaluators = [self.on_rows(case, place, execution) for place, case in enumerate(cases)]
+        evaluators = [self.output_evaluator(case, place, execution) for place, case in enumerate(cases)]
         values = {
             result.name: self._variable(result, cases, evaluators, execution) for result in program.results
         }
@@ -308,10 +311,12 @@ class Simulation:
             8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
         )
 
-    def on_rows(self, case: ScenarioInputs, place: int, execution: Execution | None) -> Evaluator:
+    def output_evaluator(self, case: ScenarioInputs, place: int, execution: Execution | None) -> Evaluator:
         def leaf(value: Expr) -> Array | None:
             if value.op in (Op.TIME, Op.CLOCK):
-                return (self.grid.rows + self.grid.slack * (value.op is Op.CLOCK))[np.newaxis]
+                return (self.grid.output_times + self.grid.time_tolerance * (value.op is Op.CLOCK))[
+                    np.newaxis
+                ]
             if value.op is Op.STORED and execution is not None:
                 return execution.recorded(stored_array(value))[place]
             return case(value) if value.op is Op.NAME else None
@@ -334,7 +339,7 @@ class Simulation:
             values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
         else:
             values = np.empty(
-                (len(cases), len(cases[0].runs), len(grid.rows), *(axis.size for axis in value.axes))
+                (len(cases), len(cases[0].runs), len(grid.output_times), *(axis.size for axis in value.axes))
             )
             check = Check(value, value.span)
             for place, (case, evaluate) in enumerate(zip(cases, evaluators, strict=True)):
@@ -363,15 +368,15 @@ class Simulation:
         return values
 
     def _situation(self, case: ScenarioInputs, run: int, row: int) -> list[str]:
-        when = [f"at {self.grid.describe(self.grid.rows[row])}"] if self.grid.timeline else []
+        when = [f"at {self.grid.describe(self.grid.output_times[row])}"] if self.grid.timeline else []
         return when + case.situation(run)
 
     def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> ResultChunk:
         """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""
-        pieces = self.pieces(progress, rows is None, None if rows is None else list(rows))
-        return self.joined(pieces, len(self.grid.rows if rows is None else rows))
+        pieces = self.chunks(progress, rows is None, None if rows is None else list(rows))
+        return self.join_chunks(pieces, len(self.grid.output_times if rows is None else rows))
 
-    def joined(self, pieces: Iterable[ResultChunk], rows: int) -> ResultChunk:
+    def join_chunks(self, pieces: Iterable[ResultChunk], rows: int) -> ResultChunk:
         """The pieces as one. A later piece may give some variables again."""
         request = self.request
         jobs = len(request.scenarios), request.runs

@@ -47,7 +47,7 @@ def uneven_rows(
     model: Model, grid: TimeGrid, keep: Iterable[str], with_flows: bool = True
 ) -> list[Diagnostic]:
     """A warning, if some rows cover less time than others and a kept variable counts from row to row."""
-    spans = np.diff(grid.rows)
+    spans = np.diff(grid.output_times)
     short = np.flatnonzero(spans < _EVEN * spans.max(initial=0))
     if not len(short):
         return []
@@ -64,17 +64,17 @@ def uneven_rows(
         assert model.timeline is not None
         span = model.timeline.report.span if model.timeline.report else model.time_span
         return [diagnostic("rows-uneven", span, **fields)]
-    ends = (grid.describe(grid.rows[-2] + more).removeprefix("t = ") for more in (0, spans.max()))
+    ends = (grid.describe(grid.output_times[-2] + more).removeprefix("t = ") for more in (0, spans.max()))
     return [diagnostic("last-row-short", model.time_span, ends=" or ".join(ends), **fields)]
 
 
 def peaks_at_rows(model: Model, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
     """Of a `peak` of `radius`, which can be looked for only at the rows."""
-    for result in program.results if len(grid.rows) < _ENOUGH_ROWS else ():
+    for result in program.results if len(grid.output_times) < _ENOUGH_ROWS else ():
         inner = (part for node in result.value.walk() if node.op is Op.PEAK for part in node.walk())
         if result.name in model.definitions and any(part.op is Op.RADIUS and part.reads for part in inner):
             span = model.definitions[result.name].span
-            yield diagnostic("peak-at-rows", span, name=result.name, rows=len(grid.rows))
+            yield diagnostic("peak-at-rows", span, name=result.name, rows=len(grid.output_times))
 
 
 def held_curves(case: ScenarioInputs, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
@@ -88,14 +88,14 @@ def held_curves(case: ScenarioInputs, program: Program, grid: TimeGrid) -> Itera
         read = [heads, *(values[name] for name in names_read([heads], lambda name: [values[name]]))]
         for node in (n for value in read for n in value.walk() if n.op is Op.SERIES and n.series in sampled):
             # Under `in`, a stepped engine reads a curve at both ends of each step.
-            step = grid.step if grid.is_stepped and weight.form == "in" else 0
+            step = grid.step if grid.is_fixed_step and weight.form == "in" else 0
             if (excess := _excess_of_holding(node.series, grid, step)) > _HELD:
                 yield diagnostic("curve-held", node.span, file=node.series.file, size=f"{excess:.0%}")
 
 
 def _excess_of_holding(series: Series, grid: TimeGrid, step: float) -> float:
     """The area under a falling series over that under the lines between its points, less 1. Otherwise 0."""
-    within = (series.knots > grid.start) & (series.knots <= grid.end + grid.slack)
+    within = (series.knots > grid.start) & (series.knots <= grid.end + grid.time_tolerance)
     times = np.append(grid.start, series.knots[within])
     levels = series.values[np.searchsorted(series.knots, times, "right")].reshape(len(times), -1).sum(axis=1)
     falls, widths = -np.diff(levels), np.diff(times)

@@ -90,7 +90,7 @@ class ScenarioInputs:
             return self(value)
         if value.op in (Op.TIME, Op.CLOCK):
             assert self.grid is not None
-            return np.full((1, 1), self.grid.start + self.grid.slack * (value.op is Op.CLOCK))
+            return np.full((1, 1), self.grid.start + self.grid.time_tolerance * (value.op is Op.CLOCK))
         return None
 
     def _is_shared(self, value: Expr) -> bool:
@@ -155,7 +155,7 @@ class ScenarioInputs:
         runs = max((len(part) for part in parts), default=1)
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
-        within = (times > grid.start) & (times <= grid.rows[-1] + grid.slack)
+        within = (times > grid.start) & (times <= grid.output_times[-1] + grid.time_tolerance)
         return np.where(within, times, np.inf)[:, within.any(axis=0)]
 
     def jumps(self, program: Program) -> Iterator[tuple[Span, Array]]:
@@ -180,7 +180,7 @@ class ScenarioInputs:
         with np.errstate(all="ignore"):
             first = np.floor((grid.start - time) / period)
             first = first if moment.both_ways else np.maximum(first, 0)
-            counts = (grid.rows[-1] - time) / period - first + 2
+            counts = (grid.output_times[-1] - time) / period - first + 2
             count = max(0, np.max(counts, initial=0, where=np.isfinite(counts)))
             limits.BREAKPOINTS.check(count * time.shape[1], moment.span)
             return (time + (first + np.arange(int(count))) * period).reshape(len(time), -1)
@@ -212,7 +212,9 @@ class ScenarioInputs:
         grid = self.grid
         for series in program.spans:
             covers = series.series.covers
-            if covers and (covers[0] > grid.start + grid.slack or covers[1] < grid.end - grid.slack):
+            if covers and (
+                covers[0] > grid.start + grid.time_tolerance or covers[1] < grid.end - grid.time_tolerance
+            ):
                 spans = (" to ".join(map(grid.describe, span)) for span in (covers, (grid.start, grid.end)))
                 raise make_error(
                     "outside-series",

@@ -60,17 +60,19 @@ class Execution:
         # numpy keeps whatever order it finds, and the engine reads these row by row.
         self.varying, self.breaks = map(np.ascontiguousarray, (self.varying, self.breaks))
         self.knots = {array: grid.knots(series.series) for array, series in self.program.series.items()}
-        self.row_times = np.append(grid.rows, np.inf)
+        self.row_times = np.append(grid.output_times, np.inf)
         self.run_keys = np.tile(run_keys(settings.seed, np.array(cases[0].runs)), len(cases))
         self.faulty = None if cases[0].faulty is None else np.zeros(self.jobs, dtype=np.int64)
         self.cancel = np.zeros(1, dtype=np.int64)
 
         row = kernels.block("row", stages)
         self._row_starts, self.row_cells = row.starts, row.cells
-        length = len(grid.rows) * row.cells
+        length = len(grid.output_times) * row.cells
         self._results = aligned_rows(self.jobs, length + WIDTH)
         self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
-        self._rows = self._results[:, :length].reshape(len(cases), self.runs, len(grid.rows), row.cells)
+        self._rows = self._results[:, :length].reshape(
+            len(cases), self.runs, len(grid.output_times), row.cells
+        )
 
     def _by_job(self, by_case: list[Array]) -> Array:
         first = by_case[0]

@@ -47,7 +47,7 @@ def step_warnings(cases: Sequence[ScenarioInputs], grid: TimeGrid, engine: str) 
         is_base_done |= is_base
         flows = _Flows(case, grid, names_scenario=not is_base)
         with np.errstate(all="ignore"):
-            if grid.is_stepped:
+            if grid.is_fixed_step:
                 found = [*flows.biased_times(), *flows.lagging_rates()]
             else:
                 found = [*flows.eased_ceilings(), *flows.ignored_cutoffs()] if ENGINES[engine].is_ode else []
@@ -107,7 +107,11 @@ class _Flows:
             if value.op is Op.NAME:
                 return self.case(value)[:1]
             is_time = value.op in (Op.TIME, Op.CLOCK)
-            return self.times + (offset if value.op is Op.TIME else self.grid.slack) if is_time else None
+            return (
+                self.times + (offset if value.op is Op.TIME else self.grid.time_tolerance)
+                if is_time
+                else None
+            )
 
         return Evaluator(self.case.scenario.values, leaf, slice(self.case.runs[0], self.case.runs[0] + 1))
 

@@ -24,35 +24,38 @@ class TimeGrid:
     start: float
     end: float
     step: float
-    is_stepped: bool
-    rows: NDArray[np.float64]
+    is_fixed_step: bool
+    output_times: NDArray[np.float64]
 
     @property
-    def slack(self) -> float:
+    def time_tolerance(self) -> float:
         """Times closer than this are the same: far above rounding, and far below anything that a spec means."""
         return 1e-9 * self.step + 1e-12 * max(abs(self.start), abs(self.end))
 
     @property
     def steps(self) -> int:
-        return max(1, math.ceil((self.end - self.start - self.slack) / self.step))
+        return max(1, math.ceil((self.end - self.start - self.time_tolerance) / self.step))
 
     def snapped(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """Where these times fall: in a stepped engine, at the next step boundary."""
-        if not self.is_stepped:
+        if not self.is_fixed_step:
             return times
-        return self.start + np.maximum(np.ceil((times - self.start - self.slack) / self.step), 0) * self.step
+        return (
+            self.start
+            + np.maximum(np.ceil((times - self.start - self.time_tolerance) / self.step), 0) * self.step
+        )
 
     def knots(self, series: Series) -> NDArray[np.float64]:
         """The times on the engine's clock at which a series takes its next value."""
         if not series.is_at_end:
             return series.knots
         # The line that leads up to a point serves the step that ends there.
-        return series.knots - self.step + 2 * self.slack * series.is_joined
+        return series.knots - self.step + 2 * self.time_tolerance * series.is_joined
 
-    def with_rows(self, times: NDArray[np.float64]) -> "TimeGrid":
-        return replace(self, rows=np.unique(self.snapped(np.asarray(times, dtype=float))))
+    def with_output_times(self, times: NDArray[np.float64]) -> "TimeGrid":
+        return replace(self, output_times=np.unique(self.snapped(np.asarray(times, dtype=float))))
 
-    def shown(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    def in_time_unit(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """Times as results count them, with 0.30000000000000004 as 0.3."""
         if self.timeline is None:
             return times
@@ -77,7 +80,7 @@ def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -
     start, end, step = given["start"], given["end"], given.get("step", USUAL_STEP)
     report = given.get("report", max(timeline.unit.scale, step))
     grid = TimeGrid(timeline, start, end, step, ENGINES[engine].is_fixed_step, np.zeros(0))
-    if not end - start > 1000 * grid.slack and not (step > 0 and end - start > 1e-6):
+    if not end - start > 1000 * grid.time_tolerance and not (step > 0 and end - start > 1e-6):
         raise make_error("time-order", timeline.span)
     for name, value, written in (
         ("`step`", step, timeline.step),
@@ -87,10 +90,10 @@ def make_grid(timeline: Timeline | None, engine: str, given: dict[str, float]) -
             raise make_error(
                 "out-of-bounds", written.span, role=name, bounds="above 0", value=f"{value:g}", where=""
             )
-    if grid.is_stepped:
+    if grid.is_fixed_step:
         limits.STEPS.check((end - start) / step, (timeline.step and timeline.step.span) or timeline.span)
     limits.OUTPUT_TIMES.check(
         (end - start) / report, (timeline.report and timeline.report.span) or timeline.span
     )
-    count = max(1, math.ceil((end - start - 4 * grid.slack) / report))
-    return grid.with_rows(np.append(start + np.arange(count) * report, end))
+    count = max(1, math.ceil((end - start - 4 * grid.time_tolerance) / report))
+    return grid.with_output_times(np.append(start + np.arange(count) * report, end))

@@ -39,8 +39,8 @@ def longest_step(program: lowered.Program, grid: TimeGrid) -> float:
 
 def _steps(engine: str, grid: TimeGrid) -> int:
     """How many a stepped engine takes, or the most that another may."""
-    if grid.is_stepped:
-        return round((grid.rows[-1] - grid.start) / grid.step)
+    if grid.is_fixed_step:
+        return round((grid.output_times[-1] - grid.start) / grid.step)
     # One step of the ODE engine is the work of several of the others'.
     return limits.STEPS.most // (10 if ENGINES[engine].is_ode else 1)
 
@@ -97,9 +97,9 @@ class Workspace:
                 for copy, name in enumerate(("trials", "chance", "drawn"))
             },
             start=grid.start,
-            end=grid.rows[-1],
+            end=grid.output_times[-1],
             step=grid.step,
-            slack=grid.slack,
+            slack=grid.time_tolerance,
             rtol=settings.rtol,
             atol=settings.atol,
             longest_step=longest_step(program, grid),
@@ -182,7 +182,9 @@ class Workspace:
             )
         if self.plan["stopped"] == STIFF:
             speeds = (speed for speed in execution.program.speeds if self._is_stored(speed.value))
-            days_left = max(execution.grid.rows[-1] - self.clock.view("t")[lane], execution.grid.slack)
+            days_left = max(
+                execution.grid.output_times[-1] - self.clock.view("t")[lane], execution.grid.time_tolerance
+            )
             return solver_failure(case.model, speeds, evaluate, self.plan["steps"] / days_left, situation)
         checks = execution.kernels.functions[self.plan["stopped"]].checks
         found = next(filter(None, (explain(check, evaluate, lambda *_: situation) for check in checks)), None)

@@ -46,7 +46,7 @@ def delays(lines, folder=None, engine="discrete"):
         warnings.simplefilter("always")
         model = epiloom.loads(text, folder)
         simulation = model.simulation(make_request(model.spec, engine=engine))
-        simulation.checked_cases(next(iter(simulation.groups)), range(1))
+        simulation.checked_inputs(next(iter(simulation.groups)), range(1))
     return [str(each.message) for each in caught if "W703" in str(each.message)]
 
 
