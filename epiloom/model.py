@@ -1,4 +1,8 @@
-"""The Python interface: load a spec, then run it or analyse it."""
+"""The Python interface: load a spec, then run it or analyse it.
+
+Each method lists all its arguments, so that `help()` and editors show them, and passes on those that methods
+share as one `RunOptions`. The analyses are imported when first used, which keeps start-up fast.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -7,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiloom.analysis import comparators
+from epiloom.analysis.options import RunOptions
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.pipeline import check
@@ -14,7 +19,6 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax.loader import find_spec, source_from_text
 from epiloom.export.stages import listing
-from epiloom.inference.posterior_request import with_posterior
 from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.results.streaming import QUANTILES, Summary, saved_on_the_way
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
@@ -29,31 +33,54 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from epiloom.analysis.cea import Appraisal
-    from epiloom.analysis.dsa import OneWay
-    from epiloom.analysis.psa import Uncertainty
-    from epiloom.analysis.sweep import Sweep
-    from epiloom.analysis.verification import Verification
+    from epiloom.analysis.cea import CEAResult
+    from epiloom.analysis.dsa import DSAResult
+    from epiloom.analysis.psa import PSAResult
+    from epiloom.analysis.sweep import SweepResult
+    from epiloom.analysis.verification import VerificationResult
     from epiloom.inference.posterior import Fit
 
-Folder = str | os.PathLike[str] | None
+OptionalPath = str | os.PathLike[str] | None
 
 
-def load(spec: str | os.PathLike[str], data: Folder = None) -> "Model":
-    """Parses and checks a spec, given by its path or as the name of a bundled one. It compiles on first use.
+def load(spec: str | os.PathLike[str], data: OptionalPath = None) -> "Model":
+    """Parse and check a spec, and return it as a model. The model is compiled when it is first run.
 
-    Tables are looked for in the folder `data`, and then beside the spec. The spec's warnings are raised as
-    `EpiloomWarning`, and kept in `Model.warnings`.
+    The spec's warnings are raised as `EpiloomWarning`, and kept in `Model.warnings`.
+
+    Args:
+        spec: The path of a spec file, or the name of a bundled spec such as `"sir"`.
+        data: A folder in which to look for tables, before the folder of the spec.
+
+    Returns:
+        The checked model.
+
+    Raises:
+        SpecError: If the spec has errors.
+        DataError: If a table that the spec reads is missing or not valid.
     """
-    return _checked(find_spec(spec), data)
+    return _load_source(find_spec(spec), data)
 
 
-def loads(text: str, data: Folder = None) -> "Model":
-    """As `load`, from a spec's text. Tables are looked for in `data`, and then in the working folder."""
-    return _checked(source_from_text(text, "<spec>"), data)
+def loads(text: str, data: OptionalPath = None) -> "Model":
+    """Parse and check the text of a spec, and return it as a model, as `load` does for a file.
+
+    Args:
+        text: The text of the spec.
+        data: A folder in which to look for tables, before the working folder.
+
+    Returns:
+        The checked model.
+
+    Raises:
+        SpecError: If the spec has errors.
+        DataError: If a table that the spec reads is missing or not valid.
+    """
+    return _load_source(source_from_text(text, "<spec>"), data)
 
 
-def _checked(source: Source, data: Folder) -> "Model":
+def _load_source(source: Source, data: OptionalPath) -> "Model":
+    """Check a source with its tables, raise its warnings, and return the model."""
     folder = None if data is None else Path(os.path.expanduser(data))
     if folder is not None and not os.path.isdir(folder):
         raise make_error("no-data-folder", None, folder=folder)
@@ -64,30 +91,49 @@ def _checked(source: Source, data: Folder) -> "Model":
 
 
 class Model:
-    """A checked spec."""
+    """A checked spec, with methods that run it and analyse it. `load` and `loads` make one.
+
+    Args:
+        spec: The compiler's checked model.
+
+    Attributes:
+        spec: The compiler's checked model, with its states, flows, params and so on.
+        programs: The compiled programs of the model, which are built on demand and then reused.
+    """
 
     def __init__(self, spec: CheckedModel) -> None:
-        #: What the compiler knows of the spec: its states, flows, params and so on.
         self.spec = spec
         self.programs = Programs(spec)
 
     @property
     def title(self) -> str:
+        """The title that the spec gives the model."""
         return self.spec.title
 
     @property
     def scenarios(self) -> list[str]:
+        """The names of the scenarios, in the order of the spec."""
         return list(self.spec.scenarios)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
+        """The warnings that were found when the spec was checked."""
         return self.spec.warnings
 
     def __repr__(self) -> str:
         return f"<Model {self.title!r}: {len(self.spec.states)} states, {len(self.spec.flows)} flows>"
 
     def simulation(self, request: Request) -> Simulation:
-        """Prepares a request, and warns of what its maker should know, such as stand-in inputs."""
+        """Prepare a simulation without running it, and raise the warnings that follow from the request.
+
+        This is a low-level method. Most callers need `run`.
+
+        Args:
+            request: A validated request, from `epiloom.runtime.simulation.request.make_request`.
+
+        Returns:
+            The simulation, ready to run.
+        """
         for remark in remarks(self.spec, request):
             warn(remark, self.spec)
         return Simulation(self.programs, request)
@@ -106,58 +152,164 @@ class Model:
         scheduler: Any = None,
         posterior: Any = None,
     ) -> "xr.Dataset":
-        """Runs the scenarios (all, by default). Each variable is by scenario, run, time and then its strata.
+        """Run the scenarios, and return their trajectories.
 
-        `params` maps names to text as a spec would write it, to plain numbers in the declaration's unit, to values
-        by label, or to an array with one value for each run. A DataFrame is one run a row.
-        `keep` lists the states, flows, outputs and weights to report. `scheduler` is a Dask client or a scheduler's
-        address. With `posterior`, a fit or its file, each of the `runs` takes one joint draw of the fitted params.
+        Args:
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec. A dict maps the name of a param to text as a spec would
+                write it, to a plain number in the unit of its declaration, to values by label, or to an array
+                with one value for each run. A DataFrame gives one run for each row.
+            runs: The number of runs of each scenario.
+            seed: The seed of all random numbers.
+            keep: The states, flows, outputs and weights to report. By default, the outputs (or, if the spec has
+                none, the states and flows), and the weights with their totals.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. Each run takes one joint draw of the fitted
+                params, except those that `params` sets.
+
+        Returns:
+            A dataset with a variable for each kept name. Its dimensions are `scenario`, `run`, `time` and then
+            the strata of that variable.
+
+        Raises:
+            EpiloomError: If an argument is not valid.
+            RunError: If a check fails during a run, for example because a rate is negative.
         """
-        request = make_request(
-            self.spec, scenarios, engine, params, runs, seed, keep, threads, rtol, atol, scheduler
-        )
-        return self.collect(with_posterior(self.spec, request, posterior))
+        return self.collect(RunOptions.from_arguments(locals()).request(self.spec))
 
-    def _by_row(self, request: Request, flows_by_row: bool = True) -> Simulation:
+    def _trajectory_simulation(self, request: Request, flows_by_row: bool = True) -> Simulation:
+        """Prepare a simulation as `simulation` does, and also warn if its output intervals are uneven."""
         simulation = self.simulation(request)
         for remark in simulation.uneven_output_warnings(flows_by_row):
             warn(remark, self.spec)
         return simulation
 
     def collect(self, request: Request) -> "xr.Dataset":
-        """The results of a request that `make_request` has checked."""
-        simulation = self._by_row(request)
+        """Run a request, and return all its results at once.
+
+        This is a low-level method. Most callers need `run`.
+
+        Args:
+            request: A validated request, from `epiloom.runtime.simulation.request.make_request`.
+
+        Returns:
+            The same dataset as `run` returns.
+        """
+        simulation = self._trajectory_simulation(request)
         with progress_bar("Running") as progress:
             return dataset(simulation, simulation.collect(progress))
 
     def stream(self, request: Request, flows_by_row: bool = True) -> Iterator["xr.Dataset"]:
-        """The results a piece at a time, each being some runs of some scenarios.
+        """Run a request, and yield its results in chunks, so that they need not all fit in memory.
 
-        `flows_by_row` is false for a caller that adds up each flow's rows, to whom uneven rows do no harm.
+        This is a low-level method. Most callers need `summarise` or `run_to`.
+
+        Args:
+            request: A validated request, from `epiloom.runtime.simulation.request.make_request`.
+            flows_by_row: Whether the caller reads flows for each output interval. False turns off the warning
+                that the intervals are uneven, which does not matter to a caller that sums them.
+
+        Yields:
+            Datasets as `run` returns them, each with some runs of some scenarios.
         """
-        simulation = self._by_row(request, flows_by_row)
+        simulation = self._trajectory_simulation(request, flows_by_row)
         with progress_bar("Running") as progress:
             for piece in simulation.chunks(progress):
                 yield dataset(simulation, piece)
 
     def summarise(
-        self, quantiles: Sequence[float] = QUANTILES, *, posterior: Any = None, **options: Any
+        self,
+        quantiles: Sequence[float] = QUANTILES,
+        *,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int = 1,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
     ) -> "xr.Dataset":
-        """The mean, sd and quantiles over any number of runs, in little memory. It takes `run`'s options.
+        """Run the scenarios, and return the mean, standard deviation and quantiles over the runs.
 
-        Each variable is by scenario, statistic, time and then its strata.
+        The runs are not kept, so any number of them fits in little memory.
+
+        Args:
+            quantiles: The quantiles to report, each between 0 and 1.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: The number of runs of each scenario.
+            seed: The seed of all random numbers.
+            keep: The states, flows, outputs and weights to report, as for `run`.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. Each run takes one joint draw of the fitted
+                params, except those that `params` sets.
+
+        Returns:
+            A dataset with a variable for each kept name. Its dimensions are `scenario`, `statistic`, `time` and
+            then the strata of that variable.
         """
-        request = with_posterior(self.spec, make_request(self.spec, **options), posterior)
+        request = RunOptions.from_arguments(locals()).request(self.spec)
         summary = Summary(request.scenarios, request.runs, quantiles)
-        for piece in self.stream(request):
-            summary.add(piece)
+        for chunk in self.stream(request):
+            summary.add(chunk)
         return summary.result()
 
-    def run_to(self, path: str | os.PathLike[str], *, posterior: Any = None, **options: Any) -> "xr.Dataset":
-        """As `run`, but writes the runs to a .nc file as they come, and gives that file, opened lazily."""
+    def run_to(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int = 1,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> "xr.Dataset":
+        """Run the scenarios, and write the runs to a NetCDF file as they finish.
+
+        Use it in place of `run` when the results do not fit in memory.
+
+        Args:
+            path: The file to write. Its name must end in `.nc`.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: The number of runs of each scenario.
+            seed: The seed of all random numbers.
+            keep: The states, flows, outputs and weights to report, as for `run`.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. Each run takes one joint draw of the fitted
+                params, except those that `params` sets.
+
+        Returns:
+            The same dataset as `run` returns, opened lazily from the file.
+        """
         import xarray as xr
 
-        request = with_posterior(self.spec, make_request(self.spec, **options), posterior)
+        request = RunOptions.from_arguments(locals()).request(self.spec)
         for _ in saved_on_the_way(self.stream(request), path, request.scenarios, request.runs):
             pass
         return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
@@ -174,56 +326,137 @@ class Model:
         rtol: float = 1e-6,
         atol: float = 1e-6,
         threshold: float = 0.01,
-    ) -> "Verification":
-        """Runs again at half the step, a tighter tolerance and on each other engine, and measures what moves.
+    ) -> "VerificationResult":
+        """Check that the results do not depend on the step, the tolerance or the engine.
 
-        `scenarios`, `engine`, `params`, `seed`, `keep`, `threads`, `rtol` and `atol` are as for `run`, and describe
-        the run that is verified. Each param takes one value. `runs` is the number of runs on a random engine; left
-        out, it is 200, or fewer for a large model. A move of more than `threshold`, which is a fraction, raises
-        an `EpiloomWarning` if it shows an error.
+        The model is run as the arguments describe, and then again at half the step, at a tighter tolerance and on
+        each other engine.
+
+        Args:
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
+                each param.
+            runs: The number of runs on a random engine, at least 2. By default 200, or fewer for a large model.
+            seed: The seed of all random numbers.
+            keep: The states, flows, outputs and weights to report, as for `run`.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            threshold: The largest relative change that passes, as a fraction. A larger change raises an
+                `EpiloomWarning` if it shows a numerical error.
+
+        Returns:
+            How far each result changes in each check, with the warnings and a verdict.
         """
         from epiloom.analysis.verification import verify
 
-        request = make_request(self.spec, scenarios, engine, params, 1, seed, keep, threads, rtol, atol)
+        request = replace(RunOptions.from_arguments(locals()), runs=1).request(self.spec)
         request = replace(request, scenarios=comparators.with_comparators(self.spec, request.scenarios))
         return verify(self.simulation(request), runs, threshold)
 
-    def cea(self, against: str | None = None, costs: Names = None, **options: Any) -> "pd.DataFrame":
-        """Costs, health, dominance and ICERs of the scenarios, cheapest first. It takes `run`'s options too.
+    def cea(
+        self,
+        against: str | None = None,
+        costs: Names = None,
+        *,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int = 1,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> "pd.DataFrame":
+        """Return the cost-effectiveness table: the cost, health, dominance status and ICER of each scenario.
 
-        With `against`, each scenario is compared with that one alone. `costs` names the lines of cost that count.
+        Over several runs, each ICER is a ratio of means. `appraise` gives this table together with further
+        results.
+
+        Args:
+            against: The comparator: each scenario is compared with this one alone. By default, the comparators
+                are those that the spec names.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: The number of runs of each scenario.
+            seed: The seed of all random numbers.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. Each run takes one joint draw of the fitted
+                params, except those that `params` sets.
+
+        Returns:
+            A table with a row for each scenario, cheapest first.
+
+        Raises:
+            SpecError: If the spec has no `cost`, or has neither `daly` nor `qaly`.
         """
-        return comparators.cea_table(self.spec, self.endings(against, **options), against, costs)
+        from epiloom.analysis.final_values import final_dataset
 
-    def endings(self, against: str | None = None, *, posterior: Any = None, **options: Any) -> "xr.Dataset":
-        """The final outputs, weights and totals, for the scenarios and their comparators, as one row.
+        results = final_dataset(self.programs, RunOptions.from_arguments(locals()))
+        return comparators.cea_table(self.spec, results, against, costs)
 
-        All are of the `evaluate` window. An output's attribute `period` says how: see `analyses.finals.Period`.
+    def endings(
+        self,
+        against: str | None = None,
+        *,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int = 1,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> "xr.Dataset":
+        """Return the final outcomes of the scenarios and their comparators: outputs, weights and totals.
+
+        The values cover the `evaluate` window, or the whole run if the spec has none.
+
+        Args:
+            against: The comparator: each scenario is compared with this one alone. By default, the comparators
+                are those that the spec names.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: The number of runs of each scenario.
+            seed: The seed of all random numbers.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. Each run takes one joint draw of the fitted
+                params, except those that `params` sets.
+
+        Returns:
+            A dataset as `run` returns it, but with one output time. The attribute `period` of an output says what
+            its value covers: `"window"`, `"arrivals"` (those who entered a state during the window), `"close"`
+            (the end of the window), `"since_start"` or `"last_row"` (the last output interval).
+
+        Raises:
+            SpecError: If the spec has no `cost`, or has neither `daly` nor `qaly`.
         """
-        from epiloom.analysis import early_costs
-        from epiloom.analysis.final_values import FinalValues
+        from epiloom.analysis.final_values import final_dataset
 
-        spec = self.spec
-        comparators.effect_name(spec)
-        request = with_posterior(spec, make_request(spec, **options), posterior)
-        keep = dict.fromkeys(
-            [*(request.keep if options.get("keep") else spec.outputs), *spec.weights, *spec.totals]
-        )
-        scenarios = comparators.with_comparators(spec, request.scenarios, against)
-        simulation = self.simulation(replace(request, scenarios=scenarios, keep=tuple(keep)))
-        finals = FinalValues(simulation)
-        for remark in comparators.lints(spec, simulation.request, against, request.runs):
-            warn(remark, spec)
-        with progress_bar("Running") as progress:
-            piece = finals.collect(progress)
-        if early_costs.EARLY_COST in piece.values:
-            costs = piece.values[early_costs.EARLY_COST], piece.values["cost"]
-            for remark in early_costs.lints(spec, comparators.comparators(spec, scenarios, against), *costs):
-                warn(remark, spec)
-        results = dataset(simulation, piece, [-1])
-        for name, period in finals.coverage.periods.items():
-            results[name].attrs["period"] = period.value
-        return results
+        return final_dataset(self.programs, RunOptions.from_arguments(locals()))
 
     def log_likelihood(
         self,
@@ -234,81 +467,360 @@ class Model:
         rtol: float = 1e-6,
         atol: float = 1e-6,
     ) -> "np.ndarray":
-        """The log-likelihood of the spec's observations, one value for each run of `params` (as `run` takes them).
+        """Return the log-likelihood of the spec's observations for each parameter set.
 
-        It is minus infinity for a run on which the model faults.
+        Args:
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            scenario: The scenario that the observations describe. It is needed if the spec has several.
+            engine: A deterministic engine, `"ode"` or `"discrete"`.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+
+        Returns:
+            An array with one value for each run that `params` describes. The value is minus infinity for a run in
+            which a runtime check fails.
         """
         from epiloom.inference.likelihood import log_likelihood
 
         return log_likelihood(self.programs, params, scenario, engine, threads, rtol, atol)
 
-    def fit(self, seed: int = 0, **options: Any) -> "Fit":
-        """Draws from the posterior of the params that `estimate` names. It needs the extra `fit`.
+    def fit(
+        self,
+        seed: int = 0,
+        *,
+        scenario: str | None = None,
+        engine: str | None = None,
+        params: Any = None,
+        steps: int = 5000,
+        walkers: int | None = None,
+        starts: int = 4,
+        checkpoint: OptionalPath = None,
+        restart: bool = False,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "Fit":
+        """Calibrate the model: draw from the posterior of the params that `estimate` names, by MCMC.
 
-        The options are `scenario`, `engine`, `params`, `threads`, `rtol` and `atol`, as for `run`; `steps`, the most
-        to take; `walkers`; `starts`, of the search for the mode; and `checkpoint`, a file in which the fit keeps its
-        state and from which it resumes, unless `restart` is true.
+        It needs the optional dependencies `epiloom[fit]`.
+
+        Args:
+            seed: The seed of all random numbers.
+            scenario: The scenario that the observations describe. It is needed if the spec has several.
+            engine: A deterministic engine, `"ode"` or `"discrete"`.
+            params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
+                each param.
+            steps: The largest number of steps to take after the warm-up. Sampling stops earlier once it has
+                converged.
+            walkers: The number of walkers of the ensemble sampler. By default 16, or more if many values are
+                estimated.
+            starts: The number of separate searches for the posterior mode.
+            checkpoint: A file in which the fit saves its state, and from which it resumes.
+            restart: Whether to ignore the state saved in `checkpoint`, and start again.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+
+        Returns:
+            The posterior draws, with their summary and convergence diagnostics. Other methods take it as
+            `posterior`.
         """
+        arguments = {name: value for name, value in locals().items() if name != "self"}
         from epiloom.inference.fit import fit
 
-        return fit(self.programs, seed, **options)
+        return fit(self.programs, **arguments)
 
-    def appraise(self, against: str | None = None, costs: Names = None, **options: Any) -> "Appraisal":
-        """`cea`'s table, with outputs averted, net benefit, and cost by line and by year.
+    def appraise(
+        self,
+        against: str | None = None,
+        costs: Names = None,
+        *,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int | None = None,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+        draws: int = 1000,
+    ) -> "CEAResult":
+        """Run the base-case cost-effectiveness analysis.
 
-        It takes `run`'s options, and `posterior` with `draws` to average over a fit's draws.
+        Args:
+            against: The comparator: each scenario is compared with this one alone. By default, the comparators
+                are those that the spec names.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: With a random engine, the number of runs to average for each parameter set. By default, 1.
+            seed: The seed of all random numbers.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. The results are then means over its draws.
+            draws: The number of draws to take from `posterior`. Without one, it is ignored.
+
+        Returns:
+            The table that `cea` returns, together with outputs averted, net benefit, and cost by line and by
+            year.
+
+        Raises:
+            SpecError: If the spec has no `cost`, or has neither `daly` nor `qaly`.
         """
         from epiloom.analysis.cea import appraise
 
-        return appraise(self.programs, against, costs, **options)
+        return appraise(self.programs, RunOptions.from_arguments(locals()), draws)
 
     def psa(
-        self, draws: int = 1000, seed: int = 0, params: Any = None, posterior: Any = None, **options: Any
-    ) -> "Uncertainty":
-        """Draws each param that has a `~` and is not in `params`, and runs every scenario on the same draws.
+        self,
+        draws: int = 1000,
+        seed: int = 0,
+        params: Any = None,
+        posterior: Any = None,
+        *,
+        against: str | None = None,
+        costs: Names = None,
+        curves: bool | None = None,
+        scenarios: Names = None,
+        engine: str | None = None,
+        runs: int | None = None,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+    ) -> "PSAResult":
+        """Run a probabilistic sensitivity analysis.
 
-        `posterior`, a fit or its file, gives joint draws of the fitted params. It takes `cea`'s options too.
-        With the stochastic engine, `runs` is the number for each draw. `curves=True` keeps outputs over time.
+        Each param that has a distribution (`~`) is drawn, and every scenario is run on the same draws.
+
+        Args:
+            draws: The number of parameter sets to draw.
+            seed: The seed of all random numbers.
+            params: Values that replace those in the spec, in the forms that `run` takes, with one value or one
+                for each draw. These params are not drawn.
+            posterior: A result of `fit`, or the path of its file. It gives joint draws of the fitted params.
+            against: The comparator: each scenario is compared with this one alone. By default, the comparators
+                are those that the spec names.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            curves: Whether to keep the outputs over time. By default, they are kept only for a spec without costs
+                and health.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            runs: With a random engine, the number of runs to average for each draw. By default, 10.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+
+        Returns:
+            The outcomes of each draw, with methods for intervals, acceptability curves and the value of
+            information.
         """
         from epiloom.analysis.psa import psa
 
-        return psa(self.programs, draws, seed, params, posterior, **options)
+        return psa(self.programs, RunOptions.from_arguments(locals()), draws, curves)
 
     def dsa(
-        self, vary: Any = None, outcome: str | None = None, wtp: float | None = None, **options: Any
-    ) -> "OneWay":
-        """Moves each param that has a `range` to its bounds, one at a time. It takes `cea`'s options too.
+        self,
+        vary: Any = None,
+        outcome: str | None = None,
+        wtp: float | None = None,
+        *,
+        against: str | None = None,
+        costs: Names = None,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int | None = None,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> "DSAResult":
+        """Run a one-way deterministic sensitivity analysis.
 
-        `vary` lists params, or maps them to a low and a high. With `wtp`, it finds where the decision changes.
+        Each param in turn is set to its low and its high bound, while the others keep their base-case values.
+
+        Args:
+            vary: A list of params, or a dict that maps each to a low and a high bound. By default, every param
+                that has a `range`; if none has, every param that has a distribution, over its central 95%.
+            outcome: What to measure: `"icer"`, `"net_benefit"`, `"incremental_cost"`, an output such as
+                `"deaths"`, or a difference such as `"deaths_averted"`. By default, the ICER, or the first output
+                if there is no ICER.
+            wtp: The willingness to pay for one DALY or QALY. If it is given, the analysis also finds the values
+                at which another scenario becomes the best.
+            against: The comparator. By default, the one that the spec names for the scenarios, or else its first
+                scenario.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            scenarios: The scenarios to choose between. The outcome is that of the first one that is not the
+                comparator. By default, the first group that shares a comparator, or its first two scenarios if it
+                has more than five.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
+                each param.
+            runs: With a random engine, the number of runs to average for each parameter set. By default, 50.
+            seed: The seed of all random numbers.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. One joint draw of the fitted params becomes the
+                base case.
+
+        Returns:
+            The outcome at the bounds of each param, and the values at which the decision changes.
         """
         from epiloom.analysis.dsa import dsa
 
-        return dsa(self.programs, vary, outcome, wtp, **options)
+        return dsa(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
 
     def sweep(
-        self, vary: Any, outcome: str | None = None, wtp: float | None = None, **options: Any
-    ) -> "Sweep":
-        """Runs a grid. `vary` maps one to three params to lists of values. It takes `cea`'s options too.
+        self,
+        vary: Any,
+        outcome: str | None = None,
+        wtp: float | None = None,
+        *,
+        against: str | None = None,
+        costs: Names = None,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int | None = None,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> "SweepResult":
+        """Run the scenarios at every combination of the values of one to three params.
 
-        `outcome` is `icer`, `net_benefit`, an output such as `deaths`, or an amount such as `deaths_averted`.
+        Args:
+            vary: A dict with one to three entries, each of which maps a param, or one cell of it, to a list of
+                values. For params that change together, the key is a tuple of names and each value is a tuple.
+            outcome: What to measure: `"icer"`, `"net_benefit"`, `"incremental_cost"`, an output such as
+                `"deaths"`, or a difference such as `"deaths_averted"`. By default, the ICER, or the first output
+                if there is no ICER.
+            wtp: The willingness to pay for one DALY or QALY. Net benefit needs it.
+            against: The comparator. By default, the one that the spec names for the scenarios, or else its first
+                scenario.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            scenarios: The scenarios to run, which must share a comparator. By default, the first comparator and
+                the first scenario that is compared with it.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
+                each param.
+            runs: With a random engine, the number of runs to average for each parameter set. By default, 50.
+            seed: The seed of all random numbers.
+            keep: The outputs, states and flows to report beside the totals of cost and health. By default, all
+                outputs.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. One joint draw of the fitted params becomes the
+                base case.
+
+        Returns:
+            Every output and total at each point of the grid, with the differences from the comparator.
         """
         from epiloom.analysis.sweep import sweep
 
-        return sweep(self.programs, vary, outcome, wtp, **options)
+        return sweep(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
 
-    def report(self, path: Folder = None, wtp: Any = None, **options: Any) -> str:
-        """One self-contained page of HTML, written to `path` if that is given. It takes `psa`'s options too."""
+    def report(
+        self,
+        path: OptionalPath = None,
+        wtp: Any = None,
+        *,
+        draws: int | None = None,
+        against: str | None = None,
+        costs: Names = None,
+        scenarios: Names = None,
+        engine: str | None = None,
+        params: Any = None,
+        runs: int | None = None,
+        seed: int = 0,
+        keep: Names = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+        scheduler: Any = None,
+        posterior: Any = None,
+    ) -> str:
+        """Run the analyses that the spec allows, and return them as one self-contained HTML page.
+
+        Args:
+            path: A `.html` file to which the page is also written.
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds. The first one decides
+                which scenario is the best.
+            draws: The number of draws of the probabilistic analysis, or 0 to leave it out. By default 1000, or
+                fewer for a large model.
+            against: The comparator: each scenario is compared with this one alone. By default, the comparators
+                are those that the spec names.
+            costs: The names of the `cost` lines to count. By default, all of them.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            params: A dict of values that replace those in the spec, with one value for each param.
+            runs: With a random engine, the number of runs to average. By default 50, and 10 for each draw.
+            seed: The seed of all random numbers.
+            keep: It has no effect, since the page shows every output.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            scheduler: A Dask client, or the address of a Dask scheduler, to which the runs are sent.
+            posterior: A result of `fit`, or the path of its file. The base case takes its most central draw, and
+                the probabilistic analysis takes many.
+
+        Returns:
+            The HTML text of the page.
+        """
         from epiloom.report import report
 
-        return report(self, path, wtp, **options)
+        return report(self.programs, RunOptions.from_arguments(locals()), path, wtp, draws)
 
     def _repr_html_(self) -> str:
-        """The summary and the flow diagram, in a notebook."""
+        """Return the HTML that a notebook shows for the model: a summary and the flow diagram."""
         from epiloom.notebook import summary_html
 
         return summary_html(self.spec)
 
     def source(self, engine: str | None = None, scenario: str | None = None, keep: Names = None) -> str:
-        """The generated module, as text. Scenarios share it unless they differ in a param that changes in time."""
+        """Return the Python source code that the spec compiles to.
+
+        Scenarios share their code, unless they differ in a param that changes over time.
+
+        Args:
+            engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
+                names.
+            scenario: The scenario whose code is wanted. By default, the first.
+            keep: The states, flows, outputs and weights to report, as for `run`.
+
+        Returns:
+            The text of the generated module.
+        """
         request = make_request(self.spec, scenario or self.scenarios[0], engine, keep=keep)
         return listing(self.programs, request)

@@ -1,5 +1,6 @@
 """The base case: which scenario to choose, what each averts, and where and when the money goes."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,43 +9,34 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.budget_impact import budget_impact
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.runner import ScenarioRunner, all_scenarios
 from epiloom.economics import net_benefit, pairwise
 from epiloom.economics.icers import best_scenarios
 from epiloom.economics.validate import thresholds
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.request import Names, whole
+from epiloom.runtime.simulation.request import whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def appraise(
-    programs: Programs,
-    against: str | None = None,
-    costs: Names = None,
-    scenarios: Names = None,
-    posterior: Any = None,
-    draws: int = 1000,
-    keep: Names = None,
-    **options: Any,
-) -> "Appraisal":
-    model = programs.model
+def appraise(programs: Programs, options: RunOptions, draws: int) -> "CEAResult":
+    model, keep = programs.model, options.keep
     comparators.effect_name(model)
     kept = [*([keep] if isinstance(keep, str) else keep or model.outputs), *model.weights]
-    study = ScenarioRunner(
-        programs, all_scenarios(programs, scenarios, against), against, costs, kept, **options
-    )
-    if posterior is not None:
-        study.use_posterior(posterior, whole("draws", draws, 1))
+    names = all_scenarios(model, options.scenarios, options.against)
+    study = ScenarioRunner(programs, replace(options, scenarios=names, keep=kept, posterior=None))
+    if options.posterior is not None:
+        study.use_posterior(options.posterior, whole("draws", draws, 1))
     study.remark()
     endings = study.run(None, study.request.runs)
     study.remark_on_last_rows(endings)
-    return Appraisal(study, endings)
+    return CEAResult(study, endings)
 
 
-class Appraisal:
+class CEAResult:
     """Every figure is a mean over the runs, or over a fit's draws."""
 
     def __init__(self, study: ScenarioRunner, endings: Outcomes) -> None:
@@ -52,7 +44,7 @@ class Appraisal:
         self.cost, self.health = endings.table("cost").mean(), endings.health().mean()
 
     def __repr__(self) -> str:
-        return f"<Appraisal>\n{self.table}"
+        return f"<CEAResult>\n{self.table}"
 
     @cached_property
     def table(self) -> pd.DataFrame:

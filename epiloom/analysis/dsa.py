@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Measure, Outcomes, name_of, outcome_named
 from epiloom.analysis.runner import ScenarioRunner, one_decision
 from epiloom.analysis.thresholds import Trial, find_switches
@@ -24,7 +25,7 @@ from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, cells_named
 from epiloom.runtime.simulation.priors import prior_of
-from epiloom.runtime.simulation.request import Names, chosen
+from epiloom.runtime.simulation.request import chosen
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class VariedParam:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OneWay:
+class DSAResult:
     study: ScenarioRunner
     levers: Sequence[VariedParam]
     scenario: str
@@ -83,7 +84,7 @@ class OneWay:
     left_out: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        return f"<OneWay: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
+        return f"<DSAResult: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
 
     def written(self) -> pd.DataFrame:
         """Each param's `value`, `low_value` and `high_value` as text, in the order of `table`."""
@@ -112,21 +113,16 @@ class OneWay:
 
 
 def dsa(
-    programs: Programs,
-    vary: Any = None,
-    outcome: str | None = None,
-    wtp: float | None = None,
-    scenarios: Names = None,
-    against: str | None = None,
-    **options: Any,
-) -> OneWay:
+    programs: Programs, options: RunOptions, vary: Any, outcome: str | None, wtp: float | None
+) -> DSAResult:
     """The outcome is of the first scenario after the comparator. The decision is among them all."""
-    names = one_decision(programs, scenarios, against, MOST_RIVALS)
+    scenarios, against = options.scenarios, options.against
+    names = one_decision(programs.model, scenarios, against, MOST_RIVALS)
     if scenarios is outcome is against is None and not comparators.has_economics(programs.model):
         names = names[:1]
     asked = chosen(scenarios, programs.model.scenarios, "scenario")
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
-    study = ScenarioRunner(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
+    study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
     study.require_points(1)
     wtp = None if wtp is None else threshold(wtp)
     if wtp is not None:
@@ -154,7 +150,7 @@ def dsa(
     best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
         best, switches = _switches(study, moves, endings, wtp)
-    return OneWay(
+    return DSAResult(
         study,
         levers,
         focus,

@@ -3,20 +3,30 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.window import Kind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
-from epiloom.runtime.simulation.driver import Progress, ResultChunk, Simulation
+from epiloom.runtime.results.dataset import dataset
+from epiloom.runtime.simulation.driver import Programs, Progress, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import duration, nodes, row_counts
 from epiloom.runtime.simulation.param_display import at_start
+from epiloom.runtime.simulation.progress import progress_bar
+from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.run_errors import warn
 
-#: Is shown each piece of results, with all its rows.
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: A callback that receives each chunk of results, with all its output times.
 Watcher = Callable[[Simulation, ResultChunk], None]
 _VARIES = "of `evaluate`, which differs from one scenario or run to another"
 
@@ -219,6 +229,31 @@ class FinalValues:
             grid.output_times, closes[:, piece.runs.start : piece.runs.stop] - grid.time_tolerance
         )
         return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
+
+
+def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
+    """Run the scenarios and their comparators, and return their final values, as `Model.endings` describes."""
+    model, against = programs.model, options.against
+    comparators.effect_name(model)
+    request = options.request(model)
+    keep = dict.fromkeys([*(request.keep if options.keep else model.outputs), *model.weights, *model.totals])
+    scenarios = comparators.with_comparators(model, request.scenarios, against)
+    request = replace(request, scenarios=scenarios, keep=tuple(keep))
+    for warning in remarks(model, request):
+        warn(warning, model)
+    finals = FinalValues(Simulation(programs, request))
+    for warning in comparators.lints(model, request, against, request.runs):
+        warn(warning, model)
+    with progress_bar("Running") as progress:
+        chunk = finals.collect(progress)
+    if EARLY_COST in chunk.values:
+        costs = chunk.values[EARLY_COST], chunk.values["cost"]
+        for warning in early_costs.lints(model, comparators.comparators(model, scenarios, against), *costs):
+            warn(warning, model)
+    results = dataset(finals.simulation, chunk, [-1])
+    for name, period in finals.coverage.periods.items():
+        results[name].attrs["period"] = period.value
+    return results
 
 
 def _entries(model: Model, value: Expr) -> set[Expr]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.param_draws import Draws
 from epiloom.analysis.runner import ScenarioRunner, all_scenarios
@@ -29,7 +30,7 @@ from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_display import at_start, run_count, shown, worked_out
 from epiloom.runtime.simulation.param_values import cell_names
-from epiloom.runtime.simulation.request import Names, chosen, read_in, whole
+from epiloom.runtime.simulation.request import chosen, read_in, whole
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -42,23 +43,11 @@ FIGURES = ("all", "plane", "acceptability", "loss", "information", "bands")
 _TOLERABLE_CHANCE = 0.1
 
 
-def psa(
-    programs: Programs,
-    draws: int = 1000,
-    seed: int = 0,
-    params: Any = None,
-    posterior: Any = None,
-    scenarios: Names = None,
-    against: str | None = None,
-    curves: bool | None = None,
-    **options: Any,
-) -> "Uncertainty":
+def psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None) -> "PSAResult":
     """`curves` keeps the outputs over time. Left out, it does so for a spec without costs and health."""
-    model, draws = programs.model, whole("draws", draws, 1)
-    names = all_scenarios(programs, scenarios, against)
-    study = ScenarioRunner(
-        programs, names, against, usual_runs=USUAL_RUNS, seed=seed, params=params, **options
-    )
+    model, posterior, draws = programs.model, options.posterior, whole("draws", draws, 1)
+    names = all_scenarios(model, options.scenarios, options.against)
+    study = ScenarioRunner(programs, replace(options, scenarios=names, posterior=None), USUAL_RUNS)
     study.require_points(draws)
     cells = sum(cell_count(param.by) for param in model.params.values() if param.distribution)
     limits.RESULT_BYTES.check(8 * draws * study.runs * (cells + len(names) * len(study.request.keep)), None)
@@ -89,7 +78,7 @@ def psa(
         raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
     table = _table_of(study, drawn.shared, draws)
     uncertain = _uncertain(study, table, [each for each in varied.values() if each != drawn.shared])
-    result = Uncertainty(study, endings, table, uncertain, kept.dataset() if kept else None)
+    result = PSAResult(study, endings, table, uncertain, kept.dataset() if kept else None)
     study.remark_on_last_rows(endings)
     if study.is_random:
         _remark_on_chance(result)
@@ -138,7 +127,7 @@ def _uncertain(study: ScenarioRunner, shared: pd.DataFrame, moved: list[dict[str
     return pd.DataFrame({cell: found[cell] for cell in shared.columns if cell in found}, index=shared.index)
 
 
-def _remark_on_chance(result: "Uncertainty") -> None:
+def _remark_on_chance(result: "PSAResult") -> None:
     runs = result.study.runs
     if runs == 1:
         warn(diagnostic("chance-unknown", None), result.study.model)
@@ -152,7 +141,7 @@ def _remark_on_chance(result: "Uncertainty") -> None:
             warn(diagnostic("chance-remains", None, runs=runs, **fields), result.study.model)
 
 
-class Uncertainty:
+class PSAResult:
     """The draws of a model, and what they say.
 
     Scenarios are ranked only with those that share their comparator. `decisions` holds each such group as a
@@ -172,7 +161,7 @@ class Uncertainty:
         self.draws = len(params)
 
     def __repr__(self) -> str:
-        return f"<Uncertainty: {self.draws} draws, {len(self.study.scenarios)} scenarios>"
+        return f"<PSAResult: {self.draws} draws, {len(self.study.scenarios)} scenarios>"
 
     @cached_property
     def params(self) -> pd.DataFrame:

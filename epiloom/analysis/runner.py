@@ -10,6 +10,7 @@ import numpy as np
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_twins
 from epiloom.analysis.final_values import Coverage, FinalValues, Period, Watcher, window_in_words
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes, scalars
 from epiloom.analysis.work import work_of_one_run
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
@@ -17,15 +18,15 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
-from epiloom.inference.posterior_request import with_posterior
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import nodes, row_counts
 from epiloom.runtime.simulation.param_display import rearranged, run_count
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request import Names, chosen, is_random, make_request, whole
+from epiloom.runtime.simulation.request import Names, chosen, is_random, whole
 from epiloom.runtime.simulation.request_warnings import identical_runs, remarks
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -35,25 +36,12 @@ Params = Mapping[str, Expr]
 class ScenarioRunner:
     """What every analysis starts from: scenarios, their comparators, the costs that count, and settings."""
 
-    def __init__(
-        self,
-        programs: Programs,
-        scenarios: Sequence[str],
-        against: str | None = None,
-        costs: Names = None,
-        keep: Names = None,
-        runs: int | None = None,
-        usual_runs: int = 1,
-        posterior: Any = None,
-        **options: Any,
-    ) -> None:
-        self.programs, self.model, self.against = programs, programs.model, against
-        model = self.model
-        request = with_posterior(model, make_request(model, scenarios, keep=keep, **options), posterior)
-        self.lines = None if costs is None else comparators.cost_lines(model, costs)
-        outputs = (
-            request.keep if keep is not None else model.outputs or (() if model.totals else model.states)
-        )
+    def __init__(self, programs: Programs, options: RunOptions, default_runs: int = 1) -> None:
+        self.programs, self.model, self.against = programs, programs.model, options.against
+        model, runs = self.model, options.runs
+        request = replace(options, runs=1).request(model)
+        self.lines = None if options.costs is None else comparators.cost_lines(model, options.costs)
+        outputs = default_outputs(model) if options.keep is None else request.keep
         kept = tuple(dict.fromkeys([*outputs, *(self.lines or ()), *model.totals]))
         if not kept:
             raise make_error("bad-request", None, "add an `output`", what="the spec has nothing to report")
@@ -61,12 +49,12 @@ class ScenarioRunner:
         self.is_random = is_random(model, request)
         if runs is not None and whole("runs", runs, 1) > 1 and not self.is_random and request.runs == 1:
             warn(identical_runs(model, request, runs), model)
-        runs = usual_runs if runs is None else int(runs)
+        runs = default_runs if runs is None else int(runs)
         #: Whether the costs before the window have been warned of, since a search runs many times.
         self._has_warned = False
         #: Runs at each point.
         self.runs = runs if self.is_random else 1
-        self.comparators = comparators.comparators(model, request.scenarios, against)
+        self.comparators = comparators.comparators(model, request.scenarios, self.against)
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -263,21 +251,24 @@ class ScenarioRunner:
         return upstream(values, filter(None, (timeline.start, timeline.end, timeline.step, timeline.report)))
 
 
-def all_scenarios(programs: Programs, scenarios: Names, against: str | None) -> tuple[str, ...]:
+def default_outputs(model: CheckedModel) -> list[str]:
+    """Return what an analysis reports by default: the outputs, or the states if there are no outputs or totals."""
+    return list(model.outputs or (() if model.totals else model.states))
+
+
+def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
     """Those chosen, or all, with the comparators that they name."""
-    model = programs.model
     names = chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
     return comparators.with_comparators(model, names, against)
 
 
-def one_decision(programs: Programs, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
+def one_decision(model: CheckedModel, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
     """A comparator, and then the scenarios to measure against it.
 
     With none chosen, they are the spec's first decision, or its first two if it has more than `most`.
     A lone scenario is given its comparator.
     """
-    model = programs.model
-    names = all_scenarios(programs, scenarios, against)
+    names = all_scenarios(model, scenarios, against)
     if len(names) == 1 and against is None:
         usual = comparators.comparators(model, list(model.scenarios))[names[0]]
         names = (*names, *filter(None, [usual]))

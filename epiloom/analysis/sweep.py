@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.dsa import USUAL_RUNS
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Measure, name_of, outcome_named, table_of
 from epiloom.analysis.runner import ScenarioRunner, one_decision
 from epiloom.compiler.common.diagnostics import make_error
@@ -22,7 +23,7 @@ from epiloom.runtime.results.long_form import distinct
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cells_named
-from epiloom.runtime.simulation.request import Names, chosen
+from epiloom.runtime.simulation.request import chosen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +54,7 @@ class GridAxis:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class SweepResult:
     study: ScenarioRunner
     axes: Sequence[GridAxis]
     outcome: str
@@ -67,7 +68,7 @@ class Sweep:
     notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
-        return f"<Sweep: {self.label}>\n{self.grid()}"
+        return f"<SweepResult: {self.label}>\n{self.grid()}"
 
     @property
     def label(self) -> str:
@@ -119,21 +120,15 @@ class Sweep:
 
 
 def sweep(
-    programs: Programs,
-    vary: Any,
-    outcome: str | None = None,
-    wtp: float | None = None,
-    scenarios: Names = None,
-    against: str | None = None,
-    **options: Any,
-) -> Sweep:
+    programs: Programs, options: RunOptions, vary: Any, outcome: str | None, wtp: float | None
+) -> SweepResult:
     """A key of `vary` is a param, one cell of it, or a tuple of those that take tuples of values."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 3:
         raise make_error(
             "bad-request", None, what="a sweep takes one to three params, each with a list of values"
         )
-    names = one_decision(programs, scenarios, against)
-    study = ScenarioRunner(programs, names, names[0], usual_runs=USUAL_RUNS, **options)
+    names = one_decision(programs.model, options.scenarios, options.against)
+    study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
     study.require_points(1)
     wtp = None if wtp is None else threshold(wtp)
     if wtp is not None:
@@ -152,14 +147,16 @@ def sweep(
     fullest = measures[names[-1]]
     outcome = outcome_named(fullest, outcome)
     measure = fullest[outcome]
-    shown = names[1:] if measure.is_relative else chosen(scenarios, names, "scenario") or names
+    shown = names[1:] if measure.is_relative else chosen(options.scenarios, names, "scenario") or names
     table = pd.concat([table_of(measures[name]) for name in shown])
     levels = distinct(["scenario", *(axis.name for axis in axes)])
     table.index = pd.MultiIndex.from_product([shown, *(axis.labels for axis in axes)], names=levels)
     status = None if measure.is_amount else table[name_of(fullest, "status")]
     if measure.output:
         study.remark_on_last_rows(endings, measure.output)
-    return Sweep(study, axes, outcome, wtp, measure, table, status, study.notes(endings, [measure.output]))
+    return SweepResult(
+        study, axes, outcome, wtp, measure, table, status, study.notes(endings, [measure.output])
+    )
 
 
 def _listed(key: Any, values: Any) -> list[Any]:

@@ -34,7 +34,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(eq=False)
-class Verification:
+class VerificationResult:
     """The result of `Model.verify`."""
 
     title: str
@@ -76,10 +76,10 @@ class Verification:
         return f"Nothing was found: no finer step or tolerance moves a result by more than {most}{chance}."
 
     def __repr__(self) -> str:
-        return f"<Verification: {self.verdict}>"
+        return f"<VerificationResult: {self.verdict}>"
 
 
-def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verification:
+def verify(simulation: Simulation, runs: int | None, threshold: float) -> VerificationResult:
     """Verifies a simulation of one set of params, and raises its findings as warnings."""
     model, request = simulation.model, simulation.request
     if not (isinstance(threshold, Real) and 0 < threshold < 1):
@@ -92,7 +92,7 @@ def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verifi
     if model.timeline is None:
         simulation.collect()
         skipped = {"all": "the spec has no `time`, so no engine, step or tolerance has a part in its results"}
-        return Verification(model.title, request.engine, None, threshold, skipped=skipped)
+        return VerificationResult(model.title, request.engine, None, threshold, skipped=skipped)
     if all(result.kind == "weight" for result in simulation.results):
         raise make_error("bad-request", None, "keep an output or a total", what="there is nothing to compare")
     result = _Judge(Reruns(simulation, runs), threshold).verification()
@@ -127,12 +127,12 @@ class _Judge:
         assert timeline is not None
         self.is_step_stated = timeline.step is not None
         self.span = (timeline.step and timeline.step.span) or timeline.span
-        self.result = Verification(self.model.title, self.engine, self.step, threshold)
+        self.result = VerificationResult(self.model.title, self.engine, self.step, threshold)
         self.checks: dict[str, Estimate] = {}
         #: The code that each move raised, by check and quantity.
         self.codes: dict[str, NDArray[np.object_]] = {}
 
-    def verification(self) -> Verification:
+    def verification(self) -> VerificationResult:
         for check, rerun in self._checks():
             if rerun.estimate is None:
                 self.result.skipped[check] = rerun.reason

@@ -1,6 +1,6 @@
 """The arguments and options that commands share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -100,17 +100,16 @@ def names(given: Iterable[str] | str | None) -> list[str] | None:
     return [name.strip() for part in parts for name in part.split(",") if name.strip()] if parts else None
 
 
-def run_options(
-    scenario: list[str] | None,
-    engine: EngineName | None,
-    set_: list[str] | None,
-    runs: int = 1,
-    seed: int = 0,
-    threads: int | None = None,
-) -> dict[str, Any]:
-    """The shared options as `Model.run` takes them."""
-    chosen = {"scenarios": names(scenario), "engine": engine and engine.value, "params": settings(set_)}
-    return chosen | {"runs": runs, "seed": seed, "threads": threads}
+def model_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a command's shared options as keyword arguments for a method of `Model`.
+
+    `given` is the command's `locals()`. It must have `scenario`, `engine` and `set_`; the others are optional.
+    """
+    unchanged = ("runs", "seed", "threads", "rtol", "atol", "scheduler", "posterior", "against")
+    arguments = {name: given[name] for name in unchanged if name in given}
+    arguments |= {name: names(given[name]) for name in ("keep", "costs") if name in given}
+    arguments |= {"scenarios": names(given["scenario"]), "params": settings(given["set_"])}
+    return arguments | {"engine": given["engine"] and given["engine"].value}
 
 
 def check_destinations(out: Path | None = None, plot: Path | None = None) -> None:

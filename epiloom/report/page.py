@@ -3,16 +3,16 @@
 import os
 import shlex
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jinja2
 
+from epiloom.analysis.options import RunOptions
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning
-from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax.loader import bundled_specs
 from epiloom.economics.validate import thresholds
 from epiloom.report import section_inputs as inputs
@@ -22,44 +22,30 @@ from epiloom.report.run_analyses import Evidence, gather
 from epiloom.report.section_decision import decision
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.request import Names, stand_ins
+from epiloom.runtime.simulation.request import stand_ins
 
 SUFFIXES = (".html", ".htm")
 _MOST_NAMED = 3
 
 
-class Loaded(Protocol):
-    spec: CheckedModel
-    programs: Programs
-
-
 def report(
-    model: Loaded,
-    path: PathLike | None = None,
-    wtp: Any = None,
-    draws: int | None = None,
-    posterior: Any = None,
-    scenarios: Names = None,
-    against: str | None = None,
-    params: Any = None,
-    **options: Any,
+    programs: Programs, options: RunOptions, path: PathLike | None, wtp: Any, draws: int | None
 ) -> str:
     """The first of `wtp` is the one that decides. Left out, `draws` follows the model's size; 0 is none."""
     if path is not None:
         check_destination(path, SUFFIXES)
     prices = [] if wtp is None else list(thresholds(wtp).unique())
     with _noting() as noted:
-        evidence = gather(model.programs, prices, draws, posterior, scenarios, against, params, **options)
-    command = _command(evidence, posterior, scenarios, params or {}, options)
+        evidence = gather(programs, options, prices, draws)
     sections = [
         decision(evidence, list(_cautions(evidence, noted))),
         analyses.curves(evidence),
         analyses.costs(evidence),
         analyses.uncertainty(evidence),
-        None if posterior is None else _fit(posterior),
+        None if options.posterior is None else _fit(options.posterior),
         inputs.structure(evidence),
         inputs.inputs(evidence),
-        inputs.reproduction(evidence, command),
+        inputs.reproduction(evidence, _command(evidence, options)),
     ]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -69,7 +55,7 @@ def report(
         lstrip_blocks=True,
     )
     page = environment.get_template("page.html").render(
-        title=model.spec.title, sections=[section for section in sections if section is not None]
+        title=programs.model.title, sections=[section for section in sections if section is not None]
     )
     if path is not None:
         with atomic_path(path) as temporary:
@@ -115,14 +101,8 @@ def _fit(posterior: Any) -> Section:
     return Section("fit", "The fit to data", [Text(words), *(Pictures([each]) for each in pictures)])
 
 
-def _command(
-    evidence: Evidence,
-    posterior: Any,
-    scenarios: Names,
-    params: Mapping[str, Any],
-    options: Mapping[str, Any],
-) -> str:
-    study, model = evidence.study, evidence.model
+def _command(evidence: Evidence, options: RunOptions) -> str:
+    study, model, posterior = evidence.study, evidence.model, options.posterior
     source = model.sources[0]
     bundled = {path.resolve(): name for name, path in bundled_specs().items()}
     words = [
@@ -132,20 +112,20 @@ def _command(
     ]
     given: list[tuple[str, Any]] = [
         ("data", model.scope.files.data),
-        *(("scenario", name) for name in (study.scenarios if scenarios is not None else ())),
+        *(("scenario", name) for name in (study.scenarios if options.scenarios is not None else ())),
         ("against", study.against),
         ("costs", study.lines and ",".join(study.lines)),
-        ("engine", options.get("engine")),
+        ("engine", options.engine),
         *(("wtp", f"{price:.15g}") for price in evidence.thresholds),
         (
             "draws",
             evidence.uncertainty.draws if evidence.uncertainty else 0 if evidence.has_distributions else None,
         ),
-        ("runs", options.get("runs")),
+        ("runs", options.runs),
         ("seed", study.request.settings.seed),
     ]
-    in_python = [name for name in ("rtol", "atol") if name in options]
-    for name, value in params.items():
+    in_python = [name for name in ("rtol", "atol") if getattr(options, name) != getattr(RunOptions, name)]
+    for name, value in (options.params or {}).items():
         if isinstance(value, str | Real) and "[" not in name:
             given.append(("set", f"{name}={value}"))
         else:

@@ -1,16 +1,17 @@
 """Runs the analyses that a spec allows, at a size that does not keep its reader waiting."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from epiloom.analysis import comparators
 from epiloom.analysis import dsa as oneway
 from epiloom.analysis import psa as probabilistic
 from epiloom.analysis.budget_impact import budget_impact
-from epiloom.analysis.cea import Appraisal
+from epiloom.analysis.cea import CEAResult
+from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.runner import ScenarioRunner, all_scenarios, one_decision
+from epiloom.analysis.runner import ScenarioRunner, all_scenarios, default_outputs, one_decision
 from epiloom.analysis.trajectories import Curves
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.semantics.checked_model import CheckedModel
@@ -18,7 +19,7 @@ from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, cells_named, param_values
-from epiloom.runtime.simulation.request import Names, whole
+from epiloom.runtime.simulation.request import whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,10 +38,10 @@ class Evidence:
     focus: list[str]
     thresholds: list[float]
     curves: "xr.Dataset"
-    appraisal: Appraisal | None
+    appraisal: CEAResult | None
     years: "pd.DataFrame | None"
-    one_way: oneway.OneWay | None
-    uncertainty: probabilistic.Uncertainty | None
+    one_way: oneway.DSAResult | None
+    uncertainty: probabilistic.PSAResult | None
     #: Whether there was anything to draw, and the params that a fit gave.
     has_distributions: bool
     fitted: frozenset[str]
@@ -63,17 +64,8 @@ class Evidence:
         return self.thresholds[0] if self.thresholds else None
 
 
-def gather(
-    programs: Programs,
-    thresholds: list[float],
-    draws: int | None,
-    posterior: Any,
-    scenarios: Names,
-    against: str | None,
-    params: Any,
-    **options: Any,
-) -> Evidence:
-    model = programs.model
+def gather(programs: Programs, options: RunOptions, thresholds: list[float], draws: int | None) -> Evidence:
+    model, params, against = programs.model, options.params, options.against
     if params is not None and not isinstance(params, Mapping):
         raise make_error(
             "bad-request", None, what="a report takes `params` as a dict, with one value for each"
@@ -81,17 +73,18 @@ def gather(
     has_economics = comparators.has_economics(model)
     if thresholds:
         comparators.effect_name(model)
-    names = all_scenarios(programs, scenarios, against)
+    names = all_scenarios(model, options.scenarios, against)
     if len(names) == 1 and has_economics:
-        names = tuple(one_decision(programs, names, against))
+        names = tuple(one_decision(model, names, against))
     groups = list(comparators.decisions(model, names, against).values())
     focus = next((group for group in groups if len(group) > 1), groups[0])
-    focus = focus[:2] if scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
+    focus = focus[:2] if options.scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
 
-    settings, fitted = _base_case(model, posterior, params or {})
+    settings, fitted = _base_case(model, options.posterior, params or {})
     # One list of names for every analysis, so that they share a kernel.
-    options["keep"] = [*(model.outputs or (() if model.totals else model.states)), *model.weights] or None
-    study = ScenarioRunner(programs, names, against, usual_runs=oneway.USUAL_RUNS, params=settings, **options)
+    options = replace(options, keep=[*default_outputs(model), *model.weights] or None)
+    base_case = replace(options, scenarios=names, params=settings, posterior=None)
+    study = ScenarioRunner(programs, base_case, oneway.USUAL_RUNS)
     study.require_points(1)
     study.remark()
     kept = Curves(study, focus, study.runs)
@@ -105,24 +98,17 @@ def gather(
     moved = focus if has_economics else focus[:1]
     if any(param.range for param in model.params.values()) and any(oneway.levers_of(study.of(moved))):
         wtp = thresholds[0] if thresholds else None
-        one_way = oneway.dsa(programs, wtp=wtp, params=settings, scenarios=moved, against=focus[0], **options)
+        one_way = oneway.dsa(programs, replace(base_case, scenarios=moved, against=focus[0]), None, None, wtp)
     drawn = [
         name for name, param in model.params.items() if param.distribution and name not in (params or {})
     ]
     has_distributions, uncertainty = bool(drawn or fitted), None
-    draws = _affordable(study, len(focus), options.get("runs")) if draws is None else whole("draws", draws, 0)
+    draws = _affordable(study, len(focus), options.runs) if draws is None else whole("draws", draws, 0)
     if has_distributions and draws:
         # Draws that differ in their horizon or step have no rows in common.
         is_timed = model.timeline is not None and study.clock_inputs(study.base).isdisjoint([*drawn, *fitted])
         uncertainty = probabilistic.psa(
-            programs,
-            draws,
-            params=params,
-            posterior=posterior,
-            curves=is_timed,
-            scenarios=focus,
-            against=focus[0],
-            **options,
+            programs, replace(options, scenarios=focus, against=focus[0]), draws, is_timed
         )
     return Evidence(
         study,
@@ -130,7 +116,7 @@ def gather(
         focus,
         thresholds,
         kept.dataset(),
-        Appraisal(study, endings) if has_economics else None,
+        CEAResult(study, endings) if has_economics else None,
         years,
         one_way,
         uncertainty,

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from epiloom import plots
-from epiloom.analysis.dsa import OneWay
-from epiloom.analysis.psa import Uncertainty
+from epiloom.analysis.dsa import DSAResult
+from epiloom.analysis.psa import PSAResult
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.report.blocks import (
     FIGURE_SIZE,
@@ -127,7 +127,7 @@ def uncertainty(evidence: Evidence) -> Section:
     return Section("uncertainty", "How sure is it?", blocks)
 
 
-def _one_way(result: OneWay) -> Iterator[Any]:
+def _one_way(result: DSAResult) -> Iterator[Any]:
     table, written = result.table, result.written()
     first = table.iloc[0]
     subject = f"“{result.scenario}”" + (f" against “{result.against}”" if result.against else "")
@@ -152,7 +152,7 @@ def _one_way(result: OneWay) -> Iterator[Any]:
     yield Folded("Every input's bounds and results", [Table(result.label, header, rows, range(1, 6))])
 
 
-def _probabilistic(evidence: Evidence, result: Uncertainty) -> Iterator[Any]:
+def _probabilistic(evidence: Evidence, result: PSAResult) -> Iterator[Any]:
     words = (
         f"The model was run on {result.draws:,} draws of its uncertain inputs, the same for every scenario."
     )
@@ -207,7 +207,7 @@ def _with_error(value: float, error: float) -> str:
     return rounded(value) + (f" ± {rounded(float(f'{error:.2g}'))}" if error > 0 else "")
 
 
-def _intervals(evidence: Evidence, result: Uncertainty) -> Iterator[Table]:
+def _intervals(evidence: Evidence, result: PSAResult) -> Iterator[Table]:
     """Differences where there is a decision, and otherwise each scenario's own results."""
     table: Any = result.intervals(wtp=evidence.wtp, extra=result.rising)
     is_decision = evidence.appraisal is not None and len(evidence.focus) > 1

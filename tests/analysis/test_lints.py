@@ -315,7 +315,7 @@ def test_bundled_specs_are_quiet_until_they_are_run(name, monkeypatch):
         raise Reached
 
     # These warnings all come before the first run, which is what would take time.
-    monkeypatch.setattr("epiloom.analysis.runner.Study.run", stop)
+    monkeypatch.setattr("epiloom.analysis.runner.ScenarioRunner.run", stop)
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = epiloom.load(name)
         for analysis in (model.appraise, model.dsa, lambda: model.psa(2)):

@@ -12,7 +12,7 @@ from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
-    from epiloom.analysis.cea import Appraisal
+    from epiloom.analysis.cea import CEAResult
 
 
 class Breakdown(StrEnum):
@@ -47,17 +47,14 @@ def cea(
     strict: options.Strict = False,
 ) -> None:
     """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
-    asked, prices = (
-        options.run_options(scenario, engine, set_, runs, seed, threads),
-        analysis_options.thresholds(wtp),
-    )
+    arguments, prices = options.model_arguments(locals()), analysis_options.thresholds(wtp)
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot, posterior)
     if Breakdown.year in (by or ()):
         from epiloom.analysis.budget_impact import require_years
 
         require_years(model.spec)
-    result = model.appraise(against, options.names(costs), posterior=posterior, draws=draws, **asked)
+    result = model.appraise(draws=draws, **arguments)
     by = by or []
     by_year = Breakdown.year in by
     with analysis_options.then(
@@ -73,14 +70,14 @@ def cea(
             analysis_options.save_plot(result.plot(), plot)
 
 
-def _print_json(result: "Appraisal", prices: list[float] | None, by_year: bool) -> None:
+def _print_json(result: "CEAResult", prices: list[float] | None, by_year: bool) -> None:
     found = {name: analysis_options.records(table) for name, table in result.tables(prices, by_year).items()}
     about = {"title": result.study.model.title, "currency": result.endings.currency}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
     print_results({**about, "results": found.pop("cea"), **found, "notes": notes})
 
 
-def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown]) -> None:
+def _print(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
     study, currency, means = result.study, result.endings.currency, ""
     if study.request.runs > 1:
         means = f"; means of {study.request.runs:,} draws"
@@ -104,7 +101,7 @@ def _print(result: "Appraisal", prices: list[float] | None, by: list[Breakdown])
         analysis_options.print_notes(result.years.attrs["notes"])
 
 
-def _print_differences(result: "Appraisal") -> None:
+def _print_differences(result: "CEAResult") -> None:
     table = result.printed_differences
     if table.empty:
         return
@@ -123,7 +120,7 @@ def _print_differences(result: "Appraisal") -> None:
         print_table(["scenario", "against", *names], body, range(2, 2 + len(names)))
 
 
-def _print_net_benefit(result: "Appraisal", prices: list[float]) -> None:
+def _print_net_benefit(result: "CEAResult", prices: list[float]) -> None:
     heading(f"Net benefit over the comparator ({result.endings.currency})")
     rows: list[list[Any]] = [
         [price, scenario, against, benefit, "best" * bool(is_best)]

@@ -24,11 +24,11 @@ def check(
     """Report a spec's errors and warnings; or if it has no errors, summarise it."""
     from epiloom.export.check_summary import summarise
 
-    asked = options.run_options(scenario, engine, set_)
+    arguments = options.model_arguments(locals())
     try:
         with warnings.catch_warnings(action="ignore", category=EpiloomWarning):
             model = options.load(spec, data)
-        summary, diagnostics = summarise(model.programs, **asked)
+        summary, diagnostics = summarise(model.programs, **arguments)
     except EpiloomError as error:
         if not json:
             raise

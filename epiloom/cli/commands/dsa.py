@@ -11,7 +11,7 @@ from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import listing, printable
 
 if TYPE_CHECKING:
-    from epiloom.analysis.dsa import OneWay
+    from epiloom.analysis.dsa import DSAResult
 
 
 @app.command()
@@ -41,11 +41,11 @@ def dsa(
     strict: options.Strict = False,
 ) -> None:
     """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
-    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    arguments = options.model_arguments(locals())
     bounds, price = _bounds(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot)
-    result = model.dsa(bounds, outcome, price, costs=options.names(costs), **asked)
+    result = model.dsa(bounds, outcome, price, **arguments)
     about = {
         key: getattr(result, key)
         for key in ("scenario", "against", "outcome", "label", "base", "wtp", "best")
@@ -80,7 +80,7 @@ def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
     return found or None
 
 
-def _print(result: "OneWay") -> None:
+def _print(result: "DSAResult") -> None:
     subject = result.scenario + (f" against {result.against}" if result.against else "")
     chance = analysis_options.on_chance(result.study)
     base = f"{result.label}, {subject}: {number(result.base)} in the base case{chance}"

@@ -52,8 +52,8 @@ def emit(
     if standalone and stage is not Stage.python:
         raise typer.BadParameter("a standalone script is Python", param_hint="--stage")
     model = options.load(spec, data)
-    asked = options.run_options([scenario or model.scenarios[0]], engine, set_, seed=seed)
-    request = make_request(model.spec, keep=options.names(keep), **asked)
+    scenario = scenario or model.scenarios[0]
+    request = make_request(model.spec, **options.model_arguments(locals()))
     for remark in remarks(model.spec, request) if standalone else ():
         note(remark)
     text = script(model.programs, request) if standalone else listing(model.programs, request, stage.value)

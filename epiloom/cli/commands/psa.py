@@ -14,7 +14,7 @@ from epiloom.compiler.common.diagnostics import make_error, printable
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiloom.analysis.psa import Uncertainty
+    from epiloom.analysis.psa import PSAResult
 
 _MOST_PARAMS = 8
 _OF_DECISIONS = ("cea", "acceptability", "evpi", "evppi")
@@ -64,11 +64,7 @@ def psa(
     strict: options.Strict = False,
 ) -> None:
     """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
-    asked: dict[str, Any] = options.run_options(scenario, engine, set_, 1, seed, threads) | {
-        "runs": runs,
-        "scheduler": scheduler,
-        "keep": options.names(keep),
-    }
+    arguments = options.model_arguments(locals())
     prices = analysis_options.thresholds(wtp)
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot, posterior)
@@ -85,14 +81,7 @@ def psa(
         raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=draws)
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
     is_saved = saved_table == "bands"
-    result = model.psa(
-        draws,
-        posterior=posterior,
-        against=against,
-        costs=options.names(costs),
-        curves=is_drawn or is_saved,
-        **asked,
-    )
+    result = model.psa(draws, curves=is_drawn or is_saved, **arguments)
     tables = result.tables(prices)
     with analysis_options.then(
         lambda: _print_json(result, tables) if json else _print(result, tables, prices)
@@ -106,7 +95,7 @@ def psa(
             analysis_options.save_plot(result.plot(figure and figure.value, prices), plot)
 
 
-def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> None:
+def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
     study = result.study
     found = {
         name: analysis_options.records(each)
@@ -117,7 +106,7 @@ def _print_json(result: "Uncertainty", tables: dict[str, "pd.DataFrame"]) -> Non
     print_results({"title": study.model.title, **about, **found, "notes": [*result.notes, *result.left_out]})
 
 
-def _print(result: "Uncertainty", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
+def _print(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
     study, endings = result.study, result.endings
     each = f", each the mean of {study.runs:,} runs" if study.runs > 1 else ""
     print(printable(study.model.title))

@@ -36,9 +36,9 @@ def report(
     strict: options.Strict = False,
 ) -> None:
     """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
-    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {"runs": runs, "against": against}
+    arguments = options.model_arguments(locals())
     prices = analysis_options.thresholds(wtp)
     model = options.load(spec, data)
     out = out or Path(f"{Path(spec).stem}.html")
-    model.report(out, prices, draws=draws, posterior=posterior, costs=options.names(costs), **asked)
+    model.report(out, prices, draws=draws, **arguments)
     print(out)

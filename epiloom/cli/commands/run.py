@@ -44,22 +44,18 @@ def run(
     """
     from dataclasses import replace
 
+    from epiloom.analysis.options import RunOptions
     from epiloom.cli.final_values import Endings
-    from epiloom.inference.posterior_request import with_posterior
     from epiloom.runtime.results.streaming import Summary, saved_on_the_way
     from epiloom.runtime.simulation.driver import Simulation
-    from epiloom.runtime.simulation.request import make_request
 
     if summary and out is None:
         raise typer.BadParameter("it says what --out saves, so give that too", param_hint="--summary")
-    asked = options.run_options(
-        scenario, engine, set_, runs or (_POSTERIOR_RUNS if posterior else 1), seed, threads
-    )
-    asked |= {"rtol": rtol, "atol": atol}
+    runs = runs or (_POSTERIOR_RUNS if posterior else 1)
+    arguments = options.model_arguments(locals())
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot, posterior)
-    request = make_request(model.spec, keep=options.names(keep), scheduler=scheduler, **asked)
-    request = with_posterior(model.spec, request, posterior)
+    request = RunOptions(**arguments).request(model.spec)
     streams_to_disk = (
         out is not None and not summary and out.suffix.lower() == ".nc" and request.runs > _PLOTTED_RUNS
     )

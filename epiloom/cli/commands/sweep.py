@@ -10,7 +10,7 @@ from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
-    from epiloom.analysis.sweep import Sweep
+    from epiloom.analysis.sweep import SweepResult
 
 
 @app.command()
@@ -42,15 +42,11 @@ def sweep(
     strict: options.Strict = False,
 ) -> None:
     """An output, an amount averted or the ICER, over a grid of one to three params."""
-    asked = options.run_options(scenario, engine, set_, 1, seed, threads) | {
-        "runs": runs,
-        "against": against,
-        "scheduler": scheduler,
-    }
+    arguments = options.model_arguments(locals())
     grid, price = _grid(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
     analysis_options.check_destinations(model, out, plot)
-    result = model.sweep(grid, outcome, price, costs=options.names(costs), **asked)
+    result = model.sweep(grid, outcome, price, **arguments)
     about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
     with analysis_options.then(lambda: _print_json(result, about) if json else _print(result)):
         if out is not None:
@@ -61,12 +57,12 @@ def sweep(
             analysis_options.save_plot(result.plot(), plot)
 
 
-def _print_json(result: "Sweep", about: dict[str, Any]) -> None:
+def _print_json(result: "SweepResult", about: dict[str, Any]) -> None:
     found = {"results": analysis_options.records(result.table), "notes": list(result.notes)}
     print_results({"title": result.study.model.title, **about, **found})
 
 
-def _print(result: "Sweep") -> None:
+def _print(result: "SweepResult") -> None:
     scenarios = ", ".join(result.table.index.unique(0))
     subject = f"{scenarios}: {result.label}{analysis_options.on_chance(result.study)}"
     print(printable(result.study.model.title), printable(subject), sep="\n")

@@ -14,7 +14,7 @@ from epiloom.compiler.ir.engines import ENGINES
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiloom.analysis.verification import Verification
+    from epiloom.analysis.verification import VerificationResult
 
 #: A longer table shows each quantity only in the scenario where it moves most.
 _MOST_ROWS = 40
@@ -50,10 +50,8 @@ def verify(
     lists how far each output, total and ICER moves.
     """
     share = _share(threshold)
-    asked = options.run_options(scenario, engine, set_, seed=seed, threads=threads)
-    asked["runs"] = runs
-    model = options.load(spec, data)
-    result = model.verify(keep=options.names(keep), rtol=rtol, atol=atol, threshold=share, **asked)
+    arguments = options.model_arguments(locals())
+    result = options.load(spec, data).verify(threshold=share, **arguments)
     (_print_json if json else _print)(result)
 
 
@@ -69,14 +67,14 @@ def _share(text: str) -> float:
     return share
 
 
-def _print_json(result: "Verification") -> None:
+def _print_json(result: "VerificationResult") -> None:
     about = {"title": result.title, "engine": result.engine, "step_days": result.step}
     outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
     moves = {"results": analysis_options.records(result.table), "statuses": result.statuses.to_dict("index")}
     print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
 
 
-def _print(result: "Verification") -> None:
+def _print(result: "VerificationResult") -> None:
     from epiloom.analysis.verification import duration
 
     print(printable(result.title))
@@ -93,7 +91,7 @@ def _print(result: "Verification") -> None:
     analysis_options.heading(result.verdict)
 
 
-def _print_moves(result: "Verification") -> None:
+def _print_moves(result: "VerificationResult") -> None:
     from epiloom.analysis.verification import LIMIT
 
     table = result.table.assign(is_stratum=result.table["cell"] != "")
