@@ -18,13 +18,13 @@ from epiloom.compiler.pipeline import check
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax.loader import find_spec, source_from_text
-from epiloom.export.stages import listing
+from epiloom.export.stages import stage_text
 from epiloom.runtime.results.dataset import dataset
-from epiloom.runtime.results.streaming import QUANTILES, Summary, saved_on_the_way
+from epiloom.runtime.results.streaming import QUANTILES, StreamingSummary, write_while_streaming
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import Names, make_request
-from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.request_warnings import request_warnings
 from epiloom.runtime.simulation.run_errors import warn
 from epiloom.runtime.tables import FileReader
 
@@ -134,7 +134,7 @@ class Model:
         Returns:
             The simulation, ready to run.
         """
-        for remark in remarks(self.spec, request):
+        for remark in request_warnings(self.spec, request):
             warn(remark, self.spec)
         return Simulation(self.programs, request)
 
@@ -263,7 +263,7 @@ class Model:
             then the strata of that variable.
         """
         request = RunOptions.from_arguments(locals()).request(self.spec)
-        summary = Summary(request.scenarios, request.runs, quantiles)
+        summary = StreamingSummary(request.scenarios, request.runs, quantiles)
         for chunk in self.stream(request):
             summary.add(chunk)
         return summary.result()
@@ -310,7 +310,7 @@ class Model:
         import xarray as xr
 
         request = RunOptions.from_arguments(locals()).request(self.spec)
-        for _ in saved_on_the_way(self.stream(request), path, request.scenarios, request.runs):
+        for _ in write_while_streaming(self.stream(request), path, request.scenarios, request.runs):
             pass
         return xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
 
@@ -823,4 +823,4 @@ class Model:
             The text of the generated module.
         """
         request = make_request(self.spec, scenario or self.scenarios[0], engine, keep=keep)
-        return listing(self.programs, request)
+        return stage_text(self.programs, request)

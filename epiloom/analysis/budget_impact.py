@@ -16,7 +16,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Op
 from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.semantics.overrides import upstream
-from epiloom.runtime.results.long_form import distinct
+from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
@@ -39,7 +39,7 @@ def budget_impact(study: ScenarioRunner) -> pd.DataFrame:
         totals[name].to_numpy() - (totals[comparator].to_numpy() if comparator else np.nan)
         for name, comparator in study.comparators.items()
     ]
-    *_, total, extra = distinct([*table.columns, "total", "impact"])
+    *_, total, extra = unique_names([*table.columns, "total", "impact"])
     table[total], table[extra] = totals, np.concatenate(impact)
     return table
 

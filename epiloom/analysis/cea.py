@@ -16,7 +16,7 @@ from epiloom.economics import net_benefit, pairwise
 from epiloom.economics.icers import best_scenarios
 from epiloom.economics.validate import thresholds
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.request import whole
+from epiloom.runtime.simulation.request import require_integer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ def appraise(programs: Programs, options: RunOptions, draws: int) -> "CEAResult"
     names = all_scenarios(model, options.scenarios, options.against)
     study = ScenarioRunner(programs, replace(options, scenarios=names, keep=kept, posterior=None))
     if options.posterior is not None:
-        study.use_posterior(options.posterior, whole("draws", draws, 1))
+        study.use_posterior(options.posterior, require_integer("draws", draws, 1))
     study.remark()
     endings = study.run(None, study.request.runs)
     study.remark_on_last_rows(endings)

@@ -12,7 +12,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
 from epiloom.runtime.simulation.param_display import at_start
-from epiloom.runtime.simulation.request import Names, chosen, is_random
+from epiloom.runtime.simulation.request import Names, is_random, require_names
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def effect_name(model: CheckedModel) -> str:
 
 def cost_lines(model: CheckedModel, costs: Names) -> tuple[str, ...]:
     lines = [name for name, weight in model.weights.items() if weight.kind == "cost"]
-    return chosen(costs, lines, "cost") or tuple(lines)
+    return require_names(costs, lines, "cost") or tuple(lines)
 
 
 def comparisons(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
@@ -86,7 +86,7 @@ def with_comparators(
                 diagnostic("other-comparator", None, against=against, scenarios=listing(strangers, most=8)),
                 model,
             )
-    needed = chosen(against, model.scenarios, "scenario") or (
+    needed = require_names(against, model.scenarios, "scenario") or (
         model.scenarios[name].against for name in scenarios
     )
     return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))

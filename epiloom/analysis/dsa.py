@@ -23,9 +23,9 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.economics.validate import threshold
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cell_names, cells_named
+from epiloom.runtime.simulation.param_values import cell_names, find_cells
 from epiloom.runtime.simulation.priors import prior_of
-from epiloom.runtime.simulation.request import chosen
+from epiloom.runtime.simulation.request import require_names
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -120,7 +120,7 @@ def dsa(
     names = one_decision(programs.model, scenarios, against, MOST_RIVALS)
     if scenarios is outcome is against is None and not comparators.has_economics(programs.model):
         names = names[:1]
-    asked = chosen(scenarios, programs.model.scenarios, "scenario")
+    asked = require_names(scenarios, programs.model.scenarios, "scenario")
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
     study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
     study.require_points(1)
@@ -191,7 +191,7 @@ def levers_of(study: ScenarioRunner, vary: Any = None, focus: str | None = None)
     }
     seen = set()
     for name, bounds in asked.items():
-        param, places = cells_named(model, str(name))
+        param, places = find_cells(model, str(name))
         if not isinstance(param.value.sort, str):
             raise make_error(
                 "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"

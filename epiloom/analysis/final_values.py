@@ -17,10 +17,10 @@ from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.simulation.driver import Programs, Progress, ResultChunk, Simulation
-from epiloom.runtime.simulation.output_time_warnings import duration, nodes, row_counts
+from epiloom.runtime.simulation.output_time_warnings import duration, new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import at_start
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.request_warnings import request_warnings
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -154,7 +154,7 @@ class FinalValues:
             self._reads_rows |= bool(value.reads & Dependence.ROWS)
             if kind is not Kind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.ROWS):
                 self._at_close[name] = value
-            if row_counts(model, value):
+            if new_terms(model, value):
                 periods[name] = Period.LAST_ROW
             elif kind is not Kind.LEVEL:
                 counts_arrivals = opens_late and _entries(model, value) - _entries(
@@ -162,7 +162,7 @@ class FinalValues:
                 )
                 periods[name] = Period.ARRIVALS if counts_arrivals else Period.WINDOW
             else:
-                has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in nodes(model, value))
+                has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in walk_definitions(model, value))
                 periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
         if opens_late and (early := early_cost(model, self._lines)) is not None:
             self._early[EARLY_COST] = early
@@ -198,7 +198,7 @@ class FinalValues:
         others = [
             name
             for name, value in self._at_close.items()
-            if all(node.op is not Op.NEW for node in nodes(model, value))
+            if all(node.op is not Op.NEW for node in walk_definitions(model, value))
         ]
         if not others:
             return [(times, names)]
@@ -239,7 +239,7 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     keep = dict.fromkeys([*(request.keep if options.keep else model.outputs), *model.weights, *model.totals])
     scenarios = comparators.with_comparators(model, request.scenarios, against)
     request = replace(request, scenarios=scenarios, keep=tuple(keep))
-    for warning in remarks(model, request):
+    for warning in request_warnings(model, request):
         warn(warning, model)
     finals = FinalValues(Simulation(programs, request))
     for warning in comparators.lints(model, request, against, request.runs):
@@ -257,7 +257,11 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
 
 
 def _entries(model: Model, value: Expr) -> set[Expr]:
-    return {node for node in nodes(model, value) if node.op is Op.FLOW and node.flow_ref.kind == "entering"}
+    return {
+        node
+        for node in walk_definitions(model, value)
+        if node.op is Op.FLOW and node.flow_ref.kind == "entering"
+    }
 
 
 def _extra_name(name: str) -> str:

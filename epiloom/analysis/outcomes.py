@@ -15,7 +15,7 @@ from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.economics.icers import quadrants
 from epiloom.runtime.results.dataset import is_additive
-from epiloom.runtime.results.long_form import distinct
+from epiloom.runtime.results.long_form import unique_names
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,9 @@ class Outcomes:
             if self.has_economics:
                 found += self._verdict(own, other, wtp)
         # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
-        return dict(zip(distinct(name for name, _ in found), (measure for _, measure in found), strict=True))
+        return dict(
+            zip(unique_names(name for name, _ in found), (measure for _, measure in found), strict=True)
+        )
 
     def _means(self, scenario: str) -> dict[str, Array]:
         place = self.scenarios.index(scenario)

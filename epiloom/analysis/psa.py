@@ -30,7 +30,7 @@ from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_display import at_start, run_count, shown, worked_out
 from epiloom.runtime.simulation.param_values import cell_names
-from epiloom.runtime.simulation.request import chosen, read_in, whole
+from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ _TOLERABLE_CHANCE = 0.1
 
 def psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None) -> "PSAResult":
     """`curves` keeps the outputs over time. Left out, it does so for a spec without costs and health."""
-    model, posterior, draws = programs.model, options.posterior, whole("draws", draws, 1)
+    model, posterior, draws = programs.model, options.posterior, require_integer("draws", draws, 1)
     names = all_scenarios(model, options.scenarios, options.against)
     study = ScenarioRunner(programs, replace(options, scenarios=names, posterior=None), USUAL_RUNS)
     study.require_points(draws)
@@ -177,7 +177,7 @@ class PSAResult:
     def drawn(self) -> dict[str, list[str]]:
         """Each param that varies by draw and bears on a result, with the scenarios that override it."""
         study, found = self.study, {}
-        read = {each: read_in(study.model, study.request, each) for each in study.scenarios}
+        read = {each: definitions_used(study.model, study.request, each) for each in study.scenarios}
         for name in dict.fromkeys(str(cell).split("[")[0] for cell in self._uncertain.columns):
             holders = [each for each in study.scenarios if study.holds(each, name)]
             if any(name in read[each] for each in study.scenarios if each not in holders):
@@ -228,7 +228,7 @@ class PSAResult:
 
     def output(self, name: str) -> pd.DataFrame:
         """An output's final value, draw by scenario."""
-        (name,) = chosen(name, self.endings.values, "output")
+        (name,) = require_names(name, self.endings.values, "output")
         return self.endings.table(name).rename_axis("draw")
 
     @property
@@ -412,7 +412,7 @@ class PSAResult:
         from epiloom import plots
 
         endings = self.endings
-        (figure,) = chosen(figure or ("all" if endings.has_economics else "bands"), FIGURES, "figure")
+        (figure,) = require_names(figure or ("all" if endings.has_economics else "bands"), FIGURES, "figure")
         if figure == "bands":
             return plots.curves(self.curves, of="draws")
         analysis = self._first()

@@ -23,11 +23,11 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstre
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
-from epiloom.runtime.simulation.output_time_warnings import nodes, row_counts
+from epiloom.runtime.simulation.output_time_warnings import new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import rearranged, run_count
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request import Names, chosen, is_random, whole
-from epiloom.runtime.simulation.request_warnings import identical_runs, remarks
+from epiloom.runtime.simulation.request import Names, is_random, require_integer, require_names
+from epiloom.runtime.simulation.request_warnings import identical_runs_warning, request_warnings
 from epiloom.runtime.simulation.run_errors import warn
 
 Params = Mapping[str, Expr]
@@ -47,8 +47,13 @@ class ScenarioRunner:
             raise make_error("bad-request", None, "add an `output`", what="the spec has nothing to report")
         self.request = replace(request, keep=kept)
         self.is_random = is_random(model, request)
-        if runs is not None and whole("runs", runs, 1) > 1 and not self.is_random and request.runs == 1:
-            warn(identical_runs(model, request, runs), model)
+        if (
+            runs is not None
+            and require_integer("runs", runs, 1) > 1
+            and not self.is_random
+            and request.runs == 1
+        ):
+            warn(identical_runs_warning(model, request, runs), model)
         runs = default_runs if runs is None else int(runs)
         #: Whether the costs before the window have been warned of, since a search runs many times.
         self._has_warned = False
@@ -93,7 +98,7 @@ class ScenarioRunner:
         `points` is the number of parameter sets over which results are averaged.
         """
         model, request = self.model, self.request
-        found = remarks(model, request)
+        found = request_warnings(model, request)
         found += comparators.lints(model, request, self.against, self.runs * max(points, request.runs))
         for name in dict.fromkeys(varied):
             if holders := [scenario for scenario in self.rivals if self.holds(scenario, name)]:
@@ -121,10 +126,15 @@ class ScenarioRunner:
             for name, value in outputs.items()
             if coverage.periods[name] in (Period.WINDOW, Period.ARRIVALS)
         ]
-        summed = {each for value in totals for each in nodes(model, value, [Op.PEAK]) if each.op is Op.FLOW}
+        summed = {
+            each
+            for value in totals
+            for each in walk_definitions(model, value, [Op.PEAK])
+            if each.op is Op.FLOW
+        }
         for name, value in outputs.items():
-            for count in row_counts(model, value)[:1]:
-                flows = {each for each in nodes(model, count) if each.op is Op.FLOW}
+            for count in new_terms(model, value)[:1]:
+                flows = {each for each in walk_definitions(model, count) if each.op is Op.FLOW}
                 if name == outcome.split("[")[0] if outcome else not (flows and flows <= summed):
                     row = coverage.last_row or "row"
                     warn(diagnostic("last-row-outcome", count.span, name=name, row=row), model)
@@ -258,7 +268,7 @@ def default_outputs(model: CheckedModel) -> list[str]:
 
 def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
     """Those chosen, or all, with the comparators that they name."""
-    names = chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
+    names = require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
     return comparators.with_comparators(model, names, against)
 
 

@@ -19,11 +19,11 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.economics.validate import threshold
-from epiloom.runtime.results.long_form import distinct
+from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cells_named
-from epiloom.runtime.simulation.request import chosen
+from epiloom.runtime.simulation.param_values import find_cells
+from epiloom.runtime.simulation.request import require_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +77,7 @@ class SweepResult:
 
     def grid(self, outcome: str | None = None) -> pd.DataFrame:
         """One outcome, with the first param's values as the columns."""
-        (name,) = chosen(outcome or self.outcome, self.table.columns, "outcome")
+        (name,) = require_names(outcome or self.outcome, self.table.columns, "outcome")
         # Not `unstack(sort=False)`, which in pandas 2.2 puts values under the wrong labels.
         values = self.table[name]
         points: Any = values.index
@@ -147,9 +147,9 @@ def sweep(
     fullest = measures[names[-1]]
     outcome = outcome_named(fullest, outcome)
     measure = fullest[outcome]
-    shown = names[1:] if measure.is_relative else chosen(options.scenarios, names, "scenario") or names
+    shown = names[1:] if measure.is_relative else require_names(options.scenarios, names, "scenario") or names
     table = pd.concat([table_of(measures[name]) for name in shown])
-    levels = distinct(["scenario", *(axis.name for axis in axes)])
+    levels = unique_names(["scenario", *(axis.name for axis in axes)])
     table.index = pd.MultiIndex.from_product([shown, *(axis.labels for axis in axes)], names=levels)
     status = None if measure.is_amount else table[name_of(fullest, "status")]
     if measure.output:
@@ -174,7 +174,7 @@ def _axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) -> Gri
         )
     targets, numbers, texts = [], [], []
     for at, name in enumerate(names):
-        param, places = cells_named(model, str(name))
+        param, places = find_cells(model, str(name))
         target = Target(param, places, [cells.setting(model, base, param, row[at]) for row in rows])
         targets.append(target)
         numbers.append([_one_number(base, target, value) for value in target.values])

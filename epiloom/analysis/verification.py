@@ -22,7 +22,7 @@ from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Model
 from epiloom.runtime.simulation.driver import Simulation
-from epiloom.runtime.simulation.request import whole
+from epiloom.runtime.simulation.request import require_integer
 from epiloom.runtime.simulation.run_errors import warn
 
 HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
@@ -88,7 +88,7 @@ def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verifi
         )
     if request.runs > 1:
         raise make_error("bad-request", None, what=f"each of `params` takes one value, not {request.runs}")
-    runs = runs if runs is None else whole("runs", runs, 2)
+    runs = runs if runs is None else require_integer("runs", runs, 2)
     if model.timeline is None:
         simulation.collect()
         skipped = {"all": "the spec has no `time`, so no engine, step or tolerance has a part in its results"}

@@ -170,11 +170,11 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def print_frame(table: "pd.DataFrame", right: Iterable[int] = ()) -> None:
-    from epiloom.runtime.results.long_form import flattened, plain
+    from epiloom.runtime.results.long_form import flatten_frame, python_value
 
-    flat = flattened(table)
+    flat = flatten_frame(table)
     rows = [
-        ["" if (cell := plain(each)) is None else cell for each in row]
+        ["" if (cell := python_value(each)) is None else cell for each in row]
         for row in flat.itertuples(index=False)
     ]
     print_table(list(flat.columns), rows, right)
@@ -194,14 +194,15 @@ def print_ranking(table: "pd.DataFrame", endings: "Outcomes") -> None:
 
 def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
     """The rows, for JSON."""
-    from epiloom.runtime.results.long_form import flattened, plain
+    from epiloom.runtime.results.long_form import flatten_frame, python_value
 
     def cell(value: Any) -> Any:
-        value = plain(value)
+        value = python_value(value)
         return value.isoformat() if hasattr(value, "isoformat") else value
 
     return [
-        {str(name): cell(value) for name, value in row.items()} for row in flattened(table).to_dict("records")
+        {str(name): cell(value) for name, value in row.items()}
+        for row in flatten_frame(table).to_dict("records")
     ]
 
 

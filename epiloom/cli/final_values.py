@@ -11,9 +11,9 @@ from epiloom.cli.analysis_options import print_notes
 from epiloom.cli.output import number, print_results, print_table
 from epiloom.compiler.common.diagnostics import listing, printable
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.runtime.results.quantile_sketch import Sketch
+from epiloom.runtime.results.quantile_sketch import QuantileSketch
 from epiloom.runtime.simulation.driver import Simulation
-from epiloom.runtime.simulation.output_time_warnings import duration, row_counts
+from epiloom.runtime.simulation.output_time_warnings import duration, new_terms
 from epiloom.runtime.simulation.request import is_random, runs_differ, uncertain_params
 
 # The table sums an output of more cells than this, where that makes sense. The JSON and the files have them all.
@@ -28,7 +28,7 @@ class Endings:
     def __init__(self, simulation: Simulation, as_json: bool) -> None:
         self.simulation, self.scenarios = simulation, simulation.request.scenarios
         self.as_json, self.runs = as_json, 0
-        self._sketches: dict[tuple[str, Any], Sketch] = {}
+        self._sketches: dict[tuple[str, Any], QuantileSketch] = {}
         self._like: dict[Any, xr.DataArray] = {}
         self._frame = xr.Dataset()
 
@@ -43,7 +43,9 @@ class Endings:
                 ending = ending.sum(axes, skipna=False) if axes else ending
             self._like[name] = ending[0, 0].copy().assign_attrs(variable.attrs)
             for scenario, values in zip(piece.scenario.values, ending.values, strict=True):
-                sketch = self._sketches.setdefault((scenario, name), Sketch(values[0].size, _EXACT_RUNS))
+                sketch = self._sketches.setdefault(
+                    (scenario, name), QuantileSketch(values[0].size, _EXACT_RUNS)
+                )
                 sketch.add(values.reshape(len(values), -1))
 
     def _entries(self) -> Iterator[dict[str, Any]]:
@@ -91,7 +93,7 @@ class Endings:
     def _period(self, name: str, kind: str) -> str:
         """What a value covers, where that is not plain from the heading."""
         model, rows = self.simulation.model, self.simulation.grid.output_times
-        if name in model.definitions and len(rows) > 1 and row_counts(model, model.definitions[name].value):
+        if name in model.definitions and len(rows) > 1 and new_terms(model, model.definitions[name].value):
             return f" (last {duration(rows[-1] - rows[-2])})"
         return " (whole run)" * (kind == "flow")
 

@@ -11,10 +11,10 @@ from epiloom.compiler.semantics.flow_graph import independent_axes
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.request import make_request
-from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.request_warnings import request_warnings
 
 
-def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
+def check_summary(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
     """The summary, with the first scenario's starting people; and the warnings. It takes `run`'s options."""
     model = programs.model
     request = make_request(model, **options)
@@ -63,7 +63,7 @@ def summarise(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[
     }
     said = (
         each
-        for each in (*simulation.uneven_output_warnings(with_flows=False), *remarks(model, request))
+        for each in (*simulation.uneven_output_warnings(with_flows=False), *request_warnings(model, request))
         if not model.accepts(each)
     )
     return summary, [*model.warnings, *raised, *said, *_observation_warnings(programs, request)]

@@ -6,7 +6,7 @@ from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 
 
-def listing(programs: Programs, request: Request, stage: str = "python") -> str:
+def stage_text(programs: Programs, request: Request, stage: str = "python") -> str:
     """For the request's first scenario. `stage` is ast, ir, python, llvm or asm."""
     if stage == "ast":
         return printing.syntax_tree(programs.model.scope.spec.statements)

@@ -24,7 +24,7 @@ _OPERATORS = {Op.ADD: "({} + {})", Op.SUBTRACT: "({} - {})", Op.MULTIPLY: "({} *
 _OPERATORS |= {Op.NOT: "(1 - {})", Op.ABS: "abs({})"}
 
 
-def script(programs: Programs, request: Request) -> str:
+def standalone_script(programs: Programs, request: Request) -> str:
     """For the request's first scenario and first run."""
     simulation = Simulation(programs, request)
     program, grid = next(iter(simulation.groups)), simulation.grid

@@ -25,7 +25,7 @@ from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.results.dataset import provenance, version
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names
-from epiloom.runtime.simulation.request import stand_ins, whole
+from epiloom.runtime.simulation.request import require_integer, stand_ins
 from epiloom.runtime.simulation.run_errors import warn
 from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
@@ -65,8 +65,8 @@ def fit(
     # with a run. It moves half of them at a time, so sixteens fill whole lanes.
     slow = int(space.mask(likelihood.run_reads).sum()) or space.size
     fewest = max(8, space.size + 2, 2 * slow)
-    walkers = 16 * -(-fewest // 16) if walkers is None else whole("walkers", walkers, fewest)
-    steps, starts = whole("steps", steps, 10), whole("starts", starts, 1)
+    walkers = 16 * -(-fewest // 16) if walkers is None else require_integer("walkers", walkers, fewest)
+    steps, starts = require_integer("steps", steps, 10), require_integer("starts", starts, 1)
     for package in ("emcee", "arviz"):
         if importlib.util.find_spec(package) is None:
             raise make_error("fit-not-installed", None, package=package)

@@ -28,7 +28,7 @@ from epiloom.inference.row_series import RowSeries
 from epiloom.inference.value_lints import value_lints
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.request import make_request
-from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.request_warnings import request_warnings
 from epiloom.runtime.simulation.run_errors import enforce, warn
 
 Params = Mapping[str, Expr]
@@ -123,7 +123,7 @@ class Likelihood:
         return [each for each in dict.fromkeys(found) if not self.spec.accepts(each)]
 
     def warn(self) -> None:
-        for remark in [*remarks(self.spec, self.request), *self.diagnostics()]:
+        for remark in [*request_warnings(self.spec, self.request), *self.diagnostics()]:
             warn(remark, self.spec)
         # Runs that tolerate faults are silent, so one that does not gives the warnings about the step.
         with suppress(EpiloomError):

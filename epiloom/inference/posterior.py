@@ -23,7 +23,7 @@ from epiloom.compiler.semantics.overrides import apply_overrides, plain_number_s
 from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
 from epiloom.runtime.simulation.param_values import cell_names, given
-from epiloom.runtime.simulation.request import whole
+from epiloom.runtime.simulation.request import require_integer
 from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 FORMAT = 1
@@ -189,11 +189,11 @@ def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict
 
 def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]) -> Drawn:
     """It says all that the user should know of them."""
-    fit, count = read_fit(source), whole("draws", count, 1)
+    fit, count = read_fit(source), require_integer("draws", count, 1)
     posterior = fit.groups["posterior"]
     found = posterior.sizes["chain"] * posterior.sizes["draw"]
     # A stream of its own, so that it is independent of whatever else is drawn with this seed.
-    random = np.random.default_rng([whole("seed", seed, 0), *b"posterior"])
+    random = np.random.default_rng([require_integer("seed", seed, 0), *b"posterior"])
     chosen = np.resize(random.permutation(found), count)
     drawn: Drawn = {}
     surplus, lacking, params = list[str](), list[str](), spec.params

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.plots import style
-from epiloom.runtime.results.long_form import LEADING
+from epiloom.runtime.results.long_form import LEADING_DIMENSIONS
 
 _MOST_PANELS = 60
 _MOST_APART = 12  # cells of one variable that get a panel each; more share one
@@ -31,7 +31,7 @@ def curves(results: xr.Dataset, of: str = "runs", size: tuple[float, float] = (7
     `additive` overrules that. Other strata get a panel each or, past twelve, thin lines in one panel.
     `of` says what the runs are, and `size` is the figure's least, in inches.
     """
-    for dim in LEADING:
+    for dim in LEADING_DIMENSIONS:
         if dim not in results.dims:
             results = results.expand_dims(dim)
     if not results.data_vars or 0 in results.sizes.values():
@@ -49,7 +49,7 @@ def curves(results: xr.Dataset, of: str = "runs", size: tuple[float, float] = (7
         unit = variable.attrs.get("units", "")
         axes = style.panel(figure, y=style.text("" if unit == "1" else unit), place=(rows, columns, place))
         axes.set_title(style.text(title, 42), loc="left", fontsize=10, color=style.INK)
-        values = variable.transpose(*LEADING, ...).to_numpy()
+        values = variable.transpose(*LEADING_DIMENSIONS, ...).to_numpy()
         values = values.reshape(*values.shape[:3], -1)
         if one_row:
             _draw_points(axes, values[:, :, 0])
@@ -79,8 +79,8 @@ def _is_additive(variable: xr.DataArray) -> bool:
 
 
 def _panels(variable: xr.DataArray, most_apart: int) -> list[tuple[str, xr.DataArray]]:
-    variable = variable.expand_dims([dim for dim in LEADING if dim not in variable.dims])
-    strata = [str(dim) for dim in variable.dims if dim not in LEADING]
+    variable = variable.expand_dims([dim for dim in LEADING_DIMENSIONS if dim not in variable.dims])
+    strata = [str(dim) for dim in variable.dims if dim not in LEADING_DIMENSIONS]
     if not strata:
         return [(str(variable.name), variable)]
     if _is_additive(variable):

@@ -18,8 +18,8 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cell_names, cells_named, param_values
-from epiloom.runtime.simulation.request import whole
+from epiloom.runtime.simulation.param_values import cell_names, find_cells, param_values
+from epiloom.runtime.simulation.request import require_integer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,7 +103,9 @@ def gather(programs: Programs, options: RunOptions, thresholds: list[float], dra
         name for name, param in model.params.items() if param.distribution and name not in (params or {})
     ]
     has_distributions, uncertainty = bool(drawn or fitted), None
-    draws = _affordable(study, len(focus), options.runs) if draws is None else whole("draws", draws, 0)
+    draws = (
+        _affordable(study, len(focus), options.runs) if draws is None else require_integer("draws", draws, 0)
+    )
     if has_distributions and draws:
         # Draws that differ in their horizon or step have no rows in common.
         is_timed = model.timeline is not None and study.clock_inputs(study.base).isdisjoint([*drawn, *fitted])
@@ -135,7 +137,7 @@ def _base_case(
 
     own = param_values(model, params, 1)[0]
     central = central_draw(model, posterior, own)
-    named = (cells_named(model, str(name)) for name in params)
+    named = (find_cells(model, str(name)) for name in params)
     taken = {cell_names(param)[at] for param, cells in named for at in cells}
     return merge_draws(model, own, central), frozenset(
         name for name in central if central[name].keys() - taken

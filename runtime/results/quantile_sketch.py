@@ -23,7 +23,7 @@ def buffer_length(cells: int, runs: int) -> int:
     return length
 
 
-class Sketch:
+class QuantileSketch:
     def __init__(self, cells: int, length: int) -> None:
         self._newest, self._filled = np.empty((cells, length)), 0
         self._levels: dict[int, Array] = {}

@@ -17,7 +17,13 @@ import xarray as xr
 
 from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, make_error
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
-from epiloom.runtime.results.long_form import Table, distinct, flattened, long_form, rows_of
+from epiloom.runtime.results.long_form import (
+    ChunkedTable,
+    flatten_frame,
+    frame_table,
+    long_form,
+    unique_names,
+)
 from epiloom.runtime.simulation.run_errors import warn
 
 __all__ = ["FORMAT", "SUFFIXES", "atomic_path", "check_destination", "save"]
@@ -63,17 +69,17 @@ def _is_several(result: Result) -> bool:
     return isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
 
 
-def _table(result: Any) -> Table:
-    return long_form(result) if isinstance(result, xr.Dataset) else rows_of(pd.DataFrame(result))
+def _table(result: Any) -> ChunkedTable:
+    return long_form(result) if isinstance(result, xr.Dataset) else frame_table(pd.DataFrame(result))
 
 
 def _stacked(tables: Any) -> pd.DataFrame:
     # As objects, so that whole numbers stay whole where another table leaves gaps.
-    flat = {name: flattened(pd.DataFrame(table)).astype(object) for name, table in tables.items()}
+    flat = {name: flatten_frame(pd.DataFrame(table)).astype(object) for name, table in tables.items()}
     return pd.concat(flat, names=["table", None]).droplevel(1) if flat else pd.DataFrame()
 
 
-def _save_csv(table: Table, path: Path, provenance: Mapping[str, Any] | None) -> None:
+def _save_csv(table: ChunkedTable, path: Path, provenance: Mapping[str, Any] | None) -> None:
     """The results never wait on their record. That holds the table's hash, so one that outlives its table,
     through a kill between the two writes or an edit, can be told from a true one."""
     record = path.with_name(path.name + RECORD_SUFFIX)
@@ -105,7 +111,7 @@ def _is_record(path: Path) -> bool:
     return False
 
 
-def _write_csv(table: Table, path: Path) -> None:
+def _write_csv(table: ChunkedTable, path: Path) -> None:
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         file.write(",".join(map(_csv_cell, table.header)) + "\n")
         for rows in table.chunks(_csv_cell):
@@ -123,7 +129,7 @@ def _csv_cell(cell: Any) -> str:
     return '"' + cell.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', cell) else cell
 
 
-def _require_room(tables: Mapping[str, Table], path: PathLike) -> None:
+def _require_room(tables: Mapping[str, ChunkedTable], path: PathLike) -> None:
     for table in tables.values():
         for what, found, most in (
             ("rows", table.length + 1, SHEET_ROWS),
@@ -133,14 +139,14 @@ def _require_room(tables: Mapping[str, Table], path: PathLike) -> None:
                 raise make_error("save-too-large", None, path=path, what=what, found=found, most=most)
 
 
-def _write_workbook(tables: Mapping[str, Table], path: Path, provenance: Mapping[str, Any]) -> None:
+def _write_workbook(tables: Mapping[str, ChunkedTable], path: Path, provenance: Mapping[str, Any]) -> None:
     from openpyxl import Workbook
 
     # A sheet's name has at most 31 characters, of which three are left for telling twins apart.
     titles = [
         re.sub(r"[\\/*?:\[\]]", "_", _NOT_XML.sub("", name))[:28].strip("'") or "table" for name in tables
     ]
-    about, *titles = distinct(["provenance", *titles], str.casefold)
+    about, *titles = unique_names(["provenance", *titles], str.casefold)
     book = Workbook(write_only=True)
     try:
         for title, table in zip(titles, tables.values(), strict=True):
@@ -157,7 +163,7 @@ def _write_workbook(tables: Mapping[str, Table], path: Path, provenance: Mapping
     path.write_bytes(packed.getbuffer())
 
 
-def _provenance_table(provenance: Mapping[str, Any]) -> Table:
+def _provenance_table(provenance: Mapping[str, Any]) -> ChunkedTable:
     rows = []
     for name, value in provenance.items():
         # As text, since a spreadsheet would round a long seed. A long text goes on in the next row.
@@ -165,10 +171,10 @@ def _provenance_table(provenance: Mapping[str, Any]) -> Table:
         rows += [
             (name, text[at : at + _CELL_CHARACTERS]) for at in range(0, len(text) or 1, _CELL_CHARACTERS)
         ]
-    return rows_of(pd.DataFrame(rows, columns=["name", "value"]))
+    return frame_table(pd.DataFrame(rows, columns=["name", "value"]))
 
 
-def _write_sheet(sheet: Any, table: Table) -> None:
+def _write_sheet(sheet: Any, table: ChunkedTable) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
@@ -202,7 +208,7 @@ def _sheet_value(cell: Any) -> Any:
 
 def _write_netcdf(result: Any, path: Path, provenance: Mapping[str, Any]) -> None:
     groups = (
-        dict(zip(distinct(map(_netcdf_name, result)), result.values(), strict=True))
+        dict(zip(unique_names(map(_netcdf_name, result)), result.values(), strict=True))
         if _is_several(result)
         else {}
     )
@@ -227,8 +233,8 @@ def _dataset(result: Any) -> xr.Dataset:
     if isinstance(result, xr.Dataset):
         return result
     frame = pd.DataFrame(result)
-    flat = flattened(frame)
-    row, *names = distinct(["row", *map(_netcdf_name, flat.columns)])
+    flat = flatten_frame(frame)
+    row, *names = unique_names(["row", *map(_netcdf_name, flat.columns)])
     labelled = frame.index.nlevels == 1 and frame.index.is_unique and flat.shape[1] > frame.shape[1]
     variables = {}
     for name, (title, column) in zip(names, flat.infer_objects().items(), strict=True):

@@ -11,7 +11,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.runtime.results.atomic_write import atomic_path, check_destination
-from epiloom.runtime.results.quantile_sketch import Sketch, buffer_length
+from epiloom.runtime.results.quantile_sketch import QuantileSketch, buffer_length
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
-class Summary:
+class StreamingSummary:
     """Takes pieces of the results of these scenarios, each scenario's runs in order."""
 
     def __init__(self, scenarios: Sequence[str], runs: int, quantiles: Sequence[float] = QUANTILES) -> None:
@@ -27,7 +27,7 @@ class Summary:
         if not all(isinstance(each, Real) and 0 <= float(each) <= 1 for each in listed):
             raise make_error("bad-request", None, what=f"quantiles must lie from 0 to 1, not {quantiles!r}")
         self.scenarios, self.runs, self.quantiles = list(scenarios), runs, [float(each) for each in listed]
-        self._sketches: dict[tuple[str, Any], Sketch] = {}
+        self._sketches: dict[tuple[str, Any], QuantileSketch] = {}
         self._like: xr.Dataset | None = None
 
     def add(self, piece: "xr.Dataset") -> None:
@@ -38,7 +38,7 @@ class Summary:
         for name, variable in piece.items():
             for scenario, values in zip(piece.scenario.values, variable.values, strict=True):
                 if (scenario, name) not in self._sketches:
-                    self._sketches[scenario, name] = Sketch(values[0].size, min(length, self.runs))
+                    self._sketches[scenario, name] = QuantileSketch(values[0].size, min(length, self.runs))
                 self._sketches[scenario, name].add(values.reshape(len(values), -1))
 
     def result(self) -> "xr.Dataset":
@@ -55,7 +55,7 @@ class Summary:
         return summary.assign_attrs(runs=self.runs)
 
 
-def saved_on_the_way(
+def write_while_streaming(
     pieces: Iterable["xr.Dataset"], path: str | os.PathLike[str], scenarios: Sequence[str], runs: int
 ) -> Iterator["xr.Dataset"]:
     """Passes the pieces on, while writing them to one NetCDF file, which appears only once it is whole."""

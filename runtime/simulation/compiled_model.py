@@ -23,7 +23,7 @@ _SAMPLER_MODULES = {
 }
 
 
-class Kernels:
+class CompiledModel:
     def __init__(self, model: CheckedModel, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)

@@ -20,7 +20,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
-from epiloom.runtime.simulation.compiled_model import Kernels
+from epiloom.runtime.simulation.compiled_model import CompiledModel
 from epiloom.runtime.simulation.output_time_warnings import held_curves, peaks_at_rows, uneven_rows
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
 from epiloom.runtime.simulation.scenario_inputs import (
@@ -29,7 +29,7 @@ from epiloom.runtime.simulation.scenario_inputs import (
     ScenarioParams,
     scenario_params,
 )
-from epiloom.runtime.simulation.scheduler import Execution, Settings
+from epiloom.runtime.simulation.scheduler import Execution, RunSettings
 from epiloom.runtime.simulation.step_bias_warnings import accrual_warning, step_warnings
 from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
 
@@ -49,7 +49,7 @@ class Request:
     #: Values for the spec's own params, so that a scenario's override still wins.
     params: Mapping[str, Expr] = field(default_factory=dict)
     runs: int = 1
-    settings: Settings = field(default_factory=Settings)
+    settings: RunSettings = field(default_factory=RunSettings)
     #: Further expressions to report, and the times (in days on the model's clock) to report in place of the rows.
     extra: Mapping[str, Expr] = field(default_factory=dict)
     times: NDArray[np.float64] | None = None
@@ -85,7 +85,7 @@ class Programs:
     def __init__(self, model: CheckedModel) -> None:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
-        self._kernels: dict[tuple[Program, int], Kernels] = {}
+        self._kernels: dict[tuple[Program, int], CompiledModel] = {}
         self._memories: dict[str, tuple[Values, EvaluationCache]] = {}
         names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
         #: That each param is a finite number.
@@ -120,9 +120,9 @@ class Programs:
             else memory
         )
 
-    def kernels(self, program: Program, lanes: int) -> Kernels:
+    def kernels(self, program: Program, lanes: int) -> CompiledModel:
         if (program, lanes) not in self._kernels:
-            self._kernels[program, lanes] = Kernels(self.model, program, lanes)
+            self._kernels[program, lanes] = CompiledModel(self.model, program, lanes)
         return self._kernels[program, lanes]
 
 

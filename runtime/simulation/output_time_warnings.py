@@ -21,7 +21,7 @@ _HELD = 0.02
 _ENOUGH_ROWS = 100
 
 
-def nodes(model: Model, value: Expr, opaque: Container[Op] = ()) -> Iterator[Expr]:
+def walk_definitions(model: Model, value: Expr, opaque: Container[Op] = ()) -> Iterator[Expr]:
     """Each node of a value and of the definitions that it reads, but for what is inside an `opaque` one."""
     seen, pending = set(), [value]
     while pending:
@@ -32,9 +32,9 @@ def nodes(model: Model, value: Expr, opaque: Container[Op] = ()) -> Iterator[Exp
                 pending += [model.definitions[node.name].value] if node.op is Op.NAME else node.args
 
 
-def row_counts(model: Model, value: Expr) -> list[Expr]:
+def new_terms(model: Model, value: Expr) -> list[Expr]:
     """The `new(...)` terms that make a value cover one output interval. Those inside a `peak` do not."""
-    return [node for node in nodes(model, value, [Op.PEAK]) if node.op is Op.NEW]
+    return [node for node in walk_definitions(model, value, [Op.PEAK]) if node.op is Op.NEW]
 
 
 def duration(days: float) -> str:
@@ -55,7 +55,7 @@ def uneven_rows(
         name
         for name in keep
         if (with_flows and name in model.flows)
-        or (name in model.definitions and row_counts(model, model.definitions[name].value))
+        or (name in model.definitions and new_terms(model, model.definitions[name].value))
     ]
     if not counts:
         return []

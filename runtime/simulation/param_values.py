@@ -230,7 +230,7 @@ def _from_labelled(param: Definition, value: Any) -> Array:
     return np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by)))
 
 
-def cells_named(model: CheckedModel, name: str) -> tuple[Definition, list[int]]:
+def find_cells(model: CheckedModel, name: str) -> tuple[Definition, list[int]]:
     """`price` is every cell of a param, and `price[icu]` is one. They are counted as in `cell_names`."""
     param = find_param(model, name.split("[")[0].strip())
     if name == param.name:
@@ -247,7 +247,7 @@ def _from_columns(model: CheckedModel, columns: Mapping[Any, Any]) -> dict[str, 
     # A cell's own column wins over one for its whole param, whichever comes first.
     wholes: dict[str, dict[int, Array]] = {}
     for name, column in columns.items():
-        param, cells = cells_named(model, str(name))
+        param, cells = find_cells(model, str(name))
         found = (wholes if name == param.name else by_param).setdefault(param.name, {})
         if not found.keys().isdisjoint(cells):
             raise _refused(f"`{name}` is given twice")

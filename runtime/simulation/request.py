@@ -15,7 +15,7 @@ from epiloom.compiler.semantics.overrides import names_read
 from epiloom.runtime.simulation.driver import Request, available_threads
 from epiloom.runtime.simulation.param_display import run_count
 from epiloom.runtime.simulation.param_values import param_values
-from epiloom.runtime.simulation.scheduler import Settings
+from epiloom.runtime.simulation.scheduler import RunSettings
 
 Names = str | Iterable[str] | None
 
@@ -40,20 +40,20 @@ def make_request(
                 None,
                 what=f"`{name}` must be a number of at least {least:g}, not {tolerance!r}",
             )
-    threads = available_threads() if threads is None else whole("threads", threads, 1)
-    values, runs = param_values(model, params, whole("runs", runs, 1))
+    threads = available_threads() if threads is None else require_integer("threads", threads, 1)
+    values, runs = param_values(model, params, require_integer("runs", runs, 1))
     return Request(
-        chosen(scenarios, model.scenarios, "scenario") or tuple(model.scenarios),
-        chosen(engine or model.engine, ENGINES, "engine")[0],
-        chosen(keep, keepable_names(model), "state, flow, output or weight") or usual_names(model),
+        require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios),
+        require_names(engine or model.engine, ENGINES, "engine")[0],
+        require_names(keep, keepable_names(model), "state, flow, output or weight") or usual_names(model),
         values,
         runs,
-        Settings(whole("seed", seed, 0), threads, float(rtol), float(atol)),
+        RunSettings(require_integer("seed", seed, 0), threads, float(rtol), float(atol)),
         scheduler=scheduler,
     )
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def require_integer(name: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise make_error(
             "bad-request", None, what=f"`{name}` must be a whole number of at least {least}, not {value!r}"
@@ -61,7 +61,7 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def chosen(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
+def require_names(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
     """`names` without repeats, each being one of `known`."""
     if names is None:
         return ()
@@ -98,7 +98,7 @@ def overridden_params(model: CheckedModel, scenario: str) -> set[str]:
     return {name for name, value in model.scenarios[scenario].overrides if name not in value.names}
 
 
-def read_in(model: CheckedModel, request: Request, scenario: str) -> set[str]:
+def definitions_used(model: CheckedModel, request: Request, scenario: str) -> set[str]:
     """The definitions that bear on a scenario's results, or on an analysis of them."""
     overrides, held = model.scenarios[scenario].overrides, overridden_params(model, scenario)
 

@@ -13,15 +13,15 @@ from epiloom.runtime.simulation.discounting import Discounting, discounting_inpu
 from epiloom.runtime.simulation.distribution_warnings import off_centre
 from epiloom.runtime.simulation.driver import Request
 from epiloom.runtime.simulation.request import (
+    definitions_used,
     overridden_params,
-    read_in,
     runs_differ,
     stand_ins,
     uncertain_params,
 )
 
 
-def identical_runs(model: CheckedModel, request: Request, runs: int) -> Diagnostic:
+def identical_runs_warning(model: CheckedModel, request: Request, runs: int) -> Diagnostic:
     """The warning for several runs of a model that has no chance in it."""
     reason = (
         f"the `{request.engine}` engine has no chance in it" if model.states else "the spec has no states"
@@ -57,12 +57,12 @@ def _lints(model: CheckedModel, request: Request) -> Iterator[Diagnostic]:
     yield from chain(*found.values())
 
 
-def remarks(model: CheckedModel, request: Request) -> list[Diagnostic]:
+def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
     """The warnings and notes that follow from a request before anything is run."""
     found = list(_lints(model, request))
     if request.runs > 1 and not runs_differ(model, request):
-        found.append(identical_runs(model, request, request.runs))
-    read = cache(partial(read_in, model, request))
+        found.append(identical_runs_warning(model, request, request.runs))
+    read = cache(partial(definitions_used, model, request))
     for name, value in request.params.items():
         free = (scenario for scenario in request.scenarios if name not in overridden_params(model, scenario))
         if (first := next(free, None)) is None:

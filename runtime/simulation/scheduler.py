@@ -14,14 +14,14 @@ from epiloom.compiler.lowering import kernel_ir as lowered
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import aligned_rows
 from epiloom.runtime.sampling.keys import run_keys
-from epiloom.runtime.simulation.compiled_model import Kernels, field
+from epiloom.runtime.simulation.compiled_model import CompiledModel, field
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
 from epiloom.runtime.simulation.time_grid import TimeGrid
 from epiloom.runtime.simulation.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     seed: int = 0
     threads: int = 1
     rtol: float = 1e-6
@@ -33,11 +33,11 @@ class Execution:
 
     def __init__(
         self,
-        kernels: Kernels,
+        kernels: CompiledModel,
         cases: Sequence[ScenarioInputs],
         stages: dict[Axis, int],
         grid: TimeGrid,
-        settings: Settings,
+        settings: RunSettings,
     ) -> None:
         self.kernels, self.program, self.cases = kernels, kernels.program, cases
         self.stages, self.grid, self.settings = stages, grid, settings

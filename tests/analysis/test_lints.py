@@ -11,7 +11,7 @@ from support.command_line import epiloom as command
 
 import epiloom
 from epiloom.compiler.syntax.loader import bundled_specs
-from epiloom.export.check_summary import summarise
+from epiloom.export.check_summary import check_summary
 
 CHILDREN = """
 time 0 to 1 year
@@ -65,7 +65,7 @@ def codes(outcome):
 def checked(text, **options):
     """The codes that `check` gives, without a compile. Unused names are beside the point."""
     with warnings.catch_warnings(action="ignore"):
-        found = summarise(epiloom.loads(text).programs, **options)[1]
+        found = check_summary(epiloom.loads(text).programs, **options)[1]
     return {each.code for each in found} - {"W201"}
 
 

@@ -23,7 +23,7 @@ from differential.variations import (
     with_idle_axis,
     with_tally,
 )
-from epiloom.export.standalone import script
+from epiloom.export.standalone import standalone_script
 from epiloom.runtime.simulation.request import make_request
 
 # Rounding alone parts the discrete engine from the reference. Both ODE solvers are asked for 1e-10
@@ -116,7 +116,7 @@ def the_script_agrees(spec, engine):
     model, scenario, module = load(spec), [None, *spec.scenarios][-1], {"__name__": "script"}
     request = make_request(model.spec, scenario, engine, keep=names(spec), **TIGHT)
     with np.errstate(all="ignore"):
-        exec(script(model.programs, request), module)
+        exec(standalone_script(model.programs, request), module)
         results = module["_results"]()
     for name, (axes, values) in evaluate(spec, engine, scenario)[1].items():
         found, labels = results[name]

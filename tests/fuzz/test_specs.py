@@ -12,7 +12,7 @@ from differential.interpreter import interpreted
 
 import epiloom
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.export.check_summary import summarise
+from epiloom.export.check_summary import check_summary
 from fuzz.campaign import campaign, seeds
 from fuzz.specs import SOUND, TABLES, spec
 
@@ -53,7 +53,7 @@ def attempt(text):
         for engine in ENGINES:
             try:
                 ast.parse(model.source(engine))
-                summarise(model.programs, engine=engine)
+                check_summary(model.programs, engine=engine)
                 outcome = "lowered"
                 if engine == "discrete":
                     run(model)

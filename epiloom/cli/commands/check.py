@@ -22,13 +22,13 @@ def check(
     strict: options.Strict = False,
 ) -> None:
     """Report a spec's errors and warnings; or if it has no errors, summarise it."""
-    from epiloom.export.check_summary import summarise
+    from epiloom.export.check_summary import check_summary
 
     arguments = options.model_arguments(locals())
     try:
         with warnings.catch_warnings(action="ignore", category=EpiloomWarning):
             model = options.load(spec, data)
-        summary, diagnostics = summarise(model.programs, **arguments)
+        summary, diagnostics = check_summary(model.programs, **arguments)
     except EpiloomError as error:
         if not json:
             raise

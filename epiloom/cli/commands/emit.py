@@ -43,20 +43,24 @@ def emit(
     strict: options.Strict = False,
 ) -> None:
     """Print the code that a spec compiles to."""
-    from epiloom.export.stages import listing
-    from epiloom.export.standalone import script
+    from epiloom.export.stages import stage_text
+    from epiloom.export.standalone import standalone_script
     from epiloom.runtime.results.atomic_write import atomic_path
     from epiloom.runtime.simulation.request import make_request
-    from epiloom.runtime.simulation.request_warnings import remarks
+    from epiloom.runtime.simulation.request_warnings import request_warnings
 
     if standalone and stage is not Stage.python:
         raise typer.BadParameter("a standalone script is Python", param_hint="--stage")
     model = options.load(spec, data)
     scenario = scenario or model.scenarios[0]
     request = make_request(model.spec, **options.model_arguments(locals()))
-    for remark in remarks(model.spec, request) if standalone else ():
+    for remark in request_warnings(model.spec, request) if standalone else ():
         note(remark)
-    text = script(model.programs, request) if standalone else listing(model.programs, request, stage.value)
+    text = (
+        standalone_script(model.programs, request)
+        if standalone
+        else stage_text(model.programs, request, stage.value)
+    )
     if out is None:
         print_code(text, _LANGUAGES.get(stage, "python"))
         return

@@ -70,13 +70,13 @@ def psa(
     analysis_options.check_destinations(model, out, plot, posterior)
     from epiloom.analysis import comparators
     from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
-    from epiloom.runtime.simulation.request import chosen
+    from epiloom.runtime.simulation.request import require_names
 
     has_economics = comparators.has_economics(model.spec)
     saved_table = out and table
     if prices is not None or figure not in (None, FigureName.bands) or saved_table in _OF_DECISIONS:
         comparators.effect_name(model.spec)
-    chosen(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
+    require_names(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
     if saved_table == "evppi" and draws < MIN_EVPPI_DRAWS:
         raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=draws)
     is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
@@ -89,7 +89,7 @@ def psa(
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
             saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
-            saved = {name: saved[name] for name in chosen(table, saved, "table") or saved}
+            saved = {name: saved[name] for name in require_names(table, saved, "table") or saved}
             analysis_options.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
             analysis_options.save_plot(result.plot(figure and figure.value, prices), plot)

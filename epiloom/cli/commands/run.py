@@ -46,7 +46,7 @@ def run(
 
     from epiloom.analysis.options import RunOptions
     from epiloom.cli.final_values import Endings
-    from epiloom.runtime.results.streaming import Summary, saved_on_the_way
+    from epiloom.runtime.results.streaming import StreamingSummary, write_while_streaming
     from epiloom.runtime.simulation.driver import Simulation
 
     if summary and out is None:
@@ -65,10 +65,10 @@ def run(
     whole = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
     pieces = model.stream(request, flows_by_row=bool(out or plot)) if whole is None else iter([whole])
     if out is not None and streams_to_disk:
-        pieces = saved_on_the_way(pieces, out, request.scenarios, request.runs)
+        pieces = write_while_streaming(pieces, out, request.scenarios, request.runs)
     endings, statistics = (
         Endings(Simulation(model.programs, request), json),
-        Summary(request.scenarios, request.runs),
+        StreamingSummary(request.scenarios, request.runs),
     )
     for piece in pieces:
         endings.add(piece)

@@ -5,7 +5,7 @@ import pytest
 import epiloom
 from epiloom.compiler.syntax.loader import bundled_specs
 from epiloom.runtime.simulation.request import make_request
-from epiloom.runtime.simulation.request_warnings import remarks
+from epiloom.runtime.simulation.request_warnings import request_warnings
 
 MIXING = """
 time 0 to 9 days
@@ -158,7 +158,9 @@ scenario pinned: beta = 1 / day
 )
 def test_settings(params, scenarios, expected):
     spec = epiloom.loads(SETTINGS).spec
-    assert [each.code for each in remarks(spec, make_request(spec, scenarios, params=params))] == expected
+    assert [
+        each.code for each in request_warnings(spec, make_request(spec, scenarios, params=params))
+    ] == expected
 
 
 @pytest.mark.parametrize("name", bundled_specs())

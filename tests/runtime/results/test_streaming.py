@@ -6,7 +6,7 @@ import xarray as xr
 
 import epiloom
 from epiloom.cli import main
-from epiloom.runtime.results.quantile_sketch import Sketch
+from epiloom.runtime.results.quantile_sketch import QuantileSketch
 from epiloom.runtime.simulation import driver as simulation
 
 SPEC = """
@@ -42,7 +42,7 @@ def test_a_summary_of_few_runs_is_exact():
 def test_ranks_are_within_the_stated_bound_however_the_runs_are_cut(piece):
     values = np.random.default_rng(0).lognormal(size=(100_000, 3))
     values[:, 1].sort()
-    sketch, uncut, quantiles = Sketch(3, 256), Sketch(3, 256), np.array([0.025, 0.5, 0.975])
+    sketch, uncut, quantiles = QuantileSketch(3, 256), QuantileSketch(3, 256), np.array([0.025, 0.5, 0.975])
     uncut.add(values)
     for first in range(0, len(values), piece):
         sketch.add(values[first : first + piece])
