@@ -13,12 +13,12 @@ from epiloom.compiler.syntax.extends import parse_with_parents
 
 def check(source: Source, files: TableFiles) -> CheckedModel:
     """Raises one error that lists every fault found."""
-    findings = DiagnosticCollector()
-    with findings.recover():
-        spec = parse_with_parents(source, findings)
-        scope, order, tables = resolve(spec, files, findings)
-        model, spare = build_model(scope, order, tables, findings)
-        model = check_units(model, findings, spare)
-        model = check_graph(model, findings)
-    findings.raise_errors()
+    collector = DiagnosticCollector()
+    with collector.recover():
+        spec = parse_with_parents(source, collector)
+        scope, order, tables = resolve(spec, files, collector)
+        model, spare = build_model(scope, order, tables, collector)
+        model = check_units(model, collector, spare)
+        model = check_graph(model, collector)
+    collector.raise_errors()
     return model

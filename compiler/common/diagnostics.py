@@ -1,4 +1,7 @@
-"""Faults as values: a code, a place, a message and a hint. The wording is in `catalogue/`."""
+"""Errors, warnings and notes, and the exceptions that carry them.
+
+The wording of every message is in `catalogue/`, apart from the code that finds the problem.
+"""
 
 import re
 import tomllib
@@ -14,27 +17,38 @@ from epiloom.compiler.common.spelling import is_misspelling
 
 
 def catalogue_entries(pattern: str = "*.toml") -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each diagnostic code and its entry, from the files in `catalogue/` that match `pattern`."""
     for file in sorted(Path(__file__).with_name("catalogue").glob(pattern)):
         yield from tomllib.loads(file.read_text("utf-8")).items()
 
 
 @cache
 def catalogue() -> dict[str, dict[str, Any]]:
-    """Each code's title and messages. Its explanation and examples are read by `guide`, on demand."""
+    """Return the title and messages of every code, sorted by code. `explain` loads the longer explanations."""
     return dict(sorted(catalogue_entries(), key=lambda entry: entry[0]))
 
 
 @cache
-def _wordings() -> dict[str, tuple[str, str, str]]:
+def _templates() -> dict[str, tuple[str, str, str]]:
+    """Return the code, the message template and the hint template (or "") of each message key."""
     return {
-        key: (code, wording[0], wording[1] if len(wording) > 1 else "")
+        key: (code, texts[0], texts[1] if len(texts) > 1 else "")
         for code, entry in catalogue_entries()
-        for key, wording in entry["messages"].items()
+        for key, texts in entry["messages"].items()
     }
 
 
 @dataclass(frozen=True)
 class Diagnostic:
+    """An error, a warning or a note. `str(diagnostic)` is the text that the command line prints.
+
+    Attributes:
+        code: The code, such as `E401`. Its first letter gives the severity.
+        span: The part of the spec that the message is about, or None.
+        message: What is wrong.
+        hint: How to correct it, or "".
+    """
+
     code: str
     span: Span | None
     message: str
@@ -42,11 +56,12 @@ class Diagnostic:
 
     @property
     def severity(self) -> str:
+        """The kind of diagnostic: `error`, `warning` or `note`."""
         return {"E": "error", "W": "warning", "N": "note"}[self.code[0]]
 
     @property
     def repeat_key(self) -> Hashable:
-        """Equal for messages that say the same of one place in a spec, though with other numbers."""
+        """A key for recognising repeats: equal for messages at one span that differ only in their numbers."""
         return (self.code, self.span, re.sub(r"\b\d[\d.,]*", "", self.message)) if self.span else self
 
     def __str__(self) -> str:
@@ -58,6 +73,12 @@ class Diagnostic:
         return "\n".join(printable(line) for line in lines)
 
     def as_json(self) -> dict[str, Any]:
+        """Return the diagnostic as a dictionary for JSON.
+
+        Returns:
+            The `code`, `severity`, `message` and `hint`. If there is a span, also its `path`, `line` and
+                `column`.
+        """
         span = self.span
         place = {"path": span.source.name, "line": span.line, "column": span.column} if span else {}
         return {
@@ -69,11 +90,15 @@ class Diagnostic:
 
 
 def printable(text: str) -> str:
-    """Text from a spec or a table must not be able to steer a terminal, or end a comment."""
+    """Return `text` with each unprintable character replaced by a space or `?`.
+
+    This stops text from a spec or a table from controlling a terminal, or from ending a comment.
+    """
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
 
 
 def _excerpt(span: Span, width: int = 140) -> list[str]:
+    """Return the span's first source line, cut to `width` characters, and a line of carets under the span."""
     text, column = span.source.line_text(span.line), span.column - 1
     skipped = column - width // 2 if column > width - 20 else 0
     text, column = text[skipped : skipped + width], column - skipped
@@ -83,13 +108,17 @@ def _excerpt(span: Span, width: int = 140) -> list[str]:
 
 
 def diagnostic(key: str, span: Span | None, /, hint: str = "", **fields: object) -> Diagnostic:
-    """The catalogue's message `key`, filled in. A `hint` given here replaces the catalogue's."""
-    code, message, usual_hint = _wordings()[key]
-    return Diagnostic(code, span, message.format(**fields), hint or usual_hint.format(**fields))
+    """Return the catalogue's message `key`, with `fields` filled in. A `hint` replaces the catalogue's own."""
+    code, message, default_hint = _templates()[key]
+    return Diagnostic(code, span, message.format(**fields), hint or default_hint.format(**fields))
 
 
 class EpiloomError(Exception):
-    """A fault in a spec, its data or a run. `str(error)` is the diagnostic."""
+    """An error in a spec, its data or a run. `str(error)` is the full text of its diagnostics.
+
+    Attributes:
+        diagnostics: A `Diagnostic` for each error that was found.
+    """
 
     def __init__(self, diagnostics: Sequence[Diagnostic] = ()) -> None:
         super().__init__(tuple(diagnostics))
@@ -100,19 +129,23 @@ class EpiloomError(Exception):
 
 
 class SpecError(EpiloomError):
-    """A fault in a spec, or in what was asked of it."""
+    """An error in a spec, or in the options that it was run with (codes E1 to E5)."""
 
 
 class DataError(EpiloomError):
-    """A fault in a table or another file."""
+    """An error in a table or another file (codes E6)."""
 
 
 class RunError(EpiloomError):
-    """A fault in the numbers that a run met."""
+    """An error in the numbers that arose during a run or a fit (codes E7)."""
 
 
 class EpiloomWarning(UserWarning):
-    """Something that a run's user should know, though it does not stop the run."""
+    """A warning or a note, which does not stop the run.
+
+    Attributes:
+        diagnostic: Its code, position, message and hint.
+    """
 
     def __init__(self, diagnostic: Diagnostic) -> None:
         super().__init__(diagnostic)
@@ -120,67 +153,80 @@ class EpiloomWarning(UserWarning):
 
 
 def error_for(diagnostics: Sequence[Diagnostic]) -> EpiloomError:
-    """The first fault's code picks the class: E6.. is data, E7.. is a run, the rest are the spec."""
+    """Return an exception that holds `diagnostics`. The code of the first one decides its class."""
     return {"E6": DataError, "E7": RunError}.get(diagnostics[0].code[:2], SpecError)(diagnostics)
 
 
 def make_error(key: str, span: Span | None, /, hint: str = "", **fields: object) -> EpiloomError:
+    """Return an exception for the catalogue's message `key`. The arguments are those of `diagnostic`."""
     return error_for([diagnostic(key, span, hint, **fields)])
 
 
 def already_reported() -> EpiloomError:
-    """Abandons whatever depends on a faulty declaration, without a second message."""
+    """Return an error with no message, to stop checking something that depends on an invalid declaration."""
     return SpecError()
 
 
 class DiagnosticCollector:
-    """Collects diagnostics, so that one run reports all that it can find."""
+    """Collects diagnostics, so that one check can report every error that it finds."""
 
-    #: With this many errors the file is hardly a spec, and looking for more would only take time.
-    MOST_ERRORS = 50
+    #: With this many errors the file is probably not a spec, so the check stops.
+    MAX_ERRORS = 50
 
     def __init__(self) -> None:
-        self._found: dict[object, Diagnostic] = {}
+        self._diagnostics: dict[Span | Diagnostic | None, Diagnostic] = {}
 
     def add(self, key: str, span: Span | None, /, hint: str = "", **fields: object) -> None:
+        """Record the catalogue's message `key`. The arguments are those of `diagnostic`."""
         self.record([diagnostic(key, span, hint, **fields)])
 
-    def record(self, found: Sequence[Diagnostic]) -> None:
-        # A name is unknown once, though a later pass may say better what was needed there.
-        self._found.update({each.span if each.code == "E201" else each: each for each in found})
-        if any(each.code == "E108" for each in found):
-            # To go on past a limit would take the very time or memory that it guards.
+    def record(self, diagnostics: Iterable[Diagnostic]) -> None:
+        """Record diagnostics, without duplicates. Raises at once if a size limit or `MAX_ERRORS` is reached."""
+        # An unknown name is reported once. The last message wins, since later passes know what was expected.
+        by_key = {new.span if new.code == "E201" else new: new for new in diagnostics}
+        self._diagnostics.update(by_key)
+        if any(new.code == "E108" for new in by_key.values()):
+            # Continuing past a size limit would use the time or memory that the limit protects.
             raise error_for(self.errors)
-        if len(self._found) >= self.MOST_ERRORS and len(errors := self.errors) >= self.MOST_ERRORS:
+        if len(self._diagnostics) >= self.MAX_ERRORS and len(errors := self.errors) >= self.MAX_ERRORS:
             raise error_for([*errors, diagnostic("too-many-errors", None, count=len(errors))])
 
     @contextmanager
     def recover(self) -> Iterator[None]:
+        """Record any `EpiloomError` that the `with` block raises, and continue after the block."""
         try:
             yield
         except EpiloomError as error:
             self.record(error.diagnostics)
 
-    def _in_order(self) -> list[Diagnostic]:
+    def _sorted(self) -> list[Diagnostic]:
+        """Return all diagnostics, sorted by file and position."""
         return sorted(
-            self._found.values(), key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0)
+            self._diagnostics.values(),
+            key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0),
         )
 
     @property
     def errors(self) -> tuple[Diagnostic, ...]:
-        return tuple(d for d in self._in_order() if d.severity == "error")
+        """The errors, sorted by file and position."""
+        return tuple(d for d in self._sorted() if d.severity == "error")
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(d for d in self._in_order() if d.severity != "error")
+        """The warnings and notes, sorted by file and position."""
+        return tuple(d for d in self._sorted() if d.severity != "error")
 
     def raise_errors(self) -> None:
+        """Raise one exception that holds all the errors, if there are any."""
         if self.errors:
             raise error_for(self.errors)
 
 
 def listing(words: Iterable[object], last: str = "and", most: int = 12) -> str:
-    """`a`, `b` and `c`."""
+    """Return the words as a quoted list for a message, such as "`a`, `b` and `c`", or "none" if it is empty.
+
+    `last` is the conjunction. Words after the first `most` are only counted.
+    """
     quoted = [f"`{word}`" for word in words]
     if len(quoted) > most:
         return f"{', '.join(quoted[:most])} {last} {len(quoted) - most} more"
@@ -190,7 +236,12 @@ def listing(words: Iterable[object], last: str = "and", most: int = 12) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A hint that names those of `known` of which `word` may be a misspelling, or "" if there are none."""
-    near = [name for name in dict.fromkeys(known) if name != word and is_misspelling(word, name)]
-    near = [name for name in near if name.casefold() == word.casefold()] or near
-    return f"did you mean {listing(near, 'or', 4)}?" if near else ""
+    """Return a "did you mean" hint with the `known` names that `word` may be a misspelling of, or ""."""
+    similar = [name for name in dict.fromkeys(known) if name != word and is_misspelling(word, name)]
+    similar = [name for name in similar if name.casefold() == word.casefold()] or similar
+    return f"did you mean {listing(similar, 'or', 4)}?" if similar else ""
+
+
+def hints_by_word(hints: dict[str, str]) -> dict[str, str]:
+    """Return the hint for each word, from a table in which each key lists words separated by spaces."""
+    return {word: hint for words, hint in hints.items() for word in words.split()}

@@ -1,4 +1,7 @@
-"""Dimensions as types, and the units that a spec may write. Values are held in days, people and the currency."""
+"""Physical dimensions, and the units that a spec may use.
+
+Values are held in base units: days, people and the spec's currency.
+"""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -8,7 +11,7 @@ DAYS_PER_YEAR = 365.25
 
 @dataclass(frozen=True)
 class Dimension:
-    """Powers of time, people and money. A date is a point on the calendar, and no duration."""
+    """The exponents of time, people and money in a quantity. A calendar date is a dimension of its own."""
 
     time: Fraction = Fraction(0)
     people: Fraction = Fraction(0)
@@ -24,8 +27,8 @@ class Dimension:
     def __pow__(self, power: Fraction | int) -> "Dimension":
         return Dimension(self.time * power, self.people * power, self.money * power)
 
-    def spelt(self, time: str = "day", currency: str = "money") -> str:
-        """As a spec would write it, such as `people / day`; `1` for a pure number."""
+    def unit_text(self, time: str = "day", currency: str = "money") -> str:
+        """Return the unit as a spec would write it, such as `people / day`, or `1` for a pure number."""
         if self.is_date:
             return "date"
         words = (
@@ -33,18 +36,19 @@ class Dimension:
             ("people", "person", self.people),
             (f"{time}s", time, self.time),
         )
-        above = [_raised(word, power) for word, _, power in words if power > 0]
-        below = [_raised(word, -power) for _, word, power in words if power < 0]
-        return " / ".join([" * ".join(above) or "1", *below])
+        numerator = [_with_exponent(word, power) for word, _, power in words if power > 0]
+        denominator = [_with_exponent(word, -power) for _, word, power in words if power < 0]
+        return " / ".join([" * ".join(numerator) or "1", *denominator])
 
-    def described(self, currency: str = "money") -> str:
-        """For messages, where the unit of time does not matter."""
-        if self in _DESCRIBED:
-            return _DESCRIBED[self]
-        return "in " + self.spelt("time", currency).replace("times", "time")
+    def describe(self, currency: str = "money") -> str:
+        """Return a phrase for messages, such as "a duration" or "in people per time", with no unit of time."""
+        if self in _DESCRIPTIONS:
+            return _DESCRIPTIONS[self]
+        return "in " + self.unit_text("time", currency).replace("times", "time")
 
 
-def _raised(word: str, power: Fraction) -> str:
+def _with_exponent(word: str, power: Fraction) -> str:
+    """Return a unit word raised to a power: `day`, `day^2` or `day^(1/2)`."""
     return word if power == 1 else f"{word}^{power}" if power.denominator == 1 else f"{word}^({power})"
 
 
@@ -53,7 +57,7 @@ DURATION = Dimension(time=Fraction(1))
 PEOPLE = Dimension(people=Fraction(1))
 MONEY = Dimension(money=Fraction(1))
 DATE = Dimension(is_date=True)
-_DESCRIBED = {
+_DESCRIPTIONS = {
     PURE: "a pure number",
     DATE: "a date",
     DURATION: "a duration",
@@ -64,6 +68,8 @@ _DESCRIBED = {
 
 @dataclass(frozen=True)
 class Unit:
+    """A unit of measurement: how it is written, its size in base units, and its dimension."""
+
     word: str
     #: How many days, people or units of currency one of these is.
     scale: float

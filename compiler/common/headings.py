@@ -1,4 +1,4 @@
-"""What the heading of a column says about its values."""
+"""Guesses what a table's column holds from the words in its heading, in several languages."""
 
 import re
 
@@ -16,11 +16,12 @@ _MULTIPLES = {"thousand": 1e3, "million": 1e6}
 
 
 def heading_words(heading: str) -> str:
-    """The words of a heading in lower case, with one space between them: `weekEnding` is `week ending`."""
+    """Return a heading's words in lower case, separated by single spaces: `weekEnding` gives `week ending`."""
     return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).casefold()))
 
 
 def says_cumulative(heading: str) -> bool:
+    """Whether a heading describes running totals, as `cumulative cases` does."""
     return bool(_CUMULATIVE.search(heading_words(heading)))
 
 
@@ -30,30 +31,36 @@ def says_time(heading: str) -> bool:
 
 
 def says_only_time(heading: str) -> bool:
-    """Whether all its words name times, as in `year_week` but not in `cases per week`."""
+    """Whether every word of a heading names a time, as in `year_week` but not in `cases per week`."""
     return bool(heading_words(heading)) and all(map(says_time, heading_words(heading).split()))
 
 
 def says_start(heading: str) -> bool:
+    """Whether a heading describes the start of a period, as `week commencing` does."""
     return bool(_START.search(heading_words(heading)))
 
 
 def says_end(heading: str) -> bool:
+    """Whether a heading describes the end of a period, as `week ending` does, and not its start."""
     return bool(_END.search(heading_words(heading))) and not says_start(heading)
 
 
 def stated_period(heading: str) -> str | None:
-    """`week` for values that are headed `weekly`, `per week` or `/week`, and so for days, months and years."""
-    found = _PERIOD.search(heading.casefold().replace("_", " "))
-    return found and (found[1] or _ADVERBS[found[2]])
+    """Return the period that a heading states (`day`, `week`, `month` or `year`), or None.
+
+    For example, `weekly`, `per week` and `/week` all give `week`.
+    """
+    match = _PERIOD.search(heading.casefold().replace("_", " "))
+    return match and (match[1] or _ADVERBS[match[2]])
 
 
 def says_age(heading: str) -> bool:
+    """Whether a heading names an age or an age group."""
     return bool(_AGE.search(heading_words(heading)))
 
 
 def stated_scale(heading: str) -> float | None:
-    """What a value under this heading must be multiplied by, where it says `%`, `per 1,000` or `thousands`."""
+    """Return the factor that a heading states for its values, as with `%`, `per 1,000` or `thousands`, or None."""
     text = re.sub(r"(?<=\d)[,. _'](?=000)", "", heading.casefold()).replace("_", " ")
     if per := re.search(r"(?:per|/) ?(10{2,6}(?!\d)k?|thousand|million)", text):
         return 1 / (_MULTIPLES.get(per[1]) or float(per[1].replace("k", "000")))

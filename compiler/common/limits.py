@@ -1,4 +1,7 @@
-"""Stated limits, well above what real studies need. Each is checked before the memory is taken."""
+"""Limits on the size of a spec and a run, well above what real studies need.
+
+Each limit is checked before the memory is allocated.
+"""
 
 import os
 import sys
@@ -10,14 +13,18 @@ from epiloom.compiler.common.source import Span
 
 @dataclass(frozen=True)
 class SizeLimit:
+    """An upper limit on some count, which the user can raise with an environment variable."""
+
     #: The environment variable that raises it.
     variable: str
     default: int
+    #: What is counted, and how to need less of it. Both are for the message.
     what: str
     remedy: str
 
     @property
     def most(self) -> int:
+        """The limit in force: the value of the environment variable if it is set, and otherwise the default."""
         text = os.environ.get(self.variable)
         try:
             return self.default if text is None else int(float(text))
@@ -25,50 +32,49 @@ class SizeLimit:
             raise make_error("bad-limit", None, variable=self.variable, text=text) from None
 
     def check(self, amount: float, span: Span | None) -> None:
+        """Raise an error at `span` if `amount` is above the limit, or is NaN."""
         if not amount <= self.most:
             shown = f"{amount:,.0f}" if amount < 1e15 else f"{amount:.3g}"
             raise make_error("past-limit", span, amount=shown, most=f"{self.most:,}", limit=self)
 
 
 class DepthLimit(SizeLimit):
-    """The passes over an expression recurse, so Python must allow whatever depth is within the limit."""
+    """A limit on the depth of an expression, over which the compiler's passes recurse."""
 
     def check(self, amount: float, span: Span | None) -> None:
+        """Check the depth `amount`, and raise Python's recursion limit far enough to allow it."""
         super().check(amount, span)
-        needed = _CALLERS_FRAMES + _FRAMES_A_LEVEL * int(amount)
+        needed = _CALLER_FRAMES + _FRAMES_PER_LEVEL * int(amount)
         if needed > sys.getrecursionlimit():
             sys.setrecursionlimit(needed)
 
 
-_CALLERS_FRAMES, _FRAMES_A_LEVEL = 400, 12
+_CALLER_FRAMES, _FRAMES_PER_LEVEL = 400, 12
 
 SPEC_BYTES = SizeLimit("EPILOOM_MAX_SPEC_BYTES", 1_000_000, "bytes in a spec", "move large tables into files")
 STATEMENTS = SizeLimit(
-    "EPILOOM_MAX_STATEMENTS", 5_000, "statements in a file", "let strata do the work of repeated statements"
+    "EPILOOM_MAX_STATEMENTS", 5_000, "statements in a file", "replace repeated statements by strata"
 )
 NESTING = DepthLimit(
     "EPILOOM_MAX_NESTING", 400, "levels of nesting", "name parts of the expression with `let`"
 )
-CHAIN = DepthLimit(
-    "EPILOOM_MAX_CHAIN",
-    600,
-    "levels in a chain of definitions",
-    "let fewer names depend on one another in a row",
-)
+CHAIN = DepthLimit("EPILOOM_MAX_CHAIN", 600, "levels in a chain of definitions", "make the chain shorter")
 TERMS = SizeLimit(
     "EPILOOM_MAX_TERMS",
     1_000_000,
     "terms in overrides that build on one another",
-    "give the param a value outright",
+    "give the param a value directly",
 )
 GROUPS = SizeLimit(
-    "EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states themselves"
+    "EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states directly"
 )
 EXTENDS = SizeLimit("EPILOOM_MAX_EXTENDS", 32, "levels of `extends`", "merge some of the specs")
 CELLS = SizeLimit("EPILOOM_MAX_CELLS", 10_000_000, "cells", "use fewer axes or labels")
 STEPS = SizeLimit("EPILOOM_MAX_STEPS", 50_000_000, "steps", "check the units of `time` and `step`")
 OUTPUT_TIMES = SizeLimit("EPILOOM_MAX_ROWS", 5_000_000, "rows", "lengthen `report every`")
-BREAKPOINTS = SizeLimit("EPILOOM_MAX_BREAKS", 1_000_000, "breaks and repeats", "check the unit of the period")
+BREAKPOINTS = SizeLimit(
+    "EPILOOM_MAX_BREAKS", 1_000_000, "breakpoints and repeats", "check the unit of the period"
+)
 DWELL_TABLE = SizeLimit(
     "EPILOOM_MAX_STAY",
     100_000,

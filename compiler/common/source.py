@@ -1,4 +1,4 @@
-"""Spec text, and places in it."""
+"""The text of a spec, and positions in it."""
 
 import hashlib
 from bisect import bisect_right
@@ -9,7 +9,7 @@ from pathlib import Path
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One file's text, with `\\n` line ends. `name` is what messages call it."""
+    """The text of one file, with `\\n` line ends. `name` is how messages refer to the file."""
 
     text: str
     name: str
@@ -17,18 +17,21 @@ class Source:
 
     @cached_property
     def digest(self) -> str:
+        """The SHA-256 hash of the text, in hexadecimal."""
         return hashlib.sha256(self.text.encode(errors="replace")).hexdigest()
 
     @cached_property
     def _line_starts(self) -> list[int]:
+        """The character offset at which each line starts."""
         return [0] + [offset + 1 for offset, character in enumerate(self.text) if character == "\n"]
 
     def position(self, offset: int) -> tuple[int, int]:
-        """The line and column of an offset, both counted from 1."""
+        """Return the line and column of a character offset, both counted from 1."""
         line = bisect_right(self._line_starts, offset)
         return line, offset - self._line_starts[line - 1] + 1
 
     def line_text(self, line: int) -> str:
+        """Return one line, counted from 1, without its line end."""
         start = self._line_starts[line - 1]
         end = self.text.find("\n", start)
         return self.text[start:] if end < 0 else self.text[start:end]
@@ -36,29 +39,35 @@ class Source:
 
 @dataclass(frozen=True, repr=False)
 class Span:
+    """A range of a source's text, from the character offset `start` up to but not including `end`."""
+
     source: Source
     start: int
     end: int
 
     @property
     def line(self) -> int:
+        """The line on which the span starts, counted from 1."""
         return self.source.position(self.start)[0]
 
     @property
     def column(self) -> int:
+        """The column at which the span starts, counted from 1."""
         return self.source.position(self.start)[1]
 
     @property
     def text(self) -> str:
-        """The spanned text on one line, without the comments at its line ends."""
+        """The span's text joined into one line, without the comments at the ends of its lines."""
         lines = self.source.text[self.start : self.end].split("\n")
         return " ".join(" ".join([*map(_without_comment, lines[:-1]), lines[-1]]).split())
 
     def brief(self, width: int = 60) -> str:
+        """Return `text`, shortened with `...` to at most `width` characters."""
         text = self.text
         return text if len(text) <= width else text[: width - 3] + "..."
 
     def through(self, last: "Span") -> "Span":
+        """Return the span from the start of this one to the end of `last`."""
         return Span(self.source, self.start, last.end)
 
     def __repr__(self) -> str:
@@ -66,6 +75,7 @@ class Span:
 
 
 def _without_comment(line: str) -> str:
+    """Return a line up to its first `#` outside quotation marks."""
     quoted = False
     for offset, character in enumerate(line):
         quoted ^= character in '"“”'

@@ -1,4 +1,4 @@
-"""What the compiler asks of a table reader. The reader itself is handed in, and lives in the runtime."""
+"""The interface between the compiler and a table reader. The reader itself is in `runtime/tables`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ TableErrorKind = Literal["unreadable", "layout", "label", "cell", "ambiguous", "
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of `read(...)` that say where the values are and how they are spelt."""
+    """The options of `read(...)` that say where in a file the values are, and how they are written."""
 
     column: str | None = None
     #: The columns that hold labels, one for each axis in order (the time column first, in a series).
@@ -32,6 +32,8 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class TableRequest:
+    """A request for the values of one table: the file, the options, and the axes to match its labels to."""
+
     path: Path
     options: ReadOptions
     #: Each axis's name and labels, in the order of the declaration's `by`, without `time`.
@@ -45,7 +47,7 @@ class TableRequest:
 
 @dataclass(frozen=True, eq=False)
 class UnmatchedLabels:
-    """Rows or columns of values that were passed over, since an axis lacks their labels."""
+    """The rows or columns of a file that were skipped because their labels are not labels of an axis."""
 
     #: `rows` or `columns`.
     what: str
@@ -53,7 +55,7 @@ class UnmatchedLabels:
     labels: tuple[str, ...]
     #: The sum of the values of each label that the axis lacks.
     sums: Mapping[str, float]
-    #: Those of them that are another spelling of one of its labels.
+    #: The skipped labels that look like another spelling of one of the axis's labels.
     near_misses: frozenset[str]
     #: The sum of the values that were read.
     kept: float
@@ -61,9 +63,9 @@ class UnmatchedLabels:
 
 @dataclass(frozen=True, eq=False)
 class TableData:
-    """Values by (time, if asked for, then) the axes in order.
+    """The values read from a table, with shape `(time, *axes)` for a series and `(*axes)` otherwise.
 
-    A date is days since 1970-01-01, a label is its position in `choices`, and a skipped blank is NaN.
+    A date is stored as days since 1970-01-01, a label as its position in `choices`, and a skipped blank as NaN.
     """
 
     values: NDArray[np.float64]
@@ -74,7 +76,7 @@ class TableData:
     #: Strictly increasing; days since 1970-01-01 if `dated`, else the numbers as written.
     times: NDArray[np.float64] | None = None
     dated: bool = False
-    #: Rows and columns that were passed over, in words.
+    #: Rows and columns that were skipped, described in words.
     ignored: tuple[str, ...] = ()
     #: The heading of the time column, if it has one.
     time_heading: str = ""
@@ -86,7 +88,7 @@ class TableData:
 
 
 class TableError(Exception):
-    """A file that cannot be read as asked. The compiler adds the place in the spec."""
+    """A file cannot be read as requested. The compiler turns this into a diagnostic at the `read(...)`."""
 
     def __init__(self, kind: TableErrorKind, message: str, row: int | None = None, hint: str = "") -> None:
         super().__init__(message)
@@ -94,8 +96,10 @@ class TableError(Exception):
 
 
 class TableReader(Protocol):
-    def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
-        """The distinct labels of a column in order of first appearance, and the file's digest."""
-        ...
+    """An object that reads tables for the compiler. Its methods raise `TableError`."""
 
-    def values(self, request: TableRequest) -> TableData: ...
+    def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
+        """Return the distinct labels of a column in order of first appearance, and the file's digest."""
+
+    def values(self, request: TableRequest) -> TableData:
+        """Return a table's values, arranged by the labels of the requested axes."""

@@ -42,26 +42,26 @@ T = TypeVar("T")
 
 
 def build_model(
-    scope: Scope, order: Iterable[str], tables: list[TableUse], findings: DiagnosticCollector
+    scope: Scope, order: Iterable[str], tables: list[TableUse], collector: DiagnosticCollector
 ) -> tuple[CheckedModel, list[Expr]]:
     """The model, and the expressions that are no part of it. Whatever is faulty is reported and left out."""
-    assembly = _Assembly(scope, findings)
+    assembly = _Assembly(scope, collector)
     return assembly.model(order, tables), assembly.typer.spare
 
 
 class _Assembly:
-    def __init__(self, scope: Scope, findings: DiagnosticCollector) -> None:
-        self.scope, self.findings = scope, findings
-        self.definitions = Definitions(scope, findings)
+    def __init__(self, scope: Scope, collector: DiagnosticCollector) -> None:
+        self.scope, self.collector = scope, collector
+        self.definitions = Definitions(scope, collector)
         self.typer = self.definitions.typer
 
     def model(self, order: Iterable[str], tables: list[TableUse]) -> CheckedModel:
         scope = self.scope
         for name in order:
-            with self.findings.recover():
+            with self.collector.recover():
                 self.definitions.define(scope.declarations[name].name)
         for name in list(self.definitions.known):
-            with self.findings.recover():
+            with self.collector.recover():
                 self.definitions.add_clauses(name)
         phases = ("", *(s.name.text for s in scope.spec.statements if isinstance(s, ast.Phase)))
         flows = self._each(
@@ -100,7 +100,7 @@ class _Assembly:
         return model
 
     def _attempt(self, check: Callable[[], T | None]) -> T | None:
-        with self.findings.recover():
+        with self.collector.recover():
             return check()
         return None
 
@@ -108,7 +108,7 @@ class _Assembly:
         found = []
         for statement in self.scope.spec.statements:
             if isinstance(statement, kind):
-                with self.findings.recover():
+                with self.collector.recover():
                     found.append(check(statement))
         return found
 
@@ -207,7 +207,7 @@ class _Assembly:
         def own_overrides(scenario: ast.Scenario) -> tuple[str, list[tuple[str, Expr]]]:
             overrides: dict[str, Expr] = {}
             for override in scenario.overrides:
-                with self.findings.recover():
+                with self.collector.recover():
                     if override.name.text in overrides:
                         raise make_error("listed-twice", override.name.span, name=override.name.text)
                     overrides[override.name.text] = self.definitions.override(override.name, override.value)
@@ -258,7 +258,7 @@ class _Assembly:
         setting, names = self.scope.setting("estimate"), list[str]()
         for name in setting.parts if setting else ():
             assert isinstance(name, ast.Name)
-            with self.findings.recover():
+            with self.collector.recover():
                 written = self.scope.declared(name, "param", wanted="a param")
                 if not any(isinstance(node, ast.Distribution) for node in written.children()):
                     raise make_error("no-prior", name.span, name=name.text)

@@ -74,9 +74,9 @@ class AxisChecker:
     """Turns syntax into expressions. `define` gives a param, let or output, working it out if need be."""
 
     def __init__(
-        self, scope: Scope, findings: DiagnosticCollector, define: Callable[[ast.Name], Definition]
+        self, scope: Scope, collector: DiagnosticCollector, define: Callable[[ast.Name], Definition]
     ) -> None:
-        self.scope, self.findings, self.define = scope, findings, define
+        self.scope, self.collector, self.define = scope, collector, define
         self.routes = Routes(self)
         self.tables: list[TableUse] = []
         #: What would have stood in for files that were found. It is checked all the same.
@@ -88,7 +88,7 @@ class AxisChecker:
         """A whole expression. All its unknown names are reported, and not the first alone."""
         for name in references(node, self.scope, context.holds is not None):
             if name.text.rstrip("'") not in self.scope.declarations and not self._constant(name):
-                with self.findings.recover():
+                with self.collector.recover():
                     raise self.scope.unknown(name)
         return self.value(node, context, context.holds or sort)
 
@@ -251,7 +251,7 @@ class AxisChecker:
         if (is_stray or node.sign == "/") and set(summed) & set(right.axes):
             parts = {"matrix": product.left, "vector": product.right, "factor": node.right}
             texts = {key: part.span.brief() for key, part in parts.items()}
-            self.findings.add("outside-the-sum", node.span, sign=node.sign, **texts)
+            self.collector.add("outside-the-sum", node.span, sign=node.sign, **texts)
 
     def _contracted(self, matrix: Expr, vector: Expr, node: ast.Binary) -> Expr:
         primed = [axis for axis in matrix.axes if axis.is_primed]
@@ -407,7 +407,7 @@ class AxisChecker:
             )
         known = self._labels_known_to(node.span, axis.base) if missing else ()
         if new := [axis.labels[label] for label in missing if axis.labels[label] not in known]:
-            self.findings.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
+            self.collector.add("inherited-else", others[0].span, labels=listing(new), axis=axis.base)
         return written | {label: entry.value for label in missing for entry in others}
 
     def _labels_known_to(self, span: Span, axis: Axis) -> tuple[str, ...]:
@@ -428,14 +428,14 @@ class AxisChecker:
         pairs = zip(self._labels_known_to(span, axis.base), axis.labels, strict=False)
         if moved := next(((old, new) for old, new in pairs if old != new and old in axis.labels), None):
             strata = self.scope.declarations[axis.base.name].name
-            self.findings.add("inherited-order", strata.span, name=name, old=moved[0], new=moved[1])
+            self.collector.add("inherited-order", strata.span, name=name, old=moved[0], new=moved[1])
 
     def warn_of_times(self, data: TableData, read: Read) -> None:
-        self.findings.record(list(doubts_of_times(read, data, self.scope.time_unit.word)))
+        self.collector.record(list(doubts_of_times(read, data, self.scope.time_unit.word)))
         then, time = self.scope.as_known_to(read.span.source), self.scope.setting("time")
         if time and then.setting("time") and not data.dated and then.time_count != self.scope.time_count:
             counts = {"then": then.time_count, "now": self.scope.time_count}
-            self.findings.add("inherited-times", time.span, file=read.file.text, **counts)
+            self.collector.add("inherited-times", time.span, file=read.file.text, **counts)
 
     def _read(self, node: ast.Call, context: Context, dates: bool = False) -> Expr:
         read, scope = parse_read(node), self.scope

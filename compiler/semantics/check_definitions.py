@@ -16,9 +16,9 @@ from epiloom.compiler.syntax import ast
 class Definitions:
     """Each definition is worked out once, when it is first asked for."""
 
-    def __init__(self, scope: Scope, findings: DiagnosticCollector) -> None:
+    def __init__(self, scope: Scope, collector: DiagnosticCollector) -> None:
         self.scope = scope
-        self.typer = AxisChecker(scope, findings, self.define)
+        self.typer = AxisChecker(scope, collector, self.define)
         self.known: dict[str, Definition] = {}
         self._failed: set[str] = set()
         self._pending: list[str] = []

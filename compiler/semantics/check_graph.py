@@ -23,29 +23,29 @@ from epiloom.compiler.semantics.lints import warn_of_doubts
 from epiloom.compiler.semantics.overrides import apply_overrides, check_chains
 
 
-def check_graph(model: CheckedModel, findings: DiagnosticCollector) -> CheckedModel:
+def check_graph(model: CheckedModel, collector: DiagnosticCollector) -> CheckedModel:
     """Faulty statements have been left out, so nothing is said of what the model lacks unless it is whole."""
-    is_whole = not findings.errors
+    is_whole = not collector.errors
     if is_whole and not (model.states or model.weights or model.outputs):
-        findings.add("nothing-to-run", Span(model.sources[0], 0, 0))
+        collector.add("nothing-to-run", Span(model.sources[0], 0, 0))
     for check in (_check_time, _check_inits, _check_exits, _check_resources, _check_health):
-        with findings.recover():
-            check(model, findings)
+        with collector.recover():
+            check(model, collector)
     values = {name: definition.value for name, definition in model.definitions.items()}
-    with findings.recover():
+    with collector.recover():
         check_chains([*values.values(), *model.expressions()], values)
         for scenario in model.scenarios.values():
             if scenario.overrides and all(name in values for name, _ in scenario.overrides):
-                with findings.recover():
+                with collector.recover():
                     apply_overrides(model, scenario.overrides)
-    if findings.errors:
+    if collector.errors:
         return model
-    _warn_of_empty_states(model, findings)
-    warn_of_doubts(model, findings)
-    return replace(model, warnings=tuple(each for each in findings.warnings if not model.accepts(each)))
+    _warn_of_empty_states(model, collector)
+    warn_of_doubts(model, collector)
+    return replace(model, warnings=tuple(each for each in collector.warnings if not model.accepts(each)))
 
 
-def _check_time(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _check_time(model: CheckedModel, collector: DiagnosticCollector) -> None:
     if model.states:
         cells = {state.span: ex.cell_count(state.axes) for state in model.states.values()}
         total = sum(ex.cell_count(state.axes) for state in model.states.values())
@@ -66,19 +66,19 @@ def _check_time(model: CheckedModel, findings: DiagnosticCollector) -> None:
         raise make_error("needs-time", needing[0][1], what=needing[0][0])
 
 
-def _check_inits(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _check_inits(model: CheckedModel, collector: DiagnosticCollector) -> None:
     for state in model.states:
         for first, second in combinations([init for init in model.inits if init.cells.state == state], 2):
             if domains_overlap(dict(first.cells.chosen), dict(second.cells.chosen)):
-                findings.add("init-twice", second.span, name=state, line=first.span.line)
+                collector.add("init-twice", second.span, name=state, line=first.span.line)
 
 
-def _check_exits(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _check_exits(model: CheckedModel, collector: DiagnosticCollector) -> None:
     exits: dict[str, list[tuple[Flow, Move]]] = {}
     for flow in model.flows.values():
         if flow.at is None and flow.copies is None:
             if flow.how == "prob" and model.timeline and not model.scope.may_have("step"):
-                findings.add("prob-needs-step", flow.span, flow=flow.name)
+                collector.add("prob-needs-step", flow.span, flow=flow.name)
             for move in flow.moves:
                 if move.source is not None and flow.how != "count":
                     exits.setdefault(move.source, []).append((flow, move))
@@ -91,40 +91,40 @@ def _check_exits(model: CheckedModel, findings: DiagnosticCollector) -> None:
                 {"first": first.name, "second": second.name},
             )
             if first.how == second.how == "after" and (shared or first.phase != second.phase):
-                findings.add("two-stays" if shared else "stay-phases", second.span, state=state, **names)
+                collector.add("two-stays" if shared else "stay-phases", second.span, state=state, **names)
             elif shared and first.phase == second.phase and {first.how, second.how} == {"rate", "prob"}:
-                findings.add("rate-and-prob", second.span, state=state, **names)
+                collector.add("rate-and-prob", second.span, state=state, **names)
 
 
-def _check_resources(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _check_resources(model: CheckedModel, collector: DiagnosticCollector) -> None:
     for flow in model.flows.values():
         if flow.needs is None or flow.needs not in model.resources:
             continue
         resource = model.resources[flow.needs]
         if not any(may_hold(resource, branch) for move in flow.moves for branch in move.branches):
-            findings.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
+            collector.add("not-a-holder", flow.span, flow=flow.name, resource=flow.needs)
 
 
-def _check_health(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _check_health(model: CheckedModel, collector: DiagnosticCollector) -> None:
     for weight in model.weights.values():
         if weight.kind not in ("cost", model.effect):
             raise make_error("daly-and-qaly", weight.span)
 
 
-def _warn_of_empty_states(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _warn_of_empty_states(model: CheckedModel, collector: DiagnosticCollector) -> None:
     graph = flow_graph(model)
     filled = {OUTSIDE, *(init.cells.state for init in model.inits if not init.value.is_number(0))}
     reached = filled.union(*(nx.descendants(graph, state) for state in filled))
     for name, state in model.states.items():
         if name not in reached:
-            findings.add("never-filled", model.scope.declarations[name].name.span, state=state.name)
+            collector.add("never-filled", model.scope.declarations[name].name.span, state=state.name)
     for flow in model.flows.values():
         if reached.isdisjoint(source_states(model, flow)):
-            findings.add("never-moves", flow.span, flow=flow.name)
+            collector.add("never-moves", flow.span, flow=flow.name)
         elif flow.how != "after" and all(
             _stays_put(move, branch) for move in flow.moves for branch in move.branches
         ):
-            findings.add("goes-nowhere", flow.span, flow=flow.name)
+            collector.add("goes-nowhere", flow.span, flow=flow.name)
 
 
 def _stays_put(move: Move, branch: Branch) -> bool:

@@ -19,43 +19,43 @@ _PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
 
 
 def check_units(
-    model: CheckedModel, findings: DiagnosticCollector, spare: Iterable[Expr] = ()
+    model: CheckedModel, collector: DiagnosticCollector, spare: Iterable[Expr] = ()
 ) -> CheckedModel:
     units = UnitChecker(model, {}, is_time_invalid=model.timeline is None and model.scope.may_have("time"))
     definitions = {}
     for name, definition in model.definitions.items():
-        with findings.recover():
+        with collector.recover():
             dimension = units.known[name] = units.of(definition.value) or PURE
             unit = units.written_unit(definition.value, dimension) if definition.kind == "param" else None
             definitions[name] = replace(definition, dimension=dimension, unit=unit)
     for definition in definitions.values():
-        with findings.recover():
+        with collector.recover():
             units.check_clauses(definition)
     for value in spare:
-        with findings.recover():
+        with collector.recover():
             units.of(value)
     for flow in model.flows.values():
-        with findings.recover():
+        with collector.recover():
             units.check_flow(flow)
     for value, wanted, role in _requirements(model, units):
-        with findings.recover():
+        with collector.recover():
             units.require(value, wanted, role)
     for rate in model.accounting.discount.values():
-        with findings.recover():
+        with collector.recover():
             units.require_discount_rate(rate)
     for init in model.inits:
-        with findings.recover():
+        with collector.recover():
             if units.of(init.value) != PURE:
                 units.require(init.value, PEOPLE, "a starting number")
     for name, value in {pair: None for scenario in model.scenarios.values() for pair in scenario.overrides}:
-        with findings.recover():
+        with collector.recover():
             units.check_override(name, value)
     weights, observations = {}, {}
     for name, weight in model.weights.items():
-        with findings.recover():
+        with collector.recover():
             weights[name] = replace(weight, form=units.weight_form(weight))
     for name, observation in model.observations.items():
-        with findings.recover():
+        with collector.recover():
             observations[name] = replace(observation, dimension=units.observed(observation))
     return replace(model, definitions=definitions, weights=weights, observations=observations)
 
@@ -183,7 +183,7 @@ class UnitChecker:
         exponent = _constant(value.args[1])
         if exponent is None:
             raise make_error(
-                "power-of-unit", value.span, text=_text(value.args[0]), found=base.described(self.currency)
+                "power-of-unit", value.span, text=_text(value.args[0]), found=base.describe(self.currency)
             )
         return base**exponent
 
@@ -208,9 +208,9 @@ class UnitChecker:
                     user.span or value.span,
                     hint,
                     left=_text(first),
-                    left_units=wanted.described(self.currency),
+                    left_units=wanted.describe(self.currency),
                     right=_text(value),
-                    right_units=found.described(self.currency),
+                    right_units=found.describe(self.currency),
                 )
         return wanted
 
@@ -225,9 +225,9 @@ class UnitChecker:
                 value.span,
                 hint or self._mend(value, found, wanted, time_words),
                 role=role,
-                wanted=wanted.described(self.currency),
+                wanted=wanted.describe(self.currency),
                 text=_text(value),
-                found=found.described(self.currency),
+                found=found.describe(self.currency),
             )
 
     def require_discount_rate(self, rate: Expr) -> None:
@@ -255,7 +255,8 @@ class UnitChecker:
 
         def with_units(number: str, unit: Dimension) -> str:
             spelt = (
-                unit.spelt(word, self.currency).removeprefix("1 ") for word in time_words or self.time_words
+                unit.unit_text(word, self.currency).removeprefix("1 ")
+                for word in time_words or self.time_words
             )
             return " or ".join(dict.fromkeys(f"`{number} {each}`" for each in spelt))
 
@@ -271,7 +272,7 @@ class UnitChecker:
             return (
                 f"does `{plain[0]}` lack its unit? Give the one that it was measured in, as in {declarations}"
             )
-        factor = missing.spelt("time", self.currency).replace("times", "time")
+        factor = missing.unit_text("time", self.currency).replace("times", "time")
         return f"it is out by a factor of {factor}: does a number lack its unit, or have one too many?"
 
     def check_flow(self, flow: Flow) -> None:
@@ -371,7 +372,7 @@ class UnitChecker:
         if (family == "beta" and own != PURE) or (
             own == DATE and family not in ("normal", "uniform", "triangular")
         ):
-            found = own.described(self.currency)
+            found = own.describe(self.currency)
             raise make_error(
                 "family-units", param.distribution.span, family=family, name=param.name, found=found
             )
@@ -388,7 +389,7 @@ class UnitChecker:
         has_months = any(node.is_number(12) for node in param.value.walk()) and word and word[0] == "year"
         if word is None or has_months:
             return f"give it the unit that you mean it in, which is probably that of `{param.name}`"
-        return f"give it a unit, as in `{_text(value)} {wanted.spelt(word[0], self.currency).removeprefix('1 ')}`"
+        return f"give it a unit, as in `{_text(value)} {wanted.unit_text(word[0], self.currency).removeprefix('1 ')}`"
 
     def check_override(self, name: str, value: Expr) -> None:
         if name not in self.known:
@@ -414,14 +415,14 @@ class UnitChecker:
             return None
         scale = self._scale(value)
         if scale is None:
-            return None if dimension.time else Unit(dimension.spelt("day", self.currency), 1, dimension)
+            return None if dimension.time else Unit(dimension.unit_text("day", self.currency), 1, dimension)
         for unit in (
             node.unit for node in value.walk() if node.op is Op.UNIT and node.unit.dimension == DURATION
         ):
             if dimension.time and math.isclose(unit.scale ** float(dimension.time), scale):
-                return Unit(dimension.spelt(unit.word, self.currency), scale, dimension)
+                return Unit(dimension.unit_text(unit.word, self.currency), scale, dimension)
         return (
-            Unit(dimension.spelt("day", self.currency), 1, dimension)
+            Unit(dimension.unit_text("day", self.currency), 1, dimension)
             if math.isclose(scale, 1) and not dimension.time
             else None
         )

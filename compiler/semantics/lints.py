@@ -25,17 +25,17 @@ _PASSED_ON = {
 }
 
 
-def warn_of_doubts(model: CheckedModel, findings: DiagnosticCollector) -> None:
-    _warn_of_unused_names(model, findings)
-    _warn_of_inherited_chances(model, findings)
-    _warn_of_large_rates(model, findings)
-    findings.record([*table_lints(model), *prior_lints(model)])
+def warn_of_doubts(model: CheckedModel, collector: DiagnosticCollector) -> None:
+    _warn_of_unused_names(model, collector)
+    _warn_of_inherited_chances(model, collector)
+    _warn_of_large_rates(model, collector)
+    collector.record([*table_lints(model), *prior_lints(model)])
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
     for name, param in model.params.items():
         arguments = param.distribution.arguments if param.distribution else {}
         values = [param.value, *(param.range or ()), *(arguments[key] for key in _LEVELS if key in arguments)]
         for value in (*values, *(value for key, value in overrides if key == name)):
-            findings.record(list(_lacking_percent(param, value)))
+            collector.record(list(_lacking_percent(param, value)))
 
 
 def override_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
@@ -82,7 +82,7 @@ def _lacking_percent(param: Definition, value: Expr) -> Iterator[Diagnostic]:
             return
 
 
-def _warn_of_large_rates(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _warn_of_large_rates(model: CheckedModel, collector: DiagnosticCollector) -> None:
     values = [*model.expressions(), *(definition.value for definition in model.definitions.values())]
     annuities = (node for value in values for node in value.walk() if node.op is Op.ANNUITY)
     for rate in (*model.accounting.discount.values(), *(node.args[1] for node in annuities)):
@@ -90,10 +90,12 @@ def _warn_of_large_rates(model: CheckedModel, findings: DiagnosticCollector) -> 
             rate = model.definitions[rate.name].value
         for number in _numbers(rate):
             if number.op is Op.NUMBER and number.number >= 1 and not _has_percent(number):
-                findings.add("large-discount", number.span, number=number.number, percent=100 * number.number)
+                collector.add(
+                    "large-discount", number.span, number=number.number, percent=100 * number.number
+                )
 
 
-def _warn_of_inherited_chances(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _warn_of_inherited_chances(model: CheckedModel, collector: DiagnosticCollector) -> None:
     """A `prob` is for one step. It is taken as converted if it, or anything that it reads, came with the new step."""
     scope, step = model.scope, model.scope.setting("step")
     if step is None:
@@ -105,10 +107,10 @@ def _warn_of_inherited_chances(model: CheckedModel, findings: DiagnosticCollecto
         then = scope.as_known_to(flow.span.source).setting("step")
         read = names_read([flow.value], lambda name: [model.definitions[name].value])
         if then and then != step and all(model.definitions[name].span.source in older for name in read):
-            findings.add("inherited-chance", step.span, flow=flow.name, then=then.parts[0].span.brief())
+            collector.add("inherited-chance", step.span, flow=flow.name, then=then.parts[0].span.brief())
 
 
-def _warn_of_unused_names(model: CheckedModel, findings: DiagnosticCollector) -> None:
+def _warn_of_unused_names(model: CheckedModel, collector: DiagnosticCollector) -> None:
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
     values = {name: [each.value, *each.clauses()] for name, each in model.definitions.items()}
     for name, value in overrides:
@@ -127,8 +129,8 @@ def _warn_of_unused_names(model: CheckedModel, findings: DiagnosticCollector) ->
     unused = [name for name in unused if model.scope.declarations[name].span.source is model.sources[0]]
     for name in unused:
         written = model.scope.declarations[name]
-        findings.add("unused", written.name.span, kind=written.keyword, name=name)
+        collector.add("unused", written.name.span, kind=written.keyword, name=name)
     live = names_read(roots, values.__getitem__)
     for name, value in overrides:
         if name not in live and name not in unused:
-            findings.add("override-unread", value.span, name=name)
+            collector.add("override-unread", value.span, name=name)

@@ -91,7 +91,7 @@ def plain_number_scale(param: Definition, span: Span | None = None) -> float:
     """What a plain number is multiplied by to be a value of this param."""
     if param.unit is None:
         example = (
-            "2021-04-01" if param.dimension == DATE else f"2 {param.dimension.spelt().removeprefix('1 ')}"
+            "2021-04-01" if param.dimension == DATE else f"2 {param.dimension.unit_text().removeprefix('1 ')}"
         )
         raise make_error("unit-unclear", span or param.span, name=param.name, example=example)
     return param.unit.scale
@@ -105,12 +105,12 @@ def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
         written: ast.Node = ast.Text(Span(source, 0, len(text)), text.strip())
     else:
         written = parse_expression(source)
-    findings = DiagnosticCollector()
-    definitions = Definitions(model.scope, findings)
+    collector = DiagnosticCollector()
+    definitions = Definitions(model.scope, collector)
     definitions.known.update(model.definitions)
-    with findings.recover():
+    with collector.recover():
         value = definitions.override(ast.Name(written.span, name), written)
-    findings.raise_errors()
+    collector.raise_errors()
     if value.reads and model.timeline is None:
         raise make_error("needs-time", value.span, what="a value that changes in time")
     units = UnitChecker(model)

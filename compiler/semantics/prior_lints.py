@@ -40,7 +40,9 @@ def _other_unit(param: Definition, evaluate: Evaluator, currency: str) -> Iterat
     else:
         return
     power, value = float(param.dimension.time), evaluate(param.value)
-    units = {param.dimension.spelt(word, currency): days**power for word, days in _DAYS_IN.items() if power}
+    units = {
+        param.dimension.unit_text(word, currency): days**power for word, days in _DAYS_IN.items() if power
+    }
     units |= {"%": 0.01} if param.dimension == PURE and "%" in param.span.text.partition("~")[0] else {}
     # An argument with a unit may have been given any, but `meanlog` is always of the param's own.
     written = [scale] if "meanlog" in given or not power else list(units.values())
@@ -50,7 +52,7 @@ def _other_unit(param: Definition, evaluate: Evaluator, currency: str) -> Iterat
         # A wide prior need not be centred on the value, so it must match to the digit.
         tolerance = np.log(_NEAR) if (distance > 2 * spread).all() else 1e-3 * (centre != scale).all()
         if distance.min() > 2 * np.log(_NEAR) and min(errors) < tolerance:
-            unit = param.unit.word if param.unit else param.dimension.spelt("day", currency)
+            unit = param.unit.word if param.unit else param.dimension.unit_text("day", currency)
             yield diagnostic(
                 "meanlog-unit" if "meanlog" in given else "gamma-unit",
                 param.distribution.span,

@@ -17,7 +17,7 @@ _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
 
 def resolve(
-    spec: Spec, files: TableFiles, findings: DiagnosticCollector
+    spec: Spec, files: TableFiles, collector: DiagnosticCollector
 ) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
     """The scope, the definitions in an order in which each can be worked out, and the tables read."""
     faulty = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
@@ -26,7 +26,7 @@ def resolve(
     if setting := scope.setting("currency"):
         (word,) = setting.parts
         assert isinstance(word, ast.Name)
-        with findings.recover():
+        with collector.recover():
             _check_name(word, None)
             currency = word.text
     declarations, axes, tables = {}, dict[str, Axis](), list[TableUse]()
@@ -35,14 +35,14 @@ def resolve(
             continue
         name = statement.name.text
         faulty.add(name)
-        with findings.recover():
+        with collector.recover():
             _check_name(statement.name, currency)
             if isinstance(statement, ast.Strata):
                 axes[name] = Axis(len(axes), name, _labels(statement, files, tables))
             declarations[name] = statement
             faulty.remove(name)
     scope = Scope(spec, files, declarations, axes, currency, frozenset(faulty))
-    order, circular = _definition_order(scope, findings)
+    order, circular = _definition_order(scope, collector)
     return replace(scope, faulty=scope.faulty | circular), order, tables
 
 
@@ -101,7 +101,7 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             yield from references(part, scope, label_expected)
 
 
-def _definition_order(scope: Scope, findings: DiagnosticCollector) -> tuple[tuple[str, ...], frozenset[str]]:
+def _definition_order(scope: Scope, collector: DiagnosticCollector) -> tuple[tuple[str, ...], frozenset[str]]:
     definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, ast.Definition)}
     graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from(definitions)
@@ -118,7 +118,7 @@ def _definition_order(scope: Scope, findings: DiagnosticCollector) -> tuple[tupl
             circle.append(circle[0])
             hint = "a name is never updated; for a running sum, write `total(...)`" * (len(knot) == 1)
             span = graph.edges[circle[1], circle[0]]["span"]
-            findings.add("circle", span, hint, circle=" -> ".join(circle))
+            collector.add("circle", span, hint, circle=" -> ".join(circle))
             circular |= knot
     graph.remove_nodes_from(circular)
     return tuple(nx.lexicographical_topological_sort(graph, key=written.get)), frozenset(circular)

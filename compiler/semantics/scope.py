@@ -65,7 +65,7 @@ class Scope:
 
     def as_known_to(self, source: Source) -> "Scope":
         """With the statements that one file of the spec knew. Its axes are still those of the whole."""
-        statements = self.spec.known_to.get(source)
+        statements = self.spec.statements_by_source.get(source)
         if statements is None or source is self.spec.sources[0]:
             return self
         declarations = {

@@ -1,22 +1,31 @@
-"""The spec as it was written: the tree that `parse` returns."""
+"""The abstract syntax tree: a spec as it was written, before any name is resolved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
+from typing import dataclass_transform
 
 from epiloom.compiler.common.source import Span
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 @dataclass(frozen=True)
 class Node:
+    """A node of the syntax tree. Two nodes are equal if their content is, wherever they were written."""
+
     span: Span = field(compare=False, repr=False)
 
+    def __init_subclass__(cls) -> None:
+        """Make every kind of node a frozen dataclass."""
+        dataclass(frozen=True)(cls)
+
     def children(self) -> Iterator["Node"]:
-        for each in fields(self):
-            value = getattr(self, each.name)
+        """Yield the nodes directly below this one."""
+        for member in fields(self):
+            value = getattr(self, member.name)
             yield from (v for v in (value if isinstance(value, tuple) else (value,)) if isinstance(v, Node))
 
     def walk(self) -> Iterator["Node"]:
-        """This node and all below it, in the order written."""
+        """Yield this node and all the nodes below it, each parent before its children."""
         pending: list[Node] = [self]
         while pending:
             node = pending.pop()
@@ -27,88 +36,99 @@ class Node:
 # Expressions
 
 
-@dataclass(frozen=True)
 class Name(Node):
+    """An unquoted word: a declared name, a label, a unit or a keyword."""
+
     text: str
 
 
-@dataclass(frozen=True)
 class Text(Node):
+    """Text in double quotes: a label, a file name or a title. `text` has no quotes."""
+
     text: str
 
 
-@dataclass(frozen=True)
 class Number(Node):
+    """A number. A percentage is already divided by 100."""
+
     value: float
 
 
-@dataclass(frozen=True)
 class Date(Node):
+    """A calendar date, such as `2021-04-01`."""
+
     #: Since 1970-01-01.
     days: int
 
 
-@dataclass(frozen=True)
 class WithUnit(Node):
+    """A value followed by a unit, such as `5 days`."""
+
     value: Node
     unit: Name
 
 
-@dataclass(frozen=True)
 class Unary(Node):
+    """`-x`, `+x` or `not x`."""
+
     sign: str
     value: Node
 
 
-@dataclass(frozen=True)
 class Binary(Node):
+    """An operator between two values, such as `a + b`, `a < b` or `a and b`."""
+
     left: Node
     sign: str
     right: Node
 
 
-@dataclass(frozen=True)
 class Conditional(Node):
+    """`if condition then a else b`."""
+
     condition: Node
     then: Node
     otherwise: Node
 
 
-@dataclass(frozen=True)
 class Bracketed(Node):
+    """An expression in round brackets."""
+
     value: Node
 
 
-@dataclass(frozen=True)
 class Choices(Node):
-    """`(adult, "65+")`."""
+    """Several labels in round brackets, such as `(adult, "65+")`."""
 
     items: tuple[Node, ...]
 
 
-@dataclass(frozen=True)
 class ListTable(Node):
+    """A table with one item for each label in order, such as `[1, 2]`."""
+
     items: tuple[Node, ...]
 
 
-@dataclass(frozen=True)
 class Entry(Node):
+    """One `label: value` of a `LabelTable`."""
+
     label: Name | Text
     value: Node
 
     @property
     def is_else(self) -> bool:
+        """Whether this is the `else:` entry, which covers all the labels that are not listed."""
         return isinstance(self.label, Name) and self.label.text == "else"
 
 
-@dataclass(frozen=True)
 class LabelTable(Node):
+    """A table that names its labels, such as `{child: 1, else: 2}`."""
+
     entries: tuple[Entry, ...]
 
 
-@dataclass(frozen=True)
 class Argument(Node):
-    """`value`, `name = value`, `time: value` or `value by axis`."""
+    """One argument of a call: `value`, `name = value`, `time: value` or `value by axis`."""
 
     value: Node
     name: Name | None = None
@@ -116,22 +136,23 @@ class Argument(Node):
     by: Name | None = None
 
 
-@dataclass(frozen=True)
 class Call(Node):
+    """A call of a function, a distribution or `read`."""
+
     function: Name
     arguments: tuple[Argument, ...]
 
 
-@dataclass(frozen=True)
 class Selector(Node):
-    """`name = value`: in an index, a scenario's overrides, or (without the sign) `discount`."""
+    """A pair `name = value`, in an index, in a scenario's overrides, or (without the `=`) in `discount`."""
 
     name: Name
     value: Node
 
 
-@dataclass(frozen=True)
 class Indexed(Node):
+    """A value with selectors, such as `x[age = adult]`."""
+
     value: Node
     selectors: tuple[Selector, ...]
 
@@ -139,144 +160,157 @@ class Indexed(Node):
 # Parts of statements
 
 
-@dataclass(frozen=True)
 class Cells(Node):
+    """A state, a group or a flow, optionally restricted to some labels, such as `I[age = adult]`."""
+
     name: Name
     selectors: tuple[Selector, ...]
 
 
-@dataclass(frozen=True)
 class Branch(Node):
+    """One target of a flow, and the share of the people that goes to it."""
+
     target: Cells
     #: None for the only target of a flow without `split`.
     share: Node | None
 
 
-@dataclass(frozen=True)
 class How(Node):
-    """`rate r`, `prob p`, `count n` or `after d`; on a weight, `in x` or `on x`."""
+    """A flow's `rate r`, `prob p`, `count n` or `after d` clause, or a weight's `in x` or `on x` clause."""
 
     kind: str
     value: Node
 
 
-@dataclass(frozen=True)
 class At(Node):
+    """The clause `at time`, or `at time every period`."""
+
     time: Node
     every: Node | None
 
 
-@dataclass(frozen=True)
 class Priority(Node):
+    """A flow's clause `priority axis = label, label`."""
+
     axis: Name
     labels: tuple[Name | Text, ...]
 
 
-@dataclass(frozen=True)
 class Limit(Node):
+    """A flow's clause `limit n`."""
+
     value: Node
 
 
-@dataclass(frozen=True)
 class Needs(Node):
+    """A flow's clause `needs resource`, or `needs resource else fallback`."""
+
     resource: Name
     fallback: Cells | None
 
 
-@dataclass(frozen=True)
 class Range(Node):
+    """A param's clause `range low to high`."""
+
     low: Node
     high: Node
 
 
-@dataclass(frozen=True)
 class Distribution(Node):
+    """A param's clause `~ family(...)`."""
+
     call: Call
 
 
-@dataclass(frozen=True)
 class StandIn(Node):
+    """A param's clause `standin "reason"`."""
+
     reason: str
 
 
 # Statements
 
 
-@dataclass(frozen=True)
 class Statement(Node):
+    """One statement of a spec. Its `description` comes from the comment beside it or above it."""
+
     #: The word that it starts with.
     keyword: str
     description: str = field(default="", kw_only=True, compare=False)
 
 
-@dataclass(frozen=True)
 class Setting(Statement):
     """A statement that a spec has at most once, such as `time` or `engine`, with its parts in order."""
 
     parts: tuple[Node, ...]
 
 
-@dataclass(frozen=True)
 class Discount(Statement):
+    """The statement `discount cost 3%, health 3%`, with an optional `every period`."""
+
     rates: tuple[Selector, ...]
     every: Node | None
 
 
-@dataclass(frozen=True)
 class Accept(Statement):
+    """The statement `accept W201 "reason"`, which silences a warning."""
+
     code: Name
     reason: Text
 
 
-@dataclass(frozen=True)
 class Drop(Statement):
+    """The statement `drop name, name`, which removes inherited declarations."""
+
     names: tuple[Name, ...]
 
 
-@dataclass(frozen=True)
 class States(Statement):
+    """The statement `state S, I, R by age`. `extends.py` splits it into one `State` for each name."""
+
     names: tuple[Name, ...]
     by: tuple[Name, ...]
 
 
-@dataclass(frozen=True)
 class Init(Statement):
+    """The statement `init S = 1000 people`."""
+
     cells: Cells
     value: Node
 
 
-@dataclass(frozen=True)
 class Broken(Statement):
     """A statement with a syntax error, and the names that it probably declares."""
 
     names: tuple[Name, ...]
 
 
-@dataclass(frozen=True)
 class Declaration(Statement):
+    """A statement that introduces a name."""
+
     name: Name
 
 
-@dataclass(frozen=True)
 class State(Declaration):
-    """One name of a `state` statement."""
+    """One of the states that a `state` statement declares."""
 
     by: tuple[Name, ...]
 
 
-@dataclass(frozen=True)
 class Strata(Declaration):
+    """The statement `strata age = child, adult`. The labels are listed, or come from `read(...)`."""
+
     labels: tuple[Name | Text, ...] | Call
 
 
-@dataclass(frozen=True)
 class Group(Declaration):
+    """The statement `group alive = S, I, R`."""
+
     members: tuple[Name, ...]
 
 
-@dataclass(frozen=True)
 class Definition(Declaration):
-    """A `param`, `let` or `output`."""
+    """A `param`, `let` or `output` statement. `holds` is the axis after `in`, for a param whose values are labels."""
 
     by: tuple[Name, ...]
     holds: Name | None
@@ -284,43 +318,47 @@ class Definition(Declaration):
     clauses: tuple[Range | Distribution | StandIn, ...] = ()
 
 
-@dataclass(frozen=True)
 class Resource(Declaration):
+    """The statement `resource beds = 100 people held by H`."""
+
     capacity: Node
     holders: tuple[Cells, ...]
 
 
-@dataclass(frozen=True)
 class Phase(Declaration):
-    pass
+    """The statement `phase name`. The flows below it belong to that phase."""
 
 
-@dataclass(frozen=True)
 class Flow(Declaration):
+    """A `flow` statement. If `copies` is true, `source` names the flow that it copies."""
+
     source: Cells
     copies: bool
     branches: tuple[Branch, ...]
     how: How
     clauses: tuple[At | Priority | Limit | Needs, ...]
-    #: Filled in by `inherit`; "" is the phase above any `phase` statement.
+    #: Set by `parse_with_parents`; "" is the phase above any `phase` statement.
     phase: str = ""
 
 
-@dataclass(frozen=True)
 class Weight(Declaration):
+    """A `cost`, `daly` or `qaly` statement."""
+
     value: Node
     clause: How | At | None
 
 
-@dataclass(frozen=True)
 class Scenario(Declaration):
+    """The statement `scenario name from parent against comparator: param = value`."""
+
     parent: Name | None
     against: Name | None
     overrides: tuple[Selector, ...]
 
 
-@dataclass(frozen=True)
 class Observe(Declaration):
+    """The statement `observe name ~ likelihood(...) from read(...)`."""
+
     by: tuple[Name, ...]
     likelihood: Call
     data: Call
@@ -329,10 +367,12 @@ class Observe(Declaration):
 
 
 def unbracketed(node: Node) -> Node:
+    """Return the node inside any round brackets."""
     while isinstance(node, Bracketed):
         node = node.value
     return node
 
 
 def is_word(node: Node | None, word: str) -> bool:
+    """Whether `node` is the unquoted word `word`."""
     return isinstance(node, Name) and node.text == word

@@ -1,4 +1,4 @@
-"""Says what went wrong in a statement that does not parse, in the language's own words."""
+"""Turns a parser failure into a message that uses the words of the spec language."""
 
 import unicodedata
 
@@ -7,7 +7,7 @@ from epiloom.compiler.common.source import Span
 from epiloom.compiler.syntax import hints
 from epiloom.compiler.syntax.lexer import StatementTokens, Token
 
-#: The usual form of each statement.
+#: An example of each kind of statement, by keyword.
 FORMS = {
     "model": 'model "A title"',
     "extends": 'extends "other.epi"',
@@ -39,39 +39,46 @@ FORMS = {
     "accept": 'accept W201 "why this warning does not matter here"',
 }
 _OPERATORS = {"+", "-", "*", "/", "^", "@", "<", "<=", ">", ">=", "==", "!=", "and", "or", "[", "(", "%"}
-_KINDS = {"NAME": "a name", "STRING": "text in double quotes", "$END": "the end of the statement"}
+_TOKEN_DESCRIPTIONS = {
+    "NAME": "a name",
+    "STRING": "text in double quotes",
+    "$END": "the end of the statement",
+}
 
 
-def explain_syntax_error(sentence: StatementTokens, position: int, expected: set[str]) -> EpiloomError:
-    """`position` is the first token that does not fit, and `expected` what would have."""
-    words, keywords = sentence.tokens, list(FORMS)
-    token = words[position] if position < len(words) else None
+def explain_syntax_error(statement: StatementTokens, position: int, expected: set[str]) -> EpiloomError:
+    """Return the error for a statement that does not parse.
+
+    `position` is the index of the first token that does not fit, or the number of tokens if the statement ends
+    too early. `expected` holds the keywords, signs and kinds of token that would have fitted there.
+    """
+    tokens, keywords = statement.tokens, list(FORMS)
+    token = tokens[position] if position < len(tokens) else None
     if token is not None and token.kind == "stray":
-        return _stray(token)
+        return _stray_character_error(token)
     if token is not None and "flow" in expected:
-        hint = hints.statement_hint(words, keywords)
+        hint = hints.statement_hint(tokens, keywords)
         return make_error("unknown-statement", token.span, hint, found=token.span.brief())
-    if sentence.unclosed is not None and token is None:
-        return make_error("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
-    if indented := hints.indented_statement(words, position, keywords):
+    unclosed = statement.unclosed
+    if (token or not unclosed) and (indented := hints.indented_statement(tokens, position, keywords)):
         hint = hints.indentation_hint(indented)
         return make_error("indented-statement", indented.span, hint, keyword=indented.text)
-    hint = hints.slip_hint(words, position, expected)
-    if sentence.unclosed and token and token.span.start > sentence.unclosed.span.start:
-        return make_error("unclosed-bracket", sentence.unclosed.span, bracket=sentence.unclosed.text)
+    if unclosed and (token is None or token.span.start > unclosed.span.start):
+        return make_error("unclosed-bracket", unclosed.span, bracket=unclosed.text)
+    hint = hints.unexpected_token_hint(tokens, position, expected)
     if not hint and token and token.text in ")]}" and token.kind == "sign" and "$END" in expected:
         hint = "no bracket is open here"
-    if not hint and words[0].text in FORMS:
-        hint = f"the form is `{FORMS[words[0].text]}`"
+    if not hint and tokens[0].text in FORMS:
+        hint = f"the form is `{FORMS[tokens[0].text]}`"
+    described = _describe_expected(expected)
     if token is None:
-        end = words[-1].span
-        return make_error(
-            "ends-early", Span(end.source, end.end, end.end), hint, expected=_in_words(expected)
-        )
-    return make_error("unexpected", token.span, hint, found=token.span.brief(), expected=_in_words(expected))
+        last = tokens[-1].span
+        return make_error("ends-early", Span(last.source, last.end, last.end), hint, expected=described)
+    return make_error("unexpected", token.span, hint, found=token.span.brief(), expected=described)
 
 
-def _stray(token: Token) -> EpiloomError:
+def _stray_character_error(token: Token) -> EpiloomError:
+    """Return the error for a character that the language does not use, or for an unclosed quotation mark."""
     if token.text in '"“”':
         return make_error("unclosed-text", token.span)
     name = unicodedata.name(token.text[0], "a control character").lower()
@@ -79,7 +86,8 @@ def _stray(token: Token) -> EpiloomError:
     return make_error("stray-character", token.span, hint, character=token.text, point=point, name=name)
 
 
-def _in_words(expected: set[str]) -> str:
+def _describe_expected(expected: set[str]) -> str:
+    """Return a phrase for the expected tokens, such as "an operator, `to` or the end of the statement"."""
     phrases = []
     if "NUMBER" in expected:
         phrases.append("a value")
@@ -87,6 +95,6 @@ def _in_words(expected: set[str]) -> str:
     elif "*" in expected:
         phrases.append("an operator")
         expected = expected - _OPERATORS - {"NAME"}
-    phrases += [f"`{word}`" for word in sorted(expected - _KINDS.keys())]
-    phrases += [phrase for kind, phrase in _KINDS.items() if kind in expected]
+    phrases += [f"`{word}`" for word in sorted(expected - _TOKEN_DESCRIPTIONS.keys())]
+    phrases += [phrase for kind, phrase in _TOKEN_DESCRIPTIONS.items() if kind in expected]
     return phrases[0] if len(phrases) == 1 else f"{', '.join(phrases[:-1])} or {phrases[-1]}"

@@ -1,4 +1,4 @@
-"""Follows `extends` and `drop`, leaving one list of statements in which each flow knows its phase."""
+"""Applies `extends` and `drop`, to give one list of statements in which each flow has its phase."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -26,34 +26,40 @@ _NAMESPACES = ("name", "scenario", "phase")
 
 @dataclass(frozen=True)
 class Spec:
+    """A parsed spec, merged with the specs that it extends."""
+
     statements: tuple[ast.Statement, ...]
     #: The spec itself, then those that it extends.
     sources: tuple[Source, ...]
-    #: The statements as each file knew them, before any spec extended it.
-    known_to: Mapping[Source, tuple[ast.Statement, ...]]
+    #: For each file, the statements of the spec that it would be on its own, if no other spec extended it.
+    statements_by_source: Mapping[Source, tuple[ast.Statement, ...]]
 
 
-def parse_with_parents(source: Source, findings: DiagnosticCollector) -> Spec:
-    files = _ancestry(source, findings)
+def parse_with_parents(source: Source, collector: DiagnosticCollector) -> Spec:
+    """Parse a spec and the specs that it extends, and return their merged statements."""
+    files = _parse_ancestors(source, collector)
     merged: Statements = {}
-    known_to = {}
+    statements_by_source = {}
     for file, statements in reversed(files.items()):
         dropped = [name for drop in statements if isinstance(drop, ast.Drop) for name in drop.names]
         for name in dropped:
-            with findings.recover():
-                merged = _dropped(merged, name)
-        merged = _merged(merged, statements, findings)
-        known_to[file] = tuple(merged.values())
+            with collector.recover():
+                merged = _apply_drop(merged, name)
+        merged = _merge_statements(merged, statements, collector)
+        statements_by_source[file] = tuple(merged.values())
         for name in dropped:
             # A flow and a scenario, say, may share a name, and one `drop` takes only the first.
-            left = (merged.get((namespace, name.text)) for namespace in _NAMESPACES)
-            if other := next((each for each in left if each and each.span.source is not file), None):
-                findings.add("dropped-in-part", name.span, name=name.text, kind=other.keyword)
-    return Spec(tuple(merged.values()), tuple(files), known_to)
+            remaining = (merged.get((namespace, name.text)) for namespace in _NAMESPACES)
+            if other := next((s for s in remaining if s and s.span.source is not file), None):
+                collector.add("dropped-in-part", name.span, name=name.text, kind=other.keyword)
+    return Spec(tuple(merged.values()), tuple(files), statements_by_source)
 
 
-def _ancestry(source: Source, findings: DiagnosticCollector) -> dict[Source, tuple[ast.Statement, ...]]:
-    files = {source: parse(source, findings)}
+def _parse_ancestors(
+    source: Source, collector: DiagnosticCollector
+) -> dict[Source, tuple[ast.Statement, ...]]:
+    """Return the statements of `source`, then those of the spec that it extends, and so on."""
+    files = {source: parse(source, collector)}
     while True:
         extends = next((s for s in files[source] if s.keyword == "extends"), None)
         if extends is None:
@@ -64,42 +70,36 @@ def _ancestry(source: Source, findings: DiagnosticCollector) -> dict[Source, tup
         assert isinstance(name, ast.Text)
         limits.EXTENDS.check(len(files), name.span)
         source = find_spec(name.text, source.path.parent if source.path else None, name.span)
-        # By its path alone, since an editor's buffer may not be on disk.
+        # Files are compared by path alone, since an editor's buffer may not be on disk.
         if source.path and source.path.resolve() in (file.path.resolve() for file in files if file.path):
-            raise make_error(
-                "extends-circle", name.span, circle=" -> ".join(f.name for f in [*files, source])
-            )
-        source, statements, faults = _parsed_parent(source.text, source.name, source.path)
+            raise make_error("extends-cycle", name.span, cycle=" -> ".join(f.name for f in [*files, source]))
+        source, statements, errors = _parse_parent(source.text, source.name, source.path)
         files[source] = statements
-        with findings.recover():
-            raise EpiloomError(faults)
+        with collector.recover():
+            raise EpiloomError(errors)
 
 
 @lru_cache(maxsize=32)
-def _parsed_parent(
+def _parse_parent(
     text: str, name: str, path: Path | None
 ) -> tuple[Source, tuple[ast.Statement, ...], tuple[Diagnostic, ...]]:
-    """An editor checks a spec at every keystroke, while those that it extends stay as they are."""
-    source, findings = Source(text, name, path), DiagnosticCollector()
-    return source, parse(source, findings), findings.errors
+    """Parse an extended spec, and return its source, its statements and its syntax errors.
+
+    The result is cached, because an editor checks a spec at every keystroke while its parents do not change.
+    """
+    source, collector = Source(text, name, path), DiagnosticCollector()
+    return source, parse(source, collector), collector.errors
 
 
-def _key(statement: ast.Statement) -> Hashable:
-    """What a later statement must share with this one to replace it."""
+def _replacement_key(statement: ast.Statement) -> Hashable:
+    """Return the key that a later statement must share with this one in order to replace it."""
     match statement:
         case ast.Scenario() | ast.Phase():
             return statement.keyword, statement.name.text
         case ast.Declaration():
             return "name", statement.name.text
         case ast.Init(cells=cells):
-            chosen = (
-                (
-                    s.name.text,
-                    frozenset(n.text for n in s.value.walk() if isinstance(n, ast.Name | ast.Text)),
-                )
-                for s in cells.selectors
-            )
-            return "init", cells.name.text, frozenset(chosen)
+            return "init", cells.name.text, frozenset((s.name.text, _words(s.value)) for s in cells.selectors)
         case ast.Accept():
             return "accept", statement.code.text, statement.span.source
         case ast.Broken():
@@ -107,13 +107,19 @@ def _key(statement: ast.Statement) -> Hashable:
     return "setting", statement.keyword
 
 
-def _dropped(inherited: Statements, name: ast.Name) -> Statements:
+def _words(node: ast.Node) -> frozenset[str]:
+    """Return the names and quoted texts in an expression."""
+    return frozenset(part.text for part in node.walk() if isinstance(part, ast.Name | ast.Text))
+
+
+def _apply_drop(inherited: Statements, name: ast.Name) -> Statements:
+    """Return the inherited statements without the declaration, or the kind of statement, that `drop` names."""
     for namespace in _NAMESPACES:
         if (namespace, name.text) in inherited:
             return {
                 key: statement
                 for key, statement in inherited.items()
-                if key != (namespace, name.text) and not _belongs(statement, namespace, name.text)
+                if key != (namespace, name.text) and not _is_dropped_with(statement, namespace, name.text)
             }
     if name.text in FORMS:
         return {key: statement for key, statement in inherited.items() if statement.keyword != name.text}
@@ -121,38 +127,44 @@ def _dropped(inherited: Statements, name: ast.Name) -> Statements:
     raise make_error("nothing-to-drop", name.span, suggestion(name.text, [*known, *FORMS]), name=name.text)
 
 
-def _belongs(statement: ast.Statement, namespace: str, name: str) -> bool:
-    """A state takes its `init` with it, and a phase its flows."""
+def _is_dropped_with(statement: ast.Statement, namespace: str, name: str) -> bool:
+    """Whether dropping `name` also drops `statement`: the `init` of a state, or a flow of a phase."""
     if isinstance(statement, ast.Init):
         return namespace == "name" and statement.cells.name.text == name
     return isinstance(statement, ast.Flow) and namespace == "phase" and statement.phase == name
 
 
-def _merged(
-    inherited: Statements, statements: tuple[ast.Statement, ...], findings: DiagnosticCollector
+def _merge_statements(
+    inherited: Statements, statements: tuple[ast.Statement, ...], collector: DiagnosticCollector
 ) -> Statements:
+    """Return the inherited statements with one file's own statements added, or put in their place.
+
+    Each flow gets the phase named above it; or else that of the flow that it replaces; or else the last
+    inherited phase.
+    """
     merged, own = dict(inherited), dict[Hashable, ast.Statement]()
     phases = [s.name.text for s in inherited.values() if isinstance(s, ast.Phase)]
     named_phase = None
-    for statement in _one_name_each(statements):
-        key = _key(statement)
+    for statement in _split_state_statements(statements):
+        key = _replacement_key(statement)
         if key in own:
-            _report_twice(statement, own[key], findings)
+            _report_duplicate(statement, own[key], collector)
             continue
         if isinstance(statement, ast.Phase):
             named_phase = statement.name.text
         elif isinstance(statement, ast.Flow):
             replaced = inherited.get(key)
-            usual = replaced.phase if isinstance(replaced, ast.Flow) else phases[-1] if phases else ""
-            statement = replace(statement, phase=named_phase or usual)
+            default_phase = replaced.phase if isinstance(replaced, ast.Flow) else phases[-1] if phases else ""
+            statement = replace(statement, phase=named_phase or default_phase)
         elif isinstance(statement, ast.Discount) and isinstance(old := inherited.get(key), ast.Discount):
             for lost in {rate.name.text for rate in old.rates} - {rate.name.text for rate in statement.rates}:
-                findings.add("inherited-discount", statement.span, what=lost)
+                collector.add("inherited-discount", statement.span, what=lost)
         merged[key] = own[key] = statement
     return merged
 
 
-def _one_name_each(statements: tuple[ast.Statement, ...]) -> Iterator[ast.Statement]:
+def _split_state_statements(statements: tuple[ast.Statement, ...]) -> Iterator[ast.Statement]:
+    """Yield the statements, with each `state` statement split into one for each name, and without `drop`."""
     for statement in statements:
         if isinstance(statement, ast.States):
             for name in statement.names:
@@ -163,18 +175,16 @@ def _one_name_each(statements: tuple[ast.Statement, ...]) -> Iterator[ast.Statem
             yield statement
 
 
-def _report_twice(second: ast.Statement, first: ast.Statement, findings: DiagnosticCollector) -> None:
+def _report_duplicate(second: ast.Statement, first: ast.Statement, collector: DiagnosticCollector) -> None:
+    """Record the error for two statements in one file that declare or set the same thing."""
+    line = first.span.line
     if isinstance(second, ast.Declaration):
-        findings.add(
-            "declared-twice",
-            second.name.span,
-            name=second.name.text,
-            kind=first.keyword,
-            line=first.span.line,
+        collector.add(
+            "declared-twice", second.name.span, name=second.name.text, kind=first.keyword, line=line
         )
     elif isinstance(second, ast.Accept):
-        findings.add("listed-twice", second.code.span, name=second.code.text)
+        collector.add("listed-twice", second.code.span, name=second.code.text)
     elif isinstance(second, ast.Init):
-        findings.add("init-twice", second.cells.span, name=second.cells.name.text, line=first.span.line)
+        collector.add("init-twice", second.cells.span, name=second.cells.name.text, line=line)
     else:
-        findings.add("stated-twice", second.span, keyword=second.keyword, line=first.span.line)
+        collector.add("stated-twice", second.span, keyword=second.keyword, line=line)

@@ -1,4 +1,4 @@
-"""Text to tokens, grouped into statements by the layout rule."""
+"""Splits the text of a spec into tokens, and groups them into statements by their indentation."""
 
 import re
 import unicodedata
@@ -23,13 +23,17 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
-# What a word processor or a paper puts in place of our signs, where the meaning is certain.
-_PLAIN = str.maketrans({"−": "-", "×": "*", "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "’": "'", "′": "'"})
+# Typographic signs from a word processor or a paper that have only one possible meaning.
+_TO_ASCII = str.maketrans(
+    {"−": "-", "×": "*", "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "’": "'", "′": "'"}
+)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 @dataclass(frozen=True)
 class Token:
+    """A word, number, date, string, sign or comment, or a stray character that the language does not use."""
+
     kind: Kind
     #: A string's contents without its quotes; otherwise the text in its plain spelling.
     text: str
@@ -38,7 +42,7 @@ class Token:
 
 @dataclass(frozen=True)
 class StatementTokens:
-    """The tokens of one statement, without comments."""
+    """The tokens of one statement, without comments, and the description that its comments give it."""
 
     tokens: tuple[Token, ...]
     description: str
@@ -47,7 +51,7 @@ class StatementTokens:
 
 
 def tokens(source: Source) -> Iterator[Token]:
-    """Every token, comments included."""
+    """Yield every token of a source, including comments."""
     for match in _TOKEN.finditer(source.text):
         kind, text = match.lastgroup, match.group()
         if kind == "space":
@@ -56,7 +60,7 @@ def tokens(source: Source) -> Iterator[Token]:
         if kind == "string":
             text = unicodedata.normalize("NFC", text[1:-1])
         elif kind != "comment":
-            text = unicodedata.normalize("NFC", text.translate(_PLAIN))
+            text = unicodedata.normalize("NFC", text.translate(_TO_ASCII))
         if kind == "word" and not text.rstrip("'").isidentifier():
             # `x²` would otherwise be one name, and silently not a square.
             at = next(i for i in range(len(text)) if not text[: i + 1].isidentifier())
@@ -66,11 +70,14 @@ def tokens(source: Source) -> Iterator[Token]:
 
 
 def statement_tokens(source: Source) -> Iterator[StatementTokens]:
-    """A statement starts in the first column; indented lines, and lines inside brackets, continue it."""
-    everything = list(tokens(source))
-    comments = {token.span.line: token for token in everything if token.kind == "comment"}
-    code = [token for token in everything if token.kind != "comment"]
-    never_closed = _never_closed(code)
+    """Yield the tokens of each statement.
+
+    A statement starts in the first column. Indented lines, and lines inside brackets, continue it.
+    """
+    all_tokens = list(tokens(source))
+    comments = {token.span.line: token for token in all_tokens if token.kind == "comment"}
+    code = [token for token in all_tokens if token.kind != "comment"]
+    never_closed = _unclosed_brackets(code)
     current: list[Token] = []
     depth, unclosed = 0, None
     for token in code:
@@ -86,8 +93,12 @@ def statement_tokens(source: Source) -> Iterator[StatementTokens]:
         yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
 
 
-def _never_closed(code: list[Token]) -> set[Token]:
-    """Left out of the count of brackets, so that one slip does not swallow the rest of the file."""
+def _unclosed_brackets(code: list[Token]) -> set[Token]:
+    """Return the opening brackets that are never closed.
+
+    They are left out of the bracket depth, so that one mistake does not join the rest of the file into one
+    statement.
+    """
     opened: list[Token] = []
     for token in code:
         if token.kind == "sign" and token.text in _CLOSERS:
@@ -98,10 +109,14 @@ def _never_closed(code: list[Token]) -> set[Token]:
 
 
 def _description(first: Token, comments: dict[int, Token]) -> str:
+    """Return a statement's description: the comment on its first line, or else the comment lines just above it.
+
+    `first` is the statement's first token, and `comments` holds the comments by line number.
+    """
     line = first.span.line
-    found = [comments[line]] if line in comments else []
-    if not found:
+    lines = [comments[line]] if line in comments else []
+    if not lines:
         while (above := comments.get(line - 1)) and above.span.column == 1:
-            found.insert(0, above)
+            lines.insert(0, above)
             line -= 1
-    return " ".join(comment.text.lstrip("#").strip() for comment in found).strip()
+    return " ".join(comment.text.lstrip("#").strip() for comment in lines).strip()

@@ -1,4 +1,4 @@
-"""Finds a spec by path or bundled name, and reads it however an editor saved it."""
+"""Finds a spec by its path or its bundled name, and reads it in any of the usual text encodings."""
 
 import codecs
 import os
@@ -9,7 +9,7 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import make_error, suggestion
 from epiloom.compiler.common.source import Source, Span
 
-_OTHER_FILES = {
+_FILE_SIGNATURES = {
     b"PK\3\4": "a Word, Excel or zip file",
     b"\xd0\xcf\x11\xe0": "a Word or Excel file",
     b"{\\rtf": "rich text",
@@ -18,12 +18,17 @@ _OTHER_FILES = {
 
 
 def bundled_specs() -> dict[str, Path]:
+    """Return the path of each spec that comes with Epiloom, by name."""
     folder = Path(str(resources.files("epiloom.specs")))
     return {path.stem: path for path in sorted(folder.glob("*/*.epi"))}
 
 
 def find_spec(name: str | os.PathLike[str], beside: Path | None = None, span: Span | None = None) -> Source:
-    """A file wins over a bundled spec of the same name. `beside` is the folder that a path is relative to."""
+    """Find and read a spec, given its path or the name of a bundled spec. A file takes precedence.
+
+    A relative path starts from the folder `beside`. `span` is the `extends` that names the spec, if there is
+    one.
+    """
     path = (beside or Path()) / os.path.expanduser(name)
     for candidate in (path, Path(f"{path}.epi"), path / f"{path.name}.epi"):
         if os.path.isfile(candidate) and (candidate == path or not path.suffix):
@@ -38,28 +43,31 @@ def find_spec(name: str | os.PathLike[str], beside: Path | None = None, span: Sp
 
 
 def read_spec(path: Path, span: Span | None = None) -> Source:
+    """Read the spec at `path`. If the file is unreadable, too large or not text, the error points at `span`."""
     try:
         limits.SPEC_BYTES.check(path.stat().st_size, span)
         raw = path.read_bytes()
     except OSError as error:
         raise make_error("unreadable-spec", span, path=path, reason=error.strerror) from None
-    for start, what in _OTHER_FILES.items():
-        if raw.startswith(start):
-            raise make_error("spec-not-text", span, path=path, what=what)
-    encoding = _encoding(raw)
+    for signature, file_type in _FILE_SIGNATURES.items():
+        if raw.startswith(signature):
+            raise make_error("spec-not-text", span, path=path, what=file_type)
+    encoding = _detect_encoding(raw)
     try:
         return source_from_text(raw.decode(encoding), str(path), path)
     except UnicodeDecodeError as error:
         shown = source_from_text(raw.decode(encoding, errors="replace"), str(path), path)
-        at = min(max(shown.text.find("\ufffd"), 0), len(shown.text))
-        raise make_error("spec-encoding", Span(shown, at, at + 1), byte=raw[error.start]) from None
+        offset = min(max(shown.text.find("\ufffd"), 0), len(shown.text))
+        raise make_error("spec-encoding", Span(shown, offset, offset + 1), byte=raw[error.start]) from None
 
 
 def source_from_text(text: str, name: str, path: Path | None = None) -> Source:
+    """Return a `Source` for `text`, with `\\n` line ends and without a byte order mark."""
     return Source(text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n"), name, path)
 
 
-def _encoding(raw: bytes) -> str:
+def _detect_encoding(raw: bytes) -> str:
+    """Return the encoding of a spec's bytes: UTF-8, unless a byte order mark or zero bytes show UTF-16 or 32."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

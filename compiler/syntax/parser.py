@@ -1,4 +1,4 @@
-"""Tokens to a syntax tree, with lark's LALR parser. Each statement is parsed, and may fail, alone."""
+"""Builds the syntax tree with lark's LALR parser. Statements are parsed one by one, so an error affects only one."""
 
 import datetime
 import math
@@ -26,25 +26,27 @@ _FALSE_LINE_END = re.compile(rf"[\v\f\x85\u2028\u2029]({'|'.join(FORMS)}) ")
 EPOCH = datetime.date(1970, 1, 1)
 
 
-def parse(source: Source, findings: DiagnosticCollector) -> tuple[ast.Statement, ...]:
+def parse(source: Source, collector: DiagnosticCollector) -> tuple[ast.Statement, ...]:
+    """Return the statements of one file. A statement with a syntax error is reported, and becomes `ast.Broken`."""
     limits.SPEC_BYTES.check(len(source.text), Span(source, 0, 0))
     if hidden := _FALSE_LINE_END.search(source.text):
         # After a comment, the statement would be lost in silence.
         span = Span(source, hidden.start(), hidden.start() + 1)
-        findings.add("false-line-end", span, point=ord(hidden[0][0]), keyword=hidden[1])
+        collector.add("false-line-end", span, point=ord(hidden[0][0]), keyword=hidden[1])
     statements = []
-    written = list(statement_tokens(source))
-    if written:
-        limits.STATEMENTS.check(len(written), written[-1].tokens[0].span)
-    for sentence in written:
+    unparsed = list(statement_tokens(source))
+    if unparsed:
+        limits.STATEMENTS.check(len(unparsed), unparsed[-1].tokens[0].span)
+    for written in unparsed:
         statement: ast.Statement | None = None
-        with findings.recover():
-            statement = replace(_parse(sentence, "statement"), description=sentence.description)
-        statements.append(statement or _placeholder(sentence))
+        with collector.recover():
+            statement = replace(_parse(written, "statement"), description=written.description)
+        statements.append(statement or _broken_statement(written))
     return tuple(statements)
 
 
 def parse_expression(source: Source) -> ast.Node:
+    """Return the syntax tree of a single expression, such as the value of `--set`. Raises on a syntax error."""
     code = tuple(token for token in tokens(source) if token.kind != "comment")
     if not code:
         raise make_error("empty-value", Span(source, 0, 0))
@@ -53,7 +55,7 @@ def parse_expression(source: Source) -> ast.Node:
 
 @cache
 def _parser() -> tuple[lark.Lark, dict[str, str]]:
-    """The parser, and the terminal of each keyword and sign."""
+    """Return the lark parser, and the name of the grammar's terminal for each keyword and sign."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
     parser = lark.Lark(
         grammar, parser="lalr", lexer="basic", start=["statement", "expr"], propagate_positions=True
@@ -61,30 +63,32 @@ def _parser() -> tuple[lark.Lark, dict[str, str]]:
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
-def _parse(sentence: StatementTokens, start: str) -> Any:
+def _parse(statement: StatementTokens, start: str) -> Any:
+    """Parse tokens as the grammar's rule `start` ("statement" or "expr"), and return the syntax tree."""
     parser, terminals = _parser()
     machine = parser.parse_interactive("", start=start)
-    span = sentence.tokens[0].span.through(sentence.tokens[-1].span)
-    for position, token in enumerate([*sentence.tokens, None]):
+    span = statement.tokens[0].span.through(statement.tokens[-1].span)
+    for position, token in enumerate([*statement.tokens, None]):
         if position >= 1024 and position.bit_count() == 1:
             # A very long statement is refused as soon as it is too deep. A level holds at most five symbols.
             parts = machine.parser_state.value_stack
-            limits.NESTING.check(max(len(parts) // 5, _depth(parts)), span)
+            limits.NESTING.check(max(len(parts) // 5, _tree_depth(parts)), span)
         before = list(machine.parser_state.state_stack)
         try:
             if token is None:
                 tree = machine.feed_eof()
             else:
-                machine.feed_token(_terminal(token, terminals, machine.choices()))
+                machine.feed_token(_lark_token(token, terminals, machine.choices()))
         except lark.UnexpectedInput:
             spellings = {name: text for text, name in terminals.items()}
-            expected = {spellings.get(name, name) for name in _acceptable(machine, before)}
-            raise explain_syntax_error(sentence, position, expected) from None
-    limits.NESTING.check(_depth([tree]), span)
-    return _Builder(span.source).transform(tree)
+            expected = {spellings.get(name, name) for name in _expected_terminals(machine, before)}
+            raise explain_syntax_error(statement, position, expected) from None
+    limits.NESTING.check(_tree_depth([tree]), span)
+    return _AstBuilder(span.source).transform(tree)
 
 
-def _terminal(token: Token, terminals: dict[str, str], choices: dict[str, Any]) -> lark.Token:
+def _lark_token(token: Token, terminals: dict[str, str], choices: dict[str, Any]) -> lark.Token:
+    """Convert a token for lark. A word is a keyword only if that keyword is among the parser's `choices`."""
     name = _TERMINALS.get(token.kind, "STRAY")
     if token.kind == "sign" or (token.kind == "word" and terminals.get(token.text) in choices):
         name = terminals[token.text]
@@ -92,10 +96,13 @@ def _terminal(token: Token, terminals: dict[str, str], choices: dict[str, Any]) 
     return lark.Token(name, token.text, span.start, 1, 1, 1, 1, span.end)
 
 
-def _acceptable(machine: Any, stack: list[int]) -> set[str]:
-    """The terminals that could truly come next. LALR's own lists mix in those of similar places."""
+def _expected_terminals(machine: Any, stack: list[int]) -> set[str]:
+    """Return the terminals that the parser could accept next, given its state `stack`.
+
+    Each candidate's reductions are simulated, because an LALR table merges the lookaheads of similar states.
+    """
     table = machine.parser_state.parse_conf.parse_table
-    found = set()
+    expected = set()
     for name in table.states[stack[-1]]:
         trial = list(stack)
         while (name.isupper() or name == "$END") and name in table.states[trial[-1]]:
@@ -104,12 +111,13 @@ def _acceptable(machine: Any, stack: list[int]) -> set[str]:
                 del trial[len(trial) - len(rule.expansion) :]
                 trial.append(table.states[trial[-1]][rule.origin.name][1])
             if action is lark.parsers.lalr_analysis.Shift or trial[-1] in table.end_states.values():
-                found.add(name)
+                expected.add(name)
                 break
-    return found
+    return expected
 
 
-def _depth(parts: list[Any]) -> int:
+def _tree_depth(parts: list[Any]) -> int:
+    """Return the greatest depth of the lark trees among `parts`."""
     depth, level = 0, [part for part in parts if isinstance(part, lark.Tree)]
     while level:
         depth += 1
@@ -117,9 +125,12 @@ def _depth(parts: list[Any]) -> int:
     return depth
 
 
-def _placeholder(sentence: StatementTokens) -> ast.Broken:
-    """What a statement that does not parse was probably meant to declare, so that no use of it is blamed."""
-    first, words = sentence.tokens[0], sentence.tokens
+def _broken_statement(statement: StatementTokens) -> ast.Broken:
+    """Return a placeholder for a statement that does not parse, with the names that it probably declares.
+
+    Uses of those names are then not reported as further errors.
+    """
+    first, words = statement.tokens[0], statement.tokens
     declared = list(words[1:2])
     if first.text.lower().startswith(("state", "compartment")):
         declared = list(takewhile(lambda token: token.text != "by", words[1:]))
@@ -138,53 +149,70 @@ def _placeholder(sentence: StatementTokens) -> ast.Broken:
         elif before.text in (",", ";") and after.text == "=" and keyword in ("param", "let"):
             declared.append(token)
     names = tuple(ast.Name(t.span, t.text.rstrip("'")) for t in declared if t.kind == "word")
-    return ast.Broken(first.span.through(sentence.tokens[-1].span), first.text, names)
+    return ast.Broken(first.span.through(statement.tokens[-1].span), first.text, names)
 
 
-def _node(kind: type) -> Any:
-    """A rule whose children are a node's fields in order."""
+def _node_rule(kind: type) -> Any:
+    """Return a builder method for a grammar rule whose children are the fields of the node `kind`, in order."""
     return lambda self, span, *children: kind(span, *children)
 
 
-def _sequence(kind: type) -> Any:
+def _sequence_rule(kind: type) -> Any:
+    """Return a builder method for a grammar rule whose children are the items of the node `kind`."""
     return lambda self, span, *children: kind(span, children)
 
 
-def _setting(keyword: str) -> Any:
+def _setting_rule(keyword: str) -> Any:
+    """Return a builder method for the grammar rule of the `ast.Setting` with this keyword."""
     return lambda self, span, *parts: ast.Setting(span, keyword, parts)
 
 
-class _Builder(Transformer_NonRecursive):
-    """Turns lark's tree into ours. Each method is a rule of the grammar."""
+def _statement_rule(kind: type, keyword: str) -> Any:
+    """Return a builder method for a statement whose children are the fields that follow `keyword`, in order."""
+    return lambda self, span, *children: kind(span, keyword, *children)
+
+
+class _AstBuilder(Transformer_NonRecursive):
+    """Converts lark's tree to `ast` nodes. Each method builds the grammar rule of the same name from its children."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(visit_tokens=False)
         self.source = source
 
     def _call_userfunc(self, tree: lark.Tree, new_children: Any = None) -> Any:
+        """Call the method for a tree's rule, with the tree's span and its converted children."""
         span = Span(self.source, tree.meta.start_pos, tree.meta.end_pos)
         return getattr(self, tree.data)(span, *new_children)
 
-    title, extends, time, step = map(_setting, ("model", "extends", "time", "step"))
-    report, engine, currency = map(_setting, ("report", "engine", "currency"))
-    evaluate, accrue = map(_setting, ("evaluate", "accrue"))
-    with_unit, bracketed, indexed = map(_node, (ast.WithUnit, ast.Bracketed, ast.Indexed))
-    conditional, selector, entry = map(_node, (ast.Conditional, ast.Selector, ast.Entry))
-    argument, branch, at, limit = map(_node, (ast.Argument, ast.Branch, ast.At, ast.Limit))
-    priority, needs, range = map(_node, (ast.Priority, ast.Needs, ast.Range))
-    distribution = _node(ast.Distribution)
-    choices, list_table, label_table = map(_sequence, (ast.Choices, ast.ListTable, ast.LabelTable))
+    title, extends, time, step = map(_setting_rule, ("model", "extends", "time", "step"))
+    report, engine, currency = map(_setting_rule, ("report", "engine", "currency"))
+    evaluate, accrue = map(_setting_rule, ("evaluate", "accrue"))
+    with_unit, bracketed, indexed = map(_node_rule, (ast.WithUnit, ast.Bracketed, ast.Indexed))
+    conditional, selector, entry = map(_node_rule, (ast.Conditional, ast.Selector, ast.Entry))
+    argument, branch, at, limit = map(_node_rule, (ast.Argument, ast.Branch, ast.At, ast.Limit))
+    priority, needs, range = map(_node_rule, (ast.Priority, ast.Needs, ast.Range))
+    distribution = _node_rule(ast.Distribution)
+    choices, list_table, label_table = map(_sequence_rule, (ast.Choices, ast.ListTable, ast.LabelTable))
+
+    drop, accept = _statement_rule(ast.Drop, "drop"), _statement_rule(ast.Accept, "accept")
+    strata, group = _statement_rule(ast.Strata, "strata"), _statement_rule(ast.Group, "group")
+    init, phase = _statement_rule(ast.Init, "init"), _statement_rule(ast.Phase, "phase")
+    estimate, discount = _statement_rule(ast.Setting, "estimate"), _statement_rule(ast.Discount, "discount")
 
     def several(self, _span: Span, *items: Any) -> tuple[Any, ...]:
+        """Build a comma-separated list, as a tuple."""
         return items
 
     def name(self, span: Span, token: lark.Token) -> ast.Name:
+        """Build a word or an operator."""
         return ast.Name(span, str(token))
 
     def text(self, span: Span, token: lark.Token) -> ast.Text:
+        """Build quoted text."""
         return ast.Text(span, str(token))
 
     def number(self, span: Span, token: lark.Token, percent: Any) -> ast.Number:
+        """Build a number or a percentage. Raises if it has a leading zero or is too large."""
         if re.match(r"0[0-9]", token):
             raise make_error("leading-zero", span, number=token)
         value = float(token)
@@ -194,90 +222,86 @@ class _Builder(Transformer_NonRecursive):
         return ast.Number(span, float(Decimal(repr(value)) / 100) if percent else value)
 
     def date(self, span: Span, token: lark.Token) -> ast.Date:
+        """Build a date. Raises if there is no such day."""
         try:
             return ast.Date(span, (datetime.date.fromisoformat(token) - EPOCH).days)
         except ValueError:
             raise make_error("bad-date", span, date=token) from None
 
     def unary(self, span: Span, sign: ast.Name, value: ast.Node) -> ast.Unary:
+        """Build `-x`, `+x` or `not x`."""
         return ast.Unary(span, sign.text, value)
 
     def binary(self, span: Span, left: ast.Node, sign: ast.Name, right: ast.Node) -> ast.Binary:
+        """Build an operation on two values."""
         return ast.Binary(span, left, sign.text, right)
 
     def call(self, span: Span, function: ast.Name, *arguments: ast.Argument) -> ast.Call:
+        """Build `function(arguments)`."""
         return ast.Call(span, function, arguments)
 
     def named_argument(self, span: Span, name: ast.Name, value: ast.Node) -> ast.Argument:
+        """Build the argument `name = value`."""
         return ast.Argument(span, value, name=name)
 
     def point_argument(self, span: Span, time: ast.Node, value: ast.Node) -> ast.Argument:
+        """Build the argument `time: value`."""
         return ast.Argument(span, value, time=time)
 
     def by_argument(self, span: Span, value: ast.Node, axis: ast.Name) -> ast.Argument:
+        """Build the argument `value by axis`."""
         return ast.Argument(span, value, by=axis)
 
     def cells(self, span: Span, name: ast.Name, selectors: Any) -> ast.Cells:
+        """Build `name` or `name[selectors]`."""
         return ast.Cells(span, name, selectors or ())
 
     def copy(self, _span: Span, cells: ast.Cells) -> list[ast.Cells]:
+        """Build the source `copy cells`, as a list, by which `flow` tells it from a plain source."""
         return [cells]
 
     def how(self, span: Span, kind: ast.Name, value: ast.Node) -> ast.How:
+        """Build a clause of a keyword and a value, such as `rate r` or `in x`."""
         return ast.How(span, kind.text, value)
 
     def stand_in(self, span: Span, reason: ast.Text) -> ast.StandIn:
+        """Build the clause `standin "reason"`."""
         return ast.StandIn(span, reason.text)
 
-    def drop(self, span: Span, names: Any) -> ast.Drop:
-        return ast.Drop(span, "drop", names)
-
-    def estimate(self, span: Span, names: Any) -> ast.Setting:
-        return ast.Setting(span, "estimate", names)
-
-    def accept(self, span: Span, code: ast.Name, reason: ast.Text) -> ast.Accept:
-        return ast.Accept(span, "accept", code, reason)
-
-    def discount(self, span: Span, rates: Any, every: Any) -> ast.Discount:
-        return ast.Discount(span, "discount", rates, every)
-
-    def strata(self, span: Span, name: ast.Name, labels: Any) -> ast.Strata:
-        return ast.Strata(span, "strata", name, labels)
-
     def states(self, span: Span, names: Any, by: Any) -> ast.States:
+        """Build a `state` statement."""
         return ast.States(span, "state", names, by or ())
 
-    def group(self, span: Span, name: ast.Name, members: Any) -> ast.Group:
-        return ast.Group(span, "group", name, members)
-
     def param(self, span: Span, name: ast.Name, by: Any, holds: Any, value: Any, *clauses: Any) -> Any:
+        """Build a `param` statement."""
         return ast.Definition(span, "param", name, by or (), holds, value, clauses)
 
     def let(self, span: Span, name: ast.Name, by: Any, value: ast.Node) -> ast.Definition:
+        """Build a `let` statement."""
         return ast.Definition(span, "let", name, by or (), None, value)
 
     def output(self, span: Span, name: ast.Name, by: Any, value: ast.Node) -> ast.Definition:
+        """Build an `output` statement."""
         return ast.Definition(span, "output", name, by or (), None, value)
 
-    def init(self, span: Span, cells: ast.Cells, value: ast.Node) -> ast.Init:
-        return ast.Init(span, "init", cells, value)
-
     def resource(self, span: Span, name: ast.Name, capacity: ast.Node, *holders: Any) -> Any:
+        """Build a `resource` statement."""
         return ast.Resource(span, "resource", name, capacity, holders)
 
-    def phase(self, span: Span, name: ast.Name) -> ast.Phase:
-        return ast.Phase(span, "phase", name)
-
     def flow(self, span: Span, name: ast.Name, source: Any, target: Any, how: Any, *clauses: Any) -> Any:
+        """Build a `flow` statement. A single target becomes one branch with no share."""
         copies = isinstance(source, list)
         branches = target if isinstance(target, tuple) else (ast.Branch(target.span, target, None),)
         return ast.Flow(span, "flow", name, source[0] if copies else source, copies, branches, how, clauses)
 
     def weight(self, span: Span, kind: ast.Name, name: ast.Name, value: Any, clause: Any) -> Any:
+        """Build a `cost`, `daly` or `qaly` statement."""
         return ast.Weight(span, kind.text, name, value, clause)
 
     def scenario(self, span: Span, name: ast.Name, parent: Any, against: Any, overrides: Any) -> Any:
+        """Build a `scenario` statement."""
         return ast.Scenario(span, "scenario", name, parent, against, overrides or ())
 
     def observe(self, span: Span, name: ast.Name, by: Any, *parts: Any) -> ast.Observe:
+        """Build an `observe` statement."""
         return ast.Observe(span, "observe", name, by or (), *parts)

@@ -75,7 +75,7 @@ def _by_row(
         coordinates[time] = as_dates(observed.times)
     else:
         coordinates[time] = (time, grid.in_time_unit(observed.times), {"units": f"{unit.word}s"})
-    units = observation.dimension.spelt(unit.word, likelihood.spec.currency or "money")
+    units = observation.dimension.unit_text(unit.word, likelihood.spec.currency or "money")
     array = xr.DataArray(values, coordinates, (*leading, time, *(axis.name for axis in observed.axes)))
     return array.transpose(*leading, time, *(axis.name for axis in observation.axes)).assign_attrs(
         units=units

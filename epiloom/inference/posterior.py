@@ -36,7 +36,7 @@ _QUANTILES = {"median": 0.5, "2.5%": 0.025, "97.5%": 0.975}
 
 def unit_attributes(spec: Model, param: Definition) -> dict[str, Any]:
     """A param is saved in its declared unit, of which one is `unit_size` of `base_units`."""
-    base = param.dimension.spelt("day", spec.currency or "money")
+    base = param.dimension.unit_text("day", spec.currency or "money")
     # Not "days since", which readers of NetCDF would turn into dates that ArviZ cannot summarise.
     word = "days after 1970-01-01" if param.dimension == DATE else param.unit.word if param.unit else base
     return {"units": word, "base_units": base, "unit_size": float(param.unit.scale if param.unit else 1)}

@@ -119,8 +119,8 @@ def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
     if sort != "number":
         return each.axes, "a condition" if sort == "condition" else f"a label of {sort}"
     if each.dimension == PURE or each.dimension.is_date:
-        return each.axes, each.dimension.described()
+        return each.axes, each.dimension.describe()
     written = (node.text for node in model.scope.declarations[name].walk() if isinstance(node, ast.Name))
     units = filter(None, map(model.scope.unit, written))
     time = next((unit.word for unit in units if unit.dimension.time), time)
-    return each.axes, f"in {each.dimension.spelt(time, money)}"
+    return each.axes, f"in {each.dimension.unit_text(time, money)}"

@@ -30,7 +30,7 @@ def units_of(result: Result, model: Model) -> tuple[str, float]:
     if result.dimension == DATE:
         return "days", 1
     unit = model.timeline.unit if model.timeline else DAY
-    return result.dimension.spelt(unit.word, model.currency or "money"), unit.scale ** float(
+    return result.dimension.unit_text(unit.word, model.currency or "money"), unit.scale ** float(
         result.dimension.time
     )
 

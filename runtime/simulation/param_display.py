@@ -92,7 +92,7 @@ def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
         return "", 1
     if param.unit is not None:
         return param.unit.word, param.unit.scale
-    return param.dimension.spelt("day", model.currency or "money"), 1
+    return param.dimension.unit_text("day", model.currency or "money"), 1
 
 
 def shown(model: CheckedModel, param: Definition, values: Any) -> Any:

@@ -44,7 +44,7 @@ def test_every_message_that_is_raised_exists_and_is_given_its_fields():
         function, given = ast.unparse(call.func), {each.arg: each.value for each in call.keywords}
         if function == "Check" and "key" in given:
             keys, given = texts(given["key"]), dict.fromkeys(["role", "bounds", "value", "where"])
-        elif function in ("make_error", "diagnostic") or function.endswith("findings.add"):
+        elif function in ("make_error", "diagnostic") or function.endswith("collector.add"):
             keys = texts(call.args[0])
         else:
             continue

@@ -1,4 +1,4 @@
-"""Each code's wrong example gives that code and its stored message, and its mended example does not.
+"""Each code's wrong example gives that code and its stored message, and its corrected example does not.
 
 `EPILOOM_UPDATE_MESSAGES=1` rewrites the stored messages. Read the difference before committing it.
 """
@@ -20,7 +20,7 @@ from epiloom.compiler.common import explain as guide
 from epiloom.compiler.common.diagnostics import catalogue
 
 DOCS = Path(__file__).resolve().parents[3] / "docs"
-#: The line at fault in the wrong example's spec, where that is not the first line that the mend changes.
+#: The line with the error in the wrong example's spec, where that is not the first line that the fix changes.
 LINES = {
     **{"E204": 5, "E301": 3, "E302": 6, "E305": 4, "E504": 5, "E506": 6, "E507": 4, "E508": 4, "E605": 2},
     **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3, "W601": 2, "W703": 6},
@@ -80,7 +80,7 @@ def test_every_code_has_a_page():
 @pytest.mark.parametrize("code", guide.pages())
 def test_examples(code, tmp_path, monkeypatch):
     page = guide.pages()[code]
-    if "epiloom fit" in page.mended.get(guide.COMMANDS, ""):
+    if "epiloom fit" in page.corrected.get(guide.COMMANDS, ""):
         pytest.importorskip("emcee")
     with monkeypatch.context() as patch:
         if code == "E764":
@@ -99,7 +99,7 @@ def test_examples(code, tmp_path, monkeypatch):
     place = re.match(r"(\w+\.epi):(\d+):", message)
     assert place or code not in LINES, message
     if place:
-        pairs = zip(page.wrong[place[1]].split("\n"), page.mended[place[1]].split("\n"), strict=False)
+        pairs = zip(page.wrong[place[1]].split("\n"), page.corrected[place[1]].split("\n"), strict=False)
         changed = next((line for line, (old, new) in enumerate(pairs, 1) if old != new), None)
         assert int(place[2]) == LINES.get(code, changed), message
     if code in ("E705", "E763", "W760", "W761", "W763", "W764"):
@@ -109,7 +109,7 @@ def test_examples(code, tmp_path, monkeypatch):
     assert_stored(message + "\n", BAD_SPECS / "codes" / f"{code}.txt")
 
     said, failed = messages(
-        page.mended, tmp_path / "mended", monkeypatch, whole_fit=code in ("W760", "W764", "W778")
+        page.corrected, tmp_path / "corrected", monkeypatch, whole_fit=code in ("W760", "W764", "W778")
     )
     assert not failed and not with_code(code, said), said
 
@@ -123,7 +123,7 @@ def test_the_page_in_the_docs_is_current():
 def test_explain_takes_a_code_as_it_is_copied(asked):
     status, out, _ = epiloom(["explain", asked])
     assert status == 0 and out.startswith("E401: The wrong units")
-    assert out.index("rate beta * I\n") < out.index("Mended") < out.index("rate beta * I / (S + I)\n")
+    assert out.index("rate beta * I\n") < out.index("Corrected") < out.index("rate beta * I / (S + I)\n")
 
 
 def test_explain_lists_the_codes_and_refuses_others():

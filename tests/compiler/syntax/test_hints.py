@@ -49,7 +49,7 @@ def test_a_stiff_model_is_merged_as_the_guide_shows():
     found = refusal(page.wrong["model.epi"])
     assert "`back`" in found.message and "merge" in found.hint and "use the discrete" not in found.hint
     # A tenth of the time is spent in B, which loses people at 0.5 a year.
-    assert last(page.mended["model.epi"], "Lost") == pytest.approx(100 * -math.expm1(-0.5), rel=SOLVER)
+    assert last(page.corrected["model.epi"], "Lost") == pytest.approx(100 * -math.expm1(-0.5), rel=SOLVER)
 
 
 POLICY = """
