@@ -84,7 +84,7 @@ def test_a_syntax_error_is_reported_at_its_line():
     "wrong", ["# rate\nlet x = 2\n", "# rate\n\nlet x = 1\n", "let x = 1\n", "# rate\nlet x =\n"]
 )
 def test_a_layout_that_changes_anything_else_is_refused(monkeypatch, wrong):
-    monkeypatch.setattr(formatting, "_laid_out", lambda *_: wrong)
+    monkeypatch.setattr(formatting, "_format_text", lambda *_: wrong)
     with pytest.raises(epiloom.EpiloomError, match="would change what this spec says"):
         tidy("# rate\nlet x=1\n")
 
