@@ -71,7 +71,7 @@ def expression(value: Expr, top: bool = True) -> str:
             return str(value.axes[0])
         case Op.SUM | Op.LOOK_UP:
             parts += [str(axis) for axis in value.args[0].axes if axis not in value.axes]
-    return f"{op}({', '.join(parts)})" if parts else str(op)
+    return f"{value.op_name}({', '.join(parts)})" if parts else str(op)
 
 
 def _place(axis: Axis, to: int | Axis | Next) -> str:

@@ -13,8 +13,9 @@ import jinja2
 
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.common.source import Span
+from epiloom.compiler.ir import builtins
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.expr import Axis, Expr, Next, Op
+from epiloom.compiler.ir.expr import COMPARISONS, Axis, Expr, Next, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.fusion import Block, local_arrays
 from epiloom.compiler.lowering.kernel_ir import (
@@ -33,21 +34,9 @@ from epiloom.compiler.lowering.kernel_ir import (
     loads,
 )
 
-FUNCTIONS = {
-    **{
-        op: op.value
-        for op in (Op.EXP, Op.EXPM1, Op.LOG, Op.SQRT, Op.FLOOR, Op.SIN, Op.COS, Op.LOGISTIC, Op.POWER)
-    },
-    **{op: op.value for op in (Op.LESS, Op.AT_MOST, Op.GREATER, Op.AT_LEAST, Op.EQUAL, Op.UNEQUAL)},
-    **{
-        Op.DIVIDE: "ratio",
-        Op.MIN: "minimum",
-        Op.MAX: "maximum",
-        Op.IF: "choose",
-        Op.AND: "both",
-        Op.OR: "either",
-    },
-}
+FUNCTIONS = {function.op: function.kernel for function in builtins.FUNCTIONS.values() if function.kernel}
+FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.POWER, *COMPARISONS)}
+FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose", Op.AND: "both", Op.OR: "either"}
 _SAMPLERS = {"binomial": "Binomial", "poisson": "Poisson", "multinomial": "Multinomial", "pick": "Pick"}
 _SIGNS = {Op.ADD: ("+", 1), Op.SUBTRACT: ("-", 1), Op.MULTIPLY: ("*", 2)}
 _TYPES = {"clock": "Clock", "y": "State", "p": "Params", "w": "Work", "dy": "Change", "row": "Row"}

@@ -91,7 +91,7 @@ def cell_by_cell(value: Expr) -> Hashable:
     parts = tuple(map(cell_by_cell, args))
     if op in _MIRRORED:
         return _MIRRORED[op], parts[::-1]
-    return op, bag(parts) if op in _UNORDERED else parts
+    return value.op_name, bag(parts) if op in _UNORDERED else parts
 
 
 def _gathered(value: Expr, forward: Op, inverse: Op, neutral: Expr) -> Hashable:

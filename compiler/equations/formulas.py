@@ -10,6 +10,7 @@ from itertools import count
 from epiloom.compiler.equations import tex
 from epiloom.compiler.equations.tex import COMMA, Binding, Math, atom, fenced, function, joined, run, sign
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.builtins import function_of
 from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Expr, FlowRef, Op
 from epiloom.compiler.ir.model import Distribution
 from epiloom.compiler.semantics.checked_model import CheckedModel
@@ -27,7 +28,6 @@ _RELATIONS = {
     Op.EQUAL: "=",
     Op.UNEQUAL: r"\ne",
 }
-_FENCES = {Op.ABS: (r"\lvert ", r"\rvert "), Op.FLOOR: (r"\lfloor ", r"\rfloor ")}
 #: The widest that the parts of a built-up fraction, or of a list of cases, may be.
 _STACKED = 46
 
@@ -166,7 +166,7 @@ class Formulas:
             case Op.REPEAT | Op.OTHERWISE:
                 return self.of(args[0], at)
             case Op.READ:
-                self.used.add("data")
+                self.used.add("read")
                 file = re.search(r'["“”](.*?)["”]', value.span.text if value.span else "")
                 arguments = [tex.words(file[1] if file else ""), *[atom("t")] * bool(value.reads)]
                 return tex.scripted(function("data", *arguments), (at[axis] for axis in value.axes))
@@ -220,8 +220,6 @@ class Formulas:
                 return replace(tex.scripted(base.within(Binding.ATOM), above=last), binding=Binding.POWER)
             case Op.SQRT if first.width <= _STACKED:
                 return atom(rf"\sqrt{{{first.tex}}}", first.width + 2, Binding.POWER, first.is_tall)
-            case Op.ABS | Op.FLOOR:
-                return fenced(first, *_FENCES[value.op])
             case Op.AND | Op.OR:
                 binding = Binding.AND if value.op is Op.AND else Binding.OR
                 word = sign(rf"\text{{ {value.op.value} }}", 0, 5)
@@ -243,8 +241,10 @@ class Formulas:
                 return run(
                     operator, first.within(Binding.SERIES), atom(r"\,\mathrm{d}t", 3), binding=Binding.SERIES
                 )
-        self.used.add(value.op.value)
-        return function(value.op.value, *parts)
+        self.used.add(value.op_name)
+        if (builtin := function_of(value)) and builtin.tex_brackets:
+            return fenced(first, *builtin.tex_brackets)
+        return function(value.op_name, *parts)
 
     def _traffic(self, traffic: FlowRef, axes: Axes, at: Indices) -> Math:
         if traffic.cells is None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from epiloom.compiler.equations.markup import Paragraph, Prose
 from epiloom.compiler.equations.tex import atom
+from epiloom.compiler.ir.builtins import FUNCTIONS
 
 _MEANINGS = {
     "strata": "Subscripts are strata. Labels compare in the order listed. A flow or a group that is written"
@@ -32,18 +33,7 @@ _MEANINGS = {
     "has room. All have an equal chance, and nobody is evicted. It is 1 for those who land in a cell that "
     "does not hold $r$, or who keep the place that they have.",
     "asking": r"$f^{\circ}$ is the people per time whom the flow $f$ would move if there were room for all.",
-    "steps": r"$\operatorname{steps}(t_1 \mapsto x_1, \ldots)$ is $x_k$ from time $t_k$ until the next, and "
-    "$x_1$ before the first.",
-    "linear": r"$\operatorname{linear}(t_1 \mapsto x_1, \ldots)$ joins its points by straight lines, and is "
-    "level outside them.",
-    "radius": r"$\operatorname{radius}$ is the leading eigenvalue of a matrix, whose indices are its "
-    "subscripts.",
-    "annuity": r"$\operatorname{annuity}(L, r)$ is the length of $L$, discounted within itself at the yearly"
-    " rate $r$.",
-    "logistic": r"$\operatorname{logistic}(x) = 1 / (1 + e^{-x})$.",
-    "new": r"$t_{\mathrm{last}}$ is the time of the previous row of results.",
-    "peak": r"$\operatorname{peak}(x)$ is the largest value of $x$ so far.",
-    "data": r"$\operatorname{data}$ is the contents of a file.",
+    **{name: function.legend for name, function in FUNCTIONS.items() if function.legend},
 }
 
 

@@ -116,7 +116,8 @@ def fenced(inner: Math, left: str = "(", right: str = ")") -> Math:
 
 
 def function(name: str, *arguments: Math) -> Math:
-    return run(atom(rf"\operatorname{{{name}}}", len(name)), fenced(joined(COMMA, arguments)))
+    escaped = name.replace("_", r"\_")
+    return run(atom(rf"\operatorname{{{escaped}}}", len(name)), fenced(joined(COMMA, arguments)))
 
 
 def fraction(above: Math, below: Math) -> Math:

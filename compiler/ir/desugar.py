@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, TIME, ZERO, Expr, Op
+from epiloom.compiler.ir.builtins import function_of
+from epiloom.compiler.ir.expr import TIME, Expr, Op
 
 
 def expand(value: Expr) -> Expr:
@@ -24,11 +24,8 @@ def expand(value: Expr) -> Expr:
         expanded = _halves(pieces, lambda piece: ex.apply(Op.LESS, TIME, starts[piece]).at(span))
     elif value.op is Op.TABLE:
         expanded = _halves(value.args, lambda label: ex.among(value.table_axis, range(label)))
-    elif value.op is Op.ANNUITY:
-        length, rate = value.args
-        force = ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR)
-        discounted = -ex.apply(Op.EXPM1, -(force * length)) / force
-        expanded = ex.choose(ex.apply(Op.EQUAL, force, ZERO), length, discounted)
+    elif (function := function_of(value)) and function.definition:
+        expanded = function.definition(value)
     else:
         return value
     return ex.repeat(expanded, value.axes).at(value.span)

@@ -10,16 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloom.compiler.ir.builtins import FUNCTIONS, strict
 from epiloom.compiler.ir.desugar import expand
 from epiloom.compiler.ir.dwell_times import dwell_table_values
 from epiloom.compiler.ir.expr import T_PLUS, Axes, Axis, Expr, Op, union
 
 Array = NDArray[np.float64]
 LEADING_AXES = 2
-
-
-def _tainted(function: Callable[..., Any]) -> Callable[..., Array]:
-    return lambda *arguments: function(*arguments) + sum(0 * argument for argument in arguments)
 
 
 def _choose(condition: Array, then: Any, otherwise: Any) -> Array:
@@ -31,29 +28,20 @@ _CELL_BY_CELL: dict[Op, Callable[..., Array]] = {
     Op.SUBTRACT: np.subtract,
     Op.MULTIPLY: np.multiply,
     Op.DIVIDE: lambda a, b: np.where((a == 0) & (b == 0), 0, a / b) + 0 * b,
-    Op.POWER: _tainted(np.power),
+    Op.POWER: strict(np.power),
     Op.NEGATE: np.negative,
-    Op.MIN: _tainted(np.minimum),
-    Op.MAX: _tainted(np.maximum),
-    Op.EXP: _tainted(np.exp),
-    Op.EXPM1: _tainted(np.expm1),
-    Op.LOG: np.log,
-    Op.SQRT: np.sqrt,
-    Op.ABS: np.abs,
-    Op.FLOOR: np.floor,
-    Op.SIN: np.sin,
-    Op.COS: np.cos,
-    Op.LOGISTIC: _tainted(lambda x: 1 / (1 + np.exp(-x))),
-    Op.LESS: _tainted(np.less),
-    Op.AT_MOST: _tainted(np.less_equal),
-    Op.GREATER: _tainted(np.greater),
-    Op.AT_LEAST: _tainted(np.greater_equal),
-    Op.EQUAL: _tainted(np.equal),
-    Op.UNEQUAL: _tainted(np.not_equal),
+    Op.EXPM1: strict(np.expm1),
+    Op.LESS: strict(np.less),
+    Op.AT_MOST: strict(np.less_equal),
+    Op.GREATER: strict(np.greater),
+    Op.AT_LEAST: strict(np.greater_equal),
+    Op.EQUAL: strict(np.equal),
+    Op.UNEQUAL: strict(np.not_equal),
     Op.AND: lambda a, b: _choose(a, b, 0),
     Op.OR: lambda a, b: _choose(a, 1, b),
     Op.NOT: lambda a: 1 - a,
     Op.IF: _choose,
+    **{function.op: function.numpy for function in FUNCTIONS.values() if function.numpy},
 }
 
 
@@ -121,7 +109,7 @@ class Evaluator:
                     entry.take(min(label, entry.shape[at] - 1), at) for label, entry in enumerate(entries)
                 ]
                 return np.stack(picked, at)
-            case Op.STEPS | Op.LINEAR | Op.ANNUITY:
+            case Op.STEPS | Op.LINEAR | Op.ANNUITY | Op.CALL:
                 return self(expand(value))
             case Op.DWELL_TABLE:
                 return dwell_table_values(
@@ -185,6 +173,8 @@ def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -
             parts = [evaluate.values[value.name]]
         elif value.op in (Op.STEPS, Op.LINEAR, Op.TABLE):
             parts = [expand(value).at(None)]
+        elif value.op is Op.CALL:
+            parts.append(expand(value).at(None))
         elif value.op is Op.IF and np.isfinite(condition := cell(evaluate, parts[0], at)):
             parts = [parts[1] if condition > 0 else parts[2]]
         elif value.op is Op.INDEX:

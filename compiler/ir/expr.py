@@ -116,6 +116,7 @@ class Op(StrEnum):
     COS = auto()
     LOGISTIC = auto()
     ANNUITY = auto()
+    CALL = auto()  # any other built-in function; data: its name
     LESS = auto()
     AT_MOST = auto()
     GREATER = auto()
@@ -306,6 +307,11 @@ class Expr:
             reads |= _OWN_READS.get(node.op, Dependence.NOTHING)
         return reads
 
+    @property
+    def op_name(self) -> str:
+        """The name of the node's operation, which for a `CALL` is the name of the function."""
+        return self.name if self.op is Op.CALL else self.op.value
+
     def is_number(self, value: float) -> bool:
         return self.op is Op.NUMBER and self.number == value
 
@@ -399,6 +405,11 @@ def balanced(op: Op, terms: Sequence[Expr]) -> Expr:
     if len(terms) <= 8:
         return reduce(lambda left, right: apply(op, left, right), terms)
     return apply(op, balanced(op, terms[: len(terms) // 2]), balanced(op, terms[len(terms) // 2 :]))
+
+
+def named(name: str, value: Expr) -> Expr:
+    """Return `value` under a name, so that a kernel computes it once and stores it under that name."""
+    return Expr(Op.NAMED, (value,), value.axes, name, value.sort, value.span)
 
 
 def position(axis: Axis) -> Expr:

@@ -5,12 +5,11 @@ from functools import cache
 
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op
+from epiloom.compiler.ir.expr import ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op, named
 from epiloom.compiler.ir.model import Declared, EventTime, Weight
 from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.event_times import is_due, latest
 from epiloom.compiler.lowering.kernel_ir import Array, Check
-from epiloom.compiler.lowering.time_dependence import named
 
 # Keeps a time that rounding has put just short of a boundary on its proper side.
 _HAIR = ex.number(1e-9)

@@ -8,7 +8,7 @@ from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place
+from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place, named
 from epiloom.compiler.ir.model import Declared, Model
 from epiloom.compiler.lowering.dwell_entries import ending_at_boundary, stay_entries
 from epiloom.compiler.lowering.kernel_ir import (
@@ -25,7 +25,7 @@ from epiloom.compiler.lowering.kernel_ir import (
     Statement,
     stored_array,
 )
-from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant, named
+from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant
 
 NO_PLACE: Place = {}
 EVERYWHERE: Domain = {}

@@ -6,11 +6,10 @@ from typing import Any
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import DwellTable
-from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
+from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op, named
 from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Check
-from epiloom.compiler.lowering.time_dependence import named
 
 
 class Stay:

@@ -1,11 +1,10 @@
 """`at T` and `at T every P`."""
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, PREVIOUS_T_PLUS, T_PLUS, Expr, Op
+from epiloom.compiler.ir.expr import ONE, PREVIOUS_T_PLUS, T_PLUS, Expr, Op, named
 from epiloom.compiler.ir.model import EventTime
 from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
-from epiloom.compiler.lowering.time_dependence import named
 
 
 def is_due(ctx: LoweringContext, at: EventTime, is_delayed: bool = True) -> Expr:

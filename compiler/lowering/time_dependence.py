@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.builtins import Builtin, function_of
 from epiloom.compiler.ir.desugar import expand
 from epiloom.compiler.ir.expr import COMPARISONS, ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op
 from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
@@ -13,10 +14,6 @@ from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
 #: Slope and intercept.
 Line = tuple[Expr, Expr]
 _SHAPING = (Op.NAMED, Op.REPEAT, Op.INDEX, Op.SUM, Op.NEGATE)
-
-
-def named(name: str, value: Expr) -> Expr:
-    return Expr(Op.NAMED, (value,), value.axes, name, value.sort, value.span)
 
 
 def is_piecewise_constant(value: Expr) -> bool:
@@ -36,6 +33,8 @@ class TimeDependence:
         self.jumps = False
         self._names: dict[str, Expr] = {}
         self._lines: dict[Expr, Line | None] = {}
+        #: The calls of sawtooth functions whose argument is linear in time, by their expanded form.
+        self._sawtooths: dict[Expr, Expr] = {}
 
     def fixed(self, value: Expr, role: str) -> Expr:
         prepared = self.prepare(value)
@@ -53,7 +52,7 @@ class TimeDependence:
             if value.name not in self._names:
                 meaning = self.prepare(self.values[value.name])
                 fixed = replace(value, reads=Dependence.NOTHING)
-                self._names[value.name] = named(value.name, meaning) if meaning.reads else fixed
+                self._names[value.name] = ex.named(value.name, meaning) if meaning.reads else fixed
             return self._names[value.name]
         if value.op is Op.SERIES:
             self.series[value] = None
@@ -73,8 +72,10 @@ class TimeDependence:
     def _changing(self, value: Expr) -> Expr:
         """A node that is not fixed, whose arguments are prepared."""
         op, args = value.op, value.args
-        if op in (Op.TABLE, Op.ANNUITY):
+        if op is Op.TABLE:
             return self.prepare(expand(value))
+        if (function := function_of(value)) and function.definition:
+            return self._expand_call(value, function)
         if op in (Op.READ, Op.OTHERWISE):
             return ex.repeat(args[0], value.axes)
         if op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].unit.scale == 1:
@@ -82,7 +83,10 @@ class TimeDependence:
         if not value.reads & Dependence.TIME:
             return value
         if op in COMPARISONS or op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR):
-            line = self._line(ex.apply(Op.SUBTRACT, *args) if len(args) == 2 else args[0])
+            difference = ex.apply(Op.SUBTRACT, *args) if len(args) == 2 else args[0]
+            line, period = self._line(difference), None
+            if line is None and op is not Op.FLOOR:
+                line, period = self._periodic_line(difference)
             steps = op in COMPARISONS or op is Op.FLOOR
             if line is None:
                 self.jumps |= not value.reads & (Dependence.PEOPLE | Dependence.TOTAL) or steps
@@ -90,12 +94,40 @@ class TimeDependence:
             if op in (Op.EQUAL, Op.UNEQUAL):
                 raise make_error("instant", value.span)
             slope, intercept = line
-            period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else None
+            period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else period
             # The comparisons that pick a piece of `linear` have no place in the spec, and are only bends.
             is_jump = steps and value.span is not None
-            self.add_break(Breakpoint(-intercept / slope, period, op is Op.FLOOR, value.span, is_jump))
+            self.add_break(Breakpoint(-intercept / slope, period, period is not None, value.span, is_jump))
             return ex.substitute(value, TIME, T_PLUS) if steps else value
         return value
+
+    def _expand_call(self, call: Expr, function: Builtin) -> Expr:
+        """Return the prepared definition of a call that is not fixed, and whose arguments are prepared."""
+        if function.continuity == "smooth":
+            return expand(call)
+        jumps, expanded = self.jumps, self.prepare(expand(call))
+        if function.continuity == "sawtooth" and not call.args[1].reads and self._line(call.args[0]):
+            # Its only jumps are at the ends of its periods, which are breakpoints by now.
+            self.jumps, self._sawtooths[expanded] = jumps, call
+        return expanded
+
+    def _periodic_line(self, value: Expr) -> tuple[Line | None, Expr | None]:
+        """Return one tooth of a value that is linear in a single sawtooth, as a line in t, and its period in days.
+
+        Both are None for any other value. A sum over cells is one, since its terms may differ in period.
+        """
+        tooth = value
+        while tooth not in self._sawtooths:
+            changing = [argument for argument in tooth.args if argument.reads]
+            if len(changing) != 1 or tooth.op is Op.SUM:
+                return None, None
+            (tooth,) = changing
+        rising, height = self._sawtooths[tooth].args
+        line, drop = (
+            self._line(ex.substitute(value, tooth, ex.repeat(each, tooth.axes)))
+            for each in (rising, height * TIME)
+        )
+        return (line, ex.apply(Op.ABS, drop[0] / line[0])) if line and drop else (None, None)
 
     def _line(self, value: Expr) -> Line | None:
         """`value` as slope * t + intercept with both fixed, if it is that."""

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming
-from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowRef, Next, Op, Place
+from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowRef, Next, Op, Place, named
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array, Check
-from epiloom.compiler.lowering.time_dependence import named
 from epiloom.compiler.semantics.flow_graph import branches_of, source_cells
 
 # A value that should be 0 or 1 may miss it by rounding.

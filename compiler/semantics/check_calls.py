@@ -5,16 +5,13 @@ from typing import TYPE_CHECKING
 
 from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.builtins import FUNCTIONS, Builtin
 from epiloom.compiler.ir.expr import Dependence, Expr, FlowRef, Op
 from epiloom.compiler.ir.model import Distribution
 from epiloom.compiler.syntax import ast
 
 if TYPE_CHECKING:
     from epiloom.compiler.semantics.check_axes import AxisChecker, Context
-
-_CELL_BY_CELL = {
-    op.value: op for op in (Op.EXP, Op.LOG, Op.SQRT, Op.ABS, Op.FLOOR, Op.SIN, Op.COS, Op.LOGISTIC)
-}
 
 #: Each family's forms: the arguments that one needs, then those that it may have.
 Forms = Mapping[str, tuple[tuple[tuple[str, ...], tuple[str, ...]], ...]]
@@ -60,7 +57,6 @@ _OTHER_FUNCTIONS = {
         "log1p": "write `log(1 + x)`",
         "expm1": "write `(exp(x) - 1)`",
         "logit qlogis": "write `log(x / (1 - x))`",
-        "expit plogis invlogit inv_logit sigmoid": "write `logistic(x)`",
         "sinh": "write `((exp(x) - exp(-x)) / 2)`",
         "cosh": "write `((exp(x) + exp(-x)) / 2)`",
         "tanh": "write `(2 * logistic(2 * x) - 1)`",
@@ -91,11 +87,10 @@ _OTHER_FUNCTIONS = {
         "rbinom": "`engine stochastic` makes the draws: write the chance in a step as `prob`, or the hazard as `rate`",
         "rpois": "`engine stochastic` makes the draws: write arrivals from `outside` as a `rate` in people per time",
         "rnorm runif rand": "a param with a `~` is drawn once for each run of `psa`; nothing is drawn afresh in time",
-        "mod fmod modulo": "for the remainder of a over b, write `(a - floor(a / b) * b)`",
         "npv": "discount with `discount cost 3%, health 3%`, which counts from the start of the run or window",
     }.items()
     for name in names.split()
-}
+} | {name: f"write `{f.signature}`" for f in FUNCTIONS.values() for name in f.other_names}
 #: Other tools' arguments of distributions, which are not ours under another name, and how to convert each.
 _OTHER_ARGUMENTS = {
     name: hint
@@ -120,19 +115,20 @@ _OTHER_STAYS = {
 
 def call(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     name = node.function.text
-    if name in _CELL_BY_CELL:
-        return ex.apply(_CELL_BY_CELL[name], typer.value(_plain(node, 1)[0], context))
+    if (function := FUNCTIONS.get(name)) and (function.definition or function.numpy):
+        arguments = _plain(node, function.arity, function.is_variadic)
+        return _cell_by_cell(function, [typer.value(argument, context) for argument in arguments])
     if name in _FUNCTIONS:
         return _FUNCTIONS[name](typer, node, context)
     if name in PRIORS or name in STAYS or name in LIKELIHOODS:
         raise make_error("misplaced-distribution", node.function.span, name=name)
     hint = _OTHER_FUNCTIONS.get(name.lower())
-    if name.lower() in (*_CELL_BY_CELL, *_FUNCTIONS):
+    if name.lower() in FUNCTIONS:
         hint = f"functions are in lower case: `{name.lower()}`"
     if name in typer.scope.declarations:
         hint = f"to multiply, write `{name} * (...)`; to pick a label, `{name}[axis = label]`"
         hint += "; a value that changes in time takes no `(t)`"
-    hint = hint or suggestion(name, [*_CELL_BY_CELL, *_FUNCTIONS, "read"])
+    hint = hint or suggestion(name, FUNCTIONS)
     raise make_error("unknown-function", node.function.span, hint, name=name)
 
 
@@ -150,13 +146,12 @@ def _plain(node: ast.Call, count: int, or_more: bool = False) -> list[ast.Node]:
     return [argument.value for argument in node.arguments]
 
 
-def _extreme(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
-    values = [typer.value(value, context) for value in _plain(node, 2, or_more=True)]
-    return ex.balanced(Op(node.function.text), values)
-
-
-def _annuity(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
-    return ex.apply(Op.ANNUITY, *(typer.value(value, context) for value in _plain(node, 2)))
+def _cell_by_cell(function: Builtin, values: list[Expr]) -> Expr:
+    """Return the call of a function that works cell by cell, with its arguments broadcast by axis name."""
+    if function.is_variadic:
+        return ex.balanced(function.op, values)
+    name = function.name if function.op is Op.CALL else None
+    return Expr(function.op, tuple(values), ex.union(*(value.axes for value in values)), name)
 
 
 def _sum(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
@@ -239,9 +234,6 @@ def _over_time(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr
 
 
 _FUNCTIONS: dict[str, Callable[["AxisChecker", ast.Call, "Context"], Expr]] = {
-    "min": _extreme,
-    "max": _extreme,
-    "annuity": _annuity,
     "sum": _sum,
     "radius": _radius,
     "steps": _schedule,

@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, already_reported, make_error
 from epiloom.compiler.common.dimensions import DATE, DURATION, MONEY, PEOPLE, PURE, Dimension, Unit
+from epiloom.compiler.ir.builtins import UnitRule, function_of
 from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Definition, Distribution, EventTime, Flow, Model, Observation, Weight
 from epiloom.compiler.semantics.checked_model import CheckedModel
@@ -120,39 +121,51 @@ class UnitChecker:
             case Op.OTHERWISE:
                 self.require(args[0], value.dimension, "what stands in for a file")
                 return value.dimension
-            case Op.REPEAT | Op.INDEX | Op.PEAK:
+            case Op.REPEAT | Op.INDEX:
                 return self.of(args[0])
             case Op.LOOK_UP:
                 return self.of(args[0].args[1])
-            case Op.NEGATE | Op.ABS | Op.SUM | Op.RADIUS:
+            case Op.NEGATE:
                 return self._no_date(args[0], value)
             case Op.ADD | Op.SUBTRACT:
                 return self._of_sum(value)
             case Op.MULTIPLY | Op.DIVIDE:
                 left, right = (self._no_date(argument, value) or PURE for argument in args)
                 return left * right if op is Op.MULTIPLY else left / right
-            case Op.POWER | Op.SQRT:
+            case Op.POWER:
                 return self._of_power(value)
-            case Op.TOTAL | Op.NEW:
-                return (self._no_date(args[0], value) or PURE) * DURATION
-            case Op.MIN | Op.MAX | Op.TABLE:
-                return self._alike(args, value)
             case Op.IF:
                 self.of(args[0])
                 return self._alike(args[1:], value)
-            case Op.STEPS | Op.LINEAR:
+            case Op.TABLE:
+                return self._alike(args, value)
+            case _ if op in COMPARISONS:
+                self._alike(args, value)
+                return PURE
+        return self._of_call(value)
+
+    def _of_call(self, call: Expr) -> Dimension | None:
+        """Return the dimension of a call, by its function's unit rule. Any other node takes pure numbers."""
+        args, function = call.args, function_of(call)
+        match function.units if function else UnitRule.PURE:
+            case UnitRule.SAME:
+                return self._alike(args, call)
+            case UnitRule.SAME_NOT_DATE:
+                return self._agreed(args, [self._no_date(argument, call) for argument in args], call)
+            case UnitRule.SQUARE_ROOT:
+                return (self._no_date(args[0], call) or PURE) ** Fraction(1, 2)
+            case UnitRule.TIME_INTEGRAL:
+                return (self._no_date(args[0], call) or PURE) * DURATION
+            case UnitRule.SCHEDULE:
                 for moment in args[::2]:
                     self.require(moment, self.clock, "a point's time")
-                return self._alike(args[1::2], value)
-            case Op.ANNUITY:
+                return self._alike(args[1::2], call)
+            case UnitRule.ANNUITY:
                 self.require(args[0], DURATION, "the span of an annuity", time_words=_YEARS)
                 self.require_discount_rate(args[1])
                 return DURATION
-            case _ if op in COMPARISONS:
-                self._alike(args, value)
-            case _:
-                for argument in args:
-                    self.require(argument, PURE, f"the argument of `{op}`")
+        for argument in args:
+            self.require(argument, PURE, f"the argument of `{call.op_name}`")
         return PURE
 
     def _no_date(self, value: Expr, user: Expr) -> Dimension | None:
@@ -175,8 +188,6 @@ class UnitChecker:
 
     def _of_power(self, value: Expr) -> Dimension:
         base = self._no_date(value.args[0], value) or PURE
-        if value.op is Op.SQRT:
-            return base ** Fraction(1, 2)
         self.require(value.args[1], PURE, "an exponent")
         if base == PURE:
             return PURE

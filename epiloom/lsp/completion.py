@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from epiloom.compiler.common.dimensions import UNITS
 from epiloom.compiler.common.source import Source
+from epiloom.compiler.ir.builtins import FUNCTIONS
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.semantics.scope import RESERVED, Scope
@@ -13,10 +14,6 @@ from epiloom.compiler.syntax.lexer import Token, statement_tokens, tokens
 from epiloom.lsp.document import Analysis
 from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
 
-FUNCTIONS = (
-    "abs annuity cos entering exp floor leaving linear log logistic max min new peak radius read sin sqrt "
-    "steps sum total"
-)
 _WORDS = {
     "flow": "outside split copy rest rate prob count after at every priority limit needs gamma erlang fixed",
     "param": "by in range to standin normal lognormal gamma beta uniform triangular exponential halfnormal",
@@ -93,7 +90,7 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
     keywords = f"{_WORDS.get(words[0], '')} if then else and or not t pi".split()
     return [
         *declared(),
-        *(Suggestion(name, "function") for name in FUNCTIONS.split()),
+        *(Suggestion(name, "function", f"{f.signature}: {f.help}") for name, f in FUNCTIONS.items()),
         *(Suggestion(unit, "unit") for unit in filter(None, [*UNITS, scope.currency])),
         *(Suggestion(word, "keyword") for word in keywords),
     ]

@@ -12,8 +12,9 @@ from lsprotocol import types
 from pygls.exceptions import JsonRpcException
 from support.lsp_client import Editor
 
+from epiloom.compiler.ir.builtins import FUNCTIONS
 from epiloom.compiler.syntax.errors import FORMS
-from epiloom.lsp.completion import _WORDS, FUNCTIONS
+from epiloom.lsp.completion import _WORDS
 
 SPEC = """\
 time 0 to 9 days
@@ -301,7 +302,7 @@ def test_the_textmate_grammar_knows_every_statement_and_function():
         return first.get("name") or first["captures"]["1"]["name"]
 
     assert {scope(form).split(".")[0] for form in FORMS.values()} == {"storage"}
-    assert {scope(f"{name}(x)") for name in FUNCTIONS.split()} == {"support.function.epi"}
+    assert {scope(f"{name}(x)") for name in FUNCTIONS} == {"support.function.epi"}
 
 
 def test_editors_know_every_keyword_of_the_grammar():
@@ -312,6 +313,6 @@ def test_editors_know_every_keyword_of_the_grammar():
     ]
     for word in set(re.findall(r'"([a-z]+)"', grammar)) - FORMS.keys():
         first = next(each for each in patterns if re.match(each["match"], f"{word} ("))
-        assert first["name"].startswith(("keyword", "support.function")), word
+        assert first["name"].startswith("support.function" if word == "split" else "keyword"), word
     for keyword, rest in re.findall(r'\| "(observe|scenario|resource|param)" (.*)', grammar):
         assert set(re.findall(r'"([a-z]+)"', rest)) <= set(_WORDS[keyword].split()), keyword

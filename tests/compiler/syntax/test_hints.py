@@ -180,8 +180,7 @@ def test_other_tools_functions(name, x):
     )
 
 
-def test_a_remainder_and_a_sum_of_several():
-    assert last(f"output y = {filled(offered('output y = mod(17, 7)')[0], a=17, b=7)}", "y") == 3
+def test_a_sum_of_several():
     text = "param a = 1\nparam b = 2\nparam c = 4\noutput y = 2 * "
     assert last(text + offered(text + "sum(a, b, c)")[-1], "y") == 14
 

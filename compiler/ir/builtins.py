@@ -1,0 +1,154 @@
+"""The table of the spec language's built-in functions.
+
+The axis and unit checkers, the evaluator, the code generator, the equations and the language server all read
+`FUNCTIONS`. To add a function that works cell by cell, write its `definition` in terms of existing operations,
+and add an entry to the table. The definition replaces each call before lowering, so every engine can run it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, Literal
+
+import numpy as np
+
+from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
+
+
+class UnitRule(Enum):
+    """The dimensions that a function's arguments must have, and the dimension of its result."""
+
+    PURE = auto()  # pure numbers give a pure number
+    SAME = auto()  # the arguments and the result share one dimension
+    SAME_NOT_DATE = auto()  # likewise, and it is not a date
+    SQUARE_ROOT = auto()  # the result has the square root of the argument's dimension
+    TIME_INTEGRAL = auto()  # the result has the argument's dimension times a duration
+    SCHEDULE = auto()  # the arguments are times and values by turns; the values and the result are alike
+    ANNUITY = auto()  # a duration and a yearly discount rate give a duration
+
+
+@dataclass(frozen=True)
+class Builtin:
+    """One built-in function.
+
+    A function that works cell by cell has either a `definition`, or both `numpy` and `kernel`. One that has
+    neither (`sum`, `steps`, ...) has a syntax or axes of its own, which `semantics/check_calls.py` checks.
+    """
+
+    #: A call with its arguments' names, as completion shows it. A last argument `...` allows any number more.
+    signature: str
+    help: str
+    #: The node that a call becomes. It needs an `Op` of its own only if a pass treats it specially.
+    op: Op = Op.CALL
+    units: UnitRule = UnitRule.PURE
+    #: Returns a call's value in terms of other operations.
+    definition: Callable[[Expr], Expr] | None = None
+    #: How the lowering finds the breakpoints of a call that depends on time. By default it searches the
+    #: definition. A `smooth` function has none. A `sawtooth` is its first argument less a multiple of its second.
+    continuity: Literal["as defined", "smooth", "sawtooth"] = "as defined"
+    numpy: Callable[..., Any] | None = None
+    #: The name under which the kernels' prelude and the standalone script provide it.
+    kernel: str = ""
+    #: The TeX before and after the argument, if the equations do not write the function by name.
+    tex_brackets: tuple[str, str] | None = None
+    #: Its explanation in the equations' legend, with TeX between dollar signs.
+    legend: str = ""
+    #: Its names in other tools, in lower case, for which an error message suggests it.
+    other_names: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The name that a spec calls it by."""
+        return self.signature.partition("(")[0]
+
+    @property
+    def is_variadic(self) -> bool:
+        """Whether it takes any number of arguments from `arity` upward."""
+        return self.signature.endswith("...)")
+
+    @property
+    def arity(self) -> int:
+        """The number of arguments that a cell-by-cell function needs."""
+        return self.signature.count(",") + 1 - self.is_variadic
+
+
+def strict(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a version of a numpy function that gives NaN wherever an argument is not finite."""
+    return lambda *arguments: function(*arguments) + sum(0 * argument for argument in arguments)
+
+
+def _annuity(call: Expr) -> Expr:
+    """Return the integral of the discount factor over a length of time, in days."""
+    length, rate = call.args
+    force = ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR)
+    discounted = -ex.apply(Op.EXPM1, -(force * length)) / force
+    return ex.choose(ex.apply(Op.EQUAL, force, ZERO), length, discounted)
+
+
+_TABLE = (
+    Builtin("exp(x)", "e to the power x", Op.EXP, numpy=strict(np.exp), kernel="exp"),
+    Builtin("log(x)", "The natural logarithm", Op.LOG, numpy=np.log, kernel="log"),
+    Builtin("sqrt(x)", "The square root", Op.SQRT, UnitRule.SQUARE_ROOT, numpy=np.sqrt, kernel="sqrt"),
+    Builtin("sin(x)", "The sine of x radians", Op.SIN, numpy=np.sin, kernel="sin"),
+    Builtin("cos(x)", "The cosine of x radians", Op.COS, numpy=np.cos, kernel="cos"),
+    Builtin("min(a, b, ...)", "The smallest", Op.MIN, UnitRule.SAME, numpy=strict(np.minimum), kernel="minimum"),
+    Builtin("max(a, b, ...)", "The largest", Op.MAX, UnitRule.SAME, numpy=strict(np.maximum), kernel="maximum"),
+    Builtin(
+        "abs(x)", "The absolute value", Op.ABS, UnitRule.SAME_NOT_DATE,
+        numpy=np.abs, kernel="abs", tex_brackets=(r"\lvert ", r"\rvert "),
+    ),
+    Builtin(
+        "floor(x)", "The largest whole number that is not above x", Op.FLOOR,
+        numpy=np.floor, kernel="floor", tex_brackets=(r"\lfloor ", r"\rfloor "),
+    ),
+    Builtin("sum(x, axis, ...)", "The sum along these axes, or along all", Op.SUM, UnitRule.SAME_NOT_DATE),
+    Builtin("total(x)", "The integral of x over time, since the start", Op.TOTAL, UnitRule.TIME_INTEGRAL),
+    Builtin("entering(state)", "The people per time who move into a state or group", Op.FLOW),
+    Builtin("leaving(state)", "The people per time who move out of a state or group", Op.FLOW),
+    Builtin(
+        "steps(time: value, ...)", "A value that jumps at each of these times", Op.STEPS, UnitRule.SCHEDULE,
+        legend=r"$\operatorname{steps}(t_1 \mapsto x_1, \ldots)$ is $x_k$ from time $t_k$ until the next, and "
+        "$x_1$ before the first.",
+    ),
+    Builtin(
+        "linear(time: value, ...)", "These points, joined by straight lines", Op.LINEAR, UnitRule.SCHEDULE,
+        legend=r"$\operatorname{linear}(t_1 \mapsto x_1, \ldots)$ joins its points by straight lines, and is "
+        "level outside them.",
+    ),
+    Builtin(
+        "radius(matrix)", "The spectral radius (leading eigenvalue)", Op.RADIUS, UnitRule.SAME_NOT_DATE,
+        legend=r"$\operatorname{radius}$ is the leading eigenvalue of a matrix, whose indices are its subscripts.",
+    ),
+    Builtin(
+        "annuity(length, rate)", "A length of time, discounted at a yearly rate", Op.ANNUITY, UnitRule.ANNUITY,
+        definition=_annuity,
+        legend=r"$\operatorname{annuity}(L, r)$ is the length of $L$, discounted within itself at the yearly"
+        " rate $r$.",
+    ),
+    Builtin(
+        "logistic(x)", "The inverse logit, 1 / (1 + exp(-x))", Op.LOGISTIC,
+        numpy=strict(lambda x: 1 / (1 + np.exp(-x))), kernel="logistic",
+        legend=r"$\operatorname{logistic}(x) = 1 / (1 + e^{-x})$.",
+        other_names=("expit", "plogis", "invlogit", "inv_logit", "sigmoid"),
+    ),
+    Builtin(
+        "new(x)", "The integral of x since the previous row of results", Op.NEW, UnitRule.TIME_INTEGRAL,
+        legend=r"$t_{\mathrm{last}}$ is the time of the previous row of results.",
+    ),
+    Builtin(
+        "peak(x)", "The largest value of x so far", Op.PEAK, UnitRule.SAME,
+        legend=r"$\operatorname{peak}(x)$ is the largest value of $x$ so far.",
+    ),
+    Builtin(
+        'read("file.csv")', "A table from a CSV or xlsx file", Op.READ,
+        legend=r"$\operatorname{data}$ is the contents of a file.",
+    ),
+)  # fmt: skip
+FUNCTIONS = {function.name: function for function in _TABLE}
+
+
+def function_of(node: Expr) -> Builtin | None:
+    """Return the built-in function that a node calls, or None if it is not a call."""
+    return FUNCTIONS.get(node.op_name)
