@@ -8,13 +8,14 @@ and add an entry to the table. The definition replaces each call before lowering
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
 
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
+from epiloom.compiler.ir.expr import ONE, ZERO, Dependence, Expr, Op
 
 
 class UnitRule(Enum):
@@ -87,6 +88,52 @@ def _annuity(call: Expr) -> Expr:
     return ex.choose(ex.apply(Op.EQUAL, force, ZERO), length, discounted)
 
 
+#: Numbers that differ by no more than this fraction are taken to differ only by rounding.
+_ROUNDING = ex.number(1e-15)
+
+
+def _mod(call: Expr) -> Expr:
+    """Return a - floor(a / b) * b, or exactly 0 where a is a multiple of b but for rounding."""
+    dividend, divisor = call.args
+    quotient = ex.apply(Op.DIVIDE, dividend, divisor, span=call.span)
+    tolerance = ex.apply(Op.ABS, quotient) * _ROUNDING
+    # A floor of time must stay linear to get its breakpoints, and is read just after them in any case.
+    cycles = ex.apply(Op.FLOOR, quotient if quotient.reads & Dependence.TIME else quotient + tolerance)
+    remainder = ex.named("mod remainder", dividend - cycles.at(call.span) * divisor)
+    # Dividing 1 makes `mod(0, 0)` an error too, although 0 / 0 is 0.
+    return ex.choose(ex.apply(Op.GREATER, remainder * (ONE / divisor), tolerance), remainder)
+
+
+#: The polynomial P of `_normal_cdf`, highest power first. It interpolates (x + 5) exp(x^2 / 2) Q(x) at the 21
+#: Chebyshev nodes in u for x from 0 to 40, with a relative error below 4e-16.
+_NORMAL_TAIL = (
+    2.4616350954355453e-09, -7.0978864668140816e-09, -5.1270808421386035e-08, 4.4639929621030814e-08,
+    4.148960141705415e-07, -3.4330461357669647e-07, -2.7565469735359654e-06, 3.986778182614757e-06,
+    1.6675800142329867e-05, -4.976553553767331e-05, -5.9374283800442434e-05, 0.0005448997923344338,
+    -0.0007978696372851074, -0.0029933768822444896, 0.020795066823147742, -0.06911863869713777,
+    0.16502036616919472, -0.3135331566716434, 0.495305615970001, -0.6653825028900531, 0.7691930497500629,
+)  # fmt: skip
+
+
+def _normal_cdf(call: Expr) -> Expr:
+    """Return the standard normal distribution function, to about 1e-15 of its value.
+
+    The tail beyond x = |z| is Q(x) = exp(-x^2 / 2) P(u) / (x + 5), where u = (x - 5) / (x + 5).
+    It underflows to 0 before x reaches 40.
+    """
+    z, five, sixteen = ex.named("normal_cdf z", call.args[0]), ex.number(5), ex.number(16)
+    x = ex.named("normal_cdf x", ex.apply(Op.MIN, ex.apply(Op.ABS, z), ex.number(40)))
+    u = ex.named("normal_cdf u", (x - five) / (x + five))
+    polynomial = reduce(lambda so_far, coefficient: so_far * u + coefficient, map(ex.number, _NORMAL_TAIL))
+    # Rounding x^2 would cost two digits in the far tail, so x is split at a multiple of 1/16, whose square is exact.
+    head = ex.named("normal_cdf head", ex.apply(Op.FLOOR, x * sixteen) / sixteen)
+    large, small = (
+        ex.apply(Op.EXP, ex.number(-0.5) * part) for part in (head * head, (x - head) * (x + head))
+    )
+    tail = ex.named("normal_cdf tail", polynomial / (x + five) * small * large)
+    return ex.choose(ex.apply(Op.LESS, z, ZERO), tail, ONE - tail)
+
+
 _TABLE = (
     Builtin("exp(x)", "e to the power x", Op.EXP, numpy=strict(np.exp), kernel="exp"),
     Builtin("log(x)", "The natural logarithm", Op.LOG, numpy=np.log, kernel="log"),
@@ -132,6 +179,18 @@ _TABLE = (
         numpy=strict(lambda x: 1 / (1 + np.exp(-x))), kernel="logistic",
         legend=r"$\operatorname{logistic}(x) = 1 / (1 + e^{-x})$.",
         other_names=("expit", "plogis", "invlogit", "inv_logit", "sigmoid"),
+    ),
+    Builtin(
+        "normal_cdf(z)", "The standard normal distribution function",
+        definition=_normal_cdf, continuity="smooth",
+        legend=r"$\operatorname{normal\_cdf}(z)$ is the probability that a standard normal variable is below $z$.",
+        other_names=("pnorm", "normcdf", "normsdist", "ndtr", "phi"),
+    ),
+    Builtin(
+        "mod(a, b)", "The remainder of a divided by b, with the sign of b", units=UnitRule.SAME_NOT_DATE,
+        definition=_mod, continuity="sawtooth",
+        legend=r"$\operatorname{mod}(a, b) = a - b \lfloor a / b \rfloor$, the remainder of $a$ divided by $b$.",
+        other_names=("fmod", "modulo"),
     ),
     Builtin(
         "new(x)", "The integral of x since the previous row of results", Op.NEW, UnitRule.TIME_INTEGRAL,
