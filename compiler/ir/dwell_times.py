@@ -4,7 +4,7 @@ The ODE engine mixes Erlang stays of n - 1 and n stages with one rate, which mat
 (Tijms 1994, "Stochastic Models: An Algorithmic Approach", appendix B).
 
 Stepped engines count the steps since entry. The chance of leaving depends on when in a step people came, so a state
-has one chain of stages for each kind of `EntryTiming` that leads into it. The chains lie end to end and are equally long.
+has one chain of stages for each `EntryTiming` that leads into it. The chains lie end to end and are equally long.
 """
 
 from dataclasses import dataclass
