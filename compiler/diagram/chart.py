@@ -103,7 +103,7 @@ def _common_axes(model: CheckedModel) -> list[str]:
     states = list(model.states.values())
     if len(states) <= _FEW_STATES:
         return []
-    return [axis.name for axis in ex.common(state.by for state in states)]
+    return [axis.name for axis in ex.common_axes(state.by for state in states)]
 
 
 def _state_box(model: CheckedModel, name: str, common: list[str]) -> Box:

@@ -275,7 +275,9 @@ def _cells(old: _Fact | None, new: _Fact | None) -> tuple[tuple[str, float, floa
     if not (old and new and old.value and new.value):
         return ()
     (before, _), (after, scale) = old.value, new.value
-    plain = all(canonical_form.is_constant(value) and value.sort == "number" for value in (before, after))
+    plain = all(
+        canonical_form.is_constant(value) and value.value_type == "number" for value in (before, after)
+    )
     if (
         not plain
         or canonical_form.names(before.axes) != canonical_form.names(after.axes)

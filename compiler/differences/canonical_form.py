@@ -58,7 +58,7 @@ def cell_by_cell(value: Expr) -> Hashable:
     if op is Op.POSITION:
         return op, value.axes[0].name
     if is_constant(value):
-        return _table(numbers(value), value.axes, value.sort)
+        return _table(numbers(value), value.axes, value.value_type)
     match op:
         case Op.REPEAT | Op.READ | Op.OTHERWISE:
             return cell_by_cell(args[0])
@@ -76,7 +76,7 @@ def cell_by_cell(value: Expr) -> Hashable:
                 value.flow_ref.cells and cells(value.flow_ref.cells),
             )
         case Op.SERIES:
-            rows = (_table(row, value.axes, value.sort) for row in value.series.values)
+            rows = (_table(row, value.axes, value.value_type) for row in value.series.values)
             return op, rounded(value.series.knots).tobytes(), tuple(rows), value.series.covers
         case Op.TABLE:
             return (

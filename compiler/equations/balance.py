@@ -81,7 +81,7 @@ class Balance:
     def flow_equations(self, flow: Flow) -> Iterator[Math]:
         """One equation serves all the members of a group, on the axes that they share."""
         formulas, move, group = self.formulas, flow.moves[0], self.group_of(flow)
-        shared = ex.common(each.axes for each in flow.moves)
+        shared = ex.common_axes(each.axes for each in flow.moves)
         axes = ex.union(shared, flow.spread)
         at = formulas.indices(axes)
         cell = at | {axis: tex.words(axis.labels[label]) for axis, label in move.fixed.items()}

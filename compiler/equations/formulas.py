@@ -127,7 +127,7 @@ class Formulas:
         return tex.scripted(self.symbol(group if group and len(states) > 1 else states[0]), indices)
 
     def shared_axes(self, states: Iterable[str]) -> Axes:
-        return ex.common(self.model.states[state].axes for state in states)
+        return ex.common_axes(self.model.states[state].axes for state in states)
 
     def distribution(self, given: Distribution, at: Indices) -> Math:
         arguments = (
@@ -145,8 +145,8 @@ class Formulas:
         if op in _RELATIONS:
             return relation(self.of(args[0], at), _RELATIONS[op], self.of(args[1], at))
         match op:
-            case Op.NUMBER if isinstance(value.sort, Axis):
-                return tex.words(value.sort.labels[int(value.number)])
+            case Op.NUMBER if isinstance(value.value_type, Axis):
+                return tex.words(value.value_type.labels[int(value.number)])
             case Op.NUMBER:
                 return atom(r"\pi{}") if written == "pi" else tex.numeral(value.number, written.endswith("%"))
             case Op.UNIT:
@@ -266,7 +266,7 @@ class Formulas:
 
     def _conditional(self, value: Expr, at: Indices) -> Math:
         condition, then, otherwise = value.args
-        if otherwise.is_number(0) and value.sort == "number":
+        if otherwise.is_number(0) and value.value_type == "number":
             self.used.add("iverson")
             return product(iverson([self.of(condition, at)]), self.of(then, at))
         cases = []

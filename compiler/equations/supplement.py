@@ -125,7 +125,7 @@ class _Writer:
         for name, members in self.model.groups.items():
             axes = self.formulas.shared_axes(members)
             states = (self.model.states[member] for member in members)
-            total = ex.added(ex.sum_to(Expr(Op.STATE, (), s.axes, s.name), axes) for s in states)
+            total = ex.sum_of(ex.sum_to(Expr(Op.STATE, (), s.axes, s.name), axes) for s in states)
             yield from self._defined(name, total, self._about(name))
 
     def params(self) -> Iterator[Block]:

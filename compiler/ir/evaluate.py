@@ -91,7 +91,7 @@ class Evaluator:
                 return np.full((1, 1), value.number)
             case Op.UNIT:
                 return np.full((1, 1), float(value.unit.scale))
-            case Op.GIVEN:
+            case Op.INPUT_ARRAY:
                 given = value.input_array.values
                 return (given if len(given) == 1 else given[self.runs])[:, np.newaxis]
             case Op.SERIES:
@@ -175,14 +175,14 @@ def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -
             parts = [expand(value).at(None)]
         elif value.op is Op.CALL:
             parts.append(expand(value).at(None))
-        elif value.op is Op.IF and np.isfinite(condition := cell(evaluate, parts[0], at)):
+        elif value.op is Op.IF and np.isfinite(condition := value_at(evaluate, parts[0], at)):
             parts = [parts[1] if condition > 0 else parts[2]]
         elif value.op is Op.INDEX:
             at |= {axis: to if isinstance(to, int) else at[to] for axis, to in value.place}
         for part in parts:
             free = [axis for axis in part.axes if axis not in value.axes and value.op is not Op.INDEX]
             faulty = np.argwhere(
-                ~np.isfinite(cell(evaluate, part, {a: i for a, i in at.items() if a not in free}))
+                ~np.isfinite(value_at(evaluate, part, {a: i for a, i in at.items() if a not in free}))
             )
             if len(faulty):
                 at |= dict(zip(free, map(int, faulty[0]), strict=True))
@@ -192,7 +192,7 @@ def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -
             return found
 
 
-def cell(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> Any:
+def value_at(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> Any:
     """The value at `at`, with the axes on which that gives no position."""
     array = evaluate(value)
     leading = (min(at[name], length - 1) for name, length in zip(("run", "row"), array.shape, strict=False))

@@ -81,7 +81,7 @@ class Dependence(Flag):
     STATE = auto()
     FLOW = auto()
     TOTAL = auto()
-    ROWS = auto()  # `new` and `peak`, which exist only at the rows of a result
+    OUTPUT_TIMES = auto()  # `new` and `peak`, which exist only at the rows of a result
     PEOPLE = STATE | FLOW
 
 
@@ -89,7 +89,7 @@ class Op(StrEnum):
     NUMBER = auto()  # data: the value
     UNIT = auto()  # data: a `Unit`
     DATE = auto()  # data: days since 1970-01-01
-    GIVEN = auto()  # data: a `InputArray` array, from a file or from Python
+    INPUT_ARRAY = auto()  # data: a `InputArray` array, from a file or from Python
     SERIES = auto()  # data: a `Series`, which is constant between its knots
     POSITION = auto()  # each label's position on the node's one axis
     AMONG = auto()  # data: the positions on the node's one axis at which it holds
@@ -159,8 +159,8 @@ _OWN_READS = {
     Op.STATE: Dependence.STATE,
     Op.FLOW: Dependence.FLOW,
     Op.TOTAL: Dependence.TOTAL,
-    Op.NEW: Dependence.ROWS | Dependence.TOTAL,
-    Op.PEAK: Dependence.ROWS,
+    Op.NEW: Dependence.OUTPUT_TIMES | Dependence.TOTAL,
+    Op.PEAK: Dependence.OUTPUT_TIMES,
 }
 
 
@@ -230,7 +230,7 @@ class Expr:
     axes: Axes = ()
     #: Read it through one of the typed attributes below.
     data: Hashable = None
-    sort: ValueType = "number"
+    value_type: ValueType = "number"
     span: Span | None = field(default=None, repr=False)
     reads: Dependence = Dependence.NOTHING
 
@@ -269,10 +269,10 @@ class Expr:
 
     def __reduce__(self) -> Any:
         # Hashes of text differ between processes, so the stored one must not travel.
-        return Expr, (self.op, self.args, self.axes, self.data, self.sort, self.span, self.reads)
+        return Expr, (self.op, self.args, self.axes, self.data, self.value_type, self.span, self.reads)
 
     def with_args(self, args: Iterable["Expr"]) -> "Expr":
-        return Expr(self.op, tuple(args), self.axes, self.data, self.sort, self.span)
+        return Expr(self.op, tuple(args), self.axes, self.data, self.value_type, self.span)
 
     def map(self, change: Callable[["Expr"], "Expr"]) -> "Expr":
         args = [change(argument) for argument in self.args]
@@ -337,7 +337,7 @@ def union(*groups: Iterable[Axis]) -> Axes:
     return tuple(sorted({axis for group in groups for axis in group}))
 
 
-def common(groups: Iterable[Axes]) -> Axes:
+def common_axes(groups: Iterable[Axes]) -> Axes:
     """The axes that all have, in the order of the first."""
     first, *others = groups
     return tuple(axis for axis in first if all(axis in axes for axes in others))
@@ -366,8 +366,10 @@ PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="earlier_probe", reads=Dependence.BREAKPOI
 
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:
     """A cell-by-cell operation, broadcast by name."""
-    sort: ValueType = "condition" if op in _CONDITIONS else args[-1].sort if op is Op.IF else "number"
-    return Expr(op, args, union(*(argument.axes for argument in args)), sort=sort, span=span)
+    value_type: ValueType = (
+        "condition" if op in _CONDITIONS else args[-1].value_type if op is Op.IF else "number"
+    )
+    return Expr(op, args, union(*(argument.axes for argument in args)), value_type=value_type, span=span)
 
 
 def choose(condition: Expr, then: Expr, otherwise: Expr = ZERO) -> Expr:
@@ -395,7 +397,7 @@ def negation(condition: Expr) -> Expr:
     return ZERO if condition == ONE else ONE if condition == ZERO else apply(Op.NOT, condition)
 
 
-def added(terms: Iterable[Expr]) -> Expr:
+def sum_of(terms: Iterable[Expr]) -> Expr:
     kept = [term for term in terms if term != ZERO]
     return balanced(Op.ADD, kept) if kept else ZERO
 
@@ -409,25 +411,27 @@ def balanced(op: Op, terms: Sequence[Expr]) -> Expr:
 
 def named(name: str, value: Expr) -> Expr:
     """Return `value` under a name, so that a kernel computes it once and stores it under that name."""
-    return Expr(Op.NAMED, (value,), value.axes, name, value.sort, value.span)
+    return Expr(Op.NAMED, (value,), value.axes, name, value.value_type, value.span)
 
 
 def position(axis: Axis) -> Expr:
-    return Expr(Op.POSITION, axes=(axis,), sort=axis.base)
+    return Expr(Op.POSITION, axes=(axis,), value_type=axis.base)
 
 
 def among(axis: Axis, labels: Iterable[int]) -> Expr:
-    return Expr(Op.AMONG, axes=(axis,), data=tuple(sorted(labels)), sort="condition")
+    return Expr(Op.AMONG, axes=(axis,), data=tuple(sorted(labels)), value_type="condition")
 
 
-def inside(domain: Domain) -> Expr:
+def in_domain(domain: Domain) -> Expr:
     return all_of(among(axis, labels) for axis, labels in domain.items())
 
 
 def repeat(value: Expr, axes: Iterable[Axis]) -> Expr:
     wider = union(value.axes, axes)
     return (
-        value if wider == value.axes else Expr(Op.REPEAT, (value,), wider, sort=value.sort, span=value.span)
+        value
+        if wider == value.axes
+        else Expr(Op.REPEAT, (value,), wider, value_type=value.value_type, span=value.span)
     )
 
 
@@ -437,7 +441,7 @@ def index(value: Expr, place: Place, span: Span | None = None) -> Expr:
     if not moved:
         return value
     axes = union(without(value.axes, moved), axes_of(moved))
-    return Expr(Op.INDEX, (value,), axes, tuple(sorted(moved.items())), value.sort, span)
+    return Expr(Op.INDEX, (value,), axes, tuple(sorted(moved.items())), value.value_type, span)
 
 
 def axes_of(place: Place) -> Axes:

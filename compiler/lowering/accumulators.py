@@ -125,13 +125,13 @@ class Accumulators:
             # A head count that comes from a file alone is known at its rows, as a state is at the boundaries.
             at_end = self.end_of_step(per, samples=not per.reads & (Dependence.PEOPLE | Dependence.TOTAL))
             ends = [(first, now * per), (last, then * at_end)]
-            accrued = value * ex.added(ex.number(share) * count for share, count in ends if share)
+            accrued = value * ex.sum_of(ex.number(share) * count for share, count in ends if share)
             missed, heads = self.missed_change(value), at_end
         else:
             factor = (
                 now
                 if now == then
-                else ex.added(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
+                else ex.sum_of(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
             )
             accrued = value * factor * per
             missed, heads = self.missed_change(value * per), ONE

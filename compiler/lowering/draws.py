@@ -154,7 +154,7 @@ class Random(Expected):
         parts = []
         for place, (name, (share, over)) in enumerate(zip(names, shares, strict=True)):
             # Out of the shares that remain, so that the last branch with any takes everyone left.
-            chance = ONE if place == len(names) - 1 else totals[place] / ex.added(totals[place:])
+            chance = ONE if place == len(names) - 1 else totals[place] / ex.sum_of(totals[place:])
             part = self.thin(name, people, chance, domain)
             people = people - part
             parts.append(self.spread(name, part, share, over, domain))

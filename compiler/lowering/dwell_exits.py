@@ -92,7 +92,7 @@ class StayExits:
             )
             for rival, other in rates
         )
-        others = self.section.keep(f"{stay.flow.name} competing hazard", ex.added(terms), move.domain)
+        others = self.section.keep(f"{stay.flow.name} competing hazard", ex.sum_of(terms), move.domain)
         own = self.ctx.step / stay.mean
         keeps = _leaving_within_step(own + others) / (own + others) * own / _leaving_within_step(own)
         share = smaller(not_negative(ONE - keeps) / _leaving_within_step(others), ONE)

@@ -57,6 +57,6 @@ def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, stay: Distr
             ctx.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
         # Cells that the flow does not leave may hold anything.
         given[name] = ex.choose(
-            ex.inside({a: labels for a, labels in move.domain.items() if a in value.axes}), value, ONE
+            ex.in_domain({a: labels for a, labels in move.domain.items() if a in value.axes}), value, ONE
         )
     return given

@@ -239,13 +239,13 @@ class Stepper:
             done = max(n for n in range(count + 1) if n == 0 or (cells, n) in sums)
             if done < count:
                 terms = [sums.get((cells, done), ZERO), *map(amount, sharing[done:count])]
-                sums[cells, count] = self.opening.keep(f"{name} exits", ex.added(terms), move.domain)
+                sums[cells, count] = self.opening.keep(f"{name} exits", ex.sum_of(terms), move.domain)
             return sums.get((cells, count), ZERO)
 
         own, earlier = amount(place), sharing.index(place)
         if flow.how == "prob":
             if (len(sharing) > 1 or flow.spread) and (cells,) not in sums:
-                sums[(cells,)] = ex.added(amount(at, written=True) for at in sharing)
+                sums[(cells,)] = ex.sum_of(amount(at, written=True) for at in sharing)
                 self.opening.check(
                     self._chances_check(flow, move, sums[(cells,)], [rivals[at][0] for at in sharing])
                 )
@@ -254,7 +254,7 @@ class Stepper:
             chance = -ex.apply(Op.EXPM1, -own)
         else:
             if (cells,) not in sums:
-                hazard = self.opening.keep(f"{name} hazard", ex.added(map(amount, sharing)), move.domain)
+                hazard = self.opening.keep(f"{name} hazard", ex.sum_of(map(amount, sharing)), move.domain)
                 sums[(cells,)] = self.opening.keep(
                     f"{name} per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard, move.domain
                 )

@@ -39,8 +39,8 @@ class Reporter:
         with ctx.writing(declared):
             if name in model.states or name in model.groups:
                 members = [model.states[member] for member in model.groups.get(name, [name])]
-                by = ex.common(member.by for member in members)
-                people = ex.added(ex.sum_to(Expr(Op.STATE, (), m.axes, m.name), by) for m in members)
+                by = ex.common_axes(member.by for member in members)
+                people = ex.sum_of(ex.sum_to(Expr(Op.STATE, (), m.axes, m.name), by) for m in members)
                 return Result(name, self._recorded(name, people), by, PEOPLE, description, "state")
             if name in model.flows:
                 flow = model.flows[name]
@@ -61,7 +61,7 @@ class Reporter:
             self.ctx.checks += [
                 Check(line, w.span) for w, line in zip(weights, lines, strict=True) if not line.reads
             ]
-            value = lines[0] if name in model.weights else ex.added(ex.sum_to(line, ()) for line in lines)
+            value = lines[0] if name in model.weights else ex.sum_of(ex.sum_to(line, ()) for line in lines)
             dimension = MONEY if weights[0].kind == "cost" else None
             kind = "weight" if name in model.weights else "total"
             return Result(name, self._recorded(name, value), value.axes, dimension, description, kind)
@@ -72,7 +72,7 @@ class Reporter:
             self.ctx.checks.append(replace(check, value=value))
         if value.op is Op.PEAK and value.args[0].reads and not _needs_rows(value.args[0]):
             return value.with_args([self._largest(name, value, check)])
-        if not value.reads & (_RUNNING | Dependence.ROWS):
+        if not value.reads & (_RUNNING | Dependence.OUTPUT_TIMES):
             return value
         if value.op is Op.NEW:
             return value.with_args([self._recorded(f"{name} total", ex.apply(Op.TOTAL, value.args[0]))])
@@ -104,4 +104,6 @@ class Reporter:
 
 def _needs_rows(value: Expr) -> bool:
     """Whether it can be evaluated only from the rows of a result, once the run is over."""
-    return bool(value.reads & Dependence.ROWS) or any(n.op is Op.RADIUS and n.reads for n in value.walk())
+    return bool(value.reads & Dependence.OUTPUT_TIMES) or any(
+        n.op is Op.RADIUS and n.reads for n in value.walk()
+    )

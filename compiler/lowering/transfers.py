@@ -50,7 +50,7 @@ def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Exp
             flow, ex.choose(when if value.reads else ONE, value), share, "a share", at_most_one=True
         )
         section.check(check, kept[share] if when == ONE else None)
-    written = ex.added(ex.sum_over(section.read(share), over) for share, over in flow.shares)
+    written = ex.sum_of(ex.sum_over(section.read(share), over) for share, over in flow.shares)
     check = Check(
         ex.choose(when if written.reads else ONE, written, ONE),
         flow.shares[0][0].span,
@@ -61,7 +61,7 @@ def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Exp
         domain=move.domain,
         fixed=move.fixed,
     )
-    total = ex.added(ex.sum_over(kept[share], over) for share, over in flow.shares)
+    total = ex.sum_of(ex.sum_over(kept[share], over) for share, over in flow.shares)
     total = section.keep(f"{flow.name} shares", total, move.domain)
     section.check(check, total if when == ONE else None)
     scale = ex.apply(Op.MAX, total, ONE) if flow.has_rest else total

@@ -144,7 +144,7 @@ class _Assembly:
         state = self.scope.members(init.cells.name)[0]
         by = tuple(axis for axis in self.scope.axes_of(state.by) if axis in axes)
         value = self.typer.expression(init.value, Context(cells.state, by))
-        if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.ROWS):
+        if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.OUTPUT_TIMES):
             raise make_error("init-reads-state", init.value.span)
         return Init(cells, _within(value, axes, f"`{init.cells.span.brief()}`"), init.span)
 

@@ -94,9 +94,9 @@ class AxisChecker:
 
     def value(self, node: ast.Node, context: Context = NOWHERE, sort: ValueType | None = "number") -> Expr:
         value = self._value(node, replace(context, holds=sort if isinstance(sort, Axis) else None))
-        if sort is not None and value.sort != sort:
-            hint = "write `if ... then 1 else 0` for a number" if value.sort == "condition" else ""
-            found, wanted = describe_sort(value.sort), describe_sort(sort)
+        if sort is not None and value.value_type != sort:
+            hint = "write `if ... then 1 else 0` for a number" if value.value_type == "condition" else ""
+            found, wanted = describe_sort(value.value_type), describe_sort(sort)
             raise make_error(
                 "wrong-sort", node.span, hint, text=node.span.brief(), found=found, wanted=wanted
             )
@@ -128,7 +128,7 @@ class AxisChecker:
             case ast.Conditional():
                 condition = self.value(node.condition, context, "condition")
                 then = self.value(node.then, context, holds or self.scope.label_axis(node))
-                return ex.apply(Op.IF, condition, then, self.value(node.otherwise, context, then.sort))
+                return ex.apply(Op.IF, condition, then, self.value(node.otherwise, context, then.value_type))
             case ast.Indexed():
                 return self._indexed(node, context)
             case ast.ListTable() | ast.LabelTable():
@@ -153,12 +153,12 @@ class AxisChecker:
         match declared:
             case ast.Definition():
                 value = self.define(name).value
-                return Expr(Op.NAME, (), value.axes, name.text, value.sort, reads=value.reads)
+                return Expr(Op.NAME, (), value.axes, name.text, value.value_type, reads=value.reads)
             case ast.State() | ast.Group():
                 members = {state.name.text: self.state_axes(state) for state in self.scope.members(name)}
                 shared = self.shared_axes(name)
                 heads = (Expr(Op.STATE, (), axes, state, span=name.span) for state, axes in members.items())
-                return ex.added(ex.sum_to(head, shared) for head in heads)
+                return ex.sum_of(ex.sum_to(head, shared) for head in heads)
             case ast.Flow():
                 return Expr(Op.FLOW, (), self.routes.of(declared).axes, FlowRef("flow", name.text))
         raise make_error("not-a-value", name.span, name=name.text, kind=declared.keyword)
@@ -167,7 +167,7 @@ class AxisChecker:
         return ex.union(self.scope.axes_of(state.by))
 
     def shared_axes(self, name: ast.Name) -> Axes:
-        return ex.common(self.state_axes(state) for state in self.scope.members(name))
+        return ex.common_axes(self.state_axes(state) for state in self.scope.members(name))
 
     def _label(self, node: ast.Node, axis: Axis) -> Expr:
         is_label = isinstance(node, ast.Name | ast.Text) and node.text in axis.labels
@@ -176,7 +176,7 @@ class AxisChecker:
                 raise make_error("label-or-param", node.span, name=node.text, axis=axis)
             if not is_label:
                 return self._declared(node)
-        return Expr(Op.NUMBER, data=float(self.scope.label(axis, node)), sort=axis)
+        return Expr(Op.NUMBER, data=float(self.scope.label(axis, node)), value_type=axis)
 
     def _with_unit(self, node: ast.WithUnit, context: Context) -> Expr:
         word, value = node.unit.text, node.value
@@ -306,13 +306,15 @@ class AxisChecker:
                 place[axis] = axis.scratch
                 look_ups.append((axis.scratch, chosen))
         if masks:
-            if value.sort != "number":
-                raise make_error("subset-of-non-number", node.span, found=describe_sort(value.sort))
+            if value.value_type != "number":
+                raise make_error("subset-of-non-number", node.span, found=describe_sort(value.value_type))
             value = ex.choose(ex.all_of(masks), value).at(node.span)
-        sort, value = value.sort, ex.index(value, place, node.span)
+        sort, value = value.value_type, ex.index(value, place, node.span)
         for axis, chosen in look_ups:
             found = ex.choose(ex.apply(Op.EQUAL, chosen, ex.position(axis)), value)
-            value = Expr(Op.LOOK_UP, (found,), ex.without(found.axes, [axis]), sort=sort, span=node.span)
+            value = Expr(
+                Op.LOOK_UP, (found,), ex.without(found.axes, [axis]), value_type=sort, span=node.span
+            )
         return value
 
     def reaching(
@@ -391,7 +393,9 @@ class AxisChecker:
             written = self._entries(node, axis)
         values = {id(item): self.value(item, inner, context.holds or "number") for item in written.values()}
         entries = tuple(values[id(written[label])] for label in range(axis.size))
-        return Expr(Op.TABLE, entries, ex.union([axis], *(e.axes for e in entries)), axis, entries[0].sort)
+        return Expr(
+            Op.TABLE, entries, ex.union([axis], *(e.axes for e in entries)), axis, entries[0].value_type
+        )
 
     def _entries(self, node: ast.LabelTable, axis: Axis) -> dict[int, ast.Node]:
         named = [entry for entry in node.entries if not entry.is_else]

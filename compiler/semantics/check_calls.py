@@ -183,13 +183,13 @@ def _sum(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     into: list[ex.Axis] = []
     for name in groupings:
         grouping = typer.value(name, sort=None)
-        assert isinstance(grouping.sort, ex.Axis)
+        assert isinstance(grouping.value_type, ex.Axis)
         for axis in grouping.axes:
             typer.require_axis(value, axis, name.span)
-        if grouping.sort in (*axes, *into):
-            raise make_error("listed-twice", name.span, name=grouping.sort)
-        into.append(grouping.sort)
-        value = ex.choose(ex.apply(Op.EQUAL, grouping, ex.position(grouping.sort.scratch)), value)
+        if grouping.value_type in (*axes, *into):
+            raise make_error("listed-twice", name.span, name=grouping.value_type)
+        into.append(grouping.value_type)
+        value = ex.choose(ex.apply(Op.EQUAL, grouping, ex.position(grouping.value_type.scratch)), value)
     summed = ex.sum_to(value, [*axes, *(axis.scratch for axis in into)])
     return ex.index(summed, {axis.scratch: axis for axis in into})
 
@@ -215,7 +215,9 @@ def _schedule(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
             )
         sort: ex.ValueType = context.holds if context.holds and name == "steps" else "number"
         parts += [typer.value(argument.time, context), typer.value(argument.value, context, sort)]
-    return Expr(Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), sort=parts[1].sort)
+    return Expr(
+        Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), value_type=parts[1].value_type
+    )
 
 
 def _crossing(typer: "AxisChecker", node: ast.Call, _context: "Context") -> Expr:
@@ -228,7 +230,7 @@ def _crossing(typer: "AxisChecker", node: ast.Call, _context: "Context") -> Expr
 def _over_time(typer: "AxisChecker", node: ast.Call, context: "Context") -> Expr:
     name = node.function.text
     value = typer.value(_plain(node, 1)[0], context)
-    if name != "peak" and value.reads & Dependence.ROWS:
+    if name != "peak" and value.reads & Dependence.OUTPUT_TIMES:
         raise make_error("rows-only", node.arguments[0].span, place=f"`{name}`")
     return ex.apply(Op(name), value)
 

@@ -56,9 +56,9 @@ class Definitions:
     def _definition(self, written: ast.Definition) -> Definition:
         name, kind, context = written.name.text, written.keyword, self._context(written)
         value = self.typer.expression(written.value, context, "number" if kind != "let" else None)
-        if kind == "let" and isinstance(value.sort, ex.Axis):
-            found = describe_sort(value.sort)
-            hint = f"only a param holds labels: `param {name} in {value.sort} = ...`"
+        if kind == "let" and isinstance(value.value_type, ex.Axis):
+            found = describe_sort(value.value_type)
+            hint = f"only a param holds labels: `param {name} in {value.value_type} = ...`"
             raise make_error(
                 "wrong-sort",
                 value.span,
@@ -118,7 +118,7 @@ class Definitions:
 def fitted(value: Expr, axes: Axes, name: str) -> Expr:
     """`value` as that of a param with these axes."""
     assert value.span is not None
-    if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.ROWS):
+    if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.OUTPUT_TIMES):
         culprit = next(
             (node for node in value.walk() if node.reads & Dependence.PEOPLE and not node.args), value
         )

@@ -13,7 +13,7 @@ from epiloom.compiler.syntax import ast
 
 
 def during_run(value: Expr, place: str) -> Expr:
-    if value.reads & Dependence.ROWS:
+    if value.reads & Dependence.OUTPUT_TIMES:
         raise make_error("rows-only", value.span, place=place)
     return value
 
@@ -55,7 +55,7 @@ def check_flow(typer: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
         for place, (branch, landing) in enumerate(zip(flow.branches, landings, strict=False))
         if branch.share is not None and not ast.is_word(branch.share, "rest")
     }
-    rest = ex.ONE - ex.added(ex.sum_over(share, axes) for share, axes in written.values())
+    rest = ex.ONE - ex.sum_of(ex.sum_over(share, axes) for share, axes in written.values())
 
     def branch_to(landing: Landing, place: int) -> Branch:
         share = written[place][0] if place in written else rest if place < len(flow.branches) else ex.ONE

@@ -166,7 +166,7 @@ def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float6
 
 def table_value(data: TableData, axes: Axes, sort: ValueType, span: Span) -> Expr:
     return Expr(
-        Op.GIVEN, (), union(axes), InputArray(_in_axis_order(data.values[np.newaxis], axes)), sort, span
+        Op.INPUT_ARRAY, (), union(axes), InputArray(_in_axis_order(data.values[np.newaxis], axes)), sort, span
     )
 
 

@@ -105,7 +105,7 @@ class UnitChecker:
         op, args = value.op, value.args
         match op:
             case Op.NUMBER:
-                return None if value.number == 0 and value.sort == "number" else PURE
+                return None if value.number == 0 and value.value_type == "number" else PURE
             case Op.UNIT:
                 return value.unit.dimension
             case Op.TIME:

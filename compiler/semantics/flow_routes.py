@@ -56,7 +56,7 @@ class Route:
 
 
 def _shared_extras(landings: list[Landing]) -> Axes:
-    return ex.common(landing.extra for landing in landings)
+    return ex.common_axes(landing.extra for landing in landings)
 
 
 class Routes:
@@ -106,7 +106,7 @@ class Routes:
             domain[to.axis] = tuple(label for label in labels if label < to.axis.size - 1)
             if not domain[to.axis]:
                 raise make_error("no-next", flow.span, axis=to.axis)
-        source_axes = ex.common(origin.axes for origin in origins)
+        source_axes = ex.common_axes(origin.axes for origin in origins)
         extras = _shared_extras(everywhere)
         uneven = ex.without(ex.union(*(landing.extra for landing in everywhere)), extras)
         if uneven and flow.how.kind != "after":

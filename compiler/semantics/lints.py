@@ -44,7 +44,9 @@ def override_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     if not (param.unit and param.dimension.time) or value.is_number(0):
         return
     # Draws, with a value for each run, were not typed by anyone.
-    is_typed = not any(node.op is Op.GIVEN and len(node.input_array.values) > 1 for node in value.walk())
+    is_typed = not any(
+        node.op is Op.INPUT_ARRAY and len(node.input_array.values) > 1 for node in value.walk()
+    )
     is_plain = not any(node.op in (Op.UNIT, Op.NAME) for node in value.walk())
     if is_typed and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
         yield diagnostic("plain-not-months", month.span, name=param.name, unit=param.unit.word)
@@ -58,7 +60,7 @@ def _is_month(value: Expr) -> bool:
 
 def _numbers(value: Expr) -> Iterator[Expr]:
     """The numbers that a value is, as they stand, in some cell or at some time."""
-    if value.op in (Op.NUMBER, Op.GIVEN) and value.sort == "number":
+    if value.op in (Op.NUMBER, Op.INPUT_ARRAY) and value.value_type == "number":
         yield value
     for part in value.args[_PASSED_ON.get(value.op, slice(0))]:
         yield from _numbers(part)

@@ -101,7 +101,7 @@ def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
     """The value of `--set name=text`."""
     param = find_param(model, name)
     source = Source(text, f"<--set {name}>")
-    if isinstance(param.value.sort, ex.Axis) and text.strip() in param.value.sort.labels:
+    if isinstance(param.value.value_type, ex.Axis) and text.strip() in param.value.value_type.labels:
         written: ast.Node = ast.Text(Span(source, 0, len(text)), text.strip())
     else:
         written = parse_expression(source)
@@ -116,7 +116,7 @@ def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
     units = UnitChecker(model)
     found = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())
-    if is_plain and found == PURE and value.sort == "number":
+    if is_plain and found == PURE and value.value_type == "number":
         return (value * ex.number(plain_number_scale(param, written.span))).at(written.span)
     units.check_override(name, value)
     return value

@@ -192,7 +192,7 @@ def levers_of(study: ScenarioRunner, vary: Any = None, focus: str | None = None)
     seen = set()
     for name, bounds in asked.items():
         param, places = find_cells(model, str(name))
-        if not isinstance(param.value.sort, str):
+        if not isinstance(param.value.value_type, str):
             raise make_error(
                 "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"
             )

@@ -25,11 +25,11 @@ def early_cost(model: Model, lines: Sequence[str] | None) -> Expr | None:
     costs = [
         each for name, each in model.weights.items() if each.kind == "cost" and name in (lines or [name])
     ]
-    rate = ex.added(ex.sum_to(each.value * (each.per or ONE), ()) for each in costs if each.form != "lump")
+    rate = ex.sum_of(ex.sum_to(each.value * (each.per or ONE), ()) for each in costs if each.form != "lump")
     steady = ZERO if rate == ZERO else ex.apply(Op.TOTAL, ex.choose(ex.apply(Op.LESS, TIME, opens), rate))
     # A one-off amount that changes in time is known only to the kernel, at its moment.
     dated = (each for each in costs if each.at is not None and not each.value.reads)
-    total = steady + ex.added(_one_off(each, model.timeline.start, opens) for each in dated)
+    total = steady + ex.sum_of(_one_off(each, model.timeline.start, opens) for each in dated)
     return None if total == ZERO else total
 
 

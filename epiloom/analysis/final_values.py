@@ -151,8 +151,8 @@ class FinalValues:
                 continue
             if name in model.flows or (window and value != outputs.whole_run(name)):
                 self._windowed[name] = value
-            self._reads_rows |= bool(value.reads & Dependence.ROWS)
-            if kind is not Kind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.ROWS):
+            self._reads_rows |= bool(value.reads & Dependence.OUTPUT_TIMES)
+            if kind is not Kind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.OUTPUT_TIMES):
                 self._at_close[name] = value
             if new_terms(model, value):
                 periods[name] = Period.LAST_ROW

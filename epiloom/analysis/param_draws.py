@@ -46,7 +46,7 @@ class Draws:
     def _is_partly_set(self, param: Definition) -> bool:
         """Whether the caller gave only some of its cells, so that the others are still drawn."""
         value = self.settings[param.name]
-        return value.op is Op.IF and value.args[0].op is Op.GIVEN and value.args[2] is param.value
+        return value.op is Op.IF and value.args[0].op is Op.INPUT_ARRAY and value.args[2] is param.value
 
     def of(self, scenario: str) -> dict[str, Expr]:
         """Where a scenario moves a param's distribution, the param keeps its quantile in each draw."""

@@ -246,7 +246,7 @@ class PSAResult:
         model, varying = self.study.model, {}
         for cell, column in self._uncertain.items():
             param = model.params[str(cell).split("[")[0]]
-            is_number = param.dimension != DATE and not isinstance(param.value.sort, Axis)
+            is_number = param.dimension != DATE and not isinstance(param.value.value_type, Axis)
             varying[cell] = shown(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
         groups = comparators.decisions(model, self.study.scenarios, self.study.against)

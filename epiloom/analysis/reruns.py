@@ -36,7 +36,7 @@ class Rerun:
 def _people_moved(model: Model) -> Expr:
     flows = (flow for flow in model.flows.values() if flow.at is None)
     rates = (ex.sum_to(Expr(Op.FLOW, (), flow.axes, FlowRef("flow", flow.name)), ()) for flow in flows)
-    return ex.apply(Op.TOTAL, ex.added(rates))
+    return ex.apply(Op.TOTAL, ex.sum_of(rates))
 
 
 class Reruns:

@@ -61,8 +61,8 @@ class WindowedOutputs:
         if name in model.flows:
             return ex.apply(Op.TOTAL, Expr(Op.FLOW, (), model.flows[name].axes, FlowRef("flow", name)))
         members = [model.states[member] for member in model.groups.get(name, [name])]
-        axes = ex.common(member.axes for member in members)
-        return ex.added(ex.sum_to(Expr(Op.STATE, (), each.axes, each.name), axes) for each in members)
+        axes = ex.common_axes(member.axes for member in members)
+        return ex.sum_of(ex.sum_to(Expr(Op.STATE, (), each.axes, each.name), axes) for each in members)
 
     def of(self, name: str) -> tuple[Kind, Expr]:
         """The kind of a kept name, and its value over the window. A level is left as it is."""

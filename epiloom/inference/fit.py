@@ -172,7 +172,7 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
 
     request, written = likelihood.request, json.loads(about["params_set"])
     settings = {
-        name: digest(value) if any(node.op is Op.GIVEN for node in value.walk()) else written[name]
+        name: digest(value) if any(node.op is Op.INPUT_ARRAY for node in value.walk()) else written[name]
         for name, value in request.params.items()
     }
     libraries = ("epiloom", "numpy", "numba", "scipy", "emcee")

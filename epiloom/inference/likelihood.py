@@ -159,18 +159,18 @@ class Likelihood:
             return value
         if value.op is Op.READ:
             name = self._reads.setdefault(value, f"series {len(self._reads) + 1}")
-            return Expr(Op.STORED, (), value.axes, name, value.sort, value.span, Dependence.STATE)
+            return Expr(Op.STORED, (), value.axes, name, value.value_type, value.span, Dependence.STATE)
         if value.op is Op.NEW:
             return value.with_args([self._stored(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
         if value.op in (Op.STATE, Op.FLOW, Op.TOTAL) or (
-            not reads & (Dependence.ROWS | _IN_TIME) and names.isdisjoint(self.spec.estimated)
+            not reads & (Dependence.OUTPUT_TIMES | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
             return self._stored(value)
         return self._split(self.values[value.name]) if value.op is Op.NAME else value.map(self._split)
 
     def _stored(self, part: Expr) -> Expr:
         name = self.parts.setdefault(part, f"observed {len(self.parts) + 1}")
-        return Expr(Op.STORED, (), part.axes, name, part.sort, part.span, Dependence.STATE)
+        return Expr(Op.STORED, (), part.axes, name, part.value_type, part.span, Dependence.STATE)
 
     def _check_timing(self) -> None:
         timeline = self.spec.timeline

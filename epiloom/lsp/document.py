@@ -5,7 +5,7 @@ from functools import cached_property
 from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector, EpiloomError
 from epiloom.compiler.common.dimensions import PURE
 from epiloom.compiler.common.source import Source, Span
-from epiloom.compiler.ir.expr import Axes, common
+from epiloom.compiler.ir.expr import Axes, common_axes
 from epiloom.compiler.pipeline import check
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.resolve import resolve
@@ -105,7 +105,7 @@ def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
     if name in model.states:
         return model.states[name].by, "in people"
     if name in model.groups:
-        return common(model.states[member].by for member in model.groups[name]), "in people"
+        return common_axes(model.states[member].by for member in model.groups[name]), "in people"
     if name in model.flows:
         return model.flows[name].axes, f"in people / {time}"
     if name in model.resources:
@@ -115,7 +115,7 @@ def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
     each = model.definitions.get(name) or model.observations.get(name)
     if each is None:
         return None
-    sort = model.definitions[name].value.sort if name in model.definitions else "number"
+    sort = model.definitions[name].value.value_type if name in model.definitions else "number"
     if sort != "number":
         return each.axes, "a condition" if sort == "condition" else f"a label of {sort}"
     if each.dimension == PURE or each.dimension.is_date:

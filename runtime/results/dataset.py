@@ -94,7 +94,7 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
 def _setting(value: Expr) -> str:
     """As it was typed. Numbers from Python, or a posterior's draws, are told apart by their hash."""
     text = value.span.text if value.span else ""
-    arrays = [node.input_array.values for node in value.walk() if node.op is Op.GIVEN]
+    arrays = [node.input_array.values for node in value.walk() if node.op is Op.INPUT_ARRAY]
     if not arrays:
         return text
     return f"{text} (SHA-256 {hashlib.sha256(b''.join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]})"

@@ -59,17 +59,19 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
     """`chosen` is by run and cell. Elsewhere the param still follows whatever it is computed from."""
     if chosen.all():
         return then
-    condition = replace(by_cell(param, chosen.astype(float)), sort="condition")
+    condition = replace(by_cell(param, chosen.astype(float)), value_type="condition")
     return ex.choose(condition, then, otherwise).at(then.span)
 
 
 def run_count(value: Expr) -> int:
-    return max((len(node.input_array.values) for node in value.walk() if node.op is Op.GIVEN), default=1)
+    return max(
+        (len(node.input_array.values) for node in value.walk() if node.op is Op.INPUT_ARRAY), default=1
+    )
 
 
 def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
     """`value`, with `change` applied to each of its arrays that are by run."""
-    if value.op is Op.GIVEN and len(value.input_array.values) > 1:
+    if value.op is Op.INPUT_ARRAY and len(value.input_array.values) > 1:
         return replace(value, data=InputArray(change(value.input_array.values)))
     return value.map(lambda argument: rearranged(argument, change))
 
@@ -98,7 +100,7 @@ def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
 def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
     """Values in base units as the declaration would give them: in its unit, or as dates or labels."""
     values = np.asarray(values, dtype=float)
-    if isinstance(axis := param.value.sort, ex.Axis):
+    if isinstance(axis := param.value.value_type, ex.Axis):
         return np.array(axis.labels, dtype=object)[values.astype(int)]
     if param.dimension == DATE:
         return np.round(values * 86400).astype("int64").astype("datetime64[s]")

@@ -34,7 +34,14 @@ def given(param: Definition, values: Array) -> Expr:
     values = values.transpose(0, *(1 + param.by.index(axis) for axis in param.axes))
     text = f"the given {param.name}"
     span = Span(Source(text, "<params>"), 0, len(text))
-    return Expr(Op.GIVEN, (), param.axes, InputArray(np.asarray(values, dtype=float)), param.value.sort, span)
+    return Expr(
+        Op.INPUT_ARRAY,
+        (),
+        param.axes,
+        InputArray(np.asarray(values, dtype=float)),
+        param.value.value_type,
+        span,
+    )
 
 
 def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
@@ -60,7 +67,7 @@ def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str,
         raise _refused("`params` takes a dict of names and values, or a DataFrame with one run in each row")
     for name, value in values.items():
         for node in value.walk():
-            length = len(node.input_array.values) if node.op is Op.GIVEN else 1
+            length = len(node.input_array.values) if node.op is Op.INPUT_ARRAY else 1
             runs = length if runs == 1 else runs
             if length not in (1, runs):
                 raise _refused(f"`{name}` has {length} values, but there are {runs} runs")
@@ -113,7 +120,7 @@ def _array(param: Definition, values: Any) -> np.ndarray:
 def _numbers(param: Definition, values: Any) -> Array:
     """Plain numbers, durations, dates or labels as the kernels hold them."""
     array = _array(param, values)
-    if isinstance(axis := param.value.sort, Axis):
+    if isinstance(axis := param.value.value_type, Axis):
         return np.array([_position(param, axis, label) for label in array.ravel()], float).reshape(
             array.shape
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning, diagnostic, error_for
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.evaluate import Evaluator, aligned, cell, non_finite_source
+from epiloom.compiler.ir.evaluate import Evaluator, aligned, non_finite_source, value_at
 from epiloom.compiler.ir.expr import Axis, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
@@ -37,7 +37,7 @@ def failures(check: Check, evaluate: Evaluator) -> Any:
     failed = ~((values >= check.low) & (values <= check.high))
     domain = {axis: labels for axis, labels in check.domain.items() if axis in check.value.axes}
     if domain and failed.any():
-        inside = ex.inside(domain)
+        inside = ex.in_domain(domain)
         failed = failed & (aligned(evaluate(inside), inside.axes, check.value.axes) > 0)
     return failed
 
@@ -48,7 +48,7 @@ def explain(check: Check, evaluate: Evaluator, situation: Situation) -> Diagnost
     if not failed.any():
         return None
     at = dict(zip(("run", "row", *value.axes), map(int, np.argwhere(failed)[0]), strict=True))
-    found = float(cell(evaluate, value, at))
+    found = float(value_at(evaluate, value, at))
     if np.isfinite(found):
         place = where({**check.fixed, **at}, (*value.axes, *check.fixed), situation)
         shown = f"{found:.10g}{check.unit}"
@@ -65,7 +65,7 @@ def explain(check: Check, evaluate: Evaluator, situation: Situation) -> Diagnost
 
 def _problem(value: Expr, evaluate: Evaluator, at: Mapping[Any, int]) -> str:
     if value.op in (Op.DIVIDE, Op.LOG, Op.SQRT, Op.POWER):
-        first, last = (float(cell(evaluate, value.args[place], at)) for place in (0, -1))
+        first, last = (float(value_at(evaluate, value.args[place], at)) for place in (0, -1))
         if value.op is Op.DIVIDE and last == 0:
             return f"divides {first:.6g} by zero"
         if value.op is Op.POWER:

@@ -190,7 +190,7 @@ class ScenarioInputs:
         people: dict[str, Array] = {}
         for cells, value in program.inits:
             axes = self.model.states[cells.state].axes
-            there = ex.repeat(ex.choose(ex.inside(dict(cells.chosen)), value), axes)
+            there = ex.repeat(ex.choose(ex.in_domain(dict(cells.chosen)), value), axes)
             people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
         if not ENGINES[program.engine].is_random or not people:
             return people

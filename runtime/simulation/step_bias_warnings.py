@@ -117,7 +117,7 @@ class _Flows:
 
     def _in_cells(self, value: Expr, move: Move, evaluate: Evaluator | None = None) -> Array:
         """0 outside the cells that the move leaves."""
-        there = ex.choose(ex.inside(source_cells(move)), self.timing.prepare(value))
+        there = ex.choose(ex.in_domain(source_cells(move)), self.timing.prepare(value))
         return (evaluate or self.at_start)(ex.repeat(there, self._axes(move)))[0]
 
     def _axes(self, move: Move) -> Axes:
@@ -302,12 +302,12 @@ class _Flows:
             sources = {move.source for move in flow.moves}
             starting = (
                 ex.repeat(
-                    ex.choose(ex.inside(dict(init.cells.chosen)), init.value), self.model.states[name].axes
+                    ex.choose(ex.in_domain(dict(init.cells.chosen)), init.value), self.model.states[name].axes
                 )
                 for init in self.model.inits
                 if (name := init.cells.state) in sources
             )
-            ceilings.append(ex.added(ex.sum_to(each, ()) for each in starting))
+            ceilings.append(ex.sum_of(ex.sum_to(each, ()) for each in starting))
         if any(value.reads & _OF_THE_RUN for value in (flow.value, *ceilings)):
             return bool(flow.limits)
         wanted, *most = (
