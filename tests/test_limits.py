@@ -137,9 +137,8 @@ def test_input_past_a_limit_is_refused(refusals, name):
 
 def test_every_limit_is_tested_and_stated():
     stated = (Path(__file__).parents[1] / "docs/reference/reliability.md").read_text(encoding="utf-8")
-    every = [
-        v for module in (limits, table_limits) for v in vars(module).values() if isinstance(v, module.Limit)
-    ]
+    kinds = limits.SizeLimit | table_limits.TableLimit
+    every = [v for module in (limits, table_limits) for v in vars(module).values() if isinstance(v, kinds)]
     assert {limit.variable for limit in every} == {f"EPILOOM_MAX_{case[0]}" for case in PAST.values()}
     assert [limit for limit in every if f"| {limit.default:,} | `{limit.variable}` |" not in stated] == []
 

@@ -1,83 +1,98 @@
-"""Signs that a table's cells are not what their headings, or their places, say that they are."""
+"""Checks that reject a table whose cells seem to be under the wrong heading, or in the wrong order."""
 
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from operator import itemgetter
 
 from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import Row, quoted
-from epiloom.runtime.tables.columns import Layout, mostly
+from epiloom.runtime.tables.columns import ColumnLayout
 from epiloom.runtime.tables.header import Table, kind_of
-from epiloom.runtime.tables.labels import Axis, fold
+from epiloom.runtime.tables.labels import Axes, normalise
 from epiloom.runtime.tables.numbers import looks_like_number
 
 
-def refuse_misaligned(table: Table, layout: Layout) -> None:
-    """`table.body` is by now the rows that will be read."""
-    table.refuse_overlong_rows()
+def reject_misaligned(table: Table, layout: ColumnLayout) -> None:
+    """Raise an error if any cell seems to be in the wrong column or to belong to another table.
+
+    `table.body` must already hold only the rows that will be read.
+    """
+    table.reject_overlong_rows()
     if table.header:
-        _refuse_split_numbers(table, table.header)
-        _refuse_closed_gaps(table, table.header)
-        _refuse_shared_heading(table, layout, table.header)
-        _refuse_second_header(table, layout)
+        _reject_split_numbers(table, table.header)
+        _reject_missing_cells(table, table.header)
+        _reject_merged_heading(table, layout, table.header)
+        _reject_second_header(table, layout)
     if layout.time is not None:
-        _refuse_unfilled(table, layout.time, list(layout.keys.values()))
+        _reject_unfilled_labels(table, layout.time, list(layout.keys.values()))
 
 
-def _refuse_split_numbers(table: Table, header: Row) -> None:
-    """A comma within a number is not seen as a cell too many if it only pushes an empty cell off the end."""
+def _reject_split_numbers(table: Table, header: Row) -> None:
+    """Raise an error if a thousands separator seems to have split a number into two cells.
+
+    `Table.reject_overlong_rows` misses this when the extra comma only pushes an empty cell past the last column.
+    """
     if table.grid.separator != ",":
         return
-    usual = max(header.written, min(row.written for row in table.body))
+    usual_width = max(header.written, min(row.written for row in table.body))
     for row in table.body:
-        for left, right in pairwise(row.cells) if row.written > usual else ():
+        for left, right in pairwise(row.cells) if row.written > usual_width else ():
             if re.fullmatch(r"-?\d{1,3},\d{3}(\.\d+)?", number := f"{left},{right}"):
                 message = f"This row has more cells than the header, so {quoted(number)} may be one number."
                 hint = "If it is, put quotation marks around it. If not, remove the last comma."
                 raise TableError("layout", message, row.number, hint)
 
 
-def _refuse_closed_gaps(table: Table, header: Row) -> None:
-    """Where runs of spaces separate the cells, an empty one moves the rest to the left."""
+def _reject_missing_cells(table: Table, header: Row) -> None:
+    """Raise an error if a row of a space-separated file is missing a cell.
+
+    Runs of spaces count as one separator, so an empty cell shifts the later cells to the left.
+    """
     if table.grid.separator != " ":
         return
     columns = range(len(header.cells[: header.written]))
-    numeric = [at for at in columns if mostly(table, at, looks_like_number)]
+    numeric = [at for at in columns if table.is_mostly(at, looks_like_number)]
     for row in table.body:
         if numeric and not row.cells[numeric[-1]]:
-            message = "This row lacks a cell, and spaces cannot show which."
+            message = "A cell is missing from this row, and with spaces as separators it is not clear which."
             raise TableError("layout", message, row.number, "Write NA where a value is not known.")
 
 
-def _refuse_shared_heading(table: Table, layout: Layout, header: Row) -> None:
-    """A heading merged over several columns is saved above the first, with theirs in the row below."""
+def _reject_merged_heading(table: Table, layout: ColumnLayout, header: Row) -> None:
+    """Raise an error if a value column's heading seems to be merged over the next column too.
+
+    A merged heading is saved above its first column, and the columns' own headings are in the row below.
+    """
     below = next(row for row in table.grid.rows if row.number > header.number)
     if below is table.body[0] or any(below.cells[column] for column in table.filters):
         return
-    keys = layout.taken.difference(layout.values)
+    keys = layout.assigned.difference(layout.values)
     for column in layout.values:
         if column + 1 == table.grid.width or not table.names[column] or table.names[column + 1]:
             continue
-        own, other = below.cells[column : column + 2]
-        is_heading = kind_of(own) == "text" or not any(below.cells[key] for key in keys)
-        if own and other and is_heading and mostly(table, column + 1, looks_like_number):
-            message = f"{table.title(column)} seems to head both {quoted(own)} and {quoted(other)}."
-            raise TableError(
-                "ambiguous", message, below.number, "Give each column its own heading, in a single row."
-            )
+        left, right = below.cells[column : column + 2]
+        is_heading = kind_of(left) == "text" or not any(below.cells[key] for key in keys)
+        if left and right and is_heading and table.is_mostly(column + 1, looks_like_number):
+            message = f"{table.title(column)} seems to be a heading over {quoted(left)} and {quoted(right)}."
+            hint = "Give each column its own heading, in a single row."
+            raise TableError("ambiguous", message, below.number, hint)
 
 
-def _refuse_second_header(table: Table, layout: Layout) -> None:
-    """Tables pasted one under another need not have the same columns."""
-    names = {column: fold(table.names[column]) for column in layout.taken if table.names[column]}
-    words = {name for name in names.values() if kind_of(name) == "text"}
-    read, first, last = {row.number for row in table.body}, table.body[0].number, table.body[-1].number
+def _reject_second_header(table: Table, layout: ColumnLayout) -> None:
+    """Raise an error if a skipped row between the data is a second header with different headings.
+
+    Tables that are pasted one under another may not have the same columns.
+    """
+    names = {column: table.headings[column] for column in layout.assigned if table.names[column]}
+    text_names = {name for name in names.values() if kind_of(name) == "text"}
+    kept, first, last = {row.number for row in table.body}, table.body[0].number, table.body[-1].number
     for row in table.grid.rows:
-        if not first < row.number < last or row.number in read:
+        if not first < row.number < last or row.number in kept:
             continue
-        cells = {column: fold(row.cells[column]) for column in names}
-        if words.isdisjoint(cells.values()) or any(
+        cells = {column: normalise(row.cells[column]) for column in names}
+        if text_names.isdisjoint(cells.values()) or any(
             kind_of(cell) != "text" and cell not in names.values() for cell in cells.values()
         ):
             continue
@@ -87,66 +102,62 @@ def _refuse_second_header(table: Table, layout: Layout) -> None:
                     f"This row seems to be a second header, with {quoted(row.cells[column])} "
                     f"where the first has {table.title(column)}."
                 )
-                raise TableError("layout", message, row.number, "Keep one table to a file or a sheet.")
+                raise TableError("layout", message, row.number, "Put only one table in each file or sheet.")
 
 
-def _refuse_unfilled(table: Table, time: int, keys: Sequence[int]) -> None:
-    """A label written once for a block of rows would leave `where` with the first alone.
+def _reject_unfilled_labels(table: Table, time: int, keys: Sequence[int]) -> None:
+    """Raise an error if `where` seems to have missed rows because their label is written only on a row above.
 
-    Rows that repeat a time already picked are a series of their own, such as a whole country's.
+    Rows that repeat a time already selected are not an error: they are a separate series, such as a national total.
     """
 
-    def place(row: Row) -> tuple[str, ...]:
-        return tuple(row.cells[column] for column in (time, *keys))
-
+    time_and_labels = itemgetter(time, *keys)
+    kept = {time_and_labels(row.cells) for row in table.body} if table.unfilled else set()
     rows = [row for row in table.unfilled if kind_of(row.cells[time]) != "text"]
-    if rows and set(map(place, table.body)).isdisjoint(map(place, rows)):
+    if rows and kept.isdisjoint(time_and_labels(row.cells) for row in rows):
         column = next(column for column in table.filters if not rows[0].cells[column])
         message = f"This row has nothing under {table.title(column)}, and may belong with the row above."
-        raise TableError("label", message, rows[0].number, "Fill that column in on every row.")
+        raise TableError("label", message, rows[0].number, "Fill in that column on every row.")
 
 
-def refuse_other_order(
-    table: Table, layout: Layout, axes: Sequence[Axis], places: Mapping[int, Sequence[int]]
+def reject_wrong_order(
+    table: Table, layout: ColumnLayout, axes: Axes, positions: Mapping[int, Sequence[int]]
 ) -> None:
-    """`key = position` is not trusted against labels in the file that contradict it.
+    """Raise an error if labels in the file contradict the order that `key = position` assumes.
 
-    `places` has each row's position on each axis that runs down the rows.
+    `positions` maps each axis that runs down the rows to every row's position on that axis.
     """
-    for at in places:
+    for at in positions:
         axis = axes[at]
-        twin = layout.across is not None and axes[layout.across].labels == axis.labels
-        if twin and layout.values != sorted(layout.values):
-            raise TableError(
-                "ambiguous",
-                f"The columns are not in the declared order of {axis.name}, so the rows may not be either.",
-                table.header_row,
-                "Add a first column of labels, and leave out `key = position`.",
-            )
-        for column in table.used_columns():
-            if column in layout.taken:
-                continue
-            is_named = fold(table.names[column]) == fold(axis.name)
-            # Labels that are numbers also turn up by chance among the values.
-            found = [
+        is_square = layout.across is not None and axes[layout.across].labels == axis.labels
+        if is_square and layout.values != sorted(layout.values):
+            message = f"The columns are not in the declared order of {axis.name}, so the rows may not be."
+            hint = "Add a first column of labels, and leave out `key = position`."
+            raise TableError("ambiguous", message, table.header_row, hint)
+        for column in table.used_columns(excluding=layout.assigned):
+            is_named = table.headings[column] == normalise(axis.name)
+            # Labels that are numbers also occur by chance among the values.
+            labels = [
                 axis.find(cell) if is_named or not looks_like_number(cell) else None
                 for cell in table.cells(column)
             ]
-            uses = Counter(label for label in found if label is not None)
-            if 2 * len(uses) < len(axis.labels) or max(uses.values()) * len(axis.labels) > len(found):
+            uses = Counter(label for label in labels if label is not None)
+            if 2 * len(uses) < len(axis.labels) or max(uses.values()) * len(axis.labels) > len(labels):
                 continue
-            alike = [places[other] for other in places if axes[other].labels == axis.labels]
-            if not is_named and any(_agrees(found, each) for each in alike):
+            same_labels = [positions[other] for other in positions if axes[other].labels == axis.labels]
+            if not is_named and any(_agrees(labels, candidate) for candidate in same_labels):
                 continue
-            for row, label, place in zip(table.body, found, places[at], strict=True):
-                if label not in (None, place):
-                    raise out_of_place("row", row.cells[column], axis.labels[place], row.number)
+            for row, label, position in zip(table.body, labels, positions[at], strict=True):
+                if label not in (None, position):
+                    raise position_error("row", row.cells[column], axis.labels[position], row.number)
 
 
-def _agrees(found: Sequence[int | None], places: Sequence[int]) -> bool:
-    return all(label in (None, place) for label, place in zip(found, places, strict=True))
+def _agrees(labels: Sequence[int | None], positions: Sequence[int]) -> bool:
+    """Return whether every recognised label equals its row's position. None is a cell that is not a label."""
+    return all(label in (None, position) for label, position in zip(labels, positions, strict=True))
 
 
-def out_of_place(what: str, says: str, label: str, row: int | None) -> TableError:
-    message = f"This {what} says {quoted(says)}, but by position it is for {quoted(label)}."
+def position_error(what: str, text: str, label: str, row: int | None) -> TableError:
+    """Return the error for a row or heading (`what`) that says `text`, although its position means `label`."""
+    message = f"This {what} says {quoted(text)}, but by position it is for {quoted(label)}."
     return TableError("label", message, row, "Leave out `key = position`, to join by label.")

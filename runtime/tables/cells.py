@@ -1,4 +1,4 @@
-"""A file's cells as text, and the words that messages use for them."""
+"""The cells of a file as text, and helpers that quote cells in error messages."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,49 +6,57 @@ from dataclasses import dataclass
 from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.limits import CELLS
 
+#: A cell's row number and text.
+Cell = tuple[int, str]
+
 
 class StoredNumber(str):
-    """A workbook's number. Its decimal mark is a point, whatever the workbook shows."""
+    """The text of a workbook's numeric cell. Its decimal mark is a point, whatever the workbook displays."""
 
 
 class GroupedNumber(StoredNumber):
-    """One in the format that a spreadsheet gives to what it took for a number with thousands separators."""
+    """A numeric cell in the format `#,##0`, which a spreadsheet applies to input with thousands separators."""
 
 
-class Uncalculated(str):
-    """A workbook's formula that was saved without its result."""
+class UncalculatedFormula(str):
+    """The text of a workbook's formula that was saved without its result."""
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """One row of a file that is not empty."""
+
     #: Counted from 1, as an editor shows it.
     number: int
     #: Trimmed, and padded to the width of the grid.
     cells: list[str]
-    #: How many cells the file itself gives.
+    #: The number of cells in the file's row, before padding.
     written: int
 
     @property
     def filled(self) -> list[str]:
+        """The cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The rows that are not empty."""
+class CellGrid:
+    """The non-empty rows of a text file or of one sheet, all padded to the same width."""
 
     rows: list[Row]
     #: Empty for a single column of text, and None for a workbook.
     separator: str | None
-    #: The file is in a code page, and does not say which.
+    #: Whether the file is not Unicode, so that its encoding is only a guess.
     unknown_code_page: bool = False
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self.rows[0].cells)
 
 
 def padded(rows: list[Row]) -> list[Row]:
+    """Pad the rows in place to the same width, and return them. An empty or oversized table is an error."""
     if not rows:
         raise TableError("layout", "The table is empty.")
     width = max(len(row.cells) for row in rows)
@@ -59,6 +67,7 @@ def padded(rows: list[Row]) -> list[Row]:
 
 
 def trimmed(cell: str) -> str:
+    """Return a cell's text without surrounding spaces, zero-width characters or a `="..."` wrapper."""
     cell = cell.strip()
     if not cell.isascii():
         cell = cell.replace("\u200b", "").replace("\ufeff", "").strip()
@@ -67,21 +76,20 @@ def trimmed(cell: str) -> str:
 
 
 def quoted(text: str) -> str:
+    """Return the text in quotation marks for a message, cut to 60 characters and without control characters."""
     short = text if len(text) <= 60 else text[:57] + "..."
     return '"' + "".join(char if char.isprintable() else " " for char in short) + '"'
 
 
-def listed(words: Sequence[str], most: int = 8) -> str:
-    if len(words) > most:
-        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+def listed(words: Sequence[str], limit: int = 8) -> str:
+    """Join words as "a, b and c". Beyond `limit` words, the rest are only counted."""
+    if len(words) > limit:
+        return f"{', '.join(words[:limit])} and {len(words) - limit:,} more"
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def refuse_uncalculated(cell: str, row: int) -> None:
-    if isinstance(cell, Uncalculated):
-        raise TableError(
-            "cell",
-            f"The formula {quoted(cell)} was saved without its result.",
-            row,
-            "Open the workbook in a spreadsheet program, let it calculate, and save it again.",
-        )
+def reject_uncalculated(cell: str, row: int) -> None:
+    """Raise an error if the cell is a formula that was saved without its result."""
+    if isinstance(cell, UncalculatedFormula):
+        hint = "Open the workbook in a spreadsheet program, let it calculate, and save it again."
+        raise TableError("cell", f"The formula {quoted(cell)} was saved without its result.", row, hint)

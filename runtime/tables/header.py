@@ -1,15 +1,14 @@
-"""Finding a grid's header among titles and notes, and the rows that belong to it."""
+"""Finds a table's header row among titles and notes, and selects the rows of data under it."""
 
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from epiloom.compiler.common.table_protocol import ReadOptions, TableError
-from epiloom.runtime.tables.cells import Grid, Row, listed, quoted
+from epiloom.runtime.tables.cells import Cell, CellGrid, Row, listed, quoted
 from epiloom.runtime.tables.dates import looks_like_date
-from epiloom.runtime.tables.labels import Axis, fold, nearest, unknown_code_page
-from epiloom.runtime.tables.numbers import Cell, looks_like_number
+from epiloom.runtime.tables.labels import Axes, LabelIndex, encoding_error, nearest, normalise
+from epiloom.runtime.tables.numbers import looks_like_number
 
 #: The header lies within this many rows that are not empty.
 SAMPLE_ROWS = 200
@@ -18,33 +17,37 @@ _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum", re.IGNORECASE)
 _NOTE = re.compile(
     r"[*†©]|(data )?(sources?|notes?) ?:|(generated|exported|downloaded|printed)\b", re.IGNORECASE
 )
-#: Headings of columns whose numbers are no amounts.
+#: Headings of columns whose numbers are not amounts.
 _REFERENCE = re.compile(
     r"#|no|nr|(.*[ _])?(id|code|ref|reference|source|note|footnote|page|table|section|version)s?( no)?"
 )
+_PLACEHOLDER = re.compile(r"[-–—.:*?]+|[<>≤≥] ?[\d.,]+|#[A-Z/0]+[!?]|(?i:nan|null)")
 #: An ordinal such as "1.", or a code or a month such as "03.2020".
 _NO_AMOUNT = re.compile(r"\d+[.,]|0\d.*|\d\d?\.(19|20)\d\d")
 
 
 def is_blank(cell: str) -> bool:
-    """Empty, or marked as not available. Only for values: as a label, NA is like any other."""
+    """Return whether a value cell is empty or says NA. It is not for labels, among which NA is an ordinary one."""
     return cell.lower() in _NOT_AVAILABLE
 
 
 def is_total(cell: str) -> bool:
+    """Return whether a cell is a word such as "Total", "Subtotal" or "Sum"."""
     return bool(_TOTAL.fullmatch(cell))
 
 
 def is_reference(heading: str) -> bool:
-    return bool(_REFERENCE.fullmatch(fold(heading)))
+    """Return whether a heading marks a column of identifiers or citations, whose numbers are not amounts."""
+    return bool(_REFERENCE.fullmatch(normalise(heading)))
 
 
 def kind_of(cell: str) -> str:
+    """Classify a cell as "numbers", "dates" or "text"."""
     return "numbers" if looks_like_number(cell) else "dates" if looks_like_date(cell) else "text"
 
 
 def is_marked_note(row: Row) -> bool:
-    """A comment, or a line such as "Source: ...", whose commas may have split it."""
+    """Return whether a row is a comment, or a line such as "Source: ...", which commas may have split into cells."""
     first, *rest = row.filled
     if first.startswith("```"):
         return True
@@ -54,46 +57,64 @@ def is_marked_note(row: Row) -> bool:
 
 
 def is_note(row: Row) -> bool:
-    """A marked note, or a few words alone on their row."""
+    """Return whether a row is a marked note, or has only one cell with three or more words."""
     first, *rest = row.filled
     return is_marked_note(row) or (not rest and len(first.split()) >= 3 and kind_of(first) == "text")
 
 
 @dataclass
 class Table:
-    """A header and the rows under it, with a record of what is passed over."""
+    """A header and the rows of data under it (`body`), with a description of all that was skipped (`ignored`)."""
 
-    grid: Grid
+    grid: CellGrid
+    options: ReadOptions
     header: Row | None
     body: list[Row]
     ignored: list[str] = field(default_factory=list)
-    #: The columns that `where` looks at.
+    #: The columns that `where` tests.
     filters: list[int] = field(default_factory=list)
-    #: The rows that `where` left out, but would have picked if an empty cell meant "as above".
+    #: The rows that `where` left out, but would have selected if an empty cell meant "as above".
     unfilled: list[Row] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.names = self.header.cells if self.header else [""] * self.grid.width
+        #: The names in their normalised form.
+        self.headings = [normalise(name) for name in self.names]
         self.header_row = self.header.number if self.header else None
 
     def title(self, column: int) -> str:
+        """Return a column's name for a message: its quoted heading, or its number if it has none."""
         return quoted(self.names[column]) if self.names[column] else f"number {column + 1}"
 
     def titles(self, columns: Sequence[int]) -> str:
+        """Return the names of several columns as a list in words, for a message."""
         return listed([self.title(column) for column in columns])
 
     def cells(self, column: int) -> Iterator[str]:
+        """Iterate over the text of a column in the rows of data."""
         return (row.cells[column] for row in self.body)
 
-    def used_columns(self) -> list[int]:
-        """Those with a name, or with a cell outside the notes."""
+    def numbered_cells(self, column: int) -> list[Cell]:
+        """Return the row number and text of a column's cell in each row of data."""
+        return [(row.number, row.cells[column]) for row in self.body]
+
+    def is_mostly(self, column: int, test: Callable[[str], bool]) -> bool:
+        """Return whether at least half of a column's first cells pass `test`, leaving out blanks and notes."""
+        rows = (row for row in self.body[:SAMPLE_ROWS] if not is_marked_note(row))
+        cells = [row.cells[column] for row in rows if not is_blank(row.cells[column])]
+        return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
+
+    def used_columns(self, excluding: Collection[int] = ()) -> list[int]:
+        """Return the columns that have a heading or a cell outside the notes, apart from those in `excluding`."""
         return [
             column
             for column, name in enumerate(self.names)
-            if name or any(row.cells[column] and not is_marked_note(row) for row in self.body)
+            if column not in excluding
+            and (name or any(row.cells[column] and not is_marked_note(row) for row in self.body))
         ]
 
     def _other_columns(self) -> Iterator[tuple[int, list[Cell]]]:
+        """Yield each column that `where` does not test, with its non-blank cells in all rows under the header."""
         start = self.header_row or 0
         rows = [row for row in self.grid.rows if row.number > start and not is_marked_note(row)]
         for at in range(self.grid.width):
@@ -101,12 +122,16 @@ class Table:
                 yield at, [(row.number, row.cells[at]) for row in rows if not is_blank(row.cells[at])]
 
     def other_cells(self) -> Iterator[Cell]:
-        """Every cell of data, picked by `where` or not, that may show how dates are spelt."""
+        """Yield every cell of data, selected by `where` or not, as evidence of the date format."""
         for _, cells in self._other_columns():
             yield from cells
 
     def other_numbers(self, values: Collection[int], labelled: Collection[int]) -> Iterator[Cell]:
-        """The amounts that may show the decimal mark. Section 2.1 and references 3,4 show nothing."""
+        """Yield the amounts in all rows, selected by `where` or not, as evidence of the decimal mark.
+
+        `values` are the value columns, and `labelled` the label columns. Numbers such as section 2.1 or references
+        3,4 are left out.
+        """
         for at, cells in self._other_columns():
             numbers = [cell for cell in cells if looks_like_number(cell[1])]
             is_amounts = 2 * len(numbers) >= len(cells) and not is_reference(self.names[at])
@@ -114,56 +139,66 @@ class Table:
                 yield from (cell for cell in numbers if not _NO_AMOUNT.fullmatch(cell[1]))
 
     def column(self, name: str) -> int:
-        found = [at for at, cell in enumerate(self.names) if cell == name]
-        found = found or [at for at, cell in enumerate(self.names) if fold(cell) == fold(name)]
-        if len(found) > 1:
-            message = f"{len(found)} columns are called {quoted(name)}."
-            raise TableError("layout", message, self.header_row, "Give each a name of its own.")
-        if found:
-            return found[0]
+        """Return the index of the column with this heading, or raise an error. An exact spelling takes precedence."""
+        matches = [at for at, cell in enumerate(self.names) if cell == name]
+        matches = matches or [at for at, cell in enumerate(self.headings) if cell == normalise(name)]
+        if len(matches) > 1:
+            message = f"{len(matches)} columns are called {quoted(name)}."
+            raise TableError("layout", message, self.header_row, "Give each a different name.")
+        if matches:
+            return matches[0]
         names = [cell for cell in self.names if cell]
         if not names:
             message = f"There is no column {quoted(name)}: the table has no header row."
             raise TableError("layout", message, hint=self.separator_hint())
         near = nearest(name, names)
-        foreign = [cell for cell in names if not cell.isascii()]
-        if self.grid.unknown_code_page and foreign and not name.isascii():
-            raise unknown_code_page(foreign[0], self.header_row or 1)
+        for cell in () if name.isascii() else names:
+            self.reject_misread(cell, self.header_row or 1)
         hint = f"Did you mean {quoted(near)}?" if near else self.separator_hint()
-        if any(fold(cell) == fold(name) for cell in self.cells(0)):
-            hint = f"That is a row. Pick it with `where = {{{quoted(names[0])}: {quoted(name)}}}`."
+        if any(normalise(cell) == normalise(name) for cell in self.cells(0)):
+            hint = f"That is a row. Select it with `where = {{{quoted(names[0])}: {quoted(name)}}}`."
         message = f"There is no column {quoted(name)}. The header has {listed([*map(quoted, names)], 20)}."
         raise TableError("layout", message, self.header_row, hint)
 
+    def reject_misread(self, cell: str, row: int) -> None:
+        """Raise an error if the cell is not ASCII, and the file's encoding is only a guess."""
+        if self.grid.unknown_code_page and not cell.isascii():
+            raise encoding_error(cell, row)
+
     def separator_hint(self) -> str:
-        """Advice for a file that may have been split in the wrong places."""
+        """Return a hint that names another separator if the file seems to be split wrongly, or else ""."""
         if self.grid.separator is None:
             return ""
-        # A title may hold any sign, so the rows of values decide.
+        # A title may hold any punctuation, so the rows of values decide.
         rows = [row for row in self.grid.rows[:SAMPLE_ROWS] if not is_marked_note(row)]
         for separator in ";| ," if self.grid.separator else ";,| ":
             parts = (row.filled[0].split(separator.strip() or None) for row in rows if len(row.filled) == 1)
             split = sum(
                 len(cells) > 1 and any(kind_of(cell.strip()) != "text" for cell in cells) for cells in parts
             )
-            heads = separator in (self.header or rows[0]).filled[0] if rows else False
-            if 2 * split >= len(rows) > 0 or (heads and separator in ";|"):
+            in_header = separator in (self.header or rows[0]).filled[0] if rows else False
+            if 2 * split >= len(rows) > 0 or (in_header and separator in ";|"):
                 return f'If "{separator}" separates the columns, add `separator = "{separator}"`.'
         return ""
 
-    def pass_over(self, rows: Sequence[Row], why: str) -> None:
+    def record_skipped(self, rows: Sequence[Row], why: str) -> None:
+        """Add these rows to `ignored`, with the reason `why`. It does not remove them from `body`."""
         if rows:
             shown = [f"{row.number} ({quoted(min(row.filled, key=looks_like_number))})" for row in rows[:5]]
             more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
             which = ", ".join(shown) + more if more else listed(shown)
             self.ignored.append(f"{'rows' if len(rows) > 1 else 'row'} {which}: {why}")
 
-    def keep(self, wanted: Sequence[bool], why: str) -> None:
-        self.pass_over([row for row, kept in zip(self.body, wanted, strict=True) if not kept], why)
+    def keep_rows(self, wanted: Sequence[bool], why: str) -> None:
+        """Keep the rows of `body` for which `wanted` is true, and record the others as skipped for the reason `why`."""
+        self.record_skipped([row for row, kept in zip(self.body, wanted, strict=True) if not kept], why)
         self.body = [row for row, kept in zip(self.body, wanted, strict=True) if kept]
 
-    def refuse_overlong_rows(self) -> None:
-        """A separator inside a number or a name moves every later cell into the wrong column."""
+    def reject_overlong_rows(self) -> None:
+        """Raise an error if a row of a text file has more cells than the header or, without one, the shortest row.
+
+        A separator inside a number or a name moves every later cell into the wrong column.
+        """
         if self.grid.separator is None or not self.body:
             return
         width = self.header.written if self.header else min(row.written for row in self.body)
@@ -179,185 +214,199 @@ class Table:
 
 
 def find_table(
-    grid: Grid,
+    grid: CellGrid,
     options: ReadOptions,
-    axes: Sequence[Axis] = (),
+    axes: Axes = (),
     timed: bool = False,
-    choices: Axis | None = None,
+    choices: LabelIndex | None = None,
 ) -> Table:
-    names = [name for name in (options.column, *options.key, *options.where) if name is not None]
-    at = _Search(grid.rows[:SAMPLE_ROWS], names, axes, timed, choices).header()
+    """Find the header of a grid, and return the table with the rows that `where` selects.
+
+    The expected `axes`, whether there is a time column (`timed`) and the labels allowed as values (`choices`) help
+    to tell the header from the data.
+    """
+    at = _HeaderSearch(grid.rows[:SAMPLE_ROWS], options, axes, timed, choices).header()
     # A lone row with several labels of one axis can only be a header.
     is_lone = len(grid.rows) == 1 and not options.by_position
-    if is_lone and any(len(axis.among(grid.rows[0].cells)) > 1 for axis in axes):
+    if is_lone and any(axis.count_in(grid.rows[0].cells) > 1 for axis in axes):
         at = 0
     if at is None:
-        table = Table(grid, None, grid.rows)
+        table = Table(grid, options, None, grid.rows)
     else:
-        table = Table(grid, _aligned(grid.rows[at], grid.rows[at + 1 :], axes), grid.rows[at + 1 :])
-        table.pass_over(grid.rows[:at], "above the header")
-        if not any(axis.among(table.names[:1]) for axis in axes):
-            table.keep([row.cells != table.names for row in table.body], "the header again")
+        body = grid.rows[at + 1 :]
+        table = Table(grid, options, _aligned_header(grid.rows[at], body, axes), body)
+        table.record_skipped(grid.rows[:at], "above the header")
+        if not any(axis.positions_in(table.names[:1]) for axis in axes):
+            table.keep_rows([row.cells != table.names for row in table.body], "a repeated header")
     if not table.body:
         hint = table.separator_hint()
         raise TableError("layout", "There are no rows under the header.", table.header_row, hint)
     rows = table.body
     for name, wanted in options.where.items():
-        _filter(table, name, wanted)
-    table.unfilled = list(_unfilled(table, rows))
+        _apply_where(table, name, wanted)
+    table.unfilled = list(_unfilled_rows(table, rows))
     return table
 
 
-def _unfilled(table: Table, rows: list[Row]) -> Iterator[Row]:
-    picked, follows = {row.number for row in table.body}, False
+def _unfilled_rows(table: Table, rows: list[Row]) -> Iterator[Row]:
+    """Yield the `rows` that `where` left out, but would have selected if an empty cell meant "as above"."""
+    selected, follows = {row.number for row in table.body}, False
     for row in rows if table.filters else ():
-        if row.number in picked:
+        if row.number in selected:
             follows = True
         elif follows := follows and all(
-            fold(row.cells[at]) in ("", fold(table.body[0].cells[at])) for at in table.filters
+            normalise(row.cells[at]) in ("", normalise(table.body[0].cells[at])) for at in table.filters
         ):
             yield row
 
 
-def _filter(table: Table, name: str, wanted: str) -> None:
+def _apply_where(table: Table, name: str, wanted: str) -> None:
+    """Apply one condition of `where`: keep the rows that have `wanted` in the column `name`. None is an error."""
     column = table.column(name)
     table.filters.append(column)
     present = dict.fromkeys(table.cells(column))
-    matching = {cell for cell in present if fold(cell) == fold(wanted)}
+    matching = {cell for cell in present if normalise(cell) == normalise(wanted)}
     if not matching:
-        for row in table.body if table.grid.unknown_code_page and not wanted.isascii() else ():
-            if not row.cells[column].isascii():
-                raise unknown_code_page(row.cells[column], row.number)
+        if not wanted.isascii():
+            for number, cell in table.numbered_cells(column):
+                table.reject_misread(cell, number)
         near = nearest(wanted, present)
         hint = f"Did you mean {quoted(near)}?" if near else f"It has {listed([quoted(c) for c in present])}."
         raise TableError("label", f"No row has {quoted(wanted)} in the column {quoted(name)}.", hint=hint)
-    table.keep([cell in matching for cell in table.cells(column)], f"{name} is not {quoted(wanted)}")
+    table.keep_rows([cell in matching for cell in table.cells(column)], f"{name} is not {quoted(wanted)}")
 
 
-def _aligned(header: Row, body: list[Row], axes: Sequence[Axis]) -> Row:
-    """R leaves out the corner cell of a matrix, so its header starts one column early."""
+def _aligned_header(header: Row, body: list[Row], axes: Axes) -> Row:
+    """Return the header, shifted right by one column if it has no corner cell, as in a matrix written by R."""
     if body and not header.cells[-1] and all(row.written == header.written + 1 for row in body[:SAMPLE_ROWS]):
-        labelled = any(len(axis.among(header.cells)) == header.written for axis in axes)
-        if labelled and body[0].cells[-1] and any(axis.among(body[0].cells[:1]) for axis in axes):
+        labelled = any(axis.count_in(header.cells) == header.written for axis in axes)
+        if labelled and body[0].cells[-1] and any(axis.positions_in(body[0].cells[:1]) for axis in axes):
             return Row(header.number, ["", *header.cells[:-1]], header.written + 1)
     return header
 
 
-def _may_name(cell: str) -> bool:
-    return not is_blank(cell) and not re.fullmatch(
-        r"[-–—.:*?]+|[<>≤≥] ?[\d.,]+|#[A-Z/0]+[!?]|(?i:nan|null)", cell
-    )
+def _may_be_heading(cell: str) -> bool:
+    """Return whether a cell could be a heading: it is not blank, a placeholder, a bound such as <5, or an error."""
+    return not is_blank(cell) and not _PLACEHOLDER.fullmatch(cell)
 
 
-class _Search:
-    """The header is the likeliest row above the first row of data."""
+class _HeaderSearch:
+    """The search for the header row, which is the most likely row above the first row of data.
+
+    The methods take a row as its index `at` in `rows`.
+    """
 
     def __init__(
-        self, rows: list[Row], names: list[str], axes: Sequence[Axis], timed: bool, choices: Axis | None
+        self, rows: list[Row], options: ReadOptions, axes: Axes, timed: bool, choices: LabelIndex | None
     ) -> None:
         self.rows, self.axes, self.timed = rows, axes, timed
-        self.names = {fold(name) for name in names}
-        self.kinds = [
-            [
-                "choice"
-                if choices and choices.find(cell) is not None
-                else ""
-                if is_blank(cell)
-                else kind_of(cell)
-                for cell in row.cells
-            ]
-            for row in rows
-        ]
+        names = (options.column, *options.key, *options.where)
+        self.names = {normalise(name) for name in names if name is not None}
+
+        def kind_of_cell(cell: str) -> str:
+            """Return "choice" for an allowed label, "" for a blank, or else the cell's usual kind."""
+            if choices and choices.find(cell) is not None:
+                return "choice"
+            return "" if is_blank(cell) else kind_of(cell)
+
+        self.kinds = [[kind_of_cell(cell) for cell in row.cells] for row in rows]
         #: What each column of values mostly holds.
-        self.holds: dict[int, str] = {}
+        self.column_kinds: dict[int, str] = {}
         valued = [kinds for kinds in self.kinds if set(kinds) - {"", "text"}]
         for column, kinds in enumerate(zip(*valued, strict=True)):
-            counts = Counter(filter(None, kinds))
-            kind = max(("numbers", "dates", "choice", "text"), key=counts.__getitem__)
-            if kind != "text" and counts[kind]:
-                self.holds[column] = kind
-        self.keys = [key for axis in axes if (key := self._key(axis))]
-
-    def _key(self, axis: Axis) -> tuple[Axis, int] | None:
-        hits = [len(axis.among(cells)) for cells in zip(*(row.cells for row in self.rows), strict=True)]
-        column = hits.index(max(hits))
-        # Labels that are numbers also turn up by chance among the values.
-        return (axis, column) if hits[column] >= 2 and (column not in self.holds or not self.timed) else None
+            kind = max(("numbers", "dates", "choice", "text"), key=kinds.count)
+            if kind != "text" and kind in kinds:
+                self.column_kinds[column] = kind
+        #: Each axis that has two or more labels in one column, with the column that has the most.
+        self.keys: list[tuple[LabelIndex, int]] = []
+        for axis in axes:
+            counts = [axis.count_in(cells) for cells in zip(*(row.cells for row in rows), strict=True)]
+            column = counts.index(max(counts))
+            # Labels that are numbers also occur by chance among the values.
+            if counts[column] >= 2 and not (timed and column in self.column_kinds):
+                self.keys.append((axis, column))
 
     def _has_values(self, at: int) -> bool:
+        """Return whether a row holds values of the kinds that are usual in its columns."""
         kinds = self.kinds[at]
-        fitting = [kinds[column] == kind for column, kind in self.holds.items()]
-        words = sum(kinds[column] == "text" for column in self.holds)
-        return any(fitting) and (fitting[0] or sum(fitting) >= words) and not is_marked_note(self.rows[at])
+        matches = [kinds[column] == kind for column, kind in self.column_kinds.items()]
+        texts = sum(kinds[column] == "text" for column in self.column_kinds)
+        return any(matches) and (matches[0] or sum(matches) >= texts) and not is_marked_note(self.rows[at])
 
-    def _is_keyed(self, at: int) -> bool:
-        """Whether a row has a time or a label, and something beside it."""
+    def _has_key(self, at: int) -> bool:
+        """Return whether a row has a time or a label, and at least one more cell."""
         row = self.rows[at]
         if len(row.filled) < 2:
             return False
         if self.timed:
-            dated = [column for column, kind in self.holds.items() if kind == "dates"]
-            return any(
-                self.kinds[at][column] == self.holds[column] for column in (dated or [*self.holds])[:1]
-            )
+            dated = [column for column, kind in self.column_kinds.items() if kind == "dates"]
+            time = min(dated or self.column_kinds, default=None)
+            return time is not None and self.kinds[at][time] == self.column_kinds[time]
         return any(axis.find(row.cells[key]) is not None for axis, key in self.keys)
 
     def _label_count(self, at: int) -> int:
-        return max((len(axis.among(self.rows[at].cells)) for axis in self.axes), default=0)
+        """Return the largest number of labels of any one axis in a row."""
+        return max((axis.count_in(self.rows[at].cells) for axis in self.axes), default=0)
 
-    def _is_named(self, at: int) -> bool:
-        return bool(self.names) and self.names <= {fold(cell) for cell in self.rows[at].cells}
+    def _has_named_columns(self, at: int) -> bool:
+        """Return whether a row has every heading that the options mention. It is false if they mention none."""
+        return bool(self.names) and self.names <= {normalise(cell) for cell in self.rows[at].cells}
 
-    def _heads_with_labels(self, at: int) -> bool:
-        """Whether a row that looks like data is a header of labels, such as 1, 2, 3."""
+    def _is_label_header(self, at: int) -> bool:
+        """Return whether a row that looks like data is really a header made of labels, such as 1, 2, 3."""
         below = self.rows[at + 1].cells if at + 1 < len(self.rows) else None
         for axis in self.axes if below else ():
             cells = self.rows[at].cells
             columns = [column for column, cell in enumerate(cells) if axis.find(cell) is not None]
-            complete = len(axis.among(cells)) == len(axis.labels) == len(columns)
+            complete = axis.count_in(cells) == len(axis.labels) == len(columns)
             if complete and len(columns) > 1 and set(self.kinds[at]) <= {"", "text"}:
                 return all(axis.find(below[column]) is None for column in columns[1:] if below)
             headed = at > 0 and all(self.rows[at - 1].cells[column] for column in columns)
-            if complete and not headed and all(column in self.holds for column in columns):
-                return not self.timed or min(self.holds) not in columns
+            if complete and not headed and all(column in self.column_kinds for column in columns):
+                return not self.timed or min(self.column_kinds) not in columns
         return False
 
     def header(self) -> int | None:
-        everything = range(len(self.rows))
-        first = next(filter(self._is_keyed, everything), None)
+        """Return the index of the header row, or None if the table has no header."""
+        indices = range(len(self.rows))
+        first = next(filter(self._has_key, indices), None)
         if first is None:
-            first = next(filter(self._has_values, everything), None)
-        if first is None:  # Nothing but words.
-            named = [at for at in everything if self._is_named(at)]
-            full = [at for at in everything if not is_note(self.rows[at])]
-            return max(named or full[:3] or [0], key=lambda at: len(self.rows[at].filled))
-        if self._heads_with_labels(first):
+            first = next(filter(self._has_values, indices), None)
+        if first is None:  # The table holds only text.
+            with_names = [at for at in indices if self._has_named_columns(at)]
+            not_notes = [at for at in indices if not is_note(self.rows[at])]
+            return max(with_names or not_notes[:3] or [0], key=lambda at: len(self.rows[at].filled))
+        if self._is_label_header(first):
             return first
         columns = {at for row in self.rows[first : first + 5] for at, cell in enumerate(row.cells) if cell}
-        ranked = [self._rank(at, columns) for at in range(first) if self._may_head(at, first)]
+        ranked = [self._rank(at, columns) for at in range(first) if self._may_be_header(at, first)]
         best = max(ranked)[-1] if ranked else None
-        if self.names and (best is None or not self._is_named(best)):
+        if self.names and (best is None or not self._has_named_columns(best)):
             later = (
-                at for at in everything[first:] if (at == first and best is None) or not self._has_values(at)
+                at for at in indices[first:] if (at == first and best is None) or not self._has_values(at)
             )
-            return next(filter(self._is_named, later), best)
+            return next(filter(self._has_named_columns, later), best)
         return best
 
-    def _may_head(self, at: int, first: int) -> bool:
-        """A lone cell is a title, unless the table has one column or it stands over a later one."""
+    def _may_be_header(self, at: int, first: int) -> bool:
+        """Return whether a row above the `first` row of data could be the header.
+
+        A row with a single cell is a title, unless the table has one column or the cell is above a later column.
+        """
         row, data = self.rows[at], self.rows[first]
         start = next(column for column, cell in enumerate(data.cells) if cell)
         return len(row.filled) > 1 or len(data.filled) == 1 or not any(row.cells[: start + 1])
 
     def _rank(self, at: int, columns: set[int]) -> tuple[int, ...]:
+        """Return a sort key that is largest for the most likely header. `columns` are those that hold data."""
         row = self.rows[at]
         return (
-            self._is_named(at),
+            self._has_named_columns(at),
             not is_marked_note(row),
             self._label_count(at),
             not self._has_values(at),
-            # NA, a dash or <5 is a value that is missing, and no heading.
-            sum(_may_name(row.cells[column]) for column in columns),
+            # NA, a dash or <5 is a missing value, not a heading.
+            sum(_may_be_heading(row.cells[column]) for column in columns),
             sum(bool(row.cells[column]) for column in columns),
             at,
         )

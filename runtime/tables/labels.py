@@ -1,4 +1,4 @@
-"""Matching a file's spelling of a label to the spec's, and explaining a label that is not there."""
+"""Matches a file's spelling of a label to the spec's, and explains why a label is missing."""
 
 import difflib
 import re
@@ -8,78 +8,104 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import islice
 
 from epiloom.compiler.common.table_protocol import TableError
-from epiloom.runtime.tables.cells import listed, quoted, refuse_uncalculated
+from epiloom.runtime.tables.cells import Cell, listed, quoted, reject_uncalculated
 from epiloom.runtime.tables.dates import MONTH_NUMBERS
-from epiloom.runtime.tables.numbers import Cell
 
 _LOOK_ALIKES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | {"’": "'", "′": "'"})
-AS_TEXT = "Format the column as text, type the labels again, and save."
+FORMAT_AS_TEXT_HINT = "Format the column as text, type the labels again, and save."
 
 
-def fold(text: str) -> str:
-    """The text without what saving or retyping changes: letter case, spacing, dashes, a final stop."""
+def normalise(text: str) -> str:
+    """Return the text without the differences that saving or retyping causes.
+
+    These are letter case, spacing, the kind of dash, a leading apostrophe and a final full stop.
+    """
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
     text = " ".join(text.casefold().split()).replace(" -", "-").replace("- ", "-")
     return text.removeprefix("'").removesuffix(".")
 
 
-class Axis:
-    """An axis's labels, or the labels that cells may hold."""
+class LabelIndex:
+    """A look-up from a cell's text to a position among labels: those of an axis, or those allowed as values.
+
+    `rename` maps the file's spelling of a label to the spec's.
+    """
 
     def __init__(self, name: str, labels: Sequence[str], rename: Mapping[str, str]) -> None:
         self.name, self.labels = name, tuple(labels)
-        own = {label: at for at, label in enumerate(labels)}
-        renamed = {theirs: own[ours] for theirs, ours in rename.items() if ours in own}
-        self._found: dict[str, int | None] = {**own, **renamed}
-        self._folded = _by_fold(own) | _by_fold(renamed)
+        positions = {label: at for at, label in enumerate(labels)}
+        renamed = {in_file: positions[in_spec] for in_file, in_spec in rename.items() if in_spec in positions}
+        self._positions: dict[str, int | None] = {**positions, **renamed}
+        self._normalised = _by_normalised_text(positions) | _by_normalised_text(renamed)
 
     def find(self, cell: str) -> int | None:
-        if cell not in self._found:
-            self._found[cell] = self._folded.get(fold(cell))
-        return self._found[cell]
+        """Return the position of the label that a cell means, or None. An exact spelling takes precedence."""
+        if cell not in self._positions:
+            self._positions[cell] = self._normalised.get(normalise(cell))
+        return self._positions[cell]
 
-    def among(self, cells: Iterable[str]) -> set[int]:
+    def count_in(self, cells: Iterable[str]) -> int:
+        """Return the number of distinct labels that occur among the cells."""
+        return len(self.positions_in(cells))
+
+    def positions_in(self, cells: Iterable[str]) -> set[int]:
+        """Return the positions of all the labels that occur among the cells."""
         return {at for at in map(self.find, cells) if at is not None}
 
 
-def _by_fold(positions: Mapping[str, int]) -> dict[str, int]:
-    """Labels that differ only in letter case must be spelt exactly."""
-    uses = Counter(folded for folded, _ in {(fold(text), at) for text, at in positions.items()})
-    return {fold(text): at for text, at in positions.items() if uses[fold(text)] == 1}
+#: The axes of a request, in the order of the declaration's `by`.
+Axes = Sequence[LabelIndex]
+
+
+def _by_normalised_text(positions: Mapping[str, int]) -> dict[str, int]:
+    """Return the positions keyed by normalised text.
+
+    Labels that have the same normalised text are left out, so they must be spelt exactly.
+    """
+    uses = Counter(folded for folded, _ in {(normalise(text), at) for text, at in positions.items()})
+    return {normalise(text): at for text, at in positions.items() if uses[normalise(text)] == 1}
 
 
 def nearest(word: str, candidates: Iterable[str]) -> str | None:
-    spelt = {fold(text): text for text in islice(candidates, 2000) if len(text) < 100}
-    close = difflib.get_close_matches(fold(word)[:100], list(spelt), 1)
-    return spelt[close[0]] if close else None
+    """Return the candidate whose spelling is closest to `word`, or None if none is close."""
+    originals = {normalise(text): text for text in islice(candidates, 2000) if len(text) < 100}
+    close = difflib.get_close_matches(normalise(word)[:100], list(originals), 1)
+    return originals[close[0]] if close else None
 
 
-def misspelt(text: str, axis: Axis) -> str | None:
-    """The label that `text` is a slip for. Labels with different numbers in them are simply different."""
-    folded = fold(text)[:100]
+def intended_label(text: str, axis: LabelIndex) -> str | None:
+    """Return the label of which `text` is a likely misspelling, or None.
+
+    Labels that contain different numbers are different labels, unless a spreadsheet made a date of one.
+    """
+    given = normalise(text)[:100]
     for label in axis.labels:
-        own = fold(label)
-        if _bare(own) == _bare(folded) or _became_date(label, text):
+        own = normalise(label)
+        if _bare(own) == _bare(given) or _became_date(label, text):
             return label
-        comparable = len(own) > 3 and re.findall(r"\d+", own) == re.findall(r"\d+", folded)
-        if comparable and (own in folded or difflib.SequenceMatcher(None, own, folded).ratio() >= 0.8):
+        comparable = len(own) > 3 and re.findall(r"\d+", own) == re.findall(r"\d+", given)
+        if comparable and (own in given or difflib.SequenceMatcher(None, own, given).ratio() >= 0.8):
             return label
     return None
 
 
-def _bare(folded: str) -> str:
-    """Without spaces, stops and leading zeros."""
-    return re.sub(r"[ .]|(?<!\d)0+(?=\d)", "", folded)
+def _bare(normalised: str) -> str:
+    """Return a normalised label without spaces, full stops and leading zeros."""
+    return re.sub(r"[ .]|(?<!\d)0+(?=\d)", "", normalised)
 
 
 def _became_date(label: str, text: str) -> bool:
-    ends = re.fullmatch(r"(\d\d?)[-/](\d\d?)", fold(label))
+    """Return whether `text` looks like the date that a spreadsheet would make of a range `label` such as 5-9."""
+    ends = re.fullmatch(r"(\d\d?)[-/](\d\d?)", normalise(label))
     return ends is not None and {int(ends[1]), int(ends[2])} <= date_parts(text)
 
 
 def date_parts(text: str) -> set[int]:
-    """The numbers in what may be a range that a spreadsheet took for a date: 9-May gives 9 and 5."""
+    """Return the numbers in a date that a spreadsheet may have made of a range: 9-May gives 9 and 5.
+
+    The set is empty if the text is not such a date.
+    """
     if match := re.fullmatch(r"\d\d(\d\d)-(\d\d)-(\d\d)|(\d\d?)[/.](\d\d?)[/.](?:\d\d)?(\d\d)", text):
         return {int(part) for part in match.groups() if part}
     if match := re.fullmatch(r"(\d\d?)[-. ]+([a-z]{3,4})|([a-z]{3,4})[-. ]+(\d\d?)", text.lower()):
@@ -88,74 +114,82 @@ def date_parts(text: str) -> set[int]:
     return set()
 
 
-def missing_labels(
-    axis: Axis, found: set[int], cells: Iterable[Cell], place: str, guessed: bool
+def missing_labels_error(
+    axis: LabelIndex, present: set[int], cells: Iterable[Cell], what: str, is_encoding_guessed: bool
 ) -> TableError:
-    """The fault for labels that `cells` lack, with the likeliest cause. `guessed` is of the code page."""
-    missing = [label for at, label in enumerate(axis.labels) if at not in found]
-    message = f"There is no {place} for {axis.name} {listed([quoted(label) for label in missing])}."
-    strangers: dict[str, int] = {}
+    """Return the error for the labels of an axis that a file does not have, with the most likely cause.
+
+    `present` holds the positions of the labels that it has, `cells` are those that were searched, and `what` is
+    "row", "column" or "row or column".
+    """
+    missing = [label for at, label in enumerate(axis.labels) if at not in present]
+    message = f"There is no {what} for {axis.name} {listed([quoted(label) for label in missing])}."
+    unknown: dict[str, int] = {}
     for row, text in cells:
         if text and axis.find(text) is None:
-            refuse_uncalculated(text, row)
-            strangers.setdefault(text, row)
+            reject_uncalculated(text, row)
+            unknown.setdefault(text, row)
     for label in missing[:20]:
-        for text, row in strangers.items():
+        for text, row in unknown.items():
             if _became_date(label, text):
                 cause = f"A spreadsheet seems to have turned {quoted(label)} into the date {quoted(text)}."
-                return TableError("label", f"{message} {cause}", row, AS_TEXT)
+                return TableError("label", f"{message} {cause}", row, FORMAT_AS_TEXT_HINT)
             if label.isdecimal() and text.isdecimal() and label.lstrip("0") == text.lstrip("0"):
-                cause = (
-                    f"The file has {quoted(text)}, which is another label; spreadsheets drop leading zeros."
-                )
+                cause = f"The file has {quoted(text)}, a different label; spreadsheets drop leading zeros."
                 return TableError("label", f"{message} {cause}", row, _rename_hint(text, label))
-            if guessed and not text.isascii() and not label.isascii():
-                return unknown_code_page(text, row)
-    if _are_other_bands(missing[0], strangers):
+            if is_encoding_guessed and not text.isascii() and not label.isascii():
+                return encoding_error(text, row)
+    with_unknown = f"{message} The file has {listed([*map(quoted, unknown)])}."
+    if _are_other_bands(missing[0], unknown):
         hint = (
-            "The file's bands seem to differ from the axis's, so `rename` would give a band the value of a part. "
-            "Combine them in the file: add counts up, and average rates by population."
+            "The file's bands seem to differ from the axis's, so `rename` would give a whole band the value of "
+            "one part. Combine them in the file: add counts up, and average rates by population."
         )
-        return TableError("label", f"{message} The file has {listed([*map(quoted, strangers)])}.", hint=hint)
+        return TableError("label", with_unknown, hint=hint)
     for label in missing[:20]:
-        alike = [text for text in strangers if _numbers(text) == _numbers(label)]
-        if near := nearest(label, alike) or nearest(label, strangers):
-            return TableError(
-                "label",
-                f"{message} The nearest is {quoted(near)}.",
-                strangers[near],
-                _rename_hint(near, label),
-            )
-    if not strangers:
+        same_numbers = [text for text in unknown if _numbers(text) == _numbers(label)]
+        if near := nearest(label, same_numbers) or nearest(label, unknown):
+            message += f" The nearest is {quoted(near)}."
+            return TableError("label", message, unknown[near], _rename_hint(near, label))
+    if not unknown:
         return TableError("label", message)
-    return TableError(
-        "label",
-        f"{message} The file has {listed([quoted(text) for text in strangers])}.",
-        hint=f'To translate its spelling, add `rename = {{"...": {quoted(missing[0])}}}`.',
-    )
+    hint = f"To translate its spelling, add {rename_option('...', missing[0])}."
+    return TableError("label", with_unknown, hint=hint)
 
 
 def _numbers(label: str) -> list[int]:
+    """Return the whole numbers that occur in a label, in order."""
     return [int(digits[:9]) for digits in re.findall(r"\d+", label)]
 
 
-def _are_other_bands(label: str, strangers: Collection[str]) -> bool:
-    """Whether the label is a band, such as `0-14` or `65+`, and the file has others but none with its ends."""
-    ends, theirs = _numbers(label), [_numbers(text) for text in strangers]
-    is_band = bool(re.fullmatch(r"\d+-\d+|\d+ ?\+", fold(label)))
+def is_band(label: str) -> bool:
+    """Return whether a label is a range of whole numbers, such as `0-14` or `65+`."""
+    return bool(re.fullmatch(r"\d+-\d+|\d+ ?\+", normalise(label)))
+
+
+def _are_other_bands(label: str, unknown: Collection[str]) -> bool:
+    """Return whether the label is a band, and the file's `unknown` labels have numbers but none has the same ends."""
+    ends, file_ends = _numbers(label), [_numbers(text) for text in unknown]
     # `[0,15)` is `0-14`, and `65 and over` is `65+` unless older bands follow.
-    same = ends in theirs or (len(ends) == 2 and [ends[0], ends[1] + 1] in theirs)
-    return is_band and any(theirs) and not (same and (len(ends) == 2 or max(theirs) == ends))
+    same = ends in file_ends or (len(ends) == 2 and [ends[0], ends[1] + 1] in file_ends)
+    return is_band(label) and any(file_ends) and not (same and (len(ends) == 2 or max(file_ends) == ends))
 
 
-def _rename_hint(theirs: str, ours: str) -> str:
-    return f"If they are the same, correct the file or add `rename = {{{quoted(theirs)}: {quoted(ours)}}}`."
+def rename_option(in_file: str, in_spec: str) -> str:
+    """Return the `rename` option that maps a file's label to a spec's, as code for a hint."""
+    return f"`rename = {{{quoted(in_file)}: {quoted(in_spec)}}}`"
 
 
-def unknown_code_page(text: str, row: int) -> TableError:
+def _rename_hint(in_file: str, in_spec: str) -> str:
+    """Return the hint for a label in the file that may be another spelling of one in the spec."""
+    return f"If they are the same, correct the file or add {rename_option(in_file, in_spec)}."
+
+
+def encoding_error(text: str, row: int) -> TableError:
+    """Return the error for non-ASCII text in a file whose encoding is only a guess."""
     return TableError(
         "ambiguous",
-        f"The file is not Unicode and does not name its code page, so {quoted(text)} may be misread.",
+        f"The file is not Unicode and does not state its encoding, so {quoted(text)} may be misread.",
         row,
         'Add `encoding = "cp1252"` (Western European; "cp1250" is Central European and "cp1251" Cyrillic), '
         'or save the file as "CSV UTF-8".',

@@ -1,14 +1,14 @@
-"""Numbers as people write them, and which decimal mark a table uses."""
+"""Parses numbers in their common formats, and detects which decimal mark a table uses."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
 
 from epiloom.compiler.common.table_protocol import TableError
-from epiloom.runtime.tables.cells import GroupedNumber, StoredNumber, quoted, refuse_uncalculated
+from epiloom.runtime.tables.cells import Cell, GroupedNumber, StoredNumber, quoted, reject_uncalculated
 
-#: A cell's row and text.
-Cell = tuple[int, str]
+#: A cell's value with a decimal point and with a decimal comma, or None where it is not valid with that mark.
+Readings = tuple[float | None, float | None]
 
 _LOOK_ALIKES = str.maketrans(
     {"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2007": " "}
@@ -17,6 +17,10 @@ _LOOK_ALIKES = str.maketrans(
 
 
 def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal `mark`, and with `group` as a thousands separator.
+
+    It allows a sign, a currency symbol, an exponent, a percent sign, and digits grouped by spaces or apostrophes.
+    """
     thousands = rf"(?![0０])\d{{1,3}}(?P<group>[{group} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if group == "," else ""
     return re.compile(
@@ -28,10 +32,11 @@ def _grammar(mark: str, group: str) -> re.Pattern[str]:
 _GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
 # The usual cases, which skip the grammars: whole numbers, and decimals whose point cannot mark thousands.
 _PLAIN = re.compile(r"-?(?:\d+|(?P<point>0\.\d+|\d+\.(?:\d\d?|\d{4,})))")
-_SETTLE = "Add `decimal = point` if the decimal mark is a point, or `decimal = comma` if it is a comma."
+_MARK_HINT = "Add `decimal = point` if the decimal mark is a point, or `decimal = comma` if it is a comma."
 
 
-def _read(text: str, mark: str) -> float | None:
+def _parse(text: str, mark: str) -> float | None:
+    """Parse a number whose decimal mark is "point" or "comma", or return None. A percentage is divided by 100."""
     match = _GRAMMARS[mark].fullmatch(text if text.isascii() else text.translate(_LOOK_ALIKES))
     if not match or (match["sign"] and match["late_sign"]):
         return None
@@ -41,21 +46,22 @@ def _read(text: str, mark: str) -> float | None:
     return float(f"{match['sign'] or match['late_sign'] or ''}0{whole}.{match['fraction'] or 0}e{exponent}")
 
 
-def _readings(text: str) -> tuple[float | None, float | None]:
-    """The value if the decimal mark is a point, and if it is a comma."""
+def _readings(text: str) -> Readings:
+    """Return a cell's value if the decimal mark is a point, and if it is a comma. Each is None if it is invalid."""
     if isinstance(text, StoredNumber):
         return float(text), float(text)
     if plain := _PLAIN.fullmatch(text):
         return float(text), None if plain["point"] else float(text)
-    return _read(text, "point"), _read(text, "comma")
+    return _parse(text, "point"), _parse(text, "comma")
 
 
 def looks_like_number(text: str) -> bool:
+    """Return whether the text is a number with either decimal mark."""
     return _readings(text) != (None, None)
 
 
 def approximate_number(text: str, mark: str | None) -> float | None:
-    """The likeliest value of a cell that is not read, for the size of what is left out."""
+    """Return the most likely value of a cell, or None. It serves to estimate the size of what is skipped."""
     point, comma = _readings(text)
     return comma if point is None or (mark == "comma" and comma is not None) else point
 
@@ -63,11 +69,15 @@ def approximate_number(text: str, mark: str | None) -> float | None:
 def read_numbers(
     cells: Sequence[Cell], mark: str | None, others: Iterable[Cell], separator: str | None
 ) -> list[float]:
-    """The cells' values. Where they leave the decimal mark open, the table's `others` may show it."""
+    """Return the cells' values, or raise an error for a cell that is not a finite number.
+
+    If the decimal `mark` is None, it is detected from the cells or, where they are ambiguous, from the table's
+    `others` and the file's `separator`.
+    """
     readings = [_readings(text) for _, text in cells]
     for (row, text), reading in zip(cells, readings, strict=True):
         if reading == (None, None):
-            raise _not_a_number(row, text)
+            raise _not_a_number_error(row, text)
     chosen = mark or _find_mark(cells, readings, others, separator)
     values = []
     for (row, text), reading in zip(cells, readings, strict=True):
@@ -75,77 +85,74 @@ def read_numbers(
         if value is None:
             raise TableError("cell", f"{quoted(text)} is not a number with `decimal = {chosen}`.", row)
         if not math.isfinite(value):
-            raise TableError("cell", f"{quoted(text)} is too large to calculate with.", row)
+            raise TableError("cell", f"{quoted(text)} is too large a number.", row)
         values.append(value)
     return values
 
 
-def _witnesses(
-    cells: Iterable[tuple[Cell, tuple[float | None, float | None]]],
-) -> dict[str, Cell]:
-    """For each decimal mark, the first cell that can be read with it alone."""
-    found: dict[str, Cell] = {}
+def _mark_evidence(cells: Iterable[tuple[Cell, Readings]]) -> dict[str, Cell]:
+    """Return, for each decimal mark, the first cell that is a number only with that mark."""
+    evidence: dict[str, Cell] = {}
     for cell, (point, comma) in cells:
         if (point is None) != (comma is None):
-            found.setdefault("comma" if point is None else "point", cell)
-    return found
+            evidence.setdefault("comma" if point is None else "point", cell)
+    return evidence
 
 
 def _find_mark(
-    cells: Sequence[Cell],
-    readings: list[tuple[float | None, float | None]],
-    others: Iterable[Cell],
-    separator: str | None,
+    cells: Sequence[Cell], readings: list[Readings], others: Iterable[Cell], separator: str | None
 ) -> str:
-    shown = _witnesses(zip(cells, readings, strict=True))
-    if len(shown) == 2:
-        (row, text), (later_row, later) = sorted(shown.values())
+    """Return "point" or "comma", or raise an error if the cells conflict or do not show the decimal mark."""
+    evidence = _mark_evidence(zip(cells, readings, strict=True))
+    if len(evidence) == 2:
+        (row, text), (later_row, later) = sorted(evidence.values())
         message = f"{quoted(later)} and {quoted(text)} on row {row} use different decimal marks."
-        raise TableError("cell", message, later_row, "Write all the numbers in one way.")
-    if shown:
-        _refuse_half_converted(cells, readings, *shown.values())
-        return next(iter(shown))
-    doubts = [(cell, both) for cell, both in zip(cells, readings, strict=True) if both[0] != both[1]]
-    if not doubts:
+        raise TableError("cell", message, later_row, "Write all the numbers in the same format.")
+    if evidence:
+        _reject_partly_converted(cells, readings, *evidence.values())
+        return next(iter(evidence))
+    ambiguous = [(cell, both) for cell, both in zip(cells, readings, strict=True) if both[0] != both[1]]
+    if not ambiguous:
         return "point"
-    shown = _witnesses((cell, _readings(cell[1])) for cell in others)
-    if len(shown) == 1:
-        return next(iter(shown))
+    evidence = _mark_evidence((cell, _readings(cell[1])) for cell in others)
+    if len(evidence) == 1:
+        return next(iter(evidence))
     if separator in (",", ""):
         # Where the decimal mark is a comma, programs separate cells with something else.
-        doubts = [doubt for doubt in doubts if "," in doubt[0][1]]
-        if not doubts:
+        ambiguous = [pair for pair in ambiguous if "," in pair[0][1]]
+        if not ambiguous:
             return "point"
-    (row, text), (point, comma) = doubts[0]
+    (row, text), (point, comma) = ambiguous[0]
     message = (
-        f"{quoted(text)} could be {point:.12g} or {comma:.12g}: its mark may be a decimal mark or "
-        "a thousands separator, and the other numbers in the file do not settle which."
+        f"{quoted(text)} could be {point:.12g} or {comma:.12g}: its point or comma may be a decimal mark or "
+        "a thousands separator, and the other numbers in the file do not show which."
     )
-    raise TableError("ambiguous", message, row, _SETTLE)
+    raise TableError("ambiguous", message, row, _MARK_HINT)
 
 
-def _refuse_half_converted(
-    cells: Sequence[Cell], readings: list[tuple[float | None, float | None]], left: Cell
-) -> None:
-    """A spreadsheet with the other decimal mark opens 1.375 as 1375, and leaves 0.25 as text."""
+def _reject_partly_converted(cells: Sequence[Cell], readings: list[Readings], unconverted: Cell) -> None:
+    """Raise an error if a spreadsheet seems to have read some decimal marks as thousands separators.
+
+    A spreadsheet that expects the other mark opens 1.375 as 1375, and leaves 0.25 as text. `unconverted` is such a
+    text cell.
+    """
     stored = [(row, text) for row, text in cells if isinstance(text, StoredNumber)]
-    if any("." in text for _, text in stored) or any(
-        None not in two and two[0] != two[1] for two in readings
-    ):
+    is_ambiguous = any(None not in pair and pair[0] != pair[1] for pair in readings)
+    if is_ambiguous or any("." in text for _, text in stored):
         return
     for row, text in stored:
         if isinstance(text, GroupedNumber) and 1000 <= abs(float(text)) < 1e6:
             message = (
-                f"{quoted(left[1])} is text among cells that hold numbers, so the spreadsheet may have taken "
+                f"{quoted(unconverted[1])} is text among cells that hold numbers, so the spreadsheet may have taken "
                 f"a decimal mark for a thousands separator: {text} on row {row} may be {float(text) / 1000:g}."
             )
-            raise TableError(
-                "ambiguous", message, left[0], f"Check those cells. If they are right: {_SETTLE}"
-            )
+            hint = f"Check those cells. If they are right: {_MARK_HINT}"
+            raise TableError("ambiguous", message, unconverted[0], hint)
 
 
-def _not_a_number(row: int, text: str) -> TableError:
-    refuse_uncalculated(text, row)
+def _not_a_number_error(row: int, text: str) -> TableError:
+    """Return the error for a cell that is not a number, with a hint if the cause can be recognised."""
+    reject_uncalculated(text, row)
     hint = ""
     if text.casefold().lstrip("+-") in ("nan", "inf", "infinity") or text.startswith("#"):
         hint = "The calculation that made the table failed here. Put a number in its place."

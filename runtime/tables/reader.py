@@ -1,31 +1,33 @@
-"""The table reader that the compiler is handed."""
+"""The implementation of the compiler's `TableReader` protocol for files on disk."""
 
 import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
-from epiloom.runtime.tables.cells import Grid
+from epiloom.runtime.tables.cells import CellGrid
 from epiloom.runtime.tables.join import Join
 from epiloom.runtime.tables.limits import FILE_BYTES
 from epiloom.runtime.tables.strata import strata_labels
 from epiloom.runtime.tables.text import choose_encoding, text_grid
 from epiloom.runtime.tables.workbook import is_workbook, workbook_grid
 
-_KEPT_GRIDS = 16
+_CACHE_SIZE = 16
 
 
 class FileReader:
-    """Reads CSV, TSV and xlsx files. A file is parsed once for as long as its content stays the same."""
+    """A reader of CSV, TSV and xlsx files. It caches the most recently parsed files until their content changes."""
 
     def __init__(self) -> None:
-        self._grids: dict[tuple[object, ...], Grid] = {}
+        self._grids: dict[tuple[object, ...], CellGrid] = {}
 
     def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
+        """Return the distinct labels of a column, in order of first appearance, and the file's SHA-256 digest."""
         grid, digest = self._grid(path, options, (), one_column=True)
         return strata_labels(grid, options), digest
 
     def values(self, request: TableRequest) -> TableData:
+        """Return a file's values, joined to the axes of the request."""
         labels = [label for _, labels in request.axes for label in labels]
         one_column = not request.timed and len(request.axes) <= request.options.by_position
         grid, digest = self._grid(request.path, request.options, [*labels, *request.choices], one_column)
@@ -33,7 +35,12 @@ class FileReader:
 
     def _grid(
         self, path: Path, options: ReadOptions, labels: Iterable[str], one_column: bool
-    ) -> tuple[Grid, str]:
+    ) -> tuple[CellGrid, str]:
+        """Return a file's cells, from the cache if possible, and its SHA-256 digest.
+
+        The expected `labels` help to guess the encoding. `one_column` says whether one column could satisfy the
+        request.
+        """
         data = _file_bytes(path)
         digest = hashlib.sha256(data).hexdigest()
         if is_workbook(data):
@@ -44,14 +51,15 @@ class FileReader:
             encoding, guessed = choose_encoding(data, options.encoding, [*labels, *names, *options.rename])
             key = (path, digest, encoding, guessed, options.separator, options.decimal, one_column)
             grid = self._grids.get(key) or text_grid(data, encoding, guessed, options, one_column)
-        self._grids.pop(key, None)  # The latest used goes last.
+        self._grids.pop(key, None)  # The most recently used goes last.
         self._grids[key] = grid
-        if len(self._grids) > _KEPT_GRIDS:
+        if len(self._grids) > _CACHE_SIZE:
             del self._grids[next(iter(self._grids))]
         return grid, digest
 
 
 def _file_bytes(path: Path) -> bytes:
+    """Return the content of a regular file, or raise an error if it is too large or cannot be read."""
     try:
         if path.exists() and not path.is_file():
             raise TableError("unreadable", "This is a folder or a device, not a file.")

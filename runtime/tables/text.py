@@ -1,4 +1,4 @@
-"""From the bytes of a text file to a grid: the encoding, then the separator, then the cells."""
+"""Parses a text file into cells: detects the encoding, then the separator, and then splits the rows."""
 
 import codecs
 import csv
@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from epiloom.compiler.common.table_protocol import ReadOptions, TableError
-from epiloom.runtime.tables.cells import Grid, Row, padded, quoted, trimmed
+from epiloom.runtime.tables.cells import CellGrid, Row, padded, quoted, trimmed
 from epiloom.runtime.tables.dates import looks_like_date
 from epiloom.runtime.tables.limits import CELLS
 from epiloom.runtime.tables.numbers import looks_like_number
 
 # UTF-32's marks come first, since one begins like UTF-16's.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -30,15 +30,16 @@ _CODE_PAGES = (
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 200
 _LAST_LINE = "\0"
-_SAVE_AS = 'Save it as "CSV UTF-8" or as an xlsx workbook.'
+_SAVE_AS_HINT = 'Save it as "CSV UTF-8" or as an xlsx workbook.'
 
 
 def choose_encoding(data: bytes, stated: str | None, expected: Iterable[str]) -> tuple[str, bool]:
-    """The encoding, and whether it is only a guess at a code page.
+    """Return a file's encoding, and whether it is only a guess.
 
-    Of the code pages, the one is taken that spells most of the `expected` labels and names.
+    A byte order mark takes precedence over the `stated` encoding. For a file that is not Unicode, the guess is the
+    code page in which most of the `expected` labels and headings occur.
     """
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding, False
     if stated:
@@ -51,16 +52,20 @@ def choose_encoding(data: bytes, stated: str | None, expected: Iterable[str]) ->
     except UnicodeDecodeError:
         words = {word.casefold() for word in expected if not word.isascii()}
 
-        def found(page: str) -> int:
+        def count_matches(page: str) -> int:
+            """Return how many of the expected non-ASCII words occur in the file when it is read in this code page."""
             text = data.decode(page, "replace").casefold() if words else ""
             return sum(word in text for word in islice(sorted(words), 50))
 
-        return max((*_CODE_PAGES, "utf-8"), key=found), True
+        return max((*_CODE_PAGES, "utf-8"), key=count_matches), True
     return "utf-8", False
 
 
-def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions, one_column: bool) -> Grid:
-    """`one_column` says whether a single column could give what is asked for."""
+def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions, one_column: bool) -> CellGrid:
+    """Parse the bytes of a text file into cells.
+
+    `guessed` says that the encoding is a guess, and `one_column` that one column could satisfy the request.
+    """
     text = _decode(data, encoding, guessed)
     separator = _stated_separator(options.separator)
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
@@ -69,14 +74,15 @@ def text_grid(data: bytes, encoding: str, guessed: bool, options: ReadOptions, o
     separator = separator or _find_separator(text, options, one_column)
     if separator:
         CELLS.check(text.count(separator) + text.count("\n"), "The table")
-    return Grid(padded(list(_rows(text, separator))), separator, guessed)
+    return CellGrid(padded(list(_rows(text, separator))), separator, guessed)
 
 
 def _decode(data: bytes, encoding: str, guessed: bool) -> str:
+    """Return a file's text with Unix line endings, or raise an error if it is binary, HTML or wrongly encoded."""
     try:
         text = data.decode(encoding, "replace" if guessed else "strict")
     except UnicodeError:
-        hint = f'{_SAVE_AS} Or name its encoding, as in `encoding = "cp1252"`.'
+        hint = f'{_SAVE_AS_HINT} Or name its encoding, as in `encoding = "cp1252"`.'
         raise TableError("unreadable", f"The file is not valid {encoding} text.", hint=hint) from None
     except (LookupError, ValueError):
         hint = 'Common ones are "utf-8", "utf-16", "cp1252" (Western European) and "cp1250" (Central).'
@@ -84,13 +90,14 @@ def _decode(data: bytes, encoding: str, guessed: bool) -> str:
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text or text.startswith("%PDF"):
         message = "The file holds binary data: it is damaged, or is neither text nor an xlsx workbook."
-        raise TableError("unreadable", message, hint=_SAVE_AS)
+        raise TableError("unreadable", message, hint=_SAVE_AS_HINT)
     if re.match(r"\s*<(!doctype|html|\?xml|table)", text[:200], re.IGNORECASE):
-        raise TableError("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS)
+        raise TableError("unreadable", "The file is a web page or XML, not a table.", hint=_SAVE_AS_HINT)
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _stated_separator(stated: str | None) -> str:
+    """Return the character that the `separator` option means, or "" if the option is not given."""
     separator = "\t" if stated in ("tab", "\\t") else stated or ""
     if len(separator) > 1 or separator in ('"', "\n", "\r", "\0"):
         hint = 'Give one character, as in `separator = ";"`, or `separator = "tab"`.'
@@ -99,18 +106,22 @@ def _stated_separator(stated: str | None) -> str:
 
 
 def _find_separator(text: str, options: ReadOptions, one_column: bool) -> str:
+    """Return the separator that splits the first lines best, or "" if the file has a single column."""
     lines = [line.strip(" ") for line in text[:1_000_000].split("\n") if line.strip()][:_SAMPLE_LINES]
     scores = {separator: _score(lines, separator) for separator in _SEPARATORS}
     best = max(scores.values())
     if not best:
         return ""
-    # A title or a footnote may add a little to a rival's score, hence the margin.
+    # A title or a footnote may add a little to another separator's score, hence the margin.
     separator = next(separator for separator in _SEPARATORS if scores[separator] >= 0.6 * best)
     return "" if separator == "," and one_column and _is_one_column(lines, options) else separator
 
 
 def _score(lines: list[str], separator: str) -> int:
-    """A point for each line of the usual width, and another if a number or a date comes out of it."""
+    """Return how well a separator splits the lines.
+
+    Each line of the best-scoring width earns one point, and another if one of its cells is a number or a date.
+    """
     try:
         split = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:
@@ -126,7 +137,7 @@ def _score(lines: list[str], separator: str) -> int:
 
 
 def _is_one_column(lines: list[str], options: ReadOptions) -> bool:
-    """Whether the commas lie within numbers, under a header that has none."""
+    """Return whether the file is one column, whose commas are inside numbers and not in the header."""
     first = next((at for at, line in enumerate(lines) if looks_like_number(line)), None)
     if first is None:
         return False
@@ -143,7 +154,8 @@ def _is_one_column(lines: list[str], options: ReadOptions) -> bool:
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
-    # An open quotation mark swallows the rest of the file, and the added last line with it.
+    """Yield the non-empty rows of the text, not yet padded. An unclosed quotation mark is an error."""
+    # An unclosed quotation mark makes one cell of the rest of the file, with the added last line in it.
     lines = chain(io.StringIO(text + "\n"), [_LAST_LINE])
     reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
     number = 1
@@ -151,7 +163,7 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
         for record in reader:
             if record == [_LAST_LINE]:
                 return
-            if reader.line_num > number and any(_swallows_rows(cell, separator) for cell in record):
+            if reader.line_num > number and any(_contains_data_rows(cell, separator) for cell in record):
                 break
             cells = [trimmed(cell) for cell in record]
             while cells and not cells[-1]:
@@ -160,13 +172,13 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
                 yield Row(number, cells, len(record))
             number = reader.line_num + 1
     except csv.Error:
-        message = "A cell here is far too long; a quotation mark may have been left open."
+        message = "A cell here is too long; a closing quotation mark may be missing."
         raise TableError("unreadable", message, number) from None
     raise TableError("unreadable", "A quotation mark opens on this row and is not closed on it.", number)
 
 
-def _swallows_rows(cell: str, separator: str) -> bool:
-    """Whether a cell of several lines is really rows of data between two stray quotation marks."""
+def _contains_data_rows(cell: str, separator: str) -> bool:
+    """Return whether a cell of several lines is really rows of data after a stray quotation mark."""
     if _LAST_LINE in cell:
         return True
     starts = (line.split(separator)[0].strip() for line in cell.split("\n")[1:] if separator in line)

@@ -1,4 +1,4 @@
-"""From the bytes of an xlsx workbook to the grid of one sheet."""
+"""Parses one sheet of an xlsx workbook into cells."""
 
 import datetime
 import io
@@ -10,44 +10,47 @@ from typing import Any
 
 from epiloom.compiler.common.table_protocol import TableError
 from epiloom.runtime.tables.cells import (
-    Grid,
+    CellGrid,
     GroupedNumber,
     Row,
     StoredNumber,
-    Uncalculated,
+    UncalculatedFormula,
     listed,
     padded,
     quoted,
     trimmed,
 )
-from epiloom.runtime.tables.labels import fold
+from epiloom.runtime.tables.labels import normalise
 from epiloom.runtime.tables.limits import CELLS, UNZIPPED_BYTES
 
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_SAVE_AS = "Save it as an xlsx workbook with no password, or as CSV."
+_SAVE_AS_HINT = "Save it as an xlsx workbook with no password, or as CSV."
 
 
 def is_workbook(data: bytes) -> bool:
+    """Return whether a file starts like an xlsx workbook or an older Office file."""
     return data.startswith((_ZIP, _OLD_OFFICE))
 
 
-def workbook_grid(data: bytes, sheet: str | None) -> Grid:
+def workbook_grid(data: bytes, sheet: str | None) -> CellGrid:
+    """Parse the named sheet of a workbook into cells. If `sheet` is None, it is the only visible one with cells."""
     if data.startswith(_OLD_OFFICE):
-        raise TableError("unreadable", "This is an old xls workbook, or has a password.", hint=_SAVE_AS)
+        raise TableError("unreadable", "This is an old xls workbook, or has a password.", hint=_SAVE_AS_HINT)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles and charts, which are not read.
             # zipfile never unpacks more than a member's stated size.
             UNZIPPED_BYTES.check(sum(part.file_size for part in archive.infolist()), "The unzipped workbook")
-            return Grid(padded(_sheet_rows(data, archive, sheet)), None)
+            return CellGrid(padded(_sheet_rows(data, archive, sheet)), None)
     except TableError:
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything from zip, XML or openpyxl.
         message = "The file is damaged, or is not an xlsx workbook."
-        raise TableError("unreadable", message, hint=_SAVE_AS) from error
+        raise TableError("unreadable", message, hint=_SAVE_AS_HINT) from error
 
 
 def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list[Row]:
+    """Return the non-empty rows of a sheet, not yet padded, with formulas that have no result marked as such."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
@@ -55,22 +58,22 @@ def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list
     xml = archive.read(sheet._worksheet_path)  # The read-only mode offers no merged cells.
     formulas: Any = repeat(())
     if re.search(rb"<(\w+:)?f[ >/]", xml):
-        twin = openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)[sheet.title]
-        twin.reset_dimensions()
-        formulas = twin.iter_rows()
+        source = openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)[sheet.title]
+        source.reset_dimensions()
+        formulas = source.iter_rows()
     # Programs that cannot calculate save 0 for each formula, and ask for a calculation on opening.
     placeholders = "xl/workbook.xml" in archive.namelist() and bool(
         re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
     )
-    rows, seen = [], 0
+    rows, cell_count = [], 0
     for number, (stored, written) in enumerate(zip(sheet.iter_rows(), formulas, strict=False), 1):
-        seen += len(stored) or 1
-        CELLS.check(seen, "The sheet")
+        cell_count += len(stored) or 1
+        CELLS.check(cell_count, "The sheet")
         cells = [_text(cell) for cell in stored]
         for at, cell in enumerate(written):
             no_result = stored[at].value is None and stored[at].data_type != "str"
             if cell.data_type == "f" and (no_result or (placeholders and stored[at].value == 0)):
-                cells[at] = Uncalculated(cell.value if isinstance(cell.value, str) else "=...")
+                cells[at] = UncalculatedFormula(cell.value if isinstance(cell.value, str) else "=...")
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -80,33 +83,36 @@ def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list
 
 
 def _choose_sheet(sheets: list[Any], name: str | None) -> Any:
+    """Return the sheet with this name or, without a name, the only visible sheet that has cells."""
     for sheet in sheets:
         sheet.reset_dimensions()  # The size that a sheet states is often wrong.
     names = listed([quoted(sheet.title) for sheet in sheets], 20)
     if name is not None:
         for sheet in sheets:
-            if fold(sheet.title) == fold(name):
+            if normalise(sheet.title) == normalise(name):
                 return sheet
         raise TableError("layout", f"There is no sheet {quoted(name)}. The workbook has {names}.")
-    shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    used = [sheet for sheet in shown if _has_cells(sheet)] if len(shown) > 1 else shown
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    used = [sheet for sheet in visible if _has_cells(sheet)] if len(visible) > 1 else visible
     if len(used) > 1:
-        hint = f"Say which, as in `sheet = {quoted(used[0].title)}`."
+        hint = f"Choose one, as in `sheet = {quoted(used[0].title)}`."
         raise TableError("ambiguous", f"The workbook has several sheets: {names}.", hint=hint)
     return (used or sheets)[0]
 
 
 def _has_cells(sheet: Any) -> bool:
-    seen = 0
+    """Return whether a sheet has any value."""
+    cell_count = 0
     for row in sheet.iter_rows(values_only=True):
         if any(value is not None for value in row):
             return True
-        seen += len(row) or 1
-        CELLS.check(seen, "The sheet")
+        cell_count += len(row) or 1
+        CELLS.check(cell_count, "The sheet")
     return False
 
 
 def _text(cell: Any) -> str:
+    """Return an openpyxl cell as text. Numbers become `StoredNumber`, and dates are in ISO format."""
     value = cell.value
     if value is None:
         return ""
@@ -114,18 +120,21 @@ def _text(cell: Any) -> str:
         return str(value).upper()
     if isinstance(value, int | float):
         text = repr(value).removesuffix(".0")
-        shown = cell.number_format or ""
-        if shown == "#,##0":
+        style = cell.number_format or ""
+        if style == "#,##0":
             return GroupedNumber(text)
         # The format 00 shows 1 as the label 01.
-        return StoredNumber(text.zfill(len(shown)) if text.isdigit() and set(shown) == {"0"} else text)
+        return StoredNumber(text.zfill(len(style)) if text.isdigit() and set(style) == {"0"} else text)
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
     return trimmed(str(value))
 
 
 def _fill_merged(rows: list[Row], xml: bytes) -> None:
-    """A label or date merged over several rows belongs to each. A number might be their total."""
+    """Copy a label or date that is merged over several rows into each of them, in place.
+
+    A merged number is not copied, since it might be the total of those rows.
+    """
     from openpyxl.utils import column_index_from_string
 
     position = {row.number: at for at, row in enumerate(rows)}
