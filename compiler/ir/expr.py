@@ -359,9 +359,9 @@ def number(value: float, span: Span | None = None) -> Expr:
 ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME, data="t")
 #: A hair after the latest break. Whatever changes only at breaks is read here, so that it holds from its
 #: break onward however the times were rounded.
-T_PLUS = Expr(Op.CLOCK, data="probe", reads=Dependence.BREAKPOINTS)
+T_PLUS = Expr(Op.CLOCK, data="t_plus", reads=Dependence.BREAKPOINTS)
 #: What `T_PLUS` was before that break.
-PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="earlier_probe", reads=Dependence.BREAKPOINTS)
+PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="previous_t_plus", reads=Dependence.BREAKPOINTS)
 
 
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:

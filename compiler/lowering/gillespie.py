@@ -15,7 +15,7 @@ from epiloom.compiler.lowering.impulses import without_flows
 from epiloom.compiler.lowering.kernel_ir import TOTAL_EVENT_RATE, Array, Check, Draw
 
 #: 1 in the lanes in which someone moves now, else 0.
-MOVES_NOW = Expr(Op.CLOCK, data="moves_now", reads=Dependence.TIME)
+MOVES_NOW = Expr(Op.CLOCK, data="event_fires", reads=Dependence.TIME)
 
 
 def refuse_traffic(node: Expr) -> Expr:

@@ -20,9 +20,9 @@ from epiloom.compiler.lowering.outputs import Reporter
 from epiloom.compiler.semantics.flow_graph import original_flow
 
 #: 1 at a row that falls on a break, else 0.
-AT_BREAK = Expr(Op.CLOCK, data="at_break", reads=Dependence.TIME)
+AT_BREAK = Expr(Op.CLOCK, data="at_breakpoint", reads=Dependence.TIME)
 #: The time that the exact engine is about to let pass.
-SPAN = Expr(Op.CLOCK, data="span", reads=Dependence.TIME)
+SPAN = Expr(Op.CLOCK, data="dt", reads=Dependence.TIME)
 # Whole people are exact in floating point up to 9e15.
 _MOST_PEOPLE = 1e15
 

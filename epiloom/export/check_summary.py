@@ -1,4 +1,4 @@
-"""All that can be checked, and said, of a model without compiling it."""
+"""Checks and describes a model as far as that is possible without compiling it, for `epiloom check`."""
 
 import warnings
 from contextlib import suppress
@@ -15,22 +15,26 @@ from epiloom.runtime.simulation.request_warnings import request_warnings
 
 
 def check_summary(programs: Programs, **options: Any) -> tuple[dict[str, Any], list[Diagnostic]]:
-    """The summary, with the first scenario's starting people; and the warnings. It takes `run`'s options."""
+    """Return a summary of the model that is ready for JSON, and all its warnings.
+
+    The starting people are those of the first scenario. `options` are the keyword arguments of `make_request`.
+    """
     model = programs.model
     request = make_request(model, **options)
     simulation, starting = Simulation(programs, request), {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EpiloomWarning)
         for program in simulation.groups:
-            for case in simulation.checked_inputs(program, range(1))[0]:
-                case.breaks(program)  # for its limit
-                starting[case.scenario.name] = case.starting_people(program)
+            for inputs in simulation.checked_inputs(program, range(1))[0]:
+                inputs.breaks(program)  # for its limit
+                starting[inputs.scenario.name] = inputs.starting_people(program)
     raised = {each.message.diagnostic: None for each in caught if isinstance(each.message, EpiloomWarning)}
     people = {name: float(cells.sum()) for name, cells in starting[request.scenarios[0]].items()}
     grid, time = simulation.grid, ""
     if model.timeline is not None:
         span = " to ".join(
-            grid.describe(moment).removeprefix("t = ") for moment in (grid.start, grid.output_times[-1])
+            grid.describe(time_point).removeprefix("t = ")
+            for time_point in (grid.start, grid.output_times[-1])
         )
         time = f"{span}, {len(grid.output_times):,} rows, {request.engine} engine"
         time += f", {grid.steps:,} steps" * grid.is_fixed_step
@@ -61,16 +65,19 @@ def check_summary(programs: Programs, **options: Any) -> tuple[dict[str, Any], l
             for use in model.tables
         ],
     }
-    said = (
+    unaccepted = (
         each
         for each in (*simulation.uneven_output_warnings(with_flows=False), *request_warnings(model, request))
         if not model.accepts(each)
     )
-    return summary, [*model.warnings, *raised, *said, *_observation_warnings(programs, request)]
+    return summary, [*model.warnings, *raised, *unaccepted, *_observation_warnings(programs, request)]
 
 
 def _observation_warnings(programs: Programs, request: Request) -> list[Diagnostic]:
-    """What a fit would say of its data. Data that only a fit would refuse do not stop a spec from running."""
+    """Return the warnings that a fit would give about its data.
+
+    Data that only a fit would refuse give none, since they do not stop a spec from running.
+    """
     if programs.model.observations:
         from epiloom.inference.likelihood import Likelihood
 

@@ -2,6 +2,11 @@
 
 `emit --standalone` puts this text at the top of its script. It needs numpy alone, except that the random engines
 draw through Epiloom's samplers, so that a seed gives the same people.
+
+It is written by hand and not derived from `runtime.engines`. Those advance several runs at once through masks and
+raw addresses, which is what makes them fast; run as Python they would be as hard to read, and written like this they
+would lose their speed. The two share every named constant (`solver_constants` and `tsit5`, which the script gets a
+copy of), and tests/export/test_standalone.py compares their results on every engine.
 """
 
 import math
@@ -11,59 +16,69 @@ from typing import Any
 
 import numpy as np
 
-LARGEST, ATTEMPTS = 1.7e308, 2**26
+from epiloom.runtime.engines import solver_constants, tsit5
+
+LARGEST, ATTEMPTS = solver_constants.LARGEST, solver_constants.ATTEMPTS
 
 # The language's arithmetic. A condition is 1 or 0, and nothing may hide a NaN or an infinity.
 
 
-def _strict(function: Any) -> Callable[..., Any]:
+def _propagating(function: Any) -> Callable[..., Any]:
+    """Return `function` changed to give NaN wherever an argument is NaN or infinite."""
     return lambda *values: function(*values) + sum(0 * value for value in values)
 
 
 exp, expm1, log, sqrt, floor, sin, cos = map(
-    _strict, (np.exp, np.expm1, np.log, np.sqrt, np.floor, np.sin, np.cos)
+    _propagating, (np.exp, np.expm1, np.log, np.sqrt, np.floor, np.sin, np.cos)
 )
-minimum, maximum, power = map(_strict, (np.minimum, np.maximum, np.power))
-less, at_most, greater, at_least = map(_strict, (np.less, np.less_equal, np.greater, np.greater_equal))
-equal, unequal, logistic = map(_strict, (np.equal, np.not_equal, lambda x: 1 / (1 + np.exp(-x))))
+minimum, maximum, power = map(_propagating, (np.minimum, np.maximum, np.power))
+less, at_most, greater, at_least = map(_propagating, (np.less, np.less_equal, np.greater, np.greater_equal))
+equal, unequal, logistic = map(_propagating, (np.equal, np.not_equal, lambda x: 1 / (1 + np.exp(-x))))
 
 
 def ratio(a: Any, b: Any) -> Any:
+    """Return a / b, except that 0 / 0 is 0, which is the share of an empty group."""
     return np.where((a == 0) & (b == 0), 0, np.divide(a, b)) + 0 * b
 
 
 def choose(condition: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` where the condition holds, else `otherwise`. The one that is not chosen may be NaN."""
     return np.where(condition > 0, then, otherwise) + 0 * condition
 
 
 def both(first: Any, second: Any) -> Any:
+    """Return the condition `first and second`."""
     return choose(first, second, 0)
 
 
 def either(first: Any, second: Any) -> Any:
+    """Return the condition `first or second`."""
     return choose(first, 1, second)
 
 
 def any_left(people: Any) -> bool:
+    """Return whether there are any people left, that is, whether `people` is above 0."""
     return bool(people > 0)
 
 
 def product(result: Any, matrix: Any, vector: Any, _is_shared: int = 0) -> None:
+    """Store the product of a matrix and a vector in `result`. The matrix is stored column by column."""
     columns = math.isqrt(matrix.size * vector.size // result.size)
     result[...] = (vector.reshape(-1, columns) @ matrix.reshape(columns, -1)).reshape(result.shape)
 
 
 class OutOfBounds(ArithmeticError):
-    pass
+    """A runtime check failed: a rate, probability or other value left its allowed range."""
 
 
 def flag(clock: Any, value: float, low: float, high: float) -> None:
+    """A runtime check: raise `OutOfBounds` unless low <= value <= high."""
     if not low <= value <= high:
         raise OutOfBounds(f"{value} is not between {low} and {high}, at t = {clock.t} days")
 
 
 def kernel(*_layouts: Any) -> Callable[[Any], Any]:
-    """Where Epiloom would compile a function, this leaves it as it is."""
+    """Return a decorator that changes nothing. Within Epiloom, `kernel` compiles the function."""
     return lambda function: function
 
 
@@ -71,21 +86,32 @@ def kernel(*_layouts: Any) -> Callable[[Any], Any]:
 
 
 class Layout:
+    """The name and shape of each array in a `Block`. A length may be the name of one of the `counts`."""
+
     def __init__(self, name: str, lanes: int, fields: dict[str, Any], counts: Sequence[str] = ()) -> None:
         self.fields, self.counts = fields, counts
 
     def twin(self, name: str) -> "Layout":
+        """Return the layout for a second block with the same arrays."""
         return self
 
 
 def clock_layout(lanes: int) -> Layout:
-    return Layout(
-        "Clock", lanes, dict.fromkeys(("t", "probe", "earlier_probe", "at_break", "span", "moves_now"), ())
-    )
+    """Return the layout of the clock, which tells the kernels about time, in days.
+
+    `t` is the present time. `t_plus` is just after the latest breakpoint, and `previous_t_plus` just after the one
+    before. `at_breakpoint` is 1 while the engine is stopped at one. On the exact engine, `dt` is the time over which
+    to integrate the accumulators, and `event_fires` is 1 if the wait ended in an event.
+    """
+    fields = ("t", "t_plus", "previous_t_plus", "at_breakpoint", "dt", "event_fires")
+    return Layout("Clock", lanes, dict.fromkeys(fields, ()))
 
 
 class Block:
-    """Named arrays that lie one after another in `_all`. An array by stage has one spare row."""
+    """Named arrays, read and written as attributes, that lie one after another in the flat array `_data`.
+
+    `counts` gives the number of stages of each dwell time. An array by stage has one spare row.
+    """
 
     def __init__(self, layout: Layout, counts: dict[str, int], values: dict[str, Any] | None = None) -> None:
         shapes = {
@@ -93,226 +119,289 @@ class Block:
             for k, shape in layout.fields.items()
         }
         ends = np.cumsum([0, *map(math.prod, shapes.values())])
-        spans = {name: slice(ends[at], ends[at + 1]) for at, name in enumerate(shapes)}
+        slices = {name: slice(ends[at], ends[at + 1]) for at, name in enumerate(shapes)}
         self.__dict__.update(
-            _all=np.zeros(ends[-1]), _spans=spans, **{n: counts.get(n, 0) for n in layout.counts}
+            _data=np.zeros(ends[-1]), _slices=slices, **{n: counts.get(n, 0) for n in layout.counts}
         )
         self.__dict__.update(
-            {name: self._all[spans[name]].reshape(shape) for name, shape in shapes.items() if shape}
+            {name: self._data[slices[name]].reshape(shape) for name, shape in shapes.items() if shape}
         )
         for name, value in (values or {}).items():
-            self._all[spans[name]][: np.size(value)] = np.ravel(value)
+            self._data[slices[name]][: np.size(value)] = np.ravel(value)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self._spans:
+        if name not in self._slices:
             raise AttributeError(name)
-        return self._all[self._spans[name].start]
+        return self._data[self._slices[name].start]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        self._all[self._spans[name].start] = value
+        self._data[self._slices[name].start] = value
 
     def __repr__(self) -> str:
-        return repr({name: getattr(self, name) for name in self._spans})
+        return repr({name: getattr(self, name) for name in self._slices})
 
 
 # Random draws.
 
 
-def _sample(module: str, name: str, *arguments: int) -> None:
+def _call_sampler(module: str, name: str, *arguments: int) -> None:
+    """Call a compiled function of `epiloom.runtime.sampling`, with integers and the addresses of arrays."""
     from epiloom.runtime import native
 
     native.invoke(native.load_module(f"epiloom.runtime.sampling.{module}", [name])[name], *arguments)
 
 
 class Binomial:
+    """A random draw of drawn ~ Binomial(trials, chance), cell by cell, in the named arrays."""
+
     def __init__(self, layout: Layout, *fields: str) -> None:
         self.layout, self.fields = layout, fields
 
     def __call__(self, clock: Any, trials: Block, chance: Block, drawn: Block, attempt: int = 0) -> None:
-        first, last = drawn._spans[self.fields[0]], drawn._spans[self.fields[-1]]
-        places = [
-            each.ctypes.data + 8 * first.start for each in (trials._all, chance._all, drawn._all, clock.keys)
+        first, last = drawn._slices[self.fields[0]], drawn._slices[self.fields[-1]]
+        addresses = [
+            each.ctypes.data + 8 * first.start
+            for each in (trials._data, chance._data, drawn._data, clock.keys)
         ]
-        self.draw(first.stop - first.start, last.stop - first.start, places, clock.step * ATTEMPTS + attempt)
+        self.draw(
+            first.stop - first.start, last.stop - first.start, addresses, clock.step * ATTEMPTS + attempt
+        )
 
-    def draw(self, first: int, cells: int, places: list[int], counter: int) -> None:
-        _sample("binomial", "binomial", cells, *places, counter)
+    def draw(self, first: int, cells: int, addresses: list[int], counter: int) -> None:
+        """Draw `cells` cells. `addresses` are those of the trials, the probabilities, the result and the keys.
+
+        `first` is the size of the first array, and `counter` selects the random numbers of this step.
+        """
+        _call_sampler("binomial", "binomial", cells, *addresses, counter)
 
 
 class Poisson(Binomial):
-    def draw(self, first: int, cells: int, places: list[int], counter: int) -> None:
-        _sample("poisson", "poisson", cells, *places[1:], counter)
+    """A random draw of drawn ~ Poisson(chance), cell by cell, in the named arrays."""
+
+    def draw(self, first: int, cells: int, addresses: list[int], counter: int) -> None:
+        """Draw `cells` Poisson numbers. It needs no trials."""
+        _call_sampler("poisson", "poisson", cells, *addresses[1:], counter)
 
 
 class Pick(Binomial):
-    routine = ("hypergeometric", "pick")
+    """A hypergeometric draw, without replacement.
 
-    def draw(self, first: int, cells: int, places: list[int], counter: int) -> None:
+    The first array, in `trials`, is how many people to draw. The others, in `chance`, are the populations that they
+    are drawn from.
+    """
+
+    sampler = ("hypergeometric", "pick")
+
+    def draw(self, first: int, cells: int, addresses: list[int], counter: int) -> None:
+        """Draw for all groups, one stage of a dwell time after another. The first array has `first` cells."""
         groups = math.prod(n for n in self.layout.fields[self.fields[0]] if not isinstance(n, str))
         items = (cells - first) // first
         for stage in range(first // groups):
-            parts = (place + 8 * (first + stage * groups * items) for place in places[1:])
-            _sample(*self.routine, items, groups, places[0] + 8 * stage * groups, *parts, counter)
+            parts = (place + 8 * (first + stage * groups * items) for place in addresses[1:])
+            _call_sampler(*self.sampler, items, groups, addresses[0] + 8 * stage * groups, *parts, counter)
 
 
 class Multinomial(Pick):
-    routine = ("binomial", "multinomial")
+    """A multinomial draw: the first array, in `trials`, is shared out in proportion to the second, in `chance`."""
+
+    sampler = ("binomial", "multinomial")
 
 
 def _mix(word: int) -> int:
+    """Return a scrambled 64-bit integer, by the finaliser of the SplitMix64 generator."""
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         word %= 2**64
         word = (word ^ word >> shift) * multiplier
     return word
 
 
-def _uniform(key: int, turn: int, gamma: int = 0x9E3779B97F4A7C15) -> float:
-    return ((_mix(key * gamma + _mix(_mix((turn + 1) * gamma) + gamma)) >> 12) + 0.5) / 2**52
+def _uniform(key: int, iteration: int, gamma: int = 0x9E3779B97F4A7C15) -> float:
+    """Return the uniform random number, between 0 and 1, that sets the exact engine's wait in this iteration."""
+    return ((_mix(key * gamma + _mix(_mix((iteration + 1) * gamma) + gamma)) >> 12) + 0.5) / 2**52
 
 
 # The engines.
 
 
 class Run:
-    """`given` holds the layouts, the kernels by when they are called, and every number."""
+    """One run of a model: call `ode`, `fixed_step` or `gillespie`, and then read each output as `run[name]`.
 
-    def __init__(self, given: Any) -> None:
-        self.given, self.rows, self.breaks = given, list(given.rows), [given.start, *given.breaks, math.inf]
-        self.clock = Block(clock_layout(1), {}, {"probe": given.start - given.slack})
-        self.y, self.p = Block(given.State, given.counts, given.y), Block(given.Params, given.counts, given.p)
-        self.w, self.row = Block(given.Work, given.counts), Block(given.Row, given.counts)
-        self.draws = [Block(given.Drawn, given.counts) for _ in range(3)] if given.Drawn else []
-        self.clock.__dict__.update(step=0, keys=self._keys() if self.draws else None)
+    `inputs` holds the layouts, the kernels of each hook, and every number. Times are in days. The state is `y`,
+    the values that are fixed for the run are `p`, and the kernels keep intermediate values in `w`.
+    """
+
+    def __init__(self, inputs: Any) -> None:
+        self.inputs, counts = inputs, inputs.counts
+        # The output times and the breakpoints that are still to come. The start counts as a breakpoint.
+        self.output_times = list(inputs.output_times)
+        self.breakpoints = [inputs.start, *inputs.breakpoints, math.inf]
+        self.clock = Block(clock_layout(1), {}, {"t_plus": inputs.start - inputs.time_tolerance})
+        self.y, self.p = Block(inputs.State, counts, inputs.y), Block(inputs.Params, counts, inputs.p)
+        self.w, self.row = Block(inputs.Work, counts), Block(inputs.Row, counts)
+        self.draws = [Block(inputs.Drawn, counts) for _ in range(3)] if inputs.Drawn else []
+        self.clock.__dict__.update(step=0, keys=self._random_keys() if self.draws else None)
         self.recorded: list[Any] = []
 
-    def _keys(self) -> Any:
+    def _random_keys(self) -> Any:
+        """Return the key of each drawn cell's random stream in this run."""
         from epiloom.runtime.sampling.keys import cell_keys
 
-        lengths = (span.stop - span.start for span in self.draws[0]._spans.values())
-        cells = np.concatenate([np.zeros(0, np.uint64), *map(cell_keys, self.given.draw_names, lengths)])
-        run, keys = np.array([self.given.run_key], np.uint64), np.zeros_like(cells)
-        _sample("streams", "fill_keys", len(cells), cells.ctypes.data, run.ctypes.data, 1, keys.ctypes.data)
+        lengths = (place.stop - place.start for place in self.draws[0]._slices.values())
+        cells = np.concatenate([np.zeros(0, np.uint64), *map(cell_keys, self.inputs.draw_names, lengths)])
+        run, keys = np.array([self.inputs.run_key], np.uint64), np.zeros_like(cells)
+        arguments = len(cells), cells.ctypes.data, run.ctypes.data, 1, keys.ctypes.data
+        _call_sampler("streams", "fill_keys", *arguments)
         return keys
 
-    def call(self, hook: str, y: Block, *out: Block) -> None:
-        for function in self.given.hooks[hook]:
+    def run_hook(self, hook: str, y: Block, *out: Block) -> None:
+        """Call each of the model's kernels for this hook on the state `y`. `out` are the blocks that they write."""
+        for function in self.inputs.hooks[hook]:
             function(self.clock, y, self.p, self.w, *out)
 
-    def report(self, t: float, y: Block) -> None:
+    def store_output(self, t: float, y: Block) -> None:
+        """Record the outputs of the state `y` at time `t`, and go on to the next output time."""
         self.clock.t = t
-        self.call("report", y, self.row)
-        self.recorded.append(self.row._all.copy())
-        del self.rows[0]
+        self.run_hook("report", y, self.row)
+        self.recorded.append(self.row._data.copy())
+        del self.output_times[0]
 
-    def pause(self, t: float) -> None:
-        """Does what falls due at `t`, and records the row if there is one."""
-        clock, probe = self.clock, t + self.given.slack
-        clock.t, clock.at_break = t, self.breaks[0] <= probe
-        if clock.at_break:
-            clock.earlier_probe, clock.probe = clock.probe, probe
-            self.breaks = [moment for moment in self.breaks if moment > probe]
-            for name, (knots, values) in self.given.series.items():
-                self.w._all[self.w._spans[name]] = np.ravel(values[np.searchsorted(knots, probe, "right")])
-            self.call("breaks", self.y)
-            self.call("events", self.y, *self.draws)
-        self.call("peaks", self.y)
-        while self.rows and self.rows[0] <= probe:
-            self.report(t, self.y)
-        clock.at_break = 0
+    def handle_stop(self, t: float) -> None:
+        """Do what is due at time `t`: cross a breakpoint, update the peaks and record the outputs.
 
-    def stepped(self) -> None:
-        while self.rows:
-            self.pause(self.given.start + self.clock.step * self.given.step)
-            if self.rows:
-                self.call("advance", self.y, *self.draws)
+        A breakpoint is a time at which an input jumps or a timed event happens.
+        """
+        clock, t_plus = self.clock, t + self.inputs.time_tolerance
+        clock.t, clock.at_breakpoint = t, self.breakpoints[0] <= t_plus
+        if clock.at_breakpoint:
+            clock.previous_t_plus, clock.t_plus = clock.t_plus, t_plus
+            self.breakpoints = [time for time in self.breakpoints if time > t_plus]
+            for name, (knots, values) in self.inputs.series.items():
+                self.w._data[self.w._slices[name]] = np.ravel(values[np.searchsorted(knots, t_plus, "right")])
+            self.run_hook("breaks", self.y)
+            self.run_hook("events", self.y, *self.draws)
+        self.run_hook("peaks", self.y)
+        while self.output_times and self.output_times[0] <= t_plus:
+            self.store_output(t, self.y)
+        clock.at_breakpoint = 0
+
+    def fixed_step(self) -> None:
+        """Run the discrete or the stochastic engine: advance by one `step` at a time until the last output."""
+        while self.output_times:
+            self.handle_stop(self.inputs.start + self.clock.step * self.inputs.step)
+            if self.output_times:
+                self.run_hook("advance", self.y, *self.draws)
             self.clock.__dict__["step"] += 1
 
-    def exact(self) -> None:
-        given, clock, t, moves = self.given, self.clock, self.given.start, False
+    def gillespie(self) -> None:
+        """Run the exact engine, Gillespie's direct method: wait an exponential time, and then fire one event.
+
+        A wait that would pass a breakpoint or an output time is cut there, and no event fires.
+        """
+        inputs, clock, t, fires = self.inputs, self.clock, self.inputs.start, False
         while True:
-            if not moves:
-                self.pause(t)
-            if not self.rows:
+            if not fires:
+                self.handle_stop(t)
+            if not self.output_times:
                 return
-            self.call("advance", self.y, *self.draws)
-            stop = min(self.breaks[0], self.rows[0], t + given.longest_step)
-            move_time = t - np.log(_uniform(given.run_key, clock.step)) / getattr(self.w, given.pace)
-            later, moves = min(move_time, stop), move_time < stop
-            for point, weight in ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18)):
-                clock.t, clock.span = t + point * (later - t), weight * (later - t)
-                self.call("wait", self.y)
-            t = clock.t = later
-            clock.moves_now = moves
-            self.call("jump", self.y, *self.draws)
-            self.call("peaks", self.y)
+            self.run_hook("advance", self.y, *self.draws)
+            stop = min(self.breakpoints[0], self.output_times[0], t + inputs.max_step)
+            event_time = t - np.log(_uniform(inputs.run_key, clock.step)) / getattr(self.w, inputs.total_rate)
+            next_t, fires = min(event_time, stop), event_time < stop
+            # Integrate the accumulators, such as costs, over the wait.
+            for point, weight in zip(
+                solver_constants.GAUSS_POINTS, solver_constants.GAUSS_WEIGHTS, strict=True
+            ):
+                clock.t, clock.dt = t + point * (next_t - t), weight * (next_t - t)
+                self.run_hook("wait", self.y)
+            t = clock.t = next_t
+            clock.event_fires = fires
+            self.run_hook("jump", self.y, *self.draws)
+            self.run_hook("peaks", self.y)
             clock.__dict__["step"] += 1
 
     def ode(self) -> None:
-        """Tsitouras's Runge-Kutta pair, with each cell's error held within the tolerances."""
-        given, y, t, proposed = self.given, self.y._all, self.given.start, self.given.step
-        trial, change = (Block(given.State, given.counts) for _ in range(2))
-        least = Block(given.State, given.counts)._all - np.inf
-        for state in given.people:
-            least[self.y._spans[state]] = 0
-
-        def slope(time: float, state: Any) -> Any:
-            self.clock.t, trial._all[:] = time, np.maximum(state, least)
-            self.call("advance", trial, change)
-            return change._all.copy()
-
+        """Run the ODE engine: adaptive steps of Tsitouras's Runge-Kutta pair, which stop at each breakpoint."""
+        inputs, y, t, proposed = self.inputs, self.y._data, self.inputs.start, self.inputs.step
+        self.trial, self.dy, self.y_min = (Block(inputs.State, inputs.counts) for _ in range(3))
+        self.y_min._data[:] = -np.inf
+        for state in inputs.people:
+            self.y_min._data[self.y._slices[state]] = 0
         # `atol` is in people, so it is scaled down where they are few.
-        atol = given.atol * min(np.max(y, initial=1) / given.CROWD, 1)
-        self.pause(t)
-        first = slope(t, y)
-        while self.rows:
-            stop, proposed = min(self.breaks[0], self.rows[-1]), min(proposed, given.longest_step)
-            reaches = t + 1.01 * proposed + given.slack >= stop
-            h, slopes = stop - t if reaches else proposed, [first]
+        atol = inputs.atol * min(np.max(y, initial=1) / solver_constants.ATOL_REFERENCE_SIZE, 1)
+        self.handle_stop(t)
+        first = self._derivative(t, y)
+        while self.output_times:
+            stop, proposed = min(self.breakpoints[0], self.output_times[-1]), min(proposed, inputs.max_step)
+            reaches_stop = t + 1.01 * proposed + inputs.time_tolerance >= stop
+            h, stages = stop - t if reaches_stop else proposed, [first]
             try:
-                for node, weights in zip(given.NODES, given.STAGES, strict=True):
-                    slopes.append(slope(t + node * h, y + h * np.dot(weights, slopes)))
-                after = trial._all.copy()
-                size = np.maximum(abs(y), abs(after))
-                # A small cell is held to a relative error, unless it is filling from nothing or meets a jump.
-                small = np.minimum(given.rtol**0.5 * size + given.NOTHING, atol)
-                small = np.where(size > given.FILLING * abs(y), atol, small)
-                tolerance = given.rtol * size + (given.atol if proposed < given.SHORT * given.step else small)
-                error = h * np.max(abs(np.dot(given.ERROR, slopes)) / tolerance, initial=0)
+                for node, weights in zip(tsit5.NODES, tsit5.STAGES, strict=True):
+                    stages.append(self._derivative(t + node * h, y + h * np.dot(weights, stages)))
+                y_next = self.trial._data.copy()
+                tolerance = self._tolerance(y_next, atol, proposed)
+                error = h * np.max(abs(np.dot(tsit5.ERROR, stages)) / tolerance, initial=0)
             except OutOfBounds:
-                if proposed < given.slack:
+                # A failed check only shortens the step, until the step is too short to be the cause.
+                if proposed < inputs.time_tolerance:
                     raise
                 error = math.inf
             growth = min(max(0.2, 0.9 * (error + 1e-10) ** -0.2), 10)
-            proposed = max(proposed, h * growth) if reaches and error <= 1 else min(h, proposed) * growth
-            if proposed < 1e-3 * given.slack:
+            proposed = max(proposed, h * growth) if reaches_stop and error <= 1 else min(h, proposed) * growth
+            if proposed < 1e-3 * inputs.time_tolerance:
                 raise ArithmeticError(f"the solver cannot go on at t = {t} days")
             if not error <= 1:
                 continue
-            until = stop - 1.01 * given.slack if reaches else t + h
-            gap = min(h / given.PEAK_POINTS, (self.rows[-1] - given.start) / given.PEAK_POINTS_IN_RUN)
-            samples = [*np.arange(t, until, gap), until] if given.hooks["peaks"] else []
-            for time in sorted({*samples, *takewhile(lambda row: row <= until, self.rows)}):  # noqa: B023
-                bends = ((time - t) / h) ** np.arange(1, 4) @ np.dot(given.DENSE, slopes)
-                self.clock.t, trial._all[:] = time, np.maximum(y + (time - t) * (first + bends), least)
-                self.call("peaks", trial)
-                if time == self.rows[0]:
-                    self.report(time, trial)
-            t, y[:], first = stop if reaches else t + h, after, slopes[-1]
-            if reaches:
-                self.pause(t)
-                first = slope(t, y) if self.rows else first
+            self._store_dense_output(
+                t, h, stop - 1.01 * inputs.time_tolerance if reaches_stop else t + h, stages
+            )
+            t, y[:], first = stop if reaches_stop else t + h, y_next, stages[-1]
+            if reaches_stop:
+                self.handle_stop(t)
+                first = self._derivative(t, y) if self.output_times else first
+
+    def _derivative(self, t: float, y: Any) -> Any:
+        """Return dy/dt at time `t`. It leaves `y` in `self.trial`, with negative numbers of people set to 0."""
+        self.clock.t, self.trial._data[:] = t, np.maximum(y, self.y_min._data)
+        self.run_hook("advance", self.trial, self.dy)
+        return self.dy._data.copy()
+
+    def _tolerance(self, y_next: Any, atol: float, step: float) -> Any:
+        """Return the error that each cell may have in an ODE step from the present state to `y_next`.
+
+        A small cell is held to a relative error, unless it is filling from nothing or the step meets a jump.
+        """
+        inputs, before = self.inputs, abs(self.y._data)
+        size = np.maximum(before, abs(y_next))
+        if step < solver_constants.SHORT_STEP * inputs.step:
+            return inputs.rtol * size + inputs.atol
+        small = np.minimum(inputs.rtol**0.5 * size + solver_constants.TINY, atol)
+        return inputs.rtol * size + np.where(size > solver_constants.FILLING_GROWTH * before, atol, small)
+
+    def _store_dense_output(self, t: float, h: float, until: float, stages: list[Any]) -> None:
+        """Record the outputs and look for peaks from `t` to `until`, by interpolating in an ODE step of length `h`."""
+        duration = self.output_times[-1] - self.inputs.start
+        gap = min(h / solver_constants.PEAK_POINTS, duration / solver_constants.PEAK_POINTS_IN_RUN)
+        samples = [*np.arange(t, until, gap), until] if self.inputs.hooks["peaks"] else []
+        for time in sorted({*samples, *takewhile(lambda time: time <= until, self.output_times)}):
+            slope = stages[0] + ((time - t) / h) ** np.arange(1, 4) @ np.dot(tsit5.DENSE, stages)
+            self.clock.t = time
+            self.trial._data[:] = np.maximum(self.y._data + (time - t) * slope, self.y_min._data)
+            self.run_hook("peaks", self.trial)
+            if time == self.output_times[0]:
+                self.store_output(time, self.trial)
 
     def __getitem__(self, name: str) -> Any:
-        """What `report` recorded under this name, by row."""
-        return np.array(self.recorded)[:, self.row._spans[name]].reshape(-1, *self.given.Row.fields[name])
+        """Return what was recorded under this name, with shape (output time, *strata)."""
+        return np.array(self.recorded)[:, self.row._slices[name]].reshape(-1, *self.inputs.Row.fields[name])
 
 
 def radius(matrices: Any, size: int) -> Any:
+    """Return the spectral radius (the largest absolute eigenvalue) of each `size` by `size` matrix."""
     return abs(np.linalg.eigvals(matrices.reshape(-1, size, size))).max(axis=-1)
 
 
-def lines(results: dict[str, tuple[Any, list[list[str]]]]) -> Iterator[str]:
-    """Each variable's last row."""
+def final_value_lines(results: dict[str, tuple[Any, list[list[str]]]]) -> Iterator[str]:
+    """Yield a line of text for each cell of each variable, with its value at the last output time."""
     for name, (values, labels) in results.items():
         for at in np.ndindex(values.shape[1:]):
             cell = ", ".join(axis[place] for axis, place in zip(labels, at, strict=True))

@@ -1,65 +1,82 @@
-"""What Python tells an engine, and what an engine tells the kernels. Addresses are integers."""
+"""The two blocks of memory through which Python instructs an engine, and an engine instructs the kernels."""
 
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Layout
 
 SAMPLERS = ("binomial", "multinomial", "poisson", "pick")
+#: Why an engine stopped, where that was not a failed check in a kernel.
+STEP_UNDERFLOW, TOO_MANY_EVENTS = 1, 2
+#: The fields of `EngineArgs` that hold the kernels of each hook, in the order of the kernel IR's `HOOKS`.
+HOOK_FIELDS = ("on_breakpoint", "on_event", "advance", "report", "wait", "jump", "peaks")
+_RELEASED_CLOCK_NAMES = {
+    "probe": "t_plus",
+    "earlier_probe": "previous_t_plus",
+    "at_break": "at_breakpoint",
+    "span": "dt",
+    "moves_now": "event_fires",
+}
 
 
 def clock_layout(lanes: int) -> Layout:
-    """The engines always work on whole vectors, so a single run's clock is spaced as a full batch's is."""
-    fields = dict.fromkeys(("t", "probe", "earlier_probe", "at_break", "fault", "span", "moves_now"), ())
-    return Layout("Clock", lanes, fields, ("step", "keys", *SAMPLERS), pitch=WIDTH)
+    """Return the layout of the `clock` that every kernel receives. Times are in days.
+
+    For each lane it holds:
+
+    - `t`: the present time.
+    - `t_plus`: the latest breakpoint plus the time tolerance. Piecewise-constant inputs are read there.
+    - `previous_t_plus`: `t_plus` before that breakpoint. An event is due if its time lies between the two.
+    - `at_breakpoint`: 1 while the engine is stopped at a breakpoint, else 0.
+    - `failed`: not 0 once a runtime check has failed.
+    - `dt`: on the Gillespie engine, the part of a waiting time over which the accumulators are to be integrated.
+    - `event_fires`: on the Gillespie engine, 1 if the waiting time ended in an event, else 0.
+
+    Its integers are the number of the step, and the addresses of the random keys and of the samplers. The engines
+    always work on whole vectors, so a single run's clock is spaced as a full batch's is.
+    """
+    fields = ("t", "t_plus", "previous_t_plus", "at_breakpoint", "failed", "dt", "event_fires")
+    counts = ("step", "keys", *SAMPLERS)
+    return Layout("Clock", lanes, dict.fromkeys(fields, ()), counts, WIDTH, _RELEASED_CLOCK_NAMES)
 
 
 Clock = clock_layout(WIDTH)
 
+#: The arguments of an engine. A job is one run of one scenario. Arrays are given by their addresses.
 EngineArgs = Layout(
-    "Plan",
+    "EngineArgs",
     1,
-    # `slack` is the hair within which two times are the same.
-    dict.fromkeys(("start", "end", "step", "slack", "rtol", "atol", "longest_step"), ()),
+    # Times within `time_tolerance` of each other count as the same.
+    dict.fromkeys(("start", "end", "step", "time_tolerance", "rtol", "atol", "max_step"), ()),
     counts=(
         # The jobs to do, and how many go side by side. `first` is left at the batch that stopped.
         *("first", "last", "lanes"),
-        # Each hook is a count and then that many functions.
-        *("on_break", "on_event", "advance", "report", "wait", "jump", "peaks"),
-        # Where the exact engine finds the rate of all moves together.
-        "pace",
-        # The blocks, with lengths in vectors. `floor` is 0 for people and minus infinity for totals.
-        *(
-            "y",
-            "y_start",
-            "floor",
-            "size",
-            "p",
-            "w",
-            "w_size",
-            "row",
-            "row_cells",
-            "trials",
-            "chance",
-            "drawn",
-        ),
-        # The ODE's seven slopes and a trial state.
-        *("slopes", "spacing"),
-        # For each job, `varying_count` values, and the address of lane 0 of each.
+        # Each hook is a count and then the addresses of that many kernels.
+        *HOOK_FIELDS,
+        # Where the Gillespie engine finds the total event rate.
+        "total_rate",
+        # The state, its initial value, its lower bound (0 for people, minus infinity for accumulators), and
+        # the length of each in vectors.
+        *("y", "y_start", "y_min", "size"),
+        # The kernels' other blocks. `w_size` is in vectors.
+        *("p", "w", "w_size", "row", "row_cells", "trials", "probabilities", "drawn"),
+        # The ODE's seven stage derivatives and a trial state, which are `spacing` bytes apart.
+        *("derivatives", "spacing"),
+        # For each job, the `varying_count` inputs that differ between jobs; and the address of lane 0 of each.
         *("varying", "varying_count", "targets"),
-        # For each job, sorted breaks that end in infinity; the jobs are `break_stride` doubles apart.
-        *("breaks", "break_stride"),
-        # For each series: its knots, their number, its values, its cells, and where they go.
+        # For each job, sorted breakpoints that end in infinity. The jobs are `breakpoint_stride` doubles apart.
+        *("breakpoints", "breakpoint_stride"),
+        # For each time series: its knots, their number, its values, its cells, and where they go.
         *("series", "series_count"),
-        # The rows' times, ending in infinity; for each job, where its rows go; and a place for unwanted ones.
-        *("row_times", "results", "waste"),
+        # The output times, ending in infinity; for each job, where its rows go; and a place for unwanted rows.
+        *("output_times", "results", "discard"),
+        # The number of fixed steps, or the most steps that another engine may take; and the random keys.
         *("steps", "fill_keys", "cell_keys", "draw_cells", "run_keys"),
-        # Two words and two doubles for each lane, and two more vectors of scratch.
+        # Six vectors of each lane's progress, which `batches` names.
         "cursors",
-        # With a place in `faulty` for each job, a fault marks its job and the others go on.
-        "faulty",
-        # The address of a flag that is set to give up.
+        # If not 0, a flag for each job: a failed check then marks its job, and the other jobs go on.
+        "failed_jobs",
+        # A flag that Python sets to make the engine give up.
         "cancel",
-        # Why the engine stopped (a kernel's address, STIFF or BUSY), and the state that it was reading.
+        # Why the engine stopped (a kernel's address, or one of the codes above), and the state that it was reading.
         *("stopped", "stopped_state"),
     ),
 )
-STIFF, BUSY = 1, 2

@@ -1,6 +1,7 @@
-"""What every engine does with a batch of runs: load it, call the kernels, cross breaks and store rows.
+"""What every engine does with a batch of runs: load it, call the kernels, cross breakpoints and store outputs.
 
-With one lane, a vector holds neighbouring cells of the one run, and all lanes of the clock are alike.
+Each SIMD lane holds one run. With one lane, a vector holds neighbouring cells of the one run, and all lanes of the
+clock are equal. `args` is an `abi.EngineArgs`, and `clock` an `abi.Clock`.
 """
 
 from typing import Any
@@ -10,68 +11,75 @@ from epiloom.runtime.native.jit import helper
 from epiloom.runtime.native.lanes import any_of, highest, lane, mask_bits, splat, where
 from epiloom.runtime.native.memory import call, doubles, integers, transpose_out, vectors
 
-# The vectors of `plan.cursors`: for each lane, the address of its next break and of its next row's time, those two
-# times, where its next row goes, and scratch.
-BREAK, ROW, BREAK_TIME, ROW_TIME, RESULT, SCRATCH = range(6)
-CURSORS = 6
+# The vectors of `args.cursors`. For each lane: the addresses of its next breakpoint and of its next output time,
+# those two times, where its next row of results goes, and scratch space.
+NEXT_BREAKPOINT, NEXT_OUTPUT, BREAKPOINT_TIME, OUTPUT_TIME, RESULT, SCRATCH = range(6)
 
 
 @helper
-def alike(plan: Any, value: Any) -> Any:
-    """Each run's largest, in all of the lanes that it has."""
-    return splat(highest(value)) if plan.lanes == 1 else value
+def max_over_run(args: Any, value: Any) -> Any:
+    """Return the maximum of `value` within each run.
+
+    With a single run, the lanes hold different cells, so it reduces across them and broadcasts. In a batch each lane
+    is one run, and `value` is returned unchanged.
+    """
+    return splat(highest(value)) if args.lanes == 1 else value
 
 
 @helper
-def load_batch(plan: Any, clock: Any) -> None:
-    """Lanes past the last job repeat it. The start counts as a break, and the scratch is left with the runs' keys."""
-    words, times, lanes = integers(plan.cursors), doubles(plan.cursors), plan.lanes
+def load_batch(args: Any, clock: Any) -> None:
+    """Set up the inputs, initial state, cursors, random keys and clock of the batch that starts at `args.first`.
+
+    Lanes past the last job repeat it. The start counts as a breakpoint. The scratch cursor is left holding the runs'
+    keys.
+    """
+    words, times, lanes = integers(args.cursors), doubles(args.cursors), args.lanes
     for j in range(WIDTH):
-        job = min(plan.first + j % lanes, plan.last - 1)
-        words[BREAK * WIDTH + j] = plan.breaks + 8 * job * plan.break_stride
-        words[ROW * WIDTH + j] = plan.row_times
-        times[ROW_TIME * WIDTH + j] = doubles(plan.row_times)[0]
-        words[RESULT * WIDTH + j] = integers(plan.results)[job]
-        words[SCRATCH * WIDTH + j] = integers(plan.run_keys)[job]
+        job = min(args.first + j % lanes, args.last - 1)
+        words[NEXT_BREAKPOINT * WIDTH + j] = args.breakpoints + 8 * job * args.breakpoint_stride
+        words[NEXT_OUTPUT * WIDTH + j] = args.output_times
+        times[OUTPUT_TIME * WIDTH + j] = doubles(args.output_times)[0]
+        words[RESULT * WIDTH + j] = integers(args.results)[job]
+        words[SCRATCH * WIDTH + j] = integers(args.run_keys)[job]
         if j < lanes:
-            for i in range(plan.varying_count):
-                doubles(integers(plan.targets)[i])[j] = doubles(plan.varying)[job * plan.varying_count + i]
-    for i in range(plan.size):
-        vectors(plan.y)[i] = vectors(plan.y_start)[i]
-    for i in range(plan.w_size):
-        vectors(plan.w)[i] = 0.0
-    if plan.draw_cells:
-        call(
-            plan.fill_keys,
-            plan.draw_cells,
-            plan.cell_keys,
-            plan.cursors + 8 * WIDTH * SCRATCH,
-            lanes,
-            clock.keys,
-        )
-    vectors(plan.cursors)[BREAK_TIME] = plan.start
-    clock.t = plan.start
-    clock.probe = plan.start - plan.slack
-    clock.fault = 0.0
+            for i in range(args.varying_count):
+                doubles(integers(args.targets)[i])[j] = doubles(args.varying)[job * args.varying_count + i]
+    for i in range(args.size):
+        vectors(args.y)[i] = vectors(args.y_start)[i]
+    for i in range(args.w_size):
+        vectors(args.w)[i] = 0.0
+    if args.draw_cells:
+        run_keys = args.cursors + 8 * WIDTH * SCRATCH
+        call(args.fill_keys, args.draw_cells, args.cell_keys, run_keys, lanes, clock.keys)
+    vectors(args.cursors)[BREAKPOINT_TIME] = args.start
+    clock.t = args.start
+    clock.t_plus = args.start - args.time_tolerance
+    clock.failed = 0.0
 
 
 @helper
-def run_hook(plan: Any, clock: Any, hook: int, y: int, out: int, watched: Any) -> None:
-    """A fault in a watched lane stops the engine at once, so that Python finds the state that caused it."""
+def run_hook(args: Any, clock: Any, hook: int, y: int, out: int, active: Any) -> None:
+    """Call each kernel of a hook on the state `y`, with `out` as the block that it writes.
+
+    Unless failures are tolerated, a failed check in an `active` lane stops the engine at once, so that Python finds
+    the state that caused it.
+    """
     functions = integers(hook)
     for i in range(functions[0]):
-        if plan.stopped == 0:
-            call(functions[1 + i], clock, y, plan.p, plan.w, out, plan.chance, plan.drawn)
-            if plan.faulty == 0 and any_of((clock.fault != 0.0) & watched):
-                clock.fault = where(watched, clock.fault, 0.0)
-                plan.stopped = functions[1 + i]
-                plan.stopped_state = y
+        if args.stopped == 0:
+            call(functions[1 + i], clock, y, args.p, args.w, out, args.probabilities, args.drawn)
+            if args.failed_jobs == 0 and any_of((clock.failed != 0.0) & active):
+                clock.failed = where(active, clock.failed, 0.0)
+                args.stopped = functions[1 + i]
+                args.stopped_state = y
 
 
 @helper
-def _read_series(plan: Any, j: int, time: float) -> None:
-    for s in range(plan.series_count):
-        series = integers(plan.series + 40 * s)
+def _read_series(args: Any, j: int, time: float) -> None:
+    """Copy the value that each time series has at `time` into lane j of the work block."""
+    for s in range(args.series_count):
+        # Five words: the knots, their number, the values, the cells at each knot, and where they go.
+        series = integers(args.series + 40 * s)
         low, high = 0, series[1]
         while low < high:
             middle = (low + high) >> 1
@@ -80,70 +88,81 @@ def _read_series(plan: Any, j: int, time: float) -> None:
             else:
                 high = middle
         for cell in range(series[3]):
-            doubles(series[4])[cell * plan.lanes + j] = doubles(series[2])[low * series[3] + cell]
+            doubles(series[4])[cell * args.lanes + j] = doubles(series[2])[low * series[3] + cell]
 
 
 @helper
-def cross_break(plan: Any, clock: Any, due: Any) -> None:
-    """In the other lanes the probes are equal, so no value changes and nothing falls due."""
-    clock.earlier_probe = clock.probe
-    clock.probe = where(due, clock.t + plan.slack, clock.probe)
-    words = integers(plan.cursors)
+def cross_breakpoint(args: Any, clock: Any, due: Any) -> None:
+    """In the `due` lanes, move `t_plus` past the breakpoint, update the inputs and apply the timed events.
+
+    In the other lanes `t_plus` equals `previous_t_plus`, so no value changes and no event falls due.
+    """
+    clock.previous_t_plus = clock.t_plus
+    clock.t_plus = where(due, clock.t + args.time_tolerance, clock.t_plus)
+    words = integers(args.cursors)
     for j in range(WIDTH):
-        probe = lane(clock.probe, j)
-        while doubles(words[BREAK * WIDTH + j])[0] <= probe:
-            words[BREAK * WIDTH + j] += 8
-        doubles(plan.cursors)[BREAK_TIME * WIDTH + j] = doubles(words[BREAK * WIDTH + j])[0]
-        if j < plan.lanes:
-            _read_series(plan, j, probe)
-    run_hook(plan, clock, plan.on_break, plan.y, plan.trials, due)
-    run_hook(plan, clock, plan.on_event, plan.y, plan.trials, due)
+        t_plus = lane(clock.t_plus, j)
+        while doubles(words[NEXT_BREAKPOINT * WIDTH + j])[0] <= t_plus:
+            words[NEXT_BREAKPOINT * WIDTH + j] += 8
+        doubles(args.cursors)[BREAKPOINT_TIME * WIDTH + j] = doubles(words[NEXT_BREAKPOINT * WIDTH + j])[0]
+        if j < args.lanes:
+            _read_series(args, j, t_plus)
+    run_hook(args, clock, args.on_breakpoint, args.y, args.trials, due)
+    run_hook(args, clock, args.on_event, args.y, args.trials, due)
 
 
 @helper
-def store_row(plan: Any, clock: Any, y: int, due: Any) -> None:
-    """A row may spill a little past its end. The next row, or the padding after the last, takes that."""
-    run_hook(plan, clock, plan.report, y, plan.row, due)
-    words, bits, cells = integers(plan.cursors), mask_bits(due), plan.row_cells
+def store_output(args: Any, clock: Any, y: int, due: Any) -> None:
+    """In the `due` lanes, append the outputs of the state `y` to the results, and go on to the next output time.
+
+    A row may spill a little past its end. The next row, or the padding after the last, takes that.
+    """
+    run_hook(args, clock, args.report, y, args.row, due)
+    words, bits, cells = integers(args.cursors), mask_bits(due), args.row_cells
     for j in range(WIDTH):
-        words[SCRATCH * WIDTH + j] = plan.waste
+        words[SCRATCH * WIDTH + j] = args.discard
         if bits >> j & 1:
             words[SCRATCH * WIDTH + j] = words[RESULT * WIDTH + j]
             words[RESULT * WIDTH + j] += 8 * cells
-            words[ROW * WIDTH + j] += 8
-            doubles(plan.cursors)[ROW_TIME * WIDTH + j] = doubles(words[ROW * WIDTH + j])[0]
+            words[NEXT_OUTPUT * WIDTH + j] += 8
+            doubles(args.cursors)[OUTPUT_TIME * WIDTH + j] = doubles(words[NEXT_OUTPUT * WIDTH + j])[0]
     for tile in range((cells + WIDTH - 1) // WIDTH):
-        if plan.lanes == 1:
-            vectors(words[SCRATCH * WIDTH])[tile] = vectors(plan.row)[tile]
+        if args.lanes == 1:
+            vectors(words[SCRATCH * WIDTH])[tile] = vectors(args.row)[tile]
         else:
             transpose_out(
-                plan.row + 8 * WIDTH * WIDTH * tile, plan.cursors + 8 * WIDTH * SCRATCH, 8 * WIDTH * tile
+                args.row + 8 * WIDTH * WIDTH * tile, args.cursors + 8 * WIDTH * SCRATCH, 8 * WIDTH * tile
             )
 
 
 @helper
-def pause(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
-    """In the lanes that stop at `t`: does what falls due, and stores the row if one is there."""
-    cursors = vectors(plan.cursors)
-    due = stopping & (cursors[BREAK_TIME] <= t + plan.slack)
+def handle_stop(args: Any, clock: Any, t: Any, stopping: Any) -> None:
+    """In the lanes that stop at `t`, cross the breakpoint if one is due, update the peaks and store due outputs."""
+    cursors = vectors(args.cursors)
+    due = stopping & (cursors[BREAKPOINT_TIME] <= t + args.time_tolerance)
     clock.t = t
-    clock.at_break = where(due, 1.0, 0.0)
+    clock.at_breakpoint = where(due, 1.0, 0.0)
     if any_of(due):
-        cross_break(plan, clock, due)
-    run_hook(plan, clock, plan.peaks, plan.y, plan.trials, stopping)
-    while any_of(stopping & (cursors[ROW_TIME] <= t + plan.slack)):
-        store_row(plan, clock, plan.y, stopping & (cursors[ROW_TIME] <= t + plan.slack))
-    clock.at_break = 0.0
+        cross_breakpoint(args, clock, due)
+    run_hook(args, clock, args.peaks, args.y, args.trials, stopping)
+    while any_of(stopping & (cursors[OUTPUT_TIME] <= t + args.time_tolerance)):
+        store_output(args, clock, args.y, stopping & (cursors[OUTPUT_TIME] <= t + args.time_tolerance))
+    clock.at_breakpoint = 0.0
 
 
 @helper
-def goes_on(plan: Any) -> bool:
-    return plan.stopped == 0 and integers(plan.cancel)[0] == 0
+def may_continue(args: Any) -> bool:
+    """Return whether the engine has neither stopped nor been cancelled."""
+    return args.stopped == 0 and integers(args.cancel)[0] == 0
 
 
 @helper
-def finish_batch(plan: Any, faults: Any) -> None:
-    if plan.stopped == 0:
-        for j in range(min(plan.lanes, plan.last - plan.first) if plan.faulty else 0):
-            integers(plan.faulty)[plan.first + j] = lane(faults, j) != 0.0
-        plan.first += plan.lanes
+def finish_batch(args: Any, failed: Any) -> None:
+    """Mark the jobs whose lanes `failed`, if failures are tolerated, and go on to the next batch.
+
+    It does nothing once the engine has stopped.
+    """
+    if args.stopped == 0:
+        for j in range(min(args.lanes, args.last - args.first) if args.failed_jobs else 0):
+            integers(args.failed_jobs)[args.first + j] = lane(failed, j) != 0.0
+        args.first += args.lanes

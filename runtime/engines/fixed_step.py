@@ -1,41 +1,36 @@
-"""The discrete and stochastic engines. They differ only in their kernels."""
+"""The fixed-step solver, for the discrete and stochastic engines. They differ only in their kernels."""
 
 from typing import Any
 
+from epiloom.runtime.engines import batches
 from epiloom.runtime.engines.abi import Clock, EngineArgs
-from epiloom.runtime.engines.batches import (
-    BREAK_TIME,
-    ROW_TIME,
-    cross_break,
-    finish_batch,
-    goes_on,
-    load_batch,
-    run_hook,
-    store_row,
-)
+from epiloom.runtime.engines.batches import BREAKPOINT_TIME, OUTPUT_TIME, may_continue, run_hook
 from epiloom.runtime.native.jit import kernel
 from epiloom.runtime.native.lanes import any_of, splat, where
 from epiloom.runtime.native.memory import vectors
 
 
 @kernel(EngineArgs, Clock)
-def run(plan: Any, clock: Any) -> None:
-    """A break between two boundaries takes effect at the later one."""
-    cursors, everyone = vectors(plan.cursors), splat(0.0) == 0.0
-    while plan.first < plan.last and goes_on(plan):
-        load_batch(plan, clock)
-        for step in range(plan.steps + 1):
+def run(args: Any, clock: Any) -> None:
+    """Simulate the jobs from `args.first` up to `args.last` in fixed steps, a batch at a time.
+
+    A breakpoint between two step boundaries takes effect at the later one.
+    """
+    cursors, all_lanes = vectors(args.cursors), splat(0.0) == 0.0
+    while args.first < args.last and may_continue(args):
+        batches.load_batch(args, clock)
+        for step in range(args.steps + 1):
             clock.step = step
-            clock.t = plan.start + step * plan.step
-            due = cursors[BREAK_TIME] <= clock.t + plan.slack
-            clock.at_break = where(due, 1.0, 0.0)
+            clock.t = args.start + step * args.step
+            due = cursors[BREAKPOINT_TIME] <= clock.t + args.time_tolerance
+            clock.at_breakpoint = where(due, 1.0, 0.0)
             if any_of(due):
-                cross_break(plan, clock, due)
-            run_hook(plan, clock, plan.peaks, plan.y, plan.trials, everyone)
-            if any_of(cursors[ROW_TIME] <= clock.t + plan.slack):
-                store_row(plan, clock, plan.y, everyone)
-            if step < plan.steps:
-                run_hook(plan, clock, plan.advance, plan.y, plan.trials, everyone)
-            if not goes_on(plan):
+                batches.cross_breakpoint(args, clock, due)
+            run_hook(args, clock, args.peaks, args.y, args.trials, all_lanes)
+            if any_of(cursors[OUTPUT_TIME] <= clock.t + args.time_tolerance):
+                batches.store_output(args, clock, args.y, all_lanes)
+            if step < args.steps:
+                run_hook(args, clock, args.advance, args.y, args.trials, all_lanes)
+            if not may_continue(args):
                 break
-        finish_batch(plan, clock.fault)
+        batches.finish_batch(args, clock.failed)

@@ -1,88 +1,84 @@
 """The exact engine: Gillespie's direct method, with each lane on its own clock.
 
-Rates are constant between moves and breaks, so waiting times are exponential. They have no memory, so a wait that
-would pass a break or a row is cut there, and drawn afresh.
+Rates are constant between events and breakpoints, so waiting times are exponential. They have no memory, so a wait
+that would pass a breakpoint or an output time is cut there, and drawn afresh.
 """
 
 from typing import Any
 
-from epiloom.runtime.engines.abi import BUSY, Clock, EngineArgs
-from epiloom.runtime.engines.batches import (
-    BREAK_TIME,
-    ROW_TIME,
-    SCRATCH,
-    finish_batch,
-    goes_on,
-    load_batch,
-    pause,
-    run_hook,
-)
+from epiloom.runtime.engines import batches
+from epiloom.runtime.engines.abi import TOO_MANY_EVENTS, Clock, EngineArgs
+from epiloom.runtime.engines.batches import BREAKPOINT_TIME, OUTPUT_TIME, SCRATCH, may_continue, run_hook
+from epiloom.runtime.engines.solver_constants import GAUSS_POINTS, GAUSS_WEIGHTS
 from epiloom.runtime.native.elementary import log
 from epiloom.runtime.native.jit import helper, kernel
 from epiloom.runtime.native.lanes import any_of, smaller, splat, where
 from epiloom.runtime.native.memory import doubles, vectors, words
 from epiloom.runtime.sampling.streams import salt, uniform
 
-#: Gauss-Legendre points and weights on 0 to 1, for totals whose integrand changes smoothly in time.
-POINTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5)
-WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
-#: After this many turns, the pace so far says whether the run can finish within `plan.steps`.
-PATIENCE = 500_000
+#: After this many iterations, the progress so far says whether the run can finish within `plan.steps`.
+PROGRESS_CHECK_INTERVAL = 500_000
 
 
 @helper
-def _wait(plan: Any, clock: Any, t: Any, span: Any, active: Any) -> None:
-    is_forced = any_of(splat(plan.longest_step) < 1e308)
+def _accumulate(args: Any, clock: Any, t: Any, dt: Any, active: Any) -> None:
+    """Integrate the accumulators from t to t + dt, during which the state does not change.
+
+    It uses three-point Gauss-Legendre quadrature if an input changes smoothly in time, and one point otherwise.
+    """
+    is_forced = any_of(splat(args.max_step) < 1e308)
     for point in range(3 if is_forced else 1):
-        clock.t = t + POINTS[point] * span
-        clock.span = WEIGHTS[point] * span if is_forced else span
-        run_hook(plan, clock, plan.wait, plan.y, plan.trials, active)
+        clock.t = t + GAUSS_POINTS[point] * dt
+        clock.dt = GAUSS_WEIGHTS[point] * dt if is_forced else dt
+        run_hook(args, clock, args.wait, args.y, args.trials, active)
 
 
 @helper
-def _simulate(plan: Any, clock: Any) -> None:
-    cursors, keys = vectors(plan.cursors), words(plan.cursors)[SCRATCH]
-    t = checkpoint = splat(plan.start)
+def _simulate_batch(args: Any, clock: Any) -> None:
+    """Simulate the loaded batch event by event, until each lane has stored its last output."""
+    cursors, keys = vectors(args.cursors), words(args.cursors)[SCRATCH]
+    t = checkpoint = splat(args.start)
     active = stopping = t == t
-    turn = 0
-    while goes_on(plan):
-        clock.step = turn
+    iteration = 0
+    while may_continue(args):
+        clock.step = iteration
         if any_of(stopping):
-            pause(plan, clock, t, stopping)
-        active = active & (cursors[ROW_TIME] < 1e308)
+            batches.handle_stop(args, clock, t, stopping)
+        active = active & (cursors[OUTPUT_TIME] < 1e308)
         if not any_of(active):
             break
-        run_hook(plan, clock, plan.advance, plan.y, plan.trials, active)
-        pace = splat(doubles(plan.pace)[0]) if plan.lanes == 1 else vectors(plan.pace)[0]
-        stop = smaller(smaller(cursors[BREAK_TIME], cursors[ROW_TIME]), t + plan.longest_step)
-        move_time = t - log(uniform(keys, salt(turn, 0))) / pace
-        moves = active & (pace > 0.0) & (move_time < stop)
-        stopping = active & ~moves
-        later = where(moves, move_time, where(active, stop, t))
-        _wait(plan, clock, t, later - t, active)
-        if plan.stopped:
+        run_hook(args, clock, args.advance, args.y, args.trials, active)
+        total_rate = splat(doubles(args.total_rate)[0]) if args.lanes == 1 else vectors(args.total_rate)[0]
+        stop = smaller(smaller(cursors[BREAKPOINT_TIME], cursors[OUTPUT_TIME]), t + args.max_step)
+        event_time = t - log(uniform(keys, salt(iteration, 0))) / total_rate
+        fires = active & (total_rate > 0.0) & (event_time < stop)
+        stopping = active & ~fires
+        next_t = where(fires, event_time, where(active, stop, t))
+        _accumulate(args, clock, t, next_t - t, active)
+        if args.stopped:
             break
-        t = later
+        t = next_t
         clock.t = t
-        clock.moves_now = where(moves, 1.0, 0.0)
-        run_hook(plan, clock, plan.jump, plan.y, plan.trials, active)
-        run_hook(plan, clock, plan.peaks, plan.y, plan.trials, active)
+        clock.event_fires = where(fires, 1.0, 0.0)
+        run_hook(args, clock, args.jump, args.y, args.trials, active)
+        run_hook(args, clock, args.peaks, args.y, args.trials, active)
 
-        turn += 1
-        if turn % PATIENCE == 0 and plan.stopped == 0:
-            # A burst may pass, so only a pace ten times too slow is taken as hopeless.
-            too_slow = (t - checkpoint) * (10.0 * plan.steps / PATIENCE) < plan.end - t
-            hopeless = active if turn >= plan.steps else active & too_slow
+        iteration += 1
+        if iteration % PROGRESS_CHECK_INTERVAL == 0 and args.stopped == 0:
+            # A burst may pass, so only progress that is ten times too slow ends the run early.
+            too_slow = (t - checkpoint) * (10.0 * args.steps / PROGRESS_CHECK_INTERVAL) < args.end - t
+            over_limit = active if iteration >= args.steps else active & too_slow
             checkpoint = t
-            if any_of(hopeless):
-                clock.fault = where(hopeless, 1.0, 0.0)
-                plan.stopped = BUSY
-                plan.stopped_state = plan.y
+            if any_of(over_limit):
+                clock.failed = where(over_limit, 1.0, 0.0)
+                args.stopped = TOO_MANY_EVENTS
+                args.stopped_state = args.y
 
 
 @kernel(EngineArgs, Clock)
-def run(plan: Any, clock: Any) -> None:
-    while plan.first < plan.last and goes_on(plan):
-        load_batch(plan, clock)
-        _simulate(plan, clock)
-        finish_batch(plan, clock.fault)
+def run(args: Any, clock: Any) -> None:
+    """Simulate the jobs from `args.first` up to `args.last` by Gillespie's method, a batch at a time."""
+    while args.first < args.last and may_continue(args):
+        batches.load_batch(args, clock)
+        _simulate_batch(args, clock)
+        batches.finish_batch(args, clock.failed)

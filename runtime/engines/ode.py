@@ -1,4 +1,4 @@
-"""The ODE engine: adaptive Runge-Kutta steps with dense output, stopping at every break.
+"""The ODE engine: adaptive Runge-Kutta steps with dense output, stopping at every breakpoint.
 
 Each lane has its own time and step, so a run's result does not depend on the runs beside it. The error is held
 within tolerance in every cell, and not on average, so that a small state is not drowned by many quiet ones.
@@ -16,19 +16,10 @@ from typing import Any
 
 from numba.core import cgutils
 
-from epiloom.runtime.engines import tsit5
-from epiloom.runtime.engines.abi import STIFF, Clock, EngineArgs
-from epiloom.runtime.engines.batches import (
-    BREAK_TIME,
-    ROW_TIME,
-    alike,
-    finish_batch,
-    goes_on,
-    load_batch,
-    pause,
-    run_hook,
-    store_row,
-)
+from epiloom.runtime.engines import batches, solver_constants, tsit5
+from epiloom.runtime.engines.abi import STEP_UNDERFLOW, Clock, EngineArgs
+from epiloom.runtime.engines.batches import BREAKPOINT_TIME, OUTPUT_TIME, max_over_run, may_continue, run_hook
+from epiloom.runtime.engines.solver_constants import FILLING_GROWTH, PEAK_POINTS, PEAK_POINTS_IN_RUN, TINY
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.elementary import exp, log
 from epiloom.runtime.native.jit import helper, kernel
@@ -37,20 +28,21 @@ from epiloom.runtime.native.llvm_values import DOUBLE, Value, load, store
 from epiloom.runtime.native.memory import integers, vectors
 from epiloom.runtime.native.operations import operation
 
-NODES, FILLING, SHORT, NOTHING = tsit5.NODES, tsit5.FILLING, tsit5.SHORT, tsit5.NOTHING
-CROWD, PEAK_POINTS, PEAK_POINTS_IN_RUN = tsit5.CROWD, tsit5.PEAK_POINTS, tsit5.PEAK_POINTS_IN_RUN
-#: After this many steps, the pace so far says whether the run can finish within `plan.steps`.
-PATIENCE = 5000
+#: After this many steps, the progress so far says whether the run can finish within `plan.steps`.
+PROGRESS_CHECK_INTERVAL = 5000
 
 
 def _weighted_sum(weights: Sequence[float], first: Value, spacing: Value) -> Value:
+    """Emit the sum of weights[i] times the vector that is i * `spacing` bytes after the address `first`."""
     total = load(first, DOUBLE, WIDTH) * weights[0]
     for place, weight in enumerate(weights[1:], 1):
         total = fma(load(first + spacing * place, DOUBLE, WIDTH), weight, total)
     return total
 
 
-_error, _square, _cube, _fourth = (
+# Each is a weighted sum of the stage derivatives of one vector of cells: the local error per unit of step, and
+# the higher coefficients of the interpolating polynomial.
+_error_estimate, _square, _cube, _fourth = (
     operation("int, int -> lanes")(
         lambda first, spacing, weights=weights: _weighted_sum(weights, first, spacing)
     )
@@ -60,165 +52,179 @@ _error, _square, _cube, _fourth = (
 
 @operation("int, real, int, int, int, int, int -> none")
 def _trial_state(
-    stage: Value, h: Value, y: Value, floor: Value, slopes: Value, spacing: Value, size: Value
+    stage: Value, h: Value, y: Value, y_min: Value, derivatives: Value, spacing: Value, size: Value
 ) -> None:
-    """The state at which slope `stage + 2` is taken. Each stage has its own loop, with its weights as constants."""
+    """Store the Runge-Kutta state at which derivative `stage + 2` is taken, after the seven derivatives.
+
+    `h` is the step, and `size` the length of the state in vectors. Each stage has its own loop, with its weights as
+    constants.
+    """
     builder = h.builder
     for place, weights in enumerate(tsit5.STAGES):
         with builder.if_then((stage == place).llvm), cgutils.for_range(builder, size.llvm) as loop:
             at = h.wrap(loop.index) * (8 * WIDTH)
-            state = fma(h, _weighted_sum(weights, slopes + at, spacing), load(y + at, DOUBLE, WIDTH))
-            store(slopes + spacing * 7 + at, larger(state, load(floor + at, DOUBLE, WIDTH)))
+            state = fma(h, _weighted_sum(weights, derivatives + at, spacing), load(y + at, DOUBLE, WIDTH))
+            store(derivatives + spacing * 7 + at, larger(state, load(y_min + at, DOUBLE, WIDTH)))
 
 
 @helper
-def _scaled_atol(plan: Any) -> Any:
-    """By the largest cell at the start, which unlike a sum has the same bits in any order."""
-    largest = splat(1.0)
-    for i in range(plan.size):
-        largest = larger(largest, vectors(plan.y)[i])
-    return plan.atol * smaller(alike(plan, largest) / CROWD, 1.0)
+def _scaled_atol(args: Any) -> Any:
+    """Return each run's `atol`, scaled down if its largest initial cell is below `ATOL_REFERENCE_SIZE`.
 
-
-@helper
-def _error_ratio(plan: Any, h: Any, atol: Any, is_short: Any) -> Any:
-    """The step's largest error as a multiple of its tolerance; NaN if anything is not finite."""
-    y, spacing, slopes, rtol = vectors(plan.y), plan.spacing, plan.slopes, plan.rtol
-    trial, worst, taint = vectors(slopes + 7 * spacing), splat(0.0), splat(0.0)
-    coarse, atol = sqrt(rtol), where(is_short, plan.atol, atol)
-    for i in range(plan.size):
-        size = larger(abs(y[i]), abs(trial[i]))
-        is_filling = is_short | (size > FILLING * abs(y[i]))
-        tolerance = fma(size, rtol, where(is_filling, atol, smaller(fma(size, coarse, NOTHING), atol)))
-        error = abs(_error(slopes + 8 * WIDTH * i, spacing)) / tolerance
-        worst = larger(worst, error)
-        taint = fma(error + tolerance, 0.0, taint)
-    return alike(plan, h * worst + taint)
-
-
-@helper
-def _has_peaks(plan: Any) -> Any:
-    return splat(float(integers(plan.peaks)[0])) > 0.0
-
-
-@helper
-def _rows_within(plan: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
-    """Stores the rows up to `until` from the step's polynomial, whose terms take the place of slopes 2 to 4.
-
-    Where the model has peaks, it also looks for them at evenly spaced points, from the step's start to its end.
+    It goes by the largest cell because, unlike a sum, that has the same bits in any order.
     """
-    cursors, spacing, slopes = vectors(plan.cursors), plan.spacing, plan.slopes
-    y, floor, first = vectors(plan.y), vectors(plan.floor), vectors(slopes)
-    square, cube, fourth = (
-        vectors(slopes + spacing),
-        vectors(slopes + 2 * spacing),
-        vectors(slopes + 3 * spacing),
-    )
-    for i in range(plan.size):
-        at = slopes + 8 * WIDTH * i
+    largest = splat(1.0)
+    for i in range(args.size):
+        largest = larger(largest, vectors(args.y)[i])
+    return args.atol * smaller(max_over_run(args, largest) / solver_constants.ATOL_REFERENCE_SIZE, 1.0)
+
+
+@helper
+def _error_ratio(args: Any, h: Any, atol: Any, is_short: Any) -> Any:
+    """Return each run's largest error in a step of length `h`, as a multiple of that cell's tolerance.
+
+    It is NaN if anything is not finite. Where the step `is_short`, the caller's unscaled `atol` applies.
+    """
+    y, spacing, derivatives, rtol = vectors(args.y), args.spacing, args.derivatives, args.rtol
+    trial, worst, nan_carrier = vectors(derivatives + 7 * spacing), splat(0.0), splat(0.0)
+    sqrt_rtol, atol = sqrt(rtol), where(is_short, args.atol, atol)
+    for i in range(args.size):
+        size = larger(abs(y[i]), abs(trial[i]))
+        is_filling = is_short | (size > FILLING_GROWTH * abs(y[i]))
+        tolerance = fma(size, rtol, where(is_filling, atol, smaller(fma(size, sqrt_rtol, TINY), atol)))
+        error = abs(_error_estimate(derivatives + 8 * WIDTH * i, spacing)) / tolerance
+        worst = larger(worst, error)
+        nan_carrier = fma(error + tolerance, 0.0, nan_carrier)
+    return max_over_run(args, h * worst + nan_carrier)
+
+
+@helper
+def _has_peaks(args: Any) -> Any:
+    """Return a mask that is true in every lane if the model uses `peak`."""
+    return splat(float(integers(args.peaks)[0])) > 0.0
+
+
+@helper
+def _store_dense_output(args: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
+    """Store the outputs that fall between `t` and `until`, by interpolating within the step of length `h`.
+
+    The polynomial's coefficients overwrite derivatives 2 to 4. Where the model has peaks, it also looks for them at
+    evenly spaced points, from the step's start to its end.
+    """
+    cursors, spacing, derivatives = vectors(args.cursors), args.spacing, args.derivatives
+    y, y_min, first = vectors(args.y), vectors(args.y_min), vectors(derivatives)
+    square, cube = vectors(derivatives + spacing), vectors(derivatives + 2 * spacing)
+    fourth = vectors(derivatives + 3 * spacing)
+    for i in range(args.size):
+        at = derivatives + 8 * WIDTH * i
         square[i], cube[i], fourth[i] = _square(at, spacing), _cube(at, spacing), _fourth(at, spacing)
-    between = slopes + 4 * spacing
-    sample = where(_has_peaks(plan) & (t <= until), t, 1e308)
-    gap = larger(smaller(h / PEAK_POINTS, (plan.end - plan.start) / PEAK_POINTS_IN_RUN), plan.slack)
-    while any_of(smaller(cursors[ROW_TIME], sample) <= until) and goes_on(plan):
-        time = smaller(cursors[ROW_TIME], sample)
+    interpolated = derivatives + 4 * spacing
+    sample = where(_has_peaks(args) & (t <= until), t, 1e308)
+    gap = larger(smaller(h / PEAK_POINTS, (args.end - args.start) / PEAK_POINTS_IN_RUN), args.time_tolerance)
+    while any_of(smaller(cursors[OUTPUT_TIME], sample) <= until) and may_continue(args):
+        time = smaller(cursors[OUTPUT_TIME], sample)
         due = time <= until
-        gone = where(due, time - t, 0.0)
-        part = where(due, gone / h, 0.0)
-        for i in range(plan.size):
-            slope = fma(fma(fma(fourth[i], part, cube[i]), part, square[i]), part, first[i])
-            vectors(between)[i] = larger(fma(gone, slope, y[i]), floor[i])
-        clock.t = t + gone
-        earlier = clock.fault
-        run_hook(plan, clock, plan.peaks, between, plan.trials, due)
-        is_row = due & (cursors[ROW_TIME] <= time)
-        if any_of(is_row):
-            store_row(plan, clock, between, is_row)
+        elapsed = where(due, time - t, 0.0)
+        fraction = where(due, elapsed / h, 0.0)
+        for i in range(args.size):
+            derivative = fma(fma(fma(fourth[i], fraction, cube[i]), fraction, square[i]), fraction, first[i])
+            vectors(interpolated)[i] = larger(fma(elapsed, derivative, y[i]), y_min[i])
+        clock.t = t + elapsed
+        earlier = clock.failed
+        run_hook(args, clock, args.peaks, interpolated, args.trials, due)
+        is_output = due & (cursors[OUTPUT_TIME] <= time)
+        if any_of(is_output):
+            batches.store_output(args, clock, interpolated, is_output)
         sample = where(sample > time, sample, where(sample < until, smaller(sample + gap, until), 1e308))
-        clock.fault = where(due, alike(plan, clock.fault), earlier)
+        clock.failed = where(due, max_over_run(args, clock.failed), earlier)
 
 
 @helper
-def _restart(plan: Any, clock: Any, t: Any, stopping: Any) -> None:
-    """After a break the slope must be taken afresh."""
-    pause(plan, clock, t, stopping)
-    going_on = stopping & (t < plan.end - plan.slack)
-    if any_of(going_on):
-        earlier = alike(plan, clock.fault)
-        run_hook(plan, clock, plan.advance, plan.y, plan.slopes, going_on)
-        if plan.stopped == 0:
-            clock.fault = where(going_on, clock.fault, earlier)
+def _restart(args: Any, clock: Any, t: Any, stopping: Any) -> None:
+    """In the lanes that stop at `t`, handle the stop and evaluate the derivative afresh, as it may have jumped."""
+    batches.handle_stop(args, clock, t, stopping)
+    continuing = stopping & (t < args.end - args.time_tolerance)
+    if any_of(continuing):
+        earlier = max_over_run(args, clock.failed)
+        run_hook(args, clock, args.advance, args.y, args.derivatives, continuing)
+        if args.stopped == 0:
+            clock.failed = where(continuing, clock.failed, earlier)
 
 
 @helper
-def _integrate(plan: Any, clock: Any) -> Any:
-    """Gives the lanes that met a fault."""
-    cursors, slopes, spacing = vectors(plan.cursors), plan.slopes, plan.spacing
-    y, trial = vectors(plan.y), slopes + 7 * spacing
-    t, proposed, faults = splat(plan.start), splat(plan.step), splat(0.0)
-    active = stopping = faults == 0.0
-    checkpoint, attempts, atol = t, 0, _scaled_atol(plan)
-    while goes_on(plan):
+def _integrate(args: Any, clock: Any) -> Any:
+    """Integrate the loaded batch to the end time. Returns a vector that is not 0 in the lanes that failed."""
+    cursors, derivatives, spacing = vectors(args.cursors), args.derivatives, args.spacing
+    y, trial = vectors(args.y), derivatives + 7 * spacing
+    t, proposed, failed = splat(args.start), splat(args.step), splat(0.0)
+    active = stopping = failed == 0.0
+    checkpoint, attempts, atol = t, 0, _scaled_atol(args)
+    while may_continue(args):
         if any_of(stopping):
-            _restart(plan, clock, t, stopping)
-            faults = where(stopping, faults + alike(plan, clock.fault), faults)
-        active = active & (t < plan.end - plan.slack) & (faults == 0.0)
-        if not any_of(active) or plan.stopped:
+            _restart(args, clock, t, stopping)
+            failed = where(stopping, failed + max_over_run(args, clock.failed), failed)
+        active = active & (t < args.end - args.time_tolerance) & (failed == 0.0)
+        if not any_of(active) or args.stopped:
             break
 
-        stop = smaller(cursors[BREAK_TIME], plan.end)
-        proposed = smaller(proposed, plan.longest_step)
-        reaches = fma(proposed, 1.01, t + plan.slack) >= stop
+        stop = smaller(cursors[BREAKPOINT_TIME], args.end)
+        proposed = smaller(proposed, args.max_step)
+        reaches = fma(proposed, 1.01, t + args.time_tolerance) >= stop
         h = where(active, where(reaches, stop - t, proposed), 0.0)
-        # A fault in a trial state only shortens the step, until the step is too short to be the cause.
-        cornered = active & (proposed < plan.slack)
-        clock.fault = 0.0
+        # A failed check in a trial state only shortens the step, until the step is too short to be the cause.
+        at_min_step = active & (proposed < args.time_tolerance)
+        clock.failed = 0.0
         for stage in range(6):
-            if plan.stopped == 0:
-                _trial_state(stage, h, plan.y, plan.floor, slopes, spacing, plan.size)
-                clock.t = fma(h, NODES[stage], t)
-                run_hook(plan, clock, plan.advance, trial, slopes + (stage + 1) * spacing, cornered)
-        if plan.stopped:
+            if args.stopped == 0:
+                _trial_state(stage, h, args.y, args.y_min, derivatives, spacing, args.size)
+                clock.t = fma(h, tsit5.NODES[stage], t)
+                run_hook(args, clock, args.advance, trial, derivatives + (stage + 1) * spacing, at_min_step)
+        if args.stopped:
             break
-        faulted = alike(plan, clock.fault) != 0.0
-        error = _error_ratio(plan, h, atol, proposed < SHORT * plan.step)
-        accepted = active & (error <= 1.0) & ~faulted
-        growth = where(faulted, 0.2, smaller(larger(0.9 * exp(-0.2 * log(error + 1e-10)), 0.2), 10.0))
+        check_failed = max_over_run(args, clock.failed) != 0.0
+        error = _error_ratio(args, h, atol, proposed < solver_constants.SHORT_STEP * args.step)
+        accepted = active & (error <= 1.0) & ~check_failed
+        growth = where(check_failed, 0.2, smaller(larger(0.9 * exp(-0.2 * log(error + 1e-10)), 0.2), 10.0))
         proposed = where(accepted & reaches, larger(proposed, h * growth), smaller(h, proposed) * growth)
 
         stopping = accepted & reaches
-        until = where(accepted, where(reaches, stop - 1.01 * plan.slack, t + h), -1e308)
-        clock.fault = 0.0
-        if any_of((cursors[ROW_TIME] <= until) | _has_peaks(plan)):
-            _rows_within(plan, clock, t, h, until)
-        if plan.stopped:
+        until = where(accepted, where(reaches, stop - 1.01 * args.time_tolerance, t + h), -1e308)
+        clock.failed = 0.0
+        if any_of((cursors[OUTPUT_TIME] <= until) | _has_peaks(args)):
+            _store_dense_output(args, clock, t, h, until)
+        if args.stopped:
             break
-        for i in range(plan.size):
+        for i in range(args.size):
             y[i] = where(accepted, vectors(trial)[i], y[i])
-            vectors(slopes)[i] = where(accepted, vectors(slopes + 6 * spacing)[i], vectors(slopes)[i])
+            vectors(derivatives)[i] = where(
+                accepted, vectors(derivatives + 6 * spacing)[i], vectors(derivatives)[i]
+            )
         t = where(accepted, where(reaches, stop, t + h), t)
 
-        hopeless = active & (proposed < 1e-3 * plan.slack)
+        step_underflow = active & (proposed < 1e-3 * args.time_tolerance)
         attempts += 1
-        if attempts % PATIENCE == 0:
-            hopeless = hopeless | (active & ((t - checkpoint) * (plan.steps / PATIENCE) < plan.end - t))
+        if attempts % PROGRESS_CHECK_INTERVAL == 0:
+            step_underflow = step_underflow | (
+                active & ((t - checkpoint) * (args.steps / PROGRESS_CHECK_INTERVAL) < args.end - t)
+            )
             checkpoint = t
-        faults = where(hopeless | (cornered & faulted), 1.0, faults + clock.fault)
-        clock.fault = 0.0
-        if plan.faulty == 0 and any_of(hopeless):
+        failed = where(step_underflow | (at_min_step & check_failed), 1.0, failed + clock.failed)
+        clock.failed = 0.0
+        if args.failed_jobs == 0 and any_of(step_underflow):
             clock.t = t
-            clock.fault = faults
-            plan.stopped = STIFF
-            plan.stopped_state = plan.y
-    return faults
+            clock.failed = failed
+            args.stopped = STEP_UNDERFLOW
+            args.stopped_state = args.y
+    return failed
 
 
 @kernel(EngineArgs, Clock)
-def run(plan: Any, clock: Any) -> None:
-    while plan.first < plan.last and goes_on(plan):
-        load_batch(plan, clock)
-        # The spare rows of stays are never set, and must not keep a NaN from a run that failed.
-        for slope in range(7):
-            for i in range(plan.size):
-                vectors(plan.slopes + slope * plan.spacing)[i] = 0.0
-        finish_batch(plan, _integrate(plan, clock))
+def run(args: Any, clock: Any) -> None:
+    """Integrate the jobs from `args.first` up to `args.last`, a batch at a time."""
+    while args.first < args.last and may_continue(args):
+        batches.load_batch(args, clock)
+        # The spare rows of dwell-time chains are never set, and must not keep a NaN from a run that failed.
+        for derivative in range(7):
+            for i in range(args.size):
+                vectors(args.derivatives + derivative * args.spacing)[i] = 0.0
+        batches.finish_batch(args, _integrate(args, clock))

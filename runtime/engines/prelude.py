@@ -1,4 +1,4 @@
-"""All that a generated module imports."""
+"""Everything that a generated module imports: arithmetic, runtime checks, layouts and samplers."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import Signature, signature
 
 from epiloom.runtime.engines.abi import clock_layout
+from epiloom.runtime.engines.solver_constants import ATTEMPTS, LARGEST
 from epiloom.runtime.native import memory
 from epiloom.runtime.native.buffers import count_of, first_cell, start_of
 from epiloom.runtime.native.checked_math import (
@@ -80,30 +81,29 @@ __all__ = [
     "unequal",
 ]
 
-LARGEST = 1.7e308
-#: More rounds than a count can need, since each round closes a cell and cells are limited.
-ATTEMPTS = 2**26
-
 
 @operation("real -> bool")
 def any_left(people: Value) -> Value:
+    """Return whether `people` is above 0 in any lane."""
     return any_of(people > 0.0)
 
 
 def _flag(clock: Any, value: Any, low: float, high: float) -> None:
-    """Marks the lanes in which the value is not between the bounds."""
+    """A runtime check: set `clock.failed` in the lanes where `value` is not between the bounds."""
 
 
 def _lower_flag(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+    """Emit the code for `flag`."""
     layout = call.args[0].layout
-    fault = first_cell(builder, layout, arguments[0], "fault")
+    failed = first_cell(builder, layout, arguments[0], "failed")
     # On the bits, since LLVM may regroup an `or` to vectorise a loop, and may not regroup a sum.
     marks = outside(*(Value(builder, each) for each in arguments[1:])).view(WORD)
-    fault.store((fault.load(layout.lanes, WORD) | marks).llvm)
+    failed.store((failed.load(layout.lanes, WORD) | marks).llvm)
     return context.get_dummy_value()
 
 
 def _type_flag(arguments: Sequence[Any]) -> Signature:
+    """Return the signature of `flag`."""
     return signature(types.none, arguments[0], Lanes(arguments[0].layout.lanes), types.float64, types.float64)
 
 
@@ -111,38 +111,48 @@ flag = Builtin(_flag, _type_flag, _lower_flag)
 
 
 class _Sampler(Builtin):
-    """Calls one of the samplers on arrays that lie side by side. The samplers are compiled once, apart."""
+    """A random draw in a generated kernel, over the named `fields`, which lie side by side in `layout`.
 
-    routine: str
+    It emits a call of the sampler `sampler_name`, which is compiled once for all models.
+    """
+
+    sampler_name: str
 
     def __init__(self, layout: Layout, *fields: str) -> None:
         def draw(clock: Any, trials: Any, chance: Any, drawn: Any, attempt: int = 0) -> None:
+            """Stand for the draw in Python, where it cannot run."""
             raise TypeError("a sampler runs only as machine code")
 
         super().__init__(draw, lambda kinds: signature(types.none, *kinds), self._lower)
         self.layout, self.fields = layout, fields
 
     def _lower(self, context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+        """Emit the code for a draw."""
         layout, names = self.layout, [*self.layout.fields, ""]
 
-        def on_clock(name: str) -> Value:
+        def clock_count(name: str) -> Value:
+            """Emit the load of one of the clock's integers."""
             return count_of(builder, call.args[0].layout, arguments[0], name).load(1, WORD)
 
         def start(name: str) -> Value:
+            """Return the offset of an array in its block, in doubles."""
             return start_of(builder, layout, arguments[3], name) * layout.lanes
 
         def sample(sizes: Sequence[Value | int], places: Sequence[tuple[str, Value]]) -> None:
+            """Emit one call of the sampler, with these sizes and arrays. An array is (block, offset in doubles)."""
             blocks = {
                 n: Value(builder, builder.ptrtoint(b, WORD))
                 for n, b in zip(("trials", "chance", "drawn"), arguments[1:], strict=False)
             }
-            addresses = [(blocks[name] if name in blocks else on_clock(name)) + at * 8 for name, at in places]
-            counter = on_clock("step") * ATTEMPTS + (
+            addresses = [
+                (blocks[name] if name in blocks else clock_count(name)) + at * 8 for name, at in places
+            ]
+            counter = clock_count("step") * ATTEMPTS + (
                 Value(builder, arguments[4]) if len(arguments) > 4 else 0
             )
             values = [
                 WORD(v) if isinstance(v, int) else v.llvm
-                for v in (on_clock(self.routine), *sizes, *addresses, counter)
+                for v in (clock_count(self.sampler_name), *sizes, *addresses, counter)
             ]
             memory.lower_call(context, builder, signature(types.none, *[types.int64] * len(values)), values)
 
@@ -151,49 +161,57 @@ class _Sampler(Builtin):
         return context.get_dummy_value()
 
     def emit(self, builder: ir.IRBuilder, sample: Any, starts: list[Value]) -> None:
-        """`starts` are those of each array, and the end of the last, in doubles."""
-        inputs = ("trials", "chance") if self.routine == "binomial" else ("chance",)
+        """Emit the calls of the sampler. `starts` holds each array's offset, and the end of the last, in doubles."""
+        inputs = ("trials", "chance") if self.sampler_name == "binomial" else ("chance",)
         sample([starts[-1] - starts[0]], [(name, starts[0]) for name in (*inputs, "drawn", "keys")])
 
 
 class Binomial(_Sampler):
-    """drawn = Binomial(trials, chance), cell by cell."""
+    """A draw of drawn ~ Binomial(trials, chance), cell by cell."""
 
-    routine = "binomial"
+    sampler_name = "binomial"
 
 
 class Poisson(_Sampler):
-    """drawn = Poisson(chance), cell by cell."""
+    """A draw of drawn ~ Poisson(chance), cell by cell."""
 
-    routine = "poisson"
+    sampler_name = "poisson"
 
 
 class Pick(_Sampler):
-    """The first array of `trials` is picked, without replacement, from the people in the others of `chance`."""
+    """A hypergeometric draw, without replacement.
 
-    routine = "pick"
+    The first field, in `trials`, is how many people to draw. The other fields, in `chance`, are the populations that
+    they are drawn from.
+    """
+
+    sampler_name = "pick"
 
     def emit(self, builder: ir.IRBuilder, sample: Any, starts: list[Value]) -> None:
-        def share_out(total: Value, first: Value, items: Value | int) -> None:
+        """Emit one call of the sampler, or a loop with one call for each stage of a dwell time."""
+
+        def draw_groups(total: Value, first: Value, items: Value | int) -> None:
+            """Emit the draw for all groups, whose totals start at `total` and whose items start at `first`."""
             sample(
                 [items, groups], [("trials", total), *((name, first) for name in ("chance", "drawn", "keys"))]
             )
 
-        def over(doubles: Value) -> Value:
+        def per_group(doubles: Value) -> Value:
+            """Return a number of doubles divided by the number of groups."""
             return Value(builder, builder.sdiv(doubles.llvm, WORD(groups)))
 
         total, first = (self.layout.fields[name] for name in self.fields[:2])
         by_stage = bool(total) and isinstance(total[0], str)
         groups = math.prod(map(int, total[by_stage:])) * self.layout.lanes
         if not by_stage:
-            return share_out(starts[0], starts[1], over(starts[-1] - starts[1]))
+            return draw_groups(starts[0], starts[1], per_group(starts[-1] - starts[1]))
         items = math.prod(map(int, first[1:])) * self.layout.lanes // groups
-        with cgutils.for_range(builder, over(starts[1] - starts[0]).llvm) as loop:
+        with cgutils.for_range(builder, per_group(starts[1] - starts[0]).llvm) as loop:
             stage = Value(builder, loop.index)
-            return share_out(starts[0] + stage * groups, starts[1] + stage * (groups * items), items)
+            return draw_groups(starts[0] + stage * groups, starts[1] + stage * (groups * items), items)
 
 
 class Multinomial(Pick):
-    """The first array of `trials` is shared out in proportion to the second of `chance`."""
+    """A multinomial draw: the first field, in `trials`, is shared out in proportion to the second, in `chance`."""
 
-    routine = "multinomial"
+    sampler_name = "multinomial"

@@ -24,88 +24,108 @@ from epiloom.runtime.native.operations import Lanes, template
 
 
 class BufferType(types.Type):
+    """numba's type for a block of memory with a given layout."""
+
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         super().__init__(f"{layout.name}{id(layout)}")
 
 
 class ArrayType(types.Type):
+    """numba's type for one named array in a block."""
+
     def __init__(self, layout: Layout, field: str) -> None:
         self.layout, self.field = layout, field
         super().__init__(f"{layout.name}{id(layout)}.{field}")
 
     @property
     def shape(self) -> Shape:
+        """The array's shape, without the lanes."""
         return self.layout.fields[self.field]
 
     @property
     def cells(self) -> int:
+        """The number of cells, for an array whose shape is constant."""
         return math.prod(map(int, self.shape))
 
 
 @register_model(BufferType)
 @register_model(ArrayType)
-class _Model(models.PrimitiveModel):
+class _PointerModel(models.PrimitiveModel):
+    """Tells numba that a block or an array is held as a pointer to doubles."""
+
     def __init__(self, manager: Any, kind: types.Type) -> None:
         super().__init__(manager, kind, DOUBLE.as_pointer())
 
 
 class Cell:
-    """A place in an array, from which vectors of any length can be read and written."""
+    """A pointer into a named array, which emits the loads and stores of vectors of any length."""
 
     def __init__(self, builder: ir.IRBuilder, layout: Layout, field: str, pointer: ir.Value) -> None:
         self.builder, self.layout, self.field, self.pointer = builder, layout, field, pointer
 
     def offset(self, doubles: Value | int) -> Cell:
+        """Return the pointer that is this many doubles further on."""
         index = WORD(doubles) if isinstance(doubles, int) else doubles.llvm
         return Cell(
             self.builder, self.layout, self.field, self.builder.gep(self.pointer, [index], inbounds=True)
         )
 
     def _tagged(self, instruction: ir.Instruction) -> ir.Instruction:
+        """Return a load or store, marked with its array for LLVM's type-based alias analysis."""
         add = self.builder.module.add_metadata
         kind = add([f"{self.layout.name}.{self.field}", add(["epiloom"]), WORD(0)])
         instruction.set_metadata("tbaa", add([kind, kind, WORD(0)]))
         return instruction
 
     def load(self, width: int, element: ir.Type = DOUBLE) -> Value:
+        """Emit a load of `width` elements, and return the value."""
         pointer = self.builder.bitcast(self.pointer, vector_type(element, width).as_pointer())
         return Value(self.builder, self._tagged(self.builder.load(pointer, align=8)))
 
     def store(self, value: ir.Value) -> None:
+        """Emit a store of `value`."""
         pointer = self.builder.bitcast(self.pointer, value.type.as_pointer())
         self._tagged(self.builder.store(value, pointer, align=8))
 
 
 def count_of(builder: ir.IRBuilder, layout: Layout, block: ir.Value, name: str) -> Cell:
+    """Return a pointer to a named integer in a block's header."""
     return Cell(builder, layout, f"header.{name}", block).offset(layout.header[name])
 
 
 def start_of(builder: ir.IRBuilder, layout: Layout, block: ir.Value, name: str) -> Value:
-    """In cells. The name "" is the end of the last array."""
+    """Return an array's offset in its block, in cells. The name "" gives the end of the last array."""
     if name in layout.constant_starts:
         return Value(builder, WORD(layout.constant_starts[name]))
     return count_of(builder, layout, block, name).load(1, WORD)
 
 
 def first_cell(builder: ir.IRBuilder, layout: Layout, block: ir.Value, name: str) -> Cell:
+    """Return a pointer to the first cell of a named array in a block."""
     return Cell(builder, layout, name, block).offset(start_of(builder, layout, block, name) * layout.stride)
 
 
 @infer_getattr
-class _Attributes(AttributeTemplate):
+class _AttributeTyping(AttributeTemplate):
+    """numba's typing rule for `block.name`."""
+
     key = BufferType
 
     def generic_resolve(self, buffer: BufferType, name: str) -> types.Type | None:  # type: ignore[override]
-        layout = buffer.layout
+        """Return the type of `block.name`: an array, the lanes of a scalar field, or an integer count."""
+        layout, name = buffer.layout, buffer.layout.aliases.get(name, name)
         if name in layout.fields:
             return ArrayType(layout, name) if layout.fields[name] else Lanes(layout.lanes)
         return types.int64 if name in layout.counts else None
 
 
 @lower_getattr_generic(BufferType)
-def _get(context: Any, builder: ir.IRBuilder, buffer: BufferType, block: ir.Value, name: str) -> ir.Value:
-    layout = buffer.layout
+def _lower_getattr(
+    context: Any, builder: ir.IRBuilder, buffer: BufferType, block: ir.Value, name: str
+) -> ir.Value:
+    """Emit the code for reading `block.name`."""
+    layout, name = buffer.layout, buffer.layout.aliases.get(name, name)
     if name not in layout.fields:
         return count_of(builder, layout, block, name).load(1, WORD).llvm
     cell = first_cell(builder, layout, block, name)
@@ -113,7 +133,10 @@ def _get(context: Any, builder: ir.IRBuilder, buffer: BufferType, block: ir.Valu
 
 
 @lower_setattr_generic(BufferType)
-def _set(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any], name: str) -> None:
+def _lower_setattr(
+    context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any], name: str
+) -> None:
+    """Emit the code for `block.name = value`."""
     layout, (block, value) = call.args[0].layout, arguments
     is_array = name in layout.fields
     value = context.cast(builder, value, call.args[1], Lanes(layout.lanes) if is_array else types.int64)
@@ -121,31 +144,31 @@ def _set(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequen
 
 
 def _index_type(arguments: Sequence[Any]) -> types.Type | None:
+    """Return the type of the index in `array[index]`, or None if the array is not one of a block."""
     array, index = arguments[:2]
     if not isinstance(array, ArrayType):
         return None
     return types.int64 if isinstance(index, types.Integer) else types.UniTuple(types.int64, len(array.shape))
 
 
-def _type_read(arguments: Sequence[Any]) -> Signature | None:
+def _type_getitem(arguments: Sequence[Any]) -> Signature | None:
+    """Return the signature of `array[index]`, or None for another kind of array."""
     index = _index_type(arguments)
-    return None if index is None else signature(Lanes(arguments[0].layout.lanes), arguments[0], index)
+    return index and signature(Lanes(arguments[0].layout.lanes), arguments[0], index)
 
 
-def _type_write(arguments: Sequence[Any]) -> Signature | None:
+def _type_setitem(arguments: Sequence[Any]) -> Signature | None:
+    """Return the signature of `array[index] = value`, or None for another kind of array."""
     index = _index_type(arguments)
-    return (
-        None
-        if index is None
-        else signature(types.none, arguments[0], index, Lanes(arguments[0].layout.lanes))
-    )
+    return index and signature(types.none, arguments[0], index, Lanes(arguments[0].layout.lanes))
 
 
-infer_global(operator.getitem, types.Function(template(operator.getitem, _type_read)))
-infer_global(operator.setitem, types.Function(template(operator.setitem, _type_write)))
+infer_global(operator.getitem, types.Function(template(operator.getitem, _type_getitem)))
+infer_global(operator.setitem, types.Function(template(operator.setitem, _type_setitem)))
 
 
-def _cell(builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Cell:
+def _indexed_cell(builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Cell:
+    """Return a pointer to `array[index]`, in row-major order."""
     array, (pointer, index) = call.args[0], arguments[:2]
     flat, *others = [index] if call.args[1] == types.int64 else cgutils.unpack_tuple(builder, index)
     for length, position in zip(array.shape[1:], others, strict=True):
@@ -156,11 +179,15 @@ def _cell(builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> C
 
 
 @lower_builtin(operator.getitem, ArrayType, types.Any)
-def _read(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> ir.Value:
-    return _cell(builder, call, arguments).load(call.args[0].layout.lanes).llvm
+def _lower_getitem(
+    context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]
+) -> ir.Value:
+    """Emit the code for reading `array[index]`."""
+    return _indexed_cell(builder, call, arguments).load(call.args[0].layout.lanes).llvm
 
 
 @lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
-def _write(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
-    _cell(builder, call, arguments).store(arguments[2])
+def _lower_setitem(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
+    """Emit the code for `array[index] = value`."""
+    _indexed_cell(builder, call, arguments).store(arguments[2])
     return context.get_dummy_value()

@@ -1,4 +1,7 @@
-"""Compile kernels once, keep their machine code, and load it again without importing numba."""
+"""Compiles kernels once, stores their machine code, and loads it again without importing numba.
+
+A kernel is a Python function that is compiled to machine code and called by its address.
+"""
 
 from __future__ import annotations
 
@@ -38,46 +41,52 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _lock = threading.RLock()
 _addresses: dict[str, dict[str, int]] = {}
 # An engine owns the memory that its code is in. Each object file has its own, so symbols cannot collide.
-_engines: dict[bytes, llvm.ExecutionEngine] = {}
+_execution_engines: dict[bytes, llvm.ExecutionEngine] = {}
 _compilations = 0
 
 
 def cache_directory() -> Path:
-    """Where generated modules and machine code are kept. Deleting it is always safe."""
-    chosen = os.environ.get("EPILOOM_CACHE")
-    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("epiloom")
+    """Return the folder of generated modules and machine code: `EPILOOM_CACHE`, or the user's cache folder.
+
+    Deleting it is always safe.
+    """
+    configured = os.environ.get("EPILOOM_CACHE")
+    return Path(configured).expanduser() if configured else platformdirs.user_cache_path("epiloom")
 
 
 def compilations() -> int:
-    """How many kernels this process has had to compile."""
+    """Return how many kernels this process has compiled, because the cache did not have them."""
     return _compilations
 
 
 def load_module(name: str, functions: Sequence[str]) -> dict[str, int]:
-    """The addresses of kernels in an importable module, which is imported only if they must be compiled."""
+    """Return the address of each named kernel of an importable module.
+
+    The module is imported only if a kernel must be compiled.
+    """
     return _load(_module_key(name), functions, lambda: importlib.import_module(name))
 
 
 def load_source(source: str, functions: Sequence[str]) -> dict[str, int]:
-    """The addresses of kernels in the text of a generated module."""
-    key = _key(source)
+    """Return the address of each named kernel in the text of a generated module, compiling it if need be."""
+    key = _cache_key(source)
     path = _source_path(key)
     if _read(path) != source.encode():
         _write(path, source.encode())
-    return _load(key, functions, lambda: _execute(source))
+    return _load(key, functions, lambda: _import_source(source))
 
 
 def inspect_source(source: str, functions: Sequence[str], stage: str) -> str:
-    """Kernels of a generated module as optimised LLVM code (stage "llvm") or as assembly ("asm")."""
+    """Return kernels of a generated module as optimised LLVM code (stage "llvm") or as assembly ("asm")."""
     from epiloom.runtime.native import jit
 
     with _lock:
-        return jit.listing(_kernels(_execute(source), functions), stage)
+        return jit.listing(_kernels_by_symbol(_import_source(source), functions), stage)
 
 
 def is_cached(source: str, functions: Sequence[str] = ()) -> bool:
-    """Whether these kernels of a generated module (by default, any of them) can be had without compiling."""
-    key = _key(source)
+    """Return whether these kernels of a generated module (by default, any of them) load without compiling."""
+    key = _cache_key(source)
     loaded = _addresses.get(key, {})
     if functions:
         return all(name in loaded or _read_entry(key, name) is not None for name in functions)
@@ -89,32 +98,37 @@ def is_cached(source: str, functions: Sequence[str] = ()) -> bool:
 
 
 def invoke(address: int, *arguments: int) -> None:
-    """Run a kernel without the GIL. It ignores any arguments after those that it declares."""
+    """Run the kernel at `address` with integer arguments, without the GIL.
+
+    The kernel ignores any arguments after those that it declares.
+    """
     # numba's convention: places for the result and for an exception come first, and a status is returned.
     places = (ctypes.c_void_p * 2)()
     start = ctypes.addressof(places)
-    status = _prototype(len(arguments))(address)(start, start + 8, *map(int, arguments))
+    status = _call_signature(len(arguments))(address)(start, start + 8, *map(int, arguments))
     if status > 0:
         raise RuntimeError("a kernel raised an exception")
 
 
 @cache
-def _prototype(count: int) -> Any:
+def _call_signature(count: int) -> Any:
+    """Return the ctypes function type of a kernel that takes `count` integers."""
     return ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *[ctypes.c_int64] * count)
 
 
-def _origin(module: str) -> Path:
-    found = importlib.util.find_spec(module)
-    if found is None or found.origin is None:
+def _module_path(module: str) -> Path:
+    """Return the source file of a module, without importing the module."""
+    spec = importlib.util.find_spec(module)
+    if spec is None or spec.origin is None:
         raise ModuleNotFoundError(f"no module named {module!r}", name=module)
-    return Path(found.origin)
+    return Path(spec.origin)
 
 
 @cache
-def _toolchain() -> bytes:
-    """A digest of everything besides a kernel's own source that its machine code depends on."""
+def _toolchain_digest() -> bytes:
+    """Return a digest of everything besides a kernel's own source that its machine code depends on."""
     digest = hashlib.sha256(f"{cpu.identity()} {llvmlite.__version__} {sys.version_info[:2]}".encode())
-    digest.update(_origin("numba").with_name("_version.py").read_bytes())
+    digest.update(_module_path("numba").with_name("_version.py").read_bytes())
     root = Path(__file__).parents[1]
     parts = [list(root.glob(pattern)) for pattern in _COMPILED_PARTS]
     assert all(parts), "a pattern that matches no file would leave stale machine code in use"
@@ -123,27 +137,34 @@ def _toolchain() -> bytes:
     return digest.digest()
 
 
-def _key(source: str) -> str:
+def _cache_key(source: str) -> str:
+    """Return the cache key of a module: a hash of the toolchain and of its source without comments."""
     code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", "\n" + source).lstrip("\n")
-    return hashlib.sha256(_toolchain() + code.encode()).hexdigest()[:32]
+    return hashlib.sha256(_toolchain_digest() + code.encode()).hexdigest()[:32]
 
 
 @cache
 def _module_key(name: str) -> str:
-    return _key(f"{name}\n{_origin(name).read_text(encoding='utf-8')}")
+    """Return the cache key of an importable module."""
+    return _cache_key(f"{name}\n{_module_path(name).read_text(encoding='utf-8')}")
 
 
 def _source_path(key: str) -> Path:
+    """Return where the cache keeps the text of a generated module."""
     return cache_directory() / f"{key}.py"
 
 
 def _entry_path(key: str, function: str) -> Path:
+    """Return where the cache keeps the machine code of one kernel."""
     return cache_directory() / f"{key}.{function}.bin"
 
 
-def _execute(source: str) -> ModuleType:
-    """Run a generated module from its text, since the copy in the cache may be missing."""
-    key = _key(source)
+def _import_source(source: str) -> ModuleType:
+    """Execute the text of a generated module and return the module.
+
+    It does not import the copy in the cache, which may be missing.
+    """
+    key = _cache_key(source)
     module = ModuleType(f"epiloom_generated_{key}")
     module.__file__ = filename = str(_source_path(key))
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
@@ -153,11 +174,12 @@ def _execute(source: str) -> ModuleType:
 
 
 def _symbol(function: str) -> str:
-    """The prefix keeps a kernel from being taken for the C function of the same name."""
+    """Return a kernel's linker symbol. The prefix keeps it apart from a C function of the same name."""
     return "epiloom_" + function.encode("ascii", "backslashreplace").decode().replace("\\", "_")
 
 
-def _kernels(module: ModuleType, functions: Sequence[str]) -> dict[str, Any]:
+def _kernels_by_symbol(module: ModuleType, functions: Sequence[str]) -> dict[str, Any]:
+    """Return the named kernels of a module by their linker symbols. Raises `LookupError` if one is missing."""
     from epiloom.runtime.native import jit
 
     for name in functions:
@@ -167,47 +189,49 @@ def _kernels(module: ModuleType, functions: Sequence[str]) -> dict[str, Any]:
 
 
 def _load(key: str, functions: Sequence[str], module: Callable[[], ModuleType]) -> dict[str, int]:
+    """Return the kernels' addresses: from memory, else from the cache folder, else by compiling `module()`."""
     global _compilations
-    known = _addresses.setdefault(key, {})
-    if any(name not in known for name in functions):
+    addresses = _addresses.setdefault(key, {})
+    if any(name not in addresses for name in functions):
         with _lock:
-            entries = {name: _read_entry(key, name) for name in functions if name not in known}
+            entries = {name: _read_entry(key, name) for name in functions if name not in addresses}
             missing = [name for name, entry in entries.items() if entry is None]
-            fresh = b""
+            compiled = b""
             if missing:
-                fresh = _compile(module(), missing)
+                compiled = _compile(module(), missing)
                 _compilations += len(missing)
             for name in missing:
-                _write(_entry_path(key, name), _checksum(key, name, fresh) + fresh)
+                _write(_entry_path(key, name), _checksum(key, name, compiled) + compiled)
             for name, entry in entries.items():
-                known[name] = _engine(entry or fresh).get_function_address(_symbol(name))
-    return {name: known[name] for name in functions}
+                addresses[name] = _link(entry or compiled).get_function_address(_symbol(name))
+    return {name: addresses[name] for name in functions}
 
 
 def _compile(module: ModuleType, functions: Sequence[str]) -> bytes:
-    """A cache entry: a line that lists the symbols needed from outside, and then an object file."""
+    """Compile kernels into a cache entry: a line that lists the external symbols, and then an object file."""
     from epiloom.runtime.native import jit
 
-    code, declared = jit.machine_code(_kernels(module, functions))
+    code, declared = jit.machine_code(_kernels_by_symbol(module, functions))
     needs = {name for name in declared if not name.startswith("llvm.")}
     needs |= {name.split(".")[1] for name in declared if name.startswith("llvm.")} & _C_FUNCTIONS
     return json.dumps(sorted(needs)).encode() + b"\n" + code
 
 
-def _engine(entry: bytes) -> llvm.ExecutionEngine:
-    if entry not in _engines:
+def _link(entry: bytes) -> llvm.ExecutionEngine:
+    """Load a cache entry's object file into memory, once, and return the LLVM engine that owns it."""
+    if entry not in _execution_engines:
         header, code = entry.split(b"\n", 1)
         # llvmlite's own memory manager keeps code and constants together, as short offsets require.
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), cpu.target_machine(), use_lmm=True)
-        _provide(json.loads(header))
+        _require_symbols(json.loads(header))
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        _engines[entry] = engine
-    return _engines[entry]
+        _execution_engines[entry] = engine
+    return _execution_engines[entry]
 
 
-def _provide(symbols: Sequence[str]) -> None:
-    """See that LLVM can find each symbol, since it would end the process over one that it cannot."""
+def _require_symbols(symbols: Sequence[str]) -> None:
+    """Make sure that LLVM can find each external symbol, since a missing one would end the process."""
     if all(llvm.address_of_symbol(name) for name in symbols):
         return
     from epiloom.runtime.native import jit
@@ -218,16 +242,19 @@ def _provide(symbols: Sequence[str]) -> None:
 
 
 def _checksum(key: str, function: str, entry: bytes) -> bytes:
+    """Return the SHA-256 that precedes an entry on disk, and ties it to its key and kernel."""
     return hashlib.sha256(f"{key}.{function}".encode() + entry).digest()
 
 
 def _read_entry(key: str, function: str) -> bytes | None:
+    """Return a kernel's cache entry, or None if it is missing or damaged."""
     stored = _read(_entry_path(key, function))
     entry = stored[_CHECKSUM_BYTES:]
     return entry if stored[:_CHECKSUM_BYTES] == _checksum(key, function, entry) else None
 
 
 def _read(path: Path) -> bytes:
+    """Return a file's bytes, or no bytes if it cannot be read."""
     try:
         return path.read_bytes()
     except OSError:
@@ -235,7 +262,7 @@ def _read(path: Path) -> bytes:
 
 
 def _write(path: Path, content: bytes) -> None:
-    """Write a whole file or none of it. A cache that cannot be written only costs time."""
+    """Write a file atomically. A failure is ignored, since a cache that cannot be written only costs time."""
     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -19,7 +19,7 @@ sqrt, floor = lanes.sqrt, lanes.floor
 
 
 def _if_finite(result: Value, *arguments: Value) -> Value:
-    """The result, or NaN where an argument is not finite: zero times such a number is NaN."""
+    """Return `result`, or NaN where an argument is not finite. It adds zero times each argument."""
     for argument in arguments:
         result = fma(argument, 0.0, result)
     return result
@@ -27,92 +27,107 @@ def _if_finite(result: Value, *arguments: Value) -> Value:
 
 @_binary
 def ratio(a: Value, b: Value) -> Value:
-    """a / b, except that 0 / 0 is 0: the share of an empty group."""
+    """Return a / b, except that 0 / 0 is 0, which is the share of an empty group."""
     return _if_finite(where((a == 0.0) & (b == 0.0), 0.0, a / b), b)
 
 
 @_binary
 def minimum(a: Value, b: Value) -> Value:
+    """Return the smaller number, or NaN if either is not finite."""
     return _if_finite(lanes.smaller(a, b), a, b)
 
 
 @_binary
 def maximum(a: Value, b: Value) -> Value:
+    """Return the larger number, or NaN if either is not finite."""
     return _if_finite(lanes.larger(a, b), a, b)
 
 
 @_unary
 def exp(x: Value) -> Value:
+    """Return e to the power x, or NaN if x is not finite."""
     return _if_finite(elementary.exp(x), x)
 
 
 @_unary
 def expm1(x: Value) -> Value:
+    """Return exp(x) - 1, precise for small x, or NaN if x is not finite."""
     return _if_finite(elementary.expm1(x), x)
 
 
 @_unary
 def logistic(x: Value) -> Value:
+    """Return 1 / (1 + exp(-x)) without overflow, or NaN if x is not finite."""
     small = elementary.exp(-abs(x))
     return _if_finite(where(x < 0.0, small, 1.0) / (1.0 + small), x)
 
 
 @_binary
 def power(base: Value, exponent: Value) -> Value:
+    """Return base ** exponent, or NaN if either is not finite."""
     return _if_finite(elementary.power(base, exponent), base, exponent)
 
 
 def _condition(holds: Value, a: Value, b: Value) -> Value:
+    """Return the mask of a comparison of `a` and `b` as 1.0 or 0.0, or NaN if either is not finite."""
     return _if_finite(where(holds, 1.0, 0.0), a, b)
 
 
 @_binary
 def less(a: Value, b: Value) -> Value:
+    """Return the condition a < b."""
     return _condition(a < b, a, b)
 
 
 @_binary
 def at_most(a: Value, b: Value) -> Value:
+    """Return the condition a <= b."""
     return _condition(a <= b, a, b)
 
 
 @_binary
 def greater(a: Value, b: Value) -> Value:
+    """Return the condition a > b."""
     return _condition(a > b, a, b)
 
 
 @_binary
 def at_least(a: Value, b: Value) -> Value:
+    """Return the condition a >= b."""
     return _condition(a >= b, a, b)
 
 
 @_binary
 def equal(a: Value, b: Value) -> Value:
+    """Return the condition a == b."""
     return _condition(a == b, a, b)
 
 
 @_binary
 def unequal(a: Value, b: Value) -> Value:
+    """Return the condition a != b."""
     return _condition(a != b, a, b)
 
 
 @operation("real, real, real -> real")
 def choose(condition: Value, a: Operand, b: Operand) -> Value:
-    """a where the condition holds, else b. The one that is not chosen may be anything."""
+    """Return `a` where the condition holds, else `b`. The one that is not chosen may be NaN or infinite."""
     return _if_finite(where(condition != 0.0, a, b), condition)
 
 
 @_binary
 def both(first: Value, second: Value) -> Value:
+    """Return the condition `first and second`. Where the first is false, the second may be NaN."""
     return choose(first, second, 0.0)
 
 
 @_binary
 def either(first: Value, second: Value) -> Value:
+    """Return the condition `first or second`. Where the first is true, the second may be NaN."""
     return choose(first, 1.0, second)
 
 
 @operation("real, real, real -> real")
 def outside(x: Value, low: Value, high: Value) -> Value:
-    """0.0 where low <= x <= high, and 1.0 elsewhere, which includes NaN."""
+    """Return 0.0 where low <= x <= high, and 1.0 elsewhere, which includes NaN."""
     return where((low <= x) & (x <= high), 0.0, 1.0)

@@ -1,4 +1,4 @@
-"""What the processor can do, found without importing numba."""
+"""Detects the processor and its SIMD width, without importing numba."""
 
 import os
 
@@ -6,6 +6,7 @@ import llvmlite.binding as llvm
 
 
 def _host_features() -> str:
+    """Return this processor's features as LLVM lists them, such as "+avx2,-avx512f"."""
     try:
         return llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features on every platform.
@@ -19,17 +20,18 @@ FEATURES: str = os.environ.get("NUMBA_CPU_FEATURES", "" if NAME == "generic" els
 
 
 def has(feature: str) -> bool:
-    """Whether kernels may use the feature that LLVM calls by this name."""
+    """Return whether kernels may use the processor feature that LLVM calls by this name."""
     return f"+{feature}" in FEATURES.split(",")
 
 
 def _width() -> int:
-    chosen = os.environ.get("EPILOOM_LANES", "").strip()
-    if not chosen:
+    """Return the number of SIMD lanes: `EPILOOM_LANES` if it is set, else 8 with AVX-512 and 4 without."""
+    configured = os.environ.get("EPILOOM_LANES", "").strip()
+    if not configured:
         return 8 if has("avx512f") else 4
-    if chosen not in ("4", "8"):
-        raise ValueError(f"EPILOOM_LANES must be 4 or 8, not {chosen!r}")
-    return int(chosen)
+    if configured not in ("4", "8"):
+        raise ValueError(f"EPILOOM_LANES must be 4 or 8, not {configured!r}")
+    return int(configured)
 
 
 #: How many runs a kernel works on at once. Results do not depend on it.
@@ -37,12 +39,12 @@ WIDTH: int = _width()
 
 
 def identity() -> str:
-    """Everything about the processor that machine code depends on."""
+    """Return a text that holds everything about the processor that machine code depends on."""
     return f"{TRIPLE} {NAME} {FEATURES} lanes={WIDTH}"
 
 
 def target_machine() -> llvm.TargetMachine:
-    """A new LLVM code generator for this processor."""
+    """Return a new LLVM code generator for this processor."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if TRIPLE.startswith("x86_64") and "linux" in TRIPLE:

@@ -18,26 +18,31 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import Signature
 
 from epiloom.runtime.native import cpu as processor
+from epiloom.runtime.native.buffers import BufferType
+from epiloom.runtime.native.memory_layout import Layout
 from epiloom.runtime.native.operations import Builtin
 
 ADDRESS = INTEGER = types.int64
 
 
-class _Unoptimised(JITCodeLibrary):
+class _UnoptimisedLibrary(JITCodeLibrary):
     """A function's LLVM code as numba lowered it, linked with whatever it calls."""
 
     def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        """Set the module's data layout, and skip numba's optimisation of each function."""
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
+        """Skip numba's optimisation of the linked module."""
         pass
 
     def _finalize_final_module(self) -> None:
+        """Mark the library as finished, without making machine code."""
         self._finalized = True
 
 
 class Helper(Builtin):
-    """A function that is compiled for the types with which it is called, and inlined."""
+    """A function that kernels call. It is compiled for the types with which it is called, and inlined."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function, self._type_call, self._lower_call)
@@ -47,6 +52,7 @@ class Helper(Builtin):
         raise TypeError(f"{self!r} runs only as machine code: load it with epiloom.runtime.native")
 
     def lowered(self, arguments: Sequence[types.Type]) -> Any:
+        """Return numba's compilation result (typed, unoptimised LLVM code) for these argument types."""
         key = tuple(arguments)
         if key not in self._lowered:
             flags: Any = compiler.Flags()
@@ -57,29 +63,32 @@ class Helper(Builtin):
             flags.forceinline = not isinstance(self, Kernel)
             result = types.none if isinstance(self, Kernel) else None
             typing, target = cpu_target.typing_context, cpu_target.target_context
-            library = _Unoptimised(target.codegen(), self.function.__qualname__)
+            library = _UnoptimisedLibrary(target.codegen(), self.function.__qualname__)
             self._lowered[key] = compiler.compile_extra(
                 typing, target, self.function, key, result, flags, {}, library=library
             )
         return self._lowered[key]
 
     def _type_call(self, arguments: Sequence[types.Type]) -> Signature | None:
+        """Return the signature of a call with these argument types."""
         return self.lowered(arguments).signature
 
     def _lower_call(self, context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[Any]) -> Any:
+        """Emit a call of this function, and link its code into the caller."""
         lowered = self.lowered(call.args)
         context.add_linking_libs([lowered.library])
         return context.call_internal(builder, lowered.fndesc, call, values)
 
 
 class Kernel(Helper):
-    """A function with fixed argument types and no result, which can be given an address."""
+    """A function with fixed argument types and no result, which is compiled on its own and called by address."""
 
     def __init__(self, function: Callable[..., None], argument_types: Sequence[Any]) -> None:
         super().__init__(function)
-        self.argument_types = tuple(getattr(each, "numba_type", each) for each in argument_types)
+        self.argument_types = tuple(BufferType(t) if isinstance(t, Layout) else t for t in argument_types)
 
     def _type_call(self, arguments: Sequence[types.Type]) -> Signature | None:
+        """Return the kernel's signature, or None if the arguments cannot be converted to its types."""
         if len(arguments) != len(self.argument_types):
             return None
         pairs = zip(arguments, self.argument_types, strict=True)
@@ -89,24 +98,23 @@ class Kernel(Helper):
 
 
 def kernel(*argument_types: Any) -> Callable[[Callable[..., None]], Kernel]:
-    """Mark a function for `native` to compile. A type is numba's, or anything with a `numba_type`."""
+    """Return a decorator that makes a function a `Kernel`. Each type is a `Layout` or one of numba's types."""
     return lambda function: Kernel(function, argument_types)
 
 
-def helper(function: Callable[..., Any]) -> Helper:
-    """Mark a function that kernels call, with positional arguments."""
-    return Helper(function)
+#: The decorator for a function that kernels call, with positional arguments.
+helper = Helper
 
 
 @global_compiler_lock
 def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
-    """One LLVM module that exports each kernel under the given symbol, and nothing else."""
+    """Return one optimised LLVM module that exports each kernel under the given symbol, and nothing else."""
     lowered = {symbol: each.lowered(each.argument_types) for symbol, each in kernels.items()}
     # A declaration keeps the linker from dropping a function that nothing calls.
-    wanted = cpu_target.target_context.create_module("kernels")
+    declarations = cpu_target.target_context.create_module("kernels")
     for result in lowered.values():
-        cpu_target.target_context.declare_function(wanted, result.fndesc)
-    module = llvm.parse_assembly(str(wanted))
+        cpu_target.target_context.declare_function(declarations, result.fndesc)
+    module = llvm.parse_assembly(str(declarations))
     for result in lowered.values():
         module.link_in(result.library._get_module_for_linking(), preserve=True)
     for symbol in (*module.functions, *module.global_variables):
@@ -129,18 +137,18 @@ def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
 
 @global_compiler_lock
 def machine_code(kernels: Mapping[str, Kernel]) -> tuple[bytes, list[str]]:
-    """An object file of the kernels, and the names of the functions and data that it needs from outside."""
+    """Return an object file of the kernels, and the names of the external functions and data that it needs."""
     module = optimised_module(kernels)
     # LLVM's loader reserves no room for its table of C functions. One writable word gets it a page.
-    room = f'target triple = "{module.triple}"\n@epiloom.room = global i64 1'
-    module.link_in(llvm.parse_assembly(room))
-    needs = [each.name for each in (*module.functions, *module.global_variables) if each.is_declaration]
-    return processor.target_machine().emit_object(module), needs
+    padding = f'target triple = "{module.triple}"\n@epiloom.room = global i64 1'
+    module.link_in(llvm.parse_assembly(padding))
+    external = [each.name for each in (*module.functions, *module.global_variables) if each.is_declaration]
+    return processor.target_machine().emit_object(module), external
 
 
 @global_compiler_lock
 def listing(kernels: Mapping[str, Kernel], stage: str) -> str:
-    """The kernels as optimised LLVM code ("llvm") or as assembly ("asm")."""
+    """Return the kernels as optimised LLVM code (stage "llvm") or as assembly ("asm")."""
     if stage not in ("llvm", "asm"):
         raise ValueError(f"the stage must be 'llvm' or 'asm', not {stage!r}")
     module = optimised_module(kernels)

@@ -1,4 +1,4 @@
-"""Arithmetic on lanes. Each lane gets the same bits whatever the width, and the same as a plain float."""
+"""Arithmetic on SIMD lanes. Each lane gets the same bits whatever the width, and the same as a plain float."""
 
 from __future__ import annotations
 
@@ -12,63 +12,19 @@ from numba.core.typing.templates import Signature, infer_global
 from numba.extending import lower_builtin
 
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.llvm_values import (
-    DOUBLE,
-    WORD,
-    Operand,
-    Value,
-    indices,
-    intrinsic,
-    select,
-    vector_type,
-)
-from epiloom.runtime.native.operations import (
-    Lanes,
-    Mask,
-    Vector,
-    Words,
-    lowering_for,
-    operation,
-    template,
-    typer_for,
-)
-
-__all__ = [
-    "Lanes",
-    "Mask",
-    "Words",
-    "all_of",
-    "any_of",
-    "broadcast",
-    "floor",
-    "fma",
-    "highest",
-    "lane",
-    "larger",
-    "llvm_type",
-    "mask_bits",
-    "smaller",
-    "splat",
-    "sqrt",
-    "where",
-]
+from epiloom.runtime.native.llvm_values import WORD, Operand, Value, indices, intrinsic, select
+from epiloom.runtime.native.operations import Vector, lowering_for, operation, template, typer_for
 
 
-def llvm_type(width: int) -> ir.Type:
-    """The LLVM type of Lanes(width)."""
-    return vector_type(DOUBLE, width)
+def _define_operator(function: Callable[..., Any], *forms: str) -> None:
+    """Teach numba one of Python's operators, where at least one operand is a vector.
 
-
-def broadcast(context: Any, builder: ir.IRBuilder, value: Any, numba_type: types.Type, width: int) -> Any:
-    """A number or Lanes as an LLVM value of Lanes(width)."""
-    return context.cast(builder, value, numba_type, Lanes(width))
-
-
-def _define(function: Callable[..., Any], *forms: str) -> None:
-    """Teach numba one of Python's operators, where at least one operand is a vector."""
+    Each form gives operand and result types, as for `operation`. The first that fits is used.
+    """
     typers = [typer_for(form) for form in forms]
 
     def typer(arguments: Sequence[types.Type]) -> Signature | None:
+        """Return the signature of the first form that fits, or None."""
         if not any(isinstance(argument, Vector) for argument in arguments):
             return None
         return next((found for each in typers if (found := each(arguments)) is not None), None)
@@ -85,6 +41,7 @@ def _define(function: Callable[..., Any], *forms: str) -> None:
 
 
 def _define_operators() -> None:
+    """Teach numba the arithmetic, bitwise and comparison operators on vectors."""
     reals, words, masks = "real, real -> real", "word, word -> word", "mask, mask -> mask"
     for names, forms in (
         ("add sub mul iadd isub imul", (reals, words)),
@@ -96,8 +53,8 @@ def _define_operators() -> None:
         ("invert", ("mask -> mask", "word -> word")),
     ):
         for name in names.split():
-            _define(getattr(operator, name), *forms)
-    _define(abs, "real -> real")
+            _define_operator(getattr(operator, name), *forms)
+    _define_operator(abs, "real -> real")
 
 
 _define_operators()
@@ -105,67 +62,68 @@ _define_operators()
 
 @operation("mask, real, real -> real")
 def where(mask: Value, a: Operand, b: Operand) -> Value:
+    """Return `a` in the lanes where `mask` is true, and `b` in the others."""
     return select(mask, a, b)
 
 
 @operation("real, real, real -> real")
 def fma(a: Operand, b: Operand, c: Operand) -> Value:
-    """a * b + c, rounded once on processors that can do so."""
+    """Return a * b + c, rounded once on processors that have a fused multiply-add."""
     return intrinsic("fmuladd", a, b, c)
 
 
 @operation("real, real -> real")
 def larger(a: Any, b: Operand) -> Value:
-    """The hardware's maximum: b if either is NaN."""
+    """Return the maximum in each lane, as the hardware does: `b` if either is NaN."""
     return select(a > b, a, b)
 
 
 @operation("real, real -> real")
 def smaller(a: Any, b: Operand) -> Value:
-    """The hardware's minimum: b if either is NaN."""
+    """Return the minimum in each lane, as the hardware does: `b` if either is NaN."""
     return select(a < b, a, b)
 
 
 @operation("real -> real")
 def floor(x: Value) -> Value:
+    """Return each lane rounded down to a whole number."""
     return intrinsic("floor", x)
 
 
 @operation("real -> real")
 def sqrt(x: Value) -> Value:
+    """Return the square root of each lane."""
     return intrinsic("sqrt", x)
 
 
 @operation("mask -> int")
 def mask_bits(mask: Value) -> Value:
-    """Bit i is set where lane i is true."""
+    """Return an integer whose bit i is set where lane i is true."""
     builder = mask.builder
     return mask.wrap(builder.zext(builder.bitcast(mask.llvm, ir.IntType(mask.width)), WORD))
 
 
 @operation("mask -> bool")
 def any_of(mask: Value) -> Value:
+    """Return whether the mask is true in any lane."""
     return mask_bits(mask) != 0
-
-
-@operation("mask -> bool")
-def all_of(mask: Value) -> Value:
-    return mask_bits(mask) == 2**mask.width - 1
 
 
 @operation("real -> lanes")
 def splat(x: Value) -> Value:
+    """Return a full vector with `x` in every lane."""
     return x.spread(WIDTH)
 
 
 @operation("real, int -> float")
 def lane(x: Value, index: Value) -> Value:
+    """Return the number in one lane."""
     return x if x.width == 1 else x.wrap(x.builder.extract_element(x.llvm, index.llvm))
 
 
 @operation("real -> float")
 def highest(x: Value) -> Value:
-    """The largest lane, or NaN if any lane is NaN."""
+    """Return the maximum across the lanes, or NaN if any lane is NaN."""
     distance = x.width // 2
     while distance:
         pattern = indices([i ^ distance for i in range(x.width)])

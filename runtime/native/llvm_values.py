@@ -20,30 +20,34 @@ INDEX = ir.IntType(32)
 
 
 def vector_type(element: ir.Type, width: int) -> ir.Type:
-    """One lane is a plain scalar, which leaves LLVM free to vectorise the loop around it."""
+    """Return the LLVM type of `width` elements.
+
+    One lane is a plain scalar, which leaves LLVM free to vectorise the loop around it.
+    """
     return element if width == 1 else ir.VectorType(element, width)
 
 
 @cache
 def _constant(element: ir.Type, width: int, text: str) -> ir.Constant:
-    """Kept, because llvmlite is slow to write out a constant and remembers the result."""
+    """Return a constant vector from the text of one element. It is cached, as llvmlite writes constants slowly."""
     single = ir.FormattedConstant(element, text)
     return single if width == 1 else ir.Constant(ir.VectorType(element, width), [single] * width)
 
 
 def constant(element: ir.Type, width: int, number: float) -> ir.Constant:
+    """Return an LLVM constant with `number` in each of `width` lanes. An integer wraps around."""
     if element == DOUBLE:
         return _constant(element, width, ir.Constant(DOUBLE, float(number)).get_reference())
     return _constant(element, width, str(int(number) % 2**element.width))
 
 
 def indices(positions: Sequence[int]) -> ir.Constant:
-    """The pattern of a shuffle."""
+    """Return these lane positions as the constant index vector of a shuffle."""
     return ir.Constant(ir.VectorType(INDEX, len(positions)), list(positions))
 
 
 def declare(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: Sequence[Any]) -> ir.Instruction:
-    """Call the function of this name, declaring it if the module has not met it."""
+    """Emit a call of the external function of this name, declaring it first if the module lacks it."""
     function = builder.module.globals.get(name)
     if function is None:
         function = ir.Function(builder.module, ir.FunctionType(result, [a.type for a in arguments]), name)
@@ -51,7 +55,10 @@ def declare(builder: ir.IRBuilder, name: str, result: ir.Type, arguments: Sequen
 
 
 def _arithmetic(on_doubles: str, on_words: str, reflected: bool = False) -> Callable[[Value, Operand], Value]:
+    """Return a binary operator of `Value` that emits the named instruction for doubles or for integers."""
+
     def method(self: Value, other: Operand) -> Value:
+        """Emit the instruction, and return its result."""
         left, right = align(other, self) if reflected else align(self, other)
         emit = getattr(self.builder, on_doubles if self.element == DOUBLE else on_words)
         return self.wrap(emit(left.llvm, right.llvm))
@@ -60,7 +67,10 @@ def _arithmetic(on_doubles: str, on_words: str, reflected: bool = False) -> Call
 
 
 def _comparison(symbol: str) -> Callable[[Value, Any], Any]:
+    """Return the comparison operator of `Value` for a symbol such as "<="."""
+
     def method(self: Value, other: Operand) -> Value:
+        """Emit the comparison, and return its mask."""
         left, right = align(self, other)
         if self.element != DOUBLE:
             emit = self.builder.icmp_signed
@@ -82,14 +92,15 @@ class Value:
         self.element: ir.Type = llvm.type.element if is_vector else llvm.type
 
     def wrap(self, llvm: ir.Value) -> Value:
+        """Return an LLVM value as a `Value` with the same builder."""
         return Value(self.builder, llvm)
 
     def number(self, number: float) -> Value:
-        """A single constant with this value's element type."""
+        """Return a scalar constant with this value's element type."""
         return self.wrap(constant(self.element, 1, number))
 
     def spread(self, width: int) -> Value:
-        """This value in each of `width` lanes."""
+        """Return this value broadcast to `width` lanes."""
         if width == self.width:
             return self
         if self.width != 1:
@@ -99,10 +110,11 @@ class Value:
         return self.wrap(self.builder.shuffle_vector(first, empty, indices([0] * width)))
 
     def lane(self, index: int) -> Value:
+        """Return the scalar in one lane."""
         return self if self.width == 1 else self.wrap(self.builder.extract_element(self.llvm, INDEX(index)))
 
     def view(self, element: ir.Type) -> Value:
-        """The same bits, read as doubles or as words."""
+        """Return the same bits, read as doubles or as words."""
         return self.wrap(self.builder.bitcast(self.llvm, vector_type(element, self.width)))
 
     def __bool__(self) -> bool:
@@ -145,7 +157,7 @@ Operand = Value | float
 
 
 def align(*operands: Operand) -> list[Value]:
-    """The operands at one width. Python numbers take the element type of the first value among them."""
+    """Return the operands broadcast to one width. Python numbers take the element type of the first `Value`."""
     values = [operand for operand in operands if isinstance(operand, Value)]
     first, width = values[0], max(value.width for value in values)
     return [
@@ -164,7 +176,7 @@ def intrinsic(name: str, *operands: Operand) -> Value:
 
 
 def select(mask: Value, chosen: Operand, otherwise: Operand) -> Value:
-    """Choose lane by lane. Two Python numbers are taken as doubles."""
+    """Return `chosen` where the mask is true, and `otherwise` elsewhere. Two Python numbers become doubles."""
     if not isinstance(chosen, Value) and not isinstance(otherwise, Value):
         chosen = mask.wrap(constant(DOUBLE, mask.width, chosen))
     mask, first, second = align(mask, *align(chosen, otherwise))
@@ -172,7 +184,7 @@ def select(mask: Value, chosen: Operand, otherwise: Operand) -> Value:
 
 
 def branch(condition: Value, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value:
-    """Choose by a single truth value, and run the instructions of that side alone."""
+    """Emit an if-else on a scalar condition and return its result. Only the side that is taken runs."""
     builder, ends = condition.builder, []
     with builder.if_else(condition.llvm) as sides:
         for side, emit in zip(sides, (then, otherwise), strict=True):
@@ -185,7 +197,7 @@ def branch(condition: Value, then: Callable[[], Value], otherwise: Callable[[], 
 
 
 def join(lanes: Sequence[Value]) -> Value:
-    """Single values side by side."""
+    """Return one vector made of these scalars."""
     first = lanes[0]
     if len(lanes) == 1:
         return first
@@ -196,10 +208,12 @@ def join(lanes: Sequence[Value]) -> Value:
 
 
 def load(address: Value, element: ir.Type, width: int) -> Value:
+    """Emit a load of `width` elements from an integer address, and return the value."""
     pointer = address.builder.inttoptr(address.llvm, vector_type(element, width).as_pointer())
     return address.wrap(address.builder.load(pointer, align=1))
 
 
 def store(address: Value, value: Value) -> None:
+    """Emit a store of `value` at an integer address."""
     pointer = address.builder.inttoptr(address.llvm, value.llvm.type.as_pointer())
     address.builder.store(value.llvm, pointer, align=1)

@@ -1,4 +1,4 @@
-"""A matrix times vectors, with the sums held in registers."""
+"""The product of a matrix and vectors, with the sums held in registers."""
 
 from __future__ import annotations
 
@@ -27,7 +27,8 @@ def _product(result: Any, matrix: Any, vector: Any, is_shared: int = 0) -> None:
     """
 
 
-def _lower(context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]) -> Any:
+def _lower_product(context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]) -> Any:
+    """Emit the code for `product`, with one version for a shared matrix and one for a matrix by lane."""
     arrays = call.args[:3]
     cells = [
         Cell(builder, array.layout, array.field, value) for array, value in zip(arrays, values, strict=False)
@@ -36,17 +37,20 @@ def _lower(context: Any, builder: ir.IRBuilder, call: Signature, values: Sequenc
     others = math.isqrt(result_cells * vector_cells // matrix_cells)
     sizes, lanes = (others, result_cells // others, vector_cells // others), arrays[0].layout.lanes
     if len(values) == 3 or lanes == 1:
-        _multiply(builder, cells, sizes, 1)
+        _emit_product(builder, cells, sizes, 1)
     else:
         with builder.if_else((Value(builder, values[3]) != 0).llvm) as sides:
             for side, packing in zip(sides, (lanes, 1), strict=True):
                 with side:
-                    _multiply(builder, cells, sizes, packing)
+                    _emit_product(builder, cells, sizes, packing)
     return context.get_dummy_value()
 
 
-def _multiply(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[int], packing: int) -> None:
-    """Each double of the matrix serves `packing` doubles of the result."""
+def _emit_product(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[int], packing: int) -> None:
+    """Emit the loops of a product. `cells` are the result, matrix and vector; `sizes` is (others, rows, columns).
+
+    Each double of the matrix serves `packing` doubles of the result.
+    """
     (result, matrix, vector), (others, rows, columns) = cells, sizes
     lanes = result.layout.lanes
     # A column is this many doubles in a row, whether they are lanes of one cell or cells of one lane.
@@ -54,7 +58,8 @@ def _multiply(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[int]
     # Strips of equal length, since a short last one would wait on its few sums.
     block = -(-length // (WIDTH * -(-length // (_SUMS * WIDTH)))) * WIDTH
 
-    def strip(result: Cell, matrix: Cell, vector: Cell, doubles: int) -> None:
+    def emit_strip(result: Cell, matrix: Cell, vector: Cell, doubles: int) -> None:
+        """Emit the loop over columns for `doubles` consecutive doubles of the result."""
         widths = {start: min(WIDTH, doubles - start) for start in range(0, doubles, WIDTH)}
         sums = {
             at: cgutils.alloca_once_value(builder, constant(DOUBLE, width, 0)) for at, width in widths.items()
@@ -72,10 +77,10 @@ def _multiply(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[int]
         other = Value(builder, outer.index)
         result, vector = result.offset(other * length), vector.offset(other * (columns * lanes))
         with cgutils.for_range(builder, WORD(length // block)) as inner:
-            turn = Value(builder, inner.index)
-            strip(result.offset(turn * block), matrix.offset(turn * (block // packing)), vector, block)
+            strip = Value(builder, inner.index)
+            emit_strip(result.offset(strip * block), matrix.offset(strip * (block // packing)), vector, block)
         if rest := length % block:
-            strip(result.offset(length - rest), matrix.offset((length - rest) // packing), vector, rest)
+            emit_strip(result.offset(length - rest), matrix.offset((length - rest) // packing), vector, rest)
 
 
-product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower)
+product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower_product)

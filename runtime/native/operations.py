@@ -21,7 +21,7 @@ from epiloom.runtime.native.llvm_values import BIT, DOUBLE, WORD, Value, vector_
 
 
 class Vector(types.Type):
-    """`width` elements side by side, one for each lane."""
+    """The base of numba's types for `width` elements side by side, one for each SIMD lane."""
 
     element: ClassVar[ir.Type]
     #: The type of a single element, and the plain types that may stand for a whole vector.
@@ -34,15 +34,19 @@ class Vector(types.Type):
 
     @classmethod
     def accepts(cls, other: types.Type) -> bool:
+        """Return whether `other` is a vector of this kind, or a scalar that can stand for one."""
         return isinstance(other, (cls, *cls.plain))
 
     def holds(self, other: types.Type) -> bool:
+        """Return whether a value of type `other` can be broadcast to this kind and width."""
         return self.accepts(other) and getattr(other, "width", 1) in (1, self.width)
 
     def can_convert_from(self, typingctx: Any, other: types.Type) -> Conversion | None:
+        """Tell numba that whatever can be broadcast to this type converts to it safely."""
         return Conversion.safe if self.holds(other) else None
 
     def unify(self, typingctx: Any, other: types.Type) -> Vector | None:
+        """Return the type of a variable that is assigned both this type and `other`, or None if there is none."""
         return self if self.holds(other) else None
 
 
@@ -65,11 +69,14 @@ class Words(Vector):
 
 
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba that a `Vector` is held as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector_type(vector.element, vector.width))
 
 
 def _widen(context: Any, builder: ir.IRBuilder, source: types.Type, target: Vector, value: Any) -> ir.Value:
+    """Emit the broadcast of a scalar or a one-lane vector to the `target` type."""
     if not isinstance(source, Vector):
         value = context.cast(builder, value, source, target.scalar)
     return Value(builder, value).spread(target.width).llvm
@@ -85,9 +92,10 @@ Typer = Callable[[Sequence[types.Type]], Signature | None]
 
 
 def template(key: Any, typer: Typer) -> type[AbstractTemplate]:
-    """A typing rule for calls of `key`."""
+    """Return a numba typing template for calls of `key`, whose signature `typer` gives."""
 
     def generic(self: AbstractTemplate, arguments: Sequence[types.Type], keywords: Any) -> Signature | None:
+        """Return the signature of a call, or None if it does not fit or has keyword arguments."""
         return None if keywords else typer([types.unliteral(argument) for argument in arguments])
 
     # Naming the target puts this rule ahead of numba's many generic ones, each of which is slow to say no.
@@ -96,7 +104,7 @@ def template(key: Any, typer: Typer) -> type[AbstractTemplate]:
 
 
 class Builtin:
-    """A function that kernels can call, given by how it is typed and how it is lowered."""
+    """A function that kernels can call: `typer` gives a call's signature, and `lower` emits its code."""
 
     def __init__(self, function: Callable[..., Any], typer: Typer, lower: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
@@ -116,37 +124,41 @@ _PLAIN = {"float": types.float64, "int": types.int64, "bool": types.boolean, "no
 
 
 def typer_for(form: str, width: int = WIDTH) -> Typer:
-    """The typing rule for a form such as "mask, real, real -> real": see `operation`."""
-    takes, gives = ([name.strip() for name in side.split(",")] for side in form.split("->"))
+    """Return the typing rule for a form such as "mask, real, real -> real": see `operation`."""
+    parameters, results = ([name.strip() for name in side.split(",")] for side in form.split("->"))
     fixed = _PLAIN | {"lanes": Lanes(width), "words": Words(width)}
 
     def typer(arguments: Sequence[types.Type]) -> Signature | None:
-        if len(arguments) != len(takes):
+        """Return the signature of a call with these argument types, or None if they do not fit the form."""
+        if len(arguments) != len(parameters):
             return None
         widths = {argument.width for argument in arguments if isinstance(argument, Vector)}
         if len(widths - {1}) > 1:
             return None
-        taken: list[types.Type] = []
-        for name, argument in zip(takes, arguments, strict=True):
+        parameter_types: list[types.Type] = []
+        for name, argument in zip(parameters, arguments, strict=True):
             if name == "int" and isinstance(argument, types.Integer):
-                taken.append(types.int64)
+                parameter_types.append(types.int64)
             elif name in _KINDS and _KINDS[name].accepts(argument):
-                taken.append(argument if isinstance(argument, Vector) else _KINDS[name].scalar)
+                parameter_types.append(argument if isinstance(argument, Vector) else _KINDS[name].scalar)
             else:
                 return None
-        given = [
+        result_types = [
             fixed[name] if name in fixed else _KINDS[name](max(widths)) if widths else _KINDS[name].scalar
-            for name in gives
+            for name in results
         ]
-        return signature(given[0] if len(given) == 1 else types.Tuple(given), *taken)
+        return signature(
+            result_types[0] if len(result_types) == 1 else types.Tuple(result_types), *parameter_types
+        )
 
     return typer
 
 
 def lowering_for(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """The lowering that runs `emit` on the arguments of a call."""
+    """Return a numba lowering that calls `emit` with the arguments of a call as `Value`s."""
 
     def lower(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[ir.Value]) -> Any:
+        """Emit the call, and broadcast each result to its declared width."""
         result = emit(*(Value(builder, argument) for argument in arguments))
         if result is None:
             return context.get_dummy_value()

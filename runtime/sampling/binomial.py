@@ -1,7 +1,7 @@
 """Exact binomial and multinomial draws.
 
 Large means use BTRS, from Hörmann (1993), "The generation of binomial random variates", whose letters the
-code keeps. The method needs a chance of at most 1/2, so above that it counts the failures.
+code keeps. The method needs a probability of at most 1/2, so above that it counts the failures.
 """
 
 from __future__ import annotations
@@ -25,30 +25,31 @@ from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
 
 # Covers the rough logarithm's error of 4e-6, and all rounding.
-_SLACK = 1e-5
+_ROUGH_ERROR_MARGIN = 1e-5
 
 
 @operation("real -> real")
 def whole_count(count: Value) -> Value:
-    """The count rounded down and brought into range. NaN becomes 0."""
+    """Return the count rounded down and clamped between 0 and `LARGEST_COUNT`. NaN becomes 0."""
     return floor(smaller(larger(count, 0.0), LARGEST_COUNT))
 
 
 @operation("real, real -> real, real, real")
-def _prepare(trials: Value, chance: Value) -> tuple[Value, ...]:
-    """The trials, negated if failures are to be counted; the lesser of the two chances; and the mean."""
-    n, chance = whole_count(trials), smaller(larger(chance, 0.0), 1.0)
-    p = smaller(chance, 1.0 - chance)
-    return where(chance > 0.5, -n, n), p, n * p
+def _prepare(trials: Value, probability: Value) -> tuple[Value, ...]:
+    """Return n (negated if failures are to be counted), p = min(probability, 1 - probability), and n * p."""
+    n, probability = whole_count(trials), smaller(larger(probability, 0.0), 1.0)
+    p = smaller(probability, 1.0 - probability)
+    return where(probability > 0.5, -n, n), p, n * p
 
 
 @operation("real, real, real -> real")
 def _finish(signed: Value, p: Value, count: Value) -> Value:
+    """Return the number of successes: `count`, or n - count where failures were counted."""
     return where(signed < 0.0, abs(signed) - count, count)
 
 
 class _Proposal:
-    """The hat function's constants, and the count to which it maps a uniform."""
+    """The constants of BTRS's hat function, and the count `k` to which it maps a uniform number."""
 
     def __init__(self, n: Value, p: Value, uniform: Value) -> None:
         mean, u = n * p, uniform - 0.5
@@ -61,12 +62,13 @@ class _Proposal:
 
 @operation("real, real, real, real -> real, mask")
 def _quick_test(signed: Value, p: Value, u: Value, v: Value) -> tuple[Value, Value]:
+    """Return the count proposed by the uniforms u and v, and whether BTRS's squeeze accepts it."""
     hat = _Proposal(abs(signed), p, u)
     return hat.k, (hat.us >= 0.07) & ((0.92 - v) * hat.b >= 4.2)
 
 
 def _log_odds(n: Value, p: Value, k: Value, mode: Value) -> Value:
-    """The log of the chance of k over that of the mode. No term is much larger than k - mode, at any n."""
+    """Return log(P(k) / P(mode)) for Binomial(n, p). No term is much larger than k - mode, at any n."""
     hits, misses, mode_hits, mode_misses = k + 1.0, (n - k) + 1.0, mode + 1.0, (n - mode) + 1.0
     total = (k - mode) * log_ratio(p * misses, (1.0 - p) * hits)
     total = fma(mode_hits - 0.5, log_ratio(mode_hits, hits), total)
@@ -76,7 +78,7 @@ def _log_odds(n: Value, p: Value, k: Value, mode: Value) -> Value:
 
 
 def _rough_log_odds(n: Value, p: Value, k: Value, mode: Value) -> tuple[Value, Value, Value]:
-    """An estimate of `_log_odds` that needs no logarithm, a bound on its error, and where the bound holds.
+    """Return an estimate of `_log_odds` that needs no logarithm, a bound on its error, and where the bound holds.
 
     The log odds are a sum of d = k - mode terms log(p y / (q x)), in which x counts up, y = n + 1 - x and
     q = 1 - p. About the middle x and y, that is d times 2 atanh(s), with s = (p y - q x) / (p y + q x), plus
@@ -98,6 +100,7 @@ def _rough_log_odds(n: Value, p: Value, k: Value, mode: Value) -> tuple[Value, V
 
 @operation("real, real, real, real -> real, mask")
 def _full_test(signed: Value, p: Value, u: Value, v: Value) -> tuple[Value, Value]:
+    """Return the count proposed by the uniforms u and v, and whether the exact rejection test accepts it."""
     n = abs(signed)
     hat = _Proposal(n, p, u)
     mode = floor(fma(n, p, p))
@@ -108,13 +111,14 @@ def _full_test(signed: Value, p: Value, u: Value, v: Value) -> tuple[Value, Valu
     estimate, error, bounded = _rough_log_odds(n, p, k, mode)
     gap = estimate - log_ratio(*height, rough=True)
     # Where the rough answer is sure it is the exact one, so a lane's neighbours cannot change it.
-    unsure = possible & ~(bounded & (abs(gap) > error + _SLACK))
-    gap = branch(any_of(unsure), lambda: _log_odds(n, p, k, mode) - log_ratio(*height), lambda: gap)
+    undecided = possible & ~(bounded & (abs(gap) > error + _ROUGH_ERROR_MARGIN))
+    gap = branch(any_of(undecided), lambda: _log_odds(n, p, k, mode) - log_ratio(*height), lambda: gap)
     return hat.k, possible & (gap >= 0.0)
 
 
 @operation("real, real -> real, real, real")
 def _first_term(signed: Value, p: Value) -> tuple[Value, ...]:
+    """Return P(0), and the `rise` and `fall` for which P(k) = P(k - 1) * (rise / k - fall)."""
     n, odds = abs(signed), p / (1.0 - p)
     return exp_normal(n * log_one_minus(p)), fma(n, odds, odds), odds
 
@@ -123,14 +127,17 @@ _sample = array_sampler(_prepare, _quick_test, _full_test, _first_term, _finish)
 
 
 @kernel(INTEGER, ADDRESS, ADDRESS, ADDRESS, ADDRESS, INTEGER)
-def binomial(count: int, trials: int, chance: int, drawn: int, keys: int, counter: int) -> None:
-    """drawn[e] ~ Binomial(trials[e], chance[e]) for e < count. `drawn` may be one of the two inputs."""
-    _sample(count, trials, chance, drawn, keys, counter)
+def binomial(count: int, trials: int, probability: int, drawn: int, keys: int, counter: int) -> None:
+    """Draw drawn[e] ~ Binomial(trials[e], probability[e]) for e < count. `drawn` may be one of the two inputs.
+
+    The arrays are given by address. `keys[e]` and `counter` select the random numbers.
+    """
+    _sample(count, trials, probability, drawn, keys, counter)
 
 
 @operation("real -> real")
-def _weight(weight: Value) -> Value:
-    """NaN and negative weights become 0, and huge ones are cut off so that their sum is finite."""
+def _clamp_weight(weight: Value) -> Value:
+    """Return the weight with NaN and negative values as 0, and huge ones capped so that a sum is finite."""
     return smaller(larger(weight, 0.0), 2.0**1000)
 
 
@@ -138,31 +145,33 @@ def _weight(weight: Value) -> Value:
 def multinomial(
     items: int, groups: int, totals: int, weights: int, drawn: int, keys: int, counter: int
 ) -> None:
-    """Share totals[g] among the items in proportion to weights[:, g]. `drawn` may be `weights`.
+    """Draw drawn[:, g] ~ Multinomial(totals[g], weights[:, g]) for each group g. `drawn` may be `weights`.
 
     Each item takes a binomial draw from what is left, at its share of the weights from it onwards. For the
     last positive weight that share is exactly 1, so no one is left over.
     """
-    left = scratch()
+    remaining = scratch()
     start = 0
     while start < groups:
         size = groups - start if groups - start < CHUNK else CHUNK
         i = 0
         while i < size:
-            write(left, i, whole_count(load_lanes(totals + 8 * start, i, size)))
-            onwards, item = block_of(0.0), items
+            write(remaining, i, whole_count(load_lanes(totals + 8 * start, i, size)))
+            remaining_weight, item = block_of(0.0), items
             while item > 0:
                 item -= 1
                 row = 8 * (item * groups + start)
-                weight = _weight(load_lanes(weights + row, i, size))
-                onwards += weight
-                store_lanes(drawn + row, i, size, weight / onwards)  # 0 / 0 is NaN, which draws no one.
+                weight = _clamp_weight(load_lanes(weights + row, i, size))
+                remaining_weight += weight
+                store_lanes(
+                    drawn + row, i, size, weight / remaining_weight
+                )  # 0 / 0 is NaN, which draws no one.
             i += BLOCK
         for item in range(items):
             row = 8 * (item * groups + start)
-            binomial(size, left, drawn + row, drawn + row, keys + row, counter)
+            binomial(size, remaining, drawn + row, drawn + row, keys + row, counter)
             i = 0
             while i < size:
-                write(left, i, read(left, i) - load_lanes(drawn + row, i, size))
+                write(remaining, i, read(remaining, i) - load_lanes(drawn + row, i, size))
                 i += BLOCK
         start += size

@@ -1,4 +1,4 @@
-"""Exact draws without replacement.
+"""Exact hypergeometric draws: sampling without replacement.
 
 Large draws use the ratio of uniforms, from Stadlober (1990), "The ratio of uniforms approach for generating
 discrete random variates". Small ones are made person by person.
@@ -18,19 +18,19 @@ from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.binomial import whole_count
 from epiloom.runtime.sampling.streams import salt, uniform
 
-_ONE_BY_ONE = 16.0
+_MOST_DRAWN_SINGLY = 16.0
 # The hat's width is _SLOPE * sqrt(variance + 1/2) + _MARGIN.
 _SLOPE = 2 * math.sqrt(2 / math.e)
 _MARGIN = 3 - 2 * math.sqrt(3 / math.e)
 
 
 @operation("real, real, real, real, real, real -> bool")
-def _accepts(u: Value, k: Value, mode: Value, few: Value, many: Value, everyone: Value) -> Value:
-    """Whether u * u is at most the chance of k over that of the mode."""
+def _accepts(u: Value, k: Value, mode: Value, fewer: Value, more: Value, population: Value) -> Value:
+    """Return whether the ratio-of-uniforms test accepts k: whether u * u is at most P(k) / P(mode)."""
 
     def table(hits: Value) -> Value:
-        """One more than each cell of the two-by-two table. The chance is inverse to their factorials."""
-        return join([hits, few - hits, many - hits, (everyone - many) - (few - hits)]) + 1.0
+        """Return one more than each cell of the two-by-two table. The probability is inverse to their factorials."""
+        return join([hits, fewer - hits, more - hits, (population - more) - (fewer - hits)]) + 1.0
 
     at_k, at_mode = table(k), table(mode)
     # By Stirling's formula, arranged so that no term is much larger than k - mode.
@@ -42,55 +42,63 @@ def _accepts(u: Value, k: Value, mode: Value, few: Value, many: Value, everyone:
 
 
 @helper
-def _overlap(few: float, many: float, everyone: float, key: int, counter: int) -> float:
-    """How many people two random sets share, where few <= many <= everyone / 2."""
+def _draw_overlap(fewer: float, more: float, population: float, key: int, counter: int) -> float:
+    """Draw how many people two random subsets share. Their sizes are fewer <= more <= population / 2."""
     draw = 0
-    if few <= _ONE_BY_ONE:
+    if fewer <= _MOST_DRAWN_SINGLY:
         hits = 0.0
-        while draw < few:
-            hits += where(uniform(key, salt(counter, draw)) * (everyone - draw) < many - hits, 1.0, 0.0)
+        while draw < fewer:
+            hits += where(uniform(key, salt(counter, draw)) * (population - draw) < more - hits, 1.0, 0.0)
             draw += 1
         return hits
-    share = many / everyone
-    variance = few * share * (1.0 - share) * (everyone - few) / (everyone - 1.0)
+    share = more / population
+    variance = fewer * share * (1.0 - share) * (population - fewer) / (population - 1.0)
     width = _SLOPE * sqrt(variance + 0.5) + _MARGIN
-    mode = floor((few + 1.0) * (many + 1.0) / (everyone + 2.0))
+    mode = floor((fewer + 1.0) * (more + 1.0) / (population + 2.0))
     while True:
         u, v = uniform(key, salt(counter, draw)), uniform(key, salt(counter, draw + 1))
-        k = floor(few * share + 0.5 + width * (v - 0.5) / u)
-        if k >= 0.0 and k <= few and _accepts(u, k, mode, few, many, everyone):
+        k = floor(fewer * share + 0.5 + width * (v - 0.5) / u)
+        if k >= 0.0 and k <= fewer and _accepts(u, k, mode, fewer, more, population):
             return k
         draw += 2
 
 
 @helper
-def _from_pool(picks: float, pool: float, everyone: float, key: int, counter: int) -> float:
-    """How many of the picks fall in the pool. By symmetry, a majority is swapped for the rest."""
-    picked, pooled = smaller(picks, everyone - picks), smaller(pool, everyone - pool)
-    hits = _overlap(smaller(picked, pooled), larger(picked, pooled), everyone, key, counter)
-    if pooled < pool:
-        hits = picked - hits
-    return pool - hits if picked < picks else hits
+def _draw_hypergeometric(draws: float, group: float, population: float, key: int, counter: int) -> float:
+    """Draw how many of `draws` people, taken from `population` without replacement, are in a `group`.
+
+    By symmetry, a majority is swapped for its complement.
+    """
+    lesser_draws, lesser_group = smaller(draws, population - draws), smaller(group, population - group)
+    hits = _draw_overlap(
+        smaller(lesser_draws, lesser_group), larger(lesser_draws, lesser_group), population, key, counter
+    )
+    if lesser_group < group:
+        hits = lesser_draws - hits
+    return group - hits if lesser_draws < draws else hits
 
 
 @kernel(INTEGER, INTEGER, ADDRESS, ADDRESS, ADDRESS, ADDRESS, INTEGER)
-def pick(items: int, groups: int, totals: int, pools: int, drawn: int, keys: int, counter: int) -> None:
-    """Pick totals[g] people from pools[:, g], or all of them if they are fewer. `drawn` may be `pools`."""
-    sizes, taken = doubles(pools), doubles(drawn)
+def pick(items: int, groups: int, totals: int, populations: int, drawn: int, keys: int, counter: int) -> None:
+    """Draw totals[g] people without replacement from populations[:, g], into drawn[:, g], for each group g.
+
+    This is a multivariate hypergeometric draw. All are taken if they are fewer. `drawn` may be `populations`.
+    """
+    sizes, taken = doubles(populations), doubles(drawn)
     for group in range(groups):
-        picks, everyone = whole_count(doubles(totals)[group]), 0.0
-        if picks > 0.0:
+        draws, population = whole_count(doubles(totals)[group]), 0.0
+        if draws > 0.0:
             for item in range(items):
-                everyone += whole_count(sizes[item * groups + group])
+                population += whole_count(sizes[item * groups + group])
         for item in range(items):
             at = item * groups + group
-            pool = whole_count(sizes[at])
-            if picks <= 0.0 or pool == 0.0:
+            size = whole_count(sizes[at])
+            if draws <= 0.0 or size == 0.0:
                 hits = 0.0
-            elif picks >= everyone:
-                hits = pool
+            elif draws >= population:
+                hits = size
             else:
-                hits = _from_pool(picks, pool, everyone, integers(keys)[at], counter)
+                hits = _draw_hypergeometric(draws, size, population, integers(keys)[at], counter)
             taken[at] = hits
-            picks -= hits
-            everyone -= pool
+            draws -= hits
+            population -= size

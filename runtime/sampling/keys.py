@@ -11,8 +11,8 @@ MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 SHIFTS = (30, 27, 31)
 
 
-def _stream(label: bytes, positions: ArrayLike) -> NDArray[np.uint64]:
-    """The numbers at these positions of the SplitMix64 sequence that a hash of the label starts."""
+def _splitmix(label: bytes, positions: ArrayLike) -> NDArray[np.uint64]:
+    """Return the numbers at these positions of the SplitMix64 sequence that a hash of the label starts."""
     start = np.uint64(int.from_bytes(hashlib.sha256(label).digest()[:8], "little"))
     with np.errstate(over="ignore"):
         word = np.asarray(positions).astype(np.uint64) * np.uint64(GAMMA) + start
@@ -22,12 +22,12 @@ def _stream(label: bytes, positions: ArrayLike) -> NDArray[np.uint64]:
 
 
 def run_keys(seed: int, runs: ArrayLike) -> NDArray[np.uint64]:
-    """A key for each of these run numbers, under a seed of any size."""
+    """Return a 64-bit key for each of these run numbers, under a seed of any size."""
     if seed < 0:
         raise ValueError(f"the seed must not be negative, but it is {seed}")
-    return _stream(b"seed %x" % seed, runs)
+    return _splitmix(b"seed %x" % seed, runs)
 
 
 def cell_keys(name: str, count: int) -> NDArray[np.uint64]:
-    """A key for each of the first `count` cells of whatever has this name."""
-    return _stream(b"name " + name.encode(), np.arange(count))
+    """Return a 64-bit key for each of the first `count` cells of the random stream called `name`."""
+    return _splitmix(b"name " + name.encode(), np.arange(count))

@@ -20,17 +20,17 @@ _TABLE = [
 
 
 def series(reciprocal: Value) -> Value:
-    """The error from 1 / x, to 4e-13 for x of 11 or more."""
+    """Return the error of Stirling's formula from 1 / x, good to 4e-13 for x of 11 or more."""
     return reciprocal * polynomial(reciprocal * reciprocal, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
 
 
 def error(x: Value) -> Value:
-    """The error for any whole x of 1 or more."""
+    """Return the error of Stirling's formula for any whole x of 1 or more."""
     estimate, small = series(1.0 / x), x < _SERIES_FROM
 
     def from_table() -> Value:
-        return where(
-            small, look_up("stirling", _TABLE, smaller(larger(x, 1.0), _SERIES_FROM) - 1.0), estimate
-        )
+        """Return the tabulated error where x is small, and the series elsewhere."""
+        index = smaller(larger(x, 1.0), _SERIES_FROM) - 1.0
+        return where(small, look_up("stirling", _TABLE, index), estimate)
 
     return branch(any_of(small), from_table, lambda: estimate)

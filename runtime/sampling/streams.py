@@ -14,7 +14,7 @@ from epiloom.runtime.sampling.keys import GAMMA, MULTIPLIERS, SHIFTS
 
 
 def _mix(word: Value) -> Value:
-    """SplitMix64's finaliser: a one-to-one map in which each bit in affects every bit out."""
+    """Return SplitMix64's finaliser of a word: a one-to-one map in which each input bit affects every output bit."""
     word = (word ^ (word >> SHIFTS[0])) * MULTIPLIERS[0]
     word = (word ^ (word >> SHIFTS[1])) * MULTIPLIERS[1]
     return word ^ (word >> SHIFTS[2])
@@ -22,21 +22,22 @@ def _mix(word: Value) -> Value:
 
 @operation("int, int -> int")
 def salt(counter: Value, draw: Value) -> Value:
-    """What all keys share for one draw under one counter. Neighbours get unrelated salts."""
+    """Return the word that all keys share for one draw under one counter. Neighbours get unrelated salts."""
     return _mix(_mix((counter + 1) * GAMMA) + (draw + 1) * GAMMA)
 
 
 @operation("word, int -> real")
-def uniform(key: Value, shared: Value) -> Value:
-    """One of 2**52 evenly spaced numbers strictly between 0 and 1, from a key and a salt.
+def uniform(key: Value, shared_salt: Value) -> Value:
+    """Return one of 2**52 evenly spaced numbers strictly between 0 and 1, from a key and a salt.
 
     It is the key-th number of the SplitMix64 sequence that starts at the salt, so keys 0, 1, 2 are sound.
     """
-    return ((_mix(key * GAMMA + shared) >> 12) | bits_of(1.0)).view(DOUBLE) - (1 - 2.0**-53)
+    return ((_mix(key * GAMMA + shared_salt) >> 12) | bits_of(1.0)).view(DOUBLE) - (1 - 2.0**-53)
 
 
 @operation("word, word -> word")
 def _combine(cell_key: Value, run_key: Value) -> Value:
+    """Return the key of one cell in one run."""
     return _mix(cell_key * GAMMA + _mix(run_key + GAMMA))
 
 

@@ -14,7 +14,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Expr, Op, sum_to
 from epiloom.compiler.lowering import kernel_ir as lowered
 from epiloom.compiler.lowering.kernel_ir import stored_array
-from epiloom.runtime.engines.abi import BUSY, STIFF, Clock, EngineArgs
+from epiloom.runtime.engines.abi import HOOK_FIELDS, STEP_UNDERFLOW, TOO_MANY_EVENTS, Clock, EngineArgs
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Block
@@ -69,19 +69,14 @@ class Workspace:
             "series": np.array(list(self._series()), dtype=np.int64),
             "cell_keys": np.concatenate([np.zeros(0, np.uint64), *keys]),
             "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
-            "waste": np.zeros(execution.row_cells + WIDTH),
+            "discard": np.zeros(execution.row_cells + WIDTH),
             "results": execution.result_addresses,
-            **dict(
-                zip(
-                    ("on_break", "on_event", "advance", "report", "wait", "jump", "peaks"),
-                    kernels.hooks,
-                    strict=True,
-                )
-            ),
-            **{
-                name: getattr(execution, name)
-                for name in ("varying", "breaks", "row_times", "run_keys", "cancel")
-            },
+            "varying": execution.varying,
+            "breakpoints": execution.breaks,
+            "output_times": execution.row_times,
+            "run_keys": execution.run_keys,
+            "cancel": execution.cancel,
+            **dict(zip(HOOK_FIELDS, kernels.hooks, strict=True)),
         }
         self.clock, self.plan, self.engine = Block(Clock), Block(EngineArgs), kernels.engine
         self.clock.update(keys=self.draws.address + 3 * self.draws.spacing, **kernels.samplers)
@@ -90,21 +85,21 @@ class Workspace:
             **{name: block.address for name, block in self.blocks.items()},
             **{
                 name: self.y.address + copy * self.y.spacing
-                for copy, name in enumerate(("y_start", "floor", "slopes"), 1)
+                for copy, name in enumerate(("y_start", "y_min", "derivatives"), 1)
             },
             **{
                 name: self.draws.address + copy * self.draws.spacing
-                for copy, name in enumerate(("trials", "chance", "drawn"))
+                for copy, name in enumerate(("trials", "probabilities", "drawn"))
             },
             start=grid.start,
             end=grid.output_times[-1],
             step=grid.step,
-            slack=grid.time_tolerance,
+            time_tolerance=grid.time_tolerance,
             rtol=settings.rtol,
             atol=settings.atol,
-            longest_step=longest_step(program, grid),
+            max_step=longest_step(program, grid),
             steps=_steps(program.engine, grid),
-            pace=self.blocks["w"].address_of(field(lowered.TOTAL_EVENT_RATE.name))
+            total_rate=self.blocks["w"].address_of(field(lowered.TOTAL_EVENT_RATE.name))
             if ENGINES[program.engine].is_gillespie
             else 0,
             lanes=kernels.lanes,
@@ -113,11 +108,11 @@ class Workspace:
             w_size=self.blocks["w"].length // WIDTH,
             row_cells=execution.row_cells,
             varying_count=execution.varying.shape[1],
-            break_stride=execution.breaks.shape[1] * (len(execution.breaks) > 1),
+            breakpoint_stride=execution.breaks.shape[1] * (len(execution.breaks) > 1),
             series_count=len(program.series),
             fill_keys=kernels.fill_keys,
             draw_cells=self.draws.cells,
-            faulty=0 if execution.faulty is None else execution.faulty.ctypes.data,
+            failed_jobs=0 if execution.faulty is None else execution.faulty.ctypes.data,
         )
 
     def _targets(self) -> NDArray[np.int64]:
@@ -150,7 +145,7 @@ class Workspace:
 
     def error(self) -> EpiloomError:
         """Works the failed kernel's checks out again with numpy, from the state that it stopped in."""
-        execution, lane = self.execution, int(np.flatnonzero(self.clock.view("fault"))[0])
+        execution, lane = self.execution, int(np.flatnonzero(self.clock.view("failed"))[0])
         place, run = divmod(min(self.plan["first"] + lane, execution.jobs - 1), execution.runs)
         case, state = execution.cases[place], (self.plan["stopped_state"] - self.y.address) // self.y.spacing
 
@@ -171,16 +166,16 @@ class Workspace:
         evaluate = Evaluator(case.scenario.values, leaf, slice(case.runs[run], case.runs[run] + 1))
         evaluate.stages = execution.stages
         situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *case.situation(run)]
-        if self.plan["stopped"] == BUSY:
-            pace = self.blocks["w"].view(field(lowered.TOTAL_EVENT_RATE.name))[lane]
+        if self.plan["stopped"] == TOO_MANY_EVENTS:
+            total_rate = self.blocks["w"].view(field(lowered.TOTAL_EVENT_RATE.name))[lane]
             return make_error(
                 "exact-too-many",
                 self.execution.cases[0].model.time_span,
                 most=self.plan["steps"],
-                pace=pace,
+                pace=total_rate,
                 where=trailing(situation),
             )
-        if self.plan["stopped"] == STIFF:
+        if self.plan["stopped"] == STEP_UNDERFLOW:
             speeds = (speed for speed in execution.program.speeds if self._is_stored(speed.value))
             days_left = max(
                 execution.grid.output_times[-1] - self.clock.view("t")[lane], execution.grid.time_tolerance

@@ -37,7 +37,7 @@ def choose(condition, yes, no):
 
 def flag(clock, value, low, high):
     if not low <= value <= high:
-        clock.fault = 1.0
+        clock.failed = 1.0
 
 
 def product(result, matrix, vector, is_shared=0):

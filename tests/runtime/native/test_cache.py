@@ -148,14 +148,12 @@ def test_only_the_kernels_asked_for_are_compiled():
 def test_kernels_call_each_other_and_ignore_extra_arguments():
     inner = native.load_source(module("x * 5"), ["run"])["run"]
     source = f"""{module()}
-class Doubles:
-    from numba import float64
-    from epiloom.runtime.native.memory import Pointer
-    numba_type = Pointer(float64)
+from numba import float64
+from epiloom.runtime.native.memory import Pointer
 @helper
 def square(p):
     p[0] *= p[0]
-@kernel(Doubles, ADDRESS)
+@kernel(Pointer(float64), ADDRESS)
 def outer(p, other):
     call(other, p, 1, 2, 3, 4, 5, 6, 7, 8, 9)
     square(p)

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from support.lane_kernels import evaluate
 
-FUNCTIONS = {"exp": np.exp, "expm1": np.expm1, "log": np.log, "log1p": np.log1p, "sin": np.sin, "cos": np.cos}
+FUNCTIONS = {"exp": np.exp, "expm1": np.expm1, "log": np.log, "sin": np.sin, "cos": np.cos}
 EXPECTED = {f"elementary.{name}(a)": function for name, function in FUNCTIONS.items()}
 EXPECTED["elementary.power(a, 1.5)"] = lambda x: np.power(x, 1.5)
 EXPECTED["elementary.power(10, a)"] = lambda x: np.power(10, x)

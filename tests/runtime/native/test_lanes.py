@@ -85,7 +85,7 @@ def test_reductions_see_every_lane(position, value):
     out[0] = highest(x)
     out[1] = mask_bits(x != -1)
     out[2], out[3] = any_of(x != -1), any_of(x == 0)
-    out[4], out[5] = all_of(x == -1), all_of(x != splat(0))
+    out[4], out[5] = not any_of(~(x == -1)), not any_of(~(x != splat(0)))
     out[6] = lane(x, 2)
     """
     run(body, given, out)
@@ -129,10 +129,11 @@ def test_lanes_cannot_be_a_condition_or_a_single_number():
 def test_one_lane_is_a_plain_double():
     source = f"""{HEADER}
 from numba.extending import intrinsic
+from epiloom.runtime.native.operations import Lanes
 @intrinsic
 def single(typing, x):
     def lower(context, builder, signature, arguments):
-        return broadcast(context, builder, arguments[0], x, 1)
+        return context.cast(builder, arguments[0], x, Lanes(1))
     return Lanes(1)(x), lower
 @kernel(ADDRESS)
 def run(p):

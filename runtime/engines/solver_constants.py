@@ -1,0 +1,16 @@
+"""The numerical constants of the engines. A standalone script gets a copy of this text, so it imports nothing."""
+
+#: The upper bound with which a runtime check tests that a number is finite.
+LARGEST = 1.7e308
+#: More rounds than the allocation of a count can need, since each round closes a cell and cells are limited.
+ATTEMPTS = 2**26
+#: The ODE engine holds a small cell to a relative error, unless it grows this many times over in one step, or the
+#: step has been cut to this fraction of `step` at some jump, or the cell is below this size.
+FILLING_GROWTH, SHORT_STEP, TINY = 1e4, 1e-4, 1e-200
+#: Where no cell starts with this many people, `atol` is scaled down in proportion.
+ATOL_REFERENCE_SIZE = 1e4
+#: A `peak` is looked for at this many points in each ODE step, and at least this many in the run. A step spans about
+#: a third of the time in which the state changes e-fold, so a smooth peak is missed by about (1 / 3 / 64)^2 / 8 = 3e-6.
+PEAK_POINTS, PEAK_POINTS_IN_RUN = 64, 1000
+#: Gauss-Legendre quadrature on 0 to 1, for the Gillespie engine's accumulators whose integrand changes smoothly.
+GAUSS_POINTS, GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
