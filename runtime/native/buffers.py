@@ -154,13 +154,14 @@ def _index_type(arguments: Sequence[Any]) -> types.Type | None:
 def _type_getitem(arguments: Sequence[Any]) -> Signature | None:
     """Return the signature of `array[index]`, or None for another kind of array."""
     index = _index_type(arguments)
-    return index and signature(Lanes(arguments[0].layout.lanes), arguments[0], index)
+    return None if index is None else signature(Lanes(arguments[0].layout.lanes), arguments[0], index)
 
 
 def _type_setitem(arguments: Sequence[Any]) -> Signature | None:
     """Return the signature of `array[index] = value`, or None for another kind of array."""
-    index = _index_type(arguments)
-    return index and signature(types.none, arguments[0], index, Lanes(arguments[0].layout.lanes))
+    if (index := _index_type(arguments)) is None:
+        return None
+    return signature(types.none, arguments[0], index, Lanes(arguments[0].layout.lanes))
 
 
 infer_global(operator.getitem, types.Function(template(operator.getitem, _type_getitem)))
