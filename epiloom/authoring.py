@@ -70,9 +70,8 @@ def start_folder(folder: Path, spec: CheckedModel) -> list[Path]:
             shutil.rmtree(folder, ignore_errors=True)
             raise
     except OSError as error:
-        raise make_error(
-            "new-failed", None, path=folder, reason=(error.strerror or str(error)).lower()
-        ) from None
+        reason = (error.strerror or str(error)).lower()
+        raise make_error("new-failed", None, path=folder, reason=reason) from None
     return [folder / name for name in contents]
 
 

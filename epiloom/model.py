@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiloom.analysis import comparators
+from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
@@ -25,7 +26,6 @@ from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import Names, make_request
 from epiloom.runtime.simulation.request_warnings import request_warnings
-from epiloom.runtime.simulation.run_errors import warn
 from epiloom.runtime.tables import FileReader
 
 if TYPE_CHECKING:
@@ -85,8 +85,7 @@ def _load_source(source: Source, data: OptionalPath) -> "Model":
     if folder is not None and not os.path.isdir(folder):
         raise make_error("no-data-folder", None, folder=folder)
     spec = check(source, TableFiles(FileReader(), folder))
-    for warning in spec.warnings:
-        warn(warning, spec)
+    warn_all(spec.warnings, spec)
     return Model(spec)
 
 
@@ -134,8 +133,7 @@ class Model:
         Returns:
             The simulation, ready to run.
         """
-        for remark in request_warnings(self.spec, request):
-            warn(remark, self.spec)
+        warn_all(request_warnings(self.spec, request), self.spec)
         return Simulation(self.programs, request)
 
     def run(
@@ -185,8 +183,7 @@ class Model:
     def _trajectory_simulation(self, request: Request, flows_by_row: bool = True) -> Simulation:
         """Prepare a simulation as `simulation` does, and also warn if its output intervals are uneven."""
         simulation = self.simulation(request)
-        for remark in simulation.uneven_output_warnings(flows_by_row):
-            warn(remark, self.spec)
+        warn_all(simulation.uneven_output_warnings(flows_by_row), self.spec)
         return simulation
 
     def collect(self, request: Request) -> "xr.Dataset":

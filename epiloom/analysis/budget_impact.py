@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators
+from epiloom.analysis.messages import bad_request
 from epiloom.analysis.runner import ScenarioRunner
-from epiloom.compiler.common.diagnostics import listing, make_error
+from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
@@ -24,7 +24,7 @@ from epiloom.runtime.simulation.progress import progress_bar
 
 def require_years(model: Model) -> None:
     if model.timeline is None:
-        raise make_error("bad-request", None, what="cost by year needs a spec with `time`")
+        raise bad_request("cost by year needs a spec with `time`")
 
 
 def budget_impact(study: ScenarioRunner) -> pd.DataFrame:
@@ -49,8 +49,7 @@ def _cost_by_year(study: ScenarioRunner) -> pd.DataFrame:
 
     A step belongs to the year in which it starts, and a payment on the stroke of a new year to that year.
     """
-    model = study.model
-    lines = study.lines or comparators.cost_lines(model, None)
+    model, lines = study.model, study.counted_lines
     request = replace(study.request, runs=study.request.runs if study.request.runs > 1 else study.runs)
     whole = Simulation(study.programs, request)
     grid = whole.grid
@@ -123,7 +122,7 @@ def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
     grid, window = simulation.grid, simulation.model.accounting.window
     opens, closes = grid.start, grid.end
     if window is not None:
-        evaluators = [Evaluator(each.values) for group in simulation.groups.values() for each in group]
+        evaluators = [Evaluator(each.values) for each in simulation.scenarios]
         opens = min(float(evaluate(window[0]).min()) for evaluate in evaluators)
         closes = min(closes, max(float(evaluate(window[1]).max()) for evaluate in evaluators))
     turns = firsts = np.arange(opens + DAYS_PER_YEAR, closes - 1, DAYS_PER_YEAR)

@@ -9,9 +9,10 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.budget_impact import budget_impact
+from epiloom.analysis.comparators import all_scenarios
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.runner import ScenarioRunner, all_scenarios
+from epiloom.analysis.runner import ScenarioRunner
 from epiloom.economics import net_benefit, pairwise
 from epiloom.economics.icers import best_scenarios
 from epiloom.economics.validate import thresholds
@@ -31,7 +32,7 @@ def appraise(programs: Programs, options: RunOptions, draws: int) -> "CEAResult"
     if options.posterior is not None:
         study.use_posterior(options.posterior, require_integer("draws", draws, 1))
     study.remark()
-    endings = study.run(None, study.request.runs)
+    endings = study.run({}, study.request.runs)
     study.remark_on_last_rows(endings)
     return CEAResult(study, endings)
 
@@ -70,12 +71,11 @@ class CEAResult:
         _, points, runs = self.endings.values["cost"].shape
         # The runs of one draw are not independent of each other.
         endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
-        for scenario, comparator in self.study.comparators.items():
-            for name, measure in endings.measures(scenario, comparator, extra=extra).items():
-                if measure.is_relative and measure.is_amount:
-                    values = measure.values
-                    error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan
-                    rows.append((scenario, name, comparator, values.mean(), error, measure.unit))
+        for scenario, name, measure in endings.amounts(self.study.comparators, extra=extra):
+            if measure.is_relative:
+                values, comparator = measure.values, self.study.comparators[scenario]
+                error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan
+                rows.append((scenario, name, comparator, values.mean(), error, measure.unit))
         columns = ["scenario", "quantity", "against", "value", "error", "unit"]
         return pd.DataFrame(rows, columns=columns).set_index(["scenario", "quantity"])
 
@@ -88,9 +88,8 @@ class CEAResult:
                 both = [comparator, name]
                 found = pairwise(self.cost[both], self.health[both], comparator).loc[name]
                 rows[name] = comparator, found["status"], found["icer"]
-        return pd.DataFrame.from_dict(rows, "index", columns=["against", "status", "icer"]).rename_axis(
-            "scenario"
-        )
+        table = pd.DataFrame.from_dict(rows, "index", columns=["against", "status", "icer"])
+        return table.rename_axis("scenario")
 
     def net_benefit(self, wtp: Any) -> pd.DataFrame:
         """By comparator, threshold and scenario: `net_benefit` over the comparator's, and who is `best`."""
@@ -106,8 +105,7 @@ class CEAResult:
     @cached_property
     def lines(self) -> pd.DataFrame:
         """Scenario by line of cost, discounted as the total is."""
-        lines = self.study.lines or comparators.cost_lines(self.study.model, None)
-        return pd.DataFrame({line: self.endings.table(line).mean() for line in lines})
+        return pd.DataFrame({line: self.endings.table(line).mean() for line in self.study.counted_lines})
 
     @cached_property
     def years(self) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The costs and health of a model's scenarios, and which of them are compared with which."""
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,6 +30,11 @@ def effect_name(model: CheckedModel) -> str:
         lacking = "`daly` or `qaly`" if model.effect is None else "`cost`"
         raise make_error("no-economics", Span(model.sources[0], 0, 0), lacking=lacking)
     return model.effect
+
+
+def health_gained(model: CheckedModel, effect: Any) -> Any:
+    """Convert the model's measure of health to health gained, or back: DALYs are negated, and QALYs are not."""
+    return -effect if model.effect == "daly" else effect
 
 
 def cost_lines(model: CheckedModel, costs: Names) -> tuple[str, ...]:
@@ -82,14 +87,45 @@ def with_comparators(
         groups = comparisons(model, list(model.scenarios))
         rivals = {name for group in groups.values() if against in group for name in group}
         if strangers := [name for name in scenarios if name not in rivals]:
-            warn(
-                diagnostic("other-comparator", None, against=against, scenarios=listing(strangers, most=8)),
-                model,
-            )
-    needed = require_names(against, model.scenarios, "scenario") or (
-        model.scenarios[name].against for name in scenarios
-    )
+            names = listing(strangers, most=8)
+            warn(diagnostic("other-comparator", None, against=against, scenarios=names), model)
+    declared = (model.scenarios[name].against for name in scenarios)
+    needed = require_names(against, model.scenarios, "scenario") or declared
     return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))
+
+
+def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
+    """Those chosen, or all, with the comparators that they name."""
+    names = require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
+    return with_comparators(model, names, against)
+
+
+def one_decision(model: CheckedModel, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
+    """A comparator, and then the scenarios to measure against it.
+
+    With none chosen, they are the spec's first decision, or its first two if it has more than `most`.
+    A lone scenario is given its comparator.
+    """
+    names = all_scenarios(model, scenarios, against)
+    if len(names) == 1 and against is None:
+        usual = comparators(model, list(model.scenarios))[names[0]]
+        names = (*names, *filter(None, [usual]))
+    groups = decisions(model, names, against)
+    if scenarios is not None and len(groups) > 1:
+        # A chosen scenario brings its comparator, whose own comparator is beside the point.
+        groups = {key: group for key, group in groups.items() if len(group) > 1} or groups
+        if len(groups) > 1:
+            raise make_error("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
+    return main_decision(groups.values(), most if scenarios is None else None)
+
+
+def main_decision(groups: Collection[list[str]], most: int | None) -> list[str]:
+    """Return the first group that has several scenarios, or else the first group.
+
+    A group of more than `most` scenarios is cut to its first two.
+    """
+    group = next((group for group in groups if len(group) > 1), next(iter(groups)))
+    return group[:2] if most is not None and len(group) > most else group
 
 
 def lints(model: CheckedModel, request: Request, against: str | None, runs: int) -> Iterator[Diagnostic]:
@@ -114,6 +150,14 @@ def lints(model: CheckedModel, request: Request, against: str | None, runs: int)
             if not np.allclose(evaluators[name](rule), evaluators[other](rule)):
                 yield diagnostic("counted-differently", None, what=what, scenario=name, other=other)
                 break
+
+
+def efficient_scenarios(cost: "pd.Series", health: "pd.Series") -> "pd.DataFrame":
+    """Return the rows of the cost-effectiveness table that lie on the efficiency frontier, cheapest first."""
+    from epiloom.economics import frontier
+
+    table = frontier(cost, health)
+    return table[table["status"].isin(["cheapest", "frontier"])]
 
 
 def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
@@ -142,7 +186,7 @@ def cea_table(
         equate_twins(model, values, ends, results.attrs["rtol"])
     cost = pd.Series(np.sum([ends[line] for line in lines], axis=0).mean(axis=1), scenarios)
     health = pd.Series(ends[effect].mean(axis=1), scenarios)
-    return ranked(model, cost, -health if effect == "daly" else health, against)
+    return ranked(model, cost, health_gained(model, health), against)
 
 
 def ranked(
@@ -154,7 +198,6 @@ def ranked(
     from epiloom.economics import frontier, pairwise
 
     effect = effect_name(model)
-    sign = -1 if effect == "daly" else 1
     if against is not None:
         table = pairwise(cost, health, against)
     else:
@@ -165,10 +208,8 @@ def ranked(
             if list(groups) != [None]:
                 table["against"] = comparator
             # One that is both a comparator and compared with another is listed where it is compared.
-            is_compared = comparator is not None and model.scenarios[comparator].against in groups.keys() - {
-                None
-            }
-            tables.append(table.drop(comparator) if is_compared else table)
+            its_own = None if comparator is None else model.scenarios[comparator].against
+            tables.append(table.drop(comparator) if its_own is not None and its_own in groups else table)
         table = pd.concat(tables)
-    table["effect"] = sign * table["effect"] + 0.0
+    table["effect"] = health_gained(model, table["effect"]) + 0.0
     return table.rename(columns={"effect": effect}).rename_axis("scenario")

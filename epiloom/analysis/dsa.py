@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
+from epiloom.analysis.comparators import one_decision
+from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Measure, Outcomes, name_of, outcome_named
-from epiloom.analysis.runner import ScenarioRunner, one_decision
+from epiloom.analysis.runner import ScenarioRunner
 from epiloom.analysis.thresholds import Trial, find_switches
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
@@ -19,8 +22,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.overrides import Values, apply_overrides
-from epiloom.economics.validate import threshold
+from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, find_cells
@@ -39,6 +41,8 @@ _STEPS = (16, 8, 4, 2)
 _WORK = 5e9
 # The runs of a random engine go a point at a time, and every point holds a value for every lever.
 _MOST_RANDOM_STEPS, _MOST_VALUES = 4, 2e7
+#: The position of a `VariedParam` that each column of the results shows.
+_POSITIONS = {"value": 0, "low_value": -1, "high_value": 1}
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,8 @@ class DSAResult:
     levers: Sequence[VariedParam]
     scenario: str
     against: str | None
-    #: The outcome's name, its words, and its value with every param at its own.
     outcome: str
-    label: str
-    base: float
+    measure: Measure
     wtp: float | None
     #: By param, widest swing first: its `value`, `low_value` and `high_value` in its `unit`; the outcome
     #: at those bounds, `low` and `high`; and with costs and health, the status and ICER there.
@@ -77,22 +79,34 @@ class DSAResult:
     #: Where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
     #: A param's rows run outward from its own value.
     switches: pd.DataFrame
-    #: The outcome's kind, as a `Measure` has it.
-    kind: str
+
     #: Sentences that say what the outcome covers, and others on the uncertain params that were not varied.
     notes: Sequence[str] = ()
     left_out: Sequence[str] = ()
+
+    @property
+    def label(self) -> str:
+        """The name of the outcome in words, with its unit."""
+        return self.measure.label
+
+    @property
+    def base(self) -> float:
+        """The value of the outcome in the base case."""
+        return float(self.measure.values[0])
+
+    @property
+    def kind(self) -> str:
+        """The kind of the outcome: `"own"` (a scenario's own amount), `"difference"`, `"icer"` or `"net_benefit"`."""
+        return self.measure.kind
 
     def __repr__(self) -> str:
         return f"<DSAResult: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
 
     def written(self) -> pd.DataFrame:
         """Each param's `value`, `low_value` and `high_value` as text, in the order of `table`."""
-        model, positions = self.study.model, {"value": 0, "low_value": -1, "high_value": 1}
+        write = partial(cells.written, self.study.model)
         rows = {
-            lever.name: {
-                key: cells.written(model, lever.param, lever.at(at)) for key, at in positions.items()
-            }
+            lever.name: {key: write(lever.param, lever.at(at)) for key, at in _POSITIONS.items()}
             for lever in self.levers
         }
         return pd.DataFrame.from_dict(rows, orient="index").loc[self.table.index]
@@ -124,9 +138,7 @@ def dsa(
     focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
     study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
     study.require_points(1)
-    wtp = None if wtp is None else threshold(wtp)
-    if wtp is not None:
-        comparators.effect_name(study.model)
+    wtp = study.checked_wtp(wtp)
     levers = list(levers_of(study, vary, focus))
     if not levers:
         raise make_error("no-ranges", Span(study.model.sources[0], 0, 0))
@@ -150,21 +162,12 @@ def dsa(
     best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
         best, switches = _switches(study, moves, endings, wtp)
+    switch_table = pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"])
+    table, against = _table(study, levers, shown, measures), comparator if shown.is_relative else None
+    notes = study.notes(endings, [shown.output])
+    left_out = list(_not_varied(study, levers)) if vary is None else []
     return DSAResult(
-        study,
-        levers,
-        focus,
-        comparator if shown.is_relative else None,
-        outcome,
-        shown.label,
-        float(shown.values[0]),
-        wtp,
-        _table(study, levers, shown, measures),
-        best,
-        pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"]),
-        shown.kind,
-        study.notes(endings, [shown.output]),
-        list(_not_varied(study, levers)) if vary is None else [],
+        study, levers, focus, against, outcome, shown, wtp, table, best, switch_table, notes, left_out
     )
 
 
@@ -186,19 +189,15 @@ def levers_of(study: ScenarioRunner, vary: Any = None, focus: str | None = None)
         found = [p for p in params if p.range] or [p for p in params if p.distribution]
         vary = [p.name for p in found if not all(study.holds(name, p.name) for name in study.scenarios)]
     asked = vary if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
-    scenarios = {
-        name: apply_overrides(model, model.scenarios[name].overrides, base) for name in study.scenarios
-    }
+    scenarios = {name: study.scenario_values(name) for name in study.scenarios}
     seen = set()
     for name, bounds in asked.items():
         param, places = find_cells(model, str(name))
         if not isinstance(param.value.value_type, str):
-            raise make_error(
-                "bad-request", None, "use `sweep`", what=f"`{name}` holds labels, which have no range"
-            )
+            raise bad_request(f"`{name}` holds labels, which have no range", "use `sweep`")
         if bounds is not None:
             if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
-                raise make_error("bad-request", None, what=f"`{name}` takes two bounds, a low and a high")
+                raise bad_request(f"`{name}` takes two bounds, a low and a high")
             bounds = [cells.setting(model, base, param, bound) for bound in bounds]
         points: dict[str | None, Array] = {None: _points(study, param, base, bounds)}
         for scenario, values in scenarios.items():
@@ -223,18 +222,14 @@ def _points(study: ScenarioRunner, param: Definition, values: Values, bounds: Se
     else:
         raise make_error("no-range", param.span, name=param.name)
     span = bounds[0].span if bounds else param.span
+    is_declared = bounds and bounds is param.range and param.name not in study.request.params
     for cell, name in enumerate(cell_names(param)):
         if not np.isfinite([low[cell], high[cell]]).all():
             raise make_error("range-not-finite", span, name=name)
         if low[cell] > high[cell]:
             first, last = (cells.written(study.model, param, bound[cell]) for bound in (low, high))
             raise make_error("range-order", span, name=name, low=first, high=last)
-        is_the_specs = bounds is param.range and param.name not in study.request.params
-        if (
-            bounds
-            and is_the_specs
-            and not np.isclose(np.clip(own[cell], low[cell], high[cell]), own[cell], atol=0)
-        ):
+        if is_declared and not np.isclose(np.clip(own[cell], low[cell], high[cell]), own[cell], atol=0):
             value, first, last = (cells.written(study.model, param, each[cell]) for each in (own, low, high))
             warn(diagnostic("outside-range", span, name=name, value=value, low=first, high=last), study.model)
     return np.array([low, own, high])
@@ -261,9 +256,8 @@ def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[VariedParam, float]]
         return f"the scenario has no ICER, being {status[0]}"
     for (lever, at), there in zip(moves, status, strict=True):
         if there != status[0]:
-            return (
-                f"at the {'low' if at < 0 else 'high'} bound of `{lever.name}` the scenario becomes {there}"
-            )
+            side = "low" if at < 0 else "high"
+            return f"at the {side} bound of `{lever.name}` the scenario becomes {there}"
     return ""
 
 
@@ -273,10 +267,8 @@ def _price_instead(model: CheckedModel, icer: Measure, wtp: float | None, reason
     words = f"a willingness to pay of {price:,.6g}"
     if wtp is None:
         words += ", the base case's ICER" if price else ", which counts money alone"
-    warn(
-        diagnostic("icer-misleads", None, reason=reason, wtp=words, mend="give `--wtp`" * (wtp is None)),
-        model,
-    )
+    hint = "give `--wtp`" if wtp is None else ""
+    warn(diagnostic("icer-misleads", None, reason=reason, wtp=words, mend=hint), model)
     return price
 
 
@@ -286,7 +278,7 @@ def _table(
     model = study.model
     columns: dict[str, Any] = {
         key: [cells.shown(model, lever.param, [lever.at(at)])[0] for lever in levers]
-        for key, at in (("value", 0), ("low_value", -1), ("high_value", 1))
+        for key, at in _POSITIONS.items()
     }
     low, high = shown.values[1::2], shown.values[2::2]
     swing = np.ptp([low, high, np.full_like(low, shown.values[0])], axis=0)

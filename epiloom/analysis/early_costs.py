@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from epiloom.analysis.window import TIME_EPSILON
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
@@ -15,16 +16,14 @@ from epiloom.runtime.simulation.param_display import figure
 EARLY_COST = "cost before the window"
 # The share of a scenario's extra cost below which what is left out changes no decision.
 _MATERIAL = 0.05
-_EPSILON = ex.number(1e-9)
 
 
 def early_cost(model: Model, lines: Sequence[str] | None) -> Expr | None:
     """What these lines (by default, all) would charge before the window, undiscounted. None if nothing can be."""
     assert model.accounting.window is not None and model.timeline is not None
     opens = model.accounting.window[0]
-    costs = [
-        each for name, each in model.weights.items() if each.kind == "cost" and name in (lines or [name])
-    ]
+    costs = [line for line in model.weights.values() if line.kind == "cost"]
+    costs = [line for line in costs if not lines or line.name in lines]
     rate = ex.sum_of(ex.sum_to(each.value * (each.per or ONE), ()) for each in costs if each.form != "lump")
     steady = ZERO if rate == ZERO else ex.apply(Op.TOTAL, ex.choose(ex.apply(Op.LESS, TIME, opens), rate))
     # A one-off amount that changes in time is known only to the kernel, at its moment.
@@ -38,7 +37,7 @@ def _one_off(line: Weight, start: Expr, opens: Expr) -> Expr:
     assert at is not None
 
     def payments_before(time: Expr) -> Expr:
-        wait = time - at.time - _EPSILON
+        wait = time - at.time - TIME_EPSILON
         count = ONE if at.every is None else ex.apply(Op.FLOOR, wait / at.every) + ONE
         return ex.choose(ex.apply(Op.GREATER, wait, ZERO), count)
 

@@ -125,14 +125,13 @@ def sample(simulation: Simulation, rows: Array, progress: Progress | None = None
             sums[name][scenarios] += blocks.sum(axis=1)
             squares[name][scenarios] += np.square(blocks).sum(axis=1)
     if ENGINES[request.engine].is_ode:
-        inputs = {each.name: each.values for group in simulation.groups.values() for each in group}
+        inputs = {each.name: each.values for each in simulation.scenarios}
         equate_twins(model, [inputs[name] for name in request.scenarios], finals, request.settings.rtol)
     runs = request.runs
     means = {name: each / runs for name, each in sums.items()}
-    spread = {
-        name: np.maximum(squares[name] - runs * means[name] ** 2, 0) / max(runs - 1, 1) for name in sums
-    }
-    return Sample(runs, finals, means, spread)
+    degrees = max(runs - 1, 1)
+    variances = {name: np.maximum(squares[name] - runs * means[name] ** 2, 0) / degrees for name in sums}
+    return Sample(runs, finals, means, variances)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +150,8 @@ class Quantities:
     """The quantities of the simulation that is verified, whose `sample` is given, and that `answer` itself."""
 
     def __init__(self, simulation: Simulation, own: Sample) -> None:
-        self.simulation, self.model, self.scenarios = (
-            simulation,
-            simulation.model,
-            simulation.request.scenarios,
-        )
+        self.simulation, self.model = simulation, simulation.model
+        self.scenarios = simulation.request.scenarios
         program = next(iter(simulation.groups))
         case = simulation.checked_inputs(program, range(1))[0][0]
         self._people = max(1.0, sum(float(each.sum()) for each in case.starting_people(program).values()))
@@ -188,8 +184,9 @@ class Quantities:
             # The second term is as in Wilson's interval: an event that no run met leaves no trace in the variance.
             grains = np.array([entry.grain for entry in entries])[self._owners]
             margin = quantile * np.sqrt(variance / sample.runs) + quantile**2 * grains / sample.runs
-        table = self._ranking(sample)
-        return Estimate(mean, margin, {} if table is None else dict(table["status"]))
+        means = self._mean_economics(sample)
+        statuses = dict(comparison.ranked(self.model, *means, None)["status"]) if means else {}
+        return Estimate(mean, margin, statuses)
 
     def values(self, estimate: Estimate) -> Array:
         """Each quantity's value. That of a curve is its mean over the rows."""
@@ -229,23 +226,22 @@ class Quantities:
         effect = self.model.effect
         if effect is None or not {"cost", effect} <= sample.finals.keys():
             return None
-        return sample.finals["cost"][..., 0], sample.finals[effect][..., 0] * (-1 if effect == "daly" else 1)
+        return sample.finals["cost"][..., 0], comparison.health_gained(
+            self.model, sample.finals[effect][..., 0]
+        )
 
-    def _ranking(self, sample: Sample) -> pd.DataFrame | None:
+    def _mean_economics(self, sample: Sample) -> tuple[pd.Series, pd.Series] | None:
         if (outcomes := self._economics(sample)) is None or len(self.scenarios) == 1:
             return None
         cost, health = (pd.Series(each.mean(axis=1), list(self.scenarios)) for each in outcomes)
-        return comparison.ranked(self.model, cost, health, None)
+        return cost, health
 
     def _frontier_pairs(self, sample: Sample) -> Iterator[tuple[str, str]]:
         """Each scenario on a frontier with the one before it, since `cea` gives the ICERs of those pairs."""
-        from epiloom.economics import frontier
-
-        if (outcomes := self._economics(sample)) is not None:
-            cost, health = (pd.Series(each.mean(axis=1), list(self.scenarios)) for each in outcomes)
+        if means := self._mean_economics(sample):
+            cost, health = means
             for group in comparison.decisions(self.model, self.scenarios).values():
-                status = frontier(cost[group], health[group])["status"]
-                names = status.index[status.isin(["cheapest", "frontier"])]
+                names = comparison.efficient_scenarios(cost[group], health[group]).index
                 yield from ((dearer, cheaper) for cheaper, dearer in pairwise(names) if dearer != group[0])
 
     def _entries(self, sample: Sample) -> Iterator[_Entry]:
@@ -267,9 +263,8 @@ class Quantities:
         return max(float(np.abs(curves).max()), self._everyone(result)) / self._people
 
     def _levels(self, sample: Sample, result: Result, place: int) -> Iterator[_Entry]:
-        finals, curves, variances = (
-            each[result.name][place] for each in (sample.finals, sample.curves, sample.variances)
-        )
+        arrays = sample.finals, sample.curves, sample.variances
+        finals, curves, variances = (by_name[result.name][place] for by_name in arrays)
         strata = [", ".join(labels) for labels in product(*(axis.labels for axis in result.by))]
         cells = [""] * _has_total(self.simulation, result) + strata
         # A last value near zero, as after an epidemic, is measured against the mean of its curve.
@@ -293,9 +288,8 @@ class Quantities:
                 differences = finals[place] - finals[other]
                 quantity = replace(self._quantity(result, place, "increment"), against=against)
                 size = np.abs(curves[place] - curves[other]).mean()
-                resolution = _SOLVER_ERROR * rtol * np.abs(curves[place]).max() + _ROUNDING * self._everyone(
-                    result
-                )
+                solver_error = _SOLVER_ERROR * rtol * np.abs(curves[place]).max()
+                resolution = solver_error + _ROUNDING * self._everyone(result)
                 grain = self._grain(result, curves[place])
                 yield _Entry(quantity, differences.mean(), _variance(differences), size, resolution, grain)
         if (outcomes := self._economics(sample)) is not None:

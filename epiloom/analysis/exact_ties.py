@@ -13,6 +13,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.overrides import Values, upstream
+from epiloom.runtime.simulation.param_values import base_name
 
 #: In relative tolerances. Errors add up over the solver's steps, but a larger difference is never theirs.
 _MOST_ERROR = 1000
@@ -21,7 +22,7 @@ _MOST_ERROR = 1000
 def equate_twins(model: Model, scenarios: Sequence[Values], ends: Mapping[str, Array], rtol: float) -> None:
     """Each of `ends`, which is by scenario, takes the value of the first scenario with the very same inputs."""
     for name, by_scenario in ends.items():
-        roots = _inputs(model, name.split("[")[0])
+        roots = _inputs(model, base_name(name))
         firsts: dict[Hashable, int] = {}
         for place, values in enumerate(scenarios):
             inputs = frozenset((each, values[each]) for each in upstream(values, roots))

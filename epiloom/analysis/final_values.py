@@ -9,6 +9,7 @@ import numpy as np
 
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
+from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.window import Kind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
@@ -19,9 +20,9 @@ from epiloom.runtime.results.dataset import dataset
 from epiloom.runtime.simulation.driver import Programs, Progress, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import duration, new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import at_start
+from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request_warnings import request_warnings
-from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,7 +67,7 @@ class Coverage:
 
     def period(self, name: str) -> Period | None:
         """Of a variable, or of one of its cells."""
-        return self.periods.get(name.split("[")[0])
+        return self.periods.get(base_name(name))
 
     def label(self, name: str) -> str:
         """A few words to set beside a value that is not of the whole window; otherwise nothing."""
@@ -79,7 +80,7 @@ class Coverage:
 
     def sentences(self, names: Iterable[str] | None = None) -> list[str]:
         """The window, and then each of `names` (by default, all) that is not of the whole of it."""
-        kept = list(dict.fromkeys(name.split("[")[0] for name in (self.periods if names is None else names)))
+        kept = list(dict.fromkeys(base_name(name) for name in (self.periods if names is None else names)))
         whole = "the window" if self.window else "the run"
         meanings = {
             Period.ARRIVALS: "only those who entered a state during the window, and not those there before",
@@ -99,7 +100,7 @@ class Coverage:
 def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
     """By scenario: the times, by run or once for all, at which the window opens and closes on this engine."""
     grid, window, found = simulation.grid, simulation.model.accounting.window, {}
-    for scenario in (each for group in simulation.groups.values() for each in group):
+    for scenario in simulation.scenarios:
         evaluate = at_start(simulation.model, scenario.values)
         times = [evaluate(time)[:, 0] for time in window] if window else np.array([[grid.start], [grid.end]])
         # A window that leaves the run is refused when the run starts.
@@ -108,16 +109,19 @@ def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
     return found
 
 
+def _all_window_times(times: Mapping[str, tuple[Array, Array]]) -> Array:
+    """Join the `window_times` of all scenarios into one array. Row 0 has the opening times, and row 1 the closing."""
+    return np.concatenate([np.broadcast_arrays(*pair) for pair in times.values()], axis=1)
+
+
 def window_in_words(simulation: Simulation) -> str:
     """As `Coverage.window`."""
     grid = simulation.grid
-    opens, closes = map(np.concatenate, zip(*window_times(simulation).values(), strict=True))
-    if (
-        opens.max() <= grid.start + grid.time_tolerance
-        and closes.min() >= grid.snapped(np.array(grid.end)) - grid.time_tolerance
-    ):
+    opens, closes = _all_window_times(window_times(simulation))
+    end, tolerance = grid.snapped(np.array(grid.end)), grid.time_tolerance
+    if opens.max() <= grid.start + tolerance and closes.min() >= end - tolerance:
         return ""
-    if max(np.ptp(opens), np.ptp(closes)) > grid.time_tolerance:
+    if max(np.ptp(opens), np.ptp(closes)) > tolerance:
         return _VARIES
     return "from " + " to ".join(grid.describe(time).removeprefix("t = ") for time in (opens[0], closes[0]))
 
@@ -142,7 +146,7 @@ class FinalValues:
 
     def _plan(self, model: Model, window: str) -> None:
         simulation, grid, periods = self.simulation, self.simulation.grid, {}
-        changing = {name for group in simulation.groups.values() for each in group for name in each.changing}
+        changing = {name for each in simulation.scenarios for name in each.changing}
         outputs = WindowedOutputs(model, changing, bool(window))
         opens_late = any(opens.max() > grid.start + grid.time_tolerance for opens, _ in self._times.values())
         for name in (name for name in simulation.request.keep if name not in (*model.weights, *model.totals)):
@@ -157,10 +161,8 @@ class FinalValues:
             if new_terms(model, value):
                 periods[name] = Period.LAST_ROW
             elif kind is not Kind.LEVEL:
-                counts_arrivals = opens_late and _entries(model, value) - _entries(
-                    model, outputs.whole_run(name)
-                )
-                periods[name] = Period.ARRIVALS if counts_arrivals else Period.WINDOW
+                arrivals = _entries(model, value) - _entries(model, outputs.whole_run(name))
+                periods[name] = Period.ARRIVALS if opens_late and arrivals else Period.WINDOW
             else:
                 has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in walk_definitions(model, value))
                 periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
@@ -170,8 +172,7 @@ class FinalValues:
 
     def _last_row(self) -> str:
         grid = self.simulation.grid
-        pairs = [np.broadcast_arrays(*pair) for pair in self._times.values()]
-        opens, closes = map(np.concatenate, zip(*pairs, strict=True))
+        opens, closes = _all_window_times(self._times)
         before = grid.output_times[
             np.maximum(np.searchsorted(grid.output_times, closes - grid.time_tolerance) - 1, 0)
         ]
@@ -195,14 +196,14 @@ class FinalValues:
         model, grid = self.simulation.model, self.simulation.grid
         names = [*(result.name for result in self.simulation.results), *self._early]
         times = grid.output_times if is_watched or self._reads_rows else grid.output_times[-1:]
-        others = [
-            name
+        ops = {
+            name: {node.op for node in walk_definitions(model, value)}
             for name, value in self._at_close.items()
-            if all(node.op is not Op.NEW for node in walk_definitions(model, value))
-        ]
+        }
+        others = [name for name in ops if Op.NEW not in ops[name]]
         if not others:
             return [(times, names)]
-        opens, closes = map(np.concatenate, zip(*self._times.values(), strict=True))
+        opens, closes = _all_window_times(self._times)
         # A peak that is taken over the rows needs one at each end of the window.
         ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
         missing = ends[times[np.searchsorted(times, ends - grid.time_tolerance)] > ends + grid.time_tolerance]
@@ -239,17 +240,14 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     keep = dict.fromkeys([*(request.keep if options.keep else model.outputs), *model.weights, *model.totals])
     scenarios = comparators.with_comparators(model, request.scenarios, against)
     request = replace(request, scenarios=scenarios, keep=tuple(keep))
-    for warning in request_warnings(model, request):
-        warn(warning, model)
+    warn_all(request_warnings(model, request), model)
     finals = FinalValues(Simulation(programs, request))
-    for warning in comparators.lints(model, request, against, request.runs):
-        warn(warning, model)
+    warn_all(comparators.lints(model, request, against, request.runs), model)
     with progress_bar("Running") as progress:
         chunk = finals.collect(progress)
     if EARLY_COST in chunk.values:
         costs = chunk.values[EARLY_COST], chunk.values["cost"]
-        for warning in early_costs.lints(model, comparators.comparators(model, scenarios, against), *costs):
-            warn(warning, model)
+        warn_all(early_costs.lints(model, comparators.comparators(model, scenarios, against), *costs), model)
     results = dataset(finals.simulation, chunk, [-1])
     for name, period in finals.coverage.periods.items():
         results[name].attrs["period"] = period.value

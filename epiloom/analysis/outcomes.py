@@ -1,13 +1,13 @@
 """What scenarios come to at the end of their runs, and how one measures against another."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis.comparators import has_economics
+from epiloom.analysis.comparators import has_economics, health_gained
 from epiloom.analysis.final_values import Coverage
 from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir.evaluate import Array
@@ -42,8 +42,13 @@ class Measure:
 
     @property
     def label(self) -> str:
-        about = ", ".join(part for part in (self.unit, self.period) if part not in ("", "1"))
-        return f"{self.title} ({about})" if about else self.title
+        return labelled(self.title, self.unit, self.period)
+
+
+def labelled(title: str, unit: str, period: str) -> str:
+    """Return a title with its unit and period in brackets, such as "cases (people, last 4 days only)"."""
+    details = ", ".join(part for part in (unit, period) if part not in ("", "1"))
+    return f"{title} ({details})" if details else title
 
 
 @dataclass(frozen=True)
@@ -79,9 +84,8 @@ class Outcomes:
 
     def table(self, name: str) -> pd.DataFrame:
         """The mean over runs, point by scenario."""
-        return pd.DataFrame(
-            self.values[name].mean(axis=2).T, columns=pd.Index(self.scenarios, name="scenario")
-        )
+        scenarios = pd.Index(self.scenarios, name="scenario")
+        return pd.DataFrame(self.values[name].mean(axis=2).T, columns=scenarios)
 
     def health(self) -> pd.DataFrame:
         """Health gained, so DALYs are negated."""
@@ -122,6 +126,14 @@ class Outcomes:
             zip(unique_names(name for name, _ in found), (measure for _, measure in found), strict=True)
         )
 
+    def amounts(
+        self, comparators: Mapping[str, str | None], wtp: float | None = None, extra: Container[str] = ()
+    ) -> Iterator[tuple[str, str, Measure]]:
+        """Yield (scenario, name, measure) for each measure that can be averaged, as `measures` gives them."""
+        for scenario, comparator in comparators.items():
+            measures = self.measures(scenario, comparator, wtp, extra)
+            yield from ((scenario, name, measure) for name, measure in measures.items() if measure.is_amount)
+
     def _means(self, scenario: str) -> dict[str, Array]:
         place = self.scenarios.index(scenario)
         return {n: v[place].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
@@ -142,7 +154,7 @@ class Outcomes:
         self, own: Mapping[str, Array], other: Mapping[str, Array], wtp: float | None
     ) -> list[tuple[str, Measure]]:
         name = str(self.model.effect)
-        health, its_health = (-each[name] if name == "daly" else each[name] for each in (own, other))
+        health, its_health = (health_gained(self.model, each[name]) for each in (own, other))
         status, icer = quadrants(own["cost"], health, other["cost"], its_health)
         found = [
             ("status", Measure("status", "", status, "status")),
@@ -183,7 +195,3 @@ def scalars(model: CheckedModel, result: Result, values: Array) -> dict[str, Arr
         return {result.name: cells.sum(axis=2)}
     labels = product(*(axis.labels for axis in result.by))
     return {f"{result.name}[{', '.join(each)}]": cells[:, :, at] for at, each in enumerate(labels)}
-
-
-def table_of(measures: Mapping[str, Measure]) -> pd.DataFrame:
-    return pd.DataFrame({name: measure.values for name, measure in measures.items()})

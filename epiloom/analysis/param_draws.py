@@ -87,6 +87,5 @@ class Draws:
             return list(TopologicalSorter(graph).static_order())
         except CycleError as error:
             circle = error.args[1]
-            raise make_error(
-                "prior-circle", self._params[circle[0]].span, circle=" -> ".join(circle)
-            ) from None
+            span = self._params[circle[0]].span
+            raise make_error("prior-circle", span, circle=" -> ".join(circle)) from None

@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from epiloom.analysis import comparators
+from epiloom.analysis.comparators import all_scenarios
+from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.param_draws import Draws
-from epiloom.analysis.runner import ScenarioRunner, all_scenarios
+from epiloom.analysis.runner import ScenarioRunner
 from epiloom.analysis.trajectories import Curves
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import RunError, diagnostic, listing, make_error
@@ -22,14 +24,14 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Axis, Expr, cell_count
-from epiloom.compiler.semantics.overrides import apply_overrides, upstream
+from epiloom.compiler.semantics.overrides import upstream
 from epiloom.economics import ProbabilisticAnalysis
 from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_display import at_start, run_count, shown, worked_out
-from epiloom.runtime.simulation.param_values import cell_names
+from epiloom.runtime.simulation.param_values import base_name, cell_names
 from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -65,7 +67,7 @@ def psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None
     moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
     if curves and moves_the_clock:
         what = f"`{moves_the_clock[0]}` gives each draw its own times, so there are no bands over time"
-        raise make_error("bad-request", None, "set that param", what=what)
+        raise bad_request(what, "set that param")
     wanted = not (comparators.has_economics(model) or moves_the_clock) if curves is None else curves
     kept = Curves(study, names, draws, study.runs) if wanted else None
     try:
@@ -100,7 +102,7 @@ def _is_certain(study: ScenarioRunner, scenario: str, param: str, drawn: Iterabl
     """Whether a scenario overrides a drawn param by a value that reads no draw. A 0 turns it off, and is meant."""
     if not study.holds(scenario, param):
         return False
-    values = apply_overrides(study.model, study.model.scenarios[scenario].overrides, study.base)
+    values = study.scenario_values(scenario)
     if any(not study.holds(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)):
         return False
     return bool(values[param].reads or at_start(study.model, values)(values[param]).any())
@@ -166,19 +168,16 @@ class PSAResult:
     @cached_property
     def params(self) -> pd.DataFrame:
         """Draw by cell, each in its declared unit, so `run` takes it as `params`."""
-        model = self.study.model
-        columns = {
-            cell: shown(model, model.params[str(cell).split("[")[0]], column)
-            for cell, column in self._params.items()
-        }
-        return pd.DataFrame(columns, index=self._params.index)
+        model, table = self.study.model, self._params
+        columns = {cell: shown(model, model.params[base_name(cell)], table[cell]) for cell in table}
+        return pd.DataFrame(columns, index=table.index)
 
     @cached_property
     def drawn(self) -> dict[str, list[str]]:
         """Each param that varies by draw and bears on a result, with the scenarios that override it."""
         study, found = self.study, {}
         read = {each: definitions_used(study.model, study.request, each) for each in study.scenarios}
-        for name in dict.fromkeys(str(cell).split("[")[0] for cell in self._uncertain.columns):
+        for name in dict.fromkeys(base_name(cell) for cell in self._uncertain.columns):
             holders = [each for each in study.scenarios if study.holds(each, name)]
             if any(name in read[each] for each in study.scenarios if each not in holders):
                 found[name] = holders
@@ -192,20 +191,14 @@ class PSAResult:
     @property
     def left_out(self) -> list[str]:
         """Sentences on the params that have a `~` or a range, and add nothing to the spread of the results."""
-        study = self.study
-        idle = [
-            name for name, each in study.model.params.items() if each.distribution and name not in self.drawn
-        ]
+        settings = self.study.request.params
+        fixed = {name: param for name, param in self.study.model.params.items() if name not in self.drawn}
+        with_range = [name for name, param in fixed.items() if param.range and not param.distribution]
+        unused = [name for name, param in fixed.items() if param.distribution]
         groups = {
-            "Not drawn, having a range but no distribution": [
-                name
-                for name, each in study.model.params.items()
-                if each.range and not each.distribution and name not in self.drawn
-            ],
-            "Not drawn, being set": [name for name in idle if name in study.request.params],
-            "No uncertainty in these scenarios comes from": [
-                name for name in idle if name not in study.request.params
-            ],
+            "Not drawn, having a range but no distribution": with_range,
+            "Not drawn, being set": [name for name in unused if name in settings],
+            "No uncertainty in these scenarios comes from": [name for name in unused if name not in settings],
         }
         found = [f"{words}: {listing(names, most=40)}." for words, names in groups.items() if names]
         return found + [
@@ -235,9 +228,7 @@ class PSAResult:
     def curves(self) -> "xr.Dataset":
         """As `run` gives them, with a `run` for each draw."""
         if self._curves is None:
-            raise make_error(
-                "bad-request", None, "give `curves=True`", what="the outputs over time were not kept"
-            )
+            raise bad_request("the outputs over time were not kept", "give `curves=True`")
         return self._curves
 
     @cached_property
@@ -245,7 +236,7 @@ class PSAResult:
         """By comparator."""
         model, varying = self.study.model, {}
         for cell, column in self._uncertain.items():
-            param = model.params[str(cell).split("[")[0]]
+            param = model.params[base_name(cell)]
             is_number = param.dimension != DATE and not isinstance(param.value.value_type, Axis)
             varying[cell] = shown(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
@@ -259,10 +250,8 @@ class PSAResult:
     def _first(self) -> ProbabilisticAnalysis:
         (comparator, analysis), *others = self.decisions.items()
         if others:
-            warn(
-                diagnostic("first-decision", None, count=len(others) + 1, comparator=comparator),
-                self.study.model,
-            )
+            count = len(self.decisions)
+            warn(diagnostic("first-decision", None, count=count, comparator=comparator), self.study.model)
         return analysis
 
     def _by_scenario(self, method: str, wtp: Any) -> Any:
@@ -317,11 +306,11 @@ class PSAResult:
         The outputs in `extra` are given as the amount added, not the amount averted.
         """
         rows, wtp = {}, None if wtp is None else threshold(wtp)
-        for scenario, comparator in self.study.comparators.items():
-            for name, measure in self.endings.measures(scenario, comparator, wtp, extra).items():
-                if measure.is_amount:
-                    about = {"against": comparator if measure.is_relative else None, "unit": measure.unit}
-                    rows[scenario, name] = about | summarise_draws(measure.values, level)
+        for scenario, name, measure in self.endings.amounts(self.study.comparators, wtp, extra):
+            against = self.study.comparators[scenario] if measure.is_relative else None
+            rows[scenario, name] = {"against": against, "unit": measure.unit} | summarise_draws(
+                measure.values, level
+            )
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
@@ -332,17 +321,15 @@ class PSAResult:
         """
         runs, endings, rows = self.study.runs, self.endings.run_by_run(), {}
         if runs < 2 or self.draws < 2:
-            raise make_error("bad-request", None, what="that needs a random engine, with several runs a draw")
-        for scenario, comparator in self.study.comparators.items():
-            for name, measure in endings.measures(scenario, comparator, extra=extra).items():
-                if measure.is_amount:
-                    values = measure.values.reshape(self.draws, runs)
-                    within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
-                    rows[scenario, name] = {
-                        "params_sd": math.sqrt(max(between - within / runs, 0)),
-                        "chance_sd": math.sqrt(within),
-                        "chance_share": min(within / runs / between, 1) if between else math.nan,
-                    }
+            raise bad_request("that needs a random engine, with several runs a draw")
+        for scenario, name, measure in endings.amounts(self.study.comparators, extra=extra):
+            values = measure.values.reshape(self.draws, runs)
+            within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
+            rows[scenario, name] = {
+                "params_sd": math.sqrt(max(between - within / runs, 0)),
+                "chance_sd": math.sqrt(within),
+                "chance_share": min(within / runs / between, 1) if between else math.nan,
+            }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def bands(self, level: float = 0.95) -> "xr.Dataset":
@@ -351,21 +338,22 @@ class PSAResult:
 
         curves = self.curves
         shares = curves.quantile([0.5, *interval_quantiles(level)], "run", skipna=False, keep_attrs=True)
-        parts = [shares.isel(quantile=at, drop=True) for at in range(3)]
+        parts = [
+            curves.mean("run", keep_attrs=True),
+            *(shares.isel(quantile=at, drop=True) for at in range(3)),
+        ]
         names = pd.Index(["mean", "median", "low", "high"], name="statistic", dtype=object)
-        bands = xr.concat(
-            [curves.mean("run", keep_attrs=True), *parts], names, coords="minimal", compat="override"
-        )
+        bands = xr.concat(parts, names, coords="minimal", compat="override")
         return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
 
     def thresholds(self, wtp: Any = None, steps: int = 50) -> list[float]:
         """A round grid from 0 to twice the largest of `wtp`, or of the first decision's ICERs."""
         analysis = next(iter(self.decisions.values()))
-        extra_cost, extra_effect = (
-            t.sub(t.iloc[:, 0], axis=0).abs() for t in (analysis.cost, analysis.effect)
+        cost, effect = (
+            table.sub(table.iloc[:, 0], axis=0).abs() for table in (analysis.cost, analysis.effect)
         )
         # Where one scenario dominates there is no ICER, but the typical ratio still gives a scale.
-        ratios = (extra_cost.mean() / extra_effect.mean()).replace(np.inf, np.nan).dropna()
+        ratios = (cost.mean() / effect.mean()).replace(np.inf, np.nan).dropna()
         icers = analysis.cea()["icer"].dropna()
         scale = max(thresholds(wtp)) if wtp is not None else 0
         scale = scale or (icers.max() if len(icers) else ratios.max() if len(ratios) else 0) or 1
@@ -400,9 +388,8 @@ class PSAResult:
             }
             found["acceptability"][comparator] = pd.DataFrame({n: t.stack() for n, t in by_scenario.items()})
             best = analysis.ceaf(prices).set_axis(["best", "probability", "probability_error"], axis=1)
-            found["evpi"][comparator] = best.assign(
-                evpi=analysis.evpi(prices), evpi_error=analysis.evpi_error(prices)
-            )
+            best["evpi"], best["evpi_error"] = analysis.evpi(prices), analysis.evpi_error(prices)
+            found["evpi"][comparator] = best
             if self.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty:
                 found["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
         return {name: pd.concat(parts, names=["against"]) for name, parts in found.items() if parts}

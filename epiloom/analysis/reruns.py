@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from epiloom.analysis.estimates import Estimate, Quantities, sample
@@ -59,8 +60,7 @@ class Reruns:
         key = engine, halvings, is_tight
         if key not in self._done:
             # What a rerun warns of is no fault in the answer.
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", EpiloomWarning)
+            with warnings.catch_warnings(record=True, action="always", category=EpiloomWarning) as caught:
                 try:
                     self._done[key] = self._run(*key)
                 except EpiloomError as error:
@@ -104,9 +104,8 @@ class Reruns:
             moves = self._expected_moves()
             work = moves * (state_cells(simulation) + _CELLS_A_MOVE)
             if math.isfinite(moves):
-                too_much = (
-                    f"it would take too long to make some {float(f'{moves:.2g}'):,.0f} moves one by one"
-                )
+                rough = float(f"{moves:.2g}")
+                too_much = f"it would take too long to make some {rough:,.0f} moves one by one"
         affordable = MOST_WORK / max(work * scenarios, 1)
         if not ENGINES[engine].is_random:
             return 1, too_much * (affordable < 1)
@@ -116,14 +115,9 @@ class Reruns:
     def _expected_moves(self) -> float:
         """The people whom a run moves, by the discrete engine; infinity if even that is too much work."""
         request = replace(self.request, engine="discrete", keep=(), times=self._rows[-1:])
-        simulation = Simulation(
-            self._programs[0], replace(request, extra={_MOVES: _people_moved(self.model)})
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EpiloomWarning)
-            try:
-                if work_of_one_run(simulation) * len(request.scenarios) <= MOST_WORK:
-                    return float(simulation.collect().values[_MOVES].max())
-            except EpiloomError:
-                pass
+        request = replace(request, extra={_MOVES: _people_moved(self.model)})
+        simulation = Simulation(self._programs[0], request)
+        with warnings.catch_warnings(action="ignore", category=EpiloomWarning), suppress(EpiloomError):
+            if work_of_one_run(simulation) * len(request.scenarios) <= MOST_WORK:
+                return float(simulation.collect().values[_MOVES].max())
         return math.inf

@@ -10,23 +10,26 @@ import numpy as np
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_twins
 from epiloom.analysis.final_values import Coverage, FinalValues, Period, Watcher, window_in_words
+from epiloom.analysis.messages import bad_request, warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes, scalars
 from epiloom.analysis.work import work_of_one_run
-from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
+from epiloom.compiler.common.diagnostics import diagnostic, listing
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
+from epiloom.economics.validate import threshold
 from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import rearranged, run_count
+from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
-from epiloom.runtime.simulation.request import Names, is_random, require_integer, require_names
+from epiloom.runtime.simulation.request import is_random, overridden_params, require_integer
 from epiloom.runtime.simulation.request_warnings import identical_runs_warning, request_warnings
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -44,9 +47,9 @@ class ScenarioRunner:
         outputs = default_outputs(model) if options.keep is None else request.keep
         kept = tuple(dict.fromkeys([*outputs, *(self.lines or ()), *model.totals]))
         if not kept:
-            raise make_error("bad-request", None, "add an `output`", what="the spec has nothing to report")
+            raise bad_request("the spec has nothing to report", "add an `output`")
         self.request = replace(request, keep=kept)
-        self.is_random = is_random(model, request)
+        self.traits, self.is_random = ENGINES[request.engine], is_random(model, request)
         if (
             runs is not None
             and require_integer("runs", runs, 1) > 1
@@ -70,6 +73,11 @@ class ScenarioRunner:
         """Every definition, with the caller's settings."""
         return apply_overrides(self.model, self.request.params.items())
 
+    @property
+    def counted_lines(self) -> tuple[str, ...]:
+        """The names of the cost lines that count: those that the caller chose, or else all."""
+        return self.lines or comparators.cost_lines(self.model, None)
+
     def of(self, group: Sequence[str]) -> "ScenarioRunner":
         """The same study of only a comparator and its rivals."""
         part = copy.copy(self)
@@ -85,12 +93,17 @@ class ScenarioRunner:
         self.require_points(count)
         self.request = replace(self.request, params=params, runs=count)
 
+    def checked_wtp(self, wtp: float | None) -> float | None:
+        """Validate an optional willingness to pay, which only a spec with costs and health can use."""
+        if wtp is not None:
+            wtp = threshold(wtp)
+            comparators.effect_name(self.model)
+        return wtp
+
     def require_points(self, count: int) -> None:
         if self.request.runs not in (1, count):
             wanted = "one value" if count == 1 else f"one value, or one for each of the {count} draws"
-            raise make_error(
-                "bad-request", None, what=f"each of `params` takes {wanted}, not {self.request.runs}"
-            )
+            raise bad_request(f"each of `params` takes {wanted}, not {self.request.runs}")
 
     def remark(self, varied: Iterable[str] = (), points: int = 1) -> None:
         """Warns of stand-in inputs, of varied params that a scenario holds still, and the like.
@@ -104,8 +117,7 @@ class ScenarioRunner:
             if holders := [scenario for scenario in self.rivals if self.holds(scenario, name)]:
                 found.append(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
             found += Discounting(model, self.base).lints_of_varying(name)
-        for each in found:
-            warn(each, model)
+        warn_all(found, model)
 
     @property
     def rivals(self) -> Sequence[str]:
@@ -118,14 +130,9 @@ class ScenarioRunner:
         model, coverage = self.model, endings.coverage
         if outcome is None and not any(self.comparators.values()):
             return
-        outputs = {
-            name: model.definitions[name].value for name in coverage.periods if name in model.definitions
-        }
-        totals = [
-            value
-            for name, value in outputs.items()
-            if coverage.periods[name] in (Period.WINDOW, Period.ARRIVALS)
-        ]
+        periods = coverage.periods
+        outputs = {name: model.definitions[name].value for name in periods if name in model.definitions}
+        totals = [outputs[name] for name in outputs if periods[name] in (Period.WINDOW, Period.ARRIVALS)]
         summed = {
             each
             for value in totals
@@ -135,23 +142,21 @@ class ScenarioRunner:
         for name, value in outputs.items():
             for count in new_terms(model, value)[:1]:
                 flows = {each for each in walk_definitions(model, count) if each.op is Op.FLOW}
-                if name == outcome.split("[")[0] if outcome else not (flows and flows <= summed):
+                if name == base_name(outcome) if outcome else not (flows and flows <= summed):
                     row = coverage.last_row or "row"
                     warn(diagnostic("last-row-outcome", count.span, name=name, row=row), model)
 
     def notes(self, endings: Outcomes, outputs: Iterable[str] | None = None) -> list[str]:
         """Sentences on the window, on the `outputs` (by default, all) that differ from it, and on costs left out."""
         found = endings.coverage.sentences(outputs)
-        if left_out := [
-            each for each in comparators.cost_lines(self.model, None) if each not in (self.lines or [each])
-        ]:
+        lines = comparators.cost_lines(self.model, None)
+        if left_out := [line for line in lines if line not in self.counted_lines]:
             found.append(f"The costs leave out {listing(left_out, most=40)}.")
         return found
 
     def holds(self, scenario: str, param: str) -> bool:
         """Whether a scenario gives a param a value that owes nothing to the spec's own."""
-        overrides = self.model.scenarios[scenario].overrides
-        return any(name == param and name not in value.names for name, value in overrides)
+        return param in overridden_params(self.model, scenario)
 
     def provenance(self) -> dict[str, Any]:
         simulation = Simulation(self.programs, self.request)
@@ -162,7 +167,7 @@ class ScenarioRunner:
 
     def run(
         self,
-        varied: Mapping[str, Params] | None,
+        varied: Mapping[str, Params],
         points: int,
         paired: bool = False,
         watch: Watcher | None = None,
@@ -182,7 +187,7 @@ class ScenarioRunner:
                 if progress is not None:
                     progress(done + jobs, shape[0] * shape[1])
 
-            for request, first in self._requests(varied or {}, points, paired, watch is not None):
+            for request, first in self._requests(varied, points, paired, watch is not None):
                 simulation = Simulation(self.programs, request)
                 finals = FinalValues(simulation, self.lines)
                 coverage = coverage.merged(finals.coverage) if coverage else finals.coverage
@@ -196,12 +201,8 @@ class ScenarioRunner:
                     if early_costs.EARLY_COST in piece.values:
                         early[rows, columns] = piece.values[early_costs.EARLY_COST][:, :, -1]
                 done += request.runs * len(request.scenarios)
-        if (
-            ENGINES[self.request.engine].is_ode
-            and self.model.timeline is not None
-            and len(self.scenarios) > 1
-        ):
-            inputs = [self._values(name, (varied or {}).get(name, {})) for name in self.scenarios]
+        if self.traits.is_ode and self.model.timeline is not None and len(self.scenarios) > 1:
+            inputs = [self.scenario_values(name, varied.get(name)) for name in self.scenarios]
             equate_twins(self.model, inputs, values, self.request.settings.rtol)
         if self.lines is not None:
             values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
@@ -212,8 +213,8 @@ class ScenarioRunner:
         by_point = {name: each.reshape(shape[0], points, self.runs) for name, each in values.items()}
         return Outcomes(self.model, self.scenarios, by_point, units, coverage or Coverage())
 
-    def _values(self, scenario: str, varied: Params) -> Values:
-        base = apply_overrides(self.model, {**self.request.params, **varied}.items())
+    def scenario_values(self, scenario: str, varied: Params | None = None) -> Values:
+        base = apply_overrides(self.model, {**self.request.params, **(varied or {})}.items())
         return apply_overrides(self.model, self.model.scenarios[scenario].overrides, base)
 
     def work(self) -> float:
@@ -237,9 +238,7 @@ class ScenarioRunner:
         for names in alike.values():
             params = {**self.request.params, **varied.get(names[0], {})}
             request = replace(self.request, scenarios=tuple(names), params=params)
-            if together or not (
-                (paired and ENGINES[request.engine].is_random) or self._moves_the_clock(params)
-            ):
+            if together or not ((paired and self.traits.is_random) or self._moves_the_clock(params)):
                 if self.runs > 1:
                     params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}
                 yield replace(request, params=params, runs=points * self.runs), 0
@@ -264,29 +263,3 @@ class ScenarioRunner:
 def default_outputs(model: CheckedModel) -> list[str]:
     """Return what an analysis reports by default: the outputs, or the states if there are no outputs or totals."""
     return list(model.outputs or (() if model.totals else model.states))
-
-
-def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
-    """Those chosen, or all, with the comparators that they name."""
-    names = require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
-    return comparators.with_comparators(model, names, against)
-
-
-def one_decision(model: CheckedModel, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
-    """A comparator, and then the scenarios to measure against it.
-
-    With none chosen, they are the spec's first decision, or its first two if it has more than `most`.
-    A lone scenario is given its comparator.
-    """
-    names = all_scenarios(model, scenarios, against)
-    if len(names) == 1 and against is None:
-        usual = comparators.comparators(model, list(model.scenarios))[names[0]]
-        names = (*names, *filter(None, [usual]))
-    groups = comparators.decisions(model, names, against)
-    if scenarios is not None and len(groups) > 1:
-        # A chosen scenario brings its comparator, whose own comparator is beside the point.
-        groups = {key: group for key, group in groups.items() if len(group) > 1} or groups
-        if len(groups) > 1:
-            raise make_error("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
-    group = next((group for group in groups.values() if len(group) > 1), next(iter(groups.values())))
-    return group[:2] if scenarios is None and len(group) > most else group

@@ -3,22 +3,22 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis import comparators
+from epiloom.analysis.comparators import one_decision
 from epiloom.analysis.dsa import USUAL_RUNS
+from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
-from epiloom.analysis.outcomes import Measure, name_of, outcome_named, table_of
-from epiloom.analysis.runner import ScenarioRunner, one_decision
-from epiloom.compiler.common.diagnostics import make_error
+from epiloom.analysis.outcomes import Measure, name_of, outcome_named
+from epiloom.analysis.runner import ScenarioRunner
 from epiloom.compiler.ir.expr import Expr, cell_count
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.economics.validate import threshold
 from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.driver import Programs
@@ -124,20 +124,16 @@ def sweep(
 ) -> SweepResult:
     """A key of `vary` is a param, one cell of it, or a tuple of those that take tuples of values."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 3:
-        raise make_error(
-            "bad-request", None, what="a sweep takes one to three params, each with a list of values"
-        )
+        raise bad_request("a sweep takes one to three params, each with a list of values")
     names = one_decision(programs.model, options.scenarios, options.against)
     study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
     study.require_points(1)
-    wtp = None if wtp is None else threshold(wtp)
-    if wtp is not None:
-        comparators.effect_name(study.model)
+    wtp = study.checked_wtp(wtp)
     listed = {key: _listed(key, values) for key, values in vary.items()}
     points = math.prod(map(len, listed.values()))
     if points * study.runs > MOST_POINTS:
         what = f"a sweep takes at most {MOST_POINTS:,} runs a scenario, not {points * study.runs:,}"
-        raise make_error("bad-request", None, what=what)
+        raise bad_request(what)
     axes = [_axis(study.model, study.base, key, values) for key, values in listed.items()]
     params = _on_the_grid(study.base, axes)
     study.remark(params)
@@ -148,7 +144,8 @@ def sweep(
     outcome = outcome_named(fullest, outcome)
     measure = fullest[outcome]
     shown = names[1:] if measure.is_relative else require_names(options.scenarios, names, "scenario") or names
-    table = pd.concat([table_of(measures[name]) for name in shown])
+    columns = ({key: each.values for key, each in measures[name].items()} for name in shown)
+    table = pd.concat(map(pd.DataFrame, columns))
     levels = unique_names(["scenario", *(axis.name for axis in axes)])
     table.index = pd.MultiIndex.from_product([shown, *(axis.labels for axis in axes)], names=levels)
     status = None if measure.is_amount else table[name_of(fullest, "status")]
@@ -161,7 +158,7 @@ def sweep(
 
 def _listed(key: Any, values: Any) -> list[Any]:
     if isinstance(values, str | Mapping) or not np.iterable(values) or not (listed := list(values)):
-        raise make_error("bad-request", None, what=f"`{key}` needs a list of values")
+        raise bad_request(f"`{key}` needs a list of values")
     return listed
 
 
@@ -169,21 +166,16 @@ def _axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) -> Gri
     names = list(key) if isinstance(key, tuple) else [key]
     rows = values if isinstance(key, tuple) else [(value,) for value in values]
     if not names or any(not isinstance(row, tuple | list) or len(row) != len(names) for row in rows):
-        raise make_error(
-            "bad-request", None, what=f"each value of `{', '.join(names)}` needs {len(names)} parts"
-        )
+        raise bad_request(f"each value of `{', '.join(names)}` needs {len(names)} parts")
     targets, numbers, texts = [], [], []
     for at, name in enumerate(names):
         param, places = find_cells(model, str(name))
         target = Target(param, places, [cells.setting(model, base, param, row[at]) for row in rows])
         targets.append(target)
         numbers.append([_one_number(base, target, value) for value in target.values])
-        texts.append(
-            [
-                str(row[at]).strip() if number is None else cells.written(model, param, number, 8, unit=False)
-                for row, number in zip(rows, numbers[-1], strict=True)
-            ]
-        )
+        write = partial(cells.written, model, param, digits=8, unit=False)
+        pairs = zip(rows, numbers[-1], strict=True)
+        texts.append([str(row[at]).strip() if number is None else write(number) for row, number in pairs])
     name, param = ", ".join(names), targets[0].param
     labels: list[Any] = [", ".join(parts) for parts in zip(*texts, strict=True)]
     title, ticks = name, labels
@@ -193,7 +185,7 @@ def _axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) -> Gri
         title = f"{name} ({unit})" if unit else name
         ticks = labels if isinstance(labels[0], float) and not cells.is_percentage(param) else ticks
     if len(set(ticks)) < len(ticks):
-        raise make_error("bad-request", None, what=f"`{name}` is given the same value twice")
+        raise bad_request(f"`{name}` is given the same value twice")
     return GridAxis(name, targets, labels, title, ticks)
 
 
@@ -217,7 +209,7 @@ def _on_the_grid(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
         for target in axis.targets:
             param, own = target.param, {(target.param.name, cell) for cell in target.cells}
             if taken & own:
-                raise make_error("bad-request", None, what=f"`{param.name}` is varied twice")
+                raise bad_request(f"`{param.name}` is varied twice")
             taken |= own
             is_set = np.isin(np.arange(cell_count(param.by)), target.cells)[np.newaxis]
             value = params.get(param.name, base[param.name])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epiloom.analysis.messages import warn_all
 from epiloom.analysis.runner import ScenarioRunner
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import diagnostic, make_error
@@ -43,8 +44,7 @@ class Curves:
                 sums[self.scenarios.index(scenario), curve[starts]] += part / self.runs
 
     def _start(self, simulation: Simulation) -> None:
-        for remark in simulation.uneven_output_warnings():
-            warn(remark, self.study.model)
+        warn_all(simulation.uneven_output_warnings(), self.study.model)
         rows, leading = len(simulation.grid.output_times), (len(self.scenarios), self.count)
         # Lines of cost and health have many cells, and their totals are what is drawn.
         unwanted = self.study.model.weights.keys() - set(self.study.lines or ())
@@ -67,7 +67,5 @@ class Curves:
             sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(axis=3) for each in lines], axis=0)
         blanks = {each.name: np.broadcast_to(0.0, self._shape(each)) for each in simulation.results}
         faulty = np.zeros((len(self.scenarios), self.count), dtype=bool)
-        whole = dataset(
-            simulation, ResultChunk(self.scenarios, range(self.count), blanks | sums, faulty), self._rows
-        )
-        return whole[list(sums)]
+        chunk = ResultChunk(self.scenarios, range(self.count), blanks | sums, faulty)
+        return dataset(simulation, chunk, self._rows)[list(sums)]

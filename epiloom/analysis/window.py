@@ -9,7 +9,7 @@ from epiloom.compiler.ir.expr import TIME, ZERO, Cells, Dependence, Expr, FlowRe
 from epiloom.compiler.ir.model import Model
 
 # Keeps a time that rounding has put just short of a boundary on its proper side.
-_EPSILON = ex.number(1e-9)
+TIME_EPSILON = ex.number(1e-9)
 # Below any value that a peak could have, and still finite when it is scaled.
 _LOWEST = ex.number(-1e100)
 _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.MIN, Op.MAX, Op.ABS, Op.IF, Op.TABLE)
@@ -42,12 +42,11 @@ class WindowedOutputs:
         self._opens_late = ZERO
         if has_window and model.accounting.window is not None:
             opens, closes = model.accounting.window
-            to_the_end = ex.apply(Op.AT_LEAST, closes + _EPSILON, model.timeline.end)
+            to_the_end = ex.apply(Op.AT_LEAST, closes + TIME_EPSILON, model.timeline.end)
             self._has_opened = ex.apply(Op.AT_LEAST, TIME, opens)
-            self._is_open = ex.all_of(
-                [self._has_opened, ex.any_of([ex.apply(Op.LESS, TIME, closes), to_the_end])]
-            )
-            self._opens_late = ex.apply(Op.GREATER, opens, model.timeline.start + _EPSILON)
+            not_closed = ex.any_of([ex.apply(Op.LESS, TIME, closes), to_the_end])
+            self._is_open = ex.all_of([self._has_opened, not_closed])
+            self._opens_late = ex.apply(Op.GREATER, opens, model.timeline.start + TIME_EPSILON)
         moves = [move for flow in model.flows.values() for move in flow.moves]
         branches = (branch for move in moves for branch in (*move.branches, move.fallback) if branch)
         self._absorbing = {branch.target for branch in branches} - {move.source for move in moves}
@@ -96,7 +95,8 @@ class WindowedOutputs:
 
     def _combined(self, value: Expr, kinds: list[Kind]) -> Kind:
         """The kind of an operation, from the kinds of its arguments."""
-        if value.op is Op.DIVIDE and kinds[1] is Kind.LEVEL and self._is_head_count(value.args[1]):
+        # Dividing by a count of people gives an amount per head, which is of the same kind.
+        if value.op is Op.DIVIDE and kinds[1] is Kind.LEVEL and value.args[1].reads == Dependence.STATE:
             return Kind.LEVEL if kinds[0] is Kind.FIXED else kinds[0]
         if Kind.LEVEL in kinds:
             return Kind.LEVEL
@@ -110,10 +110,6 @@ class WindowedOutputs:
         terms = list(zip(kinds, value.args, strict=True))[value.op is Op.IF :]
         is_sum = all(kind is Kind.CUMULATIVE or term.is_number(0) for kind, term in terms)
         return Kind.CUMULATIVE if value.op in _LINEAR and is_sum else Kind.LEVEL
-
-    @staticmethod
-    def _is_head_count(value: Expr) -> bool:
-        return value.reads == Dependence.STATE
 
     def _arrivals(self, state: Expr) -> Expr:
         """Those who enter an absorbing state in the window. Those who start there count if it opens with the run."""

@@ -1,8 +1,8 @@
 """Estimates of the work of a run. Unlike a clock, they are the same on every machine."""
 
-from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import cell_count
 from epiloom.runtime.simulation.driver import Simulation
+from epiloom.runtime.simulation.request import is_random
 
 _STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
 _STOCHASTIC_COST = 5
@@ -24,5 +24,5 @@ def work_of_one_run(simulation: Simulation) -> float:
     """The work of one run of one scenario, in cells times steps."""
     grid = simulation.grid
     steps = grid.steps if grid.is_fixed_step else (grid.end - grid.start) * _STEPS_A_DAY
-    is_random = ENGINES[simulation.request.engine].is_random and bool(simulation.model.states)
-    return state_cells(simulation) * steps * (_STOCHASTIC_COST if is_random else 1)
+    cost = _STOCHASTIC_COST if is_random(simulation.model, simulation.request) else 1
+    return state_cells(simulation) * steps * cost

@@ -1,25 +1,13 @@
 """What the commands of analysis share: lists and ranges of values, and tables to print or save."""
 
-import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
-from epiloom.cli import options
-from epiloom.cli.output import note, number, print_table
-from epiloom.compiler.common.diagnostics import EpiloomError, printable
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from epiloom.analysis.outcomes import Outcomes
-    from epiloom.analysis.runner import ScenarioRunner
-    from epiloom.model import Model
+from epiloom.cli.output import note
 
 Against = Annotated[
     str | None, typer.Option("--against", metavar="NAME", help="Compare each scenario with this one.")
@@ -116,107 +104,3 @@ def threshold(given: Iterable[str] | None) -> float | None:
     if found is not None and len(found) > 1:
         raise typer.BadParameter("this command takes one value", param_hint="--wtp")
     return None if found is None else found[0]
-
-
-def check_destinations(
-    model: "Model", out: Path | None, plot: Path | None, posterior: Path | None = None
-) -> None:
-    """Results must have somewhere to go, and must not take the place of a table or a fit that they come from."""
-    options.check_destinations(out, plot)
-    spec = model.spec
-    inputs = [
-        posterior,
-        *(use.path for use in spec.tables),
-        *(each.path for each in spec.observations.values()),
-    ]
-    for path in filter(None, inputs):
-        with suppress(OSError):
-            if out is not None and os.path.samefile(out.expanduser(), path.expanduser()):
-                raise typer.BadParameter(
-                    f"{out} is an input of this run; choose another name", param_hint="--out"
-                )
-
-
-@contextmanager
-def then(show: Callable[[], None]) -> Iterator[None]:
-    """Prints the results after their files are written, and also if one cannot be, so that no run is wasted."""
-    try:
-        yield
-    except EpiloomError:
-        show()
-        raise
-    show()
-
-
-def with_error(value: float, error: float) -> str:
-    return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
-
-
-def on_chance(study: "ScenarioRunner") -> str:
-    """What a reader of `dsa` or `sweep` must know of a random engine's figures."""
-    if not study.is_random:
-        return ""
-    return f"; {f'means of {study.runs:,} runs' if study.runs > 1 else 'one run'}, subject to chance"
-
-
-def heading(text: str) -> None:
-    print(f"\n{printable(text)}")
-
-
-def print_notes(notes: Iterable[str]) -> None:
-    """Sentences on what the figures above them cover."""
-    if lines := [printable(each) for each in notes]:
-        print("", *lines, sep="\n")
-
-
-def print_frame(table: "pd.DataFrame", right: Iterable[int] = ()) -> None:
-    from epiloom.runtime.results.long_form import flatten_frame, python_value
-
-    flat = flatten_frame(table)
-    rows = [
-        ["" if (cell := python_value(each)) is None else cell for each in row]
-        for row in flat.itertuples(index=False)
-    ]
-    print_table(list(flat.columns), rows, right)
-
-
-def print_ranking(table: "pd.DataFrame", endings: "Outcomes") -> None:
-    """`cea`'s table, and what its ICERs are where a reader might take them for something else."""
-    print_frame(table)
-    if (table["status"] == "cheaper").any():
-        meaning = f"{endings.currency} saved per {endings.health_lost}, so higher is better"
-        print(printable(f"The ICER of a cheaper scenario is {meaning}."))
-    elif "against" in table and table["icer"].notna().any():
-        print(
-            "`against` names each group's comparator. An ICER is against the previous point of the frontier."
-        )
-
-
-def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
-    """The rows, for JSON."""
-    from epiloom.runtime.results.long_form import flatten_frame, python_value
-
-    def cell(value: Any) -> Any:
-        value = python_value(value)
-        return value.isoformat() if hasattr(value, "isoformat") else value
-
-    return [
-        {str(name): cell(value) for name, value in row.items()}
-        for row in flatten_frame(table).to_dict("records")
-    ]
-
-
-def save_tables(
-    tables: Mapping[str, "pd.DataFrame"], main: str, out: Path, provenance: Mapping[str, Any]
-) -> None:
-    """A workbook or a NetCDF file takes every table. A CSV file is one table, so it takes the main one."""
-    from epiloom.runtime.results.saving import save
-
-    is_one = out.suffix.lower() == ".csv" or len(tables) == 1
-    save(tables[main] if is_one else tables, out, provenance)
-
-
-def save_plot(figure: Any, path: Path) -> None:
-    from epiloom.plots import save_figure
-
-    save_figure(figure, path)

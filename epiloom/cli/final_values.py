@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from epiloom.analysis.final_values import window_in_words
-from epiloom.cli.analysis_options import print_notes
-from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.common.diagnostics import listing, printable
+from epiloom.cli.output import number, print_lines, print_results, print_table
+from epiloom.cli.results import print_notes
+from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.results.quantile_sketch import QuantileSketch
 from epiloom.runtime.simulation.driver import Simulation
@@ -54,14 +54,9 @@ class Endings:
                 statistics = self._sketches[scenario, name].statistics([0.5, 0.025, 0.975])
                 for at, figures in zip(np.ndindex(like.shape), statistics.T.tolist(), strict=True):
                     cell = {axis: str(like[axis].values[i]) for axis, i in zip(like.dims, at, strict=True)}
-                    about = {
-                        "scenario": scenario,
-                        "name": name,
-                        "kind": like.attrs["kind"],
-                        "cell": cell,
-                        "units": like.attrs["units"],
-                    }
-                    yield about | dict(zip(("mean", "sd", "median", "low", "high"), figures, strict=True))
+                    labels = {"scenario": scenario, "name": name, "kind": like.attrs["kind"], "cell": cell}
+                    values = dict(zip(("mean", "sd", "median", "low", "high"), figures, strict=True))
+                    yield labels | {"units": like.attrs["units"]} | values
 
     def print(self) -> None:
         frame, runs, about = self._frame, self.runs, self._frame.attrs
@@ -73,21 +68,18 @@ class Endings:
             return
         when = str(frame.date.values[-1])[:10] if "date" in frame.coords else f"{number(end)} {unit}"
         details = [f"{about['engine']} engine", f"at {when}"] if unit else []
-        details += [f"{runs:,} runs"] * (runs > 1) + [f"seed {about['seed']}"] * (
-            ENGINES[about["engine"]].is_random
-        )
-        print(printable(about["title"]), ", ".join(details), sep="\n", end="\n\n" if details else "\n")
+        details += [f"{runs:,} runs"] * (runs > 1)
+        details += [f"seed {about['seed']}"] * ENGINES[about["engine"]].is_random
+        print_lines(about["title"], *([", ".join(details)] if details else []), "")
         rows, has_spread = [], runs > 1 and runs_differ(self.simulation.model, self.simulation.request)
         for entry in self._entries():
             cell = f"[{', '.join(entry['cell'].values())}]" if entry["cell"] else ""
             name = f"{entry['name']}{cell}{self._period(entry['name'], entry['kind'])}"
             interval = [f"{number(entry['low'])} to {number(entry['high'])}"] * has_spread
-            rows.append(
-                [entry["scenario"], name, entry["mean"], *interval, entry["units"].removeprefix("1").strip()]
-            )
-        print_table(
-            ["scenario", "name", *(["mean", "95% of runs"] if has_spread else ["value"]), "unit"], rows
-        )
+            unit = entry["units"].removeprefix("1").strip()
+            rows.append([entry["scenario"], name, entry["mean"], *interval, unit])
+        columns = ["mean", "95% of runs"] if has_spread else ["value"]
+        print_table(["scenario", "name", *columns, "unit"], rows)
         print_notes(self._notes())
 
     def _period(self, name: str, kind: str) -> str:

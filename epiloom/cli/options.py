@@ -74,7 +74,7 @@ Scheduler = Annotated[
 ]
 
 
-def load(spec: str, data: Path | None = None) -> "Model":
+def load(spec: str | Path, data: Path | None = None) -> "Model":
     """Loads a spec. The import is late, so that `--help` does not wait for numpy."""
     from epiloom.model import load
 
@@ -110,15 +110,3 @@ def model_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     arguments |= {name: names(given[name]) for name in ("keep", "costs") if name in given}
     arguments |= {"scenarios": names(given["scenario"]), "params": settings(given["set_"])}
     return arguments | {"engine": given["engine"] and given["engine"].value}
-
-
-def check_destinations(out: Path | None = None, plot: Path | None = None) -> None:
-    """Before long work, so that its results are not lost to a misspelt folder."""
-    from epiloom.runtime.results.saving import SUFFIXES, check_destination
-
-    if out is not None:
-        check_destination(out, SUFFIXES)
-    if plot is not None:
-        from epiloom import plots
-
-        check_destination(plot, plots.SUFFIXES)

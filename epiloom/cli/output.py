@@ -17,6 +17,11 @@ def note(message: object) -> None:
     print(message, file=sys.stderr)
 
 
+def print_lines(*lines: str) -> None:
+    """Print each text on its own line, with any character that could control a terminal escaped."""
+    print(*map(printable, lines), sep="\n")
+
+
 def warn(found: Diagnostic) -> None:
     """Each is shown once."""
     if found.repeat_key not in warned:
@@ -40,17 +45,17 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: 
     """Columns of numbers, and those in `right`, are set flush right. Nothing is ever cut short."""
     rows = [list(row) for row in rows]
     flush = {*right, *(at for row in rows for at, value in enumerate(row) if isinstance(value, int | float))}
-    cells = [
-        [number(v) if isinstance(v, int | float) else printable(str(v)) for v in row]
-        for row in [header, *rows]
-    ]
+    cells = [[_cell_text(value) for value in row] for row in [header, *rows]]
     widths = [max(len(row[at]) for row in cells) for at in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
-        padded = (
-            text.rjust(widths[at]) if at in flush else text.ljust(widths[at]) for at, text in enumerate(row)
-        )
+        padded = (f"{text:{'>' if at in flush else '<'}{widths[at]}}" for at, text in enumerate(row))
         print("  ".join(padded).rstrip())
+
+
+def _cell_text(value: object) -> str:
+    """Return the text of one cell of a table."""
+    return number(value) if isinstance(value, int | float) else printable(str(value))
 
 
 def print_json(value: Any) -> None:
@@ -59,9 +64,7 @@ def print_json(value: Any) -> None:
     # What could steer a terminal is escaped, and other letters are left readable.
     print(
         re.sub(
-            r"[^\n -~]",
-            lambda found: found[0] if found[0].isprintable() else json.dumps(found[0])[1:-1],
-            text,
+            r"[^\n -~]", lambda char: char[0] if char[0].isprintable() else json.dumps(char[0])[1:-1], text
         )
     )
 

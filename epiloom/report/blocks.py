@@ -1,21 +1,12 @@
 """What a page is made of. All text is plain, and is escaped when the page is written."""
 
-import base64
-import io
-import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import matplotlib
-from matplotlib.figure import Figure
+from epiloom.report.wording import prose
 
-from epiloom.runtime.simulation.param_display import figure
-
-#: In inches. Two such figures fill a page's width, and one can still be read on a phone.
-FIGURE_SIZE = (4.8, 3.4)
-_LARGE = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
+_MOST_OPEN_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -96,44 +87,25 @@ class Section:
     blocks: list[Any] = field(default_factory=list)
 
 
-def embedded(svg: bytes) -> str:
-    """As an image, a drawing can neither run a script nor fetch anything."""
-    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+def number_table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+    """Return a table in which every column but the first holds numbers."""
+    return Table(caption, header, rows, range(1, len(header)))
 
 
-def picture(drawing: Figure, caption: str) -> Picture:
-    file = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "epiloom", "svg.fonttype": "path"}):
-        drawing.savefig(file, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
-    width = drawing.get_size_inches()[0]
-    return Picture(caption, embedded(file.getvalue()), round(62 * width) if width > 6.5 else 0)
+def described_table(
+    caption: str, header: list[str], rows: list[list[str]], figures: Sequence[int] = ()
+) -> Table:
+    """Return a table whose rows end in a description. That column is left out if it is empty in every row."""
+    if any(row[-1] for row in rows):
+        return Table(caption, [*header, "Description"], rows, figures)
+    return Table(caption, header, [row[:-1] for row in rows], figures)
 
 
-def number(value: float, digits: int = 4) -> str:
-    """For a table. NaN is blank."""
-    return "" if math.isnan(value) else figure(value, digits).replace("-", "−")
+def folded_if_long(table: Table, summary: str) -> Table | Folded:
+    """Return a short table as it is, and a long one folded away under `summary`."""
+    return table if len(table.rows) <= _MOST_OPEN_ROWS else Folded(summary, [table])
 
 
-def rounded(value: float) -> str:
-    """For a sentence: 379 million."""
-    for size, word in _LARGE:
-        if abs(value) >= size:
-            return f"{number(value / size, 3)} {word}"
-    return number(value, 3)
-
-
-def share(value: float) -> str:
-    """Rounding never turns a doubt into a certainty."""
-    if 0 < value < 0.005 or 0.995 <= value < 1:
-        return "under 1%" if value < 0.5 else "over 99%"
-    return f"{value:.0%}"
-
-
-def prose(message: str) -> str:
-    """A message or note as a sentence of the page, with its names in quotation marks."""
-    return re.sub("`([^`]*)`", r"“\1”", message[:1].upper() + message[1:]).removesuffix(".") + "."
-
-
-def in_words(names: Sequence[str]) -> str:
-    quoted = [f"“{name}”" for name in names]
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
+def footnotes(notes: Sequence[str]) -> list[Text]:
+    """Return the notes of an analysis as paragraphs in small type."""
+    return [Text(prose(note), "small") for note in notes]

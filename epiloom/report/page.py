@@ -17,9 +17,11 @@ from epiloom.compiler.syntax.loader import bundled_specs
 from epiloom.economics.validate import thresholds
 from epiloom.report import section_inputs as inputs
 from epiloom.report import section_results as analyses
-from epiloom.report.blocks import Pictures, Section, Text, picture, prose
+from epiloom.report.blocks import Pictures, Section, Text
+from epiloom.report.figures import picture
 from epiloom.report.run_analyses import Evidence, gather
 from epiloom.report.section_decision import decision
+from epiloom.report.wording import prose
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.request import stand_ins
@@ -68,8 +70,7 @@ def _noting() -> Iterator[list[Diagnostic]]:
     """What the analyses warn of belongs on the page too. The caller still hears each warning, once."""
     noted: list[Diagnostic] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True, action="always") as caught:
             yield noted
     finally:
         for each in {str(each.message): each for each in caught}.values():
@@ -105,11 +106,8 @@ def _command(evidence: Evidence, options: RunOptions) -> str:
     study, model, posterior = evidence.study, evidence.model, options.posterior
     source = model.sources[0]
     bundled = {path.resolve(): name for name, path in bundled_specs().items()}
-    words = [
-        "epiloom",
-        "report",
-        bundled.get(source.path.resolve(), source.name) if source.path else "SPEC.epi",
-    ]
+    spec = bundled.get(source.path.resolve(), source.name) if source.path else "SPEC.epi"
+    no_draws = 0 if evidence.has_distributions else None
     given: list[tuple[str, Any]] = [
         ("data", model.scope.files.data),
         *(("scenario", name) for name in (study.scenarios if options.scenarios is not None else ())),
@@ -117,10 +115,7 @@ def _command(evidence: Evidence, options: RunOptions) -> str:
         ("costs", study.lines and ",".join(study.lines)),
         ("engine", options.engine),
         *(("wtp", f"{price:.15g}") for price in evidence.thresholds),
-        (
-            "draws",
-            evidence.uncertainty.draws if evidence.uncertainty else 0 if evidence.has_distributions else None,
-        ),
+        ("draws", evidence.uncertainty.draws if evidence.uncertainty else no_draws),
         ("runs", options.runs),
         ("seed", study.request.settings.seed),
     ]
@@ -132,6 +127,6 @@ def _command(evidence: Evidence, options: RunOptions) -> str:
             in_python.append(name)
     if posterior is not None:
         given.append(("posterior", posterior if isinstance(posterior, str | os.PathLike) else "FIT.nc"))
-    words += [word for option, value in given if value is not None for word in (f"--{option}", str(value))]
+    words = [word for option, value in given if value is not None for word in (f"--{option}", str(value))]
     aside = f"\n# Also set from Python, which the command cannot show: {', '.join(in_python)}"
-    return shlex.join(words) + aside * bool(in_python)
+    return shlex.join(["epiloom", "report", spec, *words]) + aside * bool(in_python)

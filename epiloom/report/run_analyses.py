@@ -9,13 +9,13 @@ from epiloom.analysis import dsa as oneway
 from epiloom.analysis import psa as probabilistic
 from epiloom.analysis.budget_impact import budget_impact
 from epiloom.analysis.cea import CEAResult
+from epiloom.analysis.comparators import all_scenarios, one_decision
+from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.runner import ScenarioRunner, all_scenarios, default_outputs, one_decision
+from epiloom.analysis.runner import ScenarioRunner, default_outputs
 from epiloom.analysis.trajectories import Curves
-from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, find_cells, param_values
@@ -52,8 +52,12 @@ class Evidence:
 
     def discounting(self, scenario: str | None = None) -> Discounting:
         """That of a scenario; by default, of the decision's comparator."""
-        overrides = self.model.scenarios[scenario or self.focus[0]].overrides
-        return Discounting(self.model, apply_overrides(self.model, overrides, self.study.base))
+        return Discounting(self.model, self.study.scenario_values(scenario or self.focus[0]))
+
+    def cost_and_health(self, scenarios: list[str]) -> tuple["pd.Series", "pd.Series"]:
+        """Return the base-case cost and health gained of some scenarios. The spec must have costs and health."""
+        assert self.appraisal is not None
+        return self.appraisal.cost[scenarios], self.appraisal.health[scenarios]
 
     def is_discounted(self, kind: str) -> bool:
         """Whether `cost` or `health` is discounted in any scenario of the decision."""
@@ -65,22 +69,20 @@ class Evidence:
 
 
 def gather(programs: Programs, options: RunOptions, thresholds: list[float], draws: int | None) -> Evidence:
-    model, params, against = programs.model, options.params, options.against
-    if params is not None and not isinstance(params, Mapping):
-        raise make_error(
-            "bad-request", None, what="a report takes `params` as a dict, with one value for each"
-        )
+    model, against = programs.model, options.against
+    params = {} if options.params is None else options.params
+    if not isinstance(params, Mapping):
+        raise bad_request("a report takes `params` as a dict, with one value for each")
     has_economics = comparators.has_economics(model)
     if thresholds:
         comparators.effect_name(model)
     names = all_scenarios(model, options.scenarios, against)
     if len(names) == 1 and has_economics:
         names = tuple(one_decision(model, names, against))
-    groups = list(comparators.decisions(model, names, against).values())
-    focus = next((group for group in groups if len(group) > 1), groups[0])
-    focus = focus[:2] if options.scenarios is None and len(focus) > oneway.MOST_RIVALS else focus
+    groups = comparators.decisions(model, names, against).values()
+    focus = comparators.main_decision(groups, oneway.MOST_RIVALS if options.scenarios is None else None)
 
-    settings, fitted = _base_case(model, options.posterior, params or {})
+    settings, fitted = _base_case(model, options.posterior, params)
     # One list of names for every analysis, so that they share a kernel.
     options = replace(options, keep=[*default_outputs(model), *model.weights] or None)
     base_case = replace(options, scenarios=names, params=settings, posterior=None)
@@ -88,20 +90,16 @@ def gather(programs: Programs, options: RunOptions, thresholds: list[float], dra
     study.require_points(1)
     study.remark()
     kept = Curves(study, focus, study.runs)
-    endings = study.run(None, 1, watch=kept.add)
+    endings = study.run({}, 1, watch=kept.add)
     study.remark_on_last_rows(endings)
 
-    years = None
-    if has_economics and model.timeline is not None:
-        years = budget_impact(study.of(focus))
+    years = budget_impact(study.of(focus)) if has_economics and model.timeline is not None else None
     one_way = None
     moved = focus if has_economics else focus[:1]
     if any(param.range for param in model.params.values()) and any(oneway.levers_of(study.of(moved))):
         wtp = thresholds[0] if thresholds else None
         one_way = oneway.dsa(programs, replace(base_case, scenarios=moved, against=focus[0]), None, None, wtp)
-    drawn = [
-        name for name, param in model.params.items() if param.distribution and name not in (params or {})
-    ]
+    drawn = [name for name, param in model.params.items() if param.distribution and name not in params]
     has_distributions, uncertainty = bool(drawn or fitted), None
     draws = (
         _affordable(study, len(focus), options.runs) if draws is None else require_integer("draws", draws, 0)
@@ -112,19 +110,9 @@ def gather(programs: Programs, options: RunOptions, thresholds: list[float], dra
         uncertainty = probabilistic.psa(
             programs, replace(options, scenarios=focus, against=focus[0]), draws, is_timed
         )
-    return Evidence(
-        study,
-        endings,
-        focus,
-        thresholds,
-        kept.dataset(),
-        CEAResult(study, endings) if has_economics else None,
-        years,
-        one_way,
-        uncertainty,
-        has_distributions,
-        fitted,
-    )
+    appraisal, curves = CEAResult(study, endings) if has_economics else None, kept.dataset()
+    analyses = appraisal, years, one_way, uncertainty
+    return Evidence(study, endings, focus, thresholds, curves, *analyses, has_distributions, fitted)
 
 
 def _base_case(
@@ -139,9 +127,8 @@ def _base_case(
     central = central_draw(model, posterior, own)
     named = (find_cells(model, str(name)) for name in params)
     taken = {cell_names(param)[at] for param, cells in named for at in cells}
-    return merge_draws(model, own, central), frozenset(
-        name for name in central if central[name].keys() - taken
-    )
+    fitted = frozenset(name for name in central if central[name].keys() - taken)
+    return merge_draws(model, own, central), fitted
 
 
 def _affordable(study: ScenarioRunner, scenarios: int, runs: int | None) -> int:

@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from epiloom import economics, plots
+from epiloom.analysis.comparators import efficient_scenarios, health_gained
+from epiloom.analysis.outcomes import labelled
 from epiloom.compiler.common.diagnostics import catalogue
 from epiloom.economics.icers import best_scenarios
 from epiloom.plots import style
 from epiloom.report.blocks import (
-    FIGURE_SIZE,
     Folded,
     Pictures,
     Points,
@@ -19,14 +20,11 @@ from epiloom.report.blocks import (
     Table,
     Text,
     Tiles,
-    in_words,
-    number,
-    picture,
-    prose,
-    rounded,
-    share,
+    number_table,
 )
+from epiloom.report.figures import FIGURE_SIZE, picture
 from epiloom.report.run_analyses import Evidence
+from epiloom.report.wording import in_words, number, prose, rounded, share
 
 _VERDICTS = {
     "cheapest": "Cheapest",
@@ -42,42 +40,36 @@ def decision(evidence: Evidence, cautions: list[str]) -> Section:
         warnings.insert(0, Text(" ".join(map(prose, notes))))
     if accepted := evidence.model.accepted:
         rows = [[code, catalogue()[code]["title"], reason] for code, reason in accepted.items()]
-        warnings.append(
-            Table("Warnings that the model's author has accepted", ["Code", "Warning", "Reason"], rows)
-        )
+        caption = "Warnings that the model's author has accepted"
+        warnings.append(Table(caption, ["Code", "Warning", "Reason"], rows))
     if evidence.appraisal is None:
         lacking = "This model does not weigh costs against health, so it gives results and no decision."
         return Section("results", "The results", [Text(lacking), *warnings, *outcomes(evidence)])
     appraisal, focus, endings = evidence.appraisal, evidence.focus, evidence.endings
-    cost, health = appraisal.cost[focus], appraisal.health[focus]
+    cost, health = evidence.cost_and_health(focus)
     if len(focus) == 1:
         alone = Text(f"There is one scenario, “{focus[0]}”, so there is nothing to choose between.", "lead")
         return Section("decision", "The decision", [alone, *warnings, *outcomes(evidence)])
-    drawing = plots.frontier(
-        cost, health, focus[0], endings.currency, endings.health_unit, style.new_figure(*FIGURE_SIZE)
-    )
+    units = endings.currency, endings.health_unit
+    drawing = plots.frontier(cost, health, focus[0], *units, style.new_figure(*FIGURE_SIZE))
     caption = "Further right is more health, and higher is more money. The line joins the efficient choices."
     others = [_ranking(evidence, names) for names in appraisal.decisions.values() if names != focus]
     blocks = [
-        *_verdict(evidence, economics.frontier(cost, health)),
+        *_verdict(evidence, efficient_scenarios(cost, health)),
         *warnings,
         _ranking(evidence, focus),
-        Text(_glossary(evidence), "small"),
+        Text(" ".join(_glossary(evidence)), "small"),
         Pictures([picture(drawing, caption)]),
         *outcomes(evidence),
-        *(
-            [Folded("The model's other scenarios, each ranked with its own comparator", others)]
-            if others
-            else []
-        ),
     ]
+    if others:
+        blocks.append(Folded("The model's other scenarios, each ranked with its own comparator", others))
     return Section("decision", "The decision", blocks)
 
 
-def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
+def _verdict(evidence: Evidence, efficient: pd.DataFrame) -> Iterator[Any]:
     endings, focus, wtp = evidence.endings, evidence.focus, evidence.wtp
     unit = f"{endings.currency} per {endings.health_unit}"
-    efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
     steps = _steps(efficient)
     if wtp is not None:
         chosen = best_scenarios(efficient["cost"], efficient["effect"], wtp)
@@ -92,10 +84,8 @@ def _verdict(evidence: Evidence, ranking: pd.DataFrame) -> Iterator[Any]:
     only = f"Between {in_words(focus)} alone, " if beyond else ""
     yield Text(f"{only}{in_words(chosen)} {verb} {when}.", "lead")
     rest = len(evidence.study.scenarios) - len(focus)
-    aside = f" The model's {rest} other scenarios are no part of this choice; they are ranked below." * bool(
-        rest
-    )
-    yield Text(f"The choice is between {in_words(focus)}.{aside}{beyond}")
+    aside = f" The model's {rest} other scenarios are no part of this choice; they are ranked below."
+    yield Text(f"The choice is between {in_words(focus)}.{aside if rest else ''}{beyond}")
     subject = next((name for name in (*chosen, *efficient.index, *focus) if name != focus[0]), focus[1])
     yield Text(f"“{subject}” against “{focus[0]}”", "heading")
     yield Tiles(list(_tiles(evidence, subject)))
@@ -129,25 +119,22 @@ def _beyond(evidence: Evidence) -> str:
     appraisal, focus = evidence.appraisal, evidence.focus
     assert appraisal is not None
     names = appraisal.decisions[focus[0]]
-    ranking = economics.frontier(appraisal.cost[names], appraisal.health[names])
-    efficient = ranking[ranking["status"].isin(["cheapest", "frontier"])]
+    efficient = efficient_scenarios(*evidence.cost_and_health(names))
     if evidence.wtp is None:
         better = [name for name in efficient.index if name not in focus]
         words = "the efficient choices include"
     else:
         best = best_scenarios(efficient["cost"], efficient["effect"], evidence.wtp)
         better, words = [] if set(best) & set(focus) else best, "the best is"
+    if not better:
+        return ""
     among = f"Among all {len(names) - 1} that are compared with “{focus[0]}”"
-    return (
-        f" {among}, {words} {in_words(better)}. The option --scenario chooses the rivals." if better else ""
-    )
+    return f" {among}, {words} {in_words(better)}. The option --scenario chooses the rivals."
 
 
 def _tiles(evidence: Evidence, subject: str) -> Iterator[tuple[str, str]]:
-    endings, appraisal, comparator = evidence.endings, evidence.appraisal, evidence.focus[0]
-    assert appraisal is not None
-    pair = [comparator, subject]
-    row: Any = economics.pairwise(appraisal.cost[pair], appraisal.health[pair], comparator).loc[subject]
+    endings, comparator = evidence.endings, evidence.focus[0]
+    row: Any = economics.pairwise(*evidence.cost_and_health([comparator, subject]), comparator).loc[subject]
     cost, health = row["incremental_cost"], row["incremental_effect"]
     lost = endings.health_lost.replace(" ", "s ")
     yield rounded(abs(health)), endings.health_units if health >= 0 else lost
@@ -199,21 +186,18 @@ def _doubts(evidence: Evidence, chosen: str) -> Iterator[str]:
 
 
 def _ranking(evidence: Evidence, names: list[str]) -> Table:
-    appraisal, endings, effect = evidence.appraisal, evidence.endings, str(evidence.model.effect)
-    assert appraisal is not None
-    cost, health = appraisal.cost[names], appraisal.health[names]
+    endings, effect = evidence.endings, str(evidence.model.effect)
+    cost, health = evidence.cost_and_health(names)
     benefits = [economics.net_benefit(cost, health, price, names[0]) for price in evidence.thresholds[:3]]
     # With one rival, the ICER on the frontier is the ICER against the comparator.
-    pairs = economics.pairwise(cost, health, names[0])[["status", "icer"]]
-    against = {
-        name: number(icer) if status == "costlier" else status for name, status, icer in pairs.itertuples()
-    }
+    pairs = economics.pairwise(cost, health, names[0])[["status", "icer"]].itertuples()
+    against = {name: number(icer) if status == "costlier" else status for name, status, icer in pairs}
     against[names[0]] = ""
     rows = [
         [
             str(name),
             number(row["cost"]),
-            number(-row["effect"] if effect == "daly" else row["effect"]),
+            number(health_gained(evidence.model, row["effect"])),
             number(row["icer"]),
             *[against[name]] * (len(names) > 2),
             *(number(benefit[name]) for benefit in benefits),
@@ -228,20 +212,16 @@ def _ranking(evidence: Evidence, names: list[str]) -> Table:
     return Table(caption, [*header, "Verdict"], rows, range(1, len(header)))
 
 
-def _glossary(evidence: Evidence) -> str:
+def _glossary(evidence: Evidence) -> Iterator[str]:
     endings = evidence.endings
-    health = {
-        "daly": "A DALY is a year of healthy life lost, so fewer is better.",
-        "qaly": "A QALY is a year of life in full health, so more is better.",
-    }[str(evidence.model.effect)]
-    icer = (
-        f"The ICER is the extra cost in {endings.currency} of each {endings.health_unit}, "
-        "against the next cheaper efficient scenario."
-    )
-    benefit = (
-        f"Net benefit is the worth of the health gained, less the extra cost, against “{evidence.focus[0]}”."
-    )
-    return " ".join([health, icer, *[benefit] * bool(evidence.thresholds)])
+    if evidence.model.effect == "daly":
+        yield "A DALY is a year of healthy life lost, so fewer is better."
+    else:
+        yield "A QALY is a year of life in full health, so more is better."
+    yield f"The ICER is the extra cost in {endings.currency} of each {endings.health_unit},"
+    yield "against the next cheaper efficient scenario."
+    if evidence.thresholds:
+        yield f"Net benefit is the worth of the health gained, less the extra cost, against “{evidence.focus[0]}”."
 
 
 def outcomes(evidence: Evidence) -> Iterator[Table]:
@@ -253,9 +233,8 @@ def outcomes(evidence: Evidence) -> Iterator[Table]:
     shown = evidence.focus if evidence.appraisal else list(comparators)
     rows = []
     for name in names:
-        means, unit = endings.table(name).iloc[0], endings.units[name]
-        about = ", ".join(part for part in (unit, endings.coverage.label(name)) if part not in ("", "1"))
-        row = [f"{name} ({about})" if about else name]
+        means = endings.table(name).iloc[0]
+        row = [labelled(name, endings.units[name], endings.coverage.label(name))]
         for scenario in shown:
             row.append(number(means[scenario]))
             if (comparator := comparators[scenario]) is not None:
@@ -271,4 +250,4 @@ def outcomes(evidence: Evidence) -> Iterator[Table]:
     if evidence.study.runs > 1:
         caption += f", as means of {evidence.study.runs:,} runs"
     if rows:
-        yield Table(caption, header, rows, range(1, len(header)))
+        yield number_table(caption, header, rows)

@@ -21,11 +21,12 @@ from epiloom.report.blocks import (
     Section,
     Table,
     Text,
-    embedded,
-    in_words,
-    prose,
+    described_table,
+    folded_if_long,
 )
+from epiloom.report.figures import embedded
 from epiloom.report.run_analyses import Evidence
+from epiloom.report.wording import in_words, prose
 from epiloom.runtime.results.dataset import version
 from epiloom.runtime.simulation import param_display as cells
 from epiloom.runtime.simulation.discounting import percent
@@ -57,26 +58,17 @@ def structure(evidence: Evidence) -> Section:
     rows = []
     for name in study.scenarios:
         scenario = model.scenarios[name]
-        changes = [
-            f"{param} = {value.span.text if value.span else '…'}" for param, value in scenario.overrides
-        ]
+        changes = [f"{key} = {value.span.text if value.span else '…'}" for key, value in scenario.overrides]
         rows.append([name, "; ".join(changes) or "nothing", scenario.description])
-    table = _described("Scenarios", ["Scenario", "What it changes"], rows)
-    blocks.append(table if len(rows) <= _MOST_OPEN_CELLS else Folded(f"The {len(rows)} scenarios", [table]))
+    table = described_table("Scenarios", ["Scenario", "What it changes"], rows)
+    blocks.append(folded_if_long(table, f"The {len(rows)} scenarios"))
     if rows := [
         [name, weight.kind, weight.span.text.partition(":")[2].strip(), weight.description]
         for name, weight in model.weights.items()
     ]:
-        blocks.append(_described("How costs and health are counted", ["Line", "Kind", "Rule"], rows))
+        blocks.append(described_table("How costs and health are counted", ["Line", "Kind", "Rule"], rows))
         blocks.append(Text(" ".join(_discounting(evidence)), "small"))
     return Section("model", "The model", blocks)
-
-
-def _described(caption: str, header: list[str], rows: list[list[str]]) -> Table:
-    """The rows' last column is a description, which is left out if none has one."""
-    if any(row[-1] for row in rows):
-        return Table(caption, [*header, "Description"], rows)
-    return Table(caption, header, [row[:-1] for row in rows])
 
 
 def _discounting(evidence: Evidence) -> Iterator[str]:
@@ -117,10 +109,9 @@ def inputs(evidence: Evidence) -> Section:
             facts.append(("Stand-in", reasons[name]))
         more = listed if _MOST_OPEN_CELLS < len(listed) <= _MOST_CELLS else []
         entries.append(Entry(name, param.description, facts, more))
-    words = (
-        "These are the values before any scenario changes them." if entries else "The model has no params."
-    )
-    return Section("inputs", "Every input", [Text(words), Entries(entries)])
+    words = "These are the values before any scenario changes them."
+    introduction = Text(words if entries else "The model has no params.")
+    return Section("inputs", "Every input", [introduction, Entries(entries)])
 
 
 def _cells(evidence: Evidence, param: Definition, values: Values) -> list[str]:

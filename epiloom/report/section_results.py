@@ -8,23 +8,22 @@ from epiloom.analysis.dsa import DSAResult
 from epiloom.analysis.psa import PSAResult
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.report.blocks import (
-    FIGURE_SIZE,
     Folded,
     Pictures,
     Section,
     Table,
     Text,
-    number,
-    picture,
-    prose,
-    rounded,
-    share,
+    described_table,
+    folded_if_long,
+    footnotes,
+    number_table,
 )
+from epiloom.report.figures import FIGURE_SIZE, picture
 from epiloom.report.run_analyses import Evidence
+from epiloom.report.wording import number, rounded, share
 
 _MOST_CURVES = 16
 _MOST_BARS = 12
-_MOST_OPEN_YEARS = 12
 _FEW_DRAWS = 500
 _CAPTIONS = {
     "plane": "Each small mark is one draw of the inputs. The wider the cloud, the less sure the result.",
@@ -53,15 +52,11 @@ def curves(evidence: Evidence) -> Section | None:
     blocks: list[Any] = [Pictures(pictures)]
     if (count := results.sizes["run"]) > 1:
         source = "draws of the inputs" if of == "draws" else "runs, which differ by chance alone"
-        blocks.insert(
-            0, Text(f"Each line is the mean of {count:,} {source}, and its band holds 95% of them.")
-        )
+        words = f"Each line is the mean of {count:,} {source}, and its band holds 95% of them."
+        blocks.insert(0, Text(words))
     if evidence.endings.coverage.window:
-        blocks.append(
-            Text(
-                "Outputs are drawn for the whole run, but costs and health only count in the window.", "small"
-            )
-        )
+        words = "Outputs are drawn for the whole run, but costs and health only count in the window."
+        blocks.append(Text(words, "small"))
     if len(names) > _MOST_CURVES:
         blocks.append(Text(f"Not drawn: {', '.join(names[_MOST_CURVES:])}.", "small"))
     return Section("curves", "Over time", blocks)
@@ -74,16 +69,9 @@ def costs(evidence: Evidence) -> Section | None:
     lines = evidence.appraisal.lines.loc[focus]
     rows = [[name, *map(number, lines[name]), model.weights[name].description] for name in lines.columns]
     rows.append(["Total", *map(number, lines.sum(axis=1)), ""])
-    has_words = any(row[-1] for row in rows)
     discounted = ", discounted" * evidence.is_discounted("cost")
-    blocks: list[Any] = [
-        Table(
-            f"Cost by line ({currency}{discounted})",
-            ["Line", *focus, *["What it is"] * has_words],
-            [row if has_words else row[:-1] for row in rows],
-            range(1, len(focus) + 1),
-        )
-    ]
+    caption = f"Cost by line ({currency}{discounted})"
+    blocks: list[Any] = [described_table(caption, ["Line", *focus], rows, range(1, len(focus) + 1))]
     if evidence.years is not None:
         total, impact = (evidence.years.iloc[:, at].unstack("scenario") for at in (-2, -1))
         header = ["Year", *focus, *(f"{name} less {focus[0]}" for name in focus[1:])]
@@ -91,39 +79,32 @@ def costs(evidence: Evidence) -> Section | None:
             [str(year), *map(number, total.loc[year, focus]), *map(number, impact.loc[year, focus[1:]])]
             for year in total.index
         ]
-        table = Table(
-            f"Budget impact: cost by year ({currency}, not discounted)", header, rows, range(1, len(header))
-        )
-        blocks.append(
-            table if len(rows) <= _MOST_OPEN_YEARS else Folded(f"Cost in each of {len(rows)} years", [table])
-        )
-        blocks += [Text(prose(note), "small") for note in evidence.years.attrs["notes"]]
+        table = number_table(f"Budget impact: cost by year ({currency}, not discounted)", header, rows)
+        blocks.append(folded_if_long(table, f"Cost in each of {len(rows)} years"))
+        blocks += footnotes(evidence.years.attrs["notes"])
     return Section("costs", "Costs", blocks)
 
 
 def uncertainty(evidence: Evidence) -> Section:
     blocks: list[Any] = [Text("One input at a time", "heading")]
-    if evidence.one_way is None:
-        has_ranges = any(param.range for param in evidence.model.params.values())
-        lacking = (
-            "No input that has a range can move in these scenarios" if has_ranges else "No input has a range"
-        )
-        blocks.append(Text(f"{lacking}, so there is no one-way analysis."))
-    else:
+    params = evidence.model.params.values()
+    if evidence.one_way is not None:
         blocks += _one_way(evidence.one_way)
+    else:
+        reason = "No input has a range"
+        if any(param.range for param in params):
+            reason = "No input that has a range can move in these scenarios"
+        blocks.append(Text(f"{reason}, so there is no one-way analysis."))
     blocks.append(Text("All inputs together", "heading"))
     if evidence.uncertainty is not None:
         blocks += _probabilistic(evidence, evidence.uncertainty)
-    elif evidence.has_distributions:
-        blocks.append(Text("No draws were asked for, so there is no probabilistic analysis."))
-    elif any(param.distribution for param in evidence.model.params.values()):
-        blocks.append(
-            Text("Every input that has a distribution was set, so there is no probabilistic analysis.")
-        )
     else:
-        blocks.append(
-            Text("No input has a distribution to draw from, so there is no probabilistic analysis.")
-        )
+        reason = "No input has a distribution to draw from"
+        if evidence.has_distributions:
+            reason = "No draws were asked for"
+        elif any(param.distribution for param in params):
+            reason = "Every input that has a distribution was set"
+        blocks.append(Text(f"{reason}, so there is no probabilistic analysis."))
     return Section("uncertainty", "How sure is it?", blocks)
 
 
@@ -142,14 +123,13 @@ def _one_way(result: DSAResult) -> Iterator[Any]:
     else:
         words += "None of them moves it."
     yield Text(words)
-    yield from (Text(prose(note), "small") for note in result.left_out)
+    yield from footnotes(result.left_out)
     caption = "The longer the bar, the more that input matters."
     yield Pictures([picture(result.plot(_MOST_BARS, FIGURE_SIZE[0] + 0.6), caption)])
-    rows = [
-        [name, *written.loc[name], *map(number, table.loc[name, ["low", "high"]])] for name in table.index
-    ]
+    results = table[["low", "high"]]
+    rows = [[name, *written.loc[name], *map(number, results.loc[name])] for name in table.index]
     header = ["Input", "Value", "Low", "High", "Result at low", "Result at high"]
-    yield Folded("Every input's bounds and results", [Table(result.label, header, rows, range(1, 6))])
+    yield Folded("Every input's bounds and results", [number_table(result.label, header, rows)])
 
 
 def _probabilistic(evidence: Evidence, result: PSAResult) -> Iterator[Any]:
@@ -161,21 +141,17 @@ def _probabilistic(evidence: Evidence, result: PSAResult) -> Iterator[Any]:
     if result.draws < _FEW_DRAWS:
         words += " With so few draws, the intervals and chances are rough."
     yield Text(words + " Inputs without a distribution, and the model's structure, are taken as certain.")
-    yield from (Text(prose(note), "small") for note in result.left_out)
+    yield from footnotes(result.left_out)
     yield from _intervals(evidence, result)
     if evidence.appraisal is None or len(evidence.focus) == 1:
         return
     (analysis,) = result.decisions.values()
     endings, prices = evidence.endings, result.thresholds(evidence.thresholds or None)
-    units = endings.currency, endings.health_unit
-    yield Pictures(
-        [
-            picture(
-                plots.decision_sheet(analysis, [kind], prices, evidence.wtp, *units, FIGURE_SIZE), caption
-            )
-            for kind, caption in _CAPTIONS.items()
-        ]
-    )
+    settings = prices, evidence.wtp, endings.currency, endings.health_unit, FIGURE_SIZE
+    figures = {
+        caption: plots.decision_sheet(analysis, [kind], *settings) for kind, caption in _CAPTIONS.items()
+    }
+    yield Pictures([picture(figure, caption) for caption, figure in figures.items()])
     listed = evidence.thresholds or result.thresholds(steps=6)
     chances, errors = analysis.ceac(listed), analysis.ceac_error(listed)
     worth, worth_errors = analysis.evpi(listed), analysis.evpi_error(listed)
@@ -188,7 +164,7 @@ def _probabilistic(evidence: Evidence, result: PSAResult) -> Iterator[Any]:
         for price in listed
     ]
     header = ["Willingness to pay", *evidence.focus, f"Value of perfect information ({endings.currency})"]
-    yield Table("The chance of being the best choice", header, rows, range(1, len(header)))
+    yield number_table("The chance of being the best choice", header, rows)
     price = evidence.wtp if evidence.wtp is not None else worth.idxmax()
     if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and worth[price] > 0:
         partial = analysis.evppi(price).sort_values("evppi", ascending=False, kind="stable").head(5)
@@ -209,18 +185,15 @@ def _with_error(value: float, error: float) -> str:
 
 def _intervals(evidence: Evidence, result: PSAResult) -> Iterator[Table]:
     """Differences where there is a decision, and otherwise each scenario's own results."""
-    table: Any = result.intervals(wtp=evidence.wtp, extra=result.rising)
+    extra = result.rising
+    table: Any = result.intervals(wtp=evidence.wtp, extra=extra)[["mean", "median", "low", "high"]]
     is_decision = evidence.appraisal is not None and len(evidence.focus) > 1
     for scenario, comparator in result.study.comparators.items():
         rows = []
-        for name, measure in result.endings.measures(
-            scenario, comparator, evidence.wtp, result.rising
-        ).items():
-            if measure.is_amount and measure.is_relative == is_decision:
-                mean, median, low, high = map(
-                    rounded, table.loc[(scenario, name), ["mean", "median", "low", "high"]]
-                )
+        for _, name, measure in result.endings.amounts({scenario: comparator}, evidence.wtp, extra):
+            if measure.is_relative == is_decision:
+                mean, median, low, high = map(rounded, table.loc[(scenario, name)])
                 rows.append([measure.label, mean, f"{low} to {high}", median])
         caption = f"“{scenario}”" + f" against “{comparator}”" * is_decision + ", over the draws"
         if rows:
-            yield Table(caption, ["Result", "Mean", "95% of draws", "Median"], rows, (1, 2, 3))
+            yield number_table(caption, ["Result", "Mean", "95% of draws", "Median"], rows)

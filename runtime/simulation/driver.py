@@ -156,14 +156,17 @@ class Simulation:
     @cached_property
     def grid(self) -> TimeGrid:
         timeline, request = self.model.timeline, self.request
-        cases = self._cases(
-            [scenario for group in self.groups.values() for scenario in group], range(request.runs)
-        )
+        cases = self._cases(self.scenarios, range(request.runs))
         first, *others = (case.timeline_values for case in cases)
         if any(each != first for each in others):
             raise make_error("time-varies", self.model.time_span, role="`time`, `step` and `report`")
         grid = make_grid(timeline, request.engine, first)
         return grid if request.times is None else grid.with_output_times(request.times)
+
+    @property
+    def scenarios(self) -> list[ScenarioParams]:
+        """The params of every scenario, group after group."""
+        return [scenario for group in self.groups.values() for scenario in group]
 
     def lanes(self, program: Program) -> int:
         """A lone run has one lane, and so have a few runs of a large model. The bits are the same either way."""

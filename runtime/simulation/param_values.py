@@ -23,6 +23,11 @@ from epiloom.compiler.semantics.overrides import find_param, parse_override, pla
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 
 
+def base_name(cell: object) -> str:
+    """Return the name of a param or variable without its labels: `beta` for `beta[young]`."""
+    return str(cell).split("[")[0]
+
+
 def cell_names(param: Definition) -> list[str]:
     """A name for each cell, such as `contacts[child, adult]`, with the axes in the order declared."""
     cells = itertools.product(*(axis.labels for axis in param.by))
@@ -239,7 +244,7 @@ def _from_labelled(param: Definition, value: Any) -> Array:
 
 def find_cells(model: CheckedModel, name: str) -> tuple[Definition, list[int]]:
     """`price` is every cell of a param, and `price[icu]` is one. They are counted as in `cell_names`."""
-    param = find_param(model, name.split("[")[0].strip())
+    param = find_param(model, base_name(name).strip())
     if name == param.name:
         return param, list(range(ex.cell_count(param.by)))
     tight = [re.sub(r",\s*", ",", cell) for cell in (name, *cell_names(param))]

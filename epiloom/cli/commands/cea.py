@@ -5,11 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options, options
-from epiloom.cli.analysis_options import heading, print_frame
+from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.common.diagnostics import printable
+from epiloom.cli.output import number, print_lines, print_table
+from epiloom.cli.results import heading, print_frame
 
 if TYPE_CHECKING:
     from epiloom.analysis.cea import CEAResult
@@ -49,32 +48,28 @@ def cea(
     """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
     arguments, prices = options.model_arguments(locals()), analysis_options.thresholds(wtp)
     model = options.load(spec, data)
-    analysis_options.check_destinations(model, out, plot, posterior)
-    if Breakdown.year in (by or ()):
+    results.check_destinations(model, out, plot, posterior)
+    by = by or []
+    if by_year := Breakdown.year in by:
         from epiloom.analysis.budget_impact import require_years
 
         require_years(model.spec)
     result = model.appraise(draws=draws, **arguments)
-    by = by or []
-    by_year = Breakdown.year in by
-    with analysis_options.then(
-        lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)
-    ):
+    with results.then(lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)):
         if out is not None:
             has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
             tables = result.tables(prices, by_year or has_room)
-            analysis_options.save_tables(
-                tables, f"cost_by_{by[-1]}" if by else "cea", out, result.study.provenance()
-            )
+            main = f"cost_by_{by[-1]}" if by else "cea"
+            results.save_tables(tables, main, out, result.study.provenance())
         if plot is not None:
-            analysis_options.save_plot(result.plot(), plot)
+            results.save_plot(result.plot(), plot)
 
 
 def _print_json(result: "CEAResult", prices: list[float] | None, by_year: bool) -> None:
-    found = {name: analysis_options.records(table) for name, table in result.tables(prices, by_year).items()}
-    about = {"title": result.study.model.title, "currency": result.endings.currency}
+    tables = result.tables(prices, by_year)
+    tables = {"results": tables.pop("cea"), **tables}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
-    print_results({**about, "results": found.pop("cea"), **found, "notes": notes})
+    results.print_tables_as_json(result.study, {"currency": result.endings.currency}, tables, notes)
 
 
 def _print(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
@@ -86,10 +81,10 @@ def _print(result: "CEAResult", prices: list[float] | None, by: list[Breakdown])
     elif study.is_random:
         means = "; one run, subject to chance (give --runs for means)"
     units = f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"
-    print(printable(study.model.title), printable(units), "", sep="\n")
-    analysis_options.print_ranking(result.table, result.endings)
+    print_lines(study.model.title, units, "")
+    results.print_ranking(result.table, result.endings)
     _print_differences(result)
-    analysis_options.print_notes(result.notes)
+    results.print_notes(result.notes)
     if prices is not None:
         _print_net_benefit(result, prices)
     if Breakdown.line in by:
@@ -98,7 +93,7 @@ def _print(result: "CEAResult", prices: list[float] | None, by: list[Breakdown])
     if Breakdown.year in by:
         heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
         print_frame(result.years)
-        analysis_options.print_notes(result.years.attrs["notes"])
+        results.print_notes(result.years.attrs["notes"])
 
 
 def _print_differences(result: "CEAResult") -> None:
@@ -108,7 +103,7 @@ def _print_differences(result: "CEAResult") -> None:
     heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
     rows: dict[tuple[str, str], dict[str, str]] = {}
     for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
-        rows.setdefault((scenario, against), {})[quantity] = analysis_options.with_error(value, error)
+        rows.setdefault((scenario, against), {})[quantity] = results.with_error(value, error)
     for scenario, against, status, icer in result.pairs.itertuples(name=None):
         rows[scenario, against]["icer"] = number(icer) if status == "costlier" else status
     names = list(next(iter(rows.values())))

@@ -7,8 +7,8 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_json, warn, warned
-from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning, printable
+from epiloom.cli.output import number, print_json, print_lines, warn, warned
+from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 
 
 @app.command()
@@ -36,11 +36,11 @@ def check(
         raise typer.Exit(1) from None
     if json:
         warned.update({each.repeat_key: each for each in diagnostics})
-        return print_json({"ok": True, "diagnostics": [each.as_json() for each in diagnostics], **summary})
+        print_json({"ok": True, "diagnostics": [each.as_json() for each in diagnostics], **summary})
+        return
     for each in diagnostics:
         warn(each)
-    print("\n".join(map(printable, _lines(summary))))
-    return None
+    print_lines(*_lines(summary))
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:
@@ -48,11 +48,8 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         return f" by {', '.join(axes)}" if axes else ""
 
     states, people = summary["states"], summary["starting_people"]
-    starting = (
-        f"{name} {number(state['starting_people'], 7)}"
-        for name, state in states.items()
-        if state["starting_people"]
-    )
+    counts = {name: state["starting_people"] for name, state in states.items()}
+    starting = (f"{name} {number(count, 7)}" for name, count in counts.items() if count)
     rows = {
         "time": [summary["time"]] if summary["time"] else [],
         "strata": [", ".join(f"{name} ({len(labels)})" for name, labels in summary["strata"].items())],

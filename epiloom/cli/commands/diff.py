@@ -33,13 +33,12 @@ def diff(
     from dataclasses import asdict
 
     from epiloom.compiler.differences import differences
-    from epiloom.model import load
 
     chosen = options.names(scenario) or []
     if len(chosen) > 2 or (second is None and len(chosen) < 2):
         raise typer.BadParameter("name two specs, or one spec and two scenarios: --scenario X --scenario Y")
-    before = load(first, data).spec
-    after = before if second is None else load(second, data).spec
+    before = options.load(first, data).spec
+    after = before if second is None else options.load(second, data).spec
     found = differences(before, after, (chosen[0], chosen[-1]) if chosen else None)
     if json:
         print_json([{"change": each.change, **asdict(each)} for each in found])

@@ -1,17 +1,21 @@
 """`epiloom dsa`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options, options
-from epiloom.cli.analysis_options import heading
+from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.common.diagnostics import listing, printable
+from epiloom.cli.output import number, print_lines, print_table
+from epiloom.cli.results import heading
+from epiloom.compiler.common.diagnostics import listing
 
 if TYPE_CHECKING:
     from epiloom.analysis.dsa import DSAResult
+
+
+_SUMMARY_KEYS = ("scenario", "against", "outcome", "label", "base", "wtp", "best")
 
 
 @app.command()
@@ -44,26 +48,19 @@ def dsa(
     arguments = options.model_arguments(locals())
     bounds, price = _bounds(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
-    analysis_options.check_destinations(model, out, plot)
+    results.check_destinations(model, out, plot)
     result = model.dsa(bounds, outcome, price, **arguments)
-    about = {
-        key: getattr(result, key)
-        for key in ("scenario", "against", "outcome", "label", "base", "wtp", "best")
-    }
+    about = {key: getattr(result, key) for key in _SUMMARY_KEYS}
     tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
-    found = {
-        "title": model.title,
-        **about,
-        **{name: analysis_options.records(t) for name, t in tables.items()},
-    }
-    found["notes"] = [*result.notes, *result.left_out]
-    with analysis_options.then(lambda: print_results(found) if json else _print(result)):
+    notes = [*result.notes, *result.left_out]
+    print_json = partial(results.print_tables_as_json, result.study, about, tables, notes)
+    with results.then(print_json if json else partial(_print, result)):
         if out is not None:
-            analysis_options.save_tables(tables, "results", out, result.study.provenance() | about)
+            results.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:
-            analysis_options.save_plot(result.plot(), plot)
+            results.save_plot(result.plot(), plot)
 
 
 def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
@@ -82,9 +79,9 @@ def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
 
 def _print(result: "DSAResult") -> None:
     subject = result.scenario + (f" against {result.against}" if result.against else "")
-    chance = analysis_options.on_chance(result.study)
+    chance = results.on_chance(result.study)
     base = f"{result.label}, {subject}: {number(result.base)} in the base case{chance}"
-    print(printable(result.study.model.title), printable(base), "", sep="\n")
+    print_lines(result.study.model.title, base, "")
     table, written = result.table, result.written()
     header = ["param", "value", "low", "high", "at low", "at high"]
     rows = [[name, *written.loc[name], *table.loc[name, ["low", "high"]]] for name in table.index]
@@ -95,12 +92,12 @@ def _print(result: "DSAResult") -> None:
                 status = found[f"{side}_status"]
                 row.append(number(found[f"{side}_icer"]) if status == "costlier" else status)
     print_table(header, rows, range(1, len(header)))
-    analysis_options.print_notes([*result.notes, *result.left_out])
+    results.print_notes([*result.notes, *result.left_out])
     if result.best is None or result.wtp is None:
         return
     rivals = listing(result.study.scenarios)
     heading(f"At a willingness to pay of {number(result.wtp, 6)}, the best of {rivals} is `{result.best}`.")
     for switch in result.switches.itertuples():
-        print(printable(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}."))
+        print_lines(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}.")
     if result.switches.empty:
         print("It is the best at these bounds too, and at each value tried between them.")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from epiloom.cli import options
+from epiloom.cli import options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import note, number, print_results, print_table
+from epiloom.cli.output import note, number, print_lines, print_results, print_table
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def fit(
     params = options.settings(set_)
     model = options.load(spec, data)
     out = check_destination(out or _free_name(Path(spec).stem), (".nc",))
-    options.check_destinations(plot=plot)
+    results.check_destinations(model, None, plot)
     try:
         result = model.fit(
             seed,
@@ -96,15 +96,17 @@ def fit(
     result.save(out)
     if result.converged:
         _state_of(out).unlink(missing_ok=True)
-    _print(result, out, json)
+    if json:
+        _print_json(result, out)
+    else:
+        _print(result)
     more = "" if result.converged else " The same command with more --steps takes the fit further."
     note(printable(f"The posterior is in {out}.{more}"))
     if plot is not None:
         from epiloom.inference.plots import fit_figures
-        from epiloom.plots import save_figure
 
         for ending, figure in zip(_FIGURES, fit_figures(result).values(), strict=True):
-            save_figure(figure, plot.with_stem(f"{plot.stem}-{ending}"))
+            results.save_plot(figure, plot.with_stem(f"{plot.stem}-{ending}"))
 
 
 def _state_of(out: Path) -> Path:
@@ -118,14 +120,19 @@ def _free_name(stem: str) -> Path:
     return next(path for path in paths if not os.path.lexists(path) or _state_of(path).exists())
 
 
-def _print(result: "Fit", out: Path, as_json: bool) -> None:
+def _print_json(result: "Fit", out: Path) -> None:
+    keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
+    rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
+    heading = {key: result.about[key] for key in keys} | {
+        "converged": result.converged,
+        "posterior": str(out),
+    }
+    print_results(heading | {"params": rows.to_dict("records")})
+
+
+def _print(result: "Fit") -> None:
     about, summary = result.about, result.summary
-    if as_json:
-        keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
-        rows = summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
-        heading = {key: about[key] for key in keys} | {"converged": result.converged, "posterior": str(out)}
-        return print_results(heading | {"params": rows.to_dict("records")})
-    print(printable(about["title"]))
+    print_lines(about["title"])
     print(
         f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",
         f"{about['steps']:,} steps, {about['model_runs']:,} runs of the {about['engine']} engine,",
@@ -141,4 +148,3 @@ def _print(result: "Fit", out: Path, as_json: bool) -> None:
         checks = [f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):,.0f}"] if sampled else ["", ""]
         table.append([name, figures[0], " to ".join(figures[1:]), unit.removeprefix("1 "), *checks])
     print_table(["param", "median", "95% interval", "unit", "R-hat", "effective draws"], table, (1, 4, 5))
-    return None

@@ -8,7 +8,7 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.compiler.common.diagnostics import printable
+from epiloom.cli.output import print_lines
 
 
 @app.command()
@@ -24,11 +24,9 @@ def new(
     """Start a folder of your own, with a copy of a spec, of those that it extends and of their tables."""
     from epiloom.authoring import start_folder
     from epiloom.compiler.syntax.loader import bundled_specs
-    from epiloom.model import load
 
     folder = name.expanduser()
     folder = folder.with_suffix("") if folder.suffix == ".epi" else folder
-    files = start_folder(folder, load(start or bundled_specs()["sir"], data).spec)
-    for file in files:
-        print(f"wrote {printable(str(file))}")
+    files = start_folder(folder, options.load(start or bundled_specs()["sir"], data).spec)
+    print_lines(*(f"wrote {file}" for file in files))
     print(f"\nEdit the first, and try it with: epiloom run {shlex.quote(str(files[0]))}")

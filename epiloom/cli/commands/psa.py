@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options, options
-from epiloom.cli.analysis_options import heading, print_frame, with_error
+from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_results, print_table
-from epiloom.compiler.common.diagnostics import make_error, printable
+from epiloom.cli.output import number, print_lines, print_table
+from epiloom.cli.results import heading, print_frame, with_error
+from epiloom.compiler.common.diagnostics import make_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +67,7 @@ def psa(
     arguments = options.model_arguments(locals())
     prices = analysis_options.thresholds(wtp)
     model = options.load(spec, data)
-    analysis_options.check_destinations(model, out, plot, posterior)
+    results.check_destinations(model, out, plot, posterior)
     from epiloom.analysis import comparators
     from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
     from epiloom.runtime.simulation.request import require_names
@@ -83,44 +83,35 @@ def psa(
     is_saved = saved_table == "bands"
     result = model.psa(draws, curves=is_drawn or is_saved, **arguments)
     tables = result.tables(prices)
-    with analysis_options.then(
-        lambda: _print_json(result, tables) if json else _print(result, tables, prices)
-    ):
+    with results.then(lambda: _print_json(result, tables) if json else _print(result, tables, prices)):
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
             saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
             saved = {name: saved[name] for name in require_names(table, saved, "table") or saved}
-            analysis_options.save_tables(saved, table or "intervals", out, record)
+            results.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
-            analysis_options.save_plot(result.plot(figure and figure.value, prices), plot)
+            results.save_plot(result.plot(figure and figure.value, prices), plot)
 
 
 def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
     study = result.study
-    found = {
-        name: analysis_options.records(each)
-        for name, each in tables.items()
-        if name not in ("draws", "params")
-    }
+    tables = {name: table for name, table in tables.items() if name not in ("draws", "params")}
     about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
-    print_results({"title": study.model.title, **about, **found, "notes": [*result.notes, *result.left_out]})
+    results.print_tables_as_json(study, about, tables, [*result.notes, *result.left_out])
 
 
 def _print(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
     study, endings = result.study, result.endings
     each = f", each the mean of {study.runs:,} runs" if study.runs > 1 else ""
-    print(printable(study.model.title))
-    print(
-        f"{result.draws:,} draws{each}, seed {study.request.settings.seed}; ± is a Monte Carlo standard error"
-    )
+    size = f"{result.draws:,} draws{each}, seed {study.request.settings.seed}"
+    print_lines(study.model.title, f"{size}; ± is a Monte Carlo standard error")
     if endings.has_economics:
         heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
-        analysis_options.print_ranking(tables["cea"], endings)
+        results.print_ranking(tables["cea"], endings)
     heading("Over the window" if endings.coverage.window else "At the end of the run")
-    _print_intervals(
-        result.intervals(wtp=prices[0] if prices and len(prices) == 1 else None, extra=result.rising)
-    )
-    analysis_options.print_notes([*result.notes, *result.left_out])
+    wtp = prices[0] if prices and len(prices) == 1 else None
+    _print_intervals(result.intervals(wtp=wtp, extra=result.rising))
+    results.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
         heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
@@ -135,18 +126,14 @@ def _chance(value: float, error: float) -> str:
 
 
 def _print_intervals(table: "pd.DataFrame") -> None:
-    rows = [
-        [
-            scenario,
-            quantity,
-            row["against"] if isinstance(row["against"], str) else "",
+    rows = []
+    for row in table.reset_index().to_dict("records"):
+        names = row["scenario"], row["quantity"], row["against"] if isinstance(row["against"], str) else ""
+        mean, interval = (
             with_error(row["mean"], row["mean_error"]),
-            row["median"],
             f"{number(row['low'])} to {number(row['high'])}",
-            row["unit"].removeprefix("1").strip(),
-        ]
-        for (scenario, quantity), (_, row) in zip(table.index, table.iterrows(), strict=True)
-    ]
+        )
+        rows.append([*names, mean, row["median"], interval, row["unit"].removeprefix("1").strip()])
     header = ["scenario", "quantity", "against", "mean", "median", "95% of draws", "unit"]
     print_table(header, rows, (3, 5))
 
@@ -163,11 +150,9 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
     price = worth["evpi"].idxmax()
     if "evppi" in tables and worth["evpi"].max() > 0:
-        partial = (
-            tables["evppi"].loc[comparator].loc[price].sort_values("evppi", ascending=False, kind="stable")
-        )
+        evppi = tables["evppi"].loc[comparator].loc[price]
         heading(
             f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
         )
-        top = partial.head(_MOST_PARAMS).itertuples(name=None)
+        top = evppi.sort_values("evppi", ascending=False, kind="stable").head(_MOST_PARAMS).itertuples()
         print_table(["param", "evppi"], [[name, with_error(value, error)] for name, value, error in top], [1])

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from epiloom.cli import analysis_options, options
+from epiloom.cli import options, results
 from epiloom.cli.app import app
 
 # A plot's band is drawn from this many runs at most, and so many are taken from a posterior unless `--runs` says.
@@ -54,11 +54,10 @@ def run(
     runs = runs or (_POSTERIOR_RUNS if posterior else 1)
     arguments = options.model_arguments(locals())
     model = options.load(spec, data)
-    analysis_options.check_destinations(model, out, plot, posterior)
+    results.check_destinations(model, out, plot, posterior)
     request = RunOptions(**arguments).request(model.spec)
-    streams_to_disk = (
-        out is not None and not summary and out.suffix.lower() == ".nc" and request.runs > _PLOTTED_RUNS
-    )
+    is_netcdf = out is not None and out.suffix.lower() == ".nc"
+    streams_to_disk = is_netcdf and not summary and request.runs > _PLOTTED_RUNS
     saves_all = out is not None and not summary and not streams_to_disk
 
     # Nothing holds every run unless it must.
@@ -66,15 +65,13 @@ def run(
     pieces = model.stream(request, flows_by_row=bool(out or plot)) if whole is None else iter([whole])
     if out is not None and streams_to_disk:
         pieces = write_while_streaming(pieces, out, request.scenarios, request.runs)
-    endings, statistics = (
-        Endings(Simulation(model.programs, request), json),
-        StreamingSummary(request.scenarios, request.runs),
-    )
+    endings = Endings(Simulation(model.programs, request), json)
+    statistics = StreamingSummary(request.scenarios, request.runs)
     for piece in pieces:
         endings.add(piece)
         if summary:
             statistics.add(piece)
-    with analysis_options.then(endings.print):
+    with results.then(endings.print):
         if out is not None and not streams_to_disk:
             from epiloom.runtime.results.saving import save
 

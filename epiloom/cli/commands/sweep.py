@@ -1,12 +1,13 @@
 """`epiloom sweep`."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options, options
+from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_results, print_table
+from epiloom.cli.output import number, print_lines, print_table
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -45,27 +46,22 @@ def sweep(
     arguments = options.model_arguments(locals())
     grid, price = _grid(vary), analysis_options.threshold(wtp)
     model = options.load(spec, data)
-    analysis_options.check_destinations(model, out, plot)
+    results.check_destinations(model, out, plot)
     result = model.sweep(grid, outcome, price, **arguments)
     about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
-    with analysis_options.then(lambda: _print_json(result, about) if json else _print(result)):
+    tables = {"results": result.table}
+    print_json = partial(results.print_tables_as_json, result.study, about, tables, result.notes)
+    with results.then(print_json if json else partial(_print, result)):
         if out is not None:
-            analysis_options.save_tables(
-                {"results": result.table}, "results", out, result.study.provenance() | about
-            )
+            results.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:
-            analysis_options.save_plot(result.plot(), plot)
-
-
-def _print_json(result: "SweepResult", about: dict[str, Any]) -> None:
-    found = {"results": analysis_options.records(result.table), "notes": list(result.notes)}
-    print_results({"title": result.study.model.title, **about, **found})
+            results.save_plot(result.plot(), plot)
 
 
 def _print(result: "SweepResult") -> None:
     scenarios = ", ".join(result.table.index.unique(0))
-    subject = f"{scenarios}: {result.label}{analysis_options.on_chance(result.study)}"
-    print(printable(result.study.model.title), printable(subject), sep="\n")
+    subject = f"{scenarios}: {result.label}{results.on_chance(result.study)}"
+    print_lines(result.study.model.title, subject)
     for title, values, words in result.panels():
         if len(result.axes) == 1:
             values, words, corner = values.T, words.T, values.columns.name
@@ -77,7 +73,7 @@ def _print(result: "SweepResult") -> None:
             for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
         ]
         print_table([str(corner), *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
-    analysis_options.print_notes(result.notes)
+    results.print_notes(result.notes)
 
 
 def _text(label: Any) -> str:
@@ -92,9 +88,8 @@ def _grid(vary: list[str]) -> dict[Any, list[Any]]:
         name, sign, given = text.partition("=")
         names = analysis_options.parts(name)
         if not sign or "" in names:
-            raise typer.BadParameter(
-                f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}", param_hint="--vary"
-            )
+            message = f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}"
+            raise typer.BadParameter(message, param_hint="--vary")
         key = names[0] if len(names) == 1 else tuple(names)
         if key in grid:
             raise typer.BadParameter(f"{name} is varied twice", param_hint="--vary")

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from epiloom.cli import analysis_options, options
+from epiloom.cli import options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import print_results, print_table
-from epiloom.compiler.common.diagnostics import printable
+from epiloom.cli.output import print_lines, print_results, print_table
 from epiloom.compiler.ir.engines import ENGINES
 
 if TYPE_CHECKING:
@@ -70,14 +69,14 @@ def _share(text: str) -> float:
 def _print_json(result: "VerificationResult") -> None:
     about = {"title": result.title, "engine": result.engine, "step_days": result.step}
     outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
-    moves = {"results": analysis_options.records(result.table), "statuses": result.statuses.to_dict("index")}
+    moves = {"results": results.records(result.table), "statuses": result.statuses.to_dict("index")}
     print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
 
 
 def _print(result: "VerificationResult") -> None:
     from epiloom.analysis.verification import duration
 
-    print(printable(result.title))
+    print_lines(result.title)
     if result.step is not None and not result.table.empty:
         means = f", as means of {result.runs[result.engine]:,} runs" if result.engine in result.runs else ""
         step = f" with a step of {duration(result.step)}" * (not ENGINES[result.engine].is_gillespie)
@@ -85,10 +84,9 @@ def _print(result: "VerificationResult") -> None:
         print("Each later column says how far they move when the spec is run again in that way.\n")
         _print_moves(result)
     if result.skipped:
-        analysis_options.heading("Not run")
-        for check, reason in result.skipped.items():
-            print(printable(f"  {check}: {reason}."))
-    analysis_options.heading(result.verdict)
+        results.heading("Not run")
+        print_lines(*(f"  {check}: {reason}." for check, reason in result.skipped.items()))
+    results.heading(result.verdict)
 
 
 def _print_moves(result: "VerificationResult") -> None:
@@ -99,12 +97,8 @@ def _print_moves(result: "VerificationResult") -> None:
     shown = _largest(table, ["scenario", "against", *group])
     if is_shortened := len(shown) > _MOST_ROWS * len(checks):
         # Every ICER stays, since those are what a reader came for.
-        shown = _largest(
-            table.assign(
-                pair=(table["scenario"] + " " + table["against"]).where(table["measure"] == "icer", "")
-            ),
-            ["pair", *group],
-        )
+        pair = (table["scenario"] + " " + table["against"]).where(table["measure"] == "icer", "")
+        shown = _largest(table.assign(pair=pair), ["pair", *group])
     rows: list[list[Any]] = []
     for (scenario, quantity), moves in shown.groupby(["scenario", "quantity"], sort=False):
         value = math.nan if moves["measure"].iloc[0] == "curve" else moves["value"].iloc[0]
@@ -138,10 +132,8 @@ def _largest(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
     """The rows of one quantity in each group: one with a warning, or else the one that moves most beyond chance."""
     excess = (table["move"].abs() - table["margin"]).fillna(-math.inf)
     ranked = table.assign(is_warned=table["warning"] != "", excess=excess)
-    chosen = ranked.sort_values(["is_warned", "excess"], ascending=False, kind="stable").drop_duplicates(
-        group
-    )
-    return table.merge(chosen[["scenario", "quantity"]])
+    ranked = ranked.sort_values(["is_warned", "excess"], ascending=False, kind="stable")
+    return table.merge(ranked.drop_duplicates(group)[["scenario", "quantity"]])
 
 
 def _cell(row: Any) -> str:
