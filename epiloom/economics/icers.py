@@ -1,4 +1,4 @@
-"""Dominance, ICERs and net benefit. More effect is better throughout."""
+"""Dominance, incremental cost-effectiveness ratios (ICERs) and net benefit. More effect is always better."""
 
 from collections.abc import Hashable
 from itertools import pairwise as neighbours
@@ -26,11 +26,23 @@ _QUADRANTS = {
 
 
 def frontier(cost: Any, effect: Any) -> pd.DataFrame:
-    """The scenarios, cheapest first, with `cost`, `effect`, `status` and `icer`.
+    """Find the cost-effectiveness frontier, and the ICER of each scenario on it.
 
-    The status is `cheapest`, `frontier`, `dominated` (another is no dearer and no less effective) or
-    `extended` (a mix of two others does better). An ICER is against the previous point of the frontier.
-    Ties share a status and an ICER, and a point on the line between two others stays on the frontier.
+    Scenarios that tie have the same status and ICER. A scenario exactly on the line between two others stays on the
+    frontier.
+
+    Args:
+        cost: Each scenario's total cost, as a Series, a dict, a list or a one-dimensional array.
+        effect: Each scenario's health gained (more is better). It is matched to `cost` by label.
+
+    Returns:
+        A table indexed by scenario, cheapest first, with the columns `cost`, `effect`, `status` and `icer`. The
+            status is `cheapest`, `frontier`, `dominated` (another scenario costs no more and is no less effective)
+            or `extended` (a mix of two others does better). The ICER is against the previous scenario on the
+            frontier, and is NaN unless the status is `frontier`.
+
+    Raises:
+        DataError: If a value is not a finite number, or if the scenarios repeat or differ between the arguments.
     """
     table, points = _cheapest_first(outcomes(cost, effect))
     undominated: list[Point] = []
@@ -51,12 +63,23 @@ def frontier(cost: Any, effect: Any) -> pd.DataFrame:
 
 
 def pairwise(cost: Any, effect: Any, against: Hashable) -> pd.DataFrame:
-    """Each scenario against one, cheapest first.
+    """Compare each scenario with one reference scenario.
 
-    The columns are `cost`, `effect`, `incremental_cost`, `incremental_effect`, `status` and `icer`. The
-    status is `reference`, `equal`, `dominant`, `dominated`, `costlier` (and more effective) or `cheaper`
-    (and less effective). Only the last two have an ICER. That of a `cheaper` scenario is the money saved
-    for each unit of health lost, so it is worth choosing when its ICER is *above* the threshold.
+    Args:
+        cost: Each scenario's total cost, as a Series, a dict, a list or a one-dimensional array.
+        effect: Each scenario's health gained (more is better). It is matched to `cost` by label.
+        against: The name of the reference scenario.
+
+    Returns:
+        A table indexed by scenario, cheapest first, with the columns `cost`, `effect`, `incremental_cost`,
+            `incremental_effect`, `status` and `icer`. The status is `reference`, `equal`, `dominant`, `dominated`,
+            `costlier` (and more effective) or `cheaper` (and less effective). Only the last two have an ICER. That
+            of a `cheaper` scenario is the money saved for each unit of health lost, so the scenario is worth
+            choosing when its ICER is *above* the threshold.
+
+    Raises:
+        DataError: If a value is not a finite number, the scenarios repeat or differ between the arguments, or
+            `against` is not one of them.
     """
     table, points = _cheapest_first(outcomes(cost, effect))
     reference = position(against, table.index)
@@ -73,11 +96,14 @@ def pairwise(cost: Any, effect: Any, against: Hashable) -> pd.DataFrame:
     )
 
 
-def quadrants(cost: Any, effect: Any, its_cost: Any, its_effect: Any) -> tuple[np.ndarray, np.ndarray]:
-    """`pairwise`'s status and ICER for arrays of outcomes, each against its own comparator's."""
+def quadrants(cost: Any, effect: Any, base_cost: Any, base_effect: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the status and ICER of `pairwise` for arrays of outcomes, each against its own comparator.
+
+    The four arguments are one-dimensional and equally long; `base_cost` and `base_effect` are the comparators'.
+    """
     extra_cost, extra_effect = (
         np.where(np.abs(own - other) <= ROUNDING * np.abs(own), 0.0, own - other)
-        for own, other in ((cost, its_cost), (effect, its_effect))
+        for own, other in ((cost, base_cost), (effect, base_effect))
     )
     names = np.array([[_QUADRANTS[c, e] for e in (-1, 0, 1)] for c in (-1, 0, 1)], dtype=object)
     signs = np.sign(extra_cost).astype(int), np.sign(extra_effect).astype(int)
@@ -86,9 +112,21 @@ def quadrants(cost: Any, effect: Any, its_cost: Any, its_effect: Any) -> tuple[n
 
 
 def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = None) -> Any:
-    """Net monetary benefit, `wtp * effect - cost`, less that of `against` if it is given.
+    """Return each scenario's net monetary benefit, `wtp * effect - cost`.
 
-    One threshold gives a Series by scenario; a list gives a DataFrame, threshold by scenario.
+    Args:
+        cost: Each scenario's total cost, as a Series, a dict, a list or a one-dimensional array.
+        effect: Each scenario's health gained (more is better). It is matched to `cost` by label.
+        wtp: The willingness to pay for one unit of effect (the threshold), or a list of thresholds.
+        against: A scenario whose net benefit is subtracted, which gives the incremental net benefit.
+
+    Returns:
+        A Series indexed by scenario for one threshold. For a list, a DataFrame with a row for each threshold and a
+            column for each scenario.
+
+    Raises:
+        DataError: If a value is not a finite number, a threshold is negative, the scenarios repeat or differ
+            between the arguments, or `against` is not one of them.
     """
     table, prices = outcomes(cost, effect), thresholds(wtp)
     values = table.to_numpy()
@@ -99,7 +137,10 @@ def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = Non
 
 
 def losses(cost: np.ndarray, effect: np.ndarray, wtp: float) -> np.ndarray:
-    """The net benefit that each scenario, along the last axis, forgoes. It is exactly 0 for all the best."""
+    """Return the net benefit that each scenario loses against the best. Scenarios are along the last axis.
+
+    It is exactly 0 for every scenario that ties with the best to within rounding.
+    """
     worth = wtp * effect
     benefit = worth - cost
     forgone = benefit.max(axis=-1, keepdims=True) - benefit
@@ -108,19 +149,20 @@ def losses(cost: np.ndarray, effect: np.ndarray, wtp: float) -> np.ndarray:
 
 
 def best_scenarios(cost: Any, effect: Any, wtp: float) -> list[Any]:
-    """The scenarios with the highest net benefit: several, if they tie."""
+    """Return the names of the scenarios with the highest net benefit: several, if they tie."""
     table = outcomes(cost, effect)
     return list(table.index[losses(table["cost"].to_numpy(), table["effect"].to_numpy(), wtp) == 0])
 
 
 def _cheapest_first(table: pd.DataFrame) -> tuple[pd.DataFrame, list[Point]]:
-    """The table in order, and its points with the differences that are only rounding taken out."""
+    """Return the table sorted by cost and then by falling effect, and its points with rounding differences removed."""
     cost, effect = (_without_rounding(table[column].to_numpy()) for column in ("cost", "effect"))
     order = np.lexsort((-effect, cost))
     return table.iloc[order], list(zip(cost[order].tolist(), effect[order].tolist(), strict=True))
 
 
 def _without_rounding(values: np.ndarray) -> np.ndarray:
+    """Return a copy in which values that differ only by rounding are all set to the lowest of them."""
     merged = values.copy()
     for lower, upper in neighbours(np.argsort(values)):
         if merged[upper] - merged[lower] <= ROUNDING * abs(merged[upper]):
@@ -129,7 +171,7 @@ def _without_rounding(values: np.ndarray) -> np.ndarray:
 
 
 def _above_chord(left: Point, middle: Point, right: Point) -> bool:
-    """Whether the middle point costs more than the equally effective mix of the other two."""
+    """Return whether the middle point costs more than the equally effective mix of the other two."""
     slope = (right[0] - left[0]) / (right[1] - left[1])
     excess = middle[0] - left[0] - slope * (middle[1] - left[1])
     # Rounding follows the size of the totals, which may be far larger than their differences.

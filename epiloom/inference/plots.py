@@ -1,4 +1,4 @@
-"""Figures of a fit. They need only its result or its file."""
+"""Figures of a fit: predictions, traces, and priors against posteriors. They need only the fit or its file."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -17,7 +15,8 @@ from epiloom.inference.posterior import SAMPLE_DIMS, Fit, cells, read_fit
 from epiloom.plots import style
 from epiloom.runtime.results.atomic_write import PathLike
 
-_MOST_PANELS, _MOST_WALKERS, _MOST_STEPS = 36, 4, 500
+_MAX_PANELS, _MAX_WALKERS, _MAX_STEPS = 36, 4, 500
+_QUANTILES = [0.025, 0.25, 0.5, 0.75, 0.975]
 _POSTERIOR, _PRIOR = style.COLOURS[0], style.COLOURS[1]
 
 
@@ -37,46 +36,39 @@ def fit_figures(source: "PathLike | Fit") -> dict[str, Figure]:
 
 
 def _panels(
-    titles: Sequence[str], width: float, height: float, most_columns: int
+    titles: Sequence[str], width: float, height: float, max_columns: int
 ) -> tuple[Figure, list[Axes]]:
-    count = min(len(titles), _MOST_PANELS)
-    columns = min(math.ceil(math.sqrt(count)), most_columns)
+    """Return a new figure and a panel for each of the first 36 titles. Each is about `width` by `height` inches."""
+    count = min(len(titles), _MAX_PANELS)
+    columns = min(math.ceil(math.sqrt(count)), max_columns)
     rows = math.ceil(count / columns)
-    figure, panels = style.new_figure(max(7.0, width * columns), max(3.6, height * rows)), []
-    for place, title in enumerate(titles[:count], 1):
-        panels.append(style.panel(figure, place=(rows, columns, place)))
-        panels[-1].set_title(style.text(title, 42), loc="left", fontsize=10, color=style.INK)
+    figure = style.new_figure(max(7.0, width * columns), max(3.6, height * rows))
     if count < len(titles):
         figure.suptitle(f"The first {count} of {len(titles)} are shown.", fontsize=10)
-    return figure, panels
-
-
-def _dates(axis: Axis) -> None:
-    """matplotlib counts dates as the posterior does, in days after 1970-01-01."""
-    locator = AutoDateLocator(minticks=2, maxticks=6)
-    axis.set_major_locator(locator)
-    axis.set_major_formatter(ConciseDateFormatter(locator))
+    return figure, style.panel_grid(figure, titles[:count], columns)
 
 
 def _unit(cell: xr.DataArray) -> str:
+    """Return the unit of a variable for an axis label, or "" if it is dimensionless or a date."""
     return "" if cell.attrs["units"] == "1" or cell.attrs.get("base_units") == "date" else cell.attrs["units"]
 
 
 def predictions(fit: Fit) -> Figure:
-    """The bands are of new data, so they hold the observations' noise as well as doubt about the params."""
+    """Plot each observed series against the median and the 50% and 95% posterior predictive bands.
+
+    The bands are of new data, so they include the observation noise as well as the uncertainty about the params.
+    """
     series = []
     for name, observed in fit.groups["observed_data"].items():
         time, predicted = f"{name}_time", fit.groups["posterior_predictive"][name]
         pairs = zip(cells(observed, (time,)), cells(predicted, (*SAMPLE_DIMS, time)), strict=True)
-        series += [(title, data, data[time], drawn) for (title, data), (_, drawn) in pairs]
+        series += [(title, data, data[time], samples) for (title, data), (_, samples) in pairs]
     figure, panels = _panels([title for title, *_ in series], 5.0, 3.0, 3)
-    for axes, (_, data, times, drawn) in zip(panels, series, strict=False):
-        values = drawn.values.reshape(-1, len(times))
-        shown = ~np.isnan(values).all(axis=0)
-        low, lower, median, upper, high = np.nanquantile(
-            values[:, shown], [0.025, 0.25, 0.5, 0.75, 0.975], axis=0
-        )
-        x = times.values[shown]
+    for axes, (_, data, times, samples) in zip(panels, series, strict=False):
+        values = samples.values.reshape(-1, len(times))
+        has_value = ~np.isnan(values).all(axis=0)
+        low, lower, median, upper, high = np.nanquantile(values[:, has_value], _QUANTILES, axis=0)
+        x = times.values[has_value]
         for band, shade in (((low, high), 0.18), ((lower, upper), 0.3)):
             if len(x) > 1:
                 axes.fill_between(x, *band, color=_POSTERIOR, alpha=shade, linewidth=0)
@@ -86,7 +78,7 @@ def predictions(fit: Fit) -> Figure:
         axes.plot(times.values, data.values, "o", color=style.INK, markersize=2.2 if len(times) > 60 else 3.5)
         axes.set_ylabel(style.text(_unit(data)))
         if times.dtype.kind == "M":
-            _dates(axes.xaxis)
+            style.date_ticks(axes.xaxis)
         else:
             axes.set_xlabel(style.with_unit("time", times.attrs["units"]))
     entries = [
@@ -100,27 +92,31 @@ def predictions(fit: Fit) -> Figure:
 
 
 def _varying(fit: Fit) -> dict[str, xr.DataArray]:
+    """Return the posterior draws of each estimated cell by name, leaving out cells that the prior fixes."""
     return {name: cell for name, cell in fit.cells().items() if not np.isnan(fit.summary.r_hat[name])}
 
 
 def traces(fit: Fit) -> Figure:
-    """A few walkers as lines, on the range of all, in which one that strays still shows."""
+    """Plot the trace of each estimated cell: a few walkers as lines, over the range of all walkers.
+
+    The range shows a walker that strays, even if it is not one of the lines.
+    """
     shown = _varying(fit)
     titles = [f"{name}: R-hat {fit.summary.r_hat[name]:.3f}" for name in shown]
     figure, panels = _panels(titles, 3.8, 2.0, 3)
     for axes, cell in zip(panels, shown.values(), strict=False):
-        thinned = cell.isel(draw=slice(None, None, math.ceil(cell.sizes["draw"] / _MOST_STEPS)))
+        thinned = cell.isel(draw=slice(None, None, math.ceil(cell.sizes["draw"] / _MAX_STEPS)))
         steps, values = thinned["draw"].values, thinned.values
         axes.fill_between(steps, values.min(axis=0), values.max(axis=0), color=style.FAINT, linewidth=0)
-        for colour, walker in zip(style.COLOURS, values[:_MOST_WALKERS], strict=False):
+        for colour, walker in zip(style.COLOURS, values[:_MAX_WALKERS], strict=False):
             axes.plot(steps, walker, color=colour, linewidth=0.5, alpha=0.8)
         axes.set(xlabel="step", ylabel=style.text(_unit(cell)))
         axes.margins(x=0)
         if cell.attrs["base_units"] == "date":
-            _dates(axes.yaxis)
+            style.date_ticks(axes.yaxis)
     walkers = fit.groups["posterior"].sizes["chain"]
     entries = [
-        (Line2D([], [], color=_POSTERIOR, linewidth=0.8), f"each colour is one of {_MOST_WALKERS} walkers"),
+        (Line2D([], [], color=_POSTERIOR, linewidth=0.8), f"each colour is one of {_MAX_WALKERS} walkers"),
         (Patch(color=style.FAINT), f"range of all {walkers}"),
     ]
     style.legend(figure, entries)
@@ -128,11 +124,14 @@ def traces(fit: Fit) -> Figure:
 
 
 def priors(fit: Fit) -> Figure:
-    """Each is scaled to its own peak, since a wide prior would lie flat along the axis beside a sharp posterior."""
-    shown, before = _varying(fit), fit.cells("prior")
+    """Plot a histogram of each estimated cell's prior and posterior.
+
+    Each is scaled to its own peak, since a wide prior would otherwise be invisible beside a narrow posterior.
+    """
+    shown, prior = _varying(fit), fit.cells("prior")
     figure, panels = _panels(list(shown), 3.0, 2.1, 4)
     for axes, (name, cell) in zip(panels, shown.items(), strict=False):
-        for draws, colour, filled in ((before[name], _PRIOR, False), (cell, _POSTERIOR, True)):
+        for draws, colour, filled in ((prior[name], _PRIOR, False), (cell, _POSTERIOR, True)):
             counts, edges = np.histogram(draws.values, 30, tuple(np.quantile(draws.values, [0.002, 0.998])))
             axes.stairs(counts / counts.max(), edges, color=colour, linewidth=1.2)
             if filled:
@@ -141,7 +140,7 @@ def priors(fit: Fit) -> Figure:
         axes.spines["left"].set_visible(False)
         axes.xaxis.set_major_locator(MaxNLocator(nbins=4, steps=[1, 2, 2.5, 5, 10]))
         if cell.attrs["base_units"] == "date":
-            _dates(axes.xaxis)
+            style.date_ticks(axes.xaxis)
     entries = [
         (Line2D([], [], color=_PRIOR), "prior, scaled to its peak"),
         (Patch(color=_POSTERIOR, alpha=0.45), "posterior, scaled to its peak"),

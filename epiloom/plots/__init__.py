@@ -1,4 +1,4 @@
-"""Figures of results and decisions. Each is a matplotlib `Figure`, made without global state."""
+"""Figures of results and of economic analyses. Each is a matplotlib `Figure`, made without pyplot's global state."""
 
 from epiloom.plots.cea import (
     acceptability,

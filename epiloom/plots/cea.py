@@ -1,8 +1,4 @@
-"""Costs against effects, and how sure the decision is.
-
-`currency` and `health` name the units, such as `USD` and `DALY averted`. `on` is a figure, or a part
-of one, to draw on in place of a new one.
-"""
+"""Figures of a cost-effectiveness analysis: the frontier, the plane, and curves against the threshold."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -20,8 +16,8 @@ from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import position, threshold, thresholds
 from epiloom.plots import style
 
-_MOST_POINTS = 2000  # of each scenario in the plane; more would only hide each other
-_HALO: dict[str, Any] = {"color": "#CCCCCC", "linewidth": 7, "zorder": 1.5, "solid_capstyle": "butt"}
+_MAX_POINTS = 2000  # of each scenario in the plane; more would only hide each other
+_HIGHLIGHT: dict[str, Any] = {"color": "#CCCCCC", "linewidth": 7, "zorder": 1.5, "solid_capstyle": "butt"}
 
 
 def frontier(
@@ -32,33 +28,57 @@ def frontier(
     health: str = "",
     on: FigureBase | None = None,
 ) -> Any:
-    """Each scenario's cost and health gained over `against`, or over the cheapest, and the frontier."""
+    """Plot each scenario on the cost-effectiveness plane, with a line along the frontier.
+
+    Args:
+        cost: Each scenario's total cost, as a Series, a dict, a list or a one-dimensional array.
+        effect: Each scenario's health gained (more is better). It is matched to `cost` by label.
+        against: The scenario at the origin. By default, the cheapest.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        on: A figure or subfigure to draw on. By default, a new figure.
+
+    Returns:
+        The figure that was drawn on.
+
+    Raises:
+        DataError: If the costs or effects are invalid, or `against` is not a scenario.
+    """
     table = economics.frontier(cost, effect)
     origin = 0 if against is None else position(against, table.index)
     x, y = (table[column] - table[column].iloc[origin] for column in ("effect", "cost"))
-    figure, axes = _plane(table.index[origin], currency, health, on)
+    figure, axes = _plane_axes(table.index[origin], currency, health, on)
     efficient = table["status"].isin(["cheapest", "frontier"])
     axes.plot(x[efficient], y[efficient], color=style.INK, linewidth=1.2)
     # Colours follow the order given, as they do in the other figures.
-    given = list(economics.net_benefit(cost, effect, 0).index)
+    order = list(economics.net_benefit(cost, effect, 0).index)
     entries = []
-    for place, (name, status, icer) in enumerate(table[["status", "icer"]].itertuples(name=None)):
-        look = style.mark(given.index(name))
-        look["markerfacecolor"] = look["color"] if efficient.iloc[place] else "none"
-        (point,) = axes.plot(x.iloc[place], y.iloc[place], markersize=8, markeredgewidth=1.4, **look)
-        verdict = {"frontier": f"ICER {style.number(icer)}", "extended": "extendedly dominated"}
-        entries.append((point, f"{name}: {verdict.get(status, status)}"))
+    for row, (name, status, icer) in enumerate(table[["status", "icer"]].itertuples(name=None)):
+        marker = style.marker(order.index(name))
+        marker["markerfacecolor"] = marker["color"] if efficient.iloc[row] else "none"
+        (point,) = axes.plot(x.iloc[row], y.iloc[row], markersize=8, markeredgewidth=1.4, **marker)
+        captions = {"frontier": f"ICER {style.number(icer)}", "extended": "extendedly dominated"}
+        entries.append((point, f"{name}: {captions.get(status, status)}"))
     style.legend(figure, entries)
     return figure
 
 
 def frontiers(decisions: Sequence[tuple[Any, Any, Hashable]], currency: str = "", health: str = "") -> Figure:
-    """A `frontier` for each cost, effect and comparator, side by side."""
+    """Plot a `frontier` for each of several decisions, side by side.
+
+    Args:
+        decisions: The arguments `cost`, `effect` and `against` of `frontier`, for each decision.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+
+    Returns:
+        A new figure.
+    """
     if len(decisions) == 1:
         return frontier(*decisions[0], currency, health)
     columns = min(int(np.ceil(np.sqrt(len(decisions)))), 4)
-    rows, most = -(-len(decisions) // columns), max(len(cost) for cost, _, _ in decisions)
-    figure = style.new_figure(5.2 * columns, (3.4 + 0.2 * most) * rows)
+    rows, max_scenarios = -(-len(decisions) // columns), max(len(cost) for cost, _, _ in decisions)
+    figure = style.new_figure(5.2 * columns, (3.4 + 0.2 * max_scenarios) * rows)
     for decision, part in zip(decisions, figure.subfigures(rows, columns, squeeze=False).flat, strict=False):
         frontier(*decision, currency, health, part)
     return figure
@@ -72,28 +92,40 @@ def plane(
     health: str = "",
     on: FigureBase | None = None,
 ) -> Any:
-    """Each draw's cost and health gained over `against`, or over the cheapest scenario, and the means."""
+    """Plot the draws of a probabilistic analysis on the cost-effectiveness plane, with each scenario's mean.
+
+    At most 2,000 draws of each scenario are shown.
+
+    Args:
+        analysis: The draws of costs and effects.
+        against: The scenario whose cost and effect are subtracted within each draw. By default, the cheapest on
+            average.
+        wtp: A willingness to pay, which is drawn as a line through the origin.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        on: A figure or subfigure to draw on. By default, a new figure.
+
+    Returns:
+        The figure that was drawn on.
+    """
     reference = position(analysis.cea().index[0] if against is None else against, analysis.scenarios)
-    figure, axes = _plane(analysis.scenarios[reference], currency, health, on)
+    figure, axes = _plane_axes(analysis.scenarios[reference], currency, health, on)
     x, y = (t.to_numpy() - t.to_numpy()[:, [reference]] for t in (analysis.effect, analysis.cost))
-    shown = np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).astype(int)
-    entries: list[tuple[Any, object]] = []
-    for place, name in enumerate(analysis.scenarios):
-        look = style.mark(place)
-        if place != reference:
-            cloud: dict[str, Any] = {
-                "markersize": 3,
-                "markeredgewidth": 0,
-                "alpha": 0.3 if len(x) > 200 else 0.7,
-            }
-            axes.plot(x[shown, place], y[shown, place], rasterized=True, **cloud, **look)
-        means = x[:, place].mean(), y[:, place].mean()
-        entries.append((axes.plot(*means, markersize=9, markeredgecolor="white", zorder=3, **look)[0], name))
+    shown = np.linspace(0, len(x) - 1, min(len(x), _MAX_POINTS)).astype(int)
+    cloud: dict[str, Any] = {"markersize": 3, "markeredgewidth": 0, "alpha": 0.3 if len(x) > 200 else 0.7}
+    entries: style.LegendEntries = []
+    for index, name in enumerate(analysis.scenarios):
+        marker = style.marker(index)
+        if index != reference:
+            axes.plot(x[shown, index], y[shown, index], rasterized=True, **cloud, **marker)
+        means = x[:, index].mean(), y[:, index].mean()
+        (point,) = axes.plot(*means, markersize=9, markeredgecolor="white", zorder=3, **marker)
+        entries.append((point, name))
     if wtp is not None:
         price = threshold(wtp)
-        across = np.array(axes.get_xlim())
-        axes.set(xlim=across, ylim=axes.get_ylim())
-        (limit,) = axes.plot(across, price * across, color=style.INK, linestyle="--", linewidth=1)
+        x_limits = np.array(axes.get_xlim())
+        axes.set(xlim=x_limits, ylim=axes.get_ylim())
+        (limit,) = axes.plot(x_limits, price * x_limits, **style.REFERENCE_LINE)
         entries.append((limit, f"willingness to pay of {style.number(price, 6)}"))
     draws = f"{len(shown):,} of {len(x):,}" if len(shown) < len(x) else f"{len(x):,}"
     axes.set_title(f"{draws} draws; large marks are the means", loc="left", fontsize=9, color=style.GREY)
@@ -108,19 +140,28 @@ def acceptability(
     health: str = "",
     on: FigureBase | None = None,
 ) -> Any:
-    """The acceptability curves, with the frontier behind them."""
+    """Plot the cost-effectiveness acceptability curves, with the acceptability frontier behind them.
+
+    Args:
+        analysis: The draws of costs and effects.
+        wtp: The willingness-to-pay thresholds along the horizontal axis.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        on: A figure or subfigure to draw on. By default, a new figure.
+
+    Returns:
+        The figure that was drawn on.
+    """
     prices = _ascending(wtp)
-    figure, axes = _by_threshold("chance of being the best", currency, health, on)
-    chances, best = analysis.ceac(prices), analysis.ceaf(prices)
-    entries = _draw_columns(axes, chances)
-    # The frontier jumps where the choice changes, so each stretch is drawn apart.
-    for _, stretch in best.groupby((best["scenario"] != best["scenario"].shift()).cumsum()):
-        axes.plot(
-            stretch.index, stretch["probability"], marker="o" if len(stretch) == 1 else "", ms=11, **_HALO
-        )
+    figure, axes = _threshold_axes("chance of being the best", currency, health, on)
+    probabilities, best = analysis.ceac(prices), analysis.ceaf(prices)
+    entries = _draw_columns(axes, probabilities)
+    # The frontier jumps where the choice changes, so each segment is drawn separately.
+    for _, segment in best.groupby((best["scenario"] != best["scenario"].shift()).cumsum()):
+        _highlight(axes, segment["probability"])
     axes.set_ylim(-0.02, 1.02)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    style.legend(figure, [*entries, (Line2D([], [], **_HALO), "highest expected net benefit")])
+    style.legend(figure, [*entries, (Line2D([], [], **_HIGHLIGHT), "highest expected net benefit")])
     return figure
 
 
@@ -131,13 +172,22 @@ def expected_loss(
     health: str = "",
     on: FigureBase | None = None,
 ) -> Any:
-    """Each scenario's expected loss. The least of them is the EVPI."""
+    """Plot each scenario's expected loss against the threshold. The lowest curve is the EVPI.
+
+    Args:
+        analysis: The draws of costs and effects.
+        wtp: The willingness-to-pay thresholds along the horizontal axis.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        on: A figure or subfigure to draw on. By default, a new figure.
+
+    Returns:
+        The figure that was drawn on.
+    """
     prices = _ascending(wtp)
-    figure, axes = _by_threshold(style.with_unit("expected loss", currency), currency, health, on)
+    figure, axes = _threshold_axes(style.with_unit("expected loss", currency), currency, health, on)
     entries = _draw_columns(axes, analysis.expected_loss(prices))
-    (least,) = axes.plot(
-        prices, analysis.evpi(prices), marker="o" if len(prices) == 1 else "", ms=11, **_HALO
-    )
+    least = _highlight(axes, analysis.evpi(prices))
     style.legend(figure, [*entries, (least, "least loss (EVPI)")])
     return figure
 
@@ -150,18 +200,31 @@ def value_of_information(
     health: str = "",
     on: FigureBase | None = None,
 ) -> Any:
-    """The EVPI, and the EVPPI of `params` (None for all), each within two Monte Carlo errors."""
+    """Plot the EVPI and some params' EVPPI against the threshold, with bands of two Monte Carlo errors each way.
+
+    Args:
+        analysis: The draws of costs and effects.
+        wtp: The willingness-to-pay thresholds along the horizontal axis.
+        params: The params or groups whose EVPPI is drawn, as `ProbabilisticAnalysis.evppi` takes them. None means
+            every param; by default there are none.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        on: A figure or subfigure to draw on. By default, a new figure.
+
+    Returns:
+        The figure that was drawn on.
+    """
     prices = _ascending(wtp)
-    figure, axes = _by_threshold(style.with_unit("value of information", currency), currency, health, on)
+    figure, axes = _threshold_axes(style.with_unit("value of information", currency), currency, health, on)
     values, errors = {"everything (EVPI)": analysis.evpi(prices)}, [analysis.evpi_error(prices)]
     if params is None or len(params):
         for name, rows in analysis.evppi(prices, params).groupby(level="param", sort=False):
             values[str(name)] = rows["evppi"].droplevel("param")
             errors.append(rows["error"].droplevel("param"))
     entries = _draw_columns(axes, pd.DataFrame(values))
-    for place, (value, error) in enumerate(zip(values.values(), errors, strict=True)):
+    for index, (value, error) in enumerate(zip(values.values(), errors, strict=True)):
         low, high = np.maximum(value - 2 * error, 0), value + 2 * error
-        axes.fill_between(prices, low, high, color=style.line(place)["color"], alpha=0.18, linewidth=0)
+        axes.fill_between(prices, low, high, color=style.line(index)["color"], alpha=0.18, linewidth=0)
     axes.set_title("bands are two Monte Carlo errors each way", loc="left", fontsize=9, color=style.GREY)
     style.legend(figure, entries)
     return figure
@@ -176,9 +239,20 @@ def decision_sheet(
     health: str = "",
     size: tuple[float, float] = (6.2, 4.2),
 ) -> Figure:
-    """Any of `plane`, `acceptability`, `loss` and `information`, two to a row and each of `size` inches.
+    """Plot several figures of a probabilistic analysis on one sheet, two in each row.
 
-    Differences are from the first scenario. `marked` is a threshold to point out.
+    Args:
+        analysis: The draws of costs and effects.
+        kinds: Any of `plane` (against the first scenario), `acceptability`, `loss` and `information` (with the
+            three most valuable params), in the order to draw them.
+        wtp: The willingness-to-pay thresholds along the horizontal axis.
+        marked: A threshold to mark with a dashed line.
+        currency: The unit of cost for the labels, such as `USD`.
+        health: The unit of effect for the labels, such as `DALY averted`.
+        size: The width and height of each part, in inches.
+
+    Returns:
+        A new figure.
     """
     columns, count = min(len(kinds), 2), len(analysis.scenarios)
     rows = -(-len(kinds) // columns)
@@ -195,50 +269,54 @@ def decision_sheet(
         if kind == "information":
             value_of_information(analysis, wtp, _most_informative(analysis, wtp), currency, health, part)
         else:
-            {"acceptability": acceptability, "loss": expected_loss}[kind](
-                analysis, wtp, currency, health, part
-            )
+            draw = {"acceptability": acceptability, "loss": expected_loss}[kind]
+            draw(analysis, wtp, currency, health, part)
         if marked is not None:
-            part.axes[0].axvline(marked, color=style.INK, linestyle="--", linewidth=1)
+            part.axes[0].axvline(marked, **style.REFERENCE_LINE)
     return figure
 
 
-def _most_informative(analysis: ProbabilisticAnalysis, wtp: Any, most: int = 3) -> list[Any]:
-    """The params worth most where the EVPI is highest."""
+def _most_informative(analysis: ProbabilisticAnalysis, wtp: Any, count: int = 3) -> list[Any]:
+    """Return up to `count` params with the highest positive EVPPI, at the threshold where the EVPI is highest."""
     if analysis.params.empty or len(analysis.params) < MIN_EVPPI_DRAWS:
         return []
-    worth = analysis.evppi(analysis.evpi(_ascending(wtp)).idxmax())["evppi"].to_numpy()
-    return [analysis.params.columns[at] for at in np.argsort(-worth, kind="stable")[:most] if worth[at] > 0]
+    evppi = analysis.evppi(analysis.evpi(_ascending(wtp)).idxmax())["evppi"].to_numpy()
+    return [analysis.params.columns[at] for at in np.argsort(-evppi, kind="stable")[:count] if evppi[at] > 0]
 
 
-def _plane(reference: object, currency: str, health: str, on: FigureBase | None) -> tuple[FigureBase, Axes]:
+def _plane_axes(origin: object, currency: str, health: str, on: FigureBase | None) -> tuple[FigureBase, Axes]:
+    """Return a figure (`on`, or a new one) and the empty axes of a cost-effectiveness plane against `origin`."""
     figure = on or style.new_figure()
     # "DALY averted" names one unit, and the axis counts many.
     gained = health.replace("ALY ", "ALYs ") if "ALY " in health else style.with_unit("health gained", health)
-    x, y = style.text(f"{gained}, against {reference}"), style.with_unit("extra cost", currency)
+    x, y = style.text(f"{gained}, against {origin}"), style.with_unit("extra cost", currency)
     axes = style.panel(figure, x, y)
     axes.axhline(0, color=style.GREY, linewidth=0.8)
     axes.axvline(0, color=style.GREY, linewidth=0.8)
     return figure, axes
 
 
-def _by_threshold(y: str, currency: str, health: str, on: FigureBase | None) -> tuple[FigureBase, Axes]:
+def _threshold_axes(y: str, currency: str, health: str, on: FigureBase | None) -> tuple[FigureBase, Axes]:
+    """Return a figure (`on`, or a new one) and empty axes for the quantity `y` against the willingness to pay."""
     figure, unit = on or style.new_figure(), f"{currency} per {health or 'unit of health'}".strip()
     return figure, style.panel(figure, style.with_unit("willingness to pay", unit), y)
 
 
+def _highlight(axes: Axes, curve: pd.Series) -> Line2D:
+    """Draw a broad grey line along a curve, behind the other lines, and return it."""
+    return axes.plot(curve.index, curve, marker="o" if len(curve) == 1 else "", ms=11, **_HIGHLIGHT)[0]
+
+
 def _ascending(wtp: Any) -> pd.Index:
+    """Return the distinct thresholds in ascending order."""
     return thresholds(wtp).unique().sort_values()
 
 
-def _draw_columns(axes: Axes, table: pd.DataFrame) -> list[tuple[Any, object]]:
-    # Where thresholds are few, marks show which points were computed.
-    return [
-        (
-            axes.plot(
-                table.index, column, **(style.mark(place) if len(table) < 8 else {}) | style.line(place)
-            )[0],
-            name,
-        )
-        for place, (name, column) in enumerate(table.items())
-    ]
+def _draw_columns(axes: Axes, table: pd.DataFrame) -> style.LegendEntries:
+    """Draw a line for each column against the index, and return the legend's entries."""
+    entries: style.LegendEntries = []
+    for index, (name, column) in enumerate(table.items()):
+        # Where thresholds are few, markers show which points were computed.
+        marker = style.marker(index) if len(table) < 8 else {}
+        entries.append((axes.plot(table.index, column, **marker | style.line(index))[0], name))
+    return entries

@@ -1,4 +1,4 @@
-"""The look that all figures share, and their files."""
+"""The colours, labels, panels and legends that all figures share, and the saving of a figure."""
 
 import math
 import textwrap
@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import Formatter, MaxNLocator
 
@@ -22,24 +23,31 @@ DASHES = ("-", (0, (5, 2)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (10, 2)), 
 MARKERS = ("o", "s", "^", "D", "v", "P")
 INK, GREY, FAINT = "#222222", "#777777", "#E6E6E6"
 
+#: The line that marks a reference value, such as a threshold.
+REFERENCE_LINE: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1}
+#: A legend's artists, each with its label.
+LegendEntries = list[tuple[Any, object]]
+
 _SCALES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
 
 
-def line(place: int) -> dict[str, Any]:
-    """Seven colours against six dashes: neighbours differ in both, and no pair recurs within 42."""
-    return {
-        "color": COLOURS[place % len(COLOURS)],
-        "linestyle": DASHES[place % len(DASHES)],
-        "linewidth": 1.7,
-    }
+def line(index: int) -> dict[str, Any]:
+    """Return matplotlib's line properties for the series of this index.
+
+    There are seven colours and six dash patterns, so neighbours differ in both, and the first 42 pairs are
+    distinct.
+    """
+    colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.7}
 
 
-def mark(place: int) -> dict[str, Any]:
-    return {"color": COLOURS[place % len(COLOURS)], "marker": MARKERS[place % len(MARKERS)], "linestyle": ""}
+def marker(index: int) -> dict[str, Any]:
+    """Return matplotlib's properties for the points of the series of this index, in the colour of its line."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "linestyle": ""}
 
 
 def text(label: object, width: int = 60, lines: int = 2) -> str:
-    """A label that matplotlib will not read as mathematics, wrapped and cut to fit."""
+    """Return a label wrapped to `width` characters and cut to `lines`, escaped so that it is not read as TeX."""
     wrapped = textwrap.wrap(printable(str(label)), width, max_lines=lines, placeholder="…")
     if wrapped == ["…"]:
         wrapped = [printable(str(label))[: width - 1] + "…"]
@@ -47,11 +55,12 @@ def text(label: object, width: int = 60, lines: int = 2) -> str:
 
 
 def with_unit(name: object, unit: object) -> str:
+    """Return the label "name (unit)", or only the name if there is no unit."""
     return text(name if unit in (None, "", "1") else f"{name} ({unit})")
 
 
 def number(value: float, digits: int = 3) -> str:
-    """For a label: 0.0123, 12.3, 12,346, 1.23m."""
+    """Format a number for a label, with about `digits` significant digits: 0.0123, 12.3, 12,346, 1.23m."""
     for scale, suffix in _SCALES:
         if scale <= abs(value) < 1e15:
             return number(value / scale, digits) + suffix
@@ -60,18 +69,19 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value + 0.0:,.{digits}g}".replace("-", "−")
 
 
-def label(value: object) -> str:
-    """A number or a short text, for a tick."""
+def tick_label(value: object) -> str:
+    """Format a number or a short text as the label of a tick."""
     return number(float(value), 4) if isinstance(value, Real) else text(value, 24, 1)
 
 
-class Numbers(Formatter):
-    """Ticks that stand alone, with no offset or power of ten in a corner to be overlooked."""
+class NumberFormatter(Formatter):
+    """A tick formatter that writes each number in full, with no offset or power of ten that could be overlooked."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return number(x, 6)
 
     def format_ticks(self, values: list[float]) -> list[str]:
+        """Format all the ticks of an axis with one suffix, and with enough digits to tell them apart."""
         step = abs(values[1] - values[0]) if len(values) > 1 else 0
         if not step:
             return [self(value) for value in values]
@@ -81,17 +91,27 @@ class Numbers(Formatter):
         return [number(x / scale, digits) + suffix if abs(x) > step * 1e-6 else "0" for x in values]
 
 
-def numeric(axis: Axis) -> None:
+def number_ticks(axis: Axis) -> None:
+    """Give an axis a few ticks at round numbers, written in full."""
     axis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(Numbers())
+    axis.set_major_formatter(NumberFormatter())
+
+
+def date_ticks(axis: Axis, fewest: int = 2, most: int = 6) -> None:
+    """Give an axis about `fewest` to `most` ticks that show dates. Plain numbers count as days since 1970-01-01."""
+    locator = AutoDateLocator(minticks=fewest, maxticks=most)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def new_figure(width: float = 7.0, height: float = 4.6) -> Figure:
+    """Return an empty white figure of this size in inches."""
     return Figure(figsize=(width, height), layout="constrained", facecolor="white")
 
 
-def panel(figure: FigureBase, x: str = "", y: str = "", place: tuple[int, int, int] = (1, 1, 1)) -> Axes:
-    axes = figure.add_subplot(*place)
+def panel(figure: FigureBase, x: str = "", y: str = "", position: tuple[int, int, int] = (1, 1, 1)) -> Axes:
+    """Add styled axes to a figure, with the labels `x` and `y`. `position` is (rows, columns, number from 1)."""
+    axes = figure.add_subplot(*position)
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
     axes.tick_params(color=GREY, labelcolor=INK, labelsize=9)
@@ -99,18 +119,27 @@ def panel(figure: FigureBase, x: str = "", y: str = "", place: tuple[int, int, i
     axes.set_axisbelow(True)
     axes.set_xlabel(x, color=INK)
     axes.set_ylabel(y, color=INK)
-    numeric(axes.xaxis)
-    numeric(axes.yaxis)
+    number_ticks(axes.xaxis)
+    number_ticks(axes.yaxis)
     return axes
 
 
+def panel_grid(figure: Figure, titles: Sequence[str], columns: int) -> list[Axes]:
+    """Add a panel for each title to a figure, in rows of `columns`, and return them."""
+    rows = math.ceil(len(titles) / columns)
+    panels = [panel(figure, position=(rows, columns, index + 1)) for index in range(len(titles))]
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(text(title, 42), loc="left", fontsize=10, color=INK)
+    return panels
+
+
 def legend(figure: FigureBase, entries: Sequence[tuple[Any, object]]) -> None:
-    """Names each artist below the panels. A whole figure grows to make the room."""
+    """Add a legend of (artist, label) pairs below the panels. A whole figure is made taller to fit it."""
     labels = [text(label, 48) for _, label in entries]
     width, height = figure.bbox.size / figure.dpi  # type: ignore[attr-defined]
     longest = max(len(row) for label in labels for row in label.split("\n")) if any(labels) else 0
     columns = max(1, min(len(labels), int(width / (0.8 + 0.075 * longest))))
-    key = figure.legend(
+    box = figure.legend(
         [artist for artist, _ in entries],
         ["x"] * len(labels),
         loc="outside lower center",
@@ -120,16 +149,24 @@ def legend(figure: FigureBase, entries: Sequence[tuple[Any, object]]) -> None:
         handlelength=3.2,
     )
     # Set afterwards, since some versions of matplotlib drop an entry that starts with an underscore.
-    for written, label in zip(key.get_texts(), labels, strict=True):
-        written.set_text(label)
+    for entry, label in zip(box.get_texts(), labels, strict=True):
+        entry.set_text(label)
     row_height = 0.35 if any("\n" in label for label in labels) else 0.2
     if isinstance(figure, Figure):
         figure.set_size_inches(width, height + row_height * math.ceil(len(labels) / columns))
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    """Writes PNG, SVG or PDF, as the suffix says, whole or not at all."""
+    """Save a figure as PNG, SVG or PDF. The file is written completely or not at all.
+
+    Args:
+        figure: The figure to save.
+        path: The file to write. Its suffix, `.png`, `.svg` or `.pdf`, sets the format.
+
+    Raises:
+        DataError: If the suffix is another one, or the file cannot be written.
+    """
     kind = check_destination(path, SUFFIXES).suffix.lower()[1:]
-    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
+    metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, format=kind, dpi=150, metadata=undated)
+        figure.savefig(temporary, format=kind, dpi=150, metadata=metadata)

@@ -86,8 +86,8 @@ def test_tornado_puts_the_widest_on_top():
 
 
 def test_close_ticks_stay_distinct():
-    assert style.Numbers().format_ticks([59_000_000, 59_000_002]) == ["59m", "59.000002m"]
-    assert style.Numbers().format_ticks([-2500, 1e-13, 2500]) == ["−2,500", "0", "2,500"]
+    assert style.NumberFormatter().format_ticks([59_000_000, 59_000_002]) == ["59m", "59.000002m"]
+    assert style.NumberFormatter().format_ticks([-2500, 1e-13, 2500]) == ["−2,500", "0", "2,500"]
 
 
 def test_formats(tmp_path):
