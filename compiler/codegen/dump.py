@@ -9,12 +9,12 @@ from epiloom.compiler.lowering.kernel_ir import (
     Access,
     Assign,
     Draw,
-    Flag,
-    Nest,
-    Product,
+    LoopNest,
+    MatrixProduct,
     Program,
-    Repeat,
+    RuntimeCheck,
     Statement,
+    WhileLoop,
     stored_array,
 )
 from epiloom.compiler.syntax import ast
@@ -110,10 +110,10 @@ def lowered(program: Program) -> str:
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _blocks(blocks: Iterable[Statement | Nest], indent: str) -> Iterator[str]:
+def _blocks(blocks: Iterable[Statement | LoopNest], indent: str) -> Iterator[str]:
     for block in blocks:
         match block:
-            case Nest():
+            case LoopNest():
                 loops = [
                     f"{axis}"
                     + (f" in ({', '.join(axis.labels[label] for label in labels)})" if labels else "")
@@ -124,16 +124,16 @@ def _blocks(blocks: Iterable[Statement | Nest], indent: str) -> Iterator[str]:
             case Assign():
                 mode = "min=" if block.mode == "min" else block.mode
                 yield f"{indent}{_cell(block.target)} {mode} {expression(block.value)}"
-            case Flag():
+            case RuntimeCheck():
                 yield f"{indent}check {block.check.low:g} <= {expression(block.value)} <= {block.check.high:g}"
-            case Product():
+            case MatrixProduct():
                 result, matrix, vector = (
                     expression(a.load()) for a in (block.result, block.matrix, block.vector)
                 )
                 yield f"{indent}{result} = {matrix} @ {vector}"
             case Draw():
                 yield f"{indent}{block.sampler} {', '.join(expression(part.load()) for part in block.parts)}"
-            case Repeat():
+            case WhileLoop():
                 yield f"{indent}repeat:"
                 yield from _blocks(block.test, indent + "    ")
                 yield f"{indent}    stop unless {expression(block.more.load())} > 0"

@@ -17,20 +17,20 @@ from epiloom.compiler.ir import builtins
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import COMPARISONS, Axis, Expr, Next, Op
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.lowering.fusion import Block, local_arrays
+from epiloom.compiler.lowering.fusion import BodyItem, local_arrays
 from epiloom.compiler.lowering.kernel_ir import (
     Access,
     Array,
     Assign,
     Buffer,
+    CellStatement,
     Draw,
-    Flag,
     Function,
-    Looped,
-    Nest,
-    Product,
+    LoopNest,
+    MatrixProduct,
     Program,
-    Repeat,
+    RuntimeCheck,
+    WhileLoop,
     loads,
 )
 
@@ -224,20 +224,20 @@ class _Writer:
         ]
         return f"{array.buffer}.{self._field(array)}" + (f"[{', '.join(indices)}]" if indices else "")
 
-    def _blocks(self, blocks: Iterable[Block], depth: int, attempt: str = "") -> Iterator[str]:
+    def _blocks(self, blocks: Iterable[BodyItem], depth: int, attempt: str = "") -> Iterator[str]:
         indent = "    " * depth
         for block in blocks:
-            first = block.statements[0] if isinstance(block, Nest) else block
+            first = block.statements[0] if isinstance(block, LoopNest) else block
             yield from self._heading(first.origin, indent, gap=True)
-            if isinstance(block, Nest):
+            if isinstance(block, LoopNest):
                 yield from self._nest(block, depth)
-            elif isinstance(block, Product):
+            elif isinstance(block, MatrixProduct):
                 arrays = [self._cell(Access(a, None)) for a in (block.result, block.matrix, block.vector)]
                 arrays += [f"p.{self.shared[block.matrix]}"] if block.matrix in self.shared else []
                 yield f"{indent}{self._used('product')}({', '.join(arrays)})"
             elif isinstance(block, Draw):
                 yield f"{indent}{self._sampler(block)}(clock, trials, chance, drawn{attempt})"
-            elif isinstance(block, Repeat):
+            elif isinstance(block, WhileLoop):
                 yield f"{indent}for attempt in range({self._used('ATTEMPTS')}):"
                 yield from self._blocks(block.test, depth + 1, ", attempt")
                 yield f"{indent}    if not {self._used('any_left')}({self._cell(Access(block.more, None))}):"
@@ -263,7 +263,7 @@ class _Writer:
         )
         return name
 
-    def _nest(self, nest: Nest, depth: int) -> Iterator[str]:
+    def _nest(self, nest: LoopNest, depth: int) -> Iterator[str]:
         for level, (axis, labels) in enumerate(nest.loops, depth):
             yield f"{'    ' * level}for {self._variable(axis)} in {self._range(axis, labels)}:"
         indent = "    " * (depth + len(nest.loops))
@@ -282,9 +282,9 @@ class _Writer:
             return f"range({self._label(axis, labels[0])}, {self._label(axis, labels[-1])} + 1)"
         return _tuple(self._label(axis, label) for label in labels)
 
-    def _statement(self, statement: Looped) -> str:
+    def _statement(self, statement: CellStatement) -> str:
         value = self._expression(statement.value)
-        if isinstance(statement, Flag):
+        if isinstance(statement, RuntimeCheck):
             low, high = (
                 f"{'-' * (bound < 0)}{self._used('LARGEST')}" if abs(bound) > 1e300 else f"{float(bound)!r}"
                 for bound in (statement.check.low, statement.check.high)

@@ -1,1 +1,1 @@
-"""A checked model to a program: statements over arrays, which every engine is built from."""
+"""From the checked model to the kernel IR: arrays, and statements that loop over them."""

@@ -1,4 +1,4 @@
-"""Running totals: those of `total(...)`, and the discounted sums of costs and health."""
+"""Accumulators: the integrals of `total(...)`, and the discounted sums of costs and health."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -8,18 +8,18 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, T_PLUS, TIME, ZERO, Dependence, Expr, Op, named
 from epiloom.compiler.ir.model import Declared, EventTime, Weight
 from epiloom.compiler.lowering.builder import LoweringContext
-from epiloom.compiler.lowering.event_times import is_due, latest
+from epiloom.compiler.lowering.event_times import is_due, latest_event_time
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 
 # Keeps a time that rounding has put just short of a boundary on its proper side.
-_HAIR = ex.number(1e-9)
+_EPSILON = ex.number(1e-9)
 #: The weight of a step's start and of its end.
 _ACCRUAL = {"start": (1.0, 0.0), "end": (0.0, 1.0), "midpoint": (0.5, 0.5)}
 
 
 @dataclass(frozen=True)
 class Accumulator:
-    """An array of the state that grows by `rate` per day, and by `lump` at breaks."""
+    """An array of the state that grows by `rate` per day, and by the one-off amount `lump` at breakpoints."""
 
     array: Array
     owner: Declared | None
@@ -27,44 +27,52 @@ class Accumulator:
     #: The rate at an instant, by which people who move `at` a moment are counted.
     instant: Expr = ZERO
     lump: Expr = ZERO
-    #: On a stepped engine: what `rate` lacks, per day, because some of it is read at the step's start alone.
+    #: On a fixed-step engine: what `rate` lacks, per day, because some of it is read at the step's start alone.
     gap: Expr = ZERO
 
     def check(self, value: Expr) -> Check:
+        """Return the check that an amount to be added is finite."""
         return Check(value, self.owner.span if self.owner else None)
 
 
 def in_result_units(weight: Weight, value: Expr) -> Expr:
+    """Return a weight's value in the unit of its results: money as it is, and health in years."""
     return value if weight.kind == "cost" else value * ex.number(1 / DAYS_PER_YEAR)
 
 
 class Accumulators:
+    """Builds the accumulator of each weight, with the spec's evaluation window, discounting and accrual rule."""
+
     def __init__(self, ctx: LoweringContext) -> None:
         timeline, self.rules = ctx.model.timeline, ctx.model.accounting
         assert timeline is not None
         self.ctx, self.span = ctx, timeline.span
         self.start, self.end = (
-            ctx.timing.fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
+            ctx.prepare_fixed(moment, "`time`") for moment in (timeline.start, timeline.end)
         )
         self.opens, self.closes, self.is_open = self.start, self.end, ONE
-        self.accounts: dict[str, Accumulator] = {}
+        self.by_weight: dict[str, Accumulator] = {}
         self._series_at_end = cache(lambda series: replace(series, is_at_end=True))
 
     def _open_window(self) -> None:
+        """Prepare the `evaluate` window on first use, and have its bounds checked."""
         if self.rules.window is None or self.is_open != ONE:
             return
         opens, closes = (
-            self.ctx.timing.fixed(moment, "a time in `evaluate`") for moment in self.rules.window
+            self.ctx.prepare_fixed(moment, "a time in `evaluate`") for moment in self.rules.window
         )
         for earlier, later, blamed in ((self.start, opens, 0), (opens, closes, 1), (closes, self.end, 1)):
             gap = ex.apply(Op.SUBTRACT, later, earlier)
             self.ctx.checks.append(Check(gap, self.rules.window[blamed].span, low=-1e-9, key="outside-run"))
         self.opens, self.closes = opens, closes
-        self.is_open = named("is evaluated", self.ctx.prepare(self._within(TIME)))
+        self.is_open = named("is evaluated", self.ctx.prepare(self._in_window(TIME)))
 
-    def _within(self, time: Expr) -> Expr:
-        """The window is half-open, but the run's last instant counts, as its row shows what happened then."""
-        to_the_end = ex.apply(Op.AT_LEAST, self.closes + _HAIR, self.end)
+    def _in_window(self, time: Expr) -> Expr:
+        """Return the condition that a time is in the evaluation window.
+
+        The window includes its start and not its end, unless that is the end of the run.
+        """
+        to_the_end = ex.apply(Op.AT_LEAST, self.closes + _EPSILON, self.end)
         opening, closing = (
             (moment.span for moment in self.rules.window) if self.rules.window else (None, None)
         )
@@ -72,33 +80,35 @@ class Accumulators:
         return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens).at(opening), is_before])
 
     def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
+        """Return a weight's discount factor at `time`. `when` tells its name from those of other times."""
         kind = "cost" if weight.kind == "cost" else "health"
         if kind not in self.rules.discount:
             return ONE
         ctx, written = self.ctx, self.rules.discount[kind]
-        rate, elapsed = ctx.timing.fixed(written, "a discount rate"), time - self.opens
+        rate, elapsed = ctx.prepare_fixed(written, "a discount rate"), time - self.opens
         ctx.checks.append(Check(rate, written.span, -1 + 1e-9, role="a discount rate", bounds="above -100%"))
         if self.rules.discount_every is not None:
-            period = ctx.timing.fixed(self.rules.discount_every, "a period")
+            period = ctx.prepare_fixed(self.rules.discount_every, "a period")
             ctx.checks.append(
                 Check(period, self.rules.discount_every.span, 1e-300, role="a period", bounds="above 0")
             )
             elapsed = (
-                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Dependence.TIME else _HAIR))
+                ex.apply(Op.FLOOR, elapsed / period + (ZERO if time.reads & Dependence.TIME else _EPSILON))
                 * period
             )
         force = named(f"{kind} discount rate", -ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR))
         return named(f"{kind} discount {when}".strip(), ctx.prepare(ex.apply(Op.EXP, force * elapsed)))
 
-    def line(self, weight: Weight) -> Expr:
-        """A weight's running sum."""
-        if weight.name not in self.accounts:
+    def running_sum(self, weight: Weight) -> Expr:
+        """Return the expression for a weight's discounted sum so far, building its accumulator on first use."""
+        if weight.name not in self.by_weight:
             self._open_window()
-            with self.ctx.writing(weight):
-                self.accounts[weight.name] = self._account(weight)
-        return self.accounts[weight.name].array.load()
+            with self.ctx.owned_by(weight):
+                self.by_weight[weight.name] = self._build(weight)
+        return self.by_weight[weight.name].array.load()
 
-    def _account(self, weight: Weight) -> Accumulator:
+    def _build(self, weight: Weight) -> Accumulator:
+        """Return the accumulator of one weight, for the engine in use."""
         ctx = self.ctx
         array = ctx.array("y", weight.name, weight.axes, f"{weight.kind} so far")
         value = in_result_units(weight, ctx.prepare(weight.value))
@@ -107,9 +117,9 @@ class Accumulators:
                 due = is_due(ctx, EventTime(self.opens, None, weight.span), is_delayed=False)
                 return Accumulator(array, weight, lump=ex.choose(due, value))
             # By its own time, and not by the step boundary at which it is noticed.
-            due, moment = is_due(ctx, weight.at, is_delayed=False), latest(ctx, weight.at)
+            due, moment = is_due(ctx, weight.at, is_delayed=False), latest_event_time(ctx, weight.at)
             counts = ex.all_of(
-                [due, self._within(moment + _HAIR), ex.apply(Op.AT_MOST, moment, self.end + _HAIR)]
+                [due, self._in_window(moment + _EPSILON), ex.apply(Op.AT_MOST, moment, self.end + _EPSILON)]
             )
             return Accumulator(
                 array, weight, lump=ex.choose(counts, value * self._discount(weight, moment, "then"))
@@ -117,7 +127,7 @@ class Accumulators:
         per = ctx.prepare(weight.per) if weight.per else ONE
         now = self._discount(weight, TIME)
         instant = ex.choose(self.is_open, value * now * per)
-        if not ctx.is_stepped:
+        if not ctx.is_fixed_step:
             return Accumulator(array, weight, instant, instant)
         first, last = _ACCRUAL[self.rules.accrue]
         then = self._discount(weight, TIME + ctx.step, "at end")
@@ -126,7 +136,7 @@ class Accumulators:
             at_end = self.end_of_step(per, samples=not per.reads & (Dependence.PEOPLE | Dependence.TOTAL))
             ends = [(first, now * per), (last, then * at_end)]
             accrued = value * ex.sum_of(ex.number(share) * count for share, count in ends if share)
-            missed, heads = self.missed_change(value), at_end
+            missed, heads = self.accrual_gap(value), at_end
         else:
             factor = (
                 now
@@ -134,25 +144,26 @@ class Accumulators:
                 else ex.sum_of(ex.number(s) * f for s, f in ((first, now), (last, then)) if s)
             )
             accrued = value * factor * per
-            missed, heads = self.missed_change(value * per), ONE
+            missed, heads = self.accrual_gap(value * per), ONE
         gap = ZERO if missed == ZERO else ex.choose(self.is_open, then * missed * heads)
         return Accumulator(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
 
-    def missed_change(self, value: Expr) -> Expr:
-        """What `accrue` would add to a value that a stepped engine reads at the step's start; `ZERO` if nothing."""
+    def accrual_gap(self, value: Expr) -> Expr:
+        """Return what the accrual rule would add to a value that is read at the step's start; `ZERO` if nothing."""
         share, at_end = _ACCRUAL[self.rules.accrue][1], self.end_of_step(value)
         return ex.number(share) * (at_end - value) if share and at_end != value else ZERO
 
     def end_of_step(self, value: Expr, samples: bool = False) -> Expr:
-        """A prepared value as the step ends, before anything that jumps at that moment.
+        """Return a prepared value as it is at the end of the step, before anything that jumps at that moment.
 
-        With `samples`, a series that does not say what lies between its rows takes its value at that moment.
-        States and totals are marked as reading flows, so that they are read once the step's moves are made.
+        With `samples`, a series of samples of a curve takes its value at that moment. States and totals are marked
+        as reading flows, so that they are read once the step's moves are made.
         """
         ctx = self.ctx
 
         @cache
-        def shifted(node: Expr, is_bend: bool) -> Expr:
+        def shifted(node: Expr, is_kink: bool) -> Expr:
+            """Return one node at the step's end. `is_kink` marks a comparison that picks a piece of `linear`."""
             if not node.reads:
                 return node
             if node.op is Op.STATE:
@@ -166,8 +177,8 @@ class Accumulators:
                 return TIME + ctx.step
             if node.op is Op.SERIES and (node.series.is_joined or (samples and node.series.is_sampled)):
                 return replace(node, data=self._series_at_end(node.series))
-            if is_bend:
-                return ex.substitute(node, T_PLUS, TIME + ctx.step * (ONE - _HAIR))
+            if is_kink:
+                return ex.substitute(node, T_PLUS, TIME + ctx.step * (ONE - _EPSILON))
             # The comparisons that pick a piece of `linear` have no place in the spec.
             moved = node.map(lambda part: shifted(part, part.op is Op.LESS and part.span is None))
             return (

@@ -1,4 +1,4 @@
-"""Collects statements, and stages their expressions: each part is hoisted as far out as what it reads allows."""
+"""Builds blocks of statements, and hoists each part of an expression as far out as its dependences allow."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,19 +10,19 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place, named
 from epiloom.compiler.ir.model import Declared, Model
-from epiloom.compiler.lowering.dwell_entries import ending_at_boundary, stay_entries
+from epiloom.compiler.lowering.dwell_entries import flows_ending_at_boundary, stay_entries
 from epiloom.compiler.lowering.kernel_ir import (
     Array,
     Assign,
     Buffer,
     Check,
-    Flag,
     Hook,
     Loops,
+    MatrixProduct,
     Mode,
-    Product,
-    Repeat,
+    RuntimeCheck,
     Statement,
+    WhileLoop,
     stored_array,
 )
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant
@@ -30,16 +30,19 @@ from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewi
 NO_PLACE: Place = {}
 EVERYWHERE: Domain = {}
 # Longer expressions are cut into named parts: they read better, and Python's parser has a limit on nesting.
-_MOST_NODES = 16
+_MAX_NODES = 16
 
 
 class LoweringContext:
-    """What the sections of one program share: names, hoisted values and the state's arrays."""
+    """What the blocks of one program share: its arrays, hoisted values and checks.
+
+    `values` maps each definition to its expression under one scenario.
+    """
 
     def __init__(self, model: Model, values: Mapping[str, Expr], engine: str) -> None:
-        self.model, self.engine, self.timing = model, engine, TimeDependence(values)
-        self.is_stepped, self.is_random = ENGINES[engine].is_fixed_step, ENGINES[engine].is_random
-        self.prepare = self.timing.prepare
+        self.model, self.engine, self.time_dependence = model, engine, TimeDependence(values)
+        self.is_fixed_step, self.is_random = ENGINES[engine].is_fixed_step, ENGINES[engine].is_random
+        self.prepare, self.prepare_fixed = self.time_dependence.prepare, self.time_dependence.fixed
         self.arrays: dict[Array, None] = {}
         self.fixed: dict[Array, Expr] = {}
         self.series: dict[Array, Expr] = {}
@@ -51,13 +54,15 @@ class LoweringContext:
         self._counts: dict[tuple[Buffer, str], int] = {}
         #: The declaration that statements are being written for.
         self.owner: Declared | None = None
-        self.after_breaks = BlockBuilder(self, "breaks", "after_break", "Values that change only at breaks.")
+        self.at_breakpoints = BlockBuilder(
+            self, "breaks", "after_break", "Values that change only at breaks."
+        )
         timeline = model.timeline
         step = timeline.step if timeline and timeline.step else ex.number(0.25)
-        self.step = named("step", self.timing.fixed(step, "`step`"))
+        self.step = named("step", self.prepare_fixed(step, "`step`"))
         staying = {move.source for flow in model.flows.values() if flow.how == "after" for move in flow.moves}
-        #: On a stepped engine, the kind of entry of each chain of stages, by state.
-        self.entries = stay_entries(model) if self.is_stepped else {}
+        #: On a fixed-step engine, the timing of entry of each chain of stages, by state.
+        self.entries = stay_entries(model) if self.is_fixed_step else {}
         self.states = {
             name: self.array(
                 "y",
@@ -67,14 +72,14 @@ class LoweringContext:
             )
             for name, state in model.states.items()
         }
-        #: Each state's head count at the end of a step, where `fixed` stays end just after it. Otherwise empty.
+        #: Each state's head count at the end of a step, where `fixed` dwell times end just after it. Otherwise empty.
         self.end_counts = {
             name: self.array("w", f"{name} at end", state.axes)
-            for name, state in (model.states.items() if ending_at_boundary(model, self.entries) else ())
+            for name, state in (model.states.items() if flows_ending_at_boundary(model, self.entries) else ())
         }
 
     def array(self, buffer: Buffer, name: str, axes: Axes, note: str = "") -> Array:
-        """A new array, whose name is numbered if it is taken."""
+        """Return a new array. A name that is taken is made unique."""
         array = Array(buffer, name, axes, note)
         while array in self.arrays:
             count = self._counts[buffer, name] = self._counts.get((buffer, name), 1) + 1
@@ -83,7 +88,8 @@ class LoweringContext:
         return array
 
     @contextmanager
-    def writing(self, owner: Declared | None) -> Iterator[None]:
+    def owned_by(self, owner: Declared | None) -> Iterator[None]:
+        """Attribute the statements and names made inside the `with` block to a declaration, if one is given."""
         outer, self.owner = self.owner, owner or self.owner
         try:
             yield
@@ -91,12 +97,16 @@ class LoweringContext:
             self.owner = outer
 
     def name_for(self, value: Expr, part: str) -> str:
+        """Return the value's own name if it has one, and otherwise the current declaration's name and `part`."""
         if value.op in (Op.NAME, Op.NAMED):
             return value.name
         return f"{self.owner.name} {part}" if self.owner else part
 
     def hoist(self, value: Expr, order: Axes | None = None) -> Array:
-        """An array of `p`. Equal numbers written in two places stay two, so that editing one compiles nothing."""
+        """Return the array of `p` that holds a value which is fixed for the run, stored in the axis order `order`.
+
+        Equal numbers written in two places get two arrays, so that editing one needs no new code.
+        """
         key = value, None if value.op in (Op.NAME, Op.NAMED) else value.span, order
         if key not in self._hoisted:
             declared = self.model.definitions.get(value.name) if value.op is Op.NAME else None
@@ -108,6 +118,7 @@ class LoweringContext:
         return self._hoisted[key]
 
     def head_count(self, state: str, reads: Dependence = Dependence.STATE) -> Expr:
+        """Return the people in a state by its strata, summed over any dwell-time stages."""
         array = self.states[state]
         people = array.load(reads)
         return (
@@ -115,10 +126,12 @@ class LoweringContext:
         )
 
     def stage_axis(self, state: str | None) -> Axis | None:
+        """Return the hidden axis of a state's dwell-time stages, or None if it has no dwell time."""
         axes = self.states[state].axes if state is not None else ()
         return axes[0] if axes and axes[0].is_stages else None
 
     def total(self, integrand: Expr) -> Array:
+        """Return the accumulator array of `total(integrand)`, making it on first use."""
         if integrand not in self.totals:
             name = (
                 f"{integrand.flow_ref.flow} total"
@@ -131,27 +144,32 @@ class LoweringContext:
 
 
 class BlockBuilder:
-    """Statements that run together. Its expressions must all be read before any of the state is changed."""
+    """Collects the statements of one kernel, which an engine calls at `hook`.
+
+    Named values are evaluated once in a block, so read every expression before any statement changes the state.
+    """
 
     def __init__(self, ctx: LoweringContext, hook: Hook, name: str, purpose: str) -> None:
         self.ctx, self.hook, self.name, self.purpose = ctx, hook, name, purpose
         self.statements: list[Statement] = []
-        #: Gives the value of a `FLOW` node here.
-        self.traffic: Callable[[Expr], Expr] = lambda node: node
-        self._stored: dict[Expr, Expr] = {}
+        #: Returns the value of a `FLOW` node here.
+        self.flux: Callable[[Expr], Expr] = lambda node: node
+        self._materialised: dict[Expr, Expr] = {}
         self._state_sums: dict[Expr, Expr] = {}
         self._bound: dict[Expr, Expr] = {}
-        self._started: set[Array] = set()
+        self._initialised: set[Array] = set()
 
     @property
     def origin(self) -> Span | None:
+        """The place in the spec of the declaration that statements are now being written for."""
         return self.ctx.owner.span if self.ctx.owner else None
 
     def read(self, value: Expr) -> Expr:
-        """An expression of the spec, with its states, totals and flows bound to arrays."""
+        """Return an expression of the spec, prepared and with its states, totals and flows bound to arrays."""
         return self.bind(self.ctx.prepare(value))
 
     def bind(self, value: Expr) -> Expr:
+        """Return a prepared expression with its states, totals and flows replaced by loads of arrays."""
         if not value.reads & (Dependence.PEOPLE | Dependence.TOTAL):
             return value
         match value.op:
@@ -160,16 +178,19 @@ class BlockBuilder:
             case Op.TOTAL:
                 return self.ctx.total(value.args[0]).load()
             case Op.FLOW:
-                return self.traffic(value)
+                return self.flux(value)
             case Op.NAMED:
                 if value not in self._bound:
-                    with self.ctx.writing(self.ctx.model.definitions.get(value.name)):
+                    with self.ctx.owned_by(self.ctx.model.definitions.get(value.name)):
                         self._bound[value] = value.map(self.bind)
                 return self._bound[value]
         return value.map(self.bind)
 
-    def keep(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Expr:
-        """`value` as it is now, whatever happens to the state. Outside `domain` it means nothing."""
+    def snapshot(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Expr:
+        """Return an expression that keeps the present value of `value`, whatever later happens to the state.
+
+        Outside `domain` its value is undefined.
+        """
         if is_piecewise_constant(value):
             return value if value.op in (Op.NAME, Op.NAMED, Op.NUMBER) else named(name, value)
         if value.op is Op.STORED and stored_array(value).buffer in ("w", "drawn"):
@@ -177,6 +198,7 @@ class BlockBuilder:
         return self.store(name, value, domain).load().at(value.span)
 
     def store(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Array:
+        """Return a new working array, and add the statement that fills it with `value` inside `domain`."""
         array = self.ctx.array("w", name, value.axes)
         self.assign(array, value, domain=domain)
         return array
@@ -189,11 +211,14 @@ class BlockBuilder:
         place: Place = NO_PLACE,
         domain: Domain = EVERYWHERE,
     ) -> None:
-        """Loops over the axes of the value and of the array. So `+=` sums over those that the array lacks."""
+        """Add a statement that writes `value` at `place` in an array, for the cells in `domain`.
+
+        It loops over the axes of both, so `+=` sums over the axes that the array lacks.
+        """
         place = {axis: place.get(axis, axis) for axis in array.axes}
         loops = _loops(ex.union(value.axes, ex.axes_of(place)), domain)
-        staged = self.staged(value, len(loops), is_whole=True)
-        self.statements.append(Assign(self.origin, loops, staged, array, place, mode))
+        hoist_parts = self.hoist_parts(value, len(loops), is_whole=True)
+        self.statements.append(Assign(self.origin, loops, hoist_parts, array, place, mode))
         if array.buffer == "y":
             self._state_sums.clear()
 
@@ -205,9 +230,9 @@ class BlockBuilder:
         place: Place = NO_PLACE,
         domain: Domain = EVERYWHERE,
     ) -> None:
-        """As `assign`, on an array that starts from zero in this section."""
-        if array not in self._started:
-            self._started.add(array)
+        """Add `value` to an array, or subtract it, as `assign` does. The array starts this block at zero."""
+        if array not in self._initialised:
+            self._initialised.add(array)
             in_place = all(place.get(axis, axis) == axis and axis not in domain for axis in array.axes)
             if in_place and set(value.axes) <= set(array.axes) and not any(a.is_stages for a in array.axes):
                 return self.assign(array, value if mode == "+=" else -value)
@@ -217,68 +242,78 @@ class BlockBuilder:
                 self.statements.insert(0, self.statements.pop())
         return self.assign(array, value, mode, place, domain) if value != ZERO else None
 
-    def finish(self, array: Array) -> None:
-        """Zeroes an array that nothing has been accumulated into."""
+    def zero_if_unset(self, array: Array) -> None:
+        """Set an array to zero if nothing has been accumulated into it in this block."""
         self.accumulate(array, ZERO)
 
     def check(self, check: Check, kept: Expr | None = None) -> None:
-        """`kept` is where the checked value already lies."""
+        """Have a check made as rarely as its value allows: before the run, at each breakpoint, or in this block.
+
+        `kept` is a snapshot of the value, if there is one.
+        """
         if not check.value.reads:
             self.ctx.checks.append(check)
             return
-        section = self.ctx.after_breaks if is_piecewise_constant(check.value) else self
+        block = self.ctx.at_breakpoints if is_piecewise_constant(check.value) else self
         loops = _loops(check.value.axes, check.domain)
-        section.statements.append(
-            Flag(self.origin, loops, section.staged(kept or check.value, len(loops)), check)
+        block.statements.append(
+            RuntimeCheck(self.origin, loops, block.hoist_parts(kept or check.value, len(loops)), check)
         )
 
-    def checked(self, name: str, check: Check) -> Expr:
-        kept = self.keep(name, check.value, check.domain)
+    def checked_snapshot(self, name: str, check: Check) -> Expr:
+        """Return a snapshot of a check's value, and have the check made."""
+        kept = self.snapshot(name, check.value, check.domain)
         self.check(check, kept)
         return kept
 
     def repeat(self, test: Callable[[], Expr], body: Callable[[], None]) -> None:
-        """Runs `body` while the value that `test` gives is above zero."""
-        outer, known, self.statements = self.statements, dict(self._stored), []
+        """Add a loop that runs the statements which `body` adds, while the value that `test` returns is above zero."""
+        outer, known, self.statements = self.statements, dict(self._materialised), []
         more = self.store(self.ctx.name_for(ZERO, "unfinished"), test())
         tests, self.statements = self.statements, []
         body()
-        outer.append(Repeat(self.origin, tuple(tests), more, tuple(self.statements)))
-        self.statements, self._stored, self._state_sums = outer, known, {}
+        outer.append(WhileLoop(self.origin, tuple(tests), more, tuple(self.statements)))
+        self.statements, self._materialised, self._state_sums = outer, known, {}
 
-    def staged(self, value: Expr, loops: int, is_whole: bool = False) -> Expr:
-        """What is left to work out, cell by cell, inside this many loops."""
+    def hoist_parts(self, value: Expr, loops: int, is_whole: bool = False) -> Expr:
+        """Return what remains to evaluate in each cell, inside `loops` loops, once the other parts are hoisted.
+
+        Parts that are fixed go to `p`. Sums, named values and parts with fewer axes go to working arrays.
+        `is_whole` says that the value is a whole right-hand side, which is never cut off for its length.
+        """
         if value.op is Op.REPEAT:
-            return self.staged(value.args[0], loops)
+            return self.hoist_parts(value.args[0], loops)
         if value.op is Op.NUMBER and (value.span is None or value.number in (0, 1)):
             return value
         if value.op in (Op.STORED, Op.TIME, Op.CLOCK):
             return value
         if value.op is Op.INDEX and (value.reads or value.args[0].op is Op.NAME):
-            return _indexed(self.staged(value.args[0], loops), dict(value.place))
+            return _indexed(self.hoist_parts(value.args[0], loops), dict(value.place))
         if not value.reads:
             return self.ctx.hoist(value).load()
         if value.op is Op.RADIUS:
             raise make_error("radius-changes", value.span)
-        if is_piecewise_constant(value) and self is not self.ctx.after_breaks:
-            return self.ctx.after_breaks.stored(value)
+        if is_piecewise_constant(value) and self is not self.ctx.at_breakpoints:
+            return self.ctx.at_breakpoints.materialise(value)
         if value.op in (Op.NAMED, Op.SUM, Op.LOOK_UP, Op.SERIES) or len(value.axes) < loops:
-            return self.stored(value)
-        staged = value.map(lambda argument: self.staged(argument, loops))
-        if is_whole or sum(1 for _ in staged.walk()) <= _MOST_NODES:
-            return staged
+            return self.materialise(value)
+        hoist_parts = value.map(lambda argument: self.hoist_parts(argument, loops))
+        if is_whole or sum(1 for _ in hoist_parts.walk()) <= _MAX_NODES:
+            return hoist_parts
         part = self.ctx.array("w", self.ctx.name_for(value, "part"), value.axes)
         self.statements.append(
-            Assign(self.origin, _loops(value.axes, EVERYWHERE), staged, part, NO_PLACE, "=")
+            Assign(self.origin, _loops(value.axes, EVERYWHERE), hoist_parts, part, NO_PLACE, "=")
         )
         return part.load()
 
-    def stored(self, value: Expr) -> Expr:
-        """`value` in an array of its own. One that has a name, or is steady, is worked out once."""
-        if known := self._stored.get(value) or self._state_sums.get(value):
+    def materialise(self, value: Expr) -> Expr:
+        """Return a load of a new working array that holds `value`. A named or piecewise-constant value is stored
+        once.
+        """
+        if known := self._materialised.get(value) or self._state_sums.get(value):
             return known
         ctx = self.ctx
-        with ctx.writing(ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
+        with ctx.owned_by(ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
             name, meaning = ctx.name_for(value, "term"), value
             if value.op is Op.SUM:
                 terms = value.args[0]
@@ -294,20 +329,24 @@ class BlockBuilder:
                 array = self._product(name, meaning) or self._sum(name, meaning)
             else:
                 array = self.store(name, meaning)
-        # Other values may read arrays that change within the section.
+        # Other values may read arrays that change within the block.
         if value.op is Op.NAMED or is_piecewise_constant(value) or self.hook == "report":
-            self._stored[value] = array.load()
+            self._materialised[value] = array.load()
         elif _reads_state_alone(value):
             self._state_sums[value] = array.load()
         return array.load()
 
     def _sum(self, name: str, value: Expr) -> Array:
+        """Return a new working array that holds the value of a `SUM` or `LOOK_UP` node."""
         array = self.ctx.array("w", name, value.axes)
         self.accumulate(array, value.args[0])
         return array
 
     def _product(self, name: str, value: Expr) -> Array | None:
-        """A matrix times vectors has a routine of its own, which keeps its sums in registers."""
+        """Return the array that holds a sum if it is a matrix times vectors, and otherwise None.
+
+        Such products have a routine of their own, which keeps its sums in registers.
+        """
         (terms,) = value.args
         if terms.op is not Op.MULTIPLY:
             return None
@@ -325,29 +364,31 @@ class BlockBuilder:
             self._in_order(vector, others + columns, f"{name} vector"),
         ]
         result = self.ctx.array("w", name, others + rows)
-        self.statements.append(Product(self.origin, result, *operands))
+        self.statements.append(MatrixProduct(self.origin, result, *operands))
         return result
 
     def _in_order(self, value: Expr, order: Axes, name: str) -> Array:
+        """Return a new working array that holds `value` with its axes stored in `order`."""
         array = self.ctx.array("w", value.name if value.op is Op.NAMED else name, order)
-        section = self.ctx.after_breaks if is_piecewise_constant(value) else self
-        with self.ctx.writing(self.ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
-            section.assign(array, value.args[0] if value.op is Op.NAMED else value)
+        block = self.ctx.at_breakpoints if is_piecewise_constant(value) else self
+        with self.ctx.owned_by(self.ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
+            block.assign(array, value.args[0] if value.op is Op.NAMED else value)
         return array
 
 
 def _reads_state_alone(value: Expr) -> bool:
-    """Whether it is a sum that holds until the state is next changed."""
+    """Return whether a value is a sum over the state alone, and so stays valid until the state changes."""
     arrays = [stored_array(node) for node in value.walk() if node.op is Op.STORED]
     return value.op is Op.SUM and bool(arrays) and all(array.buffer == "y" for array in arrays)
 
 
 def _loops(axes: Axes, domain: Domain) -> Loops:
+    """Return a loop for each axis, limited to the labels in `domain`."""
     return tuple((axis, domain.get(axis)) for axis in axes)
 
 
 def _indexed(value: Expr, place: Place) -> Expr:
-    """Pushes an index down to the arrays."""
+    """Return `value` read at `place`, with the index pushed down to the arrays that it loads."""
     if value.op is Op.STORED:
         return ex.index(value, place)
     if value.op is Op.INDEX:

@@ -1,4 +1,4 @@
-"""The few ways in which people are divided: as expected values, or whole and at random."""
+"""The operations that divide people, each in two forms: as expected values, and as random whole people."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +11,12 @@ from epiloom.compiler.lowering.kernel_ir import Array, Draw
 
 
 def smaller(first: Expr, second: Expr) -> Expr:
+    """Return the cell-by-cell minimum of two values."""
     return ex.apply(Op.MIN, first, second)
 
 
 def not_negative(value: Expr) -> Expr:
+    """Return `max(value, 0)`, or the value itself where that is known to be the same."""
     return (
         value
         if value in (ZERO, ONE) or (value.op is Op.MAX and value.args[1] == ZERO)
@@ -22,14 +24,17 @@ def not_negative(value: Expr) -> Expr:
     )
 
 
-def given_not(chance: Expr, earlier: Expr) -> Expr:
-    """The chance of an outcome for someone whom the `earlier` outcomes of the same draw have passed over."""
-    return chance / ex.apply(Op.MAX, ONE - earlier, chance)
+def conditional_probability(probability: Expr, earlier: Expr) -> Expr:
+    """Return `probability / (1 - earlier)`, capped at 1.
+
+    It turns one multinomial draw over competing exits into a sequence of binomial draws.
+    """
+    return probability / ex.apply(Op.MAX, ONE - earlier, probability)
 
 
 @dataclass(frozen=True)
-class Pool:
-    """People who may be picked. `place` says which cell of the total each is counted towards."""
+class Population:
+    """People from whom some are picked. `place` says which cell of the total each is counted towards."""
 
     name: str
     people: Expr
@@ -37,175 +42,227 @@ class Pool:
     place: Place
 
 
-class Expected:
-    """Fractions of people. Every method's result is zero outside its domain."""
+class ExpectedDraws:
+    """Divides people by expected values, adding statements to a block. Every result is zero outside its domain."""
 
-    def __init__(self, section: BlockBuilder) -> None:
-        self.section, self.ctx = section, section.ctx
+    def __init__(self, block: BlockBuilder) -> None:
+        self.block, self.ctx = block, block.ctx
 
-    def _kept(self, name: str, value: Expr, domain: Domain) -> Expr:
-        return self.section.store(name, value, domain).load()
+    def _store(self, name: str, value: Expr, domain: Domain) -> Expr:
+        """Return a load of a new working array that holds `value`."""
+        return self.block.store(name, value, domain).load()
 
-    def thin(self, name: str, people: Expr, chance: Expr, domain: Domain) -> Expr:
-        """Those of `people` to whom something happens."""
-        return self._kept(name, people * chance, domain)
+    def thin(self, name: str, people: Expr, probability: Expr, domain: Domain) -> Expr:
+        """Return those of `people` to whom something happens, each with the given probability."""
+        return self._store(name, people * probability, domain)
 
     def arrivals(self, name: str, mean: Expr) -> Expr:
-        return self._kept(name, mean, {})
+        """Return the number of Poisson arrivals with this mean."""
+        return self._store(name, mean, {})
 
-    def whole(self, name: str, people: Expr) -> Expr:
+    def round_people(self, name: str, people: Expr) -> Expr:
+        """Return a number of people, rounded if this engine needs whole people."""
         return people
 
-    def room(self, ceiling: Expr) -> Expr:
+    def free_places(self, ceiling: Expr) -> Expr:
+        """Return the places that a capacity or a limit allows, rounded down if people are whole."""
         return ceiling
 
     def spread(self, name: str, people: Expr, weights: Expr, over: Axes, domain: Domain) -> Expr:
-        """`people` shared out over further axes."""
-        return self._kept(name, people * (weights / ex.sum_over(weights, over)), domain) if over else people
+        """Return `people` shared out over the further axes `over`, in proportion to `weights`."""
+        return self._store(name, people * (weights / ex.sum_over(weights, over)), domain) if over else people
 
     def split(
         self, names: list[str], people: Expr, shares: list[tuple[Expr, Axes]], domain: Domain
     ) -> list[Expr]:
-        """`people` shared among branches, each with its further axes. The shares sum to 1."""
+        """Return `people` shared among branches. Each branch has a share and its further axes; the shares sum to 1."""
         return [
-            self._kept(name, people * share, domain) for name, (share, _) in zip(names, shares, strict=True)
+            self._store(name, people * share, domain) for name, (share, _) in zip(names, shares, strict=True)
         ]
 
-    def pick(self, name: str, total: Expr, pools: Sequence[Pool]) -> list[Expr]:
-        """`total` people from the pools by their size, or all of them if they are fewer."""
-        # What is left of a count or an allowance may be a hair below zero.
+    def pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
+        """Return, for each population, its part of `total` people picked from all of them without replacement.
+
+        If there are fewer people than `total`, all are picked.
+        """
+        # What is left of a count or an allowance may be slightly below zero.
         total = not_negative(total)
-        if len(pools) == 1 and pools[0].people.axes == total.axes and not _moved(pools[0].place):
-            return [self._kept(pools[0].name, smaller(total, pools[0].people), pools[0].domain)]
-        return self._pick(name, total, pools)
+        if (
+            len(populations) == 1
+            and populations[0].people.axes == total.axes
+            and not _changes_labels(populations[0].place)
+        ):
+            return [
+                self._store(populations[0].name, smaller(total, populations[0].people), populations[0].domain)
+            ]
+        return self._pick(name, total, populations)
 
-    def _pick(self, name: str, total: Expr, pools: Sequence[Pool]) -> list[Expr]:
-        present = self.pooled(f"{name} pool", total.axes, pools).load()
-        share = self._kept(f"{name} share", smaller(total, present) / present, {})
+    def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
+        """Return the picks in the general case, where several populations or cells share one total."""
+        present = self.sum_populations(f"{name} pool", total.axes, populations).load()
+        share = self._store(f"{name} share", smaller(total, present) / present, {})
         return [
-            self._kept(pool.name, pool.people * _at(self.section, share, pool.place), pool.domain)
-            for pool in pools
+            self._store(
+                population.name,
+                population.people * _read_at(self.block, share, population.place),
+                population.domain,
+            )
+            for population in populations
         ]
 
-    def pooled(self, name: str, axes: Axes, pools: Sequence[Pool]) -> Array:
+    def sum_populations(self, name: str, axes: Axes, populations: Sequence[Population]) -> Array:
+        """Return a new array that holds the people of all the populations, by `axes`."""
         array = self.ctx.array("w", name, axes)
-        for pool in pools:
-            self.section.accumulate(array, pool.people, place=pool.place, domain=pool.domain)
-        self.section.finish(array)
+        for population in populations:
+            self.block.accumulate(array, population.people, place=population.place, domain=population.domain)
+        self.block.zero_if_unset(array)
         return array
 
-    def deal(self, name: str, totals: Expr, over: Axes, pools: Sequence[Pool]) -> list[tuple[Expr, Expr]]:
-        """As `pick`, where `totals` also says how many go to each cell of `over`: who leaves, and where to."""
-        picked = self.pick(name, ex.sum_over(totals, over), pools)
+    def pick_and_spread(
+        self, name: str, totals: Expr, over: Axes, populations: Sequence[Population]
+    ) -> list[tuple[Expr, Expr]]:
+        """Return, for each population, who is picked, and the same people by the axes `over` that they gain.
+
+        `totals` says how many go to each cell of `over`.
+        """
+        picked = self.pick(name, ex.sum_over(totals, over), populations)
         return [
-            (gone, self.spread(pool.name, gone, totals, over, pool.domain))
-            for gone, pool in zip(picked, pools, strict=True)
+            (gone, self.spread(population.name, gone, totals, over, population.domain))
+            for gone, population in zip(picked, populations, strict=True)
         ]
 
 
-class Random(Expected):
-    """Whole people. A draw's name keys its random numbers, so scenarios share them."""
+class RandomDraws(ExpectedDraws):
+    """Divides whole people at random. A draw's name keys its random stream, so scenarios share random numbers."""
 
     def _draw(
-        self, sampler: Literal["binomial", "poisson"], name: str, trials: Expr, chance: Expr, domain: Domain
+        self,
+        sampler: Literal["binomial", "poisson"],
+        name: str,
+        trials: Expr,
+        probability: Expr,
+        domain: Domain,
     ) -> Expr:
-        drawn = self.ctx.array("drawn", name, ex.union(trials.axes, chance.axes))
+        """Return a load of new binomial or Poisson draws, one for each cell. For a Poisson, `probability` is the
+        mean.
+        """
+        drawn = self.ctx.array("drawn", name, ex.union(trials.axes, probability.axes))
         if sampler == "binomial":
-            self.section.assign(replace(drawn, buffer="trials"), trials, domain=domain)
-        self.section.assign(replace(drawn, buffer="chance"), chance, domain=domain)
-        self.section.statements.append(Draw(self.section.origin, sampler, (drawn,)))
+            self.block.assign(replace(drawn, buffer="trials"), trials, domain=domain)
+        self.block.assign(replace(drawn, buffer="chance"), probability, domain=domain)
+        self.block.statements.append(Draw(self.block.origin, sampler, (drawn,)))
         return drawn.load()
 
-    def thin(self, name: str, people: Expr, chance: Expr, domain: Domain) -> Expr:
-        if chance == ONE:
-            return self._kept(name, people, domain)
-        return self._draw("binomial", name, people, chance, domain)
+    def thin(self, name: str, people: Expr, probability: Expr, domain: Domain) -> Expr:
+        """Return a binomial draw from `people`."""
+        if probability == ONE:
+            return self._store(name, people, domain)
+        return self._draw("binomial", name, people, probability, domain)
 
     def arrivals(self, name: str, mean: Expr) -> Expr:
+        """Return a Poisson draw with this mean."""
         return self._draw("poisson", name, ZERO, mean, {})
 
-    def whole(self, name: str, people: Expr) -> Expr:
+    def round_people(self, name: str, people: Expr) -> Expr:
+        """Return `people` rounded up or down at random, without bias."""
         below = ex.apply(Op.FLOOR, people)
         return below + self._draw("binomial", f"{name} rounding", ONE, people - below, {})
 
-    def room(self, ceiling: Expr) -> Expr:
+    def free_places(self, ceiling: Expr) -> Expr:
+        """Return a capacity or a limit rounded down."""
         # 57% of 100 people is 56.99999999999999 in floating point.
         return ex.apply(Op.FLOOR, ceiling * ex.number(1 + 1e-13))
 
     def _total(self, name: str, total: Expr, domain: Domain) -> Array:
+        """Return a new input array of the samplers that holds the number of people to share out."""
         array = replace(self.ctx.array("drawn", f"{name} wanted", total.axes), buffer="trials")
-        self.section.assign(array, total, domain=domain)
+        self.block.assign(array, total, domain=domain)
         return array
 
     def spread(self, name: str, people: Expr, weights: Expr, over: Axes, domain: Domain) -> Expr:
+        """Return a multinomial draw of `people` over the further axes `over`."""
         if not over:
             return people
         stages = tuple(axis for axis in people.axes if axis.is_stages)
         total = self._total(name, people, domain)
         drawn = self.ctx.array("drawn", name, stages + over + ex.without(people.axes, stages))
-        self.section.assign(replace(drawn, buffer="chance"), weights, domain=domain)
-        self.section.statements.append(Draw(self.section.origin, "multinomial", (drawn,), total))
+        self.block.assign(replace(drawn, buffer="chance"), weights, domain=domain)
+        self.block.statements.append(Draw(self.block.origin, "multinomial", (drawn,), total))
         return drawn.load()
 
     def split(
         self, names: list[str], people: Expr, shares: list[tuple[Expr, Axes]], domain: Domain
     ) -> list[Expr]:
+        """Return a multinomial draw of `people` among the branches, made as a sequence of binomial draws."""
         totals = [ex.sum_over(share, over) for share, over in shares]
         parts = []
         for place, (name, (share, over)) in enumerate(zip(names, shares, strict=True)):
             # Out of the shares that remain, so that the last branch with any takes everyone left.
-            chance = ONE if place == len(names) - 1 else totals[place] / ex.sum_of(totals[place:])
-            part = self.thin(name, people, chance, domain)
+            probability = ONE if place == len(names) - 1 else totals[place] / ex.sum_of(totals[place:])
+            part = self.thin(name, people, probability, domain)
             people = people - part
             parts.append(self.spread(name, part, share, over, domain))
         return parts
 
-    def _pick(self, name: str, total: Expr, pools: Sequence[Pool]) -> list[Expr]:
+    def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
+        """Return a multivariate hypergeometric draw from the populations."""
         wanted, groups = self._total(name, total, {}), tuple(axis.scratch for axis in total.axes)
         parts, places = [], []
-        for pool in pools:
-            place = {twin: pool.place.get(axis, axis) for twin, axis in zip(groups, total.axes, strict=True)}
-            items = ex.without(pool.people.axes, (to for to in place.values() if isinstance(to, ex.Axis)))
-            parts.append(self.ctx.array("drawn", pool.name, items + groups))
-            places.append(place)
-            self.section.assign(
-                replace(parts[-1], buffer="chance"), pool.people, place=place, domain=pool.domain
+        for population in populations:
+            place = {
+                twin: population.place.get(axis, axis) for twin, axis in zip(groups, total.axes, strict=True)
+            }
+            items = ex.without(
+                population.people.axes, (to for to in place.values() if isinstance(to, ex.Axis))
             )
-        self.section.statements.append(Draw(self.section.origin, "pick", tuple(parts), wanted))
-        return [_at(self.section, part.load(), place) for part, place in zip(parts, places, strict=True)]
+            parts.append(self.ctx.array("drawn", population.name, items + groups))
+            places.append(place)
+            self.block.assign(
+                replace(parts[-1], buffer="chance"), population.people, place=place, domain=population.domain
+            )
+        self.block.statements.append(Draw(self.block.origin, "pick", tuple(parts), wanted))
+        return [_read_at(self.block, part.load(), place) for part, place in zip(parts, places, strict=True)]
 
-    def deal(self, name: str, totals: Expr, over: Axes, pools: Sequence[Pool]) -> list[tuple[Expr, Expr]]:
+    def pick_and_spread(
+        self, name: str, totals: Expr, over: Axes, populations: Sequence[Population]
+    ) -> list[tuple[Expr, Expr]]:
+        """Return the picks and their destinations, drawing the people for one cell of `over` at a time."""
         if not over:
-            return super().deal(name, totals, over, pools)
-        section, order = self.section, ZERO
+            return super().pick_and_spread(name, totals, over, populations)
+        block, order = self.block, ZERO
         for axis in over:
             order = order * ex.number(axis.size) + ex.position(axis)
-        turn = section.store(f"{name} turn", ZERO)
-        dealt = [section.store(pool.name, ex.repeat(ZERO, (*pool.people.axes, *over))) for pool in pools]
+        turn = block.store(f"{name} turn", ZERO)
+        dealt = [
+            block.store(population.name, ex.repeat(ZERO, (*population.people.axes, *over)))
+            for population in populations
+        ]
 
         def one_cell() -> None:
+            """Add the statements that pick the people for the cell whose turn it is."""
             its_turn = ex.apply(Op.EQUAL, order, turn.load())
             rest = [
-                replace(pool, people=pool.people - ex.sum_over(part.load(), over))
-                for pool, part in zip(pools, dealt, strict=True)
+                replace(population, people=population.people - ex.sum_over(part.load(), over))
+                for population, part in zip(populations, dealt, strict=True)
             ]
             picked = self.pick(name, ex.sum_over(ex.choose(its_turn, totals), over), rest)
-            for part, people, pool in zip(dealt, picked, pools, strict=True):
-                section.assign(part, ex.choose(its_turn, people), "+=", domain=pool.domain)
-            section.assign(turn, ONE, "+=")
+            for part, people, population in zip(dealt, picked, populations, strict=True):
+                block.assign(part, ex.choose(its_turn, people), "+=", domain=population.domain)
+            block.assign(turn, ONE, "+=")
 
-        section.repeat(
+        block.repeat(
             lambda: ex.sum_to(ex.choose(ex.apply(Op.AT_LEAST, order, turn.load()), totals), ()), one_cell
         )
         return [(ex.sum_over(part.load(), over), part.load()) for part in dealt]
 
 
-def _moved(place: Place) -> bool:
+def _changes_labels(place: Place) -> bool:
+    """Return whether a place reads any axis at other labels than its own."""
     return any(to != axis for axis, to in place.items())
 
 
-def _at(section: BlockBuilder, value: Expr, place: Place) -> Expr:
-    """`value` read at `place`, which may be the label after one of the reader's own."""
+def _read_at(block: BlockBuilder, value: Expr, place: Place) -> Expr:
+    """Return `value` read at `place`, which may be the label after one of the reader's own."""
     for axis, to in place.items():
         if isinstance(to, ex.Next) and axis in value.axes:
             twin = axis.scratch.scratch

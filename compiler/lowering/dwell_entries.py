@@ -1,4 +1,4 @@
-"""Finds when in a step people enter each state that has a stay. Each kind of entry has its own chain of stages."""
+"""Finds when in a step people enter each state that has a dwell time. Each timing has its own chain of stages."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, so
 
 
 def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
-    """The kinds of entry into each state with a stay. The starting people's kind comes first."""
+    """Return the timings of entry into each state with a dwell time. That of the starting people comes first."""
     found = {str(move.source): set[EntryTiming]() for _, move in _stay_moves(model)}
     for state in found.keys() & {init.cells.state for init in model.inits}:
         found[state].add(EntryTiming.BOUNDARY)
@@ -16,9 +16,9 @@ def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
         head = original_flow(model, flow)
         for state in found.keys() & _entered(model, flow):
             found[state].add(EntryTiming.BOUNDARY if head.at else entry_in_phase(model, state, head.phase))
-    # A `fixed` stay passes an entry at a boundary on to the next state.
+    # A `fixed` dwell time passes an entry at a boundary on to the next state.
     for _ in found:
-        for flow in ending_at_boundary(model, {state: tuple(kinds) for state, kinds in found.items()}):
+        for flow in flows_ending_at_boundary(model, {state: tuple(kinds) for state, kinds in found.items()}):
             for state in found.keys() & _entered(model, flow):
                 found[state].add(EntryTiming.BOUNDARY)
     return {
@@ -28,13 +28,13 @@ def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
 
 
 def entry_in_phase(model: Model, state: str, phase: int) -> EntryTiming:
-    """The kind of entry of those who reach `state` in this phase of a step."""
+    """Return the timing of entry of those who reach `state` in this phase of a step."""
     is_earlier = any(flow.phase > phase for flow, move in _stay_moves(model) if move.source == state)
     return EntryTiming.EARLIER_PHASE if is_earlier else EntryTiming.LATER_PHASE
 
 
-def ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming, ...]]) -> list[Flow]:
-    """The flows that end a `fixed` stay begun at a step boundary, and their copies."""
+def flows_ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming, ...]]) -> list[Flow]:
+    """Return the flows that end a `fixed` dwell time begun at a step boundary, and their copies."""
     ending = {
         flow
         for flow, move in _stay_moves(model)
@@ -45,18 +45,20 @@ def ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming, ...]]
 
 
 def _stay_moves(model: Model) -> Iterator[tuple[Flow, Move]]:
+    """Yield each move of each `after` flow, with its flow."""
     return ((flow, move) for flow in model.flows.values() if flow.how == "after" for move in flow.moves)
 
 
 def _entered(model: Model, flow: Flow) -> set[str | None]:
-    """The states in which a flow may begin a stay. A move within a state keeps the clock of a stay under way."""
+    """Return the states in which a flow may begin a dwell time. A move within a state keeps one that is under way."""
 
     def is_under_way(move: Move) -> bool:
+        """Return whether all the people of a move already have a dwell time running."""
         cells = source_cells(move)
         return flow.how != "after" and any(
-            all(axis in cells and {*cells[axis]} <= {*labels} for axis, labels in source_cells(stay).items())
-            for _, stay in _stay_moves(model)
-            if stay.source == move.source
+            all(axis in cells and {*cells[axis]} <= {*labels} for axis, labels in source_cells(dwell).items())
+            for _, dwell in _stay_moves(model)
+            if dwell.source == move.source
         )
 
     return {

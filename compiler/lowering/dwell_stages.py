@@ -1,4 +1,4 @@
-"""A stay's tables by stage, and the checks on its arguments."""
+"""A dwell time's tables by stage, and the checks on its arguments."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +12,8 @@ from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Check
 
 
-class Stay:
-    """The stay that one move of an `after` flow ends."""
+class DwellTime:
+    """The dwell time that one move of an `after` flow ends."""
 
     def __init__(self, ctx: LoweringContext, flow: Flow, move: Move) -> None:
         written, stage = flow.amount, ctx.stage_axis(move.source)
@@ -30,26 +30,30 @@ class Stay:
         ctx.stays.append(self._node)
 
     def table(self, quantity: Any) -> Expr:
-        """One of the quantities that `DwellTable` lists, by stage."""
+        """Return one of the quantities that `DwellTable` lists, by stage and then by strata."""
         node = replace(self._node, data=replace(self._node.dwell_table, quantity=quantity))
         return named(f"{self.flow.name} {quantity}", node)
 
 
-def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, stay: Distribution) -> dict[str, Expr]:
-    if not ctx.is_stepped and stay.family == "fixed":
-        raise make_error("fixed-stay", stay.span, engine=ctx.engine, flow=flow.name)
-    if ctx.engine == "exact" and "cutoff" in stay.arguments:
-        raise make_error("exact-cutoff", stay.arguments["cutoff"].span, flow=flow.name)
+def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Distribution) -> dict[str, Expr]:
+    """Return a dwell time's arguments by name, and have them checked. Raise an error if the engine cannot run it."""
+    if not ctx.is_fixed_step and dwell.family == "fixed":
+        raise make_error("fixed-stay", dwell.span, engine=ctx.engine, flow=flow.name)
+    if ctx.engine == "exact" and "cutoff" in dwell.arguments:
+        raise make_error("exact-cutoff", dwell.arguments["cutoff"].span, flow=flow.name)
     given = {}
-    for name, written in stay.arguments.items():
-        value, role = ctx.timing.fixed(written, f"a stay's `{name}`"), f"`{name}` in flow `{flow.name}`"
+    for name, written in dwell.arguments.items():
+        value, role = (
+            ctx.prepare_fixed(written, f"a stay's `{name}`"),
+            f"`{name}` in flow `{flow.name}`",
+        )
         low, bounds = (0, "at least 0") if name == "time" else (1e-300, "above 0")
         check = Check(
             value, written.span, low, role=role, bounds=bounds, domain=move.domain, fixed=move.fixed
         )
         ctx.checks.append(check)
-        if name == "shape" and (stay.family == "erlang" or ctx.engine == "exact"):
-            key = "shape-not-whole" if stay.family == "erlang" else "exact-shape"
+        if name == "shape" and (dwell.family == "erlang" or ctx.engine == "exact"):
+            key = "shape-not-whole" if dwell.family == "erlang" else "exact-shape"
             nearest = ex.apply(Op.FLOOR, value + ex.number(0.5))
             uneven = ex.apply(Op.GREATER, ex.apply(Op.ABS, value - nearest), ex.number(1e-9))
             ctx.checks.append(replace(check, value=ex.choose(uneven, value), low=0, high=0, key=key))

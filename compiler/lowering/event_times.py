@@ -1,4 +1,4 @@
-"""`at T` and `at T every P`."""
+"""Conditions for the times that `at T` and `at T every P` name."""
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, PREVIOUS_T_PLUS, T_PLUS, Expr, Op, named
@@ -8,11 +8,14 @@ from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
 
 
 def is_due(ctx: LoweringContext, at: EventTime, is_delayed: bool = True) -> Expr:
-    """Whether one of the moments has come since the break before this one."""
+    """Return the condition that an event time has come since the previous breakpoint, and record its breakpoints.
+
+    `is_delayed` is false for an event that keeps its own date on a fixed-step engine, as a one-off cost does.
+    """
     assert ctx.model.timeline is not None
-    time = ctx.timing.fixed(at.time, "the time after `at`")
-    period = at.every and ctx.timing.fixed(at.every, "a period")
-    ctx.timing.add_break(Breakpoint(time, period, span=at.span, is_delayed=is_delayed))
+    time = ctx.prepare_fixed(at.time, "the time after `at`")
+    period = at.every and ctx.prepare_fixed(at.every, "a period")
+    ctx.time_dependence.add_break(Breakpoint(time, period, span=at.span, is_delayed=is_delayed))
     ctx.checks.append(Check(time, at.time.span))
     if period is None:
         start = ctx.prepare(ctx.model.timeline.start)
@@ -24,19 +27,22 @@ def is_due(ctx: LoweringContext, at: EventTime, is_delayed: bool = True) -> Expr
         ctx.checks.append(
             Check(period, period.span or at.span, low=1e-300, role="a period", bounds="above 0")
         )
-        if ctx.is_stepped:
+        if ctx.is_fixed_step:
             ctx.checks.append(
                 Check(period / ctx.step, period.span or at.span, low=1 - 1e-9, key="period-below-step")
             )
-        due = ex.apply(Op.GREATER, *(_so_far(time, period, probe) for probe in (T_PLUS, PREVIOUS_T_PLUS)))
+        due = ex.apply(
+            Op.GREATER, *(_periods_elapsed(time, period, t_plus) for t_plus in (T_PLUS, PREVIOUS_T_PLUS))
+        )
     return named(ctx.name_for(ONE, "is due"), due)
 
 
-def latest(ctx: LoweringContext, at: EventTime) -> Expr:
-    """The moment that is due, when one is."""
+def latest_event_time(ctx: LoweringContext, at: EventTime) -> Expr:
+    """Return the most recent of an event's times, which is the one that is due when any is."""
     time, period = ctx.prepare(at.time), at.every and ctx.prepare(at.every)
-    return time if period is None else time + _so_far(time, period, T_PLUS) * period
+    return time if period is None else time + _periods_elapsed(time, period, T_PLUS) * period
 
 
-def _so_far(time: Expr, period: Expr, probe: Expr) -> Expr:
-    return ex.apply(Op.MAX, ex.apply(Op.FLOOR, (probe - time) / period), -ONE)
+def _periods_elapsed(time: Expr, period: Expr, t_plus: Expr) -> Expr:
+    """Return the number of whole periods from `time` to `t_plus`, or -1 before `time`."""
+    return ex.apply(Op.MAX, ex.apply(Op.FLOOR, (t_plus - time) / period), -ONE)

@@ -1,4 +1,4 @@
-"""Moves made all at once, phase by phase: a step of the stepped engines, or what happens `at` a moment."""
+"""Simultaneous moves, phase by phase: one step of a fixed-step engine, or the moves made `at` one moment."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,13 +10,13 @@ from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Flow, Move
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.builder import BlockBuilder
-from epiloom.compiler.lowering.count_flows import Quota, read_quotas, spend, take
-from epiloom.compiler.lowering.draws import Expected, Random, given_not, not_negative
-from epiloom.compiler.lowering.dwell_entries import ending_at_boundary, entry_in_phase
-from epiloom.compiler.lowering.dwell_exits import StayExits
+from epiloom.compiler.lowering.count_flows import FlowLimit, charge_limits, read_limits, take_count
+from epiloom.compiler.lowering.draws import ExpectedDraws, RandomDraws, conditional_probability, not_negative
+from epiloom.compiler.lowering.dwell_entries import entry_in_phase, flows_ending_at_boundary
+from epiloom.compiler.lowering.dwell_exits import DwellExits
 from epiloom.compiler.lowering.event_times import is_due
 from epiloom.compiler.lowering.kernel_ir import Check
-from epiloom.compiler.lowering.transfers import Transfer
+from epiloom.compiler.lowering.transfers import Transfer, move_name, source_people
 from epiloom.compiler.semantics.flow_graph import domains_overlap, original_flow, source_cells
 
 #: Flows, each with the people whom each of its moves has taken out of their source.
@@ -25,250 +25,302 @@ Departures = Iterator[tuple[Flow, list[Expr]]]
 
 @dataclass
 class FlowInputs:
-    """A flow's expressions, as they were at the start."""
+    """Snapshots of a flow's expressions, taken before anyone moves."""
 
     amount: Expr
     shares: list[Expr]
-    quotas: list[Quota] = field(default_factory=list)
-    #: For `rate` and `prob`: each move's chance, for those whom earlier exits have left.
-    chances: dict[Move, Expr] = field(default_factory=dict)
+    flow_limits: list[FlowLimit] = field(default_factory=list)
+    #: For `rate` and `prob`: each move's probability, for those whom earlier exits have left.
+    probabilities: dict[Move, Expr] = field(default_factory=dict)
 
 
-class Stepper:
-    """`opening` reads every expression; `sections` then move the people, and `parcels` says who moved."""
+class PhasedMoves:
+    """Lowers the moves of some flows.
 
-    def __init__(self, opening: BlockBuilder, flows: list[Flow]) -> None:
-        self.opening, self.ctx, self.model = opening, opening.ctx, opening.ctx.model
-        self.sections: list[BlockBuilder] = []
-        self.parcels: list[Transfer] = []
-        self.readings: dict[Flow, FlowInputs] = {}
+    `start_block` gets the statements that read their expressions. `blocks` then holds one block for each phase, and
+    `moved` the transfers that they make.
+    """
+
+    def __init__(self, start_block: BlockBuilder, flows: list[Flow]) -> None:
+        self.start_block, self.ctx, self.model = start_block, start_block.ctx, start_block.ctx.model
+        self.blocks: list[BlockBuilder] = []
+        self.moved: list[Transfer] = []
+        self.inputs: dict[Flow, FlowInputs] = {}
         self.written: dict[Flow, Expr] = {}
         needed = dict.fromkeys(flow.needs for flow in flows if flow.needs)
         self.capacities = {
-            name: transfers.read_capacity(opening, self.model.resources[name]) for name in needed
+            name: transfers.read_capacity(start_block, self.model.resources[name]) for name in needed
         }
         for flow in flows:
-            with self.ctx.writing(flow):
-                self.readings[flow] = self._read(flow)
+            with self.ctx.owned_by(flow):
+                self.inputs[flow] = self._read_inputs(flow)
         for phase, members in groupby(sorted(flows, key=self._phase_of), self._phase_of):
-            self._phase(phase, list(members))
-        if ending := [flow for flow in ending_at_boundary(self.model, self.ctx.entries) if flow in flows]:
+            self._lower_phase(phase, list(members))
+        if ending := [
+            flow for flow in flows_ending_at_boundary(self.model, self.ctx.entries) if flow in flows
+        ]:
             self._keep_end_counts()
-            self._phase(0, ending, at_boundary=True)
+            self._lower_phase(0, ending, at_boundary=True)
 
     def _keep_end_counts(self) -> None:
-        """Those whose `fixed` stay ends at a boundary have spent the whole step in their state."""
-        section = BlockBuilder(
+        """Add the block that saves the head counts before `fixed` dwell times end at the step's boundary.
+
+        Those who leave then have spent the whole step in their state, and are charged for it.
+        """
+        block = BlockBuilder(
             self.ctx, "advance", "count heads", "Notes the head counts at the end of the step."
         )
-        self.sections.append(section)
+        self.blocks.append(block)
         for state, array in self.ctx.end_counts.items():
-            section.assign(array, self.ctx.head_count(state))
+            block.assign(array, self.ctx.head_count(state))
 
     def _phase_of(self, flow: Flow) -> int:
+        """Return the number of the phase in which a flow acts. A copy acts with the flow that it copies."""
         return original_flow(self.model, flow).phase
 
-    def _read(self, flow: Flow) -> FlowInputs:
-        section = self.opening
+    def _read_inputs(self, flow: Flow) -> FlowInputs:
+        """Return snapshots of a flow's expressions. Its amount is for one step, or for one moment."""
+        block = self.start_block
         at = original_flow(self.model, flow).at
         due = is_due(self.ctx, at) if at else ONE
         if flow.copies is not None and due.axes:
             due = ex.apply(Op.GREATER, ex.sum_to(ex.choose(due, ONE), ()), ZERO)
-        shares = transfers.read_shares(section, flow, due)
+        shares = transfers.read_shares(block, flow, due)
         if flow.how == "after":
             return FlowInputs(ZERO, shares)
-        value = section.read(flow.value)
+        value = block.read(flow.value)
         unit = "" if flow.how == "prob" or at else " per day"
         guarded = ex.choose(due, value)
-        check = transfers.bounded(
+        check = transfers.flow_bounds_check(
             flow, guarded if value.reads else value, flow.value, f"the {flow.how}", flow.how == "prob", unit
         )
-        amount = not_negative(section.checked(f"{flow.name} {flow.how}", check))
+        amount = not_negative(block.checked_snapshot(f"{flow.name} {flow.how}", check))
         self.written[flow] = guarded
         if at is not None:
             amount = amount if value.reads else ex.choose(due, amount)
         elif flow.how != "prob":
             amount *= self.ctx.step
-        return FlowInputs(amount, shares, read_quotas(section, flow, []))
+        return FlowInputs(amount, shares, read_limits(block, flow, []))
 
-    def _phase(self, phase: int, flows: list[Flow], at_boundary: bool = False) -> None:
-        """With `at_boundary`, the flows end the `fixed` stays that run out exactly when the step does."""
+    def _lower_phase(self, phase: int, flows: list[Flow], at_boundary: bool = False) -> None:
+        """Add the block of one phase: departures, admission to resources, copies, and then arrivals.
+
+        With `at_boundary`, the flows end the `fixed` dwell times that run out exactly when the step does.
+        """
         name = self.model.phases[phase]
-        at_moment = self.opening.hook == "events"
+        at_moment = self.start_block.hook == "events"
         title = f"{'moves at' if at_moment else 'moves'} {name}".strip()
-        whose = "that are due" if at_moment else "of a step" if self.ctx.is_stepped else "of one person"
+        whose = "that are due" if at_moment else "of a step" if self.ctx.is_fixed_step else "of one person"
         purpose = f"The moves {whose}{f' in phase `{name}`' if name else ''}."
         if at_boundary:
             title, purpose = (
                 "end fixed stays",
                 "Ends the fixed stays that run out exactly when the step does.",
             )
-        section = BlockBuilder(self.ctx, self.opening.hook, title, purpose)
-        self.sections.append(section)
-        people = (Random if self.ctx.is_random else Expected)(section)
+        block = BlockBuilder(self.ctx, self.start_block.hook, title, purpose)
+        self.blocks.append(block)
+        people = (RandomDraws if self.ctx.is_random else ExpectedDraws)(block)
 
         rooms = {}
         for resource in (
             self.model.resources[n] for n in dict.fromkeys(flow.needs for flow in flows if flow.needs)
         ):
-            with self.ctx.writing(resource):
-                free = people.room(self.capacities[resource.name]) - transfers.occupied(people, resource)
-                rooms[resource] = section.keep(f"{resource.name} room", not_negative(free))
+            with self.ctx.owned_by(resource):
+                free = people.free_places(self.capacities[resource.name]) - transfers.occupied(
+                    people, resource
+                )
+                rooms[resource] = block.snapshot(f"{resource.name} room", not_negative(free))
 
         own = [flow for flow in flows if flow.copies is None]
-        self._begin(section, own)
-        parcels = []
+        self._prepare_exits(block, own)
+        moved = []
         in_order = sorted(own, key=lambda flow: {"after": 0, "count": 1}.get(flow.how, 2))
         for flow, departed in self._departures(people, in_order, at_boundary):
-            with self.ctx.writing(flow):
+            with self.ctx.owned_by(flow):
                 for move, movers in zip(flow.moves, departed, strict=True):
-                    parcels += transfers.dispatch(people, flow, move, movers, self.readings[flow].shares)
+                    moved += transfers.split_into_branches(
+                        people, flow, move, movers, self.inputs[flow].shares
+                    )
 
-        for resource, room in rooms.items():
-            with self.ctx.writing(resource):
+        for resource, free_places in rooms.items():
+            with self.ctx.owned_by(resource):
                 moving, staying = transfers.admit(
-                    people, resource, room, [p for p in parcels if p.flow.needs == resource.name]
+                    people, resource, free_places, [p for p in moved if p.flow.needs == resource.name]
                 )
-            parcels = [parcel for parcel in parcels if parcel.flow.needs != resource.name] + moving
-            for parcel in (parcel for parcel in staying if parcel.move.source is not None):
-                with self.ctx.writing(parcel.flow):
-                    self._change(section, parcel.move, parcel.people, "+=")
+            moved = [transfer for transfer in moved if transfer.flow.needs != resource.name] + moving
+            for transfer in (transfer for transfer in staying if transfer.move.source is not None):
+                with self.ctx.owned_by(transfer.flow):
+                    self._update_source(block, transfer.move, transfer.people, "+=")
 
-        for flow in sorted((flow for flow in flows if flow.copies is not None), key=self._generation):
-            with self.ctx.writing(flow):
-                (move,), reading = flow.moves, self.readings[flow]
-                chance = ex.sum_over(reading.amount, flow.spread)
+        for flow in sorted((flow for flow in flows if flow.copies is not None), key=self._copy_depth):
+            with self.ctx.owned_by(flow):
+                (move,), inputs = flow.moves, self.inputs[flow]
+                probability = ex.sum_over(inputs.amount, flow.spread)
                 if flow.spread:
-                    self.opening.check(
-                        self._chances_check(flow, move, ex.sum_over(self.written[flow], flow.spread), [flow])
+                    self.start_block.check(
+                        self._probability_sum_check(
+                            flow, move, ex.sum_over(self.written[flow], flow.spread), [flow]
+                        )
                     )
                 movers = people.thin(
-                    flow.name, transfers.copied(section, flow, parcels), _at_most_one(chance), move.domain
+                    flow.name,
+                    transfers.copied_people(block, flow, moved),
+                    _at_most_one(probability),
+                    move.domain,
                 )
-                movers = people.spread(flow.name, movers, reading.amount, flow.spread, move.domain)
-                parcels += transfers.dispatch(people, flow, move, movers, reading.shares)
+                movers = people.spread(flow.name, movers, inputs.amount, flow.spread, move.domain)
+                moved += transfers.split_into_branches(people, flow, move, movers, inputs.shares)
 
-        for parcel in parcels:
-            with self.ctx.writing(parcel.flow):
-                spend(section, [quota.used for quota in self.readings[parcel.flow].quotas], [parcel])
-                if (target := parcel.branch.target) is not None:
+        for transfer in moved:
+            with self.ctx.owned_by(transfer.flow):
+                charge_limits(
+                    block,
+                    [flow_limit.used for flow_limit in self.inputs[transfer.flow].flow_limits],
+                    [transfer],
+                )
+                if (target := transfer.branch.target) is not None:
                     entry = (
                         EntryTiming.BOUNDARY
                         if at_moment or at_boundary
                         else entry_in_phase(self.model, target, phase)
                     )
-                    for arriving, place in transfers.landings(self.ctx, parcel, entry):
-                        section.assign(self.ctx.states[target], arriving, "+=", place, parcel.move.domain)
-        self.parcels += parcels
+                    for arriving, place in transfers.arrivals_in_target(self.ctx, transfer, entry):
+                        block.assign(self.ctx.states[target], arriving, "+=", place, transfer.move.domain)
+        self.moved += moved
 
-    def _generation(self, flow: Flow) -> int:
-        return 0 if flow.copies is None else 1 + self._generation(self.model.flows[flow.copies.flow_ref.flow])
+    def _copy_depth(self, flow: Flow) -> int:
+        """Return how many `copy` links lead from a flow back to one that moves people."""
+        return 0 if flow.copies is None else 1 + self._copy_depth(self.model.flows[flow.copies.flow_ref.flow])
 
-    def _change(self, section: BlockBuilder, move: Move, people: Expr, mode: str) -> None:
+    def _update_source(self, block: BlockBuilder, move: Move, people: Expr, mode: str) -> None:
+        """Add `people` to a move's source, or subtract them."""
         assert move.source is not None
-        section.assign(self.ctx.states[move.source], people, mode, move.fixed, move.domain)  # type: ignore[arg-type]
+        block.assign(self.ctx.states[move.source], people, mode, move.fixed, move.domain)  # type: ignore[arg-type]
 
-    def _departures(self, people: Expected, flows: list[Flow], at_boundary: bool) -> Departures:
-        """Stays come last, since the other exits may take some of those whose stay ends in this step."""
-        stays = StayExits(people, {f: self.readings[f].amount for f in flows if f.how in ("rate", "prob")})
+    def _departures(self, people: ExpectedDraws, flows: list[Flow], at_boundary: bool) -> Departures:
+        """Yield each flow, with the people whom each of its moves takes out of their source.
+
+        `after` flows come last, since the other exits may take some of those whose dwell time ends in this step.
+        """
+        stays = DwellExits(people, {f: self.inputs[f].amount for f in flows if f.how in ("rate", "prob")})
         ending = [flow for flow in flows if flow.how == "after"]
         for flow in ending:
-            with self.ctx.writing(flow):
+            with self.ctx.owned_by(flow):
                 for move in flow.moves:
                     stays.begin(flow, move, at_boundary)
         for flow in (flow for flow in flows if flow not in ending):
-            with self.ctx.writing(flow):
-                yield flow, self._depart(people, flow, stays)
+            with self.ctx.owned_by(flow):
+                yield flow, self._take_from_sources(people, flow, stays)
         for flow in ending:
-            with self.ctx.writing(flow):
+            with self.ctx.owned_by(flow):
                 yield flow, [stays.leavers(flow, move) for move in flow.moves]
 
-    def _depart(self, people: Expected, flow: Flow, stays: StayExits) -> list[Expr]:
-        """Takes each move's people out of their source."""
-        reading, section = self.readings[flow], people.section
+    def _take_from_sources(self, people: ExpectedDraws, flow: Flow, stays: DwellExits) -> list[Expr]:
+        """Return the people whom each move of a `count`, `rate` or `prob` flow takes, removing them from the
+        source.
+        """
+        inputs, block = self.inputs[flow], people.block
         if flow.how == "count":
-            taken = take(people, flow, reading.amount, reading.quotas)
+            taken = take_count(people, flow, inputs.amount, inputs.flow_limits)
             for move, (gone, _) in zip(flow.moves, taken, strict=True):
                 if move.source is not None:
-                    self._change(section, move, gone, "-=")
+                    self._update_source(block, move, gone, "-=")
             return [movers for _, movers in taken]
         if flow.moves[0].source is None:
-            return [people.arrivals(flow.name, reading.amount)]
+            return [people.arrivals(flow.name, inputs.amount)]
         departed = []
         for move in flow.moves:
-            name = transfers.move_name(flow, move)
-            gone = people.thin(name, transfers.people_at(self.ctx, move), reading.chances[move], move.domain)
-            self._change(section, move, gone, "-=")
-            gone = stays.divert(flow, move, reading.chances[move], gone)
-            departed.append(people.spread(name, gone, reading.amount, flow.spread, move.domain))
+            name = move_name(flow, move)
+            gone = people.thin(name, source_people(self.ctx, move), inputs.probabilities[move], move.domain)
+            self._update_source(block, move, gone, "-=")
+            gone = stays.divert(flow, move, inputs.probabilities[move], gone)
+            departed.append(people.spread(name, gone, inputs.amount, flow.spread, move.domain))
         return departed
 
-    def _begin(self, section: BlockBuilder, flows: list[Flow]) -> None:
-        """The exits of one cell are outcomes of one draw, made as a series of draws on those who are left."""
+    def _prepare_exits(self, block: BlockBuilder, flows: list[Flow]) -> None:
+        """Evaluate the probability of each `rate` and `prob` move.
+
+        The exits of one cell are outcomes of one multinomial draw, made as binomial draws on those who are left.
+        """
         exits: dict[str | None, list[tuple[Flow, Move]]] = {}
         for flow in (flow for flow in flows if flow.how in ("rate", "prob")):
             for move in (move for move in flow.moves if move.source is not None):
                 exits.setdefault(move.source, []).append((flow, move))
-        for rivals in exits.values():
+        for competing in exits.values():
             # Running sums keep the code short where many flows leave the same cells.
             sums: dict[tuple[object, ...], Expr] = {}
-            for place, (flow, move) in enumerate(rivals):
-                with self.ctx.writing(flow):
-                    self.readings[flow].chances[move] = self._chance(rivals, place, sums)
+            for place, (flow, move) in enumerate(competing):
+                with self.ctx.owned_by(flow):
+                    self.inputs[flow].probabilities[move] = self._exit_probability(competing, place, sums)
 
-    def _chance(
-        self, rivals: list[tuple[Flow, Move]], place: int, sums: dict[tuple[object, ...], Expr]
+    def _exit_probability(
+        self, competing: list[tuple[Flow, Move]], place: int, sums: dict[tuple[object, ...], Expr]
     ) -> Expr:
-        flow, move = rivals[place]
-        name, cells = transfers.move_name(flow, move), tuple(sorted(source_cells(move).items()))
+        """Return the probability of exit number `place` of a state, for those whom the earlier exits have left.
+
+        `sums` holds the partial sums that the state's exits share.
+        """
+        flow, move = competing[place]
+        name, cells = move_name(flow, move), tuple(sorted(source_cells(move).items()))
         sharing = [
             at
-            for at, (_, other) in enumerate(rivals)
+            for at, (_, other) in enumerate(competing)
             if domains_overlap(source_cells(move), source_cells(other))
         ]
 
         def amount(at: int, written: bool = False) -> Expr:
-            rival, other = rivals[at]
-            value = ex.sum_over(self.written[rival] if written else self.readings[rival].amount, rival.spread)
+            """Return one exit's hazard or probability, in those cells of this move that it also leaves."""
+            competitor, other = competing[at]
+            value = ex.sum_over(
+                self.written[competitor] if written else self.inputs[competitor].amount, competitor.spread
+            )
             return ex.choose(
                 transfers.starts_in([transfers.cells_of(other)], move), ex.index(value, move.fixed)
             )
 
         def summed(count: int) -> Expr:
-            """Over the first `count` of the flows that share these cells."""
+            """Return the sum of the amounts of the first `count` exits that share these cells."""
             done = max(n for n in range(count + 1) if n == 0 or (cells, n) in sums)
             if done < count:
                 terms = [sums.get((cells, done), ZERO), *map(amount, sharing[done:count])]
-                sums[cells, count] = self.opening.keep(f"{name} exits", ex.sum_of(terms), move.domain)
+                sums[cells, count] = self.start_block.snapshot(f"{name} exits", ex.sum_of(terms), move.domain)
             return sums.get((cells, count), ZERO)
 
         own, earlier = amount(place), sharing.index(place)
         if flow.how == "prob":
             if (len(sharing) > 1 or flow.spread) and (cells,) not in sums:
                 sums[(cells,)] = ex.sum_of(amount(at, written=True) for at in sharing)
-                self.opening.check(
-                    self._chances_check(flow, move, sums[(cells,)], [rivals[at][0] for at in sharing])
+                self.start_block.check(
+                    self._probability_sum_check(
+                        flow, move, sums[(cells,)], [competing[at][0] for at in sharing]
+                    )
                 )
-            chance = given_not(own, summed(earlier)) if earlier else _at_most_one(own)
+            probability = conditional_probability(own, summed(earlier)) if earlier else _at_most_one(own)
         elif len(sharing) == 1:
-            chance = -ex.apply(Op.EXPM1, -own)
+            probability = -ex.apply(Op.EXPM1, -own)
         else:
             if (cells,) not in sums:
-                hazard = self.opening.keep(f"{name} hazard", ex.sum_of(map(amount, sharing)), move.domain)
-                sums[(cells,)] = self.opening.keep(
+                hazard = self.start_block.snapshot(
+                    f"{name} hazard", ex.sum_of(map(amount, sharing)), move.domain
+                )
+                sums[(cells,)] = self.start_block.snapshot(
                     f"{name} per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard, move.domain
                 )
-            chance = given_not(own * sums[(cells,)], summed(earlier) * sums[(cells,)] if earlier else ZERO)
-        return self.opening.keep(f"{name} chance", chance, move.domain)
+            probability = conditional_probability(
+                own * sums[(cells,)], summed(earlier) * sums[(cells,)] if earlier else ZERO
+            )
+        return self.start_block.snapshot(f"{name} chance", probability, move.domain)
 
-    def _chances_check(self, flow: Flow, move: Move, total: Expr, rivals: list[Flow]) -> Check:
-        role = f"`{move.source or flow.name}` by {' and '.join(f'`{rival.name}`' for rival in rivals)}"
+    def _probability_sum_check(self, flow: Flow, move: Move, total: Expr, competing: list[Flow]) -> Check:
+        """Return the check that the probabilities of some competing exits sum to at most 1."""
+        role = f"`{move.source or flow.name}` by {' and '.join(f'`{competitor.name}`' for competitor in competing)}"
         high = 1 + transfers.SHARE_TOLERANCE
-        span = rivals[-1].value.span
+        span = competing[-1].value.span
         return Check(
             total, span, -1, high, role, key="chances-above-one", domain=move.domain, fixed=move.fixed
         )
 
 
-def _at_most_one(chance: Expr) -> Expr:
-    return chance if chance == ONE else ex.apply(Op.MIN, chance, ONE)
+def _at_most_one(probability: Expr) -> Expr:
+    """Return a probability capped at 1, which rounding may have passed."""
+    return probability if probability == ONE else ex.apply(Op.MIN, probability, ONE)

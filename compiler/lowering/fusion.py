@@ -1,4 +1,4 @@
-"""Drops what no result needs, and fuses statements that share their loops."""
+"""Removes the statements that no result needs, fuses the loops of the others, and assembles the program."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,39 +10,40 @@ from epiloom.compiler.lowering.kernel_ir import (
     Access,
     Array,
     Buffer,
+    CellStatement,
     Check,
     Draw,
-    Flag,
     Function,
-    Looped,
+    LoopNest,
     Loops,
-    Nest,
-    Product,
+    MatrixProduct,
     Program,
-    Repeat,
     Result,
+    RuntimeCheck,
     Statement,
+    WhileLoop,
 )
 
 # numba and LLVM take more than twice as long over a function that is twice as long.
 _NEST_STATEMENTS, _FUNCTION_STATEMENTS = 48, 96
-Block = Statement | Nest
+BodyItem = Statement | LoopNest
 
 
-def arrange(
+def build_program(
     ctx: LoweringContext,
-    sections: Sequence[BlockBuilder],
+    builders: Sequence[BlockBuilder],
     inits: tuple[tuple[Cells, Expr], ...],
     results: tuple[Result, ...],
-    speeds: tuple[Check, ...],
+    exit_rates: tuple[Check, ...],
 ) -> Program:
-    live = _live_arrays([statement for section in sections for statement in section.statements])
+    """Return the program made of these blocks, with one or more kernels for each."""
+    live = _live_arrays([statement for builder in builders for statement in builder.statements])
     functions = []
-    for section in sections:
-        for part, body in enumerate(_cut(_fused(_pruned(section.statements, live))), 1):
-            checks = tuple(s.check for s in statements_in(body) if isinstance(s, Flag))
-            name = section.name if part == 1 else f"{section.name} part {part}"
-            functions.append(Function(section.hook, name, section.purpose, tuple(body), checks))
+    for builder in builders:
+        for part, body in enumerate(_split_by_length(_fuse(_prune(builder.statements, live))), 1):
+            checks = tuple(s.check for s in statements_in(body) if isinstance(s, RuntimeCheck))
+            name = builder.name if part == 1 else f"{builder.name} part {part}"
+            functions.append(Function(builder.hook, name, builder.purpose, tuple(body), checks))
     blocks = [block for function in functions for block in function.body]
     in_memory = live - local_arrays(blocks)
     layouts: dict[Buffer, tuple[Array, ...]] = {}
@@ -51,7 +52,7 @@ def arrange(
         # Arrays by stage go last, so that the places of the others are constants.
         layouts[buffer] = tuple(sorted(arrays, key=lambda array: any(axis.is_stages for axis in array.axes)))
     draws = [statement for statement in statements_in(blocks) if isinstance(statement, Draw)]
-    products = [statement for statement in statements_in(blocks) if isinstance(statement, Product)]
+    products = [statement for statement in statements_in(blocks) if isinstance(statement, MatrixProduct)]
     layouts["drawn"] = tuple(
         replace(array, buffer="drawn")
         for draw in draws
@@ -60,7 +61,9 @@ def arrange(
     advancing = statements_in(
         block for each in functions if each.hook in ("advance", "wait", "peaks") for block in each.body
     )
-    is_forced = any(n.op is Op.TIME for s in advancing if isinstance(s, Looped) for n in s.value.walk())
+    is_forced = any(
+        n.op is Op.TIME for s in advancing if isinstance(s, CellStatement) for n in s.value.walk()
+    )
     return Program(
         engine=ctx.engine,
         functions=tuple(functions),
@@ -68,48 +71,49 @@ def arrange(
         fixed={array: value for array, value in ctx.fixed.items() if array in live},
         matrices=tuple(dict.fromkeys(product.matrix for product in products if product.matrix.buffer == "p")),
         series={array: value for array, value in ctx.series.items() if array in live},
-        spans=tuple(ctx.timing.series),
+        spans=tuple(ctx.time_dependence.series),
         states={name: array for name, array in ctx.states.items() if array in live},
         inits=inits,
         stays=tuple(dict.fromkeys(ctx.stays)),
-        breaks=tuple(ctx.timing.breaks.values()),
+        breaks=tuple(ctx.time_dependence.breaks.values()),
         checks=tuple(
-            {(c.value, c.span, c.key, c.role): c for c in (*ctx.timing.checks, *ctx.checks)}.values()
+            {(c.value, c.span, c.key, c.role): c for c in (*ctx.time_dependence.checks, *ctx.checks)}.values()
         ),
         results=results,
-        speeds=speeds,
+        exit_rates=exit_rates,
         samplers=frozenset(draw.sampler for draw in draws),
-        forcing="none" if not is_forced else "abrupt" if ctx.timing.jumps else "smooth",
+        forcing="none" if not is_forced else "abrupt" if ctx.time_dependence.jumps else "smooth",
     )
 
 
-def statements_in(blocks: Iterable[Block]) -> Iterator[Statement]:
+def statements_in(blocks: Iterable[BodyItem]) -> Iterator[Statement]:
+    """Yield the simple statements of a kernel's body, from inside its loops too."""
     for block in blocks:
-        if isinstance(block, Nest):
+        if isinstance(block, LoopNest):
             yield from block.statements
-        elif isinstance(block, Repeat):
+        elif isinstance(block, WhileLoop):
             yield from statements_in((*block.test, *block.body))
         else:
             yield block
 
 
-def _written(statement: Statement) -> Iterator[Array]:
-    """A change of the state matters wherever the state does."""
+def _arrays_written(statement: Statement) -> Iterator[Array]:
+    """Yield the arrays that a statement writes. A derivative counts as a write of its state."""
     for access in statement.accesses():
         if access.mode is not None:
             yield replace(access.array, buffer="y") if access.array.buffer == "dy" else access.array
 
 
 def _live_arrays(statements: list[Statement]) -> set[Array]:
-    """Those that a row or a check depends on."""
+    """Return the arrays on which a recorded value or a check depends."""
     writers: dict[Array, list[Statement]] = defaultdict(list)
     pending = []
     for statement in statements:
-        for array in _written(statement):
+        for array in _arrays_written(statement):
             writers[array].append(statement)
             if array.buffer == "row":
                 pending.append(statement)
-        if isinstance(statement, Flag):
+        if isinstance(statement, RuntimeCheck):
             pending.append(statement)
     live: set[Array] = set()
     while pending:
@@ -120,29 +124,40 @@ def _live_arrays(statements: list[Statement]) -> set[Array]:
     return live
 
 
-def _pruned(statements: list[Statement], live: set[Array]) -> list[Statement]:
-    return [s for s in statements if isinstance(s, Flag) or any(array in live for array in _written(s))]
+def _prune(statements: list[Statement], live: set[Array]) -> list[Statement]:
+    """Return the checks, and the statements that write a live array."""
+    return [
+        s
+        for s in statements
+        if isinstance(s, RuntimeCheck) or any(array in live for array in _arrays_written(s))
+    ]
 
 
-def _fused(statements: Sequence[Block]) -> list[Block]:
-    """Puts each statement in the first nest that has its loops, and that comes after all it must follow."""
-    blocks: list[Block] = []
+def _fuse(statements: Sequence[BodyItem]) -> list[BodyItem]:
+    """Return the statements in loop nests. Each joins the first nest with its loops that follows all it depends on."""
+    blocks: list[BodyItem] = []
     seen: dict[Array, dict[tuple[int, Access], None]] = defaultdict(dict)
-    for statement in _in_rounds(statements):
-        if isinstance(statement, Repeat):
+    for statement in _group_draws(statements):
+        if isinstance(statement, WhileLoop):
             statement = replace(
-                statement, test=tuple(_fused(statement.test)), body=tuple(_fused(statement.body))
+                statement, test=tuple(_fuse(statement.test)), body=tuple(_fuse(statement.body))
             )
-        loops = statement.loops if isinstance(statement, Looped) else None
+        loops = statement.loops if isinstance(statement, CellStatement) else None
         accesses, first = list(statement.accesses()), 0
         for access in accesses:
             for place, earlier in seen[access.array]:
                 if place >= first and _conflict(earlier, access):
-                    first = place if loops is not None and _may_share(earlier, access, loops) else place + 1
-        place = next((at for at in range(first, len(blocks)) if _takes(blocks[at], statement)), len(blocks))
+                    first = (
+                        place if loops is not None and _can_share_loops(earlier, access, loops) else place + 1
+                    )
+        place = next(
+            (at for at in range(first, len(blocks)) if _can_join(blocks[at], statement)), len(blocks)
+        )
         if place == len(blocks):
-            blocks.append(Nest(statement.loops, [statement]) if isinstance(statement, Looped) else statement)
-        elif isinstance(block := blocks[place], Nest) and isinstance(statement, Looped):
+            blocks.append(
+                LoopNest(statement.loops, [statement]) if isinstance(statement, CellStatement) else statement
+            )
+        elif isinstance(block := blocks[place], LoopNest) and isinstance(statement, CellStatement):
             block.statements.append(statement)
         elif isinstance(block, Draw) and isinstance(statement, Draw):
             blocks[place] = replace(block, parts=block.parts + statement.parts, origin=None)
@@ -151,8 +166,10 @@ def _fused(statements: Sequence[Block]) -> list[Block]:
     return blocks
 
 
-def _in_rounds(statements: Sequence[Block]) -> list[Block]:
-    """Brings together the draws that do not wait on each other, since samplers are fastest on long arrays."""
+def _group_draws(statements: Sequence[BodyItem]) -> list[BodyItem]:
+    """Return the statements reordered so that independent draws are adjacent, as samplers are fastest on long
+    arrays.
+    """
     written: dict[Array, int] = defaultdict(int)
     read: dict[Array, int] = defaultdict(int)
     rounds = []
@@ -172,8 +189,9 @@ def _in_rounds(statements: Sequence[Block]) -> list[Block]:
     ]
 
 
-def _takes(block: Block, statement: Block) -> bool:
-    if isinstance(block, Nest) and isinstance(statement, Looped):
+def _can_join(block: BodyItem, statement: BodyItem) -> bool:
+    """Return whether a statement has the loops of a nest that has room, or a draw has the sampler of another."""
+    if isinstance(block, LoopNest) and isinstance(statement, CellStatement):
         return block.loops == statement.loops and len(block.statements) < _NEST_STATEMENTS
     if isinstance(block, Draw) and isinstance(statement, Draw):
         return block.sampler == statement.sampler and block.total is None
@@ -181,6 +199,7 @@ def _takes(block: Block, statement: Block) -> bool:
 
 
 def _conflict(earlier: Access, later: Access) -> bool:
+    """Return whether two accesses to one array may touch the same cell, with at least one writing it."""
     if earlier.mode is None and later.mode is None:
         return False
     if earlier.index is None or later.index is None:
@@ -189,8 +208,8 @@ def _conflict(earlier: Access, later: Access) -> bool:
     return not any(isinstance(one, int) and isinstance(other, int) and one != other for one, other in pairs)
 
 
-def _may_share(earlier: Access, later: Access, loops: Loops) -> bool:
-    """Whether the two give the same result in one nest as in two."""
+def _can_share_loops(earlier: Access, later: Access, loops: Loops) -> bool:
+    """Return whether two conflicting accesses give the same result in one loop nest as in two."""
     if earlier.index is None or later.index is None:
         # A check's own arrays are read only by the runtime, once the function has returned.
         return later.mode is None and later.index is None and earlier.index is not None
@@ -203,8 +222,9 @@ def _may_share(earlier: Access, later: Access, loops: Loops) -> bool:
     return all(axis in shared for axis, _ in loops)
 
 
-def _cut(blocks: list[Block]) -> Iterator[list[Block]]:
-    body: list[Block] = []
+def _split_by_length(blocks: list[BodyItem]) -> Iterator[list[BodyItem]]:
+    """Yield a kernel's body in parts that are short enough to compile quickly."""
+    body: list[BodyItem] = []
     length = 0
     for block in blocks:
         size = sum(1 for _ in statements_in([block]))
@@ -217,13 +237,13 @@ def _cut(blocks: list[Block]) -> Iterator[list[Block]]:
         yield body
 
 
-def local_arrays(blocks: Iterable[Block]) -> set[Array]:
-    """The working arrays that are only ever used one cell at a time, and so can be plain variables."""
-    uses: dict[Array, list[tuple[Block, Access]]] = defaultdict(list)
+def local_arrays(blocks: Iterable[BodyItem]) -> set[Array]:
+    """Return the working arrays that are only ever used one cell at a time, and so can be plain variables."""
+    uses: dict[Array, list[tuple[BodyItem, Access]]] = defaultdict(list)
     pending = list(blocks)
     while pending:
         block = pending.pop()
-        if isinstance(block, Repeat):
+        if isinstance(block, WhileLoop):
             pending += [*block.test, *block.body]
             uses[block.more].append((block, Access(block.more, None)))
         else:
@@ -232,7 +252,7 @@ def local_arrays(blocks: Iterable[Block]) -> set[Array]:
     found = set()
     for array, used in uses.items():
         nest, first = used[0]
-        is_cell = isinstance(nest, Nest) and first.mode == "=" and first.index is not None
+        is_cell = isinstance(nest, LoopNest) and first.mode == "=" and first.index is not None
         is_cell = is_cell and set(first.index or ()) == {axis for axis, _ in nest.loops}  # type: ignore[union-attr]
         if array.buffer == "w" and is_cell and all(b is nest and a.index == first.index for b, a in used):
             found.add(array)

@@ -1,4 +1,4 @@
-"""People who move at an instant, and what they add to the running totals."""
+"""Impulses: moves that happen at one instant, and what they add to the accumulators."""
 
 from collections.abc import Callable
 
@@ -9,14 +9,17 @@ from epiloom.compiler.ir.model import Flow
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.accumulators import Accumulator
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
-from epiloom.compiler.lowering.fixed_step import Stepper
+from epiloom.compiler.lowering.fixed_step import PhasedMoves
 from epiloom.compiler.lowering.kernel_ir import Array, Hook
 
 _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPEAT, Op.NAMED)
 
 
 class Impulses:
-    """`before` reads the flows' expressions, and `after` those of the totals, once the people have moved."""
+    """The blocks around some flows' instantaneous moves, at `at` times or in one event of the exact engine.
+
+    `before` reads the flows' expressions. `after` updates the accumulators once the people have moved.
+    """
 
     def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook, word: str) -> None:
         self.ctx, self.flows, self.word = ctx, flows, word
@@ -30,48 +33,56 @@ class Impulses:
         self._lumps: list[tuple[Accumulator, Expr]] = []
 
     def moved(self, node: Expr) -> Expr | None:
-        """The people of a `FLOW` node who moved at this moment; None if there can be none."""
+        """Return the people whom a `FLOW` node counts at this instant, or None if there can be none."""
         if not any(flow in self.flows for flow in transfers.contributors(self.ctx.model, node.flow_ref)):
             return None
         if node not in self._arrays:
-            self._arrays[node] = transfers.traffic_array(self.ctx, node, "just now")
+            self._arrays[node] = transfers.flux_array(self.ctx, node, "just now")
         return self._arrays[node].load()
 
-    def count(self, account: Accumulator, lump: Expr = ZERO) -> None:
-        lump += _pulse_part(account.instant, self.moved) or ZERO
+    def count(self, accumulator: Accumulator, lump: Expr = ZERO) -> None:
+        """Have this instant's moves, and the one-off amount `lump`, added to an accumulator."""
+        lump += _impulse_part(accumulator.instant, self.moved) or ZERO
         if lump != ZERO:
-            check = account.check(self.after.bind(lump))
-            self._lumps.append((account, self.after.checked(f"{account.array.name} lump", check)))
+            check = accumulator.check(self.after.bind(lump))
+            self._lumps.append(
+                (accumulator, self.after.checked_snapshot(f"{accumulator.array.name} lump", check))
+            )
 
-    def sections(self, stepper: Stepper) -> list[BlockBuilder]:
-        """Once every account has been counted."""
+    def blocks(self, moves: PhasedMoves) -> list[BlockBuilder]:
+        """Return all the blocks in order. Call this once every accumulator has been counted."""
         summing = BlockBuilder(
             self.ctx, self.before.hook, f"sum {self.word}", "Sums up who moved at this moment."
         )
         for node, array in self._arrays.items():
-            transfers.gather(summing, array, node.flow_ref, stepper.parcels)
-        for account, lump in self._lumps:
-            with self.ctx.writing(account.owner):
-                self.after.assign(account.array, lump, "+=")
-        return [self.before, *stepper.sections, summing, self.after]
+            transfers.sum_flux(summing, array, node.flow_ref, moves.moved)
+        for accumulator, lump in self._lumps:
+            with self.ctx.owned_by(accumulator.owner):
+                self.after.assign(accumulator.array, lump, "+=")
+        return [self.before, *moves.blocks, summing, self.after]
 
 
-def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | None:
-    """What `value` adds to its own integral when people move at one moment; None if nothing."""
+def _impulse_part(value: Expr, impulse: Callable[[Expr], Expr | None]) -> Expr | None:
+    """Return what an integrand adds to its integral when people move at one instant, or None if nothing.
+
+    `impulse` gives the people of a `FLOW` node. An integrand that is not linear in them is an error.
+    """
     if value.op is Op.FLOW:
-        return pulse(value)
+        return impulse(value)
     if value.op is Op.TOTAL or not value.reads & Dependence.FLOW:
         return None
-    parts = [_pulse_part(argument, pulse) for argument in value.args]
-    pulsing = [place for place, part in enumerate(parts) if part is not None]
-    if not pulsing:
+    parts = [_impulse_part(argument, impulse) for argument in value.args]
+    with_impulse = [place for place, part in enumerate(parts) if part is not None]
+    if not with_impulse:
         return None
     if value.op in _LINEAR:
         linear = range(len(parts))
-    elif value.op is Op.IF and 0 not in pulsing:
+    elif value.op is Op.IF and 0 not in with_impulse:
         linear = range(1, 3)
-    elif (value.op is Op.MULTIPLY and len(pulsing) == 1) or (value.op is Op.DIVIDE and pulsing == [0]):
-        linear = range(pulsing[0], pulsing[0] + 1)
+    elif (value.op is Op.MULTIPLY and len(with_impulse) == 1) or (
+        value.op is Op.DIVIDE and with_impulse == [0]
+    ):
+        linear = range(with_impulse[0], with_impulse[0] + 1)
     else:
         span = next((node.span for node in value.walk() if node.span), None)
         raise make_error("pulse-not-linear", span, text=span.brief() if span else "this")
@@ -82,7 +93,7 @@ def _pulse_part(value: Expr, pulse: Callable[[Expr], Expr | None]) -> Expr | Non
 
 
 def without_flows(value: Expr) -> Expr | None:
-    """`value` while nobody moves; None if it is then zero."""
+    """Return `value` as it is while nobody moves, or None if it is then zero."""
     if value.op is Op.FLOW or value.is_number(0):
         return None
     if value.op is Op.TOTAL or not value.args:
@@ -98,9 +109,9 @@ def without_flows(value: Expr) -> Expr | None:
     )
 
 
-def moves_alone(value: Expr, moved: Callable[[Expr], Expr]) -> Expr | None:
-    """`value` with people in place of people per time, if it is a plain multiple of flows."""
+def as_people_moved(value: Expr, moved: Callable[[Expr], Expr]) -> Expr | None:
+    """Return `value` with people in place of people per time, if it is a plain multiple of flows; otherwise None."""
     try:
-        return _pulse_part(value, moved) if without_flows(value) is None else None
+        return _impulse_part(value, moved) if without_flows(value) is None else None
     except SpecError:
         return None

@@ -1,4 +1,4 @@
-"""A lowered model: arrays, statements over them, and what the runtime must work out before and after a run."""
+"""The kernel IR: arrays, statements over them, and what the runtime evaluates before and after a run."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,12 +10,12 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axes, Axis, Cells, Dependence, Domain, Expr, Next, Op, Place
 from epiloom.compiler.ir.model import Declared
 
-#: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is for working; `row` is a result's row.
+#: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is working memory; `row` is one output time.
 #: The samplers read `trials` and `chance` and fill `drawn`, which three share one layout.
 Buffer = Literal["y", "dy", "p", "w", "row", "trials", "chance", "drawn"]
-#: When an engine calls a function: after each break; for the moves `at` it; to advance; for a row.
-#: The exact engine's `advance` only finds the rates: time passes in `wait`, and someone moves in `jump`.
-#: `peaks` is called at every moment at which a value may be at its largest, and before every row.
+#: When an engine calls a function: after each breakpoint; for the moves `at` it; to advance; at an output time.
+#: The exact engine's `advance` only finds the rates: time passes in `wait`, and an event happens in `jump`.
+#: `peaks` is called at every moment at which a value may be at its largest, and before every output time.
 Hook = Literal["breaks", "events", "advance", "report", "wait", "jump", "peaks"]
 HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report", "wait", "jump", "peaks")
 Mode = Literal["=", "+=", "-=", "min"]
@@ -23,6 +23,8 @@ Mode = Literal["=", "+=", "-=", "min"]
 
 @dataclass(frozen=True)
 class Array:
+    """A named array in one of the kernels' buffers. Arrays are equal if their buffers and names are."""
+
     buffer: Buffer
     name: str
     #: In the order stored. An axis of stages comes first.
@@ -30,6 +32,7 @@ class Array:
     note: str = field(default="", compare=False)
 
     def load(self, reads: Dependence = Dependence.STATE) -> Expr:
+        """Return the expression that reads this array. `reads` says at what point of a step it must be read."""
         return Expr(Op.STORED, (), ex.union(self.axes), self, reads=reads)
 
 
@@ -39,12 +42,14 @@ def stored_array(node: Expr) -> Array:
     return node.data
 
 
-#: In the exact engine, the moves per day of all kinds together.
+#: In the exact engine, the events per day of all kinds together.
 TOTAL_EVENT_RATE = Array("w", "all moves per day", ())
 
 
 @dataclass(frozen=True)
 class Access:
+    """One read or write of an array by a statement, for finding which statements depend on which."""
+
     array: Array
     #: For each stored axis: a label, a loop's variable, or the one after it.
     index: tuple[int | Axis | Next, ...] | None
@@ -58,7 +63,10 @@ Loops = tuple[tuple[Axis, tuple[int, ...] | None], ...]
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A value must lie between two bounds. `key` is the catalogue's message for one that does not."""
+    """A requirement that a value lies between two bounds, with the words for reporting a value that does not.
+
+    `key` is the message's key in the catalogue. Only the cells in `domain` are checked.
+    """
 
     value: Expr
     span: Span | None
@@ -75,15 +83,18 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Statement:
+    """The base class of the kernel IR's statements."""
+
     #: The statement of the spec that it comes from.
     origin: Span | None
 
     def accesses(self) -> Iterator[Access]:
+        """Yield every read and write that the statement makes."""
         raise NotImplementedError
 
 
 def loads(value: Expr) -> Iterator[Access]:
-    """In a statement's value, an `INDEX` stands only on a stored array."""
+    """Yield the array reads in a statement's value. There, an `INDEX` node applies only to a stored array."""
     if value.op in (Op.STORED, Op.INDEX):
         place = dict(value.place) if value.op is Op.INDEX else {}
         array = stored_array(value.args[0] if place else value)
@@ -94,33 +105,40 @@ def loads(value: Expr) -> Iterator[Access]:
 
 
 @dataclass(frozen=True, eq=False)
-class Looped(Statement):
+class CellStatement(Statement):
+    """A statement that evaluates `value` once for each cell of its `loops`."""
+
     loops: Loops
     value: Expr
 
 
 @dataclass(frozen=True, eq=False)
-class Assign(Looped):
+class Assign(CellStatement):
+    """Writes, adds or subtracts a value at `place` in an array, or keeps the smaller of the two."""
+
     array: Array
     place: Place
     mode: Mode
 
     @property
     def target(self) -> Access:
+        """The write that the statement makes."""
         return Access(self.array, tuple(self.place.get(axis, axis) for axis in self.array.axes), self.mode)
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the value's reads, and then the write."""
         yield from loads(self.value)
         yield self.target
 
 
 @dataclass(frozen=True, eq=False)
-class Flag(Looped):
-    """Marks the lanes in which a check fails. The runtime then works out which, and where."""
+class RuntimeCheck(CellStatement):
+    """Marks the runs in which a check fails. The runtime then finds the cell and the cause."""
 
     check: Check
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the value's reads, and the whole of each array that explaining a failure needs."""
         yield from loads(self.value)
         yield from (
             Access(stored_array(node), None) for node in self.check.value.walk() if node.op is Op.STORED
@@ -129,13 +147,14 @@ class Flag(Looped):
 
 @dataclass(frozen=True, eq=False)
 class Draw(Statement):
-    """Fills `parts` at random. `multinomial` and `pick` share out `total` among them."""
+    """Fills the arrays `parts` with random numbers. `multinomial` and `pick` share out `total` among them."""
 
     sampler: Literal["binomial", "poisson", "multinomial", "pick"]
     parts: tuple[Array, ...]
     total: Array | None = None
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the reads of the samplers' inputs, and the writes of the draws."""
         for part in self.parts:
             yield Access(Array("trials", part.name, part.axes), None)
             yield Access(Array("chance", part.name, part.axes), None)
@@ -145,67 +164,75 @@ class Draw(Statement):
 
 
 @dataclass(frozen=True, eq=False)
-class Product(Statement):
-    """result[others, rows] is the sum over columns of matrix[columns, rows] * vector[others, columns]."""
+class MatrixProduct(Statement):
+    """Sets `result[others, rows]` to the sum over columns of `matrix[columns, rows] * vector[others, columns]`."""
 
     result: Array
     matrix: Array
     vector: Array
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the reads of the operands, and the write of the result."""
         yield from (Access(self.matrix, None), Access(self.vector, None), Access(self.result, None, "="))
 
 
 @dataclass(frozen=True, eq=False)
-class Repeat(Statement):
-    """Runs `test` and then `body`, for as long as `more` is above zero in any lane."""
+class WhileLoop(Statement):
+    """Runs `test` and then `body`, for as long as `more` is above zero in any run of the batch."""
 
-    test: tuple["Statement | Nest", ...]
+    test: tuple["Statement | LoopNest", ...]
     more: Array
-    body: tuple["Statement | Nest", ...]
+    body: tuple["Statement | LoopNest", ...]
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the accesses of the inner statements, each widened to its whole array."""
         yield Access(self.more, None)
         for statement in (*self.test, *self.body):
             yield from (Access(access.array, None, access.mode) for access in statement.accesses())
 
 
 @dataclass(eq=False)
-class Nest:
-    """Statements that share their loops."""
+class LoopNest:
+    """Statements that run inside one set of nested loops."""
 
     loops: Loops
-    statements: list[Looped]
+    statements: list[CellStatement]
 
     def accesses(self) -> Iterator[Access]:
+        """Yield the accesses of the statements, in order."""
         for statement in self.statements:
             yield from statement.accesses()
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
+    """One kernel: its statements, the hook at which an engine calls it, and the checks that it makes."""
+
     hook: Hook
     name: str
     purpose: str
-    body: tuple[Statement | Nest, ...]
+    body: tuple[Statement | LoopNest, ...]
     checks: tuple[Check, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Breakpoint:
-    """Times that no engine steps across: `time`, and with a `period`, each one after it (or on both sides)."""
+    """A time at which an input jumps or has a kink, and at which the ODE solver therefore stops.
+
+    With a `period`, it recurs after `time`, and with `both_ways` before it too.
+    """
 
     time: Expr
     period: Expr | None = None
     both_ways: bool = False
     span: Span | None = None
-    #: Whether a stepped engine puts it off to a boundary. A bend is not, nor a lump, which keeps its own date.
+    #: Whether a fixed-step engine delays it to a boundary. It does not delay a kink or a one-off amount.
     is_delayed: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A variable of the results. `value` reads only params, time and arrays of the row."""
+    """A variable of the results. `value` reads only params, time and the arrays that the kernel records."""
 
     name: str
     value: Expr
@@ -218,7 +245,7 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class AccrualGap:
-    """Two cells of the row: a running total, and what it lacks for being read at each step's start."""
+    """Two recorded scalars: an accumulator, and what it lacks because it is read at the start of each step."""
 
     total: Array
     gap: Array
@@ -230,6 +257,8 @@ class AccrualGap:
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    """A model lowered for one engine and one set of results."""
+
     engine: str
     functions: tuple[Function, ...]
     #: The arrays of `y`, `p`, `w`, `row` and `drawn`, in the order stored.
@@ -238,22 +267,22 @@ class Program:
     fixed: Mapping[Array, Expr]
     #: The arrays of `p` that only products read. Where all lanes are alike, these are stored once and not per lane.
     matrices: tuple[Array, ...]
-    #: The arrays of `w` that the engine fills at each break.
+    #: The arrays of `w` that the engine fills at each breakpoint.
     series: Mapping[Array, Expr]
     #: Every series that is read, here or in the results.
     spans: tuple[Expr, ...]
-    #: The array of each state that is followed.
+    #: The array of each state that is simulated.
     states: Mapping[str, Array]
     inits: tuple[tuple[Cells, Expr], ...]
-    #: A table of each stay, from which its number of stages follows.
+    #: A table of each dwell time, from which its number of stages follows.
     stays: tuple[Expr, ...]
     breaks: tuple[Breakpoint, ...]
-    #: Those on values that are fixed for the run.
+    #: The checks on values that are fixed for the run.
     checks: tuple[Check, ...]
     results: tuple[Result, ...]
     #: Each flow's rate per person, to name the one that makes a model stiff.
-    speeds: tuple[Check, ...]
+    exit_rates: tuple[Check, ...]
     samplers: frozenset[str]
-    #: How the ODE's rates depend on time between breaks.
+    #: How the ODE's rates depend on time between breakpoints.
     forcing: Literal["none", "smooth", "abrupt"]
     gaps: tuple[AccrualGap, ...] = ()

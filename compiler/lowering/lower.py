@@ -1,4 +1,4 @@
-"""Lowers a model for one engine, and for the results that are wanted."""
+"""Lowers a checked model to a program for one engine, and for the results that are wanted."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,29 +10,30 @@ from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.accumulators import Accumulator, Accumulators
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
-from epiloom.compiler.lowering.fixed_step import Stepper
-from epiloom.compiler.lowering.fusion import arrange
-from epiloom.compiler.lowering.gillespie import Jumps, between_jumps, refuse_traffic
-from epiloom.compiler.lowering.impulses import Impulses, moves_alone
+from epiloom.compiler.lowering.fixed_step import PhasedMoves
+from epiloom.compiler.lowering.fusion import build_program
+from epiloom.compiler.lowering.gillespie import SingleEvent, integrand_between_events, refuse_flux
+from epiloom.compiler.lowering.impulses import Impulses, as_people_moved
 from epiloom.compiler.lowering.kernel_ir import AccrualGap, Array, Check, Program
-from epiloom.compiler.lowering.ode import Rates, change_of
-from epiloom.compiler.lowering.outputs import Reporter
+from epiloom.compiler.lowering.ode import Derivatives, derivative_of
+from epiloom.compiler.lowering.outputs import ResultBuilder
 from epiloom.compiler.semantics.flow_graph import original_flow
 
-#: 1 at a row that falls on a break, else 0.
-AT_BREAK = Expr(Op.CLOCK, data="at_breakpoint", reads=Dependence.TIME)
+#: 1 at an output time that falls on a breakpoint, else 0.
+AT_BREAKPOINT = Expr(Op.CLOCK, data="at_breakpoint", reads=Dependence.TIME)
 #: The time that the exact engine is about to let pass.
 SPAN = Expr(Op.CLOCK, data="dt", reads=Dependence.TIME)
 # Whole people are exact in floating point up to 9e15.
-_MOST_PEOPLE = 1e15
+_MAX_PEOPLE = 1e15
 
 
 def usual_names(model: Model) -> tuple[str, ...]:
-    """What a run keeps unless it is told otherwise."""
+    """Return the names that a run reports by default: outputs, or else states and flows, and all weights."""
     return (*(model.outputs or [*model.states, *model.flows]), *model.weights, *model.totals)
 
 
 def keepable_names(model: Model) -> tuple[str, ...]:
+    """Return every name that a run can report."""
     return (*model.states, *model.groups, *model.flows, *model.definitions, *model.weights, *model.totals)
 
 
@@ -43,14 +44,19 @@ def lower(
     keep: Sequence[str],
     extra: Mapping[str, Expr] | None = None,
 ) -> Program:
-    """`values` are the definitions under a scenario. `extra` names further expressions to report at each row."""
+    """Return the program that runs a model on an engine and reports the names in `keep`.
+
+    `values` maps each definition to its expression under one scenario. `extra` names further expressions to report.
+    """
     return _Lowering(LoweringContext(model, values, engine)).program(keep, extra or {})
 
 
 class _Lowering:
+    """Assembles the blocks of one program: results, moves made `at` a moment, and the engine's own step."""
+
     def __init__(self, ctx: LoweringContext) -> None:
         self.ctx, self.model = ctx, ctx.model
-        self.ledger = Accumulators(ctx) if self.model.timeline else None
+        self.accumulators = Accumulators(ctx) if self.model.timeline else None
         self.report = BlockBuilder(ctx, "report", "report", "Fills one row of the results.")
         self.peaks = BlockBuilder(
             ctx, "peaks", "track peaks", "Notes the largest value so far of each `peak`."
@@ -59,153 +65,188 @@ class _Lowering:
         flows = self.model.flows.values()
         self.running = [flow for flow in flows if original_flow(self.model, flow).at is None]
         self.events = Impulses(ctx, [flow for flow in flows if flow not in self.running], "events", "at")
-        #: Who moved in the last step.
+        #: The people who moved in the last step, by `FLOW` node.
         self.moved: dict[Expr, Array] = {}
-        #: The running totals that the ODE's limits cap.
+        #: The accumulators of each flow's limits, on the ODE engine.
         self.used: dict[str, list[Array]] = {}
-        self.speeds: list[Check] = []
+        self.exit_rates: list[Check] = []
 
     def program(self, keep: Sequence[str], extra: Mapping[str, Expr]) -> Program:
+        """Return the program that reports the names in `keep` and the expressions in `extra`."""
         ctx, events = self.ctx, self.events
-        for section in (events.before, events.after, self.report, self.peaks):
+        for block in (events.before, events.after, self.report, self.peaks):
             if ctx.engine == "ode":
-                section.traffic = Rates(section, self.used).traffic
+                block.flux = Derivatives(block, self.used).flux
             else:
-                section.traffic = self._per_day if ctx.is_stepped else refuse_traffic
-        for section in (self.report, self.peaks):
-            section.traffic = partial(self._with_pulses, section.traffic)
+                block.flux = self._per_day if ctx.is_fixed_step else refuse_flux
+        for block in (self.report, self.peaks):
+            block.flux = partial(self._flux_with_impulses, block.flux)
 
-        moves_at = Stepper(events.before, events.flows)
-        reporter = Reporter(self.report, self.peaks, self.ledger)
-        results = (*map(reporter.result, keep), *(reporter.value(*pair) for pair in extra.items()))
-        reporter.finish()
-        advance = {"ode": self._derivatives, "exact": self._jumps}.get(ctx.engine, self._step)()
-        sections = [ctx.after_breaks, *events.sections(moves_at), *advance, self.peaks, self.report]
-        program = arrange(ctx, sections, tuple(self._inits()), results, tuple(self.speeds))
+        moves_at = PhasedMoves(events.before, events.flows)
+        result_builder = ResultBuilder(self.report, self.peaks, self.accumulators)
+        results = (
+            *map(result_builder.result, keep),
+            *(result_builder.value(*pair) for pair in extra.items()),
+        )
+        result_builder.finish()
+        advance = {"ode": self._ode_blocks, "exact": self._gillespie_blocks}.get(
+            ctx.engine, self._fixed_step_blocks
+        )()
+        blocks = [ctx.at_breakpoints, *events.blocks(moves_at), *advance, self.peaks, self.report]
+        program = build_program(ctx, blocks, tuple(self._inits()), results, tuple(self.exit_rates))
         return replace(program, gaps=tuple(self.gaps))
 
     def _inits(self) -> Iterator[tuple[Cells, Expr]]:
+        """Yield the cells and the starting people of each `init`, and have the numbers checked."""
         for init in self.model.inits:
             value, role = self.ctx.prepare(init.value), f"the starting number in `{init.cells.state}`"
-            check = Check(value, init.value.span, -transfers.ROUNDING, _MOST_PEOPLE, role, "from 0 to 1e15")
+            check = Check(value, init.value.span, -transfers.ROUNDING, _MAX_PEOPLE, role, "from 0 to 1e15")
             self.ctx.checks.append(replace(check, domain=dict(init.cells.chosen)))
             yield init.cells, value
 
     def _moved(self, node: Expr) -> Expr:
+        """Return the people whom a `FLOW` node counts in the latest step of a fixed-step engine."""
         if node not in self.moved:
-            self.moved[node] = transfers.traffic_array(self.ctx, node, "in step")
+            self.moved[node] = transfers.flux_array(self.ctx, node, "in step")
         return self.moved[node].load(Dependence.FLOW).at(node.span)
 
     def _per_day(self, node: Expr) -> Expr:
+        """Return a `FLOW` node's value on a fixed-step engine: the latest step's people, per day."""
         return (self._moved(node) * (ONE / self.ctx.step)).at(node.span)
 
-    def _with_pulses(self, steady: Callable[[Expr], Expr], node: Expr) -> Expr:
-        """A flow's people per day, with those who moved at this very moment spread over one step."""
-        flux, pulse = steady(node), self.events.moved(node)
-        return flux if pulse is None else flux + ex.choose(AT_BREAK, pulse / self.ctx.step)
+    def _flux_with_impulses(self, steady: Callable[[Expr], Expr], node: Expr) -> Expr:
+        """Return a flow's people per day, with those who moved at this very moment spread over one step."""
+        flux, impulse = steady(node), self.events.moved(node)
+        return flux if impulse is None else flux + ex.choose(AT_BREAKPOINT, impulse / self.ctx.step)
 
-    def _accounts(self) -> Iterator[Accumulator]:
-        """Each running total, with what breaks add to it. Working on one may bring more into being."""
+    def _all_accumulators(self) -> Iterator[Accumulator]:
+        """Yield each weight's and each total's accumulator, and then add its one-off amounts to the program.
+
+        Lowering one accumulator may create further totals, which are yielded too.
+        """
         ctx, done = self.ctx, 0
-        pending = list(self.ledger.accounts.values()) if self.ledger else []
+        pending = list(self.accumulators.by_weight.values()) if self.accumulators else []
         while pending or done < len(ctx.totals):
             if not pending:
                 integrand, (array, owner) = list(ctx.totals.items())[done]
-                gap = self.ledger.missed_change(integrand) if self.ledger and ctx.is_stepped else ZERO
+                gap = (
+                    self.accumulators.accrual_gap(integrand)
+                    if self.accumulators and ctx.is_fixed_step
+                    else ZERO
+                )
                 pending, done = [Accumulator(array, owner, integrand, integrand, gap=gap)], done + 1
-            account = pending.pop(0)
-            with ctx.writing(account.owner):
-                yield account
-                self.events.count(account, account.lump)
+            accumulator = pending.pop(0)
+            with ctx.owned_by(accumulator.owner):
+                yield accumulator
+                self.events.count(accumulator, accumulator.lump)
 
-    def _derivatives(self) -> list[BlockBuilder]:
-        section = BlockBuilder(self.ctx, "advance", "derivatives", "The change of the state, per day.")
-        rates = Rates(section, self.used)
-        section.traffic, self.speeds = rates.traffic, rates.speeds
-        rates.write_changes()
-        for account in self._accounts():
-            rate = section.checked(f"{account.array.name} per day", account.check(section.bind(account.rate)))
-            section.accumulate(change_of(account.array), rate)
+    def _ode_blocks(self) -> list[BlockBuilder]:
+        """Return the block that evaluates the derivatives of the states and the accumulators."""
+        block = BlockBuilder(self.ctx, "advance", "derivatives", "The change of the state, per day.")
+        rates = Derivatives(block, self.used)
+        block.flux, self.exit_rates = rates.flux, rates.exit_rates
+        rates.write_derivatives()
+        for accumulator in self._all_accumulators():
+            rate = block.checked_snapshot(
+                f"{accumulator.array.name} per day", accumulator.check(block.bind(accumulator.rate))
+            )
+            block.accumulate(derivative_of(accumulator.array), rate)
         for array in [array for array in self.ctx.arrays if array.buffer == "y"]:
-            section.finish(change_of(array))
-        return [section]
+            block.zero_if_unset(derivative_of(array))
+        return [block]
 
-    def _jumps(self) -> list[BlockBuilder]:
+    def _gillespie_blocks(self) -> list[BlockBuilder]:
+        """Return the exact engine's blocks: the event rates, the passing of time, and one event."""
         ctx = self.ctx
-        pace = BlockBuilder(
+        rate_block = BlockBuilder(
             ctx, "advance", "read rates", "Works out how often each move happens, as the state is now."
         )
         waiting = BlockBuilder(
             ctx, "wait", "wait", "Adds a span of time in which nobody moves to the running totals."
         )
-        pulses = Impulses(ctx, self.running, "jump", "move")
-        pace.traffic = pulses.before.traffic = pulses.after.traffic = refuse_traffic
-        jumps = Jumps(pace, pulses.before, self.running)
-        for account in self._accounts():
-            pulses.count(account)
-            if (rate := between_jumps(account.rate)) is not None:
-                rate = waiting.checked(f"{account.array.name} per day", account.check(waiting.bind(rate)))
-                waiting.assign(account.array, rate * SPAN, "+=")
-        return [pace, waiting, *pulses.sections(jumps)]
+        impulses = Impulses(ctx, self.running, "jump", "move")
+        rate_block.flux = impulses.before.flux = impulses.after.flux = refuse_flux
+        jumps = SingleEvent(rate_block, impulses.before, self.running)
+        for accumulator in self._all_accumulators():
+            impulses.count(accumulator)
+            if (rate := integrand_between_events(accumulator.rate)) is not None:
+                rate = waiting.checked_snapshot(
+                    f"{accumulator.array.name} per day", accumulator.check(waiting.bind(rate))
+                )
+                waiting.assign(accumulator.array, rate * SPAN, "+=")
+        return [rate_block, waiting, *impulses.blocks(jumps)]
 
-    def _step(self) -> list[BlockBuilder]:
-        opening = BlockBuilder(
+    def _fixed_step_blocks(self) -> list[BlockBuilder]:
+        """Return the blocks of one step: reading the inputs, the moves of each phase, and the accumulators."""
+        start_block = BlockBuilder(
             self.ctx, "advance", "read", "Reads every expression at the start of the step."
         )
-        opening.traffic = self._per_day
-        step = Stepper(opening, self.running)
-        return [opening, *step.sections, self._tally(opening, step)]
+        start_block.flux = self._per_day
+        step = PhasedMoves(start_block, self.running)
+        return [start_block, *step.blocks, self._accumulate_step(start_block, step)]
 
-    def _tally(self, opening: BlockBuilder, step: Stepper) -> BlockBuilder:
-        """Totals read the state at the step's start, and the flows of this very step."""
+    def _accumulate_step(self, start_block: BlockBuilder, step: PhasedMoves) -> BlockBuilder:
+        """Return the block that adds one step to the accumulators.
+
+        They read the state at the step's start, and the flows of this very step.
+        """
         ctx = self.ctx
-        tally = BlockBuilder(ctx, "advance", "tally", "Adds the step to the running totals.")
+        totals_block = BlockBuilder(ctx, "advance", "tally", "Adds the step to the running totals.")
         early: dict[Expr, Expr] = {}
 
         def from_start(value: Expr) -> Expr:
+            """Return `value` with the parts that read the state replaced by snapshots from the step's start."""
             if not value.reads & Dependence.STATE:
                 return value
             if value not in early:
                 kept = (
                     None
                     if value.reads & Dependence.FLOW
-                    else opening.keep(ctx.name_for(value, "at start"), value)
+                    else start_block.snapshot(ctx.name_for(value, "at start"), value)
                 )
                 early[value] = kept or value.map(from_start)
             return early[value]
 
         growth, gaps = [], []
-        for account in self._accounts():
-            if account.rate != ZERO:
+        for accumulator in self._all_accumulators():
+            if accumulator.rate != ZERO:
                 # People are added as they moved where that can be done, since / step * step may not leave them whole.
-                people = moves_alone(account.rate, self._moved)
-                rate = opening.bind(people or account.rate * ctx.step)
+                people = as_people_moved(accumulator.rate, self._moved)
+                rate = start_block.bind(people or accumulator.rate * ctx.step)
                 if not rate.reads & Dependence.FLOW:
-                    rate = opening.checked(f"{account.array.name} gained", account.check(rate))
-                growth.append((account, from_start(rate)))
-            if account.gap != ZERO:
-                gaps.append((account, from_start(opening.bind(account.gap * ctx.step))))
+                    rate = start_block.checked_snapshot(
+                        f"{accumulator.array.name} gained", accumulator.check(rate)
+                    )
+                growth.append((accumulator, from_start(rate)))
+            if accumulator.gap != ZERO:
+                gaps.append((accumulator, from_start(start_block.bind(accumulator.gap * ctx.step))))
         for node, array in self.moved.items():
-            transfers.gather(tally, array, node.flow_ref, step.parcels)
+            transfers.sum_flux(totals_block, array, node.flow_ref, step.moved)
         # Weights come last, since they may count a total at the step's end.
-        weights = self.ledger.accounts.values() if self.ledger else ()
-        for account, rate in sorted(growth, key=lambda pair: any(pair[0] is weight for weight in weights)):
-            with ctx.writing(account.owner):
+        weights = self.accumulators.by_weight.values() if self.accumulators else ()
+        for accumulator, rate in sorted(
+            growth, key=lambda pair: any(pair[0] is weight for weight in weights)
+        ):
+            with ctx.owned_by(accumulator.owner):
                 if rate.reads & Dependence.FLOW:
-                    rate = tally.checked(f"{account.array.name} gained", account.check(rate))
-                tally.assign(account.array, rate, "+=")
-        for account, gap in gaps:
-            with ctx.writing(account.owner):
-                self._measure_gap(tally, account, gap)
-        return tally
+                    rate = totals_block.checked_snapshot(
+                        f"{accumulator.array.name} gained", accumulator.check(rate)
+                    )
+                totals_block.assign(accumulator.array, rate, "+=")
+        for accumulator, gap in gaps:
+            with ctx.owned_by(accumulator.owner):
+                self._measure_gap(totals_block, accumulator, gap)
+        return totals_block
 
-    def _measure_gap(self, tally: BlockBuilder, account: Accumulator, gap: Expr) -> None:
-        """Sums a total's gap over its cells and the steps, and reports both, so that a run can warn of it."""
-        ctx, name, owner = self.ctx, account.array.name, account.owner
+    def _measure_gap(self, totals_block: BlockBuilder, accumulator: Accumulator, gap: Expr) -> None:
+        """Sum an accumulator's accrual gap over its cells and the steps, and record both, so that a run can warn of
+        it.
+        """
+        ctx, name, owner = self.ctx, accumulator.array.name, accumulator.owner
         so_far = ctx.array("y", f"{name} accrual gap", (), "what reading at each step's start has left out")
-        tally.assign(so_far, gap, "+=")
+        totals_block.assign(so_far, gap, "+=")
         rows = ctx.array("row", f"{name} in all", ()), ctx.array("row", so_far.name, ())
-        for row, array in zip(rows, (account.array, so_far), strict=True):
+        for row, array in zip(rows, (accumulator.array, so_far), strict=True):
             self.report.accumulate(row, array.load())
         is_weight = isinstance(owner, Weight) and name == owner.name
         self.gaps.append(

@@ -1,4 +1,4 @@
-"""Makes expressions self-contained, and sorts them by what they depend on. This is where breaks are found."""
+"""Inlines the definitions that vary during a run, sorts expressions by what they depend on, and finds breakpoints."""
 
 import operator
 from collections.abc import Mapping
@@ -17,12 +17,12 @@ _SHAPING = (Op.NAMED, Op.REPEAT, Op.INDEX, Op.SUM, Op.NEGATE)
 
 
 def is_piecewise_constant(value: Expr) -> bool:
-    """Whether it is constant between breaks."""
+    """Return whether a value is constant between breakpoints."""
     return not value.reads & ~Dependence.BREAKPOINTS
 
 
 class TimeDependence:
-    """After `prepare`, a `NAME` is fixed for the run, and whatever changes is written out under its name."""
+    """Prepares the expressions of one scenario, and collects the breakpoints, series and checks found in them."""
 
     def __init__(self, values: Mapping[str, Expr]) -> None:
         self.values = values
@@ -37,6 +37,7 @@ class TimeDependence:
         self._sawtooths: dict[Expr, Expr] = {}
 
     def fixed(self, value: Expr, role: str) -> Expr:
+        """Return a prepared value that must be fixed for the run. Otherwise raise an error that calls it `role`."""
         prepared = self.prepare(value)
         if prepared.reads:
             raise make_error(
@@ -45,9 +46,14 @@ class TimeDependence:
         return prepared
 
     def add_break(self, moment: Breakpoint) -> None:
+        """Record a breakpoint, unless an equal one is known."""
         self.breaks.setdefault((moment.time, moment.period, moment.both_ways, moment.is_delayed), moment)
 
     def prepare(self, value: Expr) -> Expr:
+        """Return `value` with every definition that varies inlined under its name, and its schedules expanded.
+
+        Afterwards a `NAME` node is fixed for the run, and whatever jumps in time reads `T_PLUS`.
+        """
         if value.op is Op.NAME:
             if value.name not in self._names:
                 meaning = self.prepare(self.values[value.name])
@@ -60,17 +66,18 @@ class TimeDependence:
             self._check_order(value)
             return self.prepare(expand(value))
         value = value.map(self.prepare)
-        return self._changing(value) if value.reads else value
+        return self._prepare_varying(value) if value.reads else value
 
     def _check_order(self, schedule: Expr) -> None:
+        """Have it checked that the times of a `steps` or `linear` schedule do not fall."""
         times = [self.fixed(moment, "a point's time") for moment in schedule.args[::2]]
         for earlier, later, written in zip(times, times[1:], schedule.args[2::2], strict=False):
             self.checks.append(
                 Check(ex.apply(Op.SUBTRACT, earlier, later), written.span, high=1e-9, key="points-order")
             )
 
-    def _changing(self, value: Expr) -> Expr:
-        """A node that is not fixed, whose arguments are prepared."""
+    def _prepare_varying(self, value: Expr) -> Expr:
+        """Return a node that is not fixed, whose arguments are prepared, and record any breakpoint that it makes."""
         op, args = value.op, value.args
         if op is Op.TABLE:
             return self.prepare(expand(value))
@@ -84,7 +91,7 @@ class TimeDependence:
             return value
         if op in COMPARISONS or op in (Op.MIN, Op.MAX, Op.ABS, Op.FLOOR):
             difference = ex.apply(Op.SUBTRACT, *args) if len(args) == 2 else args[0]
-            line, period = self._line(difference), None
+            line, period = self._as_line(difference), None
             if line is None and op is not Op.FLOOR:
                 line, period = self._periodic_line(difference)
             steps = op in COMPARISONS or op is Op.FLOOR
@@ -95,7 +102,7 @@ class TimeDependence:
                 raise make_error("instant", value.span)
             slope, intercept = line
             period = ex.apply(Op.ABS, ONE / slope) if op is Op.FLOOR else period
-            # The comparisons that pick a piece of `linear` have no place in the spec, and are only bends.
+            # The comparisons that pick a piece of `linear` have no place in the spec, and are only kinks.
             is_jump = steps and value.span is not None
             self.add_break(Breakpoint(-intercept / slope, period, period is not None, value.span, is_jump))
             return ex.substitute(value, TIME, T_PLUS) if steps else value
@@ -106,7 +113,7 @@ class TimeDependence:
         if function.continuity == "smooth":
             return expand(call)
         jumps, expanded = self.jumps, self.prepare(expand(call))
-        if function.continuity == "sawtooth" and not call.args[1].reads and self._line(call.args[0]):
+        if function.continuity == "sawtooth" and not call.args[1].reads and self._as_line(call.args[0]):
             # Its only jumps are at the ends of its periods, which are breakpoints by now.
             self.jumps, self._sawtooths[expanded] = jumps, call
         return expanded
@@ -124,22 +131,23 @@ class TimeDependence:
             (tooth,) = changing
         rising, height = self._sawtooths[tooth].args
         line, drop = (
-            self._line(ex.substitute(value, tooth, ex.repeat(each, tooth.axes)))
+            self._as_line(ex.substitute(value, tooth, ex.repeat(each, tooth.axes)))
             for each in (rising, height * TIME)
         )
         return (line, ex.apply(Op.ABS, drop[0] / line[0])) if line and drop else (None, None)
 
-    def _line(self, value: Expr) -> Line | None:
-        """`value` as slope * t + intercept with both fixed, if it is that."""
+    def _as_line(self, value: Expr) -> Line | None:
+        """Return the fixed slope and intercept of a value that is linear in `t`, or None if it is not."""
         if not value.reads:
             return ex.repeat(ZERO, value.axes), value
         if value.reads != Dependence.TIME:
             return None
         if value not in self._lines:
-            self._lines[value] = (ONE, ZERO) if value.op is Op.TIME else self._combined(value)
+            self._lines[value] = (ONE, ZERO) if value.op is Op.TIME else self._combine_lines(value)
         return self._lines[value]
 
-    def _combined(self, value: Expr) -> Line | None:
+    def _combine_lines(self, value: Expr) -> Line | None:
+        """Return the slope and intercept of an operation from those of its arguments, or None if it is not linear."""
         op, args = value.op, value.args
         if op in (Op.ADD, Op.SUBTRACT, *_SHAPING):
             straight = range(len(args))
@@ -151,7 +159,7 @@ class TimeDependence:
             straight = range(1, 3)
         else:
             return None
-        lines = {place: self._line(args[place]) for place in straight}
+        lines = {place: self._as_line(args[place]) for place in straight}
         if None in lines.values():
             return None
         if op in (Op.ADD, Op.SUBTRACT) and lines[0] and lines[1]:

@@ -1,4 +1,4 @@
-"""People on their way: the branches of a flow, and the sums over them that a spec can read."""
+"""Transfers of people along the branches of a flow, the fluxes that a spec can read, and admission to resources."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming
 from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowRef, Next, Op, Place, named
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
-from epiloom.compiler.lowering.draws import Expected, Pool, not_negative
+from epiloom.compiler.lowering.draws import ExpectedDraws, Population, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.semantics.flow_graph import branches_of, source_cells
 
@@ -27,9 +27,10 @@ class Transfer:
     people: Expr
 
 
-def bounded(
+def flow_bounds_check(
     flow: Flow, value: Expr, written: Expr, role: str, at_most_one: bool = False, unit: str = ""
 ) -> Check:
+    """Return the check that a value in a flow is at least 0, and at most 1 if asked. `written` gives its place."""
     move = flow.moves[0]
     check = Check(
         value, written.span, -ROUNDING, role=f"{role} of flow `{flow.name}`", bounds="at least 0", unit=unit
@@ -38,19 +39,22 @@ def bounded(
     return replace(check, high=1 + ROUNDING, bounds="from 0 to 1") if at_most_one else check
 
 
-def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]:
-    """Each branch's share, checked, and scaled so that nobody is lost to rounding."""
+def read_shares(block: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]:
+    """Return each branch's share, checked, and scaled so that nobody is lost to rounding.
+
+    Shares that vary are checked only while the condition `when` holds.
+    """
     if not flow.shares:
         return [ONE]
     move, kept = flow.moves[0], {}
     for share, _ in flow.shares:
-        value = section.read(share)
-        kept[share] = section.keep(f"{flow.name} share", value, move.domain)
-        check = bounded(
+        value = block.read(share)
+        kept[share] = block.snapshot(f"{flow.name} share", value, move.domain)
+        check = flow_bounds_check(
             flow, ex.choose(when if value.reads else ONE, value), share, "a share", at_most_one=True
         )
-        section.check(check, kept[share] if when == ONE else None)
-    written = ex.sum_of(ex.sum_over(section.read(share), over) for share, over in flow.shares)
+        block.check(check, kept[share] if when == ONE else None)
+    written = ex.sum_of(ex.sum_over(block.read(share), over) for share, over in flow.shares)
     check = Check(
         ex.choose(when if written.reads else ONE, written, ONE),
         flow.shares[0][0].span,
@@ -62,12 +66,12 @@ def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Exp
         fixed=move.fixed,
     )
     total = ex.sum_of(ex.sum_over(kept[share], over) for share, over in flow.shares)
-    total = section.keep(f"{flow.name} shares", total, move.domain)
-    section.check(check, total if when == ONE else None)
+    total = block.snapshot(f"{flow.name} shares", total, move.domain)
+    block.check(check, total if when == ONE else None)
     scale = ex.apply(Op.MAX, total, ONE) if flow.has_rest else total
     shares = (not_negative(kept.get(branch.share, ONE - total)) / scale for branch in move.branches)
     return [
-        section.keep(
+        block.snapshot(
             f"{flow.name} share to {branch.target or 'outside'}",
             ex.choose(when if share.reads else ONE, share),
             move.domain,
@@ -77,29 +81,37 @@ def read_shares(section: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Exp
 
 
 def move_name(flow: Flow, move: Move) -> str:
+    """Return the name of a move in the generated code: the flow's, with the source if the flow has several."""
     return flow.name if len(flow.moves) == 1 else f"{flow.name} from {move.source}"
 
 
-def people_at(ctx: LoweringContext, move: Move) -> Expr:
-    """Those in the move's source as it is now, by stage if it has stages."""
+def source_people(ctx: LoweringContext, move: Move) -> Expr:
+    """Return the people now in a move's source, by stage if it has a dwell time."""
     assert move.source is not None
     return ex.index(ctx.states[move.source].load(), move.fixed)
 
 
-def keeps_clock(flow: Flow, move: Move, branch: Branch) -> bool:
+def keeps_dwell_time(flow: Flow, move: Move, branch: Branch) -> bool:
+    """Return whether those on a branch keep the time that they have spent in their state."""
     return branch.target == move.source and flow.how != "after"
 
 
-def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: list[Expr]) -> list[Transfer]:
+def split_into_branches(
+    people: ExpectedDraws, flow: Flow, move: Move, movers: Expr, shares: list[Expr]
+) -> list[Transfer]:
+    """Return the transfers of a move's people, one for each branch.
+
+    The people are summed over their stages first, unless some may need to keep theirs.
+    """
     stage = people.ctx.stage_axis(move.source)
     may_return = flow.needs is not None and move.fallback is None
     if (
         stage in movers.axes
         and not may_return
-        and not any(keeps_clock(flow, move, b) for b in branches_of(move))
+        and not any(keeps_dwell_time(flow, move, b) for b in branches_of(move))
     ):
         array = people.ctx.array("w", move_name(flow, move), movers.axes[1:])
-        people.section.accumulate(array, movers, domain=move.domain)
+        people.block.accumulate(array, movers, domain=move.domain)
         movers = array.load()
     if not flow.shares:
         return [Transfer(flow, move, move.branches[0], movers)]
@@ -109,23 +121,26 @@ def dispatch(people: Expected, flow: Flow, move: Move, movers: Expr, shares: lis
     return [Transfer(flow, move, branch, part) for branch, part in zip(move.branches, parts, strict=True)]
 
 
-def landings(
-    ctx: LoweringContext, parcel: Transfer, entry: EntryTiming = EntryTiming.BOUNDARY
+def arrivals_in_target(
+    ctx: LoweringContext, transfer: Transfer, entry: EntryTiming = EntryTiming.BOUNDARY
 ) -> list[tuple[Expr, Place]]:
-    """Who lands where in the target's array. Those who begin a stay go to the first stage of `entry`'s chain."""
-    move, target, place = parcel.move, parcel.branch.target, parcel.branch.place
+    """Return a transfer's people, in parts, with the place of each part in the target's array.
+
+    Those who begin a dwell time go to the first stage of the chain for `entry`.
+    """
+    move, target, place = transfer.move, transfer.branch.target, transfer.branch.place
     stage = ctx.stage_axis(target)
     if stage is None:
-        return [(parcel.people, place)]
+        return [(transfer.people, place)]
     timed = ZERO
-    if keeps_clock(parcel.flow, move, parcel.branch):
-        # Those who come from cells without a stay have no clock to keep.
+    if keeps_dwell_time(transfer.flow, move, transfer.branch):
+        # Those who come from cells without a dwell time have no time spent to keep.
         exits = (each for flow in ctx.model.flows.values() if flow.how == "after" for each in flow.moves)
         timed = starts_in([cells_of(each) for each in exits], move)
-    found = [(ex.choose(timed, parcel.people), place)] if timed != ZERO else []
+    found = [(ex.choose(timed, transfer.people), place)] if timed != ZERO else []
     if timed == ONE:
         return found
-    entering, entries = ex.choose(ex.negation(timed), parcel.people), ctx.entries.get(str(target), ())
+    entering, entries = ex.choose(ex.negation(timed), transfer.people), ctx.entries.get(str(target), ())
     if entry not in entries[1:]:
         return [*found, (entering, {**place, stage: 0})]
     # The length of a chain is known only with the params, so a table marks where the later ones begin.
@@ -135,13 +150,15 @@ def landings(
 
 
 def cells_of(move: Move) -> Cells:
+    """Return the cells that a move takes people from."""
     return Cells(move.source or "outside", tuple(source_cells(move).items()))
 
 
-def _within(cells: Iterable[Cells], state: str | None, place: Place, domain: Domain) -> Expr:
-    """Whether those at `place` in `state` are in `cells`, by the axes of their move."""
+def _is_in_cells(cells: Iterable[Cells], state: str | None, place: Place, domain: Domain) -> Expr:
+    """Return the condition, by the axes of a move, that those at `place` in `state` are in `cells`."""
 
     def on_axis(to: int | Axis | Next, labels: tuple[int, ...]) -> Expr:
+        """Return the condition that a position on one axis is among `labels`."""
         if isinstance(to, int):
             return ONE if to in labels else ZERO
         axis, shift = (to.axis, 1) if isinstance(to, Next) else (to, 0)
@@ -157,67 +174,74 @@ def _within(cells: Iterable[Cells], state: str | None, place: Place, domain: Dom
 
 
 def starts_in(cells: Iterable[Cells], move: Move) -> Expr:
-    return _within(cells, move.source, move.fixed, move.domain)
+    """Return the condition that a move's people come from `cells`."""
+    return _is_in_cells(cells, move.source, move.fixed, move.domain)
 
 
 def ends_in(cells: Iterable[Cells], move: Move, branch: Branch) -> Expr:
-    return _within(cells, branch.target, branch.place, move.domain)
+    """Return the condition that a branch's people land in `cells`."""
+    return _is_in_cells(cells, branch.target, branch.place, move.domain)
 
 
-def counted(traffic: FlowRef, flow: Flow, move: Move, branch: Branch) -> Expr:
-    """Whether those on this branch count towards `traffic`."""
-    if traffic.kind == "flow":
-        if flow.name != traffic.flow:
+def counts_towards(flow_ref: FlowRef, flow: Flow, move: Move, branch: Branch) -> Expr:
+    """Return the condition that those on a branch are counted by a flow reference, such as `entering(X)`."""
+    if flow_ref.kind == "flow":
+        if flow.name != flow_ref.flow:
             return ZERO
-        if not traffic.cells:
-            return ONE if traffic.cells is None or branch.target is None else ZERO
-        return ends_in(traffic.cells, move, branch)
-    assert traffic.cells is not None
-    starts, ends = starts_in(traffic.cells, move), ends_in(traffic.cells, move, branch)
+        if not flow_ref.cells:
+            return ONE if flow_ref.cells is None or branch.target is None else ZERO
+        return ends_in(flow_ref.cells, move, branch)
+    assert flow_ref.cells is not None
+    starts, ends = starts_in(flow_ref.cells, move), ends_in(flow_ref.cells, move, branch)
     return ex.all_of(
-        [ends, ex.negation(starts)] if traffic.kind == "entering" else [starts, ex.negation(ends)]
+        [ends, ex.negation(starts)] if flow_ref.kind == "entering" else [starts, ex.negation(ends)]
     )
 
 
-def contributors(model: Model, traffic: FlowRef) -> Iterator[Flow]:
-    for flow in [model.flows[traffic.flow]] if traffic.kind == "flow" else model.flows.values():
+def contributors(model: Model, flow_ref: FlowRef) -> Iterator[Flow]:
+    """Yield the flows whose people a flow reference can count."""
+    for flow in [model.flows[flow_ref.flow]] if flow_ref.kind == "flow" else model.flows.values():
         if any(
-            counted(traffic, flow, move, branch) != ZERO
+            counts_towards(flow_ref, flow, move, branch) != ZERO
             for move in flow.moves
             for branch in branches_of(move)
         ):
             yield flow
 
 
-def traffic_array(ctx: LoweringContext, node: Expr, suffix: str) -> Array:
-    traffic = node.flow_ref
-    states = " ".join(cells.state for cells in (traffic.cells or ())[:3])
-    name = f"{traffic.flow} to {states or 'outside'}" if traffic.flow else f"{traffic.kind} {states}"
-    return ctx.array("w", f"{traffic.flow if traffic.cells is None else name} {suffix}", node.axes)
+def flux_array(ctx: LoweringContext, node: Expr, suffix: str) -> Array:
+    """Return a new working array for the people that a `FLOW` node counts, named after it and `suffix`."""
+    flow_ref = node.flow_ref
+    states = " ".join(cells.state for cells in (flow_ref.cells or ())[:3])
+    name = f"{flow_ref.flow} to {states or 'outside'}" if flow_ref.flow else f"{flow_ref.kind} {states}"
+    return ctx.array("w", f"{flow_ref.flow if flow_ref.cells is None else name} {suffix}", node.axes)
 
 
-def gather(section: BlockBuilder, array: Array, traffic: FlowRef, parcels: Iterable[Transfer]) -> Expr:
-    for parcel in parcels:
-        counts = counted(traffic, parcel.flow, parcel.move, parcel.branch)
+def sum_flux(block: BlockBuilder, array: Array, flow_ref: FlowRef, moved: Iterable[Transfer]) -> Expr:
+    """Sum into `array` the transfers that a flow reference counts, and return a load of it."""
+    for transfer in moved:
+        counts = counts_towards(flow_ref, transfer.flow, transfer.move, transfer.branch)
         if counts != ZERO:
-            place = {"flow": {}, "entering": parcel.branch.place, "leaving": parcel.move.fixed}[traffic.kind]
-            with section.ctx.writing(parcel.flow):
-                section.accumulate(
-                    array, ex.choose(counts, parcel.people), place=place, domain=parcel.move.domain
+            place = {"flow": {}, "entering": transfer.branch.place, "leaving": transfer.move.fixed}[
+                flow_ref.kind
+            ]
+            with block.ctx.owned_by(transfer.flow):
+                block.accumulate(
+                    array, ex.choose(counts, transfer.people), place=place, domain=transfer.move.domain
                 )
-    section.finish(array)
+    block.zero_if_unset(array)
     return array.load()
 
 
-def copied(section: BlockBuilder, flow: Flow, parcels: Iterable[Transfer]) -> Expr:
-    """The people whom a `copy` flow draws on."""
+def copied_people(block: BlockBuilder, flow: Flow, moved: Iterable[Transfer]) -> Expr:
+    """Return the people on whom a `copy` flow draws."""
     assert flow.copies is not None
-    array = traffic_array(section.ctx, flow.copies, "copied")
-    return ex.index(gather(section, array, flow.copies.flow_ref, parcels), flow.moves[0].fixed)
+    array = flux_array(block.ctx, flow.copies, "copied")
+    return ex.index(sum_flux(block, array, flow.copies.flow_ref, moved), flow.moves[0].fixed)
 
 
-def changes_bed(resource: Resource, move: Move, branch: Branch) -> tuple[Expr, Expr]:
-    """Whether those on a branch take up a place of the resource, and whether they give one up."""
+def changes_occupancy(resource: Resource, move: Move, branch: Branch) -> tuple[Expr, Expr]:
+    """Return two conditions: that those on a branch take a place of a resource, and that they give one up."""
     starts, ends = starts_in(resource.holders, move), ends_in(resource.holders, move, branch)
     keeps = ZERO
     if ZERO not in (starts, ends):
@@ -228,6 +252,7 @@ def changes_bed(resource: Resource, move: Move, branch: Branch) -> tuple[Expr, E
 
 
 def _label(to: int | Axis | Next) -> Expr:
+    """Return the position of the label that a place names."""
     return (
         ex.number(to)
         if isinstance(to, int)
@@ -237,53 +262,70 @@ def _label(to: int | Axis | Next) -> Expr:
     )
 
 
-def read_capacity(section: BlockBuilder, resource: Resource) -> Expr:
-    with section.ctx.writing(resource):
-        value, role = section.read(resource.capacity), f"the capacity of `{resource.name}`"
+def read_capacity(block: BlockBuilder, resource: Resource) -> Expr:
+    """Return a checked snapshot of a resource's capacity."""
+    with block.ctx.owned_by(resource):
+        value, role = block.read(resource.capacity), f"the capacity of `{resource.name}`"
         check = Check(value, resource.capacity.span, -ROUNDING, role=role, bounds="at least 0")
-        return section.checked(f"{resource.name} capacity", check)
+        return block.checked_snapshot(f"{resource.name} capacity", check)
 
 
-def occupied(people: Expected, resource: Resource) -> Expr:
-    """Those who hold the resource as the state is now."""
-    pools = []
+def occupied(people: ExpectedDraws, resource: Resource) -> Expr:
+    """Return the people who now hold a resource, by the axes of its capacity."""
+    populations = []
     for state in dict.fromkeys(cells.state for cells in resource.holders):
         own = [cells for cells in resource.holders if cells.state == state]
         heads = people.ctx.states[state].load()
         if len(own) == 1:
             fixed = {axis: labels[0] for axis, labels in own[0].chosen if len(labels) == 1}
-            pools.append(Pool(state, ex.index(heads, fixed), dict(own[0].chosen), fixed))
+            populations.append(Population(state, ex.index(heads, fixed), dict(own[0].chosen), fixed))
         else:
-            pools.append(Pool(state, ex.choose(_within(own, state, {}, {}), heads), {}, {}))
-    return people.pooled(f"{resource.name} occupied", resource.capacity.axes, pools).load()
+            populations.append(Population(state, ex.choose(_is_in_cells(own, state, {}, {}), heads), {}, {}))
+    return people.sum_populations(f"{resource.name} occupied", resource.capacity.axes, populations).load()
 
 
 def admit(
-    people: Expected, resource: Resource, room: Expr, parcels: list[Transfer]
+    people: ExpectedDraws, resource: Resource, room: Expr, moved: list[Transfer]
 ) -> tuple[list[Transfer], list[Transfer]]:
-    """Lets in as many as there is room for. Gives those who move, and those who stay where they were."""
+    """Admit to a resource as many as there is room for, each with the same probability.
+
+    Returns the transfers that happen, and those of people who are refused and stay where they were.
+    """
     asking, moving, staying = [], [], list[Transfer]()
-    for parcel in parcels:
-        takes, _ = changes_bed(resource, parcel.move, parcel.branch)
-        name = f"{move_name(parcel.flow, parcel.move)} admitted to {parcel.branch.target}"
+    for transfer in moved:
+        takes, _ = changes_occupancy(resource, transfer.move, transfer.branch)
+        name = f"{move_name(transfer.flow, transfer.move)} admitted to {transfer.branch.target}"
         if takes == ZERO:
-            moving.append(parcel)
+            moving.append(transfer)
         else:
             asking.append(
-                (parcel, Pool(name, ex.choose(takes, parcel.people), parcel.move.domain, parcel.branch.place))
+                (
+                    transfer,
+                    Population(
+                        name, ex.choose(takes, transfer.people), transfer.move.domain, transfer.branch.place
+                    ),
+                )
             )
     if not asking:
         return moving, staying
-    places = [replace(pool, place={axis: pool.place[axis] for axis in room.axes}) for _, pool in asking]
-    for (parcel, pool), admitted in zip(asking, people.pick(resource.name, room, places), strict=True):
-        with people.ctx.writing(parcel.flow):
-            name, domain = move_name(parcel.flow, parcel.move), parcel.move.domain
-            refused = people.section.store(f"{name} refused", pool.people - admitted, domain).load()
+    places = [
+        replace(population, place={axis: population.place[axis] for axis in room.axes})
+        for _, population in asking
+    ]
+    for (transfer, population), admitted in zip(
+        asking, people.pick(resource.name, room, places), strict=True
+    ):
+        with people.ctx.owned_by(transfer.flow):
+            name, domain = move_name(transfer.flow, transfer.move), transfer.move.domain
+            refused = people.block.store(f"{name} refused", population.people - admitted, domain).load()
             moving.append(
-                replace(parcel, people=admitted if pool.people is parcel.people else parcel.people - refused)
+                replace(
+                    transfer,
+                    people=admitted if population.people is transfer.people else transfer.people - refused,
+                )
             )
-            if parcel.move.fallback is not None:
-                moving.append(replace(parcel, branch=parcel.move.fallback, people=refused))
+            if transfer.move.fallback is not None:
+                moving.append(replace(transfer, branch=transfer.move.fallback, people=refused))
             else:
-                staying.append(replace(parcel, people=refused))
+                staying.append(replace(transfer, people=refused))
     return moving, staying

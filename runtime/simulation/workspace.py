@@ -176,7 +176,7 @@ class Workspace:
                 where=trailing(situation),
             )
         if self.plan["stopped"] == STEP_UNDERFLOW:
-            speeds = (speed for speed in execution.program.speeds if self._is_stored(speed.value))
+            speeds = (speed for speed in execution.program.exit_rates if self._is_stored(speed.value))
             days_left = max(
                 execution.grid.output_times[-1] - self.clock.view("t")[lane], execution.grid.time_tolerance
             )

@@ -6,12 +6,7 @@ from differential.checks import CHECKS, spec_for
 from differential.properties import Mismatch
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import EntryTiming
-from epiloom.compiler.lowering import accumulators as accounts
-from epiloom.compiler.lowering import draws as people
-from epiloom.compiler.lowering import fixed_step as stepping
-from epiloom.compiler.lowering import lower
-from epiloom.compiler.lowering import ode as continuous
-from epiloom.compiler.lowering import transfers as parcels
+from epiloom.compiler.lowering import accumulators, draws, fixed_step, lower, ode, transfers
 
 
 def round_down(_people, _name, number):
@@ -26,25 +21,37 @@ def first_time(ctx, at):
     return ctx.prepare(at.time)
 
 
-AT_THE_START = accounts._ACCRUAL | {"midpoint": (1, 0)}
+AT_THE_START = accumulators._ACCRUAL | {"midpoint": (1, 0)}
 # Each has the check and the number of the spec that catch it, and then what is replaced, and by what.
 FAULTS = {
-    "exits do not compete": ("lowered_discrete", 260, stepping, "given_not", lambda chance, earlier: chance),
+    "exits do not compete": (
+        "lowered_discrete",
+        260,
+        fixed_step,
+        "conditional_probability",
+        lambda chance, earlier: chance,
+    ),
     "a stay starts a step late": (
         "lowered_discrete",
         26,
-        stepping,
+        fixed_step,
         "entry_in_phase",
         lambda *_: EntryTiming.BOUNDARY,
     ),
-    "an inner move resets a stay": ("lowered_discrete", 139, parcels, "keeps_clock", lambda *_: False),
-    "a resource ignores its holders": ("lowered_discrete", 301, parcels, "occupied", lambda *_: ex.ZERO),
-    "midpoint counts the start": ("lowered_discrete", 139, accounts, "_ACCRUAL", AT_THE_START),
-    "repeats are dated as the first": ("lowered_discrete", 352, accounts, "latest", first_time),
-    "a limit forgets who has moved": ("lowered_ode", 488, continuous, "spend", lambda *_, **__: None),
-    "counts round down": ("means", 152, people.Random, "whole", round_down),
-    "ceilings round up": ("whole_people", 381, people.Random, "room", round_up),
-    "no time passes between moves": ("means_exact", 520, lower, "between_jumps", lambda _: None),
+    "an inner move resets a stay": ("lowered_discrete", 139, transfers, "keeps_dwell_time", lambda *_: False),
+    "a resource ignores its holders": ("lowered_discrete", 301, transfers, "occupied", lambda *_: ex.ZERO),
+    "midpoint counts the start": ("lowered_discrete", 139, accumulators, "_ACCRUAL", AT_THE_START),
+    "repeats are dated as the first": (
+        "lowered_discrete",
+        352,
+        accumulators,
+        "latest_event_time",
+        first_time,
+    ),
+    "a limit forgets who has moved": ("lowered_ode", 488, ode, "charge_limits", lambda *_, **__: None),
+    "counts round down": ("means", 152, draws.RandomDraws, "round_people", round_down),
+    "ceilings round up": ("whole_people", 381, draws.RandomDraws, "free_places", round_up),
+    "no time passes between moves": ("means_exact", 520, lower, "integrand_between_events", lambda _: None),
 }
 
 
