@@ -1,4 +1,4 @@
-"""The passes from text to a checked model. `lowering` takes it from there to a kernel's source."""
+"""The front end's passes in order, from the text of a spec to a checked model. `lowering` continues from there."""
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector
 from epiloom.compiler.common.source import Source
@@ -12,13 +12,13 @@ from epiloom.compiler.syntax.extends import parse_with_parents
 
 
 def check(source: Source, files: TableFiles) -> CheckedModel:
-    """Raises one error that lists every fault found."""
+    """Parse and check a spec, and return its model. Raises one `EpiloomError` that lists every error found."""
     collector = DiagnosticCollector()
     with collector.recover():
         spec = parse_with_parents(source, collector)
         scope, order, tables = resolve(spec, files, collector)
-        model, spare = build_model(scope, order, tables, collector)
-        model = check_units(model, collector, spare)
+        model, unused_fallbacks = build_model(scope, order, tables, collector)
+        model = check_units(model, collector, unused_fallbacks)
         model = check_graph(model, collector)
     collector.raise_errors()
     return model

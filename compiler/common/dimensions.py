@@ -40,6 +40,10 @@ class Dimension:
         denominator = [_with_exponent(word, -power) for _, word, power in words if power < 0]
         return " / ".join([" * ".join(numerator) or "1", *denominator])
 
+    def after_number(self, number: str, time: str = "day", currency: str = "money") -> str:
+        """Return a number with this unit, as a spec would write it: `2 days`, or `2 / day`."""
+        return f"{number} {self.unit_text(time, currency).removeprefix('1 ')}"
+
     def describe(self, currency: str = "money") -> str:
         """Return a phrase for messages, such as "a duration" or "in people per time", with no unit of time."""
         if self in _DESCRIPTIONS:

@@ -1,74 +1,68 @@
-"""Checks params, lets and outputs, and the values that replace a param's."""
+"""Checks params, lets and outputs, and the values that override a param."""
 
 from dataclasses import replace
+from functools import partial
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, already_reported, make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Definition
-from epiloom.compiler.semantics.check_axes import AxisChecker, Context, describe_axes, describe_sort
-from epiloom.compiler.semantics.check_calls import PRIORS, distribution
+from epiloom.compiler.semantics.check_axes import AxisChecker
+from epiloom.compiler.semantics.check_distributions import PRIORS, check_distribution
+from epiloom.compiler.semantics.check_tables import Context
+from epiloom.compiler.semantics.errors import cycle_error, describe_axes, surplus_axis_error, type_error
 from epiloom.compiler.semantics.scope import Scope
 from epiloom.compiler.syntax import ast
 
 
-class Definitions:
-    """Each definition is worked out once, when it is first asked for."""
+class DefinitionChecker:
+    """Checks each param, let and output once, when it is first needed, and keeps the result in `checked`."""
 
     def __init__(self, scope: Scope, collector: DiagnosticCollector) -> None:
         self.scope = scope
-        self.typer = AxisChecker(scope, collector, self.define)
-        self.known: dict[str, Definition] = {}
+        self.checker = AxisChecker(scope, collector, self.define)
+        self.checked: dict[str, Definition] = {}
         self._failed: set[str] = set()
         self._pending: list[str] = []
 
     def define(self, name: ast.Name) -> Definition:
+        """Return the checked definition of a name, without its `range`, `~` and `standin` clauses at first."""
         text = name.text
         if text in self._pending:
-            # Only a split whose axes depend on its rate leads here: `resolve` has found the other circles.
-            raise make_error(
-                "circle", name.span, circle=" -> ".join([*self._pending[self._pending.index(text) :], text])
-            )
+            # `resolve` has found all other cycles. This one goes through a split whose axes depend on its rate.
+            raise cycle_error([*self._pending[self._pending.index(text) :], text], name.span)
         if text in self._failed:
             raise already_reported()
-        if text not in self.known:
+        if text not in self.checked:
             written = self.scope.declarations[text]
             assert isinstance(written, ast.Definition)
             limits.CHAIN.check(4 * len(self._pending), name.span)
             self._failed.add(text)
             self._pending.append(text)
             try:
-                self.known[text] = self._definition(written)
+                self.checked[text] = self._check_definition(written)
             finally:
                 self._pending.pop()
             self._failed.remove(text)
-        return self.known[text]
+        return self.checked[text]
 
     def _context(self, written: ast.Definition) -> Context:
-        by = self.scope.axes_of(
-            tuple(name for name in written.by if name.text != "time"), is_declaration=True
-        )
+        """Return the context that a definition's `by` and `in` give to its value."""
+        by = self.scope.axes_of(tuple(n for n in written.by if n.text != "time"), is_declaration=True)
         limits.CELLS.check(ex.cell_count(by), written.name.span)
         holds = self.scope.axis(written.holds).base if written.holds else None
         return Context(written.name.text, by, len(by) < len(written.by), holds)
 
-    def _definition(self, written: ast.Definition) -> Definition:
+    def _check_definition(self, written: ast.Definition) -> Definition:
+        """Check a definition's value against the axes that it declares."""
         name, kind, context = written.name.text, written.keyword, self._context(written)
-        value = self.typer.expression(written.value, context, "number" if kind != "let" else None)
+        value = self.checker.expression(written.value, context, "number" if kind != "let" else None)
         if kind == "let" and isinstance(value.value_type, ex.Axis):
-            found = describe_sort(value.value_type)
             hint = f"only a param holds labels: `param {name} in {value.value_type} = ...`"
-            raise make_error(
-                "wrong-sort",
-                value.span,
-                hint,
-                text=written.value.span.brief(),
-                found=found,
-                wanted="a number",
-            )
+            raise type_error(written.value.span, value.value_type, "number", hint)
         if kind == "param":
-            value = fitted(value, context.by if written.by else value.axes, name)
+            value = _param_value(value, context.by if written.by else value.axes, name)
         elif written.by:
             has_table = any(node.op in (Op.TABLE, Op.READ, Op.OTHERWISE) for node in value.walk())
             if has_table and not value.reads & Dependence.PEOPLE:
@@ -80,66 +74,55 @@ class Definitions:
         return Definition(name, written.span, written.description, kind, value, by, context.is_series)
 
     def add_clauses(self, name: str) -> None:
-        """`range`, `~` and `standin`. These come last, since they may read the param itself."""
-        written, definition = self.scope.declarations[name], self.known[name]
+        """Check a param's `range`, `~` and `standin` clauses, and add them to its definition.
+
+        This comes after all the values are checked, because a clause may read the param itself.
+        """
+        written, definition = self.scope.declarations[name], self.checked[name]
         assert isinstance(written, ast.Definition)
         context = replace(self._context(written), by=definition.by, is_series=False)
-        for place, clause in enumerate(written.clauses):
-            if any(type(earlier) is type(clause) for earlier in written.clauses[:place]):
+        axes, check = definition.axes, partial(self.checker.expression, context=context)
+        for index, clause in enumerate(written.clauses):
+            if any(type(earlier) is type(clause) for earlier in written.clauses[:index]):
                 raise make_error("listed-twice", clause.span, name=clause.span.text.split()[0][:7])
             if isinstance(clause, ast.StandIn):
                 definition = replace(definition, stand_in=clause.reason)
             elif context.holds or definition.value.reads:
                 raise make_error("cannot-vary", clause.span, name=name)
             elif isinstance(clause, ast.Range):
-                low, high = (
-                    fitted(self.typer.expression(bound, context), definition.axes, name)
-                    for bound in sharing_unit(clause.low, clause.high)
-                )
+                low, high = (_param_value(check(b), axes, name) for b in share_unit(clause.low, clause.high))
                 definition = replace(definition, range=(low, high))
             else:
-                prior = distribution(self.typer, clause.call, PRIORS, context)
-                arguments = {
-                    key: fitted(value, definition.axes, name) for key, value in prior.arguments.items()
-                }
+                prior = check_distribution(clause.call, PRIORS, check)
+                arguments = {key: _param_value(value, axes, name) for key, value in prior.arguments.items()}
                 definition = replace(definition, distribution=replace(prior, arguments=arguments))
-        self.known[name] = definition
+        self.checked[name] = definition
 
     def override(self, name: ast.Name, value: ast.Node) -> Expr:
-        """A value that takes the place of a param's."""
+        """Check a value that replaces that of the param `name`, and return it with the param's axes."""
         hint = f"only params can be changed: declare one, and write `{name.text}` in terms of it"
-        written = self.scope.declared(name, "param", wanted="a param", hint=hint)
+        written = self.scope.require_kind(name, "param", wanted="a param", hint=hint)
         assert isinstance(written, ast.Definition)
         param = self.define(name)
         context = replace(self._context(written), by=param.by)
-        return fitted(self.typer.expression(value, context), param.axes, name.text)
+        return _param_value(self.checker.expression(value, context), param.axes, name.text)
 
 
-def fitted(value: Expr, axes: Axes, name: str) -> Expr:
-    """`value` as that of a param with these axes."""
-    assert value.span is not None
+def _param_value(value: Expr, axes: Axes, name: str) -> Expr:
+    """Return `value` broadcast to the `axes` of the param `name`. Raises if it reads the run, or has other axes."""
     if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.OUTPUT_TIMES):
-        culprit = next(
+        leaf = next(
             (node for node in value.walk() if node.reads & Dependence.PEOPLE and not node.args), value
         )
-        raise make_error("param-reads-state", culprit.span or value.span, name=name)
+        raise make_error("param-reads-state", leaf.span or value.span, name=name)
     if surplus := ex.without(value.axes, axes):
-        text, owner = value.span.brief(), f"`{name}`"
         hint = f"add `{surplus[0]}` to the `by` of `{name}`; or sum an amount, or average a rate, over it"
-        raise make_error(
-            "surplus-axis",
-            value.span,
-            hint,
-            text=text,
-            axis=surplus[0],
-            owner=owner,
-            axes=describe_axes(axes),
-        )
+        raise surplus_axis_error(value, surplus[0], f"`{name}`", axes, hint)
     return ex.repeat(value, axes)
 
 
-def sharing_unit(first: ast.Node, second: ast.Node) -> tuple[ast.Node, ast.Node]:
-    """In `20 to 384 days`, the unit belongs to both."""
+def share_unit(first: ast.Node, second: ast.Node) -> tuple[ast.Node, ast.Node]:
+    """Return two bounds, with the unit of the second given to a first that has none, as in `20 to 384 days`."""
     bare = first.value if isinstance(first, ast.Unary) else first
     last = second.value if isinstance(second, ast.Unary) else second
     if isinstance(bare, ast.Number) and isinstance(last, ast.WithUnit):

@@ -1,87 +1,85 @@
-"""Checks one flow: its amount, shares and clauses against its route."""
+"""Checks one flow statement: its amount, shares and clauses, against its route."""
 
 from typing import Any
 
-from epiloom.compiler.common.diagnostics import make_error
+from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import Axes, Dependence, Expr
+from epiloom.compiler.ir.expr import Axes, Expr
 from epiloom.compiler.ir.model import Branch, Distribution, EventTime, Flow, Move
-from epiloom.compiler.semantics.check_axes import NOWHERE, AxisChecker, describe_axes
-from epiloom.compiler.semantics.check_calls import STAYS, distribution
-from epiloom.compiler.semantics.flow_routes import Landing, Route
+from epiloom.compiler.semantics.check_axes import AxisChecker
+from epiloom.compiler.semantics.check_distributions import DWELL_TIMES, check_distribution
+from epiloom.compiler.semantics.errors import require_axis, require_known_during_run, surplus_axis_error
+from epiloom.compiler.semantics.flow_routes import Destination, Route
 from epiloom.compiler.syntax import ast
 
 
-def during_run(value: Expr, place: str) -> Expr:
-    if value.reads & Dependence.OUTPUT_TIMES:
-        raise make_error("rows-only", value.span, place=place)
-    return value
+def check_event_time(checker: AxisChecker, at: ast.At) -> EventTime:
+    """Check the clause `at time every period` of a flow or a weight."""
+    return EventTime(checker.expression(at.time), checker.expression(at.every) if at.every else None, at.span)
 
 
-def timing(typer: AxisChecker, at: ast.At) -> EventTime:
-    return EventTime(typer.expression(at.time), typer.expression(at.every) if at.every else None, at.span)
-
-
-def check_flow(typer: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
-    route = typer.routes.of(flow)
-    clauses = _clauses(flow)
-    landings = route.origins[0].landings
-    extras = ex.union(*(landing.extra for landing in landings))
+def check_flow(checker: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
+    """Check a flow statement, and return it with one `Move` for each source state. `phase` is its phase's index."""
+    route = checker.routes.of(flow)
+    clauses = _clauses_by_keyword(flow)
+    destinations = route.origins[0].destinations
+    extras = ex.union(*(destination.extra for destination in destinations))
 
     def within(value: Expr, axes: Axes) -> Expr:
+        """Return `value` if the flow can use it: it has no axis outside `axes`, and is known during the run."""
         if surplus := ex.without(value.axes, axes):
-            raise _surplus_axis(value, surplus[0], route, flow)
-        return during_run(value, "a flow")
+            hint = _surplus_axis_hint(surplus[0], route)
+            raise surplus_axis_error(value, surplus[0], f"flow `{route.name}`", route.axes, hint)
+        return require_known_during_run(value, "a flow")
 
     amount: Expr | Distribution
     spread: Axes = ()
     if flow.how.kind == "after":
-        amount = distribution(typer, flow.how.value, STAYS, NOWHERE)
+        amount = check_distribution(flow.how.value, DWELL_TIMES, checker.expression)
         for argument in amount.arguments.values():
             within(argument, route.source_axes)
     else:
-        amount = within(typer.expression(flow.how.value), route.source_axes + extras)
+        amount = within(checker.expression(flow.how.value), route.source_axes + extras)
         spread = tuple(axis for axis in amount.axes if axis in extras)
-    moving = route.source_axes + spread
+    moving_axes = route.source_axes + spread
 
     rests = [branch for branch in flow.branches if ast.is_word(branch.share, "rest")]
     if len(rests) > 1:
         raise make_error("listed-twice", rests[1].span, name="rest")
-    written = {
-        place: (
-            within(typer.expression(branch.share), moving + landing.extra),
-            ex.without(landing.extra, spread),
-        )
-        for place, (branch, landing) in enumerate(zip(flow.branches, landings, strict=False))
-        if branch.share is not None and not ast.is_word(branch.share, "rest")
-    }
-    rest = ex.ONE - ex.sum_of(ex.sum_over(share, axes) for share, axes in written.values())
+    shares: dict[int, tuple[Expr, Axes]] = {}
+    for index, (branch, destination) in enumerate(zip(flow.branches, destinations, strict=False)):
+        if branch.share is not None and not ast.is_word(branch.share, "rest"):
+            share = within(checker.expression(branch.share), moving_axes + destination.extra)
+            shares[index] = share, ex.without(destination.extra, spread)
+    rest = ex.ONE - ex.sum_of(ex.sum_over(share, axes) for share, axes in shares.values())
 
-    def branch_to(landing: Landing, place: int) -> Branch:
-        share = written[place][0] if place in written else rest if place < len(flow.branches) else ex.ONE
-        own = ex.without(landing.extra, spread)
-        if missing := ex.without(own, share.axes if place in written else ()):
+    def branch_to(destination: Destination, index: int) -> Branch:
+        """Return the branch to the flow's target number `index`, with its share of the people."""
+        share = shares[index][0] if index in shares else rest if index < len(flow.branches) else ex.ONE
+        share_axes = ex.without(destination.extra, spread)
+        if missing := ex.without(share_axes, share.axes if index in shares else ()):
             axis = missing[0]
-            example = f"{landing.state}[{axis.base} = {_spelt(axis.labels[0])}]"
-            raise make_error("target-axis", landing.span, target=landing.state, axis=axis, example=example)
-        return Branch(landing.state, landing.place, share, own)
+            example = f"{destination.state}[{axis.base} = {_label_text(axis.labels[0])}]"
+            raise make_error(
+                "target-axis", destination.span, target=destination.state, axis=axis, example=example
+            )
+        return Branch(destination.state, destination.place, share, share_axes)
 
     moves = []
     for origin in route.origins:
-        branches = tuple(branch_to(landing, place) for place, landing in enumerate(origin.landings))
-        fallback = branches[-1] if len(branches) > len(flow.branches) else None
-        moves.append(
-            Move(
-                origin.state, route.fixed, origin.axes, route.domain, branches[: len(flow.branches)], fallback
-            )
+        branches = tuple(
+            branch_to(destination, index) for index, destination in enumerate(origin.destinations)
         )
+        targets = branches[: len(flow.branches)]
+        fallback = branches[-1] if len(branches) > len(targets) else None
+        moves.append(Move(origin.state, route.fixed, origin.axes, route.domain, targets, fallback))
 
-    at = timing(typer, clauses["at"][0]) if clauses["at"] else None
-    for moment in filter(None, (at.time, at.every) if at else ()):
-        within(moment, moving)
+    at = check_event_time(checker, clauses["at"][0]) if clauses["at"] else None
+    for time in filter(None, (at.time, at.every) if at else ()):
+        within(time, moving_axes)
     needs = clauses["needs"][0].resource if clauses["needs"] else None
     if needs is not None:
-        typer.scope.declared(needs, "resource", wanted="a resource")
+        checker.scope.require_kind(needs, "resource", wanted="a resource")
     return Flow(
         flow.name.text,
         flow.span,
@@ -94,38 +92,34 @@ def check_flow(typer: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
         phase,
         copies=route.copies,
         at=at,
-        priorities=_priorities(typer, clauses["priority"], route, amount, at),
-        limits=tuple(within(typer.expression(limit.value), moving) for limit in clauses["limit"]),
+        priorities=_check_priorities(checker, clauses["priority"], route, amount, at),
+        limits=tuple(within(checker.expression(limit.value), moving_axes) for limit in clauses["limit"]),
         needs=needs.text if needs else None,
-        shares=tuple(written.values()),
+        shares=tuple(shares.values()),
         has_rest=bool(rests),
     )
 
 
-def _spelt(label: str) -> str:
+def _label_text(label: str) -> str:
+    """Return a label as a spec would write it, in quotes unless it is a plain name."""
     return label if label.isidentifier() else f'"{label}"'
 
 
-def _surplus_axis(value: Expr, axis: ex.Axis, route: Route, flow: ast.Flow) -> Exception:
-    assert value.span is not None
+def _surplus_axis_hint(axis: ex.Axis, route: Route) -> str:
+    """Return the hint for a value in a flow that varies by `axis`, which the flow does not have."""
     if axis in route.fixed:
-        label = _spelt(axis.labels[route.fixed[axis]])
-        hint = f"the source fixes it, so pick the same label: `[{axis} = {label}]`"
-    elif axis.is_primed:
-        hint = f"a matrix is applied with `@`, as in `contacts @ (I / N)`, which sums over `{axis}`"
-    else:
-        hint = (
-            "give the states that axis, and divide their `init`s among its labels; or pick one label."
-            " A `sum` is right for a count, but rates and shares need a weighted mean"
-        )
-    text, axes = value.span.brief(), describe_axes(route.axes)
-    return make_error(
-        "surplus-axis", value.span, hint, text=text, axis=axis, owner=f"flow `{flow.name.text}`", axes=axes
+        label = _label_text(axis.labels[route.fixed[axis]])
+        return f"the source fixes it, so pick the same label: `[{axis} = {label}]`"
+    if axis.is_primed:
+        return f"a matrix is applied with `@`, as in `contacts @ (I / N)`, which sums over `{axis}`"
+    return (
+        "give the states that axis, and divide their `init`s among its labels; or pick one label."
+        " A `sum` is right for a count, but rates and shares need a weighted mean"
     )
 
 
-def _clauses(flow: ast.Flow) -> dict[str, list[Any]]:
-    """The clauses by keyword, once it is known that they go with this kind of flow."""
+def _clauses_by_keyword(flow: ast.Flow) -> dict[str, list[Any]]:
+    """Return a flow's clauses by keyword. Raises if one is repeated, or does not go with this kind of flow."""
     clauses: dict[str, list[Any]] = {"at": [], "priority": [], "limit": [], "needs": []}
     how = flow.how.kind
     for clause in flow.clauses:
@@ -134,13 +128,8 @@ def _clauses(flow: ast.Flow) -> dict[str, list[Any]]:
             raise make_error("listed-twice", clause.span, name=keyword)
         allowed = {"at": ("prob", "count"), "priority": ("count",), "limit": ("count",)}.get(keyword, (how,))
         if how not in allowed:
-            raise make_error(
-                "clause-needs",
-                clause.span,
-                clause=keyword,
-                wanted=" or ".join(f"`{k}`" for k in allowed),
-                how=how,
-            )
+            wanted = listing(allowed, "or")
+            raise make_error("clause-needs", clause.span, clause=keyword, wanted=wanted, how=how)
         if flow.copies:
             raise make_error("copy-clause", clause.span, clause=keyword)
         if how == "after" and isinstance(clause, ast.Needs) and clause.fallback is None:
@@ -153,26 +142,20 @@ def _clauses(flow: ast.Flow) -> dict[str, list[Any]]:
     return clauses
 
 
-def _priorities(
-    typer: AxisChecker,
+def _check_priorities(
+    checker: AxisChecker,
     clauses: list[ast.Priority],
     route: Route,
     amount: Expr | Distribution,
     at: EventTime | None,
 ) -> tuple[tuple[ex.Axis, tuple[int, ...]], ...]:
-    found = []
-    for axis, clause in zip(typer.scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
-        if axis not in route.source_axes:
-            raise make_error(
-                "lacks-axis",
-                clause.axis.span,
-                text=route.name,
-                axis=axis,
-                axes=describe_axes(route.source_axes),
-            )
+    """Check a flow's `priority` clauses, and return each one's axis and its label positions, highest first."""
+    priorities = []
+    for axis, clause in zip(checker.scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
+        require_axis(axis, route.source_axes, route.name, clause.axis.span)
         if isinstance(amount, Expr) and axis in amount.axes:
             raise make_error("priority-and-count", clause.span, axis=axis)
-        if at and any(axis in moment.axes for moment in (at.time, at.every) if moment):
+        if at and any(axis in time.axes for time in (at.time, at.every) if time):
             raise make_error("priority-and-moments", clause.span, axis=axis)
-        found.append((axis, typer.labels(axis, clause.labels)))
-    return tuple(found)
+        priorities.append((axis, checker.scope.label_positions(axis, clause.labels)))
+    return tuple(priorities)

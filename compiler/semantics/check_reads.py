@@ -1,12 +1,12 @@
-"""`read(...)`: its options, finding the file, and turning what the reader gives into an expression."""
+"""Handles `read(...)`: checks its options, finds and reads the file, and converts the values to an expression."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,21 +23,21 @@ from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
 from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, InputArray, Op, Series, ValueType, union
 from epiloom.compiler.ir.model import TableUse
-from epiloom.compiler.semantics.scope import TableFiles
+from epiloom.compiler.semantics.scope import Scope, TableFiles
 from epiloom.compiler.syntax import ast
 
-_WORDS = {
+_CHOICES = {
     "decimal": ("point", "comma"),
     "dates": ("day_first", "month_first"),
     "between": ("step", "linear", "slope"),
     "beyond": ("hold", "0"),
 }
-_OPTIONS = ("column", "key", "sheet", "where", "rename", "separator", "encoding", "otherwise", *_WORDS)
+_OPTIONS = ("column", "key", "sheet", "where", "rename", "separator", "encoding", "otherwise", *_CHOICES)
 
 
 @dataclass(frozen=True)
 class Read:
-    """A `read(...)` with its options checked."""
+    """A `read(...)` call whose options have been checked."""
 
     file: ast.Text
     options: ReadOptions
@@ -47,13 +47,17 @@ class Read:
     otherwise: ast.Node | None = None
 
     def locate(self, files: TableFiles) -> tuple[Path | None, bool]:
-        """The file, if there is one, and whether it is in the data folder."""
-        for folder in self._folders(files):
+        """Return the file's path, and whether it is in the data folder, which is searched before the spec's.
+
+        If the file is absent, the path is None where there is an `otherwise`, and an error is raised where not.
+        """
+        spec = self.span.source.path
+        folders = [*([files.data] if files.data else []), spec.parent if spec else Path()]
+        for folder in folders:
             if os.path.isfile(folder / self.file.text):
                 return folder / self.file.text, folder is files.data
         if self.otherwise is not None:
             return None, False
-        folders = self._folders(files)
         parents = [(folder / self.file.text).parent for folder in folders]
         nearby = [entry for parent in parents if os.path.isdir(parent) for entry in os.listdir(parent)]
         hint = suggestion(Path(self.file.text).name, nearby)
@@ -61,43 +65,43 @@ class Read:
             "no-table", self.file.span, hint, file=self.file.text, folders=listing(folders, "or")
         )
 
-    def _folders(self, files: TableFiles) -> list[Path]:
-        spec = self.span.source.path
-        return [*([files.data] if files.data else []), spec.parent if spec else Path()]
-
 
 def parse_read(call: ast.Call) -> Read:
+    """Check the arguments of a `read(...)` call, without opening the file."""
     if call.function.text != "read":
         raise make_error("expected-read", call.function.span, found=call.function.text)
     if not call.arguments or call.arguments[0].name or not isinstance(call.arguments[0].value, ast.Text):
         raise make_error("read-needs-file", call.span)
-    given: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     for argument in call.arguments[1:]:
         if argument.name is None or argument.name.text not in _OPTIONS:
             word = argument.name.text if argument.name else argument.span.brief()
             hint = suggestion(word, _OPTIONS) or f"its options are {listing(_OPTIONS)}, each given by name"
             raise make_error("unknown-argument", argument.span, hint, name=word, function="read")
-        if argument.name.text in given:
+        if argument.name.text in options:
             raise make_error("listed-twice", argument.name.span, name=argument.name.text)
-        given[argument.name.text] = _option(argument.name.text, argument.value)
-    if given.get("key") == "position":
-        given |= {"key": (), "by_position": True}
-    ours = {name: given.pop(name, None) for name in ("between", "beyond", "otherwise")}
-    return Read(call.arguments[0].value, ReadOptions(**given), call.span, **ours)
+        options[argument.name.text] = _option_value(argument.name.text, argument.value)
+    if options.get("key") == "position":
+        options |= {"key": (), "by_position": True}
+    compiler_options = {name: options.pop(name, None) for name in ("between", "beyond", "otherwise")}
+    return Read(call.arguments[0].value, ReadOptions(**options), call.span, **compiler_options)
 
 
-def _option(name: str, node: ast.Node) -> Any:
+def _option_value(name: str, node: ast.Node) -> Any:
+    """Check the option `name` of `read`, and return its value in the form that `ReadOptions` or `Read` holds."""
+
     def text(part: ast.Node) -> str:
+        """Return the text of a name or a quoted string, or raise."""
         if isinstance(part, ast.Name | ast.Text):
             return part.text
         raise make_error("bad-option", part.span, option=name, wanted="text in double quotes")
 
     if name == "otherwise":
         return node
-    if name in _WORDS:
+    if name in _CHOICES:
         word = node.text if isinstance(node, ast.Text) else node.span.text
-        if word not in _WORDS[name]:
-            raise make_error("bad-option", node.span, option=name, wanted=listing(_WORDS[name], "or"))
+        if word not in _CHOICES[name]:
+            raise make_error("bad-option", node.span, option=name, wanted=listing(_CHOICES[name], "or"))
         return word
     if name in ("where", "rename"):
         if not isinstance(node, ast.LabelTable):
@@ -111,23 +115,23 @@ def _option(name: str, node: ast.Node) -> Any:
 
 
 @contextmanager
-def _located(path: Path, span: Span) -> Iterator[None]:
+def _report_table_errors(path: Path, span: Span) -> Iterator[None]:
+    """Turn a `TableError` from the `with` block into a diagnostic at `span` that names the file and the row."""
     try:
         yield
-    except TableError as problem:
-        place = f"{path}, row {problem.row}" if problem.row else str(path)
-        raise make_error(
-            f"table-{problem.kind}", span, problem.hint, place=place, what=problem.message
-        ) from None
+    except TableError as error:
+        place = f"{path}, row {error.row}" if error.row else str(path)
+        raise make_error(f"table-{error.kind}", span, error.hint, place=place, what=error.message) from None
 
 
 def read_labels(name: str, call: ast.Call, files: TableFiles) -> tuple[tuple[str, ...], TableUse]:
+    """Read the labels of the axis `name` from a file. Returns them, and a record of the file's use."""
     read = parse_read(call)
     if read.between or read.beyond or read.otherwise:
         raise make_error("series-option", call.span)
     path, from_data = read.locate(files)
     assert path is not None
-    with _located(path, call.span):
+    with _report_table_errors(path, call.span):
         labels, digest = files.reader.labels(path, read.options)
     return labels, TableUse(name, call.span, path, from_data, digest)
 
@@ -141,45 +145,57 @@ def read_values(
     holds: Axis | None = None,
     dates: bool = False,
 ) -> tuple[TableData | None, TableUse]:
-    """The data by (time and) `axes` as written; None where the file is absent and `otherwise` stands in."""
+    """Read the values of the declaration `name` from a file. Returns them, and a record of the file's use.
+
+    The data are by time (if `timed`) and then by `axes` in the order given. The cells are labels of the axis
+    `holds`, or `dates`, or else numbers. The data are None if the file is absent and `otherwise` is used.
+    """
     if not timed and (read.between or read.beyond):
         raise make_error("series-option", read.span)
     path, from_data = read.locate(files)
     if path is None:
         return None, TableUse(name, read.span, None)
-    request = TableRequest(
-        path,
-        read.options,
-        tuple((axis.name, axis.labels) for axis in axes),
-        timed,
-        "labels" if holds else "dates" if dates else "numbers",
-        holds.labels if holds else (),
-    )
-    with _located(path, read.span):
+    labels = tuple((axis.name, axis.labels) for axis in axes)
+    kind: Final = "labels" if holds else "dates" if dates else "numbers"
+    request = TableRequest(path, read.options, labels, timed, kind, holds.labels if holds else ())
+    with _report_table_errors(path, read.span):
         data = files.reader.values(request)
     return data, TableUse(name, read.span, path, from_data, data.digest, data, read.options, read.between)
 
 
 def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
+    """Transpose an array of shape `(n, *axes)` so that `axes` are in the canonical order."""
     return np.ascontiguousarray(values.transpose(0, *(1 + axes.index(axis) for axis in union(axes))))
 
 
-def table_value(data: TableData, axes: Axes, sort: ValueType, span: Span) -> Expr:
-    return Expr(
-        Op.INPUT_ARRAY, (), union(axes), InputArray(_in_axis_order(data.values[np.newaxis], axes)), sort, span
-    )
+def table_value(data: TableData, axes: Axes, value_type: ValueType, span: Span) -> Expr:
+    """Return the constant expression for a table that has no time column."""
+    values = InputArray(_in_axis_order(data.values[np.newaxis], axes))
+    return Expr(Op.INPUT_ARRAY, (), union(axes), values, value_type, span)
 
 
-def clock_times(data: TableData, dated: bool, time_scale: float, span: Span) -> NDArray[np.float64]:
-    """A table's times on the model's clock."""
-    assert data.times is not None
-    if data.dated and not dated:
+def require_matching_clock(data: TableData, scope: Scope, span: Span) -> None:
+    """Raise an error at `span` if a file's times are dates and the run's are not."""
+    if data.dated and not scope.is_dated:
         raise make_error("dates-in-undated", span)
-    return data.times if data.dated else data.times * time_scale
 
 
-def doubts_of_times(read: Read, data: TableData, unit: str) -> Iterator[Diagnostic]:
-    """`unit` is the word for the one that the model counts time in."""
+def clock_times(data: TableData, scope: Scope, span: Span) -> NDArray[np.float64]:
+    """Return a table's times on the model's clock, in days. In a dated spec, numbers are days since its start."""
+    assert data.times is not None
+    require_matching_clock(data, scope, span)
+    if data.dated:
+        return data.times
+    if not scope.is_dated:
+        return data.times * scope.time_unit.scale
+    start = scope.time_nodes(0)[0]
+    if not isinstance(start, ast.Date):
+        raise make_error("numbers-in-dated", span)
+    return data.times + start.days
+
+
+def time_column_lints(read: Read, data: TableData, unit: str) -> Iterator[Diagnostic]:
+    """Yield warnings for a time column headed by a unit other than the run's `unit`, and for an unused last row."""
     named = set(re.findall(r"(?:\b|_)(day|week|month|year)s?(?=\b|_)", data.time_heading.lower()))
     if named and unit not in named and not data.dated:
         heading = printable(data.time_heading)
@@ -191,11 +207,15 @@ def doubts_of_times(read: Read, data: TableData, unit: str) -> Iterator[Diagnost
 
 
 def series_value(
-    read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, sort: ValueType
+    read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, value_type: ValueType
 ) -> Expr:
-    """Every series is built from pieces that are constant between knots, so its knots are breaks."""
+    """Return the expression for a time series, whose rows are at `times` on the model's clock.
+
+    It is built from piecewise-constant parts, so its knots become breakpoints. A linear series is level + slope
+    * (t - the last knot).
+    """
     between = read.between or "step"
-    if sort != "number" and between != "step":
+    if value_type != "number" and between != "step":
         raise make_error("bad-option", read.span, option="between", wanted="`step` in a series of labels")
     values = _in_axis_order(data.values, axes)
     columns = values.reshape(len(times), -1)
@@ -204,27 +224,21 @@ def series_value(
     for cell, column in enumerate(columns.T):
         known = ~np.isnan(column)
         if known.sum() < (2 if between == "slope" else 1):
-            raise make_error(
-                "series-too-short", read.span, file=read.file.text, cell=_cell_name(cell, union(axes))
-            )
-        level[:, cell], slope[:, cell] = _pieces(times, times[known], column[known], between, read.beyond)
+            where = _describe_cell(cell, union(axes))
+            raise make_error("series-too-short", read.span, file=read.file.text, cell=where)
+        level[:, cell], slope[:, cell] = _levels_and_slopes(
+            times, times[known], column[known], between, read.beyond
+        )
         first, last = max(first, times[known][0]), min(last, times[known][-1])
 
     def piecewise(pieces: NDArray[np.float64], covers: tuple[float, float] | None = None) -> Expr:
+        """Return a piecewise-constant series from an array `(piece, cell)`, without the knots that change nothing."""
         changes = np.flatnonzero((pieces[1:] != pieces[:-1]).any(axis=1))
         kept = pieces[np.concatenate([[0], changes + 1])].reshape(-1, *values.shape[1:])
-        is_joined, is_given = between == "linear", ~np.isnan(values)
-        series = Series(
-            times[changes],
-            np.ascontiguousarray(kept),
-            covers,
-            read.file.text,
-            is_joined,
-            times,
-            is_given,
-            not read.between,
-        )
-        return Expr(Op.SERIES, (), union(axes), series, sort, read.span)
+        knots, levels, file = times[changes], np.ascontiguousarray(kept), read.file.text
+        is_joined, is_given, is_sampled = between == "linear", ~np.isnan(values), not read.between
+        series = Series(knots, levels, covers, file, is_joined, times, is_given, is_sampled)
+        return Expr(Op.SERIES, (), union(axes), series, value_type, read.span)
 
     value = piecewise(level, None if read.beyond else (float(first), float(last)))
     if between == "linear":
@@ -233,14 +247,18 @@ def series_value(
     return value
 
 
-def _pieces(
+def _levels_and_slopes(
     knots: NDArray[np.float64],
     times: NDArray[np.float64],
     values: NDArray[np.float64],
     between: str,
     beyond: str | None,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The level at the start of each piece and the slope within it, of a cell known only at `times`."""
+    """Return one cell's value at the start of each piece, and its slope within the piece.
+
+    The cell has `values` at `times`, which are some of the `knots`. There is one piece before the first knot,
+    and one after each knot.
+    """
     segment = np.searchsorted(times, knots, side="right") - 1
     within = (segment >= 0) & (segment < len(times) - 1)
     slopes = np.diff(values) / np.diff(times) if len(times) > 1 else np.zeros(1)
@@ -255,8 +273,7 @@ def _pieces(
     return np.concatenate([level[:1], level]), np.concatenate([[0], gradient * within])
 
 
-def _cell_name(flat: int, axes: Axes) -> str:
-    place: Mapping[Axis, Any] = dict(
-        zip(axes, np.unravel_index(flat, [a.size for a in axes] or 1), strict=False)
-    )
-    return "".join(f" for `{axis} = {axis.labels[at]}`" for axis, at in place.items())
+def _describe_cell(flat: int, axes: Axes) -> str:
+    """Return a phrase such as " for `age = adult`" for the cell at this flat index, or "" if there are no axes."""
+    positions = zip(axes, np.unravel_index(flat, [axis.size for axis in axes] or 1), strict=False)
+    return "".join(f" for `{axis} = {axis.labels[position]}`" for axis, position in positions)

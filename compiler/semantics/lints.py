@@ -1,4 +1,4 @@
-"""Warns of what is legal, but is more often a slip than meant, and would give a wrong number in silence."""
+"""Lints: warnings for what is legal but is usually a mistake, and would silently give a wrong number."""
 
 from collections.abc import Iterator
 
@@ -16,89 +16,101 @@ from epiloom.compiler.semantics.table_lints import table_lints
 from epiloom.compiler.syntax import ast
 
 #: The arguments of a distribution that are on the scale of its param.
-_LEVELS = ("mean", "sd", "low", "high", "mode")
-#: Which of a node's arguments it passes on as its own value.
-_PASSED_ON = {
+_SCALED_ARGUMENTS = ("mean", "sd", "low", "high", "mode")
+#: For a node that only selects, repeats or negates values: which of its arguments are those values.
+_VALUE_ARGUMENTS = {
     **dict.fromkeys((Op.TABLE, Op.REPEAT, Op.OTHERWISE, Op.NEGATE), slice(None)),
     **dict.fromkeys((Op.STEPS, Op.LINEAR), slice(1, None, 2)),
     Op.IF: slice(1, None),
 }
 
 
-def warn_of_doubts(model: CheckedModel, collector: DiagnosticCollector) -> None:
-    _warn_of_unused_names(model, collector)
-    _warn_of_inherited_chances(model, collector)
-    _warn_of_large_rates(model, collector)
-    collector.record([*table_lints(model), *prior_lints(model)])
+def run_lints(model: CheckedModel, collector: DiagnosticCollector) -> None:
+    """Record every lint warning for a model that has no errors."""
     overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
+    _warn_of_unused_names(model, overrides, collector)
+    _warn_of_inherited_probabilities(model, collector)
+    _warn_of_large_discount_rates(model, collector)
+    collector.record([*table_lints(model), *prior_lints(model)])
     for name, param in model.params.items():
         arguments = param.distribution.arguments if param.distribution else {}
-        values = [param.value, *(param.range or ()), *(arguments[key] for key in _LEVELS if key in arguments)]
+        values = [
+            param.value,
+            *(param.range or ()),
+            *(arguments[key] for key in _SCALED_ARGUMENTS if key in arguments),
+        ]
         for value in (*values, *(value for key, value in overrides if key == name)):
-            collector.record(list(_lacking_percent(param, value)))
+            collector.record(_missing_percent_lints(param, value))
 
 
 def override_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
-    """`value` is from `--set`, or from Python."""
-    yield from _lacking_percent(param, value)
+    """Yield warnings for a value from `--set` or from Python: a missing `%`, or a plain number meant as months."""
+    yield from _missing_percent_lints(param, value)
     if not (param.unit and param.dimension.time) or value.is_number(0):
         return
     # Draws, with a value for each run, were not typed by anyone.
-    is_typed = not any(
+    is_hand_written = not any(
         node.op is Op.INPUT_ARRAY and len(node.input_array.values) > 1 for node in value.walk()
     )
     is_plain = not any(node.op in (Op.UNIT, Op.NAME) for node in value.walk())
-    if is_typed and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
+    if is_hand_written and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
         yield diagnostic("plain-not-months", month.span, name=param.name, unit=param.unit.word)
 
 
 def _is_month(value: Expr) -> bool:
+    """Whether a node is years divided by 12, which is how a spec writes months."""
     if value.op is not Op.DIVIDE or not value.args[1].is_number(12):
         return False
     return any(node.op is Op.UNIT and node.unit == YEAR for node in value.args[0].walk())
 
 
-def _numbers(value: Expr) -> Iterator[Expr]:
-    """The numbers that a value is, as they stand, in some cell or at some time."""
+def _literals(value: Expr) -> Iterator[Expr]:
+    """Yield the literal numbers and input arrays that are the value of an expression in some cell or at some time."""
     if value.op in (Op.NUMBER, Op.INPUT_ARRAY) and value.value_type == "number":
         yield value
-    for part in value.args[_PASSED_ON.get(value.op, slice(0))]:
-        yield from _numbers(part)
+    for part in value.args[_VALUE_ARGUMENTS.get(value.op, slice(0))]:
+        yield from _literals(part)
 
 
-def _has_percent(number: Expr) -> bool:
-    return number.span is not None and number.span.text.rstrip(") ").endswith("%")
+def _has_percent(literal: Expr) -> bool:
+    """Whether a number is written with `%`."""
+    return literal.span is not None and literal.span.text.rstrip(") ").endswith("%")
 
 
-def _lacking_percent(param: Definition, value: Expr) -> Iterator[Diagnostic]:
-    """A number without `%`, for a param that is written with it, that is too large to be meant as a fraction."""
-    shares = [number.number for number in _numbers(param.value) if _has_percent(number)]
+def _missing_percent_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
+    """Yield a warning if a param is declared as a percentage, and `value` has a number without `%` that is too
+    large.
+    """
+    shares = [literal.number for literal in _literals(param.value) if _has_percent(literal)]
     if param.dimension != PURE or not shares:
         return
-    for number in _numbers(value):
+    for literal in _literals(value):
         # Of values for several runs, a few may well be large.
-        size = number.number if number.op is Op.NUMBER else np.min(number.input_array.values, axis=0).max()
-        if size > max(1, 2 * max(shares)) and not _has_percent(number):
-            span = number.span if number.op is Op.NUMBER else None
+        size = literal.number if literal.op is Op.NUMBER else np.min(literal.input_array.values, axis=0).max()
+        if size > max(1, 2 * max(shares)) and not _has_percent(literal):
+            span = literal.span if literal.op is Op.NUMBER else None
             yield diagnostic("lacks-percent", span, name=param.name, number=size, percent=100 * size)
             return
 
 
-def _warn_of_large_rates(model: CheckedModel, collector: DiagnosticCollector) -> None:
+def _warn_of_large_discount_rates(model: CheckedModel, collector: DiagnosticCollector) -> None:
+    """Warn of a discount or annuity rate of 1 or more that is written without `%`."""
     values = [*model.expressions(), *(definition.value for definition in model.definitions.values())]
     annuities = (node for value in values for node in value.walk() if node.op is Op.ANNUITY)
     for rate in (*model.accounting.discount.values(), *(node.args[1] for node in annuities)):
         while rate.op is Op.NAME:
             rate = model.definitions[rate.name].value
-        for number in _numbers(rate):
-            if number.op is Op.NUMBER and number.number >= 1 and not _has_percent(number):
-                collector.add(
-                    "large-discount", number.span, number=number.number, percent=100 * number.number
-                )
+        for literal in _literals(rate):
+            if literal.op is Op.NUMBER and literal.number >= 1 and not _has_percent(literal):
+                size = literal.number
+                collector.add("large-discount", literal.span, number=size, percent=100 * size)
 
 
-def _warn_of_inherited_chances(model: CheckedModel, collector: DiagnosticCollector) -> None:
-    """A `prob` is for one step. It is taken as converted if it, or anything that it reads, came with the new step."""
+def _warn_of_inherited_probabilities(model: CheckedModel, collector: DiagnosticCollector) -> None:
+    """Warn of an inherited `prob` flow whose `step` an extending spec has changed.
+
+    There is no warning if the flow, or any definition that it reads, was declared again with the new step.
+    """
     scope, step = model.scope, model.scope.setting("step")
     if step is None:
         return
@@ -106,28 +118,34 @@ def _warn_of_inherited_chances(model: CheckedModel, collector: DiagnosticCollect
     for flow in model.flows.values():
         if flow.how != "prob" or flow.at or flow.copies is not None or flow.span.source not in older:
             continue
-        then = scope.as_known_to(flow.span.source).setting("step")
+        old_step = scope.as_seen_by(flow.span.source).setting("step")
         read = names_read([flow.value], lambda name: [model.definitions[name].value])
-        if then and then != step and all(model.definitions[name].span.source in older for name in read):
-            collector.add("inherited-chance", step.span, flow=flow.name, then=then.parts[0].span.brief())
+        if (
+            old_step
+            and old_step != step
+            and all(model.definitions[name].span.source in older for name in read)
+        ):
+            collector.add("inherited-chance", step.span, flow=flow.name, then=old_step.parts[0].span.brief())
 
 
-def _warn_of_unused_names(model: CheckedModel, collector: DiagnosticCollector) -> None:
-    overrides = [pair for scenario in model.scenarios.values() for pair in scenario.overrides]
-    values = {name: [each.value, *each.clauses()] for name, each in model.definitions.items()}
+def _warn_of_unused_names(
+    model: CheckedModel, overrides: list[tuple[str, Expr]], collector: DiagnosticCollector
+) -> None:
+    """Warn of params, lets and resources that are never used, and of scenario `overrides` that affect no result."""
+    values = {name: [d.value, *d.clauses()] for name, d in model.definitions.items()}
     for name, value in overrides:
         values[name].append(value)
     roots = [*model.expressions(), *(output.value for output in model.outputs.values())]
-    # What stands in for a file is no part of the model when the file is there.
+    # The names in an `otherwise` count as used, though the model omits it when the file is there.
     for use in model.tables:
         if isinstance(declared := model.scope.declarations.get(use.name), ast.Definition):
-            spare = references(declared.value, model.scope, bool(declared.holds))
-            values[use.name] += [Expr(Op.NAME, data=name.text) for name in spare if name.text in values]
+            names = references(declared.value, model.scope, bool(declared.holds))
+            values[use.name] += [Expr(Op.NAME, data=name.text) for name in names if name.text in values]
     used = {name for value in roots for name in value.names}
     used |= {name for user, own in values.items() for value in own for name in value.names if name != user}
     unused = [name for name, d in model.definitions.items() if d.kind != "output" and name not in used]
     unused += [name for name in model.resources if all(flow.needs != name for flow in model.flows.values())]
-    # An extending spec often has no use for all that it inherits.
+    # An extending spec often does not use everything that it inherits.
     unused = [name for name in unused if model.scope.declarations[name].span.source is model.sources[0]]
     for name in unused:
         written = model.scope.declarations[name]

@@ -1,4 +1,4 @@
-"""Gives params other values: those of a scenario, of `--set`, or from Python."""
+"""Overrides of params, from a scenario, from `--set` or from Python, and the dependencies between definitions."""
 
 from collections.abc import Callable, Iterable
 
@@ -11,9 +11,10 @@ from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition, Model
-from epiloom.compiler.semantics.check_definitions import Definitions
-from epiloom.compiler.semantics.check_units import UnitChecker
+from epiloom.compiler.semantics.check_definitions import DefinitionChecker
 from epiloom.compiler.semantics.checked_model import CheckedModel
+from epiloom.compiler.semantics.errors import cycle_error
+from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.parser import parse_expression
 
@@ -24,81 +25,88 @@ Values = dict[str, Expr]
 def apply_overrides(
     model: Model, overrides: Iterable[tuple[str, Expr]], base: Values | None = None
 ) -> Values:
-    """Later overrides win. One that names its own param means the value before it."""
+    """Return the value of every definition once `overrides` are applied to `base` (by default, the model's own).
+
+    Later overrides win. In an override, the param's own name stands for its previous value. Raises if the
+    overrides create a cycle or exceed a size limit.
+    """
     values = dict(base or {name: definition.value for name, definition in model.definitions.items()})
     changed, reads_names = {}, False
     for name, value in overrides:
         reads_names |= bool(value.names)
         if name in value.names:
             value = ex.substitute(value, Expr(Op.NAME, (), values[name].axes, name), values[name])
-            limits.TERMS.check(_measured([value], {}, sum)[0], value.span)
+            limits.TERMS.check(_tree_measures([value], {}, sum)[0], value.span)
         values[name] = changed[name] = value
     if any(value.names for value in changed.values()):
         graph = nx.DiGraph((name, used) for name, value in values.items() for used in value.names)
         if not nx.is_directed_acyclic_graph(graph):
-            circle = [user for user, _ in nx.find_cycle(graph)]
-            culprit = next(changed[name] for name in circle if name in changed)
-            raise make_error("circle", culprit.span, circle=" -> ".join([*circle, circle[0]]))
+            cycle = [user for user, _ in nx.find_cycle(graph)]
+            raise cycle_error(
+                [*cycle, cycle[0]], next(changed[name].span for name in cycle if name in changed)
+            )
     if reads_names:
-        check_chains(values.values(), values)
+        check_chain_depth(values.values(), values)
     return values
 
 
 def names_read(roots: Iterable[Expr], values_of: Callable[[str], Iterable[Expr]]) -> set[str]:
-    """The definitions that these expressions read, however indirectly."""
-    found, pending = set(), [name for value in roots for name in value.names]
+    """Return the definitions that `roots` read, directly or indirectly. `values_of` gives a name's expressions."""
+    names, pending = set(), [name for value in roots for name in value.names]
     while pending:
-        if (name := pending.pop()) not in found:
-            found.add(name)
+        if (name := pending.pop()) not in names:
+            names.add(name)
             pending += [used for value in values_of(name) for used in value.names]
-    return found
+    return names
 
 
 def upstream(values: Values, expressions: Iterable[Expr]) -> set[str]:
-    """As `names_read`, where each definition has one value."""
+    """Return the definitions that `expressions` read, directly or indirectly, given the value of each."""
     return names_read(expressions, lambda name: [values[name]])
 
 
-def check_chains(roots: Iterable[Expr], values: Values) -> None:
-    """How deep expressions go once each name is replaced by its definition. There must be no circle."""
+def check_chain_depth(roots: Iterable[Expr], values: Values) -> None:
+    """Raise if an expression is too deep once each name is replaced by its value. There must be no cycle."""
     roots = list(roots)
-    if depths := _measured(roots, values, max):
+    if depths := _tree_measures(roots, values, max):
         limits.CHAIN.check(max(depths), roots[depths.index(max(depths))].span)
 
 
-def _measured(roots: list[Expr], values: Values, combine: Callable[[list[int]], int]) -> list[int]:
-    """Each root's depth (with `max`) or size (with `sum`), found without recursion and visiting a node once."""
-    found: dict[int, int] = {}
+def _tree_measures(roots: list[Expr], values: Values, combine: Callable[[list[int]], int]) -> list[int]:
+    """Return the depth (if `combine` is `max`) or the size (`sum`) of each root, with names replaced by `values`.
+
+    It does not recurse, and visits each node once.
+    """
+    measures: dict[int, int] = {}
     for root in roots:
         pending = [root]
         while pending:
             node = pending[-1]
             parts = (values[node.name],) if node.op is Op.NAME and node.name in values else node.args
-            if waiting := [part for part in parts if id(part) not in found]:
+            if waiting := [part for part in parts if id(part) not in measures]:
                 pending += waiting
             else:
-                found[id(pending.pop())] = 1 + combine([0, *(found[id(part)] for part in parts)])
-    return [found[id(root)] for root in roots]
+                measures[id(pending.pop())] = 1 + combine([0, *(measures[id(part)] for part in parts)])
+    return [measures[id(root)] for root in roots]
 
 
 def find_param(model: CheckedModel, name: str) -> Definition:
+    """Return the param called `name`, or raise an error that suggests similar names."""
     source = Source(name, "<params>")
-    model.scope.declared(ast.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
+    model.scope.require_kind(ast.Name(Span(source, 0, len(name)), name), "param", wanted="a param")
     return model.definitions[name]
 
 
 def plain_number_scale(param: Definition, span: Span | None = None) -> float:
-    """What a plain number is multiplied by to be a value of this param."""
+    """Return the factor from a number in a param's declared unit to base units. Raises if that unit is unclear."""
     if param.unit is None:
-        example = (
-            "2021-04-01" if param.dimension == DATE else f"2 {param.dimension.unit_text().removeprefix('1 ')}"
-        )
+        example = "2021-04-01" if param.dimension == DATE else param.dimension.after_number("2")
         raise make_error("unit-unclear", span or param.span, name=param.name, example=example)
     return param.unit.scale
 
 
 def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
-    """The value of `--set name=text`."""
+    """Parse and check the value of `--set name=text`. A plain number is taken in the param's declared unit."""
     param = find_param(model, name)
     source = Source(text, f"<--set {name}>")
     if isinstance(param.value.value_type, ex.Axis) and text.strip() in param.value.value_type.labels:
@@ -106,17 +114,17 @@ def parse_override(model: CheckedModel, name: str, text: str) -> Expr:
     else:
         written = parse_expression(source)
     collector = DiagnosticCollector()
-    definitions = Definitions(model.scope, collector)
-    definitions.known.update(model.definitions)
+    definitions = DefinitionChecker(model.scope, collector)
+    definitions.checked.update(model.definitions)
     with collector.recover():
         value = definitions.override(ast.Name(written.span, name), written)
     collector.raise_errors()
     if value.reads and model.timeline is None:
         raise make_error("needs-time", value.span, what="a value that changes in time")
     units = UnitChecker(model)
-    found = units.of(value)
+    dimension = units.of(value)
     is_plain = not any(node.op in (Op.UNIT, Op.NAME, Op.DATE) for node in value.walk())
-    if is_plain and found == PURE and value.value_type == "number":
+    if is_plain and dimension == PURE and value.value_type == "number":
         return (value * ex.number(plain_number_scale(param, written.span))).at(written.span)
-    units.check_override(name, value)
+    units.require_override(name, value)
     return value

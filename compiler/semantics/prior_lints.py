@@ -1,4 +1,4 @@
-"""Warnings for a param's `~` that probably does not mean what its author meant."""
+"""Warnings for a param's distribution (`~`) that probably does not mean what its author intended."""
 
 from collections.abc import Iterator
 
@@ -11,50 +11,53 @@ from epiloom.compiler.ir.model import Definition, Model
 
 _DAYS_IN = {"day": 1, "week": 7, "month": DAYS_PER_YEAR / 12, "year": DAYS_PER_YEAR}
 #: In another unit, the centre must be within this factor of the value. Units of time differ by 4.3 or more.
-_NEAR = 1.25
+_MATCH_FACTOR = 1.25
 
 
 def prior_lints(model: Model) -> Iterator[Diagnostic]:
-    evaluate = Evaluator({name: each.value for name, each in model.definitions.items()})
+    """Yield warnings for a distribution on a `by time` param, and for one that seems to be in another unit."""
+    evaluate = Evaluator({name: d.value for name, d in model.definitions.items()})
     for param in model.params.values():
         if param.distribution is None:
             continue
         if param.is_series:
             yield diagnostic("drawn-once", param.distribution.span, name=param.name)
-        if not any(each.reads for each in param.clauses()):
+        if not any(value.reads for value in param.clauses()):
             with np.errstate(all="ignore"):
-                yield from _other_unit(param, evaluate, model.currency or "money")
+                yield from _wrong_unit_lints(param, evaluate, model.currency or "money")
 
 
-def _other_unit(param: Definition, evaluate: Evaluator, currency: str) -> Iterator[Diagnostic]:
-    """For arguments whose size does not show their unit: the distribution would suit the value in another."""
+def _wrong_unit_lints(param: Definition, evaluate: Evaluator, currency: str) -> Iterator[Diagnostic]:
+    """Yield a warning if a distribution is far from its param's value, but would match it in another unit.
+
+    This covers `meanlog`, `scale` and `rate`, whose size does not show which unit was meant.
+    """
     assert param.distribution is not None
-    given = {name: evaluate(each) for name, each in param.distribution.arguments.items()}
+    arguments = {name: evaluate(value) for name, value in param.distribution.arguments.items()}
     scale = param.unit.scale if param.unit else 1
-    if "meanlog" in given:
-        centre, spread = np.exp(given["meanlog"]) * scale, given["sdlog"]
+    if "meanlog" in arguments:
+        centre, spread = np.exp(arguments["meanlog"]) * scale, arguments["sdlog"]
         centres = [centre, centre * np.exp(spread**2 / 2)]
-    elif "scale" in given or "rate" in given:
-        centre = given["shape"] * (given["scale"] if "scale" in given else 1 / given["rate"])
-        centres, spread = [centre], given["shape"] ** -0.5
+    elif "scale" in arguments or "rate" in arguments:
+        centre = arguments["shape"] * (arguments["scale"] if "scale" in arguments else 1 / arguments["rate"])
+        centres, spread = [centre], arguments["shape"] ** -0.5
     else:
         return
     power, value = float(param.dimension.time), evaluate(param.value)
-    units = {
-        param.dimension.unit_text(word, currency): days**power for word, days in _DAYS_IN.items() if power
-    }
+    days_in = _DAYS_IN if power else {}
+    units = {param.dimension.unit_text(word, currency): days**power for word, days in days_in.items()}
     units |= {"%": 0.01} if param.dimension == PURE and "%" in param.span.text.partition("~")[0] else {}
     # An argument with a unit may have been given any, but `meanlog` is always of the param's own.
-    written = [scale] if "meanlog" in given or not power else list(units.values())
+    written = [scale] if "meanlog" in arguments or not power else list(units.values())
     distance = np.abs(np.log(centre / value))
     for word, size in units.items():
-        errors = [np.abs(np.log(each / own * size / value)).max() for each in centres for own in written]
+        errors = [np.abs(np.log(c / unit * size / value)).max() for c in centres for unit in written]
         # A wide prior need not be centred on the value, so it must match to the digit.
-        tolerance = np.log(_NEAR) if (distance > 2 * spread).all() else 1e-3 * (centre != scale).all()
-        if distance.min() > 2 * np.log(_NEAR) and min(errors) < tolerance:
+        tolerance = np.log(_MATCH_FACTOR) if (distance > 2 * spread).all() else 1e-3 * (centre != scale).all()
+        if distance.min() > 2 * np.log(_MATCH_FACTOR) and min(errors) < tolerance:
             unit = param.unit.word if param.unit else param.dimension.unit_text("day", currency)
             yield diagnostic(
-                "meanlog-unit" if "meanlog" in given else "gamma-unit",
+                "meanlog-unit" if "meanlog" in arguments else "gamma-unit",
                 param.distribution.span,
                 name=param.name,
                 unit="plain numbers" if unit == "1" else f"`{unit}`",

@@ -1,4 +1,4 @@
-"""Resolves names: gathers the declarations, finds what each refers to, and orders the definitions."""
+"""Name resolution: collects the declarations, reads the labels of each axis, and orders the definitions."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +9,7 @@ from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.check_reads import read_labels
+from epiloom.compiler.semantics.errors import cycle_error
 from epiloom.compiler.semantics.scope import RESERVED, Scope, TableFiles
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.extends import Spec
@@ -19,8 +20,8 @@ _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 def resolve(
     spec: Spec, files: TableFiles, collector: DiagnosticCollector
 ) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
-    """The scope, the definitions in an order in which each can be worked out, and the tables read."""
-    faulty = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
+    """Return the spec's scope, its definitions' names in dependency order, and the files read for labels."""
+    invalid = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
     scope = Scope(spec, files, {}, {}, None)
     currency = None
     if setting := scope.setting("currency"):
@@ -34,26 +35,28 @@ def resolve(
         if isinstance(statement, ast.Scenario | ast.Phase) or not isinstance(statement, ast.Declaration):
             continue
         name = statement.name.text
-        faulty.add(name)
+        invalid.add(name)
         with collector.recover():
             _check_name(statement.name, currency)
             if isinstance(statement, ast.Strata):
-                axes[name] = Axis(len(axes), name, _labels(statement, files, tables))
+                axes[name] = Axis(len(axes), name, _strata_labels(statement, files, tables))
             declarations[name] = statement
-            faulty.remove(name)
-    scope = Scope(spec, files, declarations, axes, currency, frozenset(faulty))
+            invalid.remove(name)
+    scope = Scope(spec, files, declarations, axes, currency, frozenset(invalid))
     order, circular = _definition_order(scope, collector)
-    return replace(scope, faulty=scope.faulty | circular), order, tables
+    return replace(scope, invalid=scope.invalid | circular), order, tables
 
 
 def _check_name(name: ast.Name, currency: str | None) -> None:
+    """Raise if `name` cannot be declared, because it is reserved, is the currency or ends in a prime."""
     if name.text in RESERVED or name.text == currency:
         raise make_error("reserved-name", name.span, name=name.text)
     if name.text.endswith("'"):
         raise make_error("primed-name", name.span, name=name.text)
 
 
-def _labels(strata: ast.Strata, files: TableFiles, tables: list[TableUse]) -> tuple[str, ...]:
+def _strata_labels(strata: ast.Strata, files: TableFiles, tables: list[TableUse]) -> tuple[str, ...]:
+    """Return the labels of a `strata` statement. If they come from a file, its use is appended to `tables`."""
     if isinstance(strata.labels, ast.Call):
         labels, use = read_labels(strata.name.text, strata.labels, files)
         tables.append(use)
@@ -71,11 +74,14 @@ def _labels(strata: ast.Strata, files: TableFiles, tables: list[TableUse]) -> tu
 
 
 def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator[ast.Name]:
-    """The names that an expression reads. Where a label is expected, only a param of labels counts."""
+    """Yield the names that an expression reads.
+
+    With `as_label`, a label is expected, so a word counts as a name only if its values are labels.
+    """
     parts: list[tuple[ast.Node | None, bool]]
     match node:
         case ast.Name():
-            if not as_label or scope.holds(node.text):
+            if not as_label or scope.held_axis(node.text):
                 yield node
             return
         case ast.Call(function=ast.Name(text="read")):
@@ -84,9 +90,9 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             parts = [(part, False) for a in node.arguments for part in (a.time, a.by)]
             parts += [(a.value, as_label) for a in node.arguments]
         case ast.Binary() if node.sign in _COMPARISONS:
-            # Beside a faulty name, which may be an axis, a word may be one of its labels.
+            # Beside an invalid name, which may be an axis, a word may be one of its labels.
             labels = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
-            labels = labels or (bool(scope.faulty) and scope.is_faulty(node))
+            labels = labels or (bool(scope.invalid) and scope.reads_invalid(node))
             parts = [(node.left, labels), (node.right, labels)]
         case ast.Conditional():
             parts = [(node.condition, False), (node.then, as_label), (node.otherwise, as_label)]
@@ -102,6 +108,10 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
 
 
 def _definition_order(scope: Scope, collector: DiagnosticCollector) -> tuple[tuple[str, ...], frozenset[str]]:
+    """Return the definitions, each after those that it reads, and the names that are part of a cycle.
+
+    Each cycle is reported, and its names are left out of the order.
+    """
     definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, ast.Definition)}
     graph: nx.DiGraph[str] = nx.DiGraph()
     graph.add_nodes_from(definitions)
@@ -110,15 +120,15 @@ def _definition_order(scope: Scope, collector: DiagnosticCollector) -> tuple[tup
             if used.text in definitions:
                 graph.add_edge(used.text, name, span=used.span)
     circular: set[str] = set()
-    written = {name: place for place, name in enumerate(definitions)}
-    for knot in nx.strongly_connected_components(graph):
-        first = min(knot, key=written.__getitem__)
-        if len(knot) > 1 or graph.has_edge(first, first):
-            circle = [user for user, _ in nx.find_cycle(graph.subgraph(knot).reverse(), first)]
-            circle.append(circle[0])
-            hint = "a name is never updated; for a running sum, write `total(...)`" * (len(knot) == 1)
-            span = graph.edges[circle[1], circle[0]]["span"]
-            collector.add("circle", span, hint, circle=" -> ".join(circle))
-            circular |= knot
+    position = {name: index for index, name in enumerate(definitions)}
+    for component in nx.strongly_connected_components(graph):
+        first = min(component, key=position.__getitem__)
+        if len(component) > 1 or graph.has_edge(first, first):
+            cycle = [user for user, _ in nx.find_cycle(graph.subgraph(component).reverse(), first)]
+            cycle.append(cycle[0])
+            hint = "a name is never updated; for a running sum, write `total(...)`" * (len(component) == 1)
+            span = graph.edges[cycle[1], cycle[0]]["span"]
+            collector.record(cycle_error(cycle, span, hint).diagnostics)
+            circular |= component
     graph.remove_nodes_from(circular)
-    return tuple(nx.lexicographical_topological_sort(graph, key=written.get)), frozenset(circular)
+    return tuple(nx.lexicographical_topological_sort(graph, key=position.get)), frozenset(circular)

@@ -373,6 +373,13 @@ def unbracketed(node: Node) -> Node:
     return node
 
 
+def split_index(node: Node) -> tuple[Node, tuple[Selector, ...]]:
+    """Return `x` and the selectors of `x[...]`. Any other node is returned with no selectors."""
+    if isinstance(node, Cells):
+        return node.name, node.selectors
+    return (node.value, node.selectors) if isinstance(node, Indexed) else (node, ())
+
+
 def is_word(node: Node | None, word: str) -> bool:
     """Whether `node` is the unquoted word `word`."""
     return isinstance(node, Name) and node.text == word

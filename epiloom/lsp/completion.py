@@ -63,14 +63,14 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
     inside = words[opened[-1]] if opened else ""
 
     def declared(*keywords: str) -> list[Suggestion]:
-        names = scope.named(*keywords) if keywords else scope.declarations
+        names = scope.names_of_kind(*keywords) if keywords else scope.declarations
         return [
             Suggestion(n, scope.declarations[n].keyword, analysis.summary(Symbol("name", n))) for n in names
         ]
 
     if axis := _label_axis(scope, words, opened):
         labels = [Suggestion(spelt(label), "label", f"label of {axis}") for label in axis.labels]
-        return labels + [each for each in declared("param") if scope.holds(each.text) == axis]
+        return labels + [each for each in declared("param") if scope.held_axis(each.text) == axis]
     is_index = inside == "[" and (before[opened[-1] - 1].kind == "word" or words[opened[-1] - 1] in ")]")
     list_start = _list_start(words)
     if (is_index and words[-1] in ("[", ",")) or words[-1] == "priority":
@@ -124,13 +124,13 @@ def _label_axis(scope: Scope, words: list[str], opened: list[int]) -> Axis | Non
     if start is None or start < 2:
         return None
     if words[start] == "(" and words[start - 1] == "=":
-        return scope.holds(words[start - 2])
+        return scope.held_axis(words[start - 2])
     if start < len(words) - 1 and words[start - 2] != "priority":
         return None
     # In `param x by age = `, the axis is no selector: a number follows.
     selects = opened or words[0] == "scenario" or words[start - 2] in ("priority", "in")
     return (
-        scope.holds(words[start - 1])
+        scope.held_axis(words[start - 1])
         if words[start] in COMPARISONS or (words[start] == "=" and selects)
         else None
     )

@@ -63,7 +63,7 @@ def _reader_of(scope: Scope, axis: str) -> Span | None:
             names = {node.text for node in nodes if isinstance(node, ast.Name)}
             if isinstance(statement, ast.Scenario | ast.Init):
                 names |= {each for name in names for each in table_axes(scope, name)}
-                names |= {held.name for name in names if (held := scope.holds(name))}
+                names |= {held.name for name in names if (held := scope.held_axis(name))}
             if names & {axis, f"{axis}'"}:
                 return statement.span
     return None

@@ -83,7 +83,7 @@ class _Walker:
                 yield from self._all(statement.children())
 
     def _value_of(self, name: str, value: ast.Node) -> Iterator[Mention]:
-        return self._node(value, self.scope.holds(name), table_axes(self.scope, name))
+        return self._node(value, self.scope.held_axis(name), table_axes(self.scope, name))
 
     def _all(
         self, nodes: Iterable[ast.Node | None], expected: Axis | None = None, by: tuple[str, ...] = ()

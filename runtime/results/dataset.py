@@ -14,7 +14,7 @@ from epiloom.compiler.common.dimensions import DATE, DAY, PURE
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
-from epiloom.compiler.semantics.check_units import UnitChecker
+from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 
 if TYPE_CHECKING:

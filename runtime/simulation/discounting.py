@@ -10,8 +10,8 @@ from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Weight
-from epiloom.compiler.semantics.check_units import UnitChecker
 from epiloom.compiler.semantics.checked_model import CheckedModel
+from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.param_display import at_start
 

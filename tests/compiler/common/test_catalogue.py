@@ -46,6 +46,8 @@ def test_every_message_that_is_raised_exists_and_is_given_its_fields():
             keys, given = texts(given["key"]), dict.fromkeys(["role", "bounds", "value", "where"])
         elif function in ("make_error", "diagnostic") or function.endswith("collector.add"):
             keys = texts(call.args[0])
+        elif function == "_warning" and file.name == "table_lints.py":
+            keys, given = texts(call.args[0]), given | {"file": None}
         else:
             continue
         for key in keys:

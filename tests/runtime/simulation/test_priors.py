@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from epiloom.compiler.common.diagnostics import RunError
 from epiloom.compiler.common.source import Source, Span
-from epiloom.compiler.semantics.check_calls import PRIORS
+from epiloom.compiler.semantics.check_distributions import PRIORS
 from epiloom.runtime.simulation.priors import Prior
 
 # Family, arguments, mean and sd. The param's own value is 0.3.

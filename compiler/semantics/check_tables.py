@@ -1,0 +1,145 @@
+"""Checks the tables in an expression: those written in the spec, and those that `read(...)` takes from a file."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from epiloom.compiler.common.diagnostics import DiagnosticCollector, EpiloomError, listing, make_error
+from epiloom.compiler.common.dimensions import DATE, DAY, PURE
+from epiloom.compiler.common.source import Span
+from epiloom.compiler.common.table_protocol import TableData
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, ValueType
+from epiloom.compiler.ir.model import TableUse
+from epiloom.compiler.semantics import check_reads as reads
+from epiloom.compiler.semantics.scope import Scope
+from epiloom.compiler.syntax import ast
+
+
+@dataclass(frozen=True)
+class Context:
+    """What an expression needs to know about the declaration that it is part of."""
+
+    #: The declared name.
+    name: str = ""
+    #: The axes that a table here would fill, outermost first.
+    by: Axes = ()
+    #: Whether the declaration is `by time`.
+    is_series: bool = False
+    #: The axis whose labels are expected here, in place of numbers.
+    holds: Axis | None = None
+
+
+#: The context of an expression that is not the value of a declaration, and so cannot be a table.
+NO_CONTEXT = Context()
+
+
+@dataclass
+class TableChecker:
+    """Converts tables to expressions, and records the files that it reads."""
+
+    scope: Scope
+    collector: DiagnosticCollector
+    #: Checks an entry of a table, as `AxisChecker.value` does.
+    check_value: Callable[[ast.Node, Context, ValueType], Expr]
+
+    def __post_init__(self) -> None:
+        self.uses: list[TableUse] = []
+        #: The `otherwise` values of files that were found. They are not used, but their units are checked.
+        self.unused_fallbacks: list[Expr] = []
+
+    def inline_table(self, node: ast.ListTable | ast.LabelTable, context: Context) -> Expr:
+        """Check a table written as `[a, b]` or `{label: a}`, which runs along the first axis of `context.by`."""
+        if not context.by:
+            raise make_error("table-without-axis", node.span)
+        axis, inner = context.by[0], replace(context, by=context.by[1:])
+        if isinstance(node, ast.ListTable):
+            if len(node.items) != axis.size:
+                labels = listing(axis.labels)
+                raise make_error("table-length", node.span, found=len(node.items), axis=axis, labels=labels)
+            written = dict(enumerate(node.items))
+            self._warn_of_reordered_labels(context.name, node.span, axis)
+        else:
+            written = self._entries_by_position(node, axis)
+        values = {
+            id(item): self.check_value(item, inner, context.holds or "number") for item in written.values()
+        }
+        entries = tuple(values[id(written[label])] for label in range(axis.size))
+        return Expr(
+            Op.TABLE, entries, ex.union([axis], *(e.axes for e in entries)), axis, entries[0].value_type
+        )
+
+    def _entries_by_position(self, node: ast.LabelTable, axis: Axis) -> dict[int, ast.Node]:
+        """Return the value written for each label of `axis`, by position. The `else:` entry fills any gaps."""
+        named = [entry for entry in node.entries if not entry.is_else]
+        defaults = [entry for entry in node.entries if entry.is_else]
+        labels = self.scope.label_positions(axis, tuple(entry.label for entry in named))
+        written = {label: entry.value for label, entry in zip(labels, named, strict=True)}
+        missing = {position: label for position, label in enumerate(axis.labels) if position not in written}
+        if len(defaults) > 1:
+            raise make_error("listed-twice", defaults[1].label.span, name="else")
+        if not missing:
+            return written
+        if not defaults:
+            raise make_error("table-gap", node.span, axis=axis, labels=listing(missing.values()))
+        original = self._original_labels(node.span, axis.base)
+        if new := [label for label in missing.values() if label not in original]:
+            self.collector.add("inherited-else", defaults[0].span, labels=listing(new), axis=axis.base)
+        return written | dict.fromkeys(missing, defaults[0].value)
+
+    def _original_labels(self, span: Span, axis: Axis) -> tuple[str, ...]:
+        """Return the labels that `axis` had in the file that contains `span`, before another spec extended it."""
+        current = self.scope.declarations[axis.name]
+        if current.span.source is span.source:
+            return axis.labels
+        original = self.scope.as_seen_by(span.source).declarations.get(axis.name)
+        if isinstance(original, ast.Strata) and original is not current:
+            if isinstance(original.labels, tuple):
+                return tuple(label.text for label in original.labels)
+            # The file may be absent, since the run no longer needs it.
+            with suppress(EpiloomError):
+                return reads.read_labels(axis.name, original.labels, self.scope.files)[0]
+        return axis.labels
+
+    def _warn_of_reordered_labels(self, name: str, span: Span, axis: Axis) -> None:
+        """Warn if the table at `span`, which is matched by position, was written for another order of labels."""
+        pairs = zip(self._original_labels(span, axis.base), axis.labels, strict=False)
+        if moved := next(((old, new) for old, new in pairs if old != new and old in axis.labels), None):
+            strata = self.scope.declarations[axis.base.name].name
+            self.collector.add("inherited-order", strata.span, name=name, old=moved[0], new=moved[1])
+
+    def warn_of_time_column(self, data: TableData, read: reads.Read) -> None:
+        """Warn if the times in a file are probably not read as its author meant."""
+        self.collector.record(reads.time_column_lints(read, data, self.scope.time_unit.word))
+        original, time = self.scope.as_seen_by(read.span.source), self.scope.setting("time")
+        then, now = original.time_column_unit, self.scope.time_column_unit
+        if time and original.setting("time") and not data.dated and then != now:
+            self.collector.add("inherited-times", time.span, file=read.file.text, then=then, now=now)
+
+    def file_table(self, node: ast.Call, context: Context, dates: bool = False) -> Expr:
+        """Check a `read(...)`, and return the file's values, or its `otherwise` value if the file is absent."""
+        read, by, files = reads.parse_read(node), context.by, self.scope.files
+        value_type: ValueType = context.holds or "number"
+        data, use = reads.read_values(context.name, read, files, by, context.is_series, context.holds, dates)
+        self.uses.append(use)
+        for axis in by if data and read.options.by_position else ():
+            self._warn_of_reordered_labels(context.name, node.span, axis)
+        if data is None:
+            assert read.otherwise is not None
+            value = self.check_value(read.otherwise, context, value_type)
+        elif context.is_series:
+            self.warn_of_time_column(data, read)
+            value = reads.series_value(
+                read, reads.clock_times(data, self.scope, node.span), data, by, value_type
+            )
+        else:
+            value = reads.table_value(data, by, value_type, node.span)
+        op, dimension = Op.OTHERWISE if data is None else Op.READ, DATE if dates else PURE
+        # A fallback that reads another file is not checked, since that file need not exist.
+        if data and read.otherwise and not any(ast.is_word(n, "read") for n in read.otherwise.walk()):
+            unused = self.check_value(read.otherwise, context, value_type)
+            self.unused_fallbacks.append(
+                Expr(Op.OTHERWISE, (unused,), unused.axes, dimension, value_type, node.span)
+            )
+        value = Expr(op, (value,), ex.union(value.axes, by), dimension, value_type, node.span)
+        return value / Expr(Op.UNIT, data=DAY) if read.between == "slope" else value
