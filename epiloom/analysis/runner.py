@@ -116,7 +116,7 @@ class ScenarioRunner:
         for name in dict.fromkeys(varied):
             if holders := [scenario for scenario in self.rivals if self.holds(scenario, name)]:
                 found.append(diagnostic("varied-overridden", None, name=name, scenarios=listing(holders)))
-            found += Discounting(model, self.base).lints_of_varying(name)
+            found += Discounting(model, self.base).warnings_for_varying(name)
         warn_all(found, model)
 
     @property

@@ -26,8 +26,8 @@ def check_summary(programs: Programs, **options: Any) -> tuple[dict[str, Any], l
         warnings.simplefilter("always", EpiloomWarning)
         for program in simulation.groups:
             for inputs in simulation.checked_inputs(program, range(1))[0]:
-                inputs.breaks(program)  # for its limit
-                starting[inputs.scenario.name] = inputs.starting_people(program)
+                inputs.breakpoints(program)  # for its limit
+                starting[inputs.params.name] = inputs.starting_people(program)
     raised = {each.message.diagnostic: None for each in caught if isinstance(each.message, EpiloomWarning)}
     people = {name: float(cells.sum()) for name, cells in starting[request.scenarios[0]].items()}
     grid, time = simulation.grid, ""

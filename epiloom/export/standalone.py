@@ -19,8 +19,8 @@ from epiloom.runtime.engines import solver_constants, tsit5
 from epiloom.runtime.results.dataset import units_of
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
-from epiloom.runtime.simulation.scheduler import stored_values
-from epiloom.runtime.simulation.workspace import longest_step
+from epiloom.runtime.simulation.execution import stored_values
+from epiloom.runtime.simulation.workspace import max_step
 
 _OPERATORS = {Op.ADD: "({} + {})", Op.SUBTRACT: "({} - {})", Op.MULTIPLY: "({} * {})", Op.NEGATE: "(-{})"}
 _OPERATORS |= {Op.NOT: "(1 - {})", Op.ABS: "abs({})"}
@@ -39,9 +39,9 @@ def standalone_script(programs: Programs, request: Request) -> str:
         "time_tolerance": grid.time_tolerance,
         "rtol": settings.rtol,
         "atol": settings.atol,
-        "max_step": longest_step(program, grid),
+        "max_step": max_step(program, grid),
         "output_times": grid.output_times,
-        "breakpoints": np.unique(scenario.breaks(program)) if grid.timeline else [],
+        "breakpoints": np.unique(scenario.breakpoints(program)) if grid.timeline else [],
         "counts": {module.stages[axis]: count for axis, count in stages.items()},
         "p": {fields[array]: stored_values(scenario, program, array)[0] for array in program.fixed},
         "y": {fields[array]: people[name][0] for name, array in program.states.items() if name in people},

@@ -48,7 +48,7 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
     if ENGINES[request.engine].is_random:
         setting = None if engine else spec.scope.setting("engine")
         raise make_error("fit-engine", setting.span if setting else None, engine=request.engine)
-    return replace(request, keep=(), tolerant=True)
+    return replace(request, keep=(), tolerate_failures=True)
 
 
 def log_likelihood(
@@ -127,7 +127,7 @@ class Likelihood:
             warn(remark, self.spec)
         # Runs that tolerate faults are silent, so one that does not gives the warnings about the step.
         with suppress(EpiloomError):
-            Simulation(self.programs, replace(self.request, tolerant=False)).checked_inputs(
+            Simulation(self.programs, replace(self.request, tolerate_failures=False)).checked_inputs(
                 self.program, range(1)
             )
 
@@ -235,9 +235,12 @@ class Likelihood:
     def score_reads(self) -> set[str]:
         return upstream(self.values, (value for values in self.arguments.values() for value in values))
 
-    def simulation(self, params: Params, runs: int, tolerant: bool = True) -> Simulation:
+    def simulation(self, params: Params, runs: int, tolerate_failures: bool = True) -> Simulation:
         request = replace(
-            self.request, params={**self.request.params, **params}, runs=runs, tolerant=tolerant
+            self.request,
+            params={**self.request.params, **params},
+            runs=runs,
+            tolerate_failures=tolerate_failures,
         )
         return Simulation(self.programs, request)
 
@@ -321,7 +324,7 @@ class Likelihood:
 
     def raise_fault(self, params: Params) -> Array:
         """Raises the located error of one run that scores NaN. If there is none, it gives the run's record."""
-        records = self.record(self.simulation(params, 1, tolerant=False), range(1))
+        records = self.record(self.simulation(params, 1, tolerate_failures=False), range(1))
         for name, observed in self.observed.items():
             family = observed.observation.likelihood.family
             evaluate = self._evaluator(observed, self._values(params), records, rows=observed.filled)

@@ -88,7 +88,7 @@ def _discounting(evidence: Evidence) -> Iterator[str]:
             yield f"{subject} not discounted for when each amount is counted."
     if names := [line.name for line in lines if own.annuities(line)]:
         yield f"In {in_words(names)}, a span of years is discounted to its own start."
-    spans = (each for name in evidence.focus for each in evidence.discounting(name).whole_spans())
+    spans = (each for name in evidence.focus for each in evidence.discounting(name).undiscounted_spans())
     if names := list(dict.fromkeys(each.line.name for each in spans)):
         yield f"The years in {in_words(names)} count as given: they are not discounted over their span here."
     at_once = [line for line in lines if line.form == "lump" and line.at is None]

@@ -99,6 +99,10 @@ class Block:
         """Return the address of an array in the first copy."""
         return self.address + 8 * self.starts[name] * self.layout.stride
 
+    def copy_addresses(self, *names: str) -> dict[str, int]:
+        """Return the addresses of the first copies of the block, under these names."""
+        return {name: self.address + copy * self.spacing for copy, name in enumerate(names)}
+
     def __getitem__(self, count: str) -> int:
         return int(self._headers[0, self.layout.header[count]])
 

@@ -1,4 +1,4 @@
-"""Writes a file whole or not at all."""
+"""Writes a file atomically: whole or not at all."""
 
 import os
 import secrets
@@ -13,23 +13,43 @@ PathLike = str | os.PathLike[str]
 
 
 def check_destination(path: PathLike, allowed_suffixes: Collection[str]) -> Path:
-    """Raises now what writing to `path` would raise after long work. It leaves nothing behind."""
+    """Check that a file can be written, so that a mistake is found before long work. It leaves nothing behind.
+
+    Args:
+        path: The file that is to be written.
+        allowed_suffixes: The suffixes that it may have, in lower case, such as `(".csv", ".nc")`.
+
+    Returns:
+        The path, with `~` expanded.
+
+    Raises:
+        EpiloomError: If the suffix is not allowed, or the file cannot be written.
+    """
     if Path(path).suffix.lower() not in allowed_suffixes:
         raise make_error("save-suffix", None, path=path, known=listing(allowed_suffixes, "or"))
-    with _explained(path):
-        _new_file_beside(*_target(path)).unlink()
+    with _as_save_error(path):
+        _new_file_beside(*_resolve_target(path)).unlink()
     return Path(os.path.expanduser(path))
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once the block has ended well.
+    """Give a temporary file to write, which replaces `path` when the `with` block ends without an error.
 
-    Until then any earlier file stays whole, whatever happens. Its permissions are kept, and a link is
-    written through. Only a process that is killed outright leaves the hidden temporary file behind.
+    Until then any earlier file stays whole, whatever happens. Its permissions are kept, and a link is written
+    through. Only a process that is killed outright leaves the hidden temporary file behind.
+
+    Args:
+        path: The file to create or replace.
+
+    Yields:
+        The path of an empty temporary file in the same folder.
+
+    Raises:
+        EpiloomError: If the file cannot be written.
     """
-    with _explained(path):
-        target, mode = _target(path)
+    with _as_save_error(path):
+        target, mode = _resolve_target(path)
         temporary = _new_file_beside(target, mode)
         try:
             yield temporary
@@ -47,7 +67,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def _explained(path: PathLike) -> Iterator[None]:
+def _as_save_error(path: PathLike) -> Iterator[None]:
+    """Turn an `OSError` in the `with` block into an `EpiloomError` that says why `path` could not be saved."""
     try:
         yield
     except OSError as error:
@@ -57,8 +78,8 @@ def _explained(path: PathLike) -> Iterator[None]:
         raise make_error("save-failed", None, path=path, reason=reason) from error
 
 
-def _target(path: PathLike) -> tuple[Path, int | None]:
-    """The file that `path` leads to, and its permissions if it exists."""
+def _resolve_target(path: PathLike) -> tuple[Path, int | None]:
+    """Return the file that `path` leads to, and its permissions if it exists. Raises if it cannot be replaced."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():
         raise make_error("save-no-folder", None, path=path, folder=target.parent)
@@ -76,6 +97,7 @@ def _target(path: PathLike) -> tuple[Path, int | None]:
 
 
 def _new_file_beside(target: Path, mode: int | None) -> Path:
+    """Create an empty hidden file in the folder of `target`, and return its path."""
     temporary = target.with_name(f".epiloom-{secrets.token_hex(8)}{target.suffix}")
     # A private file's new contents are private from the first byte.
     temporary.touch(0o666 if mode is None else mode | 0o600, exist_ok=False)
@@ -83,6 +105,7 @@ def _new_file_beside(target: Path, mode: int | None) -> Path:
 
 
 def _flush(path: Path, flags: int) -> None:
+    """Force a file or a folder to disk, opening it with these flags."""
     descriptor = os.open(path, flags)
     try:
         os.fsync(descriptor)

@@ -1,4 +1,4 @@
-"""Arrays of results as a labelled dataset, with units and a record of where they came from."""
+"""Turns arrays of results into a labelled dataset, with units and a record of where they came from."""
 
 import hashlib
 import json
@@ -24,21 +24,20 @@ FORMAT_VERSION = 1
 
 
 def units_of(result: Result, model: Model) -> tuple[str, float]:
-    """A variable's unit, and how many of the kernels' units make one. Time is counted as `time` counts it."""
+    """Return a variable's unit, and how many of the kernels' units make one. Time is in the unit of `time`."""
     if result.dimension is None:
         return (f"{(model.effect or '').upper()}s" if result.kind != "value" else ""), 1
     if result.dimension == DATE:
         return "days", 1
     unit = model.timeline.unit if model.timeline else DAY
-    return result.dimension.unit_text(unit.word, model.currency or "money"), unit.scale ** float(
-        result.dimension.time
-    )
+    scale = unit.scale ** float(result.dimension.time)
+    return result.dimension.unit_text(unit.word, model.currency or "money"), scale
 
 
 def is_additive(result: Result, model: Model) -> bool:
-    """Whether the sum over its strata means something. That of shares, of rates or of peaks does not.
+    """Return whether a variable's sum over its strata means something. That of shares, rates or peaks does not.
 
-    A ratio is known for one though it has the unit of a count, as cases per `100_000 people` have.
+    A ratio is recognised even if it has the unit of a count, as cases per `100_000 people` have.
     """
     if result.kind != "output" or result.dimension is None:
         return True
@@ -49,7 +48,10 @@ def is_additive(result: Result, model: Model) -> bool:
 
 
 def _is_ratio(model: Model, name: str) -> bool:
-    """Whether it is divided by as many amounts of a stratum's people or money as it is multiplied by."""
+    """Return whether a definition divides by at least as many amounts of people or money as it multiplies by.
+
+    Only amounts that differ between strata count.
+    """
     # The power of each factor, so that a name that is read twice is not followed twice.
     powers, pending = Counter[Expr](), Counter({model.definitions[name].value: 1})
     while pending:
@@ -72,7 +74,7 @@ def _is_ratio(model: Model, name: str) -> bool:
 
 
 def provenance(simulation: Simulation) -> dict[str, Any]:
-    """What is needed to tell whether two results are of the same spec, tables and code. Text and numbers only."""
+    """Return what is needed to tell whether two results are of the same spec, tables and code, as text and numbers."""
     model, request = simulation.model, simulation.request
     return {
         "title": model.title,
@@ -82,7 +84,7 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
         "seed": str(request.settings.seed) if request.settings.seed >= 2**63 else request.settings.seed,
         "rtol": request.settings.rtol,
         "atol": request.settings.atol,
-        "params_set": json.dumps({name: _setting(value) for name, value in request.params.items()}),
+        "params_set": json.dumps({name: _describe_setting(value) for name, value in request.params.items()}),
         "spec_sha256": json.dumps(
             {source.path.name if source.path else source.name: source.digest for source in model.sources}
         ),
@@ -91,8 +93,8 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
     }
 
 
-def _setting(value: Expr) -> str:
-    """As it was typed. Numbers from Python, or a posterior's draws, are told apart by their hash."""
+def _describe_setting(value: Expr) -> str:
+    """Return a param's setting as it was typed. Numbers from Python, or a posterior's draws, get their hash."""
     text = value.span.text if value.span else ""
     arrays = [node.input_array.values for node in value.walk() if node.op is Op.INPUT_ARRAY]
     if not arrays:
@@ -112,7 +114,10 @@ def _coordinates(
     days: bytes | None,
     axes: tuple[tuple[str, tuple[str, ...]], ...],
 ) -> "xr.Coordinates":
-    """Kept, since building the indexes takes longer than a small run does."""
+    """Return a dataset's coordinates. They are cached, as building the indexes takes longer than a small run.
+
+    So that they can be hashed, the times (in `unit`) and the dates (in days since 1970) come as the bytes of arrays.
+    """
     import xarray as xr
 
     coordinates: dict[str, Any] = {
@@ -130,8 +135,11 @@ def _coordinates(
     return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
 
 
-def dataset(simulation: Simulation, piece: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
-    """`rows` are those that the piece holds, if not all."""
+def dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
+    """Return a chunk of results as a dataset, whose variables are by scenario, run, time and strata.
+
+    `rows` holds the indices of the output times that the chunk has, if not all.
+    """
     import xarray as xr
 
     model, grid = simulation.model, simulation.grid
@@ -140,12 +148,12 @@ def dataset(simulation: Simulation, piece: ResultChunk, rows: Sequence[int] | No
     unit = f"{model.timeline.unit.word}s" if model.timeline else None
     days = times.tobytes() if model.timeline and model.timeline.dated else None
     coordinates = _coordinates(
-        piece.scenarios, piece.runs, grid.in_time_unit(times).tobytes(), unit, days, axes
+        chunk.scenarios, chunk.runs, grid.in_time_unit(times).tobytes(), unit, days, axes
     )
     variables = {}
     for result in simulation.results:
         units, scale = units_of(result, model)
-        values = piece.values[result.name]
+        values = chunk.values[result.name]
         if result.dimension == DATE:
             values = values - grid.start
         attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}

@@ -1,4 +1,4 @@
-"""Results as plain rows and columns, a chunk at a time."""
+"""Turns results into plain rows and columns, a chunk at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,12 +12,14 @@ import xarray as xr
 LEADING_DIMENSIONS = ("scenario", "run", "time")
 _CHUNK = 50_000
 
-#: Makes a file's cell from None, a truth value, a number, text, a date or a time.
+#: Returns a file's cell for None, a truth value, a number, text, a date or a time.
 Encode = Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
 class ChunkedTable:
+    """A table of `length` rows that are made a chunk at a time, so that it need not fit in memory."""
+
     header: list[str]
     length: int
     #: Each chunk is an iterable of rows.
@@ -25,7 +27,10 @@ class ChunkedTable:
 
 
 def long_form(results: xr.Dataset) -> ChunkedTable:
-    """Scenario, run, time, date, variable, a column for each axis, value and unit."""
+    """Return a dataset as a table with one row for each number.
+
+    Its columns are scenario, run, time, date, variable, one for each axis, value and unit.
+    """
     leading = [
         name for name in (*LEADING_DIMENSIONS, "date") if name in results.coords or name in results.dims
     ]
@@ -37,15 +42,18 @@ def long_form(results: xr.Dataset) -> ChunkedTable:
     first = len(leading) + 1
 
     def chunks(encode: Encode) -> Iterator[Iterable[tuple[Any, ...]]]:
-        labels = {name: _encoded(results[name].variable, encode) for name in (*leading, *axes)}
+        """Yield the rows of each variable in chunks, with every cell encoded."""
+        labels = {name: _encoded_labels(results[name].variable, encode) for name in (*leading, *axes)}
         for name, variable in results.items():
             variable = variable.transpose(*LEADING_DIMENSIONS, ..., missing_dims="ignore")
             values = np.atleast_1d(variable.to_numpy())
             for start in range(0, values.size, _CHUNK):
                 count = min(_CHUNK, values.size - start)
                 index = np.unravel_index(np.arange(start, start + count), values.shape)
-                places = dict(zip(variable.dims, index, strict=False))
-                columns = [_column(labels[axis], places, count, encode(None)) for axis in (*leading, *axes)]
+                indices = dict(zip(variable.dims, index, strict=False))
+                columns = [
+                    _label_column(labels[axis], indices, count, encode(None)) for axis in (*leading, *axes)
+                ]
                 columns.insert(len(leading), [encode(str(name))] * count)
                 cells = (
                     values[index].tolist()
@@ -59,24 +67,33 @@ def long_form(results: xr.Dataset) -> ChunkedTable:
     return ChunkedTable(header, sum(variable.size for variable in results.values()), chunks)
 
 
-def _encoded(labels: xr.Variable, encode: Encode) -> xr.Variable:
+def _encoded_labels(labels: xr.Variable, encode: Encode) -> xr.Variable:
+    """Return a coordinate with each of its labels encoded as a file's cell."""
     cells = np.empty(labels.size, dtype=object)
     cells[:] = [encode(python_value(label)) for label in labels.to_numpy().ravel()]
     return xr.Variable(labels.dims, cells.reshape(labels.shape), fastpath=True)
 
 
-def _column(labels: xr.Variable, places: Mapping[Any, np.ndarray], count: int, blank: Any) -> list[Any]:
+def _label_column(
+    labels: xr.Variable, indices: Mapping[Any, np.ndarray], count: int, blank: Any
+) -> list[Any]:
+    """Return a coordinate's label for each of `count` rows, given the rows' index along each dimension.
+
+    The cells are `blank` if the variable does not have the coordinate's dimensions.
+    """
     if not labels.dims:
         return [labels.to_numpy().item()] * count
-    if not set(labels.dims) <= places.keys():
+    if not set(labels.dims) <= indices.keys():
         return [blank] * count
-    return labels.to_numpy()[tuple(places[dim] for dim in labels.dims)].tolist()
+    return labels.to_numpy()[tuple(indices[dim] for dim in labels.dims)].tolist()
 
 
 def frame_table(frame: pd.DataFrame) -> ChunkedTable:
+    """Return a DataFrame as a table, with its index as the first columns."""
     flat = flatten_frame(frame)
 
     def chunks(encode: Encode) -> Iterator[Iterable[tuple[Any, ...]]]:
+        """Yield the rows in chunks, with every cell encoded."""
         for start in range(0, len(flat), _CHUNK):
             rows = flat.iloc[start : start + _CHUNK].itertuples(index=False, name=None)
             yield (tuple(encode(python_value(cell)) for cell in row) for row in rows)
@@ -85,7 +102,10 @@ def frame_table(frame: pd.DataFrame) -> ChunkedTable:
 
 
 def flatten_frame(frame: pd.DataFrame) -> pd.DataFrame:
-    """The index as columns, unless it only counts the rows, and one distinct text as each column's name."""
+    """Return a DataFrame with its index as columns, and with one unique string as each column's name.
+
+    An index that only counts the rows is dropped.
+    """
     names = [
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns
     ]
@@ -100,7 +120,7 @@ def flatten_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def unique_names(names: Iterable[str], fold: Callable[[str], str] = str) -> list[str]:
-    """Numbers any name that is taken already."""
+    """Return the names, with `_2`, `_3` and so on added to repeats. They are compared after applying `fold`."""
     taken: dict[str, str] = {}
     for name in names:
         candidate, number = name, 1
@@ -112,14 +132,14 @@ def unique_names(names: Iterable[str], fold: Callable[[str], str] = str) -> list
 
 
 def python_value(cell: Any) -> Any:
-    """A cell as one of the Python values that an `Encode` takes."""
+    """Return a numpy or pandas cell as one of the Python values that an `Encode` takes."""
     if isinstance(cell, np.datetime64):
         cell = pd.Timestamp(cell)
     if cell is None or cell is pd.NaT or cell is pd.NA:
         return None
     if isinstance(cell, datetime):
-        moment = pd.Timestamp(cell).round("s").to_pydatetime().replace(tzinfo=None)
-        return moment.date() if moment.time() == time() else moment
+        date_time = pd.Timestamp(cell).round("s").to_pydatetime().replace(tzinfo=None)
+        return date_time.date() if date_time.time() == time() else date_time
     if isinstance(cell, np.bool_ | np.number) and not isinstance(cell, np.timedelta64):
         return cell.item()
     return cell if isinstance(cell, bool | int | float) else str(cell)

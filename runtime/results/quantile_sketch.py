@@ -2,7 +2,7 @@
 
 The quantiles come from Munro and Paterson's (1980) ladder of sorted buffers: two full buffers of one level merge
 into one of the next, which keeps every other value at twice the weight. Buffers hold fixed ranges of runs, so the
-result does not depend on how the runs were cut into pieces.
+result does not depend on how the runs were cut into chunks.
 """
 
 import math
@@ -16,7 +16,10 @@ _MOST_BYTES = 300_000_000
 
 
 def buffer_length(cells: int, runs: int) -> int:
-    """As long as memory allows. A quantile's rank is then out by at most levels / (2 * length) of the runs."""
+    """Return the longest buffer with which the sketches of this many cells fit in memory.
+
+    A quantile's rank is then out by at most levels / (2 * length) of the runs.
+    """
     length = 4096
     while length > 64 and 8 * cells * length * (max(0, math.log2(runs / length)) + 4) > _MOST_BYTES:
         length //= 2
@@ -24,6 +27,8 @@ def buffer_length(cells: int, runs: int) -> int:
 
 
 class QuantileSketch:
+    """The exact mean and sd, and approximate quantiles, of each of `cells` cells, in buffers of `length` runs."""
+
     def __init__(self, cells: int, length: int) -> None:
         self._newest, self._filled = np.empty((cells, length)), 0
         self._levels: dict[int, Array] = {}
@@ -31,27 +36,31 @@ class QuantileSketch:
         self._count, self._mean, self._squares = 0, np.zeros(cells), np.zeros(cells)
 
     def add(self, values: Array) -> None:
-        """By run and then by cell."""
+        """Add the values of some runs, with shape (run, cell)."""
         length = self._newest.shape[1]
         while len(values):
             if self._filled == length:
-                self._retire()
+                self._merge_newest()
             taken, values = values[: length - self._filled], values[length - self._filled :]
             self._newest[:, self._filled : self._filled + len(taken)] = taken.T
             self._filled += len(taken)
 
-    def _retire(self) -> None:
+    def _merge_newest(self) -> None:
+        """Sort the full buffer of the newest runs, merge it into the ladder, and start it again."""
         self._count, self._mean, self._squares = self._moments()
         values, level, self._filled = np.sort(self._newest), 0, 0
         while level in self._levels:
             # Odd and even places by turns, so that the errors cancel and do not add up.
-            turn = self._merges[level] = 1 - self._merges.get(level, 0)
-            values = np.sort(np.concatenate([self._levels.pop(level), values], axis=1))[:, turn::2].copy()
+            parity = self._merges[level] = 1 - self._merges.get(level, 0)
+            values = np.sort(np.concatenate([self._levels.pop(level), values], axis=1))[:, parity::2].copy()
             level += 1
         self._levels[level] = values
 
     def _moments(self) -> tuple[int, Array, Array]:
-        """With the newest runs, by the pairwise update of Chan, Golub and LeVeque (1983)."""
+        """Return the count, the mean and the sum of squared deviations, including the newest runs.
+
+        It uses the pairwise update of Chan, Golub and LeVeque (1983).
+        """
         newest, count = self._newest[:, : self._filled], self._count + self._filled
         mean = newest.mean(axis=1)
         gap, squares = mean - self._mean, np.square(newest - mean[:, np.newaxis]).sum(axis=1)
@@ -59,10 +68,10 @@ class QuantileSketch:
         return count, self._mean + gap * self._filled / count, squares
 
     def statistics(self, quantiles: Sequence[float]) -> Array:
-        """The mean, the standard deviation and then each quantile, by cell."""
+        """Return the mean, the standard deviation and then each quantile, with shape (statistic, cell)."""
         count, mean, squares = self._moments()
-        found = np.empty((2 + len(quantiles), len(mean)))
-        found[:2] = mean, np.sqrt(squares / max(1, count - 1))
+        result = np.empty((2 + len(quantiles), len(mean)))
+        result[:2] = mean, np.sqrt(squares / max(1, count - 1))
         parts = [(self._newest[:, : self._filled], 1), *((v, 2**level) for level, v in self._levels.items())]
         weights = np.concatenate([np.full(values.shape[1], weight) for values, weight in parts])
         for cell in range(len(mean)):
@@ -70,5 +79,5 @@ class QuantileSketch:
             order = np.argsort(values)
             # Each value stands at the middle of the ranks that it covers, which is numpy's rule for weights of 1.
             ranks = np.cumsum(weights[order]) - (weights[order] + 1) / 2
-            found[2:, cell] = np.interp(np.multiply(quantiles, count - 1), ranks, values[order])
-        return found
+            result[2:, cell] = np.interp(np.multiply(quantiles, count - 1), ranks, values[order])
+        return result

@@ -43,45 +43,60 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = None) -> None:
-    """Writes `result` in the format that the suffix names, whole or not at all.
+    """Write results to a file, whole or not at all.
 
-    Several tables are a workbook's sheets, a NetCDF file's groups, or one CSV table whose first column is
-    `table`. A CSV file is the table alone, so its provenance goes into a record beside it.
+    Several tables become a workbook's sheets, a NetCDF file's groups, or one CSV table whose first column is
+    `table`. In a CSV file or a workbook, a dataset has one row for each number.
+
+    Args:
+        result: A dataset, a DataFrame, a Series, or a mapping from names to DataFrames or Series.
+        path: The file to write. Its suffix chooses the format: `.csv`, `.xlsx` or `.nc`.
+        provenance: Facts to store with the results, such as a dataset's `attrs`. A CSV file holds the table alone,
+            so they go into a record beside it, whose name ends in `.provenance.json`.
+
+    Raises:
+        EpiloomError: If the suffix is unknown, the file cannot be written, or a table is too large for a sheet.
     """
     destination = check_destination(path, SUFFIXES)
     suffix, has_record = destination.suffix.lower(), bool(provenance)
     provenance = {"epiloom_format": FORMAT, **(provenance or {})}
     if suffix == ".csv":
-        table = _table(_stacked(result) if _is_several(result) else result)
+        table = _as_table(_stacked(result) if _is_several_tables(result) else result)
         _save_csv(table, destination, provenance if has_record else None)
         return
     with atomic_path(path) as temporary:
         if suffix == ".nc":
             _write_netcdf(result, temporary, provenance)
         else:
-            parts: Any = result if _is_several(result) else {"results": result}
-            tables = {str(name): _table(part) for name, part in parts.items()}
-            _require_room(tables, path)
+            parts: Any = result if _is_several_tables(result) else {"results": result}
+            tables = {str(name): _as_table(part) for name, part in parts.items()}
+            _require_fit_in_sheets(tables, path)
             _write_workbook(tables, temporary, provenance)
 
 
-def _is_several(result: Result) -> bool:
+def _is_several_tables(result: Result) -> bool:
+    """Return whether a result is a mapping of named tables. A dataset, though a mapping too, is not."""
     return isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
 
 
-def _table(result: Any) -> ChunkedTable:
+def _as_table(result: Any) -> ChunkedTable:
+    """Return a dataset in long form, or a DataFrame or Series as it is, as rows and columns."""
     return long_form(result) if isinstance(result, xr.Dataset) else frame_table(pd.DataFrame(result))
 
 
 def _stacked(tables: Any) -> pd.DataFrame:
+    """Return named tables one below another, with each one's name in the index `table`."""
     # As objects, so that whole numbers stay whole where another table leaves gaps.
     flat = {name: flatten_frame(pd.DataFrame(table)).astype(object) for name, table in tables.items()}
     return pd.concat(flat, names=["table", None]).droplevel(1) if flat else pd.DataFrame()
 
 
 def _save_csv(table: ChunkedTable, path: Path, provenance: Mapping[str, Any] | None) -> None:
-    """The results never wait on their record. That holds the table's hash, so one that outlives its table,
-    through a kill between the two writes or an edit, can be told from a true one."""
+    """Write a CSV file, and then its provenance record, if any. Trouble with the record is only a warning.
+
+    The record holds the table's hash, so one that outlives its table, through a kill between the two writes or an
+    edit, can be told from a true one.
+    """
     record = path.with_name(path.name + RECORD_SUFFIX)
     with atomic_path(path) as temporary:
         _write_csv(table, temporary)
@@ -95,7 +110,7 @@ def _save_csv(table: ChunkedTable, path: Path, provenance: Mapping[str, Any] | N
     if os.path.lexists(record):
         warn(diagnostic("record-in-the-way", None, path=path, record=record), None)
         return
-    about = {"csv": path.name, "csv_sha256": digest} | {k: _attribute(v) for k, v in provenance.items()}
+    about = {"csv": path.name, "csv_sha256": digest} | {k: _as_attribute(v) for k, v in provenance.items()}
     try:
         with atomic_path(record) as temporary:
             temporary.write_text(json.dumps(about, indent=2) + "\n", "utf-8")
@@ -104,6 +119,7 @@ def _save_csv(table: ChunkedTable, path: Path, provenance: Mapping[str, Any] | N
 
 
 def _is_record(path: Path) -> bool:
+    """Return whether a file is a provenance record of Epiloom's, and so may be replaced."""
     with suppress(OSError, ValueError, RecursionError):
         if path.is_file() and path.stat().st_size < _MOST_RECORD_BYTES:
             found = json.loads(path.read_bytes())
@@ -112,6 +128,7 @@ def _is_record(path: Path) -> bool:
 
 
 def _write_csv(table: ChunkedTable, path: Path) -> None:
+    """Write a table to `path` as CSV in UTF-8."""
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         file.write(",".join(map(_csv_cell, table.header)) + "\n")
         for rows in table.chunks(_csv_cell):
@@ -119,6 +136,7 @@ def _write_csv(table: ChunkedTable, path: Path) -> None:
 
 
 def _csv_cell(cell: Any) -> str:
+    """Return a value as CSV text: blank if missing, quoted if need be, and never a formula for a spreadsheet."""
     if isinstance(cell, float):
         return "" if math.isnan(cell) else repr(cell)
     if not isinstance(cell, str):
@@ -129,20 +147,20 @@ def _csv_cell(cell: Any) -> str:
     return '"' + cell.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', cell) else cell
 
 
-def _require_room(tables: Mapping[str, ChunkedTable], path: PathLike) -> None:
+def _require_fit_in_sheets(tables: Mapping[str, ChunkedTable], path: PathLike) -> None:
+    """Raise an error if a table has more rows or columns than a worksheet can hold."""
     for table in tables.values():
-        for what, found, most in (
-            ("rows", table.length + 1, SHEET_ROWS),
-            ("columns", len(table.header), SHEET_COLUMNS),
-        ):
+        sizes = ("rows", table.length + 1, SHEET_ROWS), ("columns", len(table.header), SHEET_COLUMNS)
+        for what, found, most in sizes:
             if found > most:
                 raise make_error("save-too-large", None, path=path, what=what, found=found, most=most)
 
 
 def _write_workbook(tables: Mapping[str, ChunkedTable], path: Path, provenance: Mapping[str, Any]) -> None:
+    """Write an xlsx workbook with a sheet for each table, and a last one for the provenance."""
     from openpyxl import Workbook
 
-    # A sheet's name has at most 31 characters, of which three are left for telling twins apart.
+    # A sheet's name has at most 31 characters, of which three are left for numbering repeats.
     titles = [
         re.sub(r"[\\/*?:\[\]]", "_", _NOT_XML.sub("", name))[:28].strip("'") or "table" for name in tables
     ]
@@ -164,10 +182,11 @@ def _write_workbook(tables: Mapping[str, ChunkedTable], path: Path, provenance: 
 
 
 def _provenance_table(provenance: Mapping[str, Any]) -> ChunkedTable:
+    """Return the provenance as a table of names and values."""
     rows = []
     for name, value in provenance.items():
         # As text, since a spreadsheet would round a long seed. A long text goes on in the next row.
-        text = str(_attribute(value))
+        text = str(_as_attribute(value))
         rows += [
             (name, text[at : at + _CELL_CHARACTERS]) for at in range(0, len(text) or 1, _CELL_CHARACTERS)
         ]
@@ -175,11 +194,13 @@ def _provenance_table(provenance: Mapping[str, Any]) -> ChunkedTable:
 
 
 def _write_sheet(sheet: Any, table: ChunkedTable) -> None:
+    """Append a table to a write-only worksheet, under a bold, frozen header."""
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
 
     def text_cell(text: str) -> Any:
+        """Return a cell that a spreadsheet always treats as text."""
         cell = WriteOnlyCell(sheet, text)
         cell.data_type = "s"
         # This keeps it text even after someone has edited the cell.
@@ -201,35 +222,34 @@ def _write_sheet(sheet: Any, table: ChunkedTable) -> None:
 
 
 def _sheet_value(cell: Any) -> Any:
+    """Return a value that a worksheet can hold: NaN as blank, infinity as text, and only XML's characters."""
     if isinstance(cell, float) and not math.isfinite(cell):
         return None if math.isnan(cell) else str(cell)
     return _NOT_XML.sub("\ufffd", cell) if isinstance(cell, str) else cell
 
 
 def _write_netcdf(result: Any, path: Path, provenance: Mapping[str, Any]) -> None:
-    groups = (
-        dict(zip(unique_names(map(_netcdf_name, result)), result.values(), strict=True))
-        if _is_several(result)
-        else {}
-    )
-    root = xr.Dataset() if _is_several(result) else _dataset(result)
-    parts: dict[str | None, xr.Dataset] = {
-        None: root.assign_attrs(provenance),
-        **{name: _dataset(table) for name, table in groups.items()},
-    }
+    """Write a NetCDF file, with the provenance as its attributes, and a group for each of several tables."""
+    groups = result if _is_several_tables(result) else {}
+    root = xr.Dataset() if _is_several_tables(result) else _as_dataset(result)
+    parts: dict[str | None, xr.Dataset] = {None: root.assign_attrs(provenance)}
+    parts.update(zip(unique_names(map(_netcdf_name, groups)), map(_as_dataset, groups.values()), strict=True))
     # In memory first: HDF5 crashes the process when it meets a full disk.
     packed = BytesIO()
     for group, part in parts.items():
         part = part.copy()
         holders: list[Any] = [part, *part.variables.values()]
         for holder in holders:
-            holder.attrs = {_netcdf_name(name): _attribute(value) for name, value in holder.attrs.items()}
+            holder.attrs = {_netcdf_name(name): _as_attribute(value) for name, value in holder.attrs.items()}
         part.to_netcdf(packed, mode="w" if group is None else "a", group=group, engine="h5netcdf")
     path.write_bytes(packed.getbuffer())
 
 
-def _dataset(result: Any) -> xr.Dataset:
-    """A table's columns lie along its index, or along `row` where the index is not one set of labels."""
+def _as_dataset(result: Any) -> xr.Dataset:
+    """Return a DataFrame or Series as a dataset, or a dataset unchanged.
+
+    A table's columns lie along its index, or along `row` where the index is not one set of labels.
+    """
     if isinstance(result, xr.Dataset):
         return result
     frame = pd.DataFrame(result)
@@ -240,22 +260,21 @@ def _dataset(result: Any) -> xr.Dataset:
     for name, (title, column) in zip(names, flat.infer_objects().items(), strict=True):
         if column.dtype.kind not in "fiubM":
             values = np.array(["" if pd.isna(cell) else str(cell) for cell in column], dtype=str)
+        elif column.hasnans and column.dtype.kind != "M":
+            values = column.to_numpy(float, na_value=np.nan)
         else:
-            values = (
-                column.to_numpy(float, na_value=np.nan)
-                if column.hasnans and column.dtype.kind != "M"
-                else column.to_numpy()
-            )
+            values = column.to_numpy()
         variables[name] = (names[0] if labelled else row, values, {"long_name": title})
     return xr.Dataset(variables)
 
 
 def _netcdf_name(name: Any) -> str:
+    """Return a name with the characters that NetCDF forbids replaced by underscores."""
     return re.sub(r"^\W|[/\x00-\x1f]", "_", str(name).strip()) or "_"
 
 
-def _attribute(value: Any) -> Any:
-    """Text or a number, which is all that an attribute holds; anything else is written as JSON."""
+def _as_attribute(value: Any) -> Any:
+    """Return a value as text or a number, which is all that an attribute holds. Anything else becomes JSON."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | Path):
         return _NOT_XML.sub("\ufffd", str(value))

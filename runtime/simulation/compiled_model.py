@@ -1,4 +1,4 @@
-"""A lowered program as machine code, and the memory that one thread runs it in."""
+"""A lowered program as machine code: its kernels, its engine and its samplers."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -24,17 +24,22 @@ _SAMPLER_MODULES = {
 
 
 class CompiledModel:
+    """A program's generated module for a number of SIMD lanes, and the addresses of its machine code.
+
+    Nothing is compiled until an address is first asked for.
+    """
+
     def __init__(self, model: CheckedModel, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)
         counts = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))
-        counts += tuple(is_shared(matrix.name) for matrix in program.matrices)
+        counts += tuple(shared_flag_name(matrix.name) for matrix in program.matrices)
         self.layouts = {
             buffer: Layout(
                 buffer,
                 lanes,
                 {
-                    field(a.name): tuple(axis.name if axis.is_stages else axis.size for axis in a.axes)
+                    field_name(a.name): tuple(axis.name if axis.is_stages else axis.size for axis in a.axes)
                     for a in arrays
                 },
                 counts if buffer == "p" else (),
@@ -43,11 +48,12 @@ class CompiledModel:
         }
 
     def block(self, buffer: Buffer, stages: Mapping[Axis, int], copies: int = 1) -> Block:
+        """Return new zeroed memory for one of the program's buffers, given each dwell time's number of stages."""
         return Block(self.layouts[buffer], {axis.name: count for axis, count in stages.items()}, copies)
 
     @cached_property
     def functions(self) -> dict[int, Function]:
-        """By address. This is where the model is compiled, unless the cache has it."""
+        """The program's functions by the addresses of their kernels. It compiles them, unless the cache has them."""
         addresses = native.load_source(self.module.source, self.module.functions)
         return {
             addresses[name]: each
@@ -56,32 +62,38 @@ class CompiledModel:
 
     @cached_property
     def hooks(self) -> list[NDArray[np.int64]]:
-        found = ([address for address, each in self.functions.items() if each.hook == hook] for hook in HOOKS)
-        return [np.array([len(addresses), *addresses], dtype=np.int64) for addresses in found]
+        """For each of `HOOKS`, an array of the number of its kernels and then their addresses."""
+        by_hook = (
+            [address for address, each in self.functions.items() if each.hook == hook] for hook in HOOKS
+        )
+        return [np.array([len(addresses), *addresses], dtype=np.int64) for addresses in by_hook]
 
     @cached_property
     def engine(self) -> int:
+        """The address of the engine's `run` kernel."""
         module = ENGINES[self.program.engine].solver
         return native.load_module(f"epiloom.runtime.engines.{module}", ["run"])["run"]
 
     @cached_property
     def samplers(self) -> dict[str, int]:
+        """The addresses of the samplers that the program uses, by name."""
         addresses: dict[str, int] = {}
         for module in {_SAMPLER_MODULES[name] for name in self.program.samplers}:
-            names = [name for name, home in _SAMPLER_MODULES.items() if home == module]
+            names = [name for name, owner in _SAMPLER_MODULES.items() if owner == module]
             addresses |= native.load_module(f"{_SAMPLING}.{module}", names)
         return addresses
 
     @cached_property
     def fill_keys(self) -> int:
+        """The address of the kernel that makes the random keys, or 0 if the program draws nothing."""
         return native.load_module(f"{_SAMPLING}.streams", ["fill_keys"])["fill_keys"] if self.samplers else 0
 
 
-def field(name: str) -> str:
-    """An array's name in a block, which no count's name can equal."""
+def field_name(name: str) -> str:
+    """Return an array's name in a block. It is bracketed, so that no count's name can equal it."""
     return f"[{name}]"
 
 
-def is_shared(name: str) -> str:
-    """The name of the count that says whether a matrix is stored once for all lanes."""
-    return f"{field(name)} is shared"
+def shared_flag_name(name: str) -> str:
+    """Return the name of the count that says whether a matrix is stored once for all lanes."""
+    return f"{field_name(name)} is shared"

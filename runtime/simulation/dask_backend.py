@@ -1,31 +1,32 @@
-"""Sends pieces of a simulation to dask.distributed. A worker needs only the package: the checked spec, with its
-tables, travels with the job. Each run's random numbers are keyed by its number, so the bits are those of threads."""
+"""Runs the chunks of a simulation on a dask.distributed cluster.
+
+A worker needs only the package: the checked spec, with its tables, travels with the job. Each run's random numbers
+are keyed by its number, so the results have the same bits as those from threads.
+"""
 
 import pickle
 import threading
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from epiloom.compiler.common.diagnostics import EpiloomWarning, make_error
-from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.simulation.driver import Programs, ResultChunk, Simulation
-from epiloom.runtime.tables import FileReader
 
+Runner = Callable[..., Any]
 _CONNECT_SECONDS = 10
-# Several pieces for each thread keep all busy to the end, and make a lost worker cheap.
-_PIECES_PER_THREAD = 4
-#: On a worker: the latest job, so that it is lowered once and not for every piece.
-_latest: dict[str, Simulation] = {}
+# Several tasks for each thread keep all busy to the end, and make a lost worker cheap.
+_TASKS_PER_THREAD = 4
+#: On a worker: the runner of the latest job, so that a model is lowered once and not for every task.
+_latest: dict[str, Runner] = {}
 _lock = threading.Lock()
 
 
 @contextmanager
 def _client(scheduler: Any) -> Iterator[Any]:
+    """Give a Dask client: `scheduler` itself if it is one, or else a temporary connection to that address."""
     try:
         import distributed
     except ImportError:
@@ -41,18 +42,16 @@ def _client(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[ResultChunk]:
-    """In the order that they would come from threads. Only a few are on their way at once."""
-    model, request = simulation.model, simulation.request
-    # The reader's copies of the files need not travel, as their values are in the model.
-    model = replace(model, scope=replace(model.scope, files=replace(model.scope.files, reader=FileReader())))
-    job = pickle.dumps(
-        (model, replace(request, scheduler=None, settings=replace(request.settings, threads=1)))
-    )
-    for program in simulation.groups:
-        # Here too, since a worker's warnings would be lost.
-        simulation.checked_inputs(program, range(1))
-    with _client(request.scheduler) as client:
+def run_remotely(
+    scheduler: Any, make_runner: Callable[[], Runner], make_tasks: Callable[[int], Iterable[tuple[Any, ...]]]
+) -> Iterator[Any]:
+    """Yield `runner(*task)` for each task, in order, computed on a Dask cluster.
+
+    `make_runner` is pickled, and called once on each worker. `make_tasks` is told how many tasks can be in flight
+    at once. `scheduler` is a client or a scheduler's address.
+    """
+    job = pickle.dumps(make_runner)
+    with _client(scheduler) as client:
         import distributed
 
         name, pending = uuid.uuid4().hex, deque[Any]()
@@ -60,18 +59,14 @@ def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[Re
             warnings.filterwarnings("ignore", "Sending large graph")
             # As a task and not as scattered data, so that the scheduler can make it again when a worker is lost.
             sent = client.submit(bytes, job, key=f"epiloom-job-{name}")
-        window = _PIECES_PER_THREAD * max(1, sum(client.nthreads().values()))
+        window = _TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
         try:
-            for group, program in enumerate(simulation.groups):
-                size = min(simulation.piece_runs(program), WIDTH * -(-request.runs // (WIDTH * window)))
-                for first in range(0, request.runs, size):
-                    runs, key = (
-                        range(first, min(first + size, request.runs)),
-                        f"epiloom-piece-{name}-{group}-{first}",
-                    )
-                    pending.append(client.submit(_piece, name, sent, group, runs, rows, key=key))
-                    if len(pending) > window:
-                        yield pending.popleft().result()
+            for number, task in enumerate(make_tasks(window)):
+                pending.append(
+                    client.submit(_run_task, name, sent, *task, key=f"epiloom-chunk-{name}-{number}")
+                )
+                if len(pending) > window:
+                    yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         except (distributed.KilledWorker, distributed.CancelledError, ImportError) as error:
@@ -81,12 +76,12 @@ def remote_pieces(simulation: Simulation, rows: list[int] | None) -> Iterator[Re
                 client.cancel([sent, *pending])
 
 
-def _piece(name: str, job: bytes, group: int, runs: range, rows: list[int] | None) -> ResultChunk:
+def _run_task(name: str, job: bytes, *task: Any) -> Any:
+    """On a worker: return the result of one task of the job called `name`, whose pickled `make_runner` is `job`."""
     warnings.filterwarnings("ignore", category=EpiloomWarning)
     with _lock:
         if name not in _latest:
-            model, request = pickle.loads(job)
             _latest.clear()
-            _latest[name] = Simulation(Programs(model), request)
-        simulation = _latest[name]
-    return simulation.run_chunk(list(simulation.groups)[group], runs).with_rows(rows)
+            _latest[name] = pickle.loads(job)()
+        runner = _latest[name]
+    return runner(*task)

@@ -1,4 +1,4 @@
-"""What a spec's discounting does and leaves undone, for the warnings and the report."""
+"""Finds what a spec's discounting does and leaves undone, for the warnings and the report."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,11 +8,12 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, DURATION, PURE
-from epiloom.compiler.ir.expr import Dependence, Expr, Op
+from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Weight
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.compiler.semantics.overrides import Values, upstream
+from epiloom.runtime.simulation.dependencies import NEEDS_A_RUN, nodes_read
 from epiloom.runtime.simulation.param_display import at_start
 
 # Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
@@ -21,11 +22,10 @@ _MATERIAL = 0.05
 _SAME_RATE = 5e-4
 # A spec that has one of these in a weight may be discounting by its own formula.
 _DISCOUNTING = (Op.ANNUITY, Op.EXP, Op.POWER)
-_RUNNING = Dependence.PEOPLE | Dependence.TOTAL
 
 
 @dataclass(frozen=True)
-class WholeSpan:
+class UndiscountedSpan:
     """A span of years, such as a life expectancy, that a line of health counts in full at one moment."""
 
     line: Weight
@@ -45,44 +45,42 @@ class Discounting:
         self._spans = cache(self._find_spans)
 
     def stated_rate(self, kind: str) -> float:
-        """The yearly rate that `discount` gives for `cost` or `health`, or 0."""
+        """Return the yearly rate that `discount` gives for "cost" or "health", or 0."""
         rate = self.model.accounting.discount.get(kind)
         return 0.0 if rate is None else float(self._evaluate(rate).flat[0])
 
     def rate(self, kind: str) -> float:
-        """The rate that is applied. Without `time`, nothing happens later than anything else, so it is 0."""
+        """Return the yearly rate that is applied to "cost" or "health". Without `time` nothing is later, so it is 0."""
         return 0.0 if self.model.timeline is None else self.stated_rate(kind)
 
-    def _nodes(self, value: Expr) -> list[Expr]:
-        parts = [value, *(self.values[name] for name in sorted(upstream(self.values, [value])))]
-        return [node for part in parts for node in part.walk()]
-
     def annuities(self, line: Weight) -> list[Expr]:
-        return [node for node in self._nodes(line.value) if node.op is Op.ANNUITY]
+        """Return the `annuity` calls in a line's value and in the definitions that it reads."""
+        return [node for node in nodes_read(self.values, [line.value]) if node.op is Op.ANNUITY]
 
-    def _health_lines(self) -> list[Weight]:
-        return [line for line in self.model.weights.values() if line.kind != "cost"]
+    def _health_annuities(self) -> list[Expr]:
+        """Return the `annuity` calls of all the lines of health."""
+        return [node for line in _health_lines(self.model) for node in self.annuities(line)]
 
-    def whole_spans(self) -> Iterator[WholeSpan]:
-        """For each line of health, the longest span within which discounting would matter and is not done."""
+    def undiscounted_spans(self) -> Iterator[UndiscountedSpan]:
+        """Yield, for each line of health, the longest span within which discounting would matter and is not done."""
         if not (rate := self.stated_rate("health")) > 0:
             return
         units, force = UnitChecker(self.model), np.log1p(rate)
-        for line in self._health_lines():
+        for line in _health_lines(self.model):
             if not line.value.reads and not self._evaluate(line.value).any():
                 continue
             spans = [
                 (float(np.abs(self._evaluate(span)[0]).max()) / DAYS_PER_YEAR, span)
                 for span in self._spans(line.value, units)
-                if not any(node.op in _DISCOUNTING for node in self._nodes(span))
+                if not any(node.op in _DISCOUNTING for node in nodes_read(self.values, [span]))
             ]
             years, span = max(spans, key=lambda pair: pair[0], default=(0.0, line.value))
             if (discounted := -np.expm1(-force * years) / force) < (1 - _MATERIAL) * years:
-                yield WholeSpan(line, span, years, discounted)
+                yield UndiscountedSpan(line, span, years, discounted)
 
     def _find_spans(self, value: Expr, units: UnitChecker) -> list[Expr]:
-        """The durations to which a value is proportional, each without the shares and weights that scale it."""
-        is_span = units.of(value) == DURATION and not value.reads & _RUNNING
+        """Return the durations to which a value is proportional, each without the shares and weights that scale it."""
+        is_span = units.of(value) == DURATION and not value.reads & NEEDS_A_RUN
         if value.op is Op.NAME:
             inner = self._spans(self.values[value.name], units)
             return [value] if is_span and inner in ([], [self.values[value.name]]) else inner
@@ -102,14 +100,15 @@ class Discounting:
             return [value] * is_span
         return list(dict.fromkeys(span for part in parts for span in self._spans(part, units)))
 
-    def lints(self) -> Iterator[Diagnostic]:
+    def warnings(self) -> Iterator[Diagnostic]:
+        """Yield the warnings about discounting without `time`, undiscounted years, and an `annuity` at another rate."""
         written = self.model.accounting.discount
-        if self.model.timeline is None and (idle := [kind for kind in written if self.stated_rate(kind)]):
-            yield diagnostic("discount-without-time", written[idle[0]].span)
+        if self.model.timeline is None and (unused := [kind for kind in written if self.stated_rate(kind)]):
+            yield diagnostic("discount-without-time", written[unused[0]].span)
         if "health" not in written:
             return
-        rate, text = self.stated_rate("health"), _text(written["health"])
-        for each in self.whole_spans():
+        rate, text = self.stated_rate("health"), _source_text(written["health"])
+        for each in self.undiscounted_spans():
             yield diagnostic(
                 "years-undiscounted",
                 each.span.span or each.line.span,
@@ -117,33 +116,41 @@ class Discounting:
                 rate=percent(rate),
                 years=each.years,
                 discounted=each.discounted,
-                cure=f"annuity({_text(each.span)}, {text})",
+                cure=f"annuity({_source_text(each.span)}, {text})",
             )
-        for node in (node for line in self._health_lines() for node in self.annuities(line)):
+        for node in self._health_annuities():
             if not node.args[1].reads and not np.allclose(
                 own := self._evaluate(node.args[1])[0], rate, rtol=0, atol=_SAME_RATE
             ):
                 fields = {"own": percent(own.flat[np.abs(own - rate).argmax()]), "rate": percent(rate)}
                 yield diagnostic("annuity-rate", node.args[1].span, text=text, **fields)
 
-    def lints_of_varying(self, name: str) -> Iterator[Diagnostic]:
-        """Where an analysis moves the discount rate of health, an `annuity` should move with it."""
+    def warnings_for_varying(self, name: str) -> Iterator[Diagnostic]:
+        """Yield a warning for each `annuity` whose rate does not follow health's when the param `name` is varied."""
         rate = self.model.accounting.discount.get("health")
         if rate is not None and name in upstream(self.values, [rate]):
-            for node in (node for line in self._health_lines() for node in self.annuities(line)):
+            for node in self._health_annuities():
                 if name not in upstream(self.values, [node.args[1]]):
-                    yield diagnostic("annuity-rate-held", node.args[1].span, name=name, text=_text(rate))
+                    yield diagnostic(
+                        "annuity-rate-held", node.args[1].span, name=name, text=_source_text(rate)
+                    )
 
 
 def discounting_inputs(model: CheckedModel) -> list[Expr]:
-    """The expressions on which the warnings about discounting depend."""
-    health = (line.value for line in model.weights.values() if line.kind != "cost")
-    return [*model.accounting.discount.values(), *health]
+    """Return the expressions on which the warnings about discounting depend."""
+    return [*model.accounting.discount.values(), *(line.value for line in _health_lines(model))]
+
+
+def _health_lines(model: CheckedModel) -> list[Weight]:
+    """Return the `daly` or `qaly` lines of a model."""
+    return [line for line in model.weights.values() if line.kind != "cost"]
 
 
 def percent(rate: float) -> str:
+    """Return a rate as a percentage, such as "3.5%"."""
     return f"{100 * rate:.4g}%"
 
 
-def _text(value: Expr) -> str:
+def _source_text(value: Expr) -> str:
+    """Return an expression as the spec wrote it, shortened for a message."""
     return value.span.brief(80) if value.span else "..."

@@ -21,22 +21,25 @@ _SHIFT = 0.1
 _QUANTILES = (np.arange(200)[:, np.newaxis] + 0.5) / 200
 
 
-def off_centre(
+def off_centre_warnings(
     model: CheckedModel, param: Definition, values: Values, situation: str = ""
 ) -> Iterator[Diagnostic]:
-    """A warning for the first cell whose value is over a standard deviation from the mean of its draws, or
-    outside their central 95%. A value that is the mean, median or mode which the `~` states is so only
-    if `low` or `high` moves the mean."""
+    """Yield a warning for the first cell of a param whose value is far from the centre of its draws.
+
+    Far means over a standard deviation from their mean, or outside their central 95%. A value that is the mean,
+    median or mode which the `~` states is far only if `low` or `high` moves the mean. `situation` names the scenario
+    in the message.
+    """
     assert param.distribution is not None
     # A distribution that cannot be drawn from is refused when it is drawn, and stops no other command.
     with suppress(EpiloomError), np.errstate(all="ignore"):
         value = worked_out(values, values[param.name], param)[0]
-        given = {
+        arguments = {
             name: worked_out(values, each, param)[0] for name, each in param.distribution.arguments.items()
         }
-        is_centre = _is_near(_stated_centre(param, given, value), value, param)
-        doubtful = ~is_centre | _is_cut_nearby(param, given, value)
-        if not doubtful.any():
+        is_centre = _is_near(_stated_centre(param, arguments, value), value, param)
+        needs_draws = ~is_centre | _is_cut_nearby(param, arguments, value)
+        if not needs_draws.any():
             return
         # Late, since scipy takes longer to import than a small run does.
         from epiloom.runtime.simulation.priors import prior_of
@@ -46,7 +49,7 @@ def off_centre(
         is_far = (np.abs(value - mean) > draws.std(axis=0)) | (value < low) | (value > high)
         shift = np.abs(value - mean)
         is_far |= is_centre & (shift > _SHIFT * np.abs(value)) & (shift > draws.std(axis=0) / 4)
-        for cell in np.flatnonzero(doubtful & is_far & ~_is_near(mean, value, param))[:1]:
+        for cell in np.flatnonzero(needs_draws & is_far & ~_is_near(mean, value, param))[:1]:
             figures = {"value": value, "mean": mean, "low": low, "high": high}
             yield diagnostic(
                 "distribution-off-centre",
@@ -58,33 +61,36 @@ def off_centre(
 
 
 def _is_near(centre: Array, value: Array, param: Definition) -> np.ndarray:
+    """Return for each cell whether `centre` and `value` differ by no more than rounding for print would explain."""
     # A date has no size to take a share of, so it is given a day.
     is_date = param.dimension == DATE
     return np.abs(centre - value) <= (1 if is_date else _ROUNDING * np.abs(value))
 
 
-def _stated_centre(param: Definition, given: Mapping[str, Array], value: Array) -> Array:
-    """The mean, median or mode that the arguments give, before any tail is cut off."""
+def _stated_centre(param: Definition, arguments: Mapping[str, Array], value: Array) -> Array:
+    """Return the mean, median or mode that a distribution's arguments give, before any tail is cut off."""
     assert param.distribution is not None
     family = param.distribution.family
     if family == "triangular":
-        return given["mode"]
+        return arguments["mode"]
     if family == "uniform":
-        return (given["low"] + given["high"]) / 2
+        return (arguments["low"] + arguments["high"]) / 2
     if family == "halfnormal":
-        return given["sd"] * np.sqrt(2 / np.pi)
-    if "a" in given:
-        return given["a"] / (given["a"] + given["b"])
-    if "meanlog" in given:
-        return np.exp(given["meanlog"]) * (param.unit.scale if param.unit else 1)
-    if "scale" in given or "rate" in given:
-        return given["shape"] * (given["scale"] if "scale" in given else 1 / given["rate"])
-    return given.get("mean", value)
+        return arguments["sd"] * np.sqrt(2 / np.pi)
+    if "a" in arguments:
+        return arguments["a"] / (arguments["a"] + arguments["b"])
+    if "meanlog" in arguments:
+        return np.exp(arguments["meanlog"]) * (param.unit.scale if param.unit else 1)
+    if "scale" in arguments or "rate" in arguments:
+        return arguments["shape"] * (arguments["scale"] if "scale" in arguments else 1 / arguments["rate"])
+    return arguments.get("mean", value)
 
 
-def _is_cut_nearby(param: Definition, given: Mapping[str, Array], value: Array) -> np.ndarray:
-    """By cell: whether `low` or `high` cuts off a tail that may be large enough to move the mean."""
+def _is_cut_nearby(param: Definition, arguments: Mapping[str, Array], value: Array) -> np.ndarray:
+    """Return for each cell whether `low` or `high` cuts off a tail that may be large enough to move the mean."""
     assert param.distribution is not None
-    reach = 3 * given.get("sd", np.inf)
-    is_near = (given.get("low", -np.inf) > value - reach) | (given.get("high", np.inf) < value + reach)
+    reach = 3 * arguments.get("sd", np.inf)
+    is_near = (arguments.get("low", -np.inf) > value - reach) | (
+        arguments.get("high", np.inf) < value + reach
+    )
     return is_near & (param.distribution.family not in ("uniform", "triangular"))

@@ -1,4 +1,4 @@
-"""From a model and a request to arrays of results, a piece at a time."""
+"""Runs a request on a model, and gives the results as arrays, a chunk at a time."""
 
 import math
 import os
@@ -21,7 +21,12 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
 from epiloom.runtime.simulation.compiled_model import CompiledModel
-from epiloom.runtime.simulation.output_time_warnings import held_curves, peaks_at_rows, uneven_rows
+from epiloom.runtime.simulation.execution import Execution, RunSettings
+from epiloom.runtime.simulation.output_time_warnings import (
+    held_curve_warnings,
+    sparse_peak_warnings,
+    uneven_output_warnings,
+)
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
 from epiloom.runtime.simulation.scenario_inputs import (
     EvaluationCache,
@@ -29,13 +34,14 @@ from epiloom.runtime.simulation.scenario_inputs import (
     ScenarioParams,
     scenario_params,
 )
-from epiloom.runtime.simulation.scheduler import Execution, RunSettings
-from epiloom.runtime.simulation.step_bias_warnings import accrual_warning, step_warnings
+from epiloom.runtime.simulation.scheduler import run_jobs
+from epiloom.runtime.simulation.step_bias_warnings import accrual_warnings, step_bias_warnings
 from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
+from epiloom.runtime.tables import FileReader
 
-#: Is told how many jobs of how many are done. A job is one run of one scenario.
+#: A callback that is told how many jobs are done, and how many there are. A job is one run of one scenario.
 Progress = Callable[[int, int], None]
-_PIECE_BYTES = 64_000_000
+_CHUNK_BYTES = 64_000_000
 _MOST_PROGRAMS = 64
 # Below this many cells, idle lanes cost less than compiling a second kernel would.
 _SMALL_MODEL = 2000
@@ -43,6 +49,8 @@ _SMALL_MODEL = 2000
 
 @dataclass(frozen=True, eq=False)
 class Request:
+    """What a caller asks to simulate: the scenarios, the engine, the variables to keep, and the runs."""
+
     scenarios: tuple[str, ...]
     engine: str
     keep: tuple[str, ...]
@@ -50,45 +58,47 @@ class Request:
     params: Mapping[str, Expr] = field(default_factory=dict)
     runs: int = 1
     settings: RunSettings = field(default_factory=RunSettings)
-    #: Further expressions to report, and the times (in days on the model's clock) to report in place of the rows.
+    #: Further expressions to report, and the times (in days on the model's clock) to use as the output times.
     extra: Mapping[str, Expr] = field(default_factory=dict)
     times: NDArray[np.float64] | None = None
-    #: Whether a run that meets a fault is marked, and its results are NaN, where otherwise it would raise.
-    tolerant: bool = False
+    #: Whether a run that fails a runtime check is marked, and its results are NaN, where otherwise it would raise.
+    tolerate_failures: bool = False
     #: A Dask client, or a scheduler's address.
     scheduler: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class ResultChunk:
-    """Results by scenario, run, row and then each variable's axes in the order declared."""
+    """The results of some runs of some scenarios.
+
+    Each array has shape (scenario, run, output time, *axes in the order declared), in days, people and money.
+    """
 
     scenarios: tuple[str, ...]
     runs: range
     values: Mapping[str, Array]
-    #: By scenario and run.
-    faulty: NDArray[np.bool_]
-    #: What only the results could show. They travel with the piece, since a remote worker's would be lost.
+    #: Which runs failed a check, with shape (scenario, run).
+    failed: NDArray[np.bool_]
+    #: What only the results could show. They travel with the chunk, since a remote worker's would be lost.
     warnings: tuple[Diagnostic, ...] = ()
 
     def with_rows(self, rows: list[int] | None) -> "ResultChunk":
-        return (
-            self
-            if rows is None
-            else replace(self, values={name: v[:, :, rows] for name, v in self.values.items()})
-        )
+        """Return the chunk with only the output times at these indices. None keeps them all."""
+        if rows is None:
+            return self
+        return replace(self, values={name: array[:, :, rows] for name, array in self.values.items()})
 
 
 class Programs:
-    """A model's lowered programs and their kernels, kept from one run to the next."""
+    """A cache of a model's lowered programs, their machine code and their evaluated inputs, shared by requests."""
 
     def __init__(self, model: CheckedModel) -> None:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
-        self._kernels: dict[tuple[Program, int], CompiledModel] = {}
-        self._memories: dict[str, tuple[Values, EvaluationCache]] = {}
+        self._compiled: dict[tuple[Program, int], CompiledModel] = {}
+        self._caches: dict[str, tuple[Values, EvaluationCache]] = {}
         names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
-        #: That each param is a finite number.
+        #: The checks that each param is a finite number.
         self.param_checks = {
             name.name: Check(name, model.definitions[name.name].value.span) for name in names
         }
@@ -98,66 +108,90 @@ class Programs:
         return Programs, (self.model,)
 
     def program(self, scenario: ScenarioParams, request: Request) -> Program:
-        """Scenarios share a program unless they differ in a param that changes in time."""
+        """Return the lowered program for a scenario.
+
+        Scenarios share a program unless they differ in a param that changes in time.
+        """
         changing = frozenset((name, scenario.values[name]) for name in scenario.changing)
         key = request.engine, request.keep, tuple(request.extra.items()), changing
         if key not in self._programs:
             if len(self._programs) >= _MOST_PROGRAMS:
-                self._programs, self._kernels, self._memories = {}, {}, {}
+                self._programs, self._compiled, self._caches = {}, {}, {}
             self._programs[key] = lower(
                 self.model, scenario.values, request.engine, request.keep, request.extra
             )
         return self._programs[key]
 
-    def memory(self, scenario: ScenarioParams, has_params: bool) -> EvaluationCache:
-        if scenario.name not in self._memories:
-            usual = apply_overrides(self.model, self.model.scenarios[scenario.name].overrides)
-            self._memories[scenario.name] = usual, EvaluationCache()
-        usual, memory = self._memories[scenario.name]
+    def evaluation_cache(self, scenario: ScenarioParams, has_params: bool) -> EvaluationCache:
+        """Return a scenario's cache of evaluated expressions. `has_params` says that the caller has set params."""
+        if scenario.name not in self._caches:
+            spec_values = apply_overrides(self.model, self.model.scenarios[scenario.name].overrides)
+            self._caches[scenario.name] = spec_values, EvaluationCache()
+        spec_values, evaluation_cache = self._caches[scenario.name]
         return (
-            replace(memory, varied=scenario_params("", scenario.values, usual).changed)
+            replace(evaluation_cache, varied=scenario_params("", scenario.values, spec_values).changed)
             if has_params
-            else memory
+            else evaluation_cache
         )
 
     def kernels(self, program: Program, lanes: int) -> CompiledModel:
-        if (program, lanes) not in self._kernels:
-            self._kernels[program, lanes] = CompiledModel(self.model, program, lanes)
-        return self._kernels[program, lanes]
+        """Return the compiled form of a program for this number of SIMD lanes."""
+        if (program, lanes) not in self._compiled:
+            self._compiled[program, lanes] = CompiledModel(self.model, program, lanes)
+        return self._compiled[program, lanes]
 
 
-def _rough_cells(axes: Axes) -> int:
-    """For sizing work before the stages of a stay have been counted."""
+def _estimated_cells(axes: Axes) -> int:
+    """Return roughly how many cells these axes have, before the stages of a dwell time have been counted."""
     return math.prod(100 if axis.is_stages else axis.size for axis in axes)
 
 
+def _split(runs: int, size: int) -> Iterator[range]:
+    """Return the run numbers in consecutive ranges of at most `size`."""
+    return (range(first, min(first + size, runs)) for first in range(0, runs, size))
+
+
+def _chunk_runner(
+    model: CheckedModel, request: Request, rows: list[int] | None
+) -> Callable[[int, range], ResultChunk]:
+    """Return the function with which a remote worker runs a chunk, given the index of its group and its runs."""
+    simulation = Simulation(Programs(model), request)
+    return lambda group, runs: simulation.run_chunk(list(simulation.groups)[group], runs).with_rows(rows)
+
+
 def available_threads() -> int:
+    """Return the number of processors that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Simulation:
+    """A request that is ready to run: its scenarios' values are resolved and their programs lowered."""
+
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.model, self.request = programs, programs.model, request
         base = apply_overrides(self.model, request.params.items())
         self.base = scenario_params("", base, base)
+        #: The scenarios that share each lowered program.
         self.groups: dict[Program, list[ScenarioParams]] = {}
-        self._memories: dict[str, EvaluationCache] = {}
+        self._caches: dict[str, EvaluationCache] = {}
         for name in request.scenarios:
             scenario = scenario_params(
                 name, apply_overrides(self.model, self.model.scenarios[name].overrides, base), base
             )
             self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
-            self._memories[name] = programs.memory(scenario, bool(request.params))
+            self._caches[name] = programs.evaluation_cache(scenario, bool(request.params))
 
     @property
     def results(self) -> tuple[Result, ...]:
+        """The descriptions of the variables that the request keeps."""
         return next(iter(self.groups)).results
 
     @cached_property
     def grid(self) -> TimeGrid:
+        """The start, end, step and output times, which must be the same in all scenarios and runs."""
         timeline, request = self.model.timeline, self.request
-        cases = self._cases(self.scenarios, range(request.runs))
-        first, *others = (case.timeline_values for case in cases)
+        scenarios = self._inputs(self.scenarios, range(request.runs))
+        first, *others = (scenario.timeline_values for scenario in scenarios)
         if any(each != first for each in others):
             raise make_error("time-varies", self.model.time_span, role="`time`, `step` and `report`")
         grid = make_grid(timeline, request.engine, first)
@@ -169,63 +203,79 @@ class Simulation:
         return [scenario for group in self.groups.values() for scenario in group]
 
     def lanes(self, program: Program) -> int:
-        """A lone run has one lane, and so have a few runs of a large model. The bits are the same either way."""
+        """Return how many SIMD lanes to compile a program for.
+
+        A lone run has one lane, and so have a few runs of a large model. The bits are the same either way.
+        """
         jobs = len(self.groups[program]) * self.request.runs
-        cells = sum(_rough_cells(array.axes) for array in program.layouts["y"])
+        cells = sum(_estimated_cells(array.axes) for array in program.layouts["y"])
         return 1 if jobs == 1 or (jobs <= WIDTH // 2 and cells > _SMALL_MODEL) else WIDTH
 
-    def _cases(self, scenarios: Sequence[ScenarioParams], runs: range) -> list[ScenarioInputs]:
+    def _inputs(self, scenarios: Sequence[ScenarioParams], runs: range) -> list[ScenarioInputs]:
+        """Return the unchecked inputs of these scenarios for these runs."""
         many = self.request.runs > 1
         base = ScenarioInputs(self.model, self.base, runs, many)
         return [
-            ScenarioInputs(self.model, each, runs, many, base, self._memories[each.name])
-            for each in scenarios
+            ScenarioInputs(self.model, each, runs, many, base, self._caches[each.name]) for each in scenarios
         ]
 
     def checked_inputs(self, program: Program, runs: range) -> tuple[list[ScenarioInputs], dict[Axis, int]]:
-        """Raises whatever can be known to be wrong without running an engine."""
-        cases, stages = self._cases(self.groups[program], runs), dict[Axis, int]()
-        for case in cases:
-            assert case.base is not None
-            case.grid = case.base.grid = self.grid
-            case.evaluate.stages = case.base.evaluate.stages = stages
-            case.faulty = np.zeros(len(runs), dtype=bool) if self.request.tolerant else None
-            case.check(
+        """Return the inputs of a program's scenarios for these runs, and each dwell time's number of stages.
+
+        It raises every error that can be found without running an engine, and for the first run it gives the
+        warnings.
+        """
+        scenarios, stages = self._inputs(self.groups[program], runs), dict[Axis, int]()
+        for scenario in scenarios:
+            assert scenario.base is not None
+            scenario.grid = scenario.base.grid = self.grid
+            scenario.evaluate.stages = scenario.base.evaluate.stages = stages
+            scenario.failed = np.zeros(len(runs), dtype=bool) if self.request.tolerate_failures else None
+            scenario.check(
                 check
                 for name, check in self.programs.param_checks.items()
-                if name not in case.scenario.changing
+                if name not in scenario.params.changing
             )
-            case.check(program.checks)
-            case.check_series(program)
+            scenario.check(program.checks)
+            scenario.check_series(program)
             stages |= {
-                axis: max(count, stages.get(axis, 1)) for axis, count in case.stage_counts(program).items()
+                axis: max(count, stages.get(axis, 1))
+                for axis, count in scenario.stage_counts(program).items()
             }
         for stay in program.stays:
             shapes = (stay.axes, *(array.axes for array in program.layouts["y"]))
             cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == stay.axes[:1])
             limits.CELLS.check(cells * stages[stay.axes[0]], stay.span)
         checks = [Check(stay, stay.span) for stay in program.stays]
-        for case in cases:
-            case.check(checks)
-        if self.model.timeline is not None and runs.start == 0 and not self.request.tolerant:
-            self._warn_of_steps(program, cases)
-        return cases, stages
+        for scenario in scenarios:
+            scenario.check(checks)
+        if self.model.timeline is not None and runs.start == 0 and not self.request.tolerate_failures:
+            self._warn_of_steps(program, scenarios)
+        return scenarios, stages
 
-    def _warn_of_steps(self, program: Program, cases: list[ScenarioInputs]) -> None:
-        for case in cases if self.grid.is_fixed_step else ():
-            warn_of_delays(self.model, self.grid, case.jumps(program))
-        found = [*step_warnings(cases, self.grid, program.engine), *held_curves(cases[0], program, self.grid)]
+    def _warn_of_steps(self, program: Program, scenarios: list[ScenarioInputs]) -> None:
+        """Warn where the step or the output times will bias the results of these scenarios."""
+        for scenario in scenarios if self.grid.is_fixed_step else ():
+            warn_of_delays(self.model, self.grid, scenario.jump_times(program))
+        warnings = [
+            *step_bias_warnings(scenarios, self.grid, program.engine),
+            *held_curve_warnings(scenarios[0], program, self.grid),
+        ]
         if self.request.times is None:
-            found += peaks_at_rows(self.model, program, self.grid)
-        for each in found:
+            warnings += sparse_peak_warnings(self.model, program, self.grid)
+        for each in warnings:
             warn(each, self.model)
 
     def uneven_output_warnings(self, with_flows: bool = True) -> list[Diagnostic]:
-        return uneven_rows(self.model, self.grid, self.request.keep, with_flows)
+        """Return a warning if the output intervals differ in length and a kept variable is a count per interval.
 
-    def piece_runs(self, program: Program, with_rows: bool = True) -> int:
-        """How many runs make a piece of modest size."""
-        varying = scenario_params("", {**self.base.values}, apply_overrides(self.model, ())).changed
+        Flows are such counts, unless `with_flows` is false because the caller adds up their intervals.
+        """
+        return uneven_output_warnings(self.model, self.grid, self.request.keep, with_flows)
+
+    def runs_per_chunk(self, program: Program, with_rows: bool = True) -> int:
+        """Return how many runs make a chunk of modest size. `with_rows` counts the results as well as the inputs."""
+        varying = scenario_params("", self.base.values, apply_overrides(self.model, ())).changed
         varying = varying.union(*(scenario.changed for scenario in self.groups[program]))
         inputs = [
             value
@@ -233,7 +283,7 @@ class Simulation:
             if not varying.isdisjoint(value.names)
         ]
         # Each input passes through a few arrays on its way to the engine.
-        cells = 8 + 4 * sum(_rough_cells(value.axes) for value in inputs)
+        cells = 8 + 4 * sum(_estimated_cells(value.axes) for value in inputs)
         cells += sum(len(series.series.knots) for series in program.series.values()) * 2
         cells += (
             with_rows
@@ -241,162 +291,220 @@ class Simulation:
             * 2
             * sum(cell_count(result.by) for result in program.results)
         )
-        budget = _PIECE_BYTES * (1 if with_rows else 8)
+        budget = _CHUNK_BYTES * (1 if with_rows else 8)
         batch = WIDTH * self.request.settings.threads
         return max(1, budget // (8 * cells * len(self.groups[program])) // batch) * batch
 
     def chunks(
-        self, progress: Progress | None = None, whole: bool = False, rows: list[int] | None = None
+        self, progress: Progress | None = None, keeps_all: bool = False, rows: list[int] | None = None
     ) -> Iterator[ResultChunk]:
-        """Each scenario's runs come in order. With `whole`, all are to be kept anyway, so pieces can be large."""
+        """Run the request and yield its results a chunk at a time, with each scenario's runs in order.
+
+        `keeps_all` says that the caller will keep every result, so chunks can be large. `rows` holds the indices of
+        the output times to keep, if not all.
+        """
         runs, done = self.request.runs, 0
 
         def advance(jobs: int) -> None:
+            """Count this many more jobs as done, and report the progress."""
             nonlocal done
             done += jobs
             if progress is not None:
                 progress(done, runs * len(self.request.scenarios))
 
-        for piece in self._pieces(advance, whole, rows):
-            for each in piece.warnings:
+        for chunk in self._computed_chunks(advance, keeps_all, rows):
+            for each in chunk.warnings:
                 warn(each, self.model)
-            yield piece
+            yield chunk
 
-    def _pieces(
-        self, advance: Callable[[int], None], whole: bool, rows: list[int] | None
+    def _computed_chunks(
+        self, advance: Callable[[int], None], keeps_all: bool, rows: list[int] | None
     ) -> Iterator[ResultChunk]:
+        """Yield the chunks, computed on threads or on the request's Dask scheduler."""
         runs = self.request.runs
         if self.request.scheduler is not None:
-            from epiloom.runtime.simulation.dask_backend import remote_pieces
-
-            for piece in remote_pieces(self, rows):
-                advance(len(piece.scenarios) * len(piece.runs))
-                yield piece
+            for chunk in self._remote_chunks(rows):
+                advance(len(chunk.scenarios) * len(chunk.runs))
+                yield chunk
             return
         for program in self.groups:
-            size = self.piece_runs(program, not whole) if runs > WIDTH else runs
-            for first in range(0, runs, size):
-                yield self.run_chunk(program, range(first, min(first + size, runs)), advance).with_rows(rows)
+            size = self.runs_per_chunk(program, not keeps_all) if runs > WIDTH else runs
+            for part in _split(runs, size):
+                yield self.run_chunk(program, part, advance).with_rows(rows)
+
+    def _remote_chunks(self, rows: list[int] | None) -> Iterator[ResultChunk]:
+        """Return the chunks from the request's Dask scheduler, in the order that threads would give them."""
+        from epiloom.runtime.simulation.dask_backend import run_remotely
+
+        def tasks(in_flight: int) -> Iterator[tuple[int, range]]:
+            """Yield each chunk's group and runs. Chunks are small enough to make `in_flight` of each group."""
+            for group, program in enumerate(self.groups):
+                size = min(self.runs_per_chunk(program), WIDTH * -(-request.runs // (WIDTH * in_flight)))
+                yield from ((group, runs) for runs in _split(request.runs, size))
+
+        for program in self.groups:
+            # Here too, since a worker's warnings would be lost.
+            self.checked_inputs(program, range(1))
+        # The reader's copies of the files need not travel, as their values are in the model.
+        scope = replace(self.model.scope, files=replace(self.model.scope.files, reader=FileReader()))
+        request = replace(self.request, scheduler=None, settings=replace(self.request.settings, threads=1))
+        make_runner = partial(_chunk_runner, replace(self.model, scope=scope), request, rows)
+        return run_remotely(self.request.scheduler, make_runner, tasks)
 
     def run_chunk(
         self, program: Program, runs: range, advance: Callable[[int], None] = lambda _: None
     ) -> ResultChunk:
-        cases, stages = self.checked_inputs(program, runs)
-        self._check_size(len(cases) * len(runs), len(self.grid.output_times))
+        """Run these runs of a program's scenarios on this machine. `advance` is told as more jobs finish."""
+        scenarios, stages = self.checked_inputs(program, runs)
+        self._check_size(len(scenarios) * len(runs), len(self.grid.output_times))
         execution = None
         if self.model.timeline is not None and program.functions:
             advance(0)
             kernels = self.programs.kernels(program, self.lanes(program))
-            execution = Execution(kernels, cases, stages, self.grid, self.request.settings)
-            execution.run(advance)
+            execution = Execution(kernels, scenarios, stages, self.grid, self.request.settings)
+            run_jobs(execution, advance)
         else:
-            advance(len(cases) * len(runs))
-        evaluators = [self.output_evaluator(case, place, execution) for place, case in enumerate(cases)]
+            advance(len(scenarios) * len(runs))
+        evaluators = [
+            self.output_evaluator(scenario, index, execution) for index, scenario in enumerate(scenarios)
+        ]
         values = {
-            result.name: self._variable(result, cases, evaluators, execution) for result in program.results
+            result.name: self._result_values(result, scenarios, evaluators, execution)
+            for result in program.results
         }
-        faulty = np.array(
-            [np.zeros(len(runs), bool) if case.faulty is None else case.faulty for case in cases]
+        failed = np.array(
+            [
+                np.zeros(len(runs), bool) if scenario.failed is None else scenario.failed
+                for scenario in scenarios
+            ]
         )
-        if faulty.any():
+        if failed.any():
             values = {
-                name: np.where(faulty.reshape(*faulty.shape, *[1] * (v.ndim - 2)), np.nan, v)
+                name: np.where(failed.reshape(*failed.shape, *[1] * (v.ndim - 2)), np.nan, v)
                 for name, v in values.items()
             }
-        found: list[Diagnostic] = []
-        for gap in program.gaps if runs.start == 0 and not self.request.tolerant else ():
+        warnings: list[Diagnostic] = []
+        for gap in program.gaps if runs.start == 0 and not self.request.tolerate_failures else ():
             assert execution is not None
-            found += accrual_warning(gap, execution.recorded(gap.total), execution.recorded(gap.gap), cases)
-        return ResultChunk(tuple(case.scenario.name for case in cases), runs, values, faulty, tuple(found))
+            warnings += accrual_warnings(
+                gap, execution.recorded(gap.total), execution.recorded(gap.gap), scenarios
+            )
+        return ResultChunk(
+            tuple(scenario.params.name for scenario in scenarios), runs, values, failed, tuple(warnings)
+        )
 
     def _check_size(self, jobs: int, rows: int) -> None:
+        """Raise an error if the results of this many jobs and output times would take too much memory."""
         limits.RESULT_BYTES.check(
             8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
         )
 
-    def output_evaluator(self, case: ScenarioInputs, place: int, execution: Execution | None) -> Evaluator:
+    def output_evaluator(
+        self, scenario: ScenarioInputs, index: int, execution: Execution | None
+    ) -> Evaluator:
+        """Return an evaluator of expressions at the output times, for the scenario at `index` in the execution."""
+
         def leaf(value: Expr) -> Array | None:
+            """Return the output times, a recorded array or a param. None leaves the node to the evaluator."""
             if value.op in (Op.TIME, Op.CLOCK):
                 return (self.grid.output_times + self.grid.time_tolerance * (value.op is Op.CLOCK))[
                     np.newaxis
                 ]
             if value.op is Op.STORED and execution is not None:
-                return execution.recorded(stored_array(value))[place]
-            return case(value) if value.op is Op.NAME else None
+                return execution.recorded(stored_array(value))[index]
+            return scenario(value) if value.op is Op.NAME else None
 
-        return Evaluator(case.scenario.values, leaf, case.evaluate.runs)
+        return Evaluator(scenario.params.values, leaf, scenario.evaluate.runs)
 
-    def _variable(
+    def _result_values(
         self,
         result: Result,
-        cases: list[ScenarioInputs],
+        scenarios: list[ScenarioInputs],
         evaluators: list[Evaluator],
         execution: Execution | None,
     ) -> Array:
+        """Return one variable, with shape (scenario, run, output time, *axes in the order declared)."""
         value, grid = result.value, self.grid
         if value.op is Op.STORED and execution is not None:
-            values = self._in_range(result, cases, execution.recorded(stored_array(value)))
+            values = self._checked_for_overflow(result, scenarios, execution.recorded(stored_array(value)))
         elif result.kind == "flow" and execution is not None:
-            totals = self._in_range(result, cases, execution.recorded(stored_array(value.args[0])))
+            totals = self._checked_for_overflow(
+                result, scenarios, execution.recorded(stored_array(value.args[0]))
+            )
             # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
             values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
         else:
             values = np.empty(
-                (len(cases), len(cases[0].runs), len(grid.output_times), *(axis.size for axis in value.axes))
+                (
+                    len(scenarios),
+                    len(scenarios[0].runs),
+                    len(grid.output_times),
+                    *(axis.size for axis in value.axes),
+                )
             )
             check = Check(value, value.span)
-            for place, (case, evaluate) in enumerate(zip(cases, evaluators, strict=True)):
-                values[place] = evaluate(value)
-                if case.faulty is not None:
-                    failed = failures(check, evaluate)
-                    case.faulty |= failed.reshape(len(failed), -1).any(axis=1)
+            for index, (scenario, evaluate) in enumerate(zip(scenarios, evaluators, strict=True)):
+                values[index] = evaluate(value)
+                if scenario.failed is not None:
+                    failing = failures(check, evaluate)
+                    scenario.failed |= failing.reshape(len(failing), -1).any(axis=1)
                 else:
-                    enforce(check, evaluate, partial(self._situation, case))
+                    enforce(check, evaluate, partial(self._situation, scenario))
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
 
-    def _in_range(self, result: Result, cases: list[ScenarioInputs], values: Array) -> Array:
-        """Kernels check what is added to a state or a total, and not the sum. An overflow lasts to the last row."""
+    def _checked_for_overflow(self, result: Result, scenarios: list[ScenarioInputs], values: Array) -> Array:
+        """Return recorded values, after raising an error (or marking the run) where they overflowed.
+
+        Kernels check what is added to a state or an accumulator, and not the sum. An overflow lasts to the last
+        output.
+        """
         overflows = ~np.asarray(np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2))
-        for case, failed, own in zip(cases, overflows, values, strict=True) if overflows.any() else ():
-            if case.faulty is not None:
-                case.faulty |= failed
-            elif failed.any():
+        for scenario, overflowed, own in (
+            zip(scenarios, overflows, values, strict=True) if overflows.any() else ()
+        ):
+            if scenario.failed is not None:
+                scenario.failed |= overflowed
+            elif overflowed.any():
                 run, row = np.argwhere(~np.isfinite(own))[0][:2]
-                place = trailing(self._situation(case, run, row))
+                index = trailing(self._situation(scenario, run, row))
                 declared = self.model.scope.declarations.get(result.name)
                 span = declared.name.span if declared else None
                 raise make_error(
-                    "not-finite", span, text=result.name, problem="is too large a number", where=place
+                    "not-finite", span, text=result.name, problem="is too large a number", where=index
                 )
         return values
 
-    def _situation(self, case: ScenarioInputs, run: int, row: int) -> list[str]:
+    def _situation(self, scenario: ScenarioInputs, run: int, row: int) -> list[str]:
+        """Return the phrases that name a time, scenario and run in a message."""
         when = [f"at {self.grid.describe(self.grid.output_times[row])}"] if self.grid.timeline else []
-        return when + case.situation(run)
+        return when + scenario.situation(run)
 
     def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> ResultChunk:
-        """All scenarios and runs in one piece. With `rows`, only those are kept, so memory stays small."""
-        pieces = self.chunks(progress, rows is None, None if rows is None else list(rows))
-        return self.join_chunks(pieces, len(self.grid.output_times if rows is None else rows))
+        """Run the request and return all scenarios and runs as one chunk.
 
-    def join_chunks(self, pieces: Iterable[ResultChunk], rows: int) -> ResultChunk:
-        """The pieces as one. A later piece may give some variables again."""
+        With `rows`, only the output times at those indices are kept, so memory stays small.
+        """
+        chunks = self.chunks(progress, rows is None, None if rows is None else list(rows))
+        return self.join_chunks(chunks, len(self.grid.output_times if rows is None else rows))
+
+    def join_chunks(self, chunks: Iterable[ResultChunk], rows: int) -> ResultChunk:
+        """Return chunks of `rows` output times joined into one. A later chunk may give some variables again."""
         request = self.request
         jobs = len(request.scenarios), request.runs
         self._check_size(jobs[0] * jobs[1], rows)
         values: dict[str, Array] = {}
-        faulty = np.zeros(jobs, dtype=bool)
-        for piece in pieces:
-            if (piece.scenarios, len(piece.runs)) == (request.scenarios, request.runs):
-                values, faulty = values | dict(piece.values), piece.faulty
+        failed = np.zeros(jobs, dtype=bool)
+        for chunk in chunks:
+            if (chunk.scenarios, len(chunk.runs)) == (request.scenarios, request.runs):
+                values, failed = values | dict(chunk.values), chunk.failed
                 continue
-            place = (
-                [request.scenarios.index(name) for name in piece.scenarios],
-                slice(piece.runs.start, piece.runs.stop),
+            index = (
+                [request.scenarios.index(name) for name in chunk.scenarios],
+                slice(chunk.runs.start, chunk.runs.stop),
             )
-            faulty[place] = piece.faulty
-            for name, array in piece.values.items():
+            failed[index] = chunk.failed
+            for name, array in chunk.values.items():
                 if name not in values:
                     values[name] = np.empty((*jobs, *array.shape[2:]))
-                values[name][place] = array
-        return ResultChunk(request.scenarios, range(request.runs), values, faulty)
+                values[name][index] = array
+        return ResultChunk(request.scenarios, range(request.runs), values, failed)

@@ -1,4 +1,4 @@
-"""Params as the analyses need them: worked out, picked by cell, replaced, and shown in their own units."""
+"""Evaluates params cell by cell, replaces their values, and shows them in their own units."""
 
 import re
 from collections.abc import Callable
@@ -16,18 +16,19 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_values import given, param_values
+from epiloom.runtime.simulation.param_values import bad_request, given, param_values
 from epiloom.runtime.simulation.run_errors import warn
 
-_CHANGING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
-_OF_THE_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
+_TIME_VARYING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
+_NEEDS_A_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
 
 
 def worked_out(values: Values, value: Expr, param: Definition) -> Array:
-    """A value that has the param's axes: by run, and then by cell in the order of `cell_names`."""
+    """Return a value that has the param's axes, with shape (run or 1, cell), in the order of `cell_names`."""
 
     def leaf(node: Expr) -> None:
-        if node.op in _CHANGING:
+        """Raise an error for a node that changes in time."""
+        if node.op in _TIME_VARYING:
             raise make_error("varied-schedule", value.span or param.span, name=param.name)
 
     array = Evaluator(values, leaf)(value)[:, 0]
@@ -35,28 +36,33 @@ def worked_out(values: Values, value: Expr, param: Definition) -> Array:
 
 
 def at_start(model: CheckedModel, values: Values) -> Evaluator:
-    """An evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
+    """Return an evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
 
     def leaf(node: Expr) -> Array | None:
+        """Return the start for the time, and NaN for what needs a run. None leaves the node to the evaluator."""
         if node.op in (Op.TIME, Op.CLOCK):
             start = model.timeline.start if model.timeline else ex.ZERO
-            return Evaluator(values, _unknown)(start)
-        return _unknown(node)
+            return Evaluator(values, _nan_if_run_needed)(start)
+        return _nan_if_run_needed(node)
 
     return Evaluator(values, leaf)
 
 
-def _unknown(node: Expr) -> Array | None:
-    return np.full((1, 1, *(1 for _ in node.axes)), np.nan) if node.op in _OF_THE_RUN else None
+def _nan_if_run_needed(node: Expr) -> Array | None:
+    """Return NaN for a node that has a value only during a run, and None for any other."""
+    return np.full((1, 1, *(1 for _ in node.axes)), np.nan) if node.op in _NEEDS_A_RUN else None
 
 
 def by_cell(param: Definition, cells: Array) -> Expr:
-    """The inverse of `worked_out`."""
+    """Return an array of shape (run or 1, cell) as an expression for the param. It is the inverse of `worked_out`."""
     return given(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
 def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:
-    """`chosen` is by run and cell. Elsewhere the param still follows whatever it is computed from."""
+    """Return an expression that is `then` where `chosen`, of shape (run, cell), is true, and `otherwise` elsewhere.
+
+    So in the other cells the param still follows whatever it is computed from.
+    """
     if chosen.all():
         return then
     condition = replace(by_cell(param, chosen.astype(float)), value_type="condition")
@@ -64,32 +70,34 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
 
 
 def run_count(value: Expr) -> int:
+    """Return how many runs an expression has its own values for, which is 1 if all runs share them."""
     return max(
         (len(node.input_array.values) for node in value.walk() if node.op is Op.INPUT_ARRAY), default=1
     )
 
 
 def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
-    """`value`, with `change` applied to each of its arrays that are by run."""
+    """Return `value`, with `change` applied to each of its arrays that has one value for each run."""
     if value.op is Op.INPUT_ARRAY and len(value.input_array.values) > 1:
         return replace(value, data=InputArray(change(value.input_array.values)))
     return value.map(lambda argument: rearranged(argument, change))
 
 
 def setting(model: CheckedModel, base: Values, param: Definition, value: Any) -> Expr:
-    """One value for a param, as `params` takes it. Where it names the param, it means the value in `base`."""
+    """Return one value for a param, given as `params` takes it, as an expression.
+
+    Where the value names the param itself, that means the param's value in `base`.
+    """
     settings, runs = param_values(model, {param.name: value}, 1)
     if runs > 1:
-        raise make_error(
-            "bad-request", None, what=f"each value of `{param.name}` must be one value, not a list"
-        )
-    for doubt in override_lints(param, settings[param.name]):
-        warn(doubt, model)
+        raise bad_request(f"each value of `{param.name}` must be one value, not a list")
+    for warning in override_lints(param, settings[param.name]):
+        warn(warning, model)
     return ex.substitute(settings[param.name], Expr(Op.NAME, (), param.axes, param.name), base[param.name])
 
 
 def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
-    """The unit in which a param is shown, and its size. A pure number's unit has no word."""
+    """Return the unit in which a param is shown, and its size in base units. A pure number's unit is ""."""
     if param.dimension in (PURE, DATE):
         return "", 1
     if param.unit is not None:
@@ -98,7 +106,7 @@ def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
 
 
 def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
-    """Values in base units as the declaration would give them: in its unit, or as dates or labels."""
+    """Return values in base units as the declaration would give them: in its unit, or as dates or labels."""
     values = np.asarray(values, dtype=float)
     if isinstance(axis := param.value.value_type, ex.Axis):
         return np.array(axis.labels, dtype=object)[values.astype(int)]
@@ -108,7 +116,7 @@ def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
 
 
 def written(model: CheckedModel, param: Definition, value: float, digits: int = 4, unit: bool = True) -> str:
-    """One value in base units, for a reader: `21.85 USD`, `5%`, `2021-04-01`."""
+    """Return one value in base units as text for a reader, such as `21.85 USD`, `5%` or `2021-04-01`."""
     one = shown(model, param, [value])[0]
     if isinstance(one, str):
         return one
@@ -121,13 +129,13 @@ def written(model: CheckedModel, param: Definition, value: float, digits: int = 
 
 
 def is_percentage(param: Definition) -> bool:
-    """Whether the declaration is a percentage, or a table of them, and no formula."""
+    """Return whether a param is declared as a percentage, or a table of them, and not as a formula."""
     text = param.value.span.text if param.value.span else ""
     return param.dimension == PURE and not param.value.names and bool(re.search(r"\d\s*%[\s\]}]*$", text))
 
 
 def figure(value: float, digits: int = 4) -> str:
-    """At least `digits` significant figures, and every figure before the point: 0.01234, 12.34, 123,456."""
+    """Return a number to `digits` significant figures, but with every figure before the point: 0.01234, 123,456."""
     if 10**digits - 0.5 <= abs(value) < 1e15:
         return f"{value:,.0f}"
     return f"{value + 0.0:,.{digits}g}"

@@ -1,4 +1,4 @@
-"""Turns a param's `~` into quantiles and densities, cell by cell."""
+"""Turns a param's `~` into quantile and density functions, cell by cell."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -39,29 +39,29 @@ class Prior:
         span: Span | None = None,
         cell: Callable[[tuple[int, ...]], str] | None = None,
     ) -> None:
-        given = _Arguments(family, {"mean": value, **arguments}, np.shape(value), scale, span, cell)
-        self.family, self.shape = family, given.shape
-        low, high = given.bounds()
+        checked = _Arguments(family, {"mean": value, **arguments}, np.shape(value), scale, span, cell)
+        self.family, self.shape = family, checked.shape
+        low, high = checked.bounds()
         # Extreme arguments may overflow on the way; whatever that spoils is refused just below.
         with np.errstate(all="ignore"):
-            (least, most), no_spread, centre, make = _FAMILIES[family](given)
+            (least, most), no_spread, centre, make = _FAMILIES[family](checked)
             start, end = np.maximum(low, least), np.minimum(high, most)
             empty = (start > end) | (no_spread & ((centre < start) | (centre > end)))
-            given.refuse(empty, "prior-empty", low=low / scale, high=high / scale)
+            checked.refuse(empty, "prior-empty", low=low / scale, high=high / scale)
             self.fixed: np.ndarray = np.asarray(no_spread | (start == end))
             self._value = np.where(no_spread, centre, start)
             self._distribution = make(np.where(self.fixed, least, start), np.where(self.fixed, np.inf, end))
             self.support = np.where(self.fixed, self._value, start), np.where(self.fixed, self._value, end)
-            given.refuse(~np.isfinite(self.ppf(0.5)), "prior-empty", low=low / scale, high=high / scale)
+            checked.refuse(~np.isfinite(self.ppf(0.5)), "prior-empty", low=low / scale, high=high / scale)
 
     def ppf(self, u: ArrayLike) -> np.ndarray:
-        """The quantiles at `u`, whose last axes are the param's, or broadcast to them."""
+        """Return the quantiles at the probabilities `u`, whose last axes are the param's, or broadcast to them."""
         with np.errstate(all="ignore"):
             quantiles = self._distribution.ppf(np.asarray(u, dtype=float))
         return np.where(self.fixed, self._value, np.clip(quantiles, *self.support))
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
-        """Each cell's log density, per base unit. It is minus infinity outside the support."""
+        """Return each cell's log density at `x`, per base unit. It is minus infinity outside the support."""
         x = np.asarray(x, dtype=float)
         with np.errstate(all="ignore"):
             density = np.where(self.fixed, 0.0, self._distribution.logpdf(x))
@@ -69,7 +69,10 @@ class Prior:
 
 
 def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
-    """By run (or one for all) and cell. `values` holds the param's central value under its name."""
+    """Return the distribution of a param, with shape (run or 1, cell).
+
+    `values` holds the param's central value under its name. `situation` is added to the messages of errors.
+    """
     distribution = param.distribution
     assert distribution is not None
     arguments = {name: worked_out(values, value, param) for name, value in distribution.arguments.items()}
@@ -77,6 +80,7 @@ def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
     runs, names = max(map(len, [centre, *arguments.values()])), cell_names(param)
 
     def place(index: tuple[int, ...]) -> str:
+        """Return the words that name a cell and a draw in an error."""
         parts = [f"`{names[index[1]]}`" * bool(param.by), f"draw {index[0]}" * (runs > 1), situation]
         return ", ".join(filter(None, parts))
 
@@ -85,7 +89,7 @@ def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
 
 
 class _Arguments:
-    """Hands out arguments, and names the first cell in which one is impossible."""
+    """A distribution's arguments, broadcast to one shape. Reading one checks it, and an error names the cell."""
 
     def __init__(
         self,
@@ -106,24 +110,28 @@ class _Arguments:
         return name in self._values
 
     def finite(self, name: str) -> np.ndarray:
+        """Return an argument, which must be finite."""
         self.require(name, np.isfinite(self._values[name]), "a finite number")
         return self._values[name]
 
     def not_negative(self, name: str) -> np.ndarray:
+        """Return an argument, which must be 0 or more."""
         self.require(name, self.finite(name) >= 0, "0 or more")
         return self._values[name]
 
     def positive(self, name: str) -> np.ndarray:
+        """Return an argument, which must be above 0."""
         self.require(name, self.finite(name) > 0, "above 0")
         return self._values[name]
 
     def positive_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """A mean of 0 is possible only for a fixed value, such as an empty cell of a table."""
+        """Return `mean` and `sd`. The mean must be above 0, or be 0 with no spread, as in an empty cell of a table."""
         mean, sd = self.finite("mean"), self.not_negative("sd")
         self.require("mean", (mean > 0) | ((mean == 0) & (sd == 0)), "above 0")
         return mean, sd
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return `low` and `high`, which must be in order. They are infinite where they are not given."""
         for name, none in (("low", -np.inf), ("high", np.inf)):
             bound = self._values.setdefault(name, np.full(self.shape, none))
             self.require(name, np.isfinite(bound) | (bound == none), "a finite number")
@@ -132,10 +140,12 @@ class _Arguments:
         return low, high
 
     def require(self, name: str, holds: np.ndarray, wanted: str) -> None:
+        """Raise an error, which says that the argument must be `wanted`, unless `holds` is true in every cell."""
         unit = 1 if name in _UNITLESS else 1 / self.scale if name == "rate" else self.scale
         self.refuse(~holds, "prior-argument", argument=name, wanted=wanted, found=self._values[name] / unit)
 
     def refuse(self, impossible: np.ndarray, key: str, **fields: Any) -> None:
+        """Raise the error `key` for the first `impossible` cell, with each array in `fields` read at that cell."""
         if not impossible.any():
             return
         index = tuple(np.argwhere(impossible)[0].tolist())
@@ -144,27 +154,31 @@ class _Arguments:
         raise make_error(key, self._span, family=self._family, cell=f" (at {name})" if name else "", **shown)
 
 
-class _Cut:
-    """A scipy distribution between two bounds. It counts from the nearer tail, where the digits are."""
+class _Truncated:
+    """A scipy distribution truncated to two bounds. It counts from the nearer tail, to keep its precision."""
 
-    def __init__(self, whole: Any, low: np.ndarray, high: np.ndarray) -> None:
-        self._whole, self._below, self._above = whole, whole.cdf(low), whole.sf(high)
-        mass = np.where(self._below < 0.5, whole.cdf(high) - self._below, whole.sf(low) - self._above)
+    def __init__(self, untruncated: Any, low: np.ndarray, high: np.ndarray) -> None:
+        self._untruncated, self._below, self._above = untruncated, untruncated.cdf(low), untruncated.sf(high)
+        mass = np.where(
+            self._below < 0.5, untruncated.cdf(high) - self._below, untruncated.sf(low) - self._above
+        )
         self._mass = np.where(mass > _LEAST_MASS, mass, np.nan)
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the probabilities `u`."""
         below, above = self._below + u * self._mass, self._above + (1 - u) * self._mass
         lower = below < 0.5
         # scipy spends no time on a NaN, so each quantile is sought once.
-        from_below = self._whole.ppf(np.where(lower, below, np.nan))
-        return np.where(lower, from_below, self._whole.isf(np.where(lower, np.nan, above)))
+        from_below = self._untruncated.ppf(np.where(lower, below, np.nan))
+        return np.where(lower, from_below, self._untruncated.isf(np.where(lower, np.nan, above)))
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
-        return self._whole.logpdf(x) - np.log(self._mass)
+        """Return the log density at `x`, which must be within the bounds."""
+        return self._untruncated.logpdf(x) - np.log(self._mass)
 
 
-class _Normal:
-    """scipy's truncated normal works in logarithms, so it reaches any distance into a tail."""
+class _TruncatedNormal:
+    """A truncated normal distribution. scipy's works in logarithms, so it reaches any distance into a tail."""
 
     def __init__(self, mean: ArrayLike, sd: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
         cut = stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
@@ -172,26 +186,35 @@ class _Normal:
 
 
 class _NormalWhereSharp:
-    """scipy's gamma and beta turn slow, and then wrong, as their shapes grow without bound."""
+    """A gamma or beta distribution, replaced by a normal in the cells whose shapes are very large.
 
-    def __init__(self, sharp: np.ndarray, normal: _Normal, usual: _Cut) -> None:
+    scipy's gamma and beta turn slow, and then wrong, as their shapes grow without bound.
+    """
+
+    def __init__(self, sharp: np.ndarray, normal: _TruncatedNormal, usual: _Truncated) -> None:
         self._sharp, self._normal, self._usual = sharp, normal, usual
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the probabilities `u`."""
         return np.where(self._sharp, self._normal.ppf(u), self._usual.ppf(u))
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density at `x`."""
         return np.where(self._sharp, self._normal.logpdf(x), self._usual.logpdf(x))
 
 
-class _Lognormal:
+class _TruncatedLognormal:
+    """A lognormal distribution truncated to two bounds."""
+
     def __init__(self, meanlog: np.ndarray, sdlog: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        self._logarithm = _Normal(meanlog, sdlog, np.log(low), np.log(high))
+        self._logarithm = _TruncatedNormal(meanlog, sdlog, np.log(low), np.log(high))
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
+        """Return the quantiles at the probabilities `u`."""
         return np.exp(self._logarithm.ppf(u))
 
     def logpdf(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density at `x`."""
         return np.where(x == 0, -np.inf, self._logarithm.logpdf(np.log(x)) - np.log(x))
 
 
@@ -202,89 +225,104 @@ _Family = tuple[tuple[Any, Any], np.ndarray, Any, _Maker]
 _POSITIVE = (0.0, np.inf)
 
 
-def _normal(given: _Arguments) -> _Family:
-    mean, sd = given.finite("mean"), given.not_negative("sd")
-    return (-np.inf, np.inf), sd == 0, mean, lambda low, high: _Normal(mean, sd, low, high)
+def _normal(arguments: _Arguments) -> _Family:
+    """Return the normal family, from `mean` and `sd`."""
+    mean, sd = arguments.finite("mean"), arguments.not_negative("sd")
+    return (-np.inf, np.inf), sd == 0, mean, lambda low, high: _TruncatedNormal(mean, sd, low, high)
 
 
-def _halfnormal(given: _Arguments) -> _Family:
-    """`sd` is that of the normal which is folded at 0."""
-    sd = given.not_negative("sd")
-    return _POSITIVE, sd == 0, 0.0, lambda low, high: _Normal(0.0, sd, low, high)
+def _halfnormal(arguments: _Arguments) -> _Family:
+    """Return the half-normal family. `sd` is that of the normal which is folded at 0."""
+    sd = arguments.not_negative("sd")
+    return _POSITIVE, sd == 0, 0.0, lambda low, high: _TruncatedNormal(0.0, sd, low, high)
 
 
-def _lognormal(given: _Arguments) -> _Family:
-    if "meanlog" in given:
-        meanlog, sdlog = given.finite("meanlog"), given.not_negative("sdlog")
-        centre, meanlog = np.exp(meanlog) * given.scale, meanlog + np.log(given.scale)
-        given.require("meanlog", np.isfinite(centre), "the logarithm of the median")
+def _lognormal(arguments: _Arguments) -> _Family:
+    """Return the lognormal family, from `meanlog` and `sdlog`, or from `mean` and `sd`."""
+    if "meanlog" in arguments:
+        meanlog, sdlog = arguments.finite("meanlog"), arguments.not_negative("sdlog")
+        centre, meanlog = np.exp(meanlog) * arguments.scale, meanlog + np.log(arguments.scale)
+        arguments.require("meanlog", np.isfinite(centre), "the logarithm of the median")
     else:
-        centre, sd = given.positive_moments()
+        centre, sd = arguments.positive_moments()
         sdlog = np.where(sd == 0, 0.0, np.sqrt(np.log1p((sd / centre) ** 2)))
         meanlog = np.log(centre) - sdlog**2 / 2
-    return _POSITIVE, sdlog == 0, centre, lambda low, high: _Lognormal(meanlog, sdlog, low, high)
+    return _POSITIVE, sdlog == 0, centre, lambda low, high: _TruncatedLognormal(meanlog, sdlog, low, high)
 
 
-def _shaped(whole: Callable[..., Any], shapes: list[Any], mean: np.ndarray, sd: np.ndarray) -> _Maker:
+def _maker_from_shapes(
+    untruncated: Callable[..., Any], shapes: list[Any], mean: np.ndarray, sd: np.ndarray
+) -> _Maker:
+    """Return the maker of the gamma or beta distribution `untruncated(*shapes)`, which has this mean and sd."""
     sharp = np.min(shapes, axis=0) > _SHARP
 
     def make(low: np.ndarray, high: np.ndarray) -> Any:
-        usual = _Cut(whole(*(np.where(sharp, np.nan, shape) for shape in shapes)), low, high)
-        return _NormalWhereSharp(sharp, _Normal(mean, sd, low, high), usual) if sharp.any() else usual
+        """Return the distribution truncated to the bounds."""
+        usual = _Truncated(untruncated(*(np.where(sharp, np.nan, shape) for shape in shapes)), low, high)
+        return (
+            _NormalWhereSharp(sharp, _TruncatedNormal(mean, sd, low, high), usual) if sharp.any() else usual
+        )
 
     return make
 
 
-def _gamma(given: _Arguments) -> _Family:
-    if "sd" in given:
-        mean, sd = given.positive_moments()
-        return _gamma_of((mean / sd) ** 2, mean, sd)
-    shape = given.positive("shape")
-    if "scale" in given or "rate" in given:
-        scale = given.positive("scale") if "scale" in given else 1 / given.positive("rate")
+def _gamma(arguments: _Arguments) -> _Family:
+    """Return the gamma family, from `mean` and `sd`, or from `shape` with `scale`, `rate` or `mean`."""
+    if "sd" in arguments:
+        mean, sd = arguments.positive_moments()
+        return _gamma_from_moments((mean / sd) ** 2, mean, sd)
+    shape = arguments.positive("shape")
+    if "scale" in arguments or "rate" in arguments:
+        scale = arguments.positive("scale") if "scale" in arguments else 1 / arguments.positive("rate")
     else:
-        scale = given.not_negative("mean") / shape
-    return _gamma_of(shape, shape * scale, np.sqrt(shape) * scale)
+        scale = arguments.not_negative("mean") / shape
+    return _gamma_from_moments(shape, shape * scale, np.sqrt(shape) * scale)
 
 
-def _exponential(given: _Arguments) -> _Family:
-    mean = given.not_negative("mean")
-    return _gamma_of(1.0, mean, mean)
+def _exponential(arguments: _Arguments) -> _Family:
+    """Return the exponential family, from `mean`."""
+    mean = arguments.not_negative("mean")
+    return _gamma_from_moments(1.0, mean, mean)
 
 
-def _gamma_of(shape: ArrayLike, mean: np.ndarray, sd: np.ndarray) -> _Family:
-    return _POSITIVE, sd == 0, mean, _shaped(lambda k: stats.gamma(k, scale=mean / k), [shape], mean, sd)
+def _gamma_from_moments(shape: ArrayLike, mean: np.ndarray, sd: np.ndarray) -> _Family:
+    """Return the gamma family with this shape, mean and sd, which must agree."""
+    return (
+        _POSITIVE,
+        sd == 0,
+        mean,
+        _maker_from_shapes(lambda k: stats.gamma(k, scale=mean / k), [shape], mean, sd),
+    )
 
 
-def _beta(given: _Arguments) -> _Family:
-    if "a" in given:
-        a, b = given.positive("a"), given.positive("b")
-        mean, no_spread = a / (a + b), np.zeros(given.shape, bool)
+def _beta(arguments: _Arguments) -> _Family:
+    """Return the beta family, from `a` and `b`, or from `mean` and `sd`."""
+    if "a" in arguments:
+        a, b = arguments.positive("a"), arguments.positive("b")
+        mean, no_spread = a / (a + b), np.zeros(arguments.shape, bool)
         sd = np.sqrt(mean * (1 - mean) / (a + b + 1))
     else:
-        mean, sd = given.finite("mean"), given.not_negative("sd")
-        given.require("mean", (mean >= 0) & (mean <= 1), "between 0 and 1")
+        mean, sd = arguments.finite("mean"), arguments.not_negative("sd")
+        arguments.require("mean", (mean >= 0) & (mean <= 1), "between 0 and 1")
         size, no_spread = mean * (1 - mean) / sd**2 - 1, sd == 0
         most = np.sqrt(mean * (1 - mean))
-        given.refuse(~no_spread & (sd >= most), "prior-beta-spread", mean=mean, most=most, found=sd)
+        arguments.refuse(~no_spread & (sd >= most), "prior-beta-spread", mean=mean, most=most, found=sd)
         a, b = mean * size, (1 - mean) * size
-    return (0.0, 1.0), no_spread, mean, _shaped(stats.beta, [a, b], mean, sd)
+    return (0.0, 1.0), no_spread, mean, _maker_from_shapes(stats.beta, [a, b], mean, sd)
 
 
-def _uniform(given: _Arguments) -> _Family:
-    low, high = given.finite("low"), given.finite("high")
+def _uniform(arguments: _Arguments) -> _Family:
+    """Return the uniform family, from `low` and `high`."""
+    low, high = arguments.finite("low"), arguments.finite("high")
     return (low, high), low == high, low, lambda *_: stats.uniform(low, high - low)
 
 
-def _triangular(given: _Arguments) -> _Family:
-    low, mode, high = given.finite("low"), given.finite("mode"), given.finite("high")
-    given.require("mode", (low <= mode) & (mode <= high), "between `low` and `high`")
-    return (
-        (low, high),
-        low == high,
-        low,
-        lambda *_: stats.triang((mode - low) / (high - low), low, high - low),
-    )
+def _triangular(arguments: _Arguments) -> _Family:
+    """Return the triangular family, from `low`, `mode` and `high`."""
+    low, mode, high = arguments.finite("low"), arguments.finite("mode"), arguments.finite("high")
+    arguments.require("mode", (low <= mode) & (mode <= high), "between `low` and `high`")
+    width = high - low
+    return (low, high), low == high, low, lambda *_: stats.triang((mode - low) / width, low, width)
 
 
 _FAMILIES: dict[str, Callable[[_Arguments], _Family]] = {

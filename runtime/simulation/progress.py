@@ -1,4 +1,4 @@
-"""Shows long work on a terminal, and nothing anywhere else."""
+"""Shows a progress bar for long work on a terminal, and nothing anywhere else."""
 
 import sys
 import time
@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 # Work that is over sooner than this shows nothing.
-_PATIENCE = 0.4
+_DELAY_SECONDS = 0.4
 
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
-    """Gives a function to be told how much of how much is done, or None where nobody is watching."""
+    """Give a callback that takes (done, total) and shows a progress bar, or None if stderr is not a terminal."""
     if not (sys.stderr and sys.stderr.isatty()):
         yield None
         return
@@ -21,12 +21,17 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None] | None]:
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     began = time.monotonic()
 
-    class Patient(Progress):
+    class DelayedProgress(Progress):
+        """A progress bar that appears only after `_DELAY_SECONDS`."""
+
         def get_renderables(self) -> Iterator[object]:  # type: ignore[override]
-            if time.monotonic() - began > _PATIENCE:
+            """Yield what to draw, which is nothing until the delay has passed."""
+            if time.monotonic() - began > _DELAY_SECONDS:
                 yield from super().get_renderables()
 
-    with Patient(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with DelayedProgress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
         task = bar.add_task("Compiling", total=None)
         yield lambda done, total: bar.update(
             task, completed=done, total=total if done else None, description=title if done else None

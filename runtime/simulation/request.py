@@ -1,4 +1,4 @@
-"""Checks what a caller asks of a model, and says what they should know about it."""
+"""Checks what a caller asks of a model, and answers questions about the request."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,9 +13,9 @@ from epiloom.compiler.lowering.lower import keepable_names, usual_names
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import names_read
 from epiloom.runtime.simulation.driver import Request, available_threads
+from epiloom.runtime.simulation.execution import RunSettings
 from epiloom.runtime.simulation.param_display import run_count
-from epiloom.runtime.simulation.param_values import param_values
-from epiloom.runtime.simulation.scheduler import RunSettings
+from epiloom.runtime.simulation.param_values import bad_request, param_values
 
 Names = str | Iterable[str] | None
 
@@ -33,13 +33,10 @@ def make_request(
     atol: float = 1e-6,
     scheduler: Any = None,
 ) -> Request:
+    """Return a checked `Request`. The arguments are those of `Model.run`."""
     for name, tolerance, least in (("rtol", rtol, 1e-14), ("atol", atol, 1e-300)):
         if not (isinstance(tolerance, Real) and least <= float(tolerance) < math.inf):
-            raise make_error(
-                "bad-request",
-                None,
-                what=f"`{name}` must be a number of at least {least:g}, not {tolerance!r}",
-            )
+            raise bad_request(f"`{name}` must be a number of at least {least:g}, not {tolerance!r}")
     threads = available_threads() if threads is None else require_integer("threads", threads, 1)
     values, runs = param_values(model, params, require_integer("runs", runs, 1))
     return Request(
@@ -54,23 +51,23 @@ def make_request(
 
 
 def require_integer(name: str, value: Any, least: int) -> int:
+    """Return the argument called `name` as an int, or raise an error unless it is whole and at least `least`."""
     if not isinstance(value, Integral) or int(value) < least:
-        raise make_error(
-            "bad-request", None, what=f"`{name}` must be a whole number of at least {least}, not {value!r}"
-        )
+        raise bad_request(f"`{name}` must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
 def require_names(names: Names, known: Iterable[str], what: str) -> tuple[str, ...]:
-    """`names` without repeats, each being one of `known`."""
+    """Return one name or several as a tuple without repeats, or raise an error if one is not `known`.
+
+    None gives an empty tuple. `what` says in the error what kind of thing is named.
+    """
     if names is None:
         return ()
-    known, listed = (
-        list(known),
-        [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names),
-    )
+    known = list(known)
+    listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     if not listed:
-        raise make_error("bad-request", None, what=f"no {what} was chosen")
+        raise bad_request(f"no {what} was chosen")
     for name in listed:
         if name not in known:
             hint = suggestion(str(name), known) or f"choose from {listing(known, 'or')}"
@@ -79,32 +76,36 @@ def require_names(names: Names, known: Iterable[str], what: str) -> tuple[str, .
 
 
 def stand_ins(model: CheckedModel, params: Mapping[str, Expr] | None = None) -> dict[str, str]:
-    """The inputs that are stand-ins, and why. One that the caller sets, or takes from the data folder, is none."""
-    found = {}
+    """Return the reason for each input that is a stand-in for real data, by name.
+
+    An input that the caller sets in `params`, or takes from the data folder, is no longer a stand-in.
+    """
+    reasons = {}
     inputs: list[Definition | Observation] = [*model.params.values(), *model.observations.values()]
     for name, param in ((each.name, each) for each in inputs):
         uses = [use for use in model.tables if param.span.source is use.span.source and use.name == name]
         is_replaced = name in (params or {}) or (bool(uses) and all(use.from_data for use in uses))
         if not is_replaced and param.stand_in is not None:
-            found[name] = param.stand_in
+            reasons[name] = param.stand_in
     for use in model.tables:
         if use.path is None and use.name not in (params or {}):
-            found.setdefault(use.name, "its file was not found")
-    return found
+            reasons.setdefault(use.name, "its file was not found")
+    return reasons
 
 
 def overridden_params(model: CheckedModel, scenario: str) -> set[str]:
-    """The params to which a scenario gives a value that owes nothing to the spec's own."""
+    """Return the params that a scenario replaces outright, without reading their earlier values."""
     return {name for name, value in model.scenarios[scenario].overrides if name not in value.names}
 
 
 def definitions_used(model: CheckedModel, request: Request, scenario: str) -> set[str]:
-    """The definitions that bear on a scenario's results, or on an analysis of them."""
-    overrides, held = model.scenarios[scenario].overrides, overridden_params(model, scenario)
+    """Return the names of the definitions that bear on a scenario's results, or on an analysis of them."""
+    overrides, overridden = model.scenarios[scenario].overrides, overridden_params(model, scenario)
 
     def values_of(name: str) -> list[Expr]:
+        """Return the expressions that give a definition its value, range and distribution in this scenario."""
         definition = model.definitions[name]
-        own = [] if name in held else [request.params.get(name, definition.value)]
+        own = [] if name in overridden else [request.params.get(name, definition.value)]
         # A setting that names its own param builds on the spec's value.
         own += [definition.value] if own and name in own[0].names else []
         return [*own, *definition.clauses(), *(value for key, value in overrides if key == name)]
@@ -114,15 +115,15 @@ def definitions_used(model: CheckedModel, request: Request, scenario: str) -> se
 
 
 def is_random(model: CheckedModel, request: Request) -> bool:
-    """Whether runs with the same params can differ."""
+    """Return whether runs with the same params can differ."""
     return ENGINES[request.engine].is_random and bool(model.states)
 
 
 def runs_differ(model: CheckedModel, request: Request) -> bool:
-    """Whether a request's runs can differ, by chance or by their params."""
+    """Return whether a request's runs can differ, at random or by their params."""
     return is_random(model, request) or any(run_count(value) > 1 for value in request.params.values())
 
 
 def uncertain_params(model: CheckedModel, request: Request) -> list[str]:
-    """The params that have a `~`, and that the request does not set."""
+    """Return the names of the params that have a `~`, and that the request does not set."""
     return [name for name, each in model.params.items() if each.distribution and name not in request.params]

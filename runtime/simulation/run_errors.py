@@ -1,4 +1,4 @@
-"""Turns a failed check into a message that names the expression, the cell and the time."""
+"""Turns a failed runtime check into a message that names the expression, the cell and the time."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,16 +13,20 @@ from epiloom.compiler.ir.expr import Axis, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
 
-#: Says in words which run and row of an evaluator's arrays are meant, such as ["in run 3"].
+#: Takes a run and an output index, and returns the phrases that name them, such as ["in run 3"].
 Situation = Callable[[int, int], list[str]]
 
 
 def trailing(phrases: list[str]) -> str:
-    """As they end a message, such as ", at t = 2 days, in run 3"."""
+    """Return phrases as they end a message, such as ", at t = 2 days, in run 3"."""
     return "".join(f", {phrase}" for phrase in phrases)
 
 
 def where(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -> str:
+    """Return the end of a message that names a cell, such as ", for age = old, in run 3".
+
+    `at` holds an index for "run", for "row" (the output time) and for each axis.
+    """
     shown = (axis for axis in sorted(axes) if axis in at and not axis.is_stages)
     labels = ", ".join(
         f"{axis.base if axis.name.endswith(chr(39) * 2) else axis} = {axis.labels[at[axis]]}"
@@ -32,7 +36,7 @@ def where(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -
 
 
 def failures(check: Check, evaluate: Evaluator) -> Any:
-    """True for each run, row and cell that fails."""
+    """Return a mask of where a check fails, with shape (run, output time, *axes)."""
     values = evaluate(check.value)
     failed = ~((values >= check.low) & (values <= check.high))
     domain = {axis: labels for axis, labels in check.domain.items() if axis in check.value.axes}
@@ -43,27 +47,28 @@ def failures(check: Check, evaluate: Evaluator) -> Any:
 
 
 def explain(check: Check, evaluate: Evaluator, situation: Situation) -> Diagnostic | None:
-    """The first failure of a check, if it has one."""
+    """Return the diagnostic for the first failure of a check, or None if it passes."""
     failed, value = failures(check, evaluate), check.value
     if not failed.any():
         return None
     at = dict(zip(("run", "row", *value.axes), map(int, np.argwhere(failed)[0]), strict=True))
-    found = float(value_at(evaluate, value, at))
-    if np.isfinite(found):
+    number = float(value_at(evaluate, value, at))
+    if np.isfinite(number):
         place = where({**check.fixed, **at}, (*value.axes, *check.fixed), situation)
-        shown = f"{found:.10g}{check.unit}"
+        text = f"{number:.10g}{check.unit}"
         return diagnostic(
-            check.key, check.span, role=check.role, bounds=check.bounds, value=shown, where=place
+            check.key, check.span, role=check.role, bounds=check.bounds, value=text, where=place
         )
     cause, at = non_finite_source(evaluate, value, at)
     span = cause.span or check.span
-    problem, place = _problem(cause, evaluate, at), where(at, cause.axes, situation)
+    problem, place = _describe_non_finite(cause, evaluate, at), where(at, cause.axes, situation)
     return diagnostic(
         "not-finite", span, text=span.brief() if span else "a value", problem=problem, where=place
     )
 
 
-def _problem(value: Expr, evaluate: Evaluator, at: Mapping[Any, int]) -> str:
+def _describe_non_finite(value: Expr, evaluate: Evaluator, at: Mapping[Any, int]) -> str:
+    """Return why an operation gave no finite number at the cell `at`, such as "divides 3 by zero"."""
     if value.op in (Op.DIVIDE, Op.LOG, Op.SQRT, Op.POWER):
         first, last = (float(value_at(evaluate, value.args[place], at)) for place in (0, -1))
         if value.op is Op.DIVIDE and last == 0:
@@ -76,15 +81,18 @@ def _problem(value: Expr, evaluate: Evaluator, at: Mapping[Any, int]) -> str:
 
 
 def enforce(check: Check, evaluate: Evaluator, situation: Situation, model: Model | None = None) -> None:
-    """Raises the error of a check that fails. A check that only warns needs the `model`, which may accept it."""
-    found = explain(check, evaluate, situation)
-    if found is not None and found.severity == "error":
-        raise error_for([found])
-    if found is not None:
-        warn(found, model)
+    """Raise the error of a check that fails, or give its warning.
+
+    A check that only warns needs the `model`, which may accept the warning.
+    """
+    failure = explain(check, evaluate, situation)
+    if failure is not None and failure.severity == "error":
+        raise error_for([failure])
+    if failure is not None:
+        warn(failure, model)
 
 
-def warn(found: Diagnostic, model: Model | None) -> None:
-    """Raises an `EpiloomWarning`, unless the spec accepts it. `model` is None where no spec is concerned."""
-    if model is None or not model.accepts(found):
-        warnings.warn(EpiloomWarning(found), stacklevel=2)
+def warn(warning: Diagnostic, model: Model | None) -> None:
+    """Issue a diagnostic as an `EpiloomWarning`, unless the spec accepts it. `model` is None if there is no spec."""
+    if model is None or not model.accepts(warning):
+        warnings.warn(EpiloomWarning(warning), stacklevel=2)

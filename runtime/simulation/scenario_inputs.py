@@ -1,4 +1,4 @@
-"""A case is one scenario's params, worked out for some runs: all that is fixed before an engine starts."""
+"""Evaluates and checks all that is fixed before an engine starts, for some runs of one scenario."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -24,7 +24,10 @@ from epiloom.runtime.simulation.time_grid import TimeGrid
 
 @dataclass(frozen=True, eq=False)
 class ScenarioParams:
-    """A scenario's definitions. `changed` are those that differ from the run's base, however indirectly."""
+    """The expression of each definition in one scenario.
+
+    `changed` names the definitions that differ from those of the request's base case, however indirectly.
+    """
 
     name: str
     values: Values
@@ -34,37 +37,46 @@ class ScenarioParams:
 
 
 def scenario_params(name: str, values: Values, base: Values) -> ScenarioParams:
+    """Return a scenario's definitions, with those found that differ from `base` and those that change in time."""
     changed, changing, done = set[str](), set[str](), set[str]()
     pending = list(values)
     while pending:
-        each = pending[-1]
-        waiting = [used for used in values[each].names if used not in done]
+        current = pending[-1]
+        waiting = [used for used in values[current].names if used not in done]
         pending += waiting
         if not waiting and pending.pop() not in done:
-            done.add(each)
-            value = values[each]
-            if value is not base[each] or not changed.isdisjoint(value.names):
-                changed.add(each)
+            done.add(current)
+            value = values[current]
+            if value is not base[current] or not changed.isdisjoint(value.names):
+                changed.add(current)
             if value.own_reads or not changing.isdisjoint(value.names):
-                changing.add(each)
+                changing.add(current)
     return ScenarioParams(name, values, frozenset(changed), frozenset(changing))
 
 
 @dataclass(frozen=True, eq=False)
 class EvaluationCache:
-    """What earlier requests worked out for a scenario. It serves what the caller's params, `varied`, leave alone."""
+    """A cache of one scenario's evaluated expressions and passed checks, shared between requests.
+
+    An entry is reused only if it depends on no param in `varied`, which are those that the caller has set.
+    """
 
     known: dict[Expr, Array] = field(default_factory=dict)
     passed: set[Check] = field(default_factory=set)
     varied: frozenset[str] = frozenset()
 
-    def serves(self, value: Expr) -> bool:
+    def is_reusable(self, value: Expr) -> bool:
+        """Return whether an expression's value is the same in every request, and so may be cached."""
         is_by_stage = bool(value.axes) and value.axes[0].is_stages
         return not value.reads and not is_by_stage and self.varied.isdisjoint(value.names)
 
 
 class ScenarioInputs:
-    """Whatever a scenario leaves alone is worked out once, by `base`, for all scenarios."""
+    """The numbers of one scenario for some runs. Calling it with an expression returns that expression's value.
+
+    Whatever a scenario leaves alone is evaluated once, by `base`, for all scenarios. `many_runs` says whether the
+    whole request has more than one run.
+    """
 
     def __init__(
         self,
@@ -73,20 +85,21 @@ class ScenarioInputs:
         runs: range,
         many_runs: bool,
         base: "ScenarioInputs | None" = None,
-        memory: EvaluationCache | None = None,
+        cache: EvaluationCache | None = None,
     ) -> None:
-        self.model, self.scenario, self.runs, self.base = model, scenario, runs, base
+        self.model, self.params, self.runs, self.base = model, scenario, runs, base
         self.many_runs = many_runs
         # A lone run of several does not show which values differ by run.
-        self.memory = memory if memory and (len(runs) > 1 or not many_runs) else EvaluationCache()
+        self.cache = cache if cache and (len(runs) > 1 or not many_runs) else EvaluationCache()
         self.grid: TimeGrid | None = None
         self.evaluate = Evaluator(scenario.values, self._leaf, slice(runs.start, runs.stop))
         self._passed: set[Check] = set()
-        #: Where faults are tolerated, the runs that have met one.
-        self.faulty: NDArray[np.bool_] | None = None
+        #: Where failures are tolerated, which runs have failed a check.
+        self.failed: NDArray[np.bool_] | None = None
 
     def _leaf(self, value: Expr) -> Array | None:
-        if value.op is Op.NAME and (self._is_shared(value) or self._is_remembered(value)):
+        """Return a shared or cached definition, or the start time. None leaves the node to the evaluator."""
+        if value.op is Op.NAME and (self._is_shared(value) or self._is_cached(value)):
             return self(value)
         if value.op in (Op.TIME, Op.CLOCK):
             assert self.grid is not None
@@ -94,51 +107,57 @@ class ScenarioInputs:
         return None
 
     def _is_shared(self, value: Expr) -> bool:
-        return self.base is not None and self.scenario.changed.isdisjoint(value.names)
+        """Return whether an expression has the same value here as in the base case."""
+        return self.base is not None and self.params.changed.isdisjoint(value.names)
 
-    def _is_remembered(self, value: Expr) -> bool:
-        return self.memory.serves(value) and value in self.memory.known
+    def _is_cached(self, value: Expr) -> bool:
+        """Return whether an earlier request has evaluated this expression, and its value can be reused."""
+        return self.cache.is_reusable(value) and value in self.cache.known
 
     def __call__(self, value: Expr) -> Array:
-        """By run and then by the axes. What changes in time is read at the start."""
-        if self._is_remembered(value):
-            return self.memory.known[value]
+        """Return an expression's value, with shape (run or 1, 1, *axes). What changes in time is read at the start."""
+        if self._is_cached(value):
+            return self.cache.known[value]
         array = self.base(value) if self.base and self._is_shared(value) else self.evaluate(value)
-        if len(array) == 1 and self.memory.serves(value) and np.isfinite(array).all():
-            self.memory.known[value] = array
+        if len(array) == 1 and self.cache.is_reusable(value) and np.isfinite(array).all():
+            self.cache.known[value] = array
         return array
 
     def situation(self, run: int, _row: int = 0, is_by_run: bool = True) -> list[str]:
+        """Return the phrases that name this scenario and a run in a message, where there are several."""
         is_named = self.base is not None and len(self.model.scenarios) > 1
-        scenario = [f"in scenario `{self.scenario.name}`"] * is_named
+        scenario = [f"in scenario `{self.params.name}`"] * is_named
         return scenario + [f"in run {self.runs[run]}"] * (self.many_runs and is_by_run)
 
     def check(self, checks: Iterable[Check]) -> None:
-        """Raises one error for all that fail; or where faults are tolerated, marks the runs."""
-        findings = DiagnosticCollector()
+        """Raise one error for all the checks that fail; or, where failures are tolerated, mark the runs that fail."""
+        errors = DiagnosticCollector()
         for check in checks:
-            if check in self.memory.passed and self.memory.serves(check.value):
+            if check in self.cache.passed and self.cache.is_reusable(check.value):
                 continue
-            case = self.base if self.base and self._is_shared(check.value) else self
+            inputs = self.base if self.base and self._is_shared(check.value) else self
             is_by_run = len(self(check.value)) > 1
-            if check in case._passed or not (failed := failures(check, case.evaluate)).any():
-                case._passed.add(check)
-                if not is_by_run and self.memory.serves(check.value):
-                    self.memory.passed.add(check)
-            elif self.faulty is not None and check.key != "before-start":
-                self.faulty |= failed.reshape(len(failed), -1).any(axis=1)
+            if check in inputs._passed or not (failing := failures(check, inputs.evaluate)).any():
+                inputs._passed.add(check)
+                if not is_by_run and self.cache.is_reusable(check.value):
+                    self.cache.passed.add(check)
+            elif self.failed is not None and check.key != "before-start":
+                self.failed |= failing.reshape(len(failing), -1).any(axis=1)
             else:
-                with findings.recover():
-                    enforce(check, case.evaluate, partial(case.situation, is_by_run=is_by_run), self.model)
-        findings.raise_errors()
+                with errors.recover():
+                    enforce(
+                        check, inputs.evaluate, partial(inputs.situation, is_by_run=is_by_run), self.model
+                    )
+        errors.raise_errors()
 
     def stage_counts(self, program: Program) -> dict[Axis, int]:
+        """Return how many stages each dwell time needs, which is the most that any of the runs needs."""
         counts: dict[Axis, int] = {}
         for stay in program.stays:
             with np.errstate(all="ignore"):
                 arguments = self.evaluate.dwell_arguments(stay)
-                if self.faulty is not None and len(arguments[0]) > 1:
-                    arguments = [argument[~self.faulty] for argument in arguments]
+                if self.failed is not None and len(arguments[0]) > 1:
+                    arguments = [argument[~self.failed] for argument in arguments]
                 count = chain_length(stay.dwell_table, arguments) if len(arguments[0]) else 4
             limits.DWELL_TABLE.check(count, stay.span)
             counts[stay.axes[0]] = max(
@@ -146,55 +165,62 @@ class ScenarioInputs:
             )
         return counts
 
-    def breaks(self, program: Program) -> Array:
-        """By run, in no order. Those outside the run are infinity."""
+    def breakpoints(self, program: Program) -> Array:
+        """Return the breakpoints in days, unsorted, with shape (run or 1, breakpoint).
+
+        Those outside the run are infinity.
+        """
         assert self.grid is not None
         grid = self.grid
-        parts = [self._moments(moment, grid) for moment in program.breaks]
+        parts = [self._breakpoint_times(breakpoint, grid) for breakpoint in program.breaks]
         parts += [grid.knots(series.series)[np.newaxis] for series in program.series.values()]
         runs = max((len(part) for part in parts), default=1)
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
-        within = (times > grid.start) & (times <= grid.output_times[-1] + grid.time_tolerance)
-        return np.where(within, times, np.inf)[:, within.any(axis=0)]
+        is_inside = (times > grid.start) & (times <= grid.output_times[-1] + grid.time_tolerance)
+        return np.where(is_inside, times, np.inf)[:, is_inside.any(axis=0)]
 
-    def jumps(self, program: Program) -> Iterator[tuple[Span, Array]]:
-        """The times at which something jumps in the first run, with the place that names them."""
+    def jump_times(self, program: Program) -> Iterator[tuple[Span, Array]]:
+        """Yield each place in the spec that makes something jump, with the times of its jumps in the first run."""
         assert self.grid is not None
-        for moment in program.breaks:
-            if moment.span is not None and moment.is_delayed:
-                yield moment.span, self._moments(moment, self.grid)[0]
+        for breakpoint in program.breaks:
+            if breakpoint.span is not None and breakpoint.is_delayed:
+                yield breakpoint.span, self._breakpoint_times(breakpoint, self.grid)[0]
         for series in program.series.values():
             if series.span is not None and not (series.series.is_joined or series.series.is_at_end):
                 yield series.span, series.series.knots
 
-    def _moments(self, moment: Breakpoint, grid: TimeGrid) -> Array:
-        if moment.period is None:
-            times = self(moment.time)
+    def _breakpoint_times(self, breakpoint: Breakpoint, grid: TimeGrid) -> Array:
+        """Return the times of a single or a repeating breakpoint, with shape (run or 1, time)."""
+        if breakpoint.period is None:
+            times = self(breakpoint.time)
             return times.reshape(len(times), -1)
-        axes = ex.union(moment.time.axes, moment.period.axes)
+        axes = ex.union(breakpoint.time.axes, breakpoint.period.axes)
         both = np.broadcast_arrays(
-            *(aligned(self(part), part.axes, axes) for part in (moment.time, moment.period))
+            *(aligned(self(part), part.axes, axes) for part in (breakpoint.time, breakpoint.period))
         )
         time, period = (part.reshape(len(part), -1, 1) for part in both)
         with np.errstate(all="ignore"):
             first = np.floor((grid.start - time) / period)
-            first = first if moment.both_ways else np.maximum(first, 0)
+            first = first if breakpoint.both_ways else np.maximum(first, 0)
             counts = (grid.output_times[-1] - time) / period - first + 2
             count = max(0, np.max(counts, initial=0, where=np.isfinite(counts)))
-            limits.BREAKPOINTS.check(count * time.shape[1], moment.span)
+            limits.BREAKPOINTS.check(count * time.shape[1], breakpoint.span)
             return (time + (first + np.arange(int(count))) * period).reshape(len(time), -1)
 
     def starting_people(self, program: Program) -> dict[str, Array]:
-        """For every state, by run and then by its axes."""
+        """Return the initial people of each state that has an `init`, with shape (run or 1, *axes).
+
+        For a random engine they are rounded to whole people, with a warning if that empties a state.
+        """
         people: dict[str, Array] = {}
         for cells, value in program.inits:
             axes = self.model.states[cells.state].axes
-            there = ex.repeat(ex.choose(ex.in_domain(dict(cells.chosen)), value), axes)
-            people[cells.state] = people.get(cells.state, 0) + np.maximum(self(there)[:, 0], 0)
+            in_cells = ex.repeat(ex.choose(ex.in_domain(dict(cells.chosen)), value), axes)
+            people[cells.state] = people.get(cells.state, 0) + np.maximum(self(in_cells)[:, 0], 0)
         if not ENGINES[program.engine].is_random or not people:
             return people
-        rounded = _whole(people)
+        rounded = _whole_people(people)
         for init in self.model.inits:
             state = init.cells.state
             wanted, given = (
@@ -208,6 +234,7 @@ class ScenarioInputs:
         return rounded
 
     def check_series(self, program: Program) -> None:
+        """Raise an error if a time series from a file does not cover the run."""
         assert self.grid is not None
         grid = self.grid
         for series in program.spans:
@@ -226,26 +253,28 @@ class ScenarioInputs:
 
     @cached_property
     def timeline_values(self) -> dict[str, float]:
-        timeline, given = self.model.timeline, {}
+        """The `start`, `end`, `step` and `report` that the spec gives, in days. Each must be one fixed number."""
+        timeline, numbers = self.model.timeline, {}
         for name in ("start", "end", "step", "report") if timeline else ():
-            written: Expr | None = getattr(timeline, name)
-            if written is None:
+            value: Expr | None = getattr(timeline, name)
+            if value is None:
                 continue
             role = {"step": "`step`", "report": "`report every`"}.get(name, "`time`")
-            if written.own_reads or not self.scenario.changing.isdisjoint(written.names):
-                raise make_error(
-                    "not-fixed", written.span, role=role, text=written.span and written.span.brief()
-                )
-            enforce(Check(written, written.span), self.evaluate, self.situation)
-            values = self(written)
+            if value.own_reads or not self.params.changing.isdisjoint(value.names):
+                raise make_error("not-fixed", value.span, role=role, text=value.span and value.span.brief())
+            enforce(Check(value, value.span), self.evaluate, self.situation)
+            values = self(value)
             if (values != values.flat[0]).any():
-                raise make_error("time-varies", written.span, role=role)
-            given[name] = float(values.flat[0])
-        return given
+                raise make_error("time-varies", value.span, role=role)
+            numbers[name] = float(values.flat[0])
+        return numbers
 
 
-def _whole(people: Mapping[str, Array]) -> dict[str, Array]:
-    """Whole people, keeping first the total of all and then that of each state, by largest remainders."""
+def _whole_people(people: Mapping[str, Array]) -> dict[str, Array]:
+    """Return each state's people rounded to whole numbers, by the largest remainder method.
+
+    It keeps first the total of all states, and then the total of each.
+    """
     runs = max(map(len, people.values()))
     flat = [np.broadcast_to(each, (runs, *each.shape[1:])).reshape(runs, -1) for each in people.values()]
     sums = np.stack([np.add.accumulate(each, axis=1)[:, -1] for each in flat], axis=1)
@@ -257,6 +286,7 @@ def _whole(people: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def _apportioned(parts: Array, totals: Array) -> Array:
+    """Return each row of `parts` rounded to whole numbers that add up to its total, by largest remainders."""
     below = np.floor(parts)
     order = np.argsort(np.argsort(below - parts, axis=1, kind="stable"), axis=1)
     return below + (order < (totals - below.sum(axis=1))[:, np.newaxis])

@@ -208,7 +208,7 @@ estimate x, held, unseen, onset
         (
             LEVEL.replace("sd = 1)", "sd = -x * x)"),
             {},
-            "`sd` of `seen` must be above 0, but is -25, at t = 1 days",
+            "`sd` of `seen` must be above 0, but is -25, at t = 1 day",
         ),
     ],
 )

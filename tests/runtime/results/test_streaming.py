@@ -27,7 +27,7 @@ MODEL = epiloom.loads(SPEC)
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(simulation, "_PIECE_BYTES", 200_000)
+    monkeypatch.setattr(simulation, "_CHUNK_BYTES", 200_000)
 
 
 def test_a_summary_of_few_runs_is_exact():

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import epiloom
+from epiloom.runtime.simulation import driver
 from epiloom.runtime.simulation.request import make_request
 
 distributed = pytest.importorskip("distributed")
@@ -67,7 +68,7 @@ def test_a_fault_on_a_worker_is_our_own_error(client, model):
 
 
 def test_a_worker_lost_part_way(client, model, monkeypatch):
-    monkeypatch.setattr(epiloom.runtime.simulation, "_PIECE_BYTES", 100_000)
+    monkeypatch.setattr(driver, "_CHUNK_BYTES", 100_000)
     pieces = model.stream(make_request(model.spec, runs=1000, threads=1, scheduler=client))
     arrived = [next(pieces)]
     os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)

@@ -1,0 +1,101 @@
+"""The inputs and the result arrays of one program, for some runs of some scenarios."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir.expr import Axis
+from epiloom.compiler.lowering import kernel_ir as lowered
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.memory_layout import aligned_rows
+from epiloom.runtime.sampling.keys import run_keys
+from epiloom.runtime.simulation.compiled_model import CompiledModel, field_name
+from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
+from epiloom.runtime.simulation.time_grid import TimeGrid
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """The random seed, the number of threads, and the ODE engine's relative and absolute tolerances."""
+
+    seed: int = 0
+    threads: int = 1
+    rtol: float = 1e-6
+    atol: float = 1e-6
+
+
+class Execution:
+    """The inputs of a set of jobs, laid out for an engine, and the memory for their results.
+
+    A job is one run of one scenario. Jobs are numbered scenario by scenario. `scheduler.run_jobs` runs them.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        scenarios: Sequence[ScenarioInputs],
+        stage_counts: dict[Axis, int],
+        grid: TimeGrid,
+        settings: RunSettings,
+    ) -> None:
+        self.compiled, self.program, self.scenarios = compiled, compiled.program, scenarios
+        self.stage_counts, self.grid, self.settings = stage_counts, grid, settings
+        self.runs = len(scenarios[0].runs)
+        self.jobs = self.runs * len(scenarios)
+        #: For arrays of `p` and of the starting state: their values, by job or once for all.
+        self.inputs = {
+            array: self._by_job([stored_values(scenario, self.program, array) for scenario in scenarios])
+            for array in self.program.fixed
+        }
+        people = [scenario.starting_people(self.program) for scenario in scenarios]
+        for state, array in self.program.states.items():
+            if state in people[0]:
+                self.inputs[array] = self._by_job([each[state] for each in people])
+        varying = [values for values in self.inputs.values() if len(values) > 1]
+        self.varying = np.concatenate(varying, axis=1) if varying else np.zeros((self.jobs, 0))
+        breakpoints = [scenario.breakpoints(self.program) for scenario in scenarios]
+        width = max(each.shape[1] for each in breakpoints) + 1
+        self.breakpoints = self._by_job([_padded(np.sort(each, axis=1), width) for each in breakpoints])
+        # numpy keeps whatever order it finds, and the engine reads these row by row.
+        self.varying, self.breakpoints = map(np.ascontiguousarray, (self.varying, self.breakpoints))
+        self.knots = {array: grid.knots(series.series) for array, series in self.program.series.items()}
+        self.output_times = np.append(grid.output_times, np.inf)
+        self.run_keys = np.tile(run_keys(settings.seed, np.array(scenarios[0].runs)), len(scenarios))
+        self.failed = None if scenarios[0].failed is None else np.zeros(self.jobs, dtype=np.int64)
+        self.cancel = np.zeros(1, dtype=np.int64)
+
+        row = compiled.block("row", stage_counts)
+        self._row_starts, self.row_cells = row.starts, row.cells
+        length = len(grid.output_times) * row.cells
+        self._results = aligned_rows(self.jobs, length + WIDTH)
+        self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
+        self._rows = self._results[:, :length].reshape(
+            len(scenarios), self.runs, len(grid.output_times), row.cells
+        )
+
+    def _by_job(self, by_scenario: list[Array]) -> Array:
+        """Return one array for each scenario as a single array of shape (job, cell), or (1, cell) if all jobs agree."""
+        first = by_scenario[0]
+        if len(first) == 1 and all(np.array_equal(each, first) for each in by_scenario[1:]):
+            return first.reshape(1, -1)
+        shape = self.runs, first[0].size
+        return np.concatenate([np.broadcast_to(each.reshape(len(each), -1), shape) for each in by_scenario])
+
+    def recorded(self, array: lowered.Array) -> Array:
+        """Return what the engine recorded of an array, with shape (scenario, run, output time, *axes)."""
+        start, shape = self._row_starts[field_name(array.name)], [axis.size for axis in array.axes]
+        return self._rows[..., start : start + math.prod(shape)].reshape(*self._rows.shape[:3], *shape)
+
+
+def stored_values(scenario: ScenarioInputs, program: lowered.Program, array: lowered.Array) -> Array:
+    """Return the values of an array of the params block `p`, with shape (run, *axes in the order stored)."""
+    value = program.fixed[array]
+    return scenario(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
+
+
+def _padded(times: Array, length: int) -> Array:
+    """Return each row of times padded with infinity to this length."""
+    return np.concatenate([times, np.full((len(times), length - times.shape[1]), np.inf)], axis=1)
