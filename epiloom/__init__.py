@@ -27,18 +27,19 @@ __all__ = [
 ]
 
 # Imported when first used, so that `epiloom --help` does not wait for numpy or pandas.
-_HOMES = {
+_LAZY_MODULES = {
     "frontier": "epiloom.economics",
     **dict.fromkeys(("Model", "load", "loads"), "epiloom.model"),
 }
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used."""
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("epiloom")
-    if name not in _HOMES:
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module 'epiloom' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_LAZY_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

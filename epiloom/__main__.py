@@ -1,3 +1,5 @@
+"""Runs the `epiloom` command, for `python -m epiloom`."""
+
 from epiloom.cli import main
 
 main()

@@ -1,4 +1,4 @@
-"""Writes specs: formats them in place, and starts a folder of one's own from another."""
+"""Writes spec files: rewrites one in place for `epiloom fmt`, and copies one to a new folder for `epiloom new`."""
 
 import os
 import shutil
@@ -17,22 +17,25 @@ _CODECS = ("utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 
 
 def spec_paths(path: Path) -> list[Path]:
-    """The file itself, or the specs in a folder and below it, other than hidden ones."""
+    """Return the file itself, or the specs in a folder and its subfolders, sorted. Hidden ones are skipped."""
     if os.path.isfile(path):
         return [path]
     if not os.path.isdir(path):
         raise make_error("format-no-file", None, path=path)
-    found = []
+    specs = []
     for folder, folders, files in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        found += [Path(folder, name) for name in files if name.endswith(".epi") and not name.startswith(".")]
-    if not found:
+        specs += [Path(folder, name) for name in files if name.endswith(".epi") and not name.startswith(".")]
+    if not specs:
         raise make_error("format-no-specs", None, path=path)
-    return sorted(found)
+    return sorted(specs)
 
 
 def rewrite(source: Source, text: str) -> None:
-    """Puts `text` in the file that `source` came from, with its encoding, byte order mark and line ends."""
+    """Replace the file that `source` was read from by `text`, keeping its encoding, byte order mark and line ends.
+
+    It is an error if the file has changed since it was read.
+    """
     assert source.path is not None
     with atomic_path(source.path) as temporary:
         raw = source.path.read_bytes()
@@ -46,17 +49,20 @@ def rewrite(source: Source, text: str) -> None:
 
 
 def line_end(text: str) -> str:
-    """The commonest, in a text that mixes them."""
-    both = text.count("\r\n")
-    counts = {"\n": text.count("\n") - both, "\r\n": both, "\r": text.count("\r") - both}
+    """Return the line ending that is most common in a text."""
+    crlf = text.count("\r\n")
+    counts = {"\n": text.count("\n") - crlf, "\r\n": crlf, "\r": text.count("\r") - crlf}
     return max(counts, key=counts.__getitem__)
 
 
-def start_folder(folder: Path, spec: CheckedModel) -> list[Path]:
-    """Makes a folder of a spec, those that it extends and their tables. Gives its files, the spec first."""
+def copy_spec_to_folder(folder: Path, spec: CheckedModel) -> list[Path]:
+    """Copy a spec, the specs that it extends and their tables into a new folder.
+
+    Returns the paths of the new files, the spec first. If a write fails, the folder is removed.
+    """
     if os.path.lexists(folder):
         raise make_error("new-exists", None, path=folder)
-    contents = _contents(f"{folder.name}.epi", spec)
+    contents = _files_to_copy(f"{folder.name}.epi", spec)
     try:
         folder.mkdir(parents=True)
         try:
@@ -75,23 +81,27 @@ def start_folder(folder: Path, spec: CheckedModel) -> list[Path]:
     return [folder / name for name in contents]
 
 
-def _contents(main: str, spec: CheckedModel) -> dict[str, str | Path]:
-    """Each file's name, with its text or the table to copy."""
+def _files_to_copy(main: str, spec: CheckedModel) -> dict[str, str | Path]:
+    """Return the name of each file of the new folder, with its text (a spec) or the path to copy (a table).
+
+    `main` is the new name of the spec. File names in the specs are rewritten to point at the copies.
+    """
     contents: dict[str, str | Path] = {main: ""}
     for parent in spec.sources[1:]:
-        contents[_free_name(Path(parent.name).name, contents)] = ""
+        contents[_unused_name(Path(parent.name).name, contents)] = ""
     names = list(contents)
-    for place, source in enumerate(spec.sources):
+    for index, source in enumerate(spec.sources):
         text = source.text
-        for keyword, file in reversed(list(_files_named(source))):
-            name = names[place + 1] if keyword == "extends" else _add_table(file, spec, contents)
+        for keyword, file in reversed(list(_file_references(source))):
+            name = names[index + 1] if keyword == "extends" else _add_table(file, spec, contents)
             if name != file.text:
                 text = f'{text[: file.span.start]}"{name}"{text[file.span.end :]}'
-        contents[names[place]] = text
+        contents[names[index]] = text
     return contents
 
 
-def _files_named(source: Source) -> Iterator[tuple[str, ast.Text]]:
+def _file_references(source: Source) -> Iterator[tuple[str, ast.Text]]:
+    """Yield each file name in a spec, with the keyword that names it: `extends` or `read`."""
     for node in (node for statement in parse(source, DiagnosticCollector()) for node in statement.walk()):
         match node:
             case ast.Setting(keyword="extends", parts=(ast.Text() as file,)):
@@ -104,22 +114,26 @@ def _files_named(source: Source) -> Iterator[tuple[str, ast.Text]]:
 
 
 def _add_table(file: ast.Text, spec: CheckedModel, contents: dict[str, str | Path]) -> str:
-    """A table keeps its name, which `--data` looks for, unless that is taken or leads out of the folder."""
-    beside = file.span.source.path.parent if file.span.source.path else Path()
-    places = (folder / file.text for folder in (spec.scope.files.data, beside) if folder)
-    path = next((place.resolve() for place in places if os.path.isfile(place)), None)
+    """Add a table to `contents`, and return its name in the new folder. A table that is not found is not added.
+
+    It keeps its name, which `--data` looks for, unless that name is in use or leads out of the folder.
+    """
+    spec_folder = file.span.source.path.parent if file.span.source.path else Path()
+    candidates = (folder / file.text for folder in (spec.scope.files.data, spec_folder) if folder)
+    path = next((candidate.resolve() for candidate in candidates if os.path.isfile(candidate)), None)
     if path is None:
         return file.text
     name = Path(file.text).name if Path(file.text).anchor or ".." in Path(file.text).parts else file.text
     if contents.get(name) != path:
-        name = _free_name(name, contents)
+        name = _unused_name(name, contents)
     contents[name] = path
     return name
 
 
-def _free_name(name: str, taken: dict[str, str | Path]) -> str:
+def _unused_name(name: str, taken: dict[str, str | Path]) -> str:
+    """Return `name`, with a number added if that is needed to make it differ from the names in `taken`."""
     # Some file systems take `A.csv` and `a.csv` for one file.
-    folded = {Path(each.casefold()) for each in taken}
+    folded = {Path(other.casefold()) for other in taken}
     stem, suffix = os.path.splitext(name)
     number = 1
     while Path(name.casefold()) in folded:

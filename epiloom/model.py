@@ -574,9 +574,9 @@ class Model:
         Raises:
             SpecError: If the spec has no `cost`, or has neither `daly` nor `qaly`.
         """
-        from epiloom.analysis.cea import appraise
+        from epiloom.analysis.cea import run_cea
 
-        return appraise(self.programs, RunOptions.from_arguments(locals()), draws)
+        return run_cea(self.programs, RunOptions.from_arguments(locals()), draws)
 
     def psa(
         self,
@@ -627,9 +627,9 @@ class Model:
             The outcomes of each draw, with methods for intervals, acceptability curves and the value of
             information.
         """
-        from epiloom.analysis.psa import psa
+        from epiloom.analysis.psa import run_psa
 
-        return psa(self.programs, RunOptions.from_arguments(locals()), draws, curves)
+        return run_psa(self.programs, RunOptions.from_arguments(locals()), draws, curves)
 
     def dsa(
         self,
@@ -687,9 +687,9 @@ class Model:
         Returns:
             The outcome at the bounds of each param, and the values at which the decision changes.
         """
-        from epiloom.analysis.dsa import dsa
+        from epiloom.analysis.dsa import run_dsa
 
-        return dsa(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
+        return run_dsa(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
 
     def sweep(
         self,
@@ -743,9 +743,9 @@ class Model:
         Returns:
             Every output and total at each point of the grid, with the differences from the comparator.
         """
-        from epiloom.analysis.sweep import sweep
+        from epiloom.analysis.sweep import run_sweep
 
-        return sweep(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
+        return run_sweep(self.programs, RunOptions.from_arguments(locals()), vary, outcome, wtp)
 
     def report(
         self,

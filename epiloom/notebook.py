@@ -1,4 +1,4 @@
-"""How a model shows itself in a notebook."""
+"""The view of a model that a Jupyter notebook shows."""
 
 from html import escape
 
@@ -8,6 +8,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 
 
 def summary_html(spec: CheckedModel) -> str:
+    """Return HTML with a table that summarises the model, followed by its flow diagram."""
     cells = sum(cell_count(state.axes) for state in spec.states.values())
     rows = {
         "time": spec.timeline.span.text.removeprefix("time ") if spec.timeline else "",
@@ -25,5 +26,5 @@ def summary_html(spec: CheckedModel) -> str:
         for heading, text in rows.items()
         if text
     )
-    picture = f'<div style="overflow-x: auto">{svg(spec)}</div>' if spec.states else ""
-    return f"<div><p><strong>{escape(spec.title)}</strong></p><table>{table}</table>{picture}</div>"
+    diagram = f'<div style="overflow-x: auto">{svg(spec)}</div>' if spec.states else ""
+    return f"<div><p><strong>{escape(spec.title)}</strong></p><table>{table}</table>{diagram}</div>"

@@ -1,4 +1,4 @@
-"""Cost by year, without discounting, as a budget counts it."""
+"""Budget impact analysis: the undiscounted cost of each scenario in each year."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,91 +22,109 @@ from epiloom.runtime.simulation.driver import Programs, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 
 
-def require_years(model: Model) -> None:
+def require_timeline(model: Model) -> None:
+    """Raise an error unless the spec has a `time` statement, without which there are no years."""
     if model.timeline is None:
         raise bad_request("cost by year needs a spec with `time`")
 
 
-def budget_impact(study: ScenarioRunner) -> pd.DataFrame:
-    """By scenario and year: each line, their `total`, and its `impact` over the comparator's.
+def budget_impact(runner: ScenarioRunner) -> pd.DataFrame:
+    """Return the cost by scenario and year, with a column for each cost line, the `total` and the `impact`.
 
-    The attribute `notes` has sentences on a last year that is short, and on lines that discount themselves.
+    The impact is the total minus that of the comparator. `attrs["notes"]` has sentences about a last year that is
+    incomplete, and about lines that discount themselves.
     """
-    require_years(study.model)
-    table = _cost_by_year(study)
+    require_timeline(runner.model)
+    table = _cost_by_year(runner)
     totals = table.sum(axis=1)
     impact = [
         totals[name].to_numpy() - (totals[comparator].to_numpy() if comparator else np.nan)
-        for name, comparator in study.comparators.items()
+        for name, comparator in runner.comparators.items()
     ]
     *_, total, extra = unique_names([*table.columns, "total", "impact"])
     table[total], table[extra] = totals, np.concatenate(impact)
     return table
 
 
-def _cost_by_year(study: ScenarioRunner) -> pd.DataFrame:
-    """Year 1 starts when the window of evaluation opens.
+def _cost_by_year(runner: ScenarioRunner) -> pd.DataFrame:
+    """Return the undiscounted cost of each line (columns) by scenario and year (rows), as a mean over the runs.
 
-    A step belongs to the year in which it starts, and a payment on the stroke of a new year to that year.
+    Year 1 starts when the `evaluate` window opens. A step belongs to the year in which it starts, and a payment at
+    the exact start of a year belongs to that year.
     """
-    model, lines = study.model, study.counted_lines
-    request = replace(study.request, runs=study.request.runs if study.request.runs > 1 else study.runs)
-    whole = Simulation(study.programs, request)
-    grid = whole.grid
-    turns, firsts, last_year = _new_years(whole)
-    ends, early = (np.append(grid.snapped(each), grid.output_times[-1]) for each in (turns, firsts))
+    model, lines = runner.model, runner.counted_lines
+    request = replace(runner.request, runs=runner.request.runs if runner.request.runs > 1 else runner.runs)
+    original = Simulation(runner.programs, request)
+    grid = original.grid
+    new_years, impulse_new_years, last_year = _new_years(original)
+    ends, impulse_ends = (
+        np.append(grid.snapped(boundaries), grid.output_times[-1])
+        for boundaries in (new_years, impulse_new_years)
+    )
     # A row includes what is paid at its very moment, so sudden payments are read just before.
     gap = grid.step if grid.is_fixed_step else 1000 * grid.time_tolerance
-    eves = np.append(np.maximum(early[:-1] - gap, grid.start), ends[-1])
-    paces = {line: _pace(model, model.weights[line]) for line in lines}
+    before_ends = np.append(np.maximum(impulse_ends[:-1] - gap, grid.start), ends[-1])
+    timings = {line: _payment_timing(model, model.weights[line]) for line in lines}
     # No row parts a step's steady payments from the sudden ones at its end, but a twin of the line does.
-    twins = {line: f"{line} in odd years" for line in lines if paces[line] == "mixed" and grid.is_fixed_step}
-    programs = _undiscounted(study.programs, twins if len(turns) else {}, early[:-1])
-    keep = (*request.keep, *(name for name in twins.values() if name in programs.model.weights))
-    simulation = Simulation(programs, replace(request, keep=keep, times=np.concatenate([eves, early, ends])))
+    odd_lines = {
+        line: f"{line} in odd years" for line in lines if timings[line] == "mixed" and grid.is_fixed_step
+    }
+    programs = _undiscounted(runner.programs, odd_lines if len(new_years) else {}, impulse_ends[:-1])
+    keep = (*request.keep, *(name for name in odd_lines.values() if name in programs.model.weights))
+    simulation = Simulation(
+        programs, replace(request, keep=keep, times=np.concatenate([before_ends, impulse_ends, ends]))
+    )
     with progress_bar("Costing each year") as progress:
-        piece = simulation.collect(progress)
+        chunk = simulation.collect(progress)
 
-    def so_far(name: str, times: Array) -> Array:
-        values = piece.values[name][
+    def cumulative(name: str, times: Array) -> Array:
+        """Return the mean cost of a line up to each of `times`, with shape (scenario, time)."""
+        values = chunk.values[name][
             :, :, np.abs(simulation.grid.output_times - times[:, np.newaxis]).argmin(axis=1)
         ]
         return values.reshape(*values.shape[:3], -1).sum(axis=3).mean(axis=1)
 
     columns = {}
     for line in lines:
-        if twins.get(line) in piece.values:
-            both, odd = so_far(line, early), so_far(twins[line], early)
+        if odd_lines.get(line) in chunk.values:
+            total, odd = cumulative(line, impulse_ends), cumulative(odd_lines[line], impulse_ends)
             # At its end, a year's own parity has all of that year, and nothing of the next.
-            own = np.where(np.arange(len(early)) % 2, both - odd, odd)
-            columns[line] = (own - np.pad(own, ((0, 0), (2, 0)))[:, :-2]).ravel()
+            same_parity = np.where(np.arange(len(impulse_ends)) % 2, total - odd, odd)
+            columns[line] = (same_parity - np.pad(same_parity, ((0, 0), (2, 0)))[:, :-2]).ravel()
         else:
-            times = ends if paces[line] == "steady" else eves
-            columns[line] = np.diff(so_far(line, times), axis=1, prepend=0).ravel()
-    index = pd.MultiIndex.from_product([study.scenarios, range(1, len(ends) + 1)], names=["scenario", "year"])
+            times = ends if timings[line] == "steady" else before_ends
+            columns[line] = np.diff(cumulative(line, times), axis=1, prepend=0).ravel()
+    index = pd.MultiIndex.from_product(
+        [runner.scenarios, range(1, len(ends) + 1)], names=["scenario", "year"]
+    )
     table = pd.DataFrame(columns, index=index)
-    table.attrs["notes"] = list(_notes(study, lines, len(ends), last_year))
+    table.attrs["notes"] = list(_notes(runner, lines, len(ends), last_year))
     return table
 
 
-def _notes(study: ScenarioRunner, lines: Sequence[str], years: int, last_year: float) -> Iterator[str]:
+def _notes(runner: ScenarioRunner, lines: Sequence[str], years: int, last_year: float) -> Iterator[str]:
+    """Yield sentences about an incomplete last year, of `last_year` days, and about lines that use `annuity`."""
     # A calendar year may have 365 days, where a year here has 365.25.
     if last_year < 0.98 * DAYS_PER_YEAR:
         yield f"Year {years} is not a whole year: it covers {last_year:.4g} days."
-    discounting = Discounting(study.model, study.base)
-    if names := [line for line in lines if discounting.annuities(study.model.weights[line])]:
+    discounting = Discounting(runner.model, runner.base)
+    if names := [line for line in lines if discounting.annuities(runner.model.weights[line])]:
         yield f"What `annuity` discounts in {listing(names)} stays discounted, and falls in the year that it starts."
 
 
-def _undiscounted(programs: Programs, twins: Mapping[str, str], turns: Array) -> Programs:
-    """With a twin of some lines, which is charged only in the first, third and later odd years."""
+def _undiscounted(programs: Programs, odd_lines: Mapping[str, str], new_years: Array) -> Programs:
+    """Return the programs of the model without discounting, and with some extra cost lines.
+
+    `odd_lines` maps a line to the name of its copy, which is charged only in the first, third and later odd years.
+    `new_years` has the starts of the second and later years.
+    """
     model = programs.model
-    if not model.accounting.discount and not twins:
+    if not model.accounting.discount and not odd_lines:
         return programs
     weights = dict(model.weights)
-    for line, name in twins.items():
-        points = [(turns[0] - 1, 1), *((turn, place % 2) for place, turn in enumerate(turns))]
-        is_odd = ex.apply(Op.STEPS, *(ex.number(each) for point in points for each in point))
+    for line, name in odd_lines.items():
+        points = [(new_years[0] - 1, 1), *((start, index % 2) for index, start in enumerate(new_years))]
+        is_odd = ex.apply(Op.STEPS, *(ex.number(number) for point in points for number in point))
         weight = weights[line]
         weights[name] = replace(weight, name=name, value=(weight.value * is_odd).at(weight.value.span))
     accounting = replace(model.accounting, discount={}, discount_every=None)
@@ -114,36 +132,42 @@ def _undiscounted(programs: Programs, twins: Mapping[str, str], turns: Array) ->
 
 
 def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
-    """The starts of the second and later years. A last year shorter than a day is part of the one before.
+    """Return the starts of the second and later years, the same for one-off payments, and the last year's length.
 
-    The second array is the same for sudden payments. In a dated model their year also turns on the calendar's
-    anniversary, which may come some hours sooner. The number is the length of the last year, in days.
+    All are in days. In a model with dates, the year of a one-off payment also starts on the calendar anniversary,
+    which may be some hours earlier. A last year shorter than a day is part of the year before.
     """
     grid, window = simulation.grid, simulation.model.accounting.window
     opens, closes = grid.start, grid.end
     if window is not None:
-        evaluators = [Evaluator(each.values) for each in simulation.scenarios]
+        evaluators = [Evaluator(scenario.values) for scenario in simulation.scenarios]
         opens = min(float(evaluate(window[0]).min()) for evaluate in evaluators)
         closes = min(closes, max(float(evaluate(window[1]).max()) for evaluate in evaluators))
-    turns = firsts = np.arange(opens + DAYS_PER_YEAR, closes - 1, DAYS_PER_YEAR)
+    starts = impulse_starts = np.arange(opens + DAYS_PER_YEAR, closes - 1, DAYS_PER_YEAR)
     if grid.timeline is not None and grid.timeline.dated:
         day = np.datetime64(math.floor(opens), "D")
         month = day.astype("datetime64[M]")
-        anniversaries = (month + 12 * np.arange(1, len(turns) + 1)).astype("datetime64[D]") + (day - month)
-        firsts = np.minimum(turns, anniversaries.astype(float) + opens % 1)
-    return np.maximum(turns, grid.start), np.maximum(firsts, grid.start), closes - max([opens, *turns])
+        anniversaries = (month + 12 * np.arange(1, len(starts) + 1)).astype("datetime64[D]") + (day - month)
+        impulse_starts = np.minimum(starts, anniversaries.astype(float) + opens % 1)
+    return (
+        np.maximum(starts, grid.start),
+        np.maximum(impulse_starts, grid.start),
+        closes - max([opens, *starts]),
+    )
 
 
-def _pace(model: Model, weight: Weight) -> str:
-    """Whether a line is paid over time (`steady`), at instants (`sudden`), or perhaps in both ways (`mixed`)."""
+def _payment_timing(model: Model, weight: Weight) -> str:
+    """Return how a cost line is paid: over time (`continuous`), at instants (`impulse`), or perhaps both
+    (`mixed`).
+    """
     if weight.form != "on" or weight.per is None:
         return "sudden" if weight.form == "lump" else "steady"
     values = {name: definition.value for name, definition in model.definitions.items()}
     parts = [weight.per, *(values[name] for name in upstream(values, [weight.per]))]
-    named = {node.flow_ref.flow for part in parts for node in part.walk() if node.op is Op.FLOW}
+    counted = {node.flow_ref.flow for part in parts for node in part.walk() if node.op is Op.FLOW}
     # `entering` and `leaving` name no flow, and may count any. A copy acts when its flow does.
-    flows = [flow for name, flow in model.flows.items() if name in named or "" in named]
+    flows = [flow for name, flow in model.flows.items() if name in counted or "" in counted]
     if any(flow.copies is not None for flow in flows):
         flows = list(model.flows.values())
-    are_sudden = [flow.at is not None for flow in flows]
-    return "steady" if not any(are_sudden) else "sudden" if all(are_sudden) else "mixed"
+    are_impulses = [flow.at is not None for flow in flows]
+    return "steady" if not any(are_impulses) else "sudden" if all(are_impulses) else "mixed"

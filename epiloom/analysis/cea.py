@@ -1,4 +1,4 @@
-"""The base case: which scenario to choose, what each averts, and where and when the money goes."""
+"""Base-case cost-effectiveness analysis: which scenario to choose, what each averts, and how its cost is made up."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -23,76 +23,101 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def appraise(programs: Programs, options: RunOptions, draws: int) -> "CEAResult":
+def run_cea(programs: Programs, options: RunOptions, draws: int) -> "CEAResult":
+    """Run the analysis that `Model.appraise` describes."""
     model, keep = programs.model, options.keep
-    comparators.effect_name(model)
+    comparators.require_effect(model)
     kept = [*([keep] if isinstance(keep, str) else keep or model.outputs), *model.weights]
     names = all_scenarios(model, options.scenarios, options.against)
-    study = ScenarioRunner(programs, replace(options, scenarios=names, keep=kept, posterior=None))
+    runner = ScenarioRunner(programs, replace(options, scenarios=names, keep=kept, posterior=None))
     if options.posterior is not None:
-        study.use_posterior(options.posterior, require_integer("draws", draws, 1))
-    study.remark()
-    endings = study.run({}, study.request.runs)
-    study.remark_on_last_rows(endings)
-    return CEAResult(study, endings)
+        runner.use_posterior(options.posterior, require_integer("draws", draws, 1))
+    runner.warn_before_running()
+    outcomes = runner.run({}, runner.request.runs)
+    runner.warn_of_last_interval(outcomes)
+    return CEAResult(runner, outcomes)
 
 
 class CEAResult:
-    """Every figure is a mean over the runs, or over a fit's draws."""
+    """The result of `Model.appraise`: a base-case cost-effectiveness analysis.
 
-    def __init__(self, study: ScenarioRunner, endings: Outcomes) -> None:
-        self.study, self.endings = study, endings
-        self.cost, self.health = endings.table("cost").mean(), endings.health().mean()
+    Every figure is a mean over the runs, or over the draws of a posterior.
+
+    Attributes:
+        cost: The total cost of each scenario, as a Series.
+        health: The health gained in each scenario, as a Series: QALYs, or DALYs with their sign reversed.
+        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
+        endings: The final `Outcomes` of every run.
+    """
+
+    def __init__(self, runner: ScenarioRunner, outcomes: Outcomes) -> None:
+        self.study, self.endings = runner, outcomes
+        self.cost, self.health = outcomes.table("cost").mean(), outcomes.health().mean()
 
     def __repr__(self) -> str:
         return f"<CEAResult>\n{self.table}"
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """As `Model.cea` gives it."""
-        return comparators.ranked(self.study.model, self.cost, self.health, self.study.against)
+        """The cost-effectiveness table, as `Model.cea` returns it."""
+        return comparators.rank_scenarios(self.study.model, self.cost, self.health, self.study.against)
 
     @cached_property
     def decisions(self) -> dict[str, list[str]]:
-        """Each group of rivals, by its comparator."""
+        """The groups of scenarios that are ranked together, by comparator. The comparator is first in its group."""
         return comparators.decisions(self.study.model, self.study.scenarios, self.study.against)
 
     @cached_property
     def differences(self) -> pd.DataFrame:
-        """Extra cost, health gained and outputs averted: each `value`, and its Monte Carlo `error`."""
+        """The incremental cost, health gained and outputs averted of each scenario against its comparator.
+
+        The rows are by scenario and quantity. The columns are `against`, `value`, its Monte Carlo standard
+        `error`, and `unit`.
+        """
         return self._differences(set())
 
     @cached_property
     def printed_differences(self) -> pd.DataFrame:
-        """As `differences`, but with `extra_doses` in place of a negative `doses_averted`."""
+        """The same as `differences`, but an output that rises appears as `extra_doses`, not a negative
+        `doses_averted`.
+        """
         return self._differences(self.endings.rising(self.study.comparators))
 
     def _differences(self, extra: set[str]) -> pd.DataFrame:
-        _, points, runs = self.endings.values["cost"].shape
+        """Return the table of `differences`. Outputs named in `extra` are given as the amount added, not averted."""
+        _, param_sets, runs = self.endings.values["cost"].shape
         # The runs of one draw are not independent of each other.
-        endings, rows = self.endings if points > 1 else self.endings.run_by_run(), []
-        for scenario, name, measure in endings.amounts(self.study.comparators, extra=extra):
+        outcomes, rows = self.endings if param_sets > 1 else self.endings.run_by_run(), []
+        for scenario, name, measure in outcomes.amounts(self.study.comparators, extra=extra):
             if measure.is_relative:
                 values, comparator = measure.values, self.study.comparators[scenario]
-                error = values.std(ddof=1) / np.sqrt(len(values)) if points * runs > 1 else np.nan
+                error = values.std(ddof=1) / np.sqrt(len(values)) if param_sets * runs > 1 else np.nan
                 rows.append((scenario, name, comparator, values.mean(), error, measure.unit))
         columns = ["scenario", "quantity", "against", "value", "error", "unit"]
         return pd.DataFrame(rows, columns=columns).set_index(["scenario", "quantity"])
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """Each scenario's `status` and `icer` against its own comparator, whatever its other rivals do."""
+        """The `status` and `icer` of each scenario against its comparator alone, ignoring the other scenarios."""
         rows = {}
         for name, comparator in self.study.comparators.items():
             if comparator is not None:
-                both = [comparator, name]
-                found = pairwise(self.cost[both], self.health[both], comparator).loc[name]
-                rows[name] = comparator, found["status"], found["icer"]
+                pair = [comparator, name]
+                row = pairwise(self.cost[pair], self.health[pair], comparator).loc[name]
+                rows[name] = comparator, row["status"], row["icer"]
         table = pd.DataFrame.from_dict(rows, "index", columns=["against", "status", "icer"])
         return table.rename_axis("scenario")
 
     def net_benefit(self, wtp: Any) -> pd.DataFrame:
-        """By comparator, threshold and scenario: `net_benefit` over the comparator's, and who is `best`."""
+        """Return the incremental net monetary benefit of each scenario over its comparator.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            A table by comparator, threshold and scenario, with the `net_benefit` and whether the scenario is the
+            `best`.
+        """
         parts = {}
         for comparator, names in self.decisions.items():
             cost, health = self.cost[names], self.health[names]
@@ -104,29 +129,42 @@ class CEAResult:
 
     @cached_property
     def lines(self) -> pd.DataFrame:
-        """Scenario by line of cost, discounted as the total is."""
+        """The cost of each scenario (rows) by cost line (columns), discounted as the total is."""
         return pd.DataFrame({line: self.endings.table(line).mean() for line in self.study.counted_lines})
 
     @cached_property
     def years(self) -> pd.DataFrame:
-        """By scenario and year, undiscounted: each line, the `total`, and the `impact` on the budget."""
+        """The undiscounted cost by scenario and year: each cost line, the `total`, and the budget `impact`."""
         return budget_impact(self.study)
 
     @property
     def notes(self) -> list[str]:
-        """Sentences that say what the figures cover."""
+        """Sentences that say which period and which costs the figures cover."""
         return self.study.notes(self.endings)
 
     def tables(self, wtp: Any = None, years: bool = True) -> dict[str, pd.DataFrame]:
+        """Return all the tables of the analysis.
+
+        Args:
+            wtp: A willingness to pay, or a list of them. If it is given, there is also a table `net_benefit`.
+            years: Whether to include `cost_by_year`, which takes another run of the model.
+
+        Returns:
+            The tables by name: `cea`, `differences`, `pairs`, `cost_by_line`, and those asked for.
+        """
         tables = {"cea": self.table, "differences": self.differences, "pairs": self.pairs}
         if wtp is not None:
             tables["net_benefit"] = self.net_benefit(wtp)
         return tables | {"cost_by_line": self.lines} | ({"cost_by_year": self.years} if years else {})
 
     def plot(self) -> "Figure":
-        """The frontier of each decision."""
+        """Draw the cost-effectiveness plane with the efficiency frontier, for each group of scenarios.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from epiloom import plots
 
         groups = {key: names for key, names in self.decisions.items() if len(names) > 1} or self.decisions
-        sides = [(self.cost[names], self.health[names], key) for key, names in groups.items()]
-        return plots.frontiers(sides, self.endings.currency, self.endings.health_unit)
+        panels = [(self.cost[names], self.health[names], key) for key, names in groups.items()]
+        return plots.frontiers(panels, self.endings.currency, self.endings.health_unit)

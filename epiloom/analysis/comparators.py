@@ -1,4 +1,7 @@
-"""The costs and health of a model's scenarios, and which of them are compared with which."""
+"""Decides which scenarios are compared with which, and ranks them by cost and health.
+
+A decision is a group of scenarios that are ranked together: a comparator, and those that are compared with it.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -21,14 +24,15 @@ if TYPE_CHECKING:
 
 
 def has_economics(model: CheckedModel) -> bool:
+    """Return whether the spec has both costs and a measure of health."""
     return model.effect is not None and "cost" in model.totals
 
 
-def effect_name(model: CheckedModel) -> str:
-    """`daly` or `qaly`, for a model whose cost-effectiveness can be found."""
+def require_effect(model: CheckedModel) -> str:
+    """Return the model's measure of health, `daly` or `qaly`. Raise an error if it lacks costs or health."""
     if model.effect is None or "cost" not in model.totals:
-        lacking = "`daly` or `qaly`" if model.effect is None else "`cost`"
-        raise make_error("no-economics", Span(model.sources[0], 0, 0), lacking=lacking)
+        missing = "`daly` or `qaly`" if model.effect is None else "`cost`"
+        raise make_error("no-economics", Span(model.sources[0], 0, 0), lacking=missing)
     return model.effect
 
 
@@ -38,12 +42,16 @@ def health_gained(model: CheckedModel, effect: Any) -> Any:
 
 
 def cost_lines(model: CheckedModel, costs: Names) -> tuple[str, ...]:
+    """Return the cost lines that `costs` names, after checking them, or all the cost lines if it is None."""
     lines = [name for name, weight in model.weights.items() if weight.kind == "cost"]
     return require_names(costs, lines, "cost") or tuple(lines)
 
 
-def comparisons(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
-    """The scenarios that are ranked together, by their comparator. The rest are together under None."""
+def _groups_by_comparator(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
+    """Group the scenarios by the comparator that the spec names for them. Those without one are under None.
+
+    A comparator is in its own group too.
+    """
     groups: dict[str | None, list[str]] = {}
     comparators = {model.scenarios[name].against for name in scenarios}
     for name in scenarios:
@@ -61,9 +69,13 @@ def comparisons(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | Non
 def decisions(
     model: CheckedModel, scenarios: Sequence[str], against: str | None = None
 ) -> dict[str, list[str]]:
-    """Each group of rivals by its comparator, which comes first. Unless named, it is the spec's first."""
+    """Return each decision's scenarios by its comparator, which is first in the list.
+
+    With `against`, all scenarios form one decision. Scenarios that name no comparator are compared with the first
+    of them in the spec.
+    """
     in_order = [name for name in model.scenarios if name in scenarios]
-    groups = comparisons(model, in_order) if against is None else {against: in_order}
+    groups = _groups_by_comparator(model, in_order) if against is None else {against: in_order}
     return {
         (first := key or names[0]): [first, *(name for name in names if name != first)]
         for key, names in groups.items()
@@ -74,20 +86,25 @@ def decisions(
 def comparators(
     model: CheckedModel, scenarios: Sequence[str], against: str | None = None
 ) -> dict[str, str | None]:
-    """What each scenario's differences are taken from, if anything."""
-    found = {name: key for key, group in decisions(model, scenarios, against).items() for name in group[1:]}
-    return {name: found.get(name) for name in scenarios}
+    """Return the comparator of each scenario, or None for a scenario that has none."""
+    by_scenario = {
+        name: key for key, group in decisions(model, scenarios, against).items() for name in group[1:]
+    }
+    return {name: by_scenario.get(name) for name in scenarios}
 
 
 def with_comparators(
     model: CheckedModel, scenarios: Sequence[str], against: str | None = None
 ) -> tuple[str, ...]:
-    """A scenario that names a comparator means nothing without it."""
+    """Return the scenarios together with the comparators that they name, or with `against` if that is given.
+
+    It warns if `against` belongs to another decision than some of the scenarios.
+    """
     if against in model.scenarios:
-        groups = comparisons(model, list(model.scenarios))
-        rivals = {name for group in groups.values() if against in group for name in group}
-        if strangers := [name for name in scenarios if name not in rivals]:
-            names = listing(strangers, most=8)
+        groups = _groups_by_comparator(model, list(model.scenarios))
+        related = {name for group in groups.values() if against in group for name in group}
+        if unrelated := [name for name in scenarios if name not in related]:
+            names = listing(unrelated, most=8)
             warn(diagnostic("other-comparator", None, against=against, scenarios=names), model)
     declared = (model.scenarios[name].against for name in scenarios)
     needed = require_names(against, model.scenarios, "scenario") or declared
@@ -95,21 +112,22 @@ def with_comparators(
 
 
 def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
-    """Those chosen, or all, with the comparators that they name."""
+    """Return the chosen scenarios, or all if none is chosen, together with their comparators."""
     names = require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
     return with_comparators(model, names, against)
 
 
 def one_decision(model: CheckedModel, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
-    """A comparator, and then the scenarios to measure against it.
+    """Return the scenarios of a single decision, comparator first. It is an error to choose from several
+    decisions.
 
-    With none chosen, they are the spec's first decision, or its first two if it has more than `most`.
-    A lone scenario is given its comparator.
+    If none is chosen, this is the spec's first decision, cut to two scenarios if it has more than `most`. A single
+    chosen scenario is given its comparator.
     """
     names = all_scenarios(model, scenarios, against)
     if len(names) == 1 and against is None:
-        usual = comparators(model, list(model.scenarios))[names[0]]
-        names = (*names, *filter(None, [usual]))
+        default = comparators(model, list(model.scenarios))[names[0]]
+        names = (*names, *filter(None, [default]))
     groups = decisions(model, names, against)
     if scenarios is not None and len(groups) > 1:
         # A chosen scenario brings its comparator, whose own comparator is beside the point.
@@ -129,7 +147,10 @@ def main_decision(groups: Collection[list[str]], most: int | None) -> list[str]:
 
 
 def lints(model: CheckedModel, request: Request, against: str | None, runs: int) -> Iterator[Diagnostic]:
-    """Warnings of differences that chance or the accounting would make. `runs` is how many are averaged."""
+    """Yield warnings about differences that come from one random run, or from unlike discounting or windows.
+
+    `runs` is the number of runs that are averaged.
+    """
     pairs = {name: other for name, other in comparators(model, request.scenarios, against).items() if other}
     if pairs and runs == 1 and is_random(model, request):
         yield diagnostic("one-random-run", None, engine=request.engine)
@@ -160,11 +181,11 @@ def efficient_scenarios(cost: "pd.Series", health: "pd.Series") -> "pd.DataFrame
     return table[table["status"].isin(["cheapest", "frontier"])]
 
 
-def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
-    """The sum of these variables over their strata at the end, by scenario and run."""
-    ends = [results[name].isel(time=-1, drop=True) for name in names]
+def _final_total(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
+    """Return the sum of these variables over their strata at the last output time, by scenario and run."""
+    finals = [results[name].isel(time=-1, drop=True) for name in names]
     first, *others = (
-        end.sum([d for d in end.dims if d not in ("scenario", "run")], skipna=False) for end in ends
+        final.sum([d for d in final.dims if d not in ("scenario", "run")], skipna=False) for final in finals
     )
     return sum(others, first)
 
@@ -172,44 +193,52 @@ def last_row(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
 def cea_table(
     model: CheckedModel, results: "xr.Dataset", against: str | None, costs: Names
 ) -> "pd.DataFrame":
-    """Over several runs, ICERs are ratios of means."""
+    """Return the cost-effectiveness table for a dataset of final values. Over several runs, ICERs are ratios of
+    means.
+    """
     import pandas as pd
 
-    from epiloom.analysis.exact_ties import equate_twins
+    from epiloom.analysis.exact_ties import equate_ties
 
-    effect = effect_name(model)
+    effect = require_effect(model)
     lines = ("cost",) if costs is None else cost_lines(model, costs)
-    ends = {name: last_row(results, [name]).to_numpy().copy() for name in (*lines, effect)}
+    finals = {name: _final_total(results, [name]).to_numpy().copy() for name in (*lines, effect)}
     scenarios = results["scenario"].to_index()
     if ENGINES[results.attrs["engine"]].is_ode:
         values = [apply_overrides(model, model.scenarios[name].overrides) for name in scenarios]
-        equate_twins(model, values, ends, results.attrs["rtol"])
-    cost = pd.Series(np.sum([ends[line] for line in lines], axis=0).mean(axis=1), scenarios)
-    health = pd.Series(ends[effect].mean(axis=1), scenarios)
-    return ranked(model, cost, health_gained(model, health), against)
+        equate_ties(model, values, finals, results.attrs["rtol"])
+    cost = pd.Series(np.sum([finals[line] for line in lines], axis=0).mean(axis=1), scenarios)
+    health = pd.Series(finals[effect].mean(axis=1), scenarios)
+    return rank_scenarios(model, cost, health_gained(model, health), against)
 
 
-def ranked(
+def rank_scenarios(
     model: CheckedModel, cost: "pd.Series", health: "pd.Series", against: str | None
 ) -> "pd.DataFrame":
-    """The frontier of each group of rivals, or each scenario against one. `health` is health gained."""
+    """Return the cost-effectiveness table: each decision's frontier, or each scenario against `against` alone.
+
+    `cost` and `health` are by scenario, and `health` is health gained. The table shows DALYs with their usual
+    sign.
+    """
     import pandas as pd
 
     from epiloom.economics import frontier, pairwise
 
-    effect = effect_name(model)
+    effect = require_effect(model)
     if against is not None:
         table = pairwise(cost, health, against)
     else:
         tables = []
-        groups = comparisons(model, list(cost.index))
+        groups = _groups_by_comparator(model, list(cost.index))
         for comparator, names in groups.items():
             table = frontier(cost[names], health[names])
             if list(groups) != [None]:
                 table["against"] = comparator
             # One that is both a comparator and compared with another is listed where it is compared.
-            its_own = None if comparator is None else model.scenarios[comparator].against
-            tables.append(table.drop(comparator) if its_own is not None and its_own in groups else table)
+            next_comparator = None if comparator is None else model.scenarios[comparator].against
+            tables.append(
+                table.drop(comparator) if next_comparator is not None and next_comparator in groups else table
+            )
         table = pd.concat(tables)
     table["effect"] = health_gained(model, table["effect"]) + 0.0
     return table.rename(columns={"effect": effect}).rename_axis("scenario")

@@ -1,4 +1,4 @@
-"""One-way analysis: each param is moved to its bounds while the others stay at their own values."""
+"""One-way deterministic sensitivity analysis: each param in turn is set to its bounds, with the rest at base case."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +12,9 @@ from epiloom.analysis import comparators
 from epiloom.analysis.comparators import one_decision
 from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
-from epiloom.analysis.outcomes import Measure, Outcomes, name_of, outcome_named
+from epiloom.analysis.outcomes import Measure, Outcomes, choose_outcome, measure_name
 from epiloom.analysis.runner import ScenarioRunner
-from epiloom.analysis.thresholds import Trial, find_switches
+from epiloom.analysis.thresholds import Trial, find_thresholds
 from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.common.source import Span
@@ -33,21 +33,24 @@ from epiloom.runtime.simulation.run_errors import warn
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-USUAL_RUNS = 50
-MOST_RIVALS = 5
+DEFAULT_RUNS = 50
+MAX_DECISION_SIZE = 5
 #: The steps from a param's own value to each bound, in the search for a change of decision: the most that fit
 #: the allowance of work, or else the fewest.
-_STEPS = (16, 8, 4, 2)
-_WORK = 5e9
+_SCAN_STEPS = (16, 8, 4, 2)
+_MAX_WORK = 5e9
 # The runs of a random engine go a point at a time, and every point holds a value for every lever.
-_MOST_RANDOM_STEPS, _MOST_VALUES = 4, 2e7
+_MAX_RANDOM_STEPS, _MAX_VALUES = 4, 2e7
 #: The position of a `VariedParam` that each column of the results shows.
 _POSITIONS = {"value": 0, "low_value": -1, "high_value": 1}
 
 
 @dataclass(frozen=True)
 class VariedParam:
-    """One cell of a param. Its position runs from -1 at its low bound, through 0 at its own value, to 1."""
+    """One cell of a param that is varied.
+
+    A position is -1 at its low bound, 0 at its base-case value and 1 at its high bound.
+    """
 
     param: Definition
     cell: int
@@ -56,14 +59,37 @@ class VariedParam:
 
     @property
     def name(self) -> str:
+        """The name of the cell, such as `price` or `risk[old]`."""
         return cell_names(self.param)[self.cell]
 
     def at(self, position: float, scenario: str | None = None) -> float:
+        """Return the value at a position, in base units, in a scenario or (with None) as the results show it."""
         return float(np.interp(position, (-1, 0, 1), self.points[scenario]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DSAResult:
+    """The result of `Model.dsa`: a one-way deterministic sensitivity analysis.
+
+    Attributes:
+        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
+        levers: The cells of params that were varied, each with its bounds.
+        scenario: The scenario whose outcome is measured.
+        against: Its comparator, or None if the outcome is not a comparison.
+        outcome: The name of the outcome, such as `"icer"`.
+        measure: The outcome's title and unit, and its value in the base case and then at each low and high bound.
+        wtp: The willingness to pay, if one was given.
+        table: A row for each param, widest `swing` first. It has the param's `value`, `low_value` and `high_value`
+            in its `unit`, and the outcome at those bounds as `low` and `high`. With costs and health, it also has
+            the status and the ICER at each bound.
+        best: The scenario with the highest net benefit at `wtp` in the base case, or None without `wtp`.
+        switches: The decision thresholds, at which another scenario becomes the best. The columns are `param`,
+            `side`, `value`, `unit`, `best` and `shown` (the value as text). A param's rows run outward from its
+            base-case value.
+        notes: Sentences that say which period and which costs the outcome covers.
+        left_out: Sentences that name the uncertain params which were not varied.
+    """
+
     study: ScenarioRunner
     levers: Sequence[VariedParam]
     scenario: str
@@ -103,15 +129,30 @@ class DSAResult:
         return f"<DSAResult: {self.label} of {self.scenario}, base {self.base:.6g}>\n{self.table}"
 
     def written(self) -> pd.DataFrame:
-        """Each param's `value`, `low_value` and `high_value` as text, in the order of `table`."""
+        """Format the base-case value and the bounds of each param, with their units.
+
+        Returns:
+            A table of text with the columns `value`, `low_value` and `high_value`, in the order of `table`.
+        """
         write = partial(cells.written, self.study.model)
         rows = {
-            lever.name: {key: write(lever.param, lever.at(at)) for key, at in _POSITIONS.items()}
-            for lever in self.levers
+            varied.name: {
+                key: write(varied.param, varied.at(position)) for key, position in _POSITIONS.items()
+            }
+            for varied in self.levers
         }
         return pd.DataFrame.from_dict(rows, orient="index").loc[self.table.index]
 
     def plot(self, most: int = 20, width: float = 7.5) -> "Figure":
+        """Draw the tornado diagram.
+
+        Args:
+            most: The largest number of params to show.
+            width: The width of the figure, in inches.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from epiloom import plots
 
         table = self.table[["low", "high"]].join(self.written())
@@ -126,95 +167,134 @@ class DSAResult:
         return plots.tornado(table, self.base, f"{self.label}, {subject}", most, mark, width)
 
 
-def dsa(
+def run_dsa(
     programs: Programs, options: RunOptions, vary: Any, outcome: str | None, wtp: float | None
 ) -> DSAResult:
-    """The outcome is of the first scenario after the comparator. The decision is among them all."""
+    """Run the analysis that `Model.dsa` describes.
+
+    The outcome is that of the first scenario after the comparator. The decision is among all the scenarios.
+    """
     scenarios, against = options.scenarios, options.against
-    names = one_decision(programs.model, scenarios, against, MOST_RIVALS)
+    names = one_decision(programs.model, scenarios, against, MAX_DECISION_SIZE)
     if scenarios is outcome is against is None and not comparators.has_economics(programs.model):
         names = names[:1]
-    asked = require_names(scenarios, programs.model.scenarios, "scenario")
-    focus = next((name for name in (*asked, *names) if name != names[0]), names[0])
-    study = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), USUAL_RUNS)
-    study.require_points(1)
-    wtp = study.checked_wtp(wtp)
-    levers = list(levers_of(study, vary, focus))
-    if not levers:
-        raise make_error("no-ranges", Span(study.model.sources[0], 0, 0))
-    study.remark(lever.param.name for lever in levers)
-    moves = [(levers[0], 0.0), *((lever, side) for lever in levers for side in (-1.0, 1.0))]
-    endings = _run(study, moves)
-    comparator = study.comparators[focus]
-    measures = endings.measures(focus, comparator, wtp)
-    outcome = outcome_named(measures, outcome)
-    shown = measures[outcome]
-    if shown.kind == "icer":
-        status = measures[name_of(measures, "status")].values
-        if reason := _why_no_ratio(status, moves):
-            instead = endings.measures(focus, comparator, _price_instead(study.model, shown, wtp, reason))
-            outcome = name_of(instead, "net_benefit")
-            shown = instead[outcome]
+    chosen = require_names(scenarios, programs.model.scenarios, "scenario")
+    scenario = next((name for name in (*chosen, *names) if name != names[0]), names[0])
+    runner = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), DEFAULT_RUNS)
+    runner.require_param_sets(1)
+    wtp = runner.checked_wtp(wtp)
+    varied_params = list(params_to_vary(runner, vary, scenario))
+    if not varied_params:
+        raise make_error("no-ranges", Span(runner.model.sources[0], 0, 0))
+    runner.warn_before_running(varied.param.name for varied in varied_params)
+    positions = [
+        (varied_params[0], 0.0),
+        *((varied, side) for varied in varied_params for side in (-1.0, 1.0)),
+    ]
+    outcomes = _run_positions(runner, positions)
+    comparator = runner.comparators[scenario]
+    measures = outcomes.measures(scenario, comparator, wtp)
+    outcome = choose_outcome(measures, outcome)
+    measure = measures[outcome]
+    if measure.kind == "icer":
+        status = measures[measure_name(measures, "status")].values
+        if reason := _why_icer_misleads(status, positions):
+            fallback = outcomes.measures(
+                scenario, comparator, _fallback_wtp(runner.model, measure, wtp, reason)
+            )
+            outcome = measure_name(fallback, "net_benefit")
+            measure = fallback[outcome]
         elif status[0] == "cheaper":
-            shown = replace(shown, unit=f"{endings.currency} saved per {endings.health_lost}")
-    if shown.output:
-        study.remark_on_last_rows(endings, shown.output)
+            measure = replace(measure, unit=f"{outcomes.currency} saved per {outcomes.health_lost}")
+    if measure.output:
+        runner.warn_of_last_interval(outcomes, measure.output)
     best, switches = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
-        best, switches = _switches(study, moves, endings, wtp)
+        best, switches = _decision_thresholds(runner, positions, outcomes, wtp)
     switch_table = pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"])
-    table, against = _table(study, levers, shown, measures), comparator if shown.is_relative else None
-    notes = study.notes(endings, [shown.output])
-    left_out = list(_not_varied(study, levers)) if vary is None else []
+    table, against = (
+        _table(runner, varied_params, measure, measures),
+        comparator if measure.is_relative else None,
+    )
+    notes = runner.notes(outcomes, [measure.output])
+    left_out = list(_notes_on_unvaried(runner, varied_params)) if vary is None else []
     return DSAResult(
-        study, levers, focus, against, outcome, shown, wtp, table, best, switch_table, notes, left_out
+        runner,
+        varied_params,
+        scenario,
+        against,
+        outcome,
+        measure,
+        wtp,
+        table,
+        best,
+        switch_table,
+        notes,
+        left_out,
     )
 
 
-def _not_varied(study: ScenarioRunner, levers: Sequence[VariedParam]) -> Iterator[str]:
-    """Sentences on the params that the spec calls uncertain, and that the analysis leaves at their values."""
-    varied = {lever.param.name for lever in levers}
-    others = [each for name, each in study.model.params.items() if name not in varied]
-    if names := [each.name for each in others if each.distribution and not each.range]:
+def _notes_on_unvaried(runner: ScenarioRunner, varied_params: Sequence[VariedParam]) -> Iterator[str]:
+    """Yield sentences that name the params which have a range or a distribution, but were not varied."""
+    varied_names = {varied.param.name for varied in varied_params}
+    others = [param for name, param in runner.model.params.items() if name not in varied_names]
+    if names := [param.name for param in others if param.distribution and not param.range]:
         yield f"Not varied, having a distribution but no range: {listing(names, most=40)}."
-    if names := [each.name for each in others if each.range]:
+    if names := [param.name for param in others if param.range]:
         yield f"Not varied, being overridden in every scenario or having equal bounds: {listing(names, most=40)}."
 
 
-def levers_of(study: ScenarioRunner, vary: Any = None, focus: str | None = None) -> Iterator[VariedParam]:
-    """A scenario may move a range, so the values shown are those of `focus`, or else of one where they vary."""
-    model, base = study.model, study.base
+def params_to_vary(
+    runner: ScenarioRunner, vary: Any = None, focus: str | None = None
+) -> Iterator[VariedParam]:
+    """Yield each cell of a param that `vary` asks for, with its bounds in each scenario. Empty ranges are skipped.
+
+    A scenario may shift a range. The values shown are those of the scenario `focus`, or else of one in which the
+    range is not empty.
+    """
+    model, base = runner.model, runner.base
     if vary is None:
         params = model.params.values()
-        found = [p for p in params if p.range] or [p for p in params if p.distribution]
-        vary = [p.name for p in found if not all(study.holds(name, p.name) for name in study.scenarios)]
-    asked = vary if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
-    scenarios = {name: study.scenario_values(name) for name in study.scenarios}
+        uncertain = [p for p in params if p.range] or [p for p in params if p.distribution]
+        vary = [
+            p.name for p in uncertain if not all(runner.overrides(name, p.name) for name in runner.scenarios)
+        ]
+    bounds_by_name = (
+        vary if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
+    )
+    scenarios = {name: runner.scenario_values(name) for name in runner.scenarios}
     seen = set()
-    for name, bounds in asked.items():
-        param, places = find_cells(model, str(name))
+    for name, bounds in bounds_by_name.items():
+        param, indices = find_cells(model, str(name))
         if not isinstance(param.value.value_type, str):
             raise bad_request(f"`{name}` holds labels, which have no range", "use `sweep`")
         if bounds is not None:
             if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
                 raise bad_request(f"`{name}` takes two bounds, a low and a high")
             bounds = [cells.setting(model, base, param, bound) for bound in bounds]
-        points: dict[str | None, Array] = {None: _points(study, param, base, bounds)}
+        bounds_by_scenario: dict[str | None, Array] = {None: _bounds(runner, param, base, bounds)}
         for scenario, values in scenarios.items():
-            own = values | {param.name: base[param.name]}
-            is_held = study.holds(scenario, param.name)
-            points[scenario] = points[None] if is_held else _points(study, param, own, bounds)
-        for cell in places:
-            ranges = {key: each[:, cell] for key, each in points.items()}
-            moving = [ranges[key] for key in (focus, *ranges) if np.ptp(ranges[key])]
-            if moving and (param.name, cell) not in seen:
+            unchanged = values | {param.name: base[param.name]}
+            is_overridden = runner.overrides(scenario, param.name)
+            bounds_by_scenario[scenario] = (
+                bounds_by_scenario[None] if is_overridden else _bounds(runner, param, unchanged, bounds)
+            )
+        for cell in indices:
+            ranges = {key: table[:, cell] for key, table in bounds_by_scenario.items()}
+            nonempty = [ranges[key] for key in (focus, *ranges) if np.ptp(ranges[key])]
+            if nonempty and (param.name, cell) not in seen:
                 seen.add((param.name, cell))
-                yield VariedParam(param, cell, ranges | {None: moving[0]})
+                yield VariedParam(param, cell, ranges | {None: nonempty[0]})
 
 
-def _points(study: ScenarioRunner, param: Definition, values: Values, bounds: Sequence[Expr] | None) -> Array:
-    """Low, own and high, by cell. Without a range, the bounds take in 95% of the param's distribution."""
-    own = cells.worked_out(values, values[param.name], param)[0]
+def _bounds(
+    runner: ScenarioRunner, param: Definition, values: Values, bounds: Sequence[Expr] | None
+) -> Array:
+    """Return a param's low, base-case and high values in base units, with shape (3, cell).
+
+    The bounds are `bounds`, or else the param's range, or else the central 95% of its distribution.
+    """
+    base = cells.worked_out(values, values[param.name], param)[0]
     if bounds := bounds or param.range:
         low, high = (cells.worked_out(values, bound, param)[0] for bound in bounds)
     elif param.distribution is not None:
@@ -222,113 +302,150 @@ def _points(study: ScenarioRunner, param: Definition, values: Values, bounds: Se
     else:
         raise make_error("no-range", param.span, name=param.name)
     span = bounds[0].span if bounds else param.span
-    is_declared = bounds and bounds is param.range and param.name not in study.request.params
+    is_declared = bounds and bounds is param.range and param.name not in runner.request.params
     for cell, name in enumerate(cell_names(param)):
         if not np.isfinite([low[cell], high[cell]]).all():
             raise make_error("range-not-finite", span, name=name)
         if low[cell] > high[cell]:
-            first, last = (cells.written(study.model, param, bound[cell]) for bound in (low, high))
+            first, last = (cells.written(runner.model, param, bound[cell]) for bound in (low, high))
             raise make_error("range-order", span, name=name, low=first, high=last)
-        if is_declared and not np.isclose(np.clip(own[cell], low[cell], high[cell]), own[cell], atol=0):
-            value, first, last = (cells.written(study.model, param, each[cell]) for each in (own, low, high))
-            warn(diagnostic("outside-range", span, name=name, value=value, low=first, high=last), study.model)
-    return np.array([low, own, high])
+        if is_declared and not np.isclose(np.clip(base[cell], low[cell], high[cell]), base[cell], atol=0):
+            value, first, last = (
+                cells.written(runner.model, param, array[cell]) for array in (base, low, high)
+            )
+            warn(
+                diagnostic("outside-range", span, name=name, value=value, low=first, high=last), runner.model
+            )
+    return np.array([low, base, high])
 
 
-def _run(study: ScenarioRunner, moves: Sequence[tuple[VariedParam, float]]) -> Outcomes:
-    """A point for each move."""
-    base, made = study.base, dict[tuple[str, bytes], Expr]()
-    varied: dict[str, dict[str, Expr]] = {name: {} for name in study.scenarios}
-    for param in {lever.param.name: lever.param for lever, _ in moves}.values():
-        own = [(point, lever, at) for point, (lever, at) in enumerate(moves) if lever.param is param and at]
-        for scenario in study.scenarios:
-            values, is_moved = np.zeros((2, len(moves), len(cell_names(param))))
-            for point, lever, at in own:
-                values[point, lever.cell], is_moved[point, lever.cell] = lever.at(at, scenario), 1
-            value = cells.where(param, is_moved, cells.by_cell(param, values), base[param.name])
+def _run_positions(runner: ScenarioRunner, positions: Sequence[tuple[VariedParam, float]]) -> Outcomes:
+    """Run every scenario once for each (param, position) pair, with all other params at their base-case values.
+
+    Returns the final outcomes, with one parameter set for each pair.
+    """
+    base, shared = runner.base, dict[tuple[str, bytes], Expr]()
+    params: dict[str, dict[str, Expr]] = {name: {} for name in runner.scenarios}
+    for param in {varied.param.name: varied.param for varied, _ in positions}.values():
+        changes = [
+            (index, varied, position)
+            for index, (varied, position) in enumerate(positions)
+            if varied.param is param and position
+        ]
+        for scenario in runner.scenarios:
+            values, is_changed = np.zeros((2, len(positions), len(cell_names(param))))
+            for index, varied, position in changes:
+                values[index, varied.cell], is_changed[index, varied.cell] = varied.at(position, scenario), 1
+            value = cells.where(param, is_changed, cells.by_cell(param, values), base[param.name])
             # Scenarios with the very same params run side by side.
-            varied[scenario][param.name] = made.setdefault((param.name, values.tobytes()), value)
-    return study.run(varied, len(moves), paired=True)
+            params[scenario][param.name] = shared.setdefault((param.name, values.tobytes()), value)
+    return runner.run(params, len(positions), paired=True)
 
 
-def _why_no_ratio(status: np.ndarray, moves: Sequence[tuple[VariedParam, float]]) -> str:
+def _why_icer_misleads(status: np.ndarray, positions: Sequence[tuple[VariedParam, float]]) -> str:
+    """Return why the ICER is undefined or changes its meaning across the positions, or "" if it does neither."""
     if status[0] not in ("costlier", "cheaper"):
         return f"the scenario has no ICER, being {status[0]}"
-    for (lever, at), there in zip(moves, status, strict=True):
-        if there != status[0]:
-            side = "low" if at < 0 else "high"
-            return f"at the {side} bound of `{lever.name}` the scenario becomes {there}"
+    for (varied, position), new_status in zip(positions, status, strict=True):
+        if new_status != status[0]:
+            side = "low" if position < 0 else "high"
+            return f"at the {side} bound of `{varied.name}` the scenario becomes {new_status}"
     return ""
 
 
-def _price_instead(model: CheckedModel, icer: Measure, wtp: float | None, reason: str) -> float:
-    """Without a threshold, the base case's own ICER serves, at which its net benefit is 0."""
+def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason: str) -> float:
+    """Warn that net benefit is shown in place of the ICER, and return the willingness to pay at which it is found.
+
+    Without `wtp`, that is the base-case ICER, at which the net benefit of the base case is 0.
+    """
     price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
-    words = f"a willingness to pay of {price:,.6g}"
+    description = f"a willingness to pay of {price:,.6g}"
     if wtp is None:
-        words += ", the base case's ICER" if price else ", which counts money alone"
+        description += ", the base case's ICER" if price else ", which counts money alone"
     hint = "give `--wtp`" if wtp is None else ""
-    warn(diagnostic("icer-misleads", None, reason=reason, wtp=words, mend=hint), model)
+    warn(diagnostic("icer-misleads", None, reason=reason, wtp=description, mend=hint), model)
     return price
 
 
 def _table(
-    study: ScenarioRunner, levers: Sequence[VariedParam], shown: Measure, measures: Mapping[str, Measure]
+    runner: ScenarioRunner,
+    varied_params: Sequence[VariedParam],
+    outcome: Measure,
+    measures: Mapping[str, Measure],
 ) -> pd.DataFrame:
-    model = study.model
+    """Return `DSAResult.table`. Each measure has its base-case value first, and then a low and a high for each
+    param.
+    """
+    model = runner.model
     columns: dict[str, Any] = {
-        key: [cells.shown(model, lever.param, [lever.at(at)])[0] for lever in levers]
-        for key, at in _POSITIONS.items()
+        key: [cells.shown(model, varied.param, [varied.at(position)])[0] for varied in varied_params]
+        for key, position in _POSITIONS.items()
     }
-    low, high = shown.values[1::2], shown.values[2::2]
-    swing = np.ptp([low, high, np.full_like(low, shown.values[0])], axis=0)
-    columns |= {"unit": [cells.unit_of(model, each.param)[0] for each in levers], "low": low, "high": high}
+    low, high = outcome.values[1::2], outcome.values[2::2]
+    swing = np.ptp([low, high, np.full_like(low, outcome.values[0])], axis=0)
+    columns |= {
+        "unit": [cells.unit_of(model, each.param)[0] for each in varied_params],
+        "low": low,
+        "high": high,
+    }
     columns["swing"] = swing
     for each in measures.values():
         if not each.is_amount:
             columns |= {f"low_{each.kind}": each.values[1::2], f"high_{each.kind}": each.values[2::2]}
-    table = pd.DataFrame(columns, index=pd.Index([lever.name for lever in levers], name="param"))
+    table = pd.DataFrame(columns, index=pd.Index([varied.name for varied in varied_params], name="param"))
     return table.sort_values("swing", ascending=False, kind="stable")
 
 
-def _benefits(endings: Outcomes, wtp: float) -> Array:
-    """By point and scenario."""
-    return (wtp * endings.health() - endings.table("cost")).to_numpy()
+def _net_benefits(outcomes: Outcomes, wtp: float) -> Array:
+    """Return the net monetary benefit at `wtp`, with shape (parameter set, scenario)."""
+    return (wtp * outcomes.health() - outcomes.table("cost")).to_numpy()
 
 
-def _switches(
-    study: ScenarioRunner, moves: Sequence[tuple[VariedParam, float]], endings: Outcomes, wtp: float
+def _decision_thresholds(
+    runner: ScenarioRunner, positions: Sequence[tuple[VariedParam, float]], outcomes: Outcomes, wtp: float
 ) -> tuple[str, list[tuple[Any, ...]]]:
-    benefits = _benefits(endings, wtp)
-    points = [point for point, move in enumerate(moves) if _is_a_path(*move)]
-    paths = [moves[point] for point in points]
+    """Return the best scenario in the base case, and the rows of `DSAResult.switches`."""
+    benefits = _net_benefits(outcomes, wtp)
+    indices = [index for index, pair in enumerate(positions) if _leads_outward(*pair)]
+    paths = [positions[index] for index in indices]
 
     def run(trials: Sequence[Trial]) -> Array:
-        return _benefits(_run(study, [(paths[at][0], paths[at][1] * share) for at, share in trials]), wtp)
+        """Run the model at these trials, and return the net benefits by trial and scenario."""
+        return _net_benefits(
+            _run_positions(
+                runner, [(paths[path][0], paths[path][1] * fraction) for path, fraction in trials]
+            ),
+            wtp,
+        )
 
-    steps = _steps(study, len(paths))
-    found = find_switches(run, benefits[0], list(benefits[points]), steps, not study.is_random)
-    model, rows = study.model, []
-    for (lever, side), switches in zip(paths, found, strict=True):
-        param, unit = lever.param, cells.unit_of(model, lever.param)[0]
+    steps = _scan_steps(runner, len(paths))
+    by_path = find_thresholds(run, benefits[0], list(benefits[indices]), steps, not runner.is_random)
+    model, rows = runner.model, []
+    for (varied, side), switches in zip(paths, by_path, strict=True):
+        param, unit = varied.param, cells.unit_of(model, varied.param)[0]
         directions = ("before", "after") if param.dimension == DATE else ("below", "above")
-        for share, best, is_located in switches:
-            value = lever.at(side * share)
-            direction = directions[lever.at(side) > lever.at(0)] if is_located else "at"
-            shown, words = cells.shown(model, param, [value])[0], cells.written(model, param, value)
-            rows.append((lever.name, direction, shown, unit, study.scenarios[best], words))
-    return study.scenarios[int(benefits[0].argmax())], rows
+        for fraction, best, is_located in switches:
+            value = varied.at(side * fraction)
+            direction = directions[varied.at(side) > varied.at(0)] if is_located else "at"
+            shown, text = cells.shown(model, param, [value])[0], cells.written(model, param, value)
+            rows.append((varied.name, direction, shown, unit, runner.scenarios[best], text))
+    return runner.scenarios[int(benefits[0].argmax())], rows
 
 
-def _is_a_path(lever: VariedParam, side: float) -> bool:
-    """Where a param's own value is outside its range, the way to the far bound takes in the near one."""
-    return any(side * (lever.at(side, scenario) - lever.at(0, scenario)) > 0 for scenario in lever.points)
+def _leads_outward(varied: VariedParam, side: float) -> bool:
+    """Return whether the bound on this side (-1 or 1) lies on that side of the base-case value in any scenario.
+
+    If the base-case value is outside the range, the path to the far bound passes the near one, which then needs no
+    search of its own.
+    """
+    return any(side * (varied.at(side, scenario) - varied.at(0, scenario)) > 0 for scenario in varied.points)
 
 
-def _steps(study: ScenarioRunner, paths: int) -> int:
-    work = paths * len(study.scenarios) * study.runs * study.work()
-    for steps in _STEPS:
-        is_light = steps * work <= _WORK and steps * paths**2 <= _MOST_VALUES
-        if is_light and not (study.is_random and steps > _MOST_RANDOM_STEPS):
+def _scan_steps(runner: ScenarioRunner, paths: int) -> int:
+    """Return the number of steps in which to scan each path: the most that the limits on work and memory allow."""
+    work = paths * len(runner.scenarios) * runner.runs * runner.work()
+    for steps in _SCAN_STEPS:
+        is_affordable = steps * work <= _MAX_WORK and steps * paths**2 <= _MAX_VALUES
+        if is_affordable and not (runner.is_random and steps > _MAX_RANDOM_STEPS):
             return steps
-    return _STEPS[-1]
+    return _SCAN_STEPS[-1]

@@ -1,7 +1,7 @@
-"""Results that two scenarios share by construction, made equal to the last bit.
+"""Makes results exactly equal where two scenarios share them by construction.
 
-The ODE solver picks its steps with an eye on every total. Two scenarios that differ only in a price therefore
-end with health that differs by the solver's error, and the dearer might reach the frontier on that alone.
+The ODE solver chooses its steps from the error in every total. Two scenarios that differ only in a price therefore
+end with health that differs by the solver's error, and the costlier might reach the frontier on that alone.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,23 +16,27 @@ from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.param_values import base_name
 
 #: In relative tolerances. Errors add up over the solver's steps, but a larger difference is never theirs.
-_MOST_ERROR = 1000
+_MAX_ERROR = 1000
 
 
-def equate_twins(model: Model, scenarios: Sequence[Values], ends: Mapping[str, Array], rtol: float) -> None:
-    """Each of `ends`, which is by scenario, takes the value of the first scenario with the very same inputs."""
-    for name, by_scenario in ends.items():
+def equate_ties(model: Model, scenarios: Sequence[Values], finals: Mapping[str, Array], rtol: float) -> None:
+    """Give each scenario the final value of the first scenario with identical inputs to that result, in place.
+
+    `scenarios` has the definitions of each scenario. The first axis of each array in `finals` is the scenario.
+    Values that differ by more than the solver's error can explain are left alone.
+    """
+    for name, by_scenario in finals.items():
         roots = _inputs(model, base_name(name))
-        firsts: dict[Hashable, int] = {}
-        for place, values in enumerate(scenarios):
-            inputs = frozenset((each, values[each]) for each in upstream(values, roots))
-            first = by_scenario[firsts.setdefault(inputs, place)]
-            is_near = np.isclose(by_scenario[place], first, rtol=_MOST_ERROR * rtol, atol=0)
-            by_scenario[place] = np.where(is_near, first, by_scenario[place])
+        first_with_inputs: dict[Hashable, int] = {}
+        for index, values in enumerate(scenarios):
+            inputs = frozenset((key, values[key]) for key in upstream(values, roots))
+            first = by_scenario[first_with_inputs.setdefault(inputs, index)]
+            is_near = np.isclose(by_scenario[index], first, rtol=_MAX_ERROR * rtol, atol=0)
+            by_scenario[index] = np.where(is_near, first, by_scenario[index])
 
 
 def _inputs(model: Model, name: str) -> list[Expr]:
-    """All that moves people, and what this output, line or total makes of them."""
+    """Return the expressions that a result depends on: the model's dynamics, and the output, line or total itself."""
     weights = {key: weight for key, weight in model.weights.items() if name in (key, weight.kind)}
     kinds = {"cost" if weight.kind == "cost" else "health" for weight in weights.values()}
     discount = {kind: rate for kind, rate in model.accounting.discount.items() if kind in kinds}

@@ -1,4 +1,4 @@
-"""The one value of each variable that an analysis reports, and the stretch of time that it covers."""
+"""Computes the one final value of each variable that an analysis reports, and the period that this value covers."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
 from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
-from epiloom.analysis.window import Kind, WindowedOutputs
+from epiloom.analysis.window import Accumulation, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
@@ -28,12 +28,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 #: A callback that receives each chunk of results, with all its output times.
-Watcher = Callable[[Simulation, ResultChunk], None]
+ChunkCallback = Callable[[Simulation, ResultChunk], None]
 _VARIES = "of `evaluate`, which differs from one scenario or run to another"
 
 
 class Period(StrEnum):
-    """What a final value covers. Without `evaluate`, the window is the whole run."""
+    """The period that a final value covers. Without `evaluate`, the window is the whole run."""
 
     WINDOW = "window"
     #: The window too, but of a state, so that it leaves out those who were in the state before.
@@ -48,7 +48,7 @@ class Period(StrEnum):
 
 @dataclass(frozen=True)
 class Coverage:
-    """What the final values cover, and the sentences that say so."""
+    """The periods that the final values cover, and the text that describes them to a reader."""
 
     #: Such as "from 2021-02-01 to 2021-12-01". It is empty where the window is the whole run.
     window: str = ""
@@ -58,6 +58,7 @@ class Coverage:
     last_row: str = ""
 
     def merged(self, other: "Coverage") -> "Coverage":
+        """Return the coverage of two simulations together. A period other than the whole window takes precedence."""
         exceptions = {name: period for name, period in self.periods.items() if period is not Period.WINDOW}
         return Coverage(
             self.window if self.window == other.window else _VARIES,
@@ -66,11 +67,11 @@ class Coverage:
         )
 
     def period(self, name: str) -> Period | None:
-        """Of a variable, or of one of its cells."""
+        """Return the period of a variable or of one of its cells, or None if it has none."""
         return self.periods.get(base_name(name))
 
     def label(self, name: str) -> str:
-        """A few words to set beside a value that is not of the whole window; otherwise nothing."""
+        """Return a few words for a value that does not cover the whole window, such as "at the end"; otherwise ""."""
         return {
             Period.ARRIVALS: "new in the window",
             Period.CLOSE: "at the window's close" if self.window else "at the end",
@@ -79,34 +80,39 @@ class Coverage:
         }.get(self.period(name) or Period.WINDOW, "")
 
     def sentences(self, names: Iterable[str] | None = None) -> list[str]:
-        """The window, and then each of `names` (by default, all) that is not of the whole of it."""
+        """Return sentences on the window, and on those of `names` (by default, all) that cover some other period."""
         kept = list(dict.fromkeys(base_name(name) for name in (self.periods if names is None else names)))
-        whole = "the window" if self.window else "the run"
+        span = "the window" if self.window else "the run"
         meanings = {
             Period.ARRIVALS: "only those who entered a state during the window, and not those there before",
-            Period.CLOSE: f"the value at the end of {whole}"
+            Period.CLOSE: f"the value at the end of {span}"
             + ", and not the change within it" * bool(self.window),
             Period.SINCE_START: "the value at the end of the window, but counting from the start of the run, "
             "since the window's own part cannot be told from the rest",
-            Period.LAST_ROW: f"only the last {self.last_row or 'row'} of {whole}, and not a total",
+            Period.LAST_ROW: f"only the last {self.last_row or 'row'} of {span}, and not a total",
         }
-        found = [f"Results are of the window {self.window}."] * bool(self.window)
+        lines = [f"Results are of the window {self.window}."] * bool(self.window)
         for period, meaning in meanings.items():
-            if some := [name for name in kept if self.periods.get(name) is period]:
-                found.append(f"{listing(some, most=40)} {'gives' if len(some) == 1 else 'give'} {meaning}.")
-        return found
+            if group := [name for name in kept if self.periods.get(name) is period]:
+                lines.append(f"{listing(group, most=40)} {'gives' if len(group) == 1 else 'give'} {meaning}.")
+        return lines
 
 
 def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
-    """By scenario: the times, by run or once for all, at which the window opens and closes on this engine."""
-    grid, window, found = simulation.grid, simulation.model.accounting.window, {}
+    """Return, by scenario, the times at which the window opens and closes, snapped to the engine's steps.
+
+    Each array has a time in days for each run, or one for all runs.
+    """
+    grid, window, by_scenario = simulation.grid, simulation.model.accounting.window, {}
     for scenario in simulation.scenarios:
         evaluate = at_start(simulation.model, scenario.values)
         times = [evaluate(time)[:, 0] for time in window] if window else np.array([[grid.start], [grid.end]])
         # A window that leaves the run is refused when the run starts.
-        opens, closes = (grid.snapped(np.clip(np.nan_to_num(each), grid.start, grid.end)) for each in times)
-        found[scenario.name] = opens, closes
-    return found
+        opens, closes = (
+            grid.snapped(np.clip(np.nan_to_num(time_by_run), grid.start, grid.end)) for time_by_run in times
+        )
+        by_scenario[scenario.name] = opens, closes
+    return by_scenario
 
 
 def _all_window_times(times: Mapping[str, tuple[Array, Array]]) -> Array:
@@ -114,8 +120,8 @@ def _all_window_times(times: Mapping[str, tuple[Array, Array]]) -> Array:
     return np.concatenate([np.broadcast_arrays(*pair) for pair in times.values()], axis=1)
 
 
-def window_in_words(simulation: Simulation) -> str:
-    """As `Coverage.window`."""
+def describe_window(simulation: Simulation) -> str:
+    """Return the window as text, such as "from 2021-02-01 to 2021-12-01", or "" if it is the whole run."""
     grid = simulation.grid
     opens, closes = _all_window_times(window_times(simulation))
     end, tolerance = grid.snapped(np.array(grid.end)), grid.time_tolerance
@@ -127,9 +133,10 @@ def window_in_words(simulation: Simulation) -> str:
 
 
 class FinalValues:
-    """Runs a simulation for one row of results, in which outputs cover the same window as costs and health.
+    """Runs a simulation for its final values, in which outputs cover the same window as costs and health.
 
-    Where the window opens late, the results also have `EARLY_COST`, of the `lines` of cost (by default, all).
+    If the window opens after the start, the results also have `EARLY_COST`, which is the cost of `lines` (by
+    default, all) before the window.
     """
 
     def __init__(self, simulation: Simulation, lines: Sequence[str] | None = None) -> None:
@@ -142,35 +149,41 @@ class FinalValues:
         self._reads_rows = False
         if simulation.model.timeline is not None:
             self._times = window_times(simulation)
-            self._plan(simulation.model, window_in_words(simulation))
+            self._classify_outputs(simulation.model, describe_window(simulation))
 
-    def _plan(self, model: Model, window: str) -> None:
+    def _classify_outputs(self, model: Model, window: str) -> None:
+        """Decide for each kept name which expression to report and when to read it, and set `coverage`."""
         simulation, grid, periods = self.simulation, self.simulation.grid, {}
-        changing = {name for each in simulation.scenarios for name in each.changing}
+        changing = {name for scenario in simulation.scenarios for name in scenario.changing}
         outputs = WindowedOutputs(model, changing, bool(window))
         opens_late = any(opens.max() > grid.start + grid.time_tolerance for opens, _ in self._times.values())
         for name in (name for name in simulation.request.keep if name not in (*model.weights, *model.totals)):
-            kind, value = outputs.of(name)
-            if kind is Kind.FIXED:
+            kind, value = outputs.windowed(name)
+            if kind is Accumulation.FIXED:
                 continue
             if name in model.flows or (window and value != outputs.whole_run(name)):
                 self._windowed[name] = value
             self._reads_rows |= bool(value.reads & Dependence.OUTPUT_TIMES)
-            if kind is not Kind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.OUTPUT_TIMES):
+            if kind is not Accumulation.CUMULATIVE or value.reads & (
+                Dependence.STATE | Dependence.OUTPUT_TIMES
+            ):
                 self._at_close[name] = value
             if new_terms(model, value):
                 periods[name] = Period.LAST_ROW
-            elif kind is not Kind.LEVEL:
-                arrivals = _entries(model, value) - _entries(model, outputs.whole_run(name))
+            elif kind is not Accumulation.LEVEL:
+                arrivals = _entering_terms(model, value) - _entering_terms(model, outputs.whole_run(name))
                 periods[name] = Period.ARRIVALS if opens_late and arrivals else Period.WINDOW
             else:
                 has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in walk_definitions(model, value))
                 periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
         if opens_late and (early := early_cost(model, self._lines)) is not None:
             self._early[EARLY_COST] = early
-        self.coverage = Coverage(window, periods, self._last_row())
+        self.coverage = Coverage(window, periods, self._last_interval())
 
-    def _last_row(self) -> str:
+    def _last_interval(self) -> str:
+        """Return the length of the window's last output interval as text, or "" if it differs between runs or
+        scenarios.
+        """
         grid = self.simulation.grid
         opens, closes = _all_window_times(self._times)
         before = grid.output_times[
@@ -179,20 +192,30 @@ class FinalValues:
         lengths = closes - np.maximum(before, opens)
         return duration(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
 
-    def pieces(self, progress: Progress | None = None, watch: Watcher | None = None) -> Iterator[ResultChunk]:
-        """Pieces of one row. Where two give a value for the same scenario and run, the later is the one."""
-        whole = self.simulation
-        extra = {_extra_name(name): value for name, value in self._windowed.items()} | self._early
-        for place, (rows, wanted) in enumerate(self._passes(watch is not None)):
-            simulation = Simulation(whole.programs, replace(whole.request, extra=extra, times=rows))
+    def chunks(
+        self, progress: Progress | None = None, watch: ChunkCallback | None = None
+    ) -> Iterator[ResultChunk]:
+        """Run the simulation, and yield chunks of final values. `watch` receives each chunk with all its output
+        times.
+
+        If two chunks have a value for the same variable, scenario and run, the later one is correct.
+        """
+        original = self.simulation
+        extra = {_windowed_name(name): value for name, value in self._windowed.items()} | self._early
+        for index, (times, names) in enumerate(self._passes(watch is not None)):
+            simulation = Simulation(original.programs, replace(original.request, extra=extra, times=times))
             only_last = [-1] if watch is None and not self.coverage.window else None
-            for piece in simulation.chunks(None if place else progress, rows=only_last):
-                if watch is not None and not place:
-                    watch(whole, piece)
-                yield replace(piece, values={name: self._final(simulation, piece, name) for name in wanted})
+            for chunk in simulation.chunks(None if index else progress, rows=only_last):
+                if watch is not None and not index:
+                    watch(original, chunk)
+                yield replace(
+                    chunk, values={name: self._final_value(simulation, chunk, name) for name in names}
+                )
 
     def _passes(self, is_watched: bool) -> list[tuple[Array, list[str]]]:
-        """The output times of each simulation that is needed, and the variables that are read from it."""
+        """Return the simulations that are needed (one or two), each as its output times and the variables read
+        from it.
+        """
         model, grid = self.simulation.model, self.simulation.grid
         names = [*(result.name for result in self.simulation.results), *self._early]
         times = grid.output_times if is_watched or self._reads_rows else grid.output_times[-1:]
@@ -213,21 +236,22 @@ class FinalValues:
         return [(np.append(times, missing), names)]
 
     def collect(self, progress: Progress | None = None) -> ResultChunk:
-        """All scenarios and runs in one piece."""
-        return self.simulation.join_chunks(self.pieces(progress), 1)
+        """Run the simulation, and return the final values of all scenarios and runs in one chunk."""
+        return self.simulation.join_chunks(self.chunks(progress), 1)
 
-    def _final(self, simulation: Simulation, piece: ResultChunk, name: str) -> Array:
-        values, grid = piece.values[name], simulation.grid
+    def _final_value(self, simulation: Simulation, chunk: ResultChunk, name: str) -> Array:
+        """Return a variable's final value from a chunk, with shape (scenario, run, 1, *strata)."""
+        values, grid = chunk.values[name], simulation.grid
         if name in self._windowed:
             axes = self._windowed[name].axes
             by = next(result.by for result in simulation.results if result.name == name)
-            values = piece.values[_extra_name(name)].transpose(0, 1, 2, *(3 + axes.index(a) for a in by))
+            values = chunk.values[_windowed_name(name)].transpose(0, 1, 2, *(3 + axes.index(a) for a in by))
         if name not in self._at_close or not self.coverage.window:
             return values[:, :, -1:]
         runs = simulation.request.runs
-        closes = np.array([np.broadcast_to(self._times[each][1], runs) for each in piece.scenarios])
+        closes = np.array([np.broadcast_to(self._times[scenario][1], runs) for scenario in chunk.scenarios])
         rows = np.searchsorted(
-            grid.output_times, closes[:, piece.runs.start : piece.runs.stop] - grid.time_tolerance
+            grid.output_times, closes[:, chunk.runs.start : chunk.runs.stop] - grid.time_tolerance
         )
         return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
 
@@ -235,7 +259,7 @@ class FinalValues:
 def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     """Run the scenarios and their comparators, and return their final values, as `Model.endings` describes."""
     model, against = programs.model, options.against
-    comparators.effect_name(model)
+    comparators.require_effect(model)
     request = options.request(model)
     keep = dict.fromkeys([*(request.keep if options.keep else model.outputs), *model.weights, *model.totals])
     scenarios = comparators.with_comparators(model, request.scenarios, against)
@@ -254,7 +278,8 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     return results
 
 
-def _entries(model: Model, value: Expr) -> set[Expr]:
+def _entering_terms(model: Model, value: Expr) -> set[Expr]:
+    """Return the `entering(...)` terms that an expression reads, directly or through definitions."""
     return {
         node
         for node in walk_definitions(model, value)
@@ -262,5 +287,6 @@ def _entries(model: Model, value: Expr) -> set[Expr]:
     }
 
 
-def _extra_name(name: str) -> str:
+def _windowed_name(name: str) -> str:
+    """Return the name under which the simulation reports the windowed form of a variable. No spec can use it."""
     return f"{name} in window"

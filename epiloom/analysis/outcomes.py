@@ -1,4 +1,4 @@
-"""What scenarios come to at the end of their runs, and how one measures against another."""
+"""The final outcomes of scenarios, and the measures that compare one scenario with another."""
 
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -20,6 +20,8 @@ from epiloom.runtime.results.long_form import unique_names
 
 @dataclass(frozen=True)
 class Measure:
+    """One measure of a scenario, such as its deaths, its incremental cost or its ICER, for each parameter set."""
+
     title: str
     unit: str
     #: By point.
@@ -33,15 +35,17 @@ class Measure:
 
     @property
     def is_relative(self) -> bool:
+        """Whether it compares a scenario with its comparator."""
         return self.kind != "own"
 
     @property
     def is_amount(self) -> bool:
-        """Whether it can be averaged over points, as a status or an ICER cannot."""
+        """Whether it can be averaged over parameter sets. A status or an ICER cannot."""
         return self.kind not in ("status", "icer")
 
     @property
     def label(self) -> str:
+        """The title, with the unit and the period in brackets."""
         return labelled(self.title, self.unit, self.period)
 
 
@@ -53,7 +57,10 @@ def labelled(title: str, unit: str, period: str) -> str:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A point is one set of params, such as a draw. The stochastic engine runs each many times."""
+    """The final values of every scenario, parameter set and run.
+
+    A parameter set is, for example, one draw of a PSA. A random engine runs each set several times.
+    """
 
     model: CheckedModel
     scenarios: tuple[str, ...]
@@ -64,66 +71,82 @@ class Outcomes:
 
     @property
     def has_economics(self) -> bool:
+        """Whether the spec has both costs and a measure of health."""
         return has_economics(self.model)
 
     @property
     def health_unit(self) -> str:
+        """The unit of health gained: "DALY averted" or "QALY gained"."""
         return "DALY averted" if self.model.effect == "daly" else "QALY gained"
 
     @property
     def health_units(self) -> str:
+        """The plural of `health_unit`."""
         return self.health_unit.replace(" ", "s ")
 
     @property
     def health_lost(self) -> str:
+        """The unit of health lost: "DALY added" or "QALY lost"."""
         return "DALY added" if self.model.effect == "daly" else "QALY lost"
 
     @property
     def currency(self) -> str:
+        """The unit of cost, or "" if there are no costs."""
         return self.units.get("cost", "")
 
     def table(self, name: str) -> pd.DataFrame:
-        """The mean over runs, point by scenario."""
+        """Return a variable's mean over the runs, by parameter set (rows) and scenario (columns)."""
         scenarios = pd.Index(self.scenarios, name="scenario")
         return pd.DataFrame(self.values[name].mean(axis=2).T, columns=scenarios)
 
     def health(self) -> pd.DataFrame:
-        """Health gained, so DALYs are negated."""
+        """Return the health gained, by parameter set (rows) and scenario (columns). DALYs are negated."""
         return 0.0 - self.table("daly") if self.model.effect == "daly" else self.table("qaly")
 
     def run_by_run(self) -> "Outcomes":
-        """Each run as a point of its own."""
+        """Return the same outcomes with each run as a parameter set of its own."""
         return replace(self, values={n: v.reshape(len(v), -1, 1) for n, v in self.values.items()})
 
     def rising(self, comparators: Mapping[str, str | None]) -> set[str]:
-        """The outputs that some scenario raises and none lowers, such as doses. To call them averted would jar."""
+        """Return the outputs, such as doses, that some scenario raises and none lowers, on average.
+
+        These are shown as amounts added, since a negative amount averted is hard to read.
+        """
         pairs = [(self._means(own), self._means(other)) for own, other in comparators.items() if other]
         rises = {
             name: [np.mean(own[name] - other[name]) for own, other in pairs]
             for name in self._means(self.scenarios[0])
         }
-        return {name for name, each in rises.items() if each and min(each) >= 0 and max(each) > 0}
+        return {name for name, changes in rises.items() if changes and min(changes) >= 0 and max(changes) > 0}
 
     def measures(
         self, scenario: str, comparator: str | None, wtp: float | None = None, extra: Container[str] = ()
     ) -> dict[str, Measure]:
-        """The scenario's own amounts; with a comparator, the differences, ICER and net benefit.
+        """Return a scenario's measures by name: its own amounts and, with a comparator, the differences and the
+        ICER.
 
-        An output's difference is the amount averted, or for those in `extra`, the amount added.
+        `wtp` adds net benefit. An output's difference is the amount averted, or the amount added if it is in
+        `extra`.
         """
-        own, found = self._means(scenario), []
+        own, named_measures = self._means(scenario), []
         for name, values in own.items():
             title = f"{name.upper()}s" if name in ("daly", "qaly") else name
             unit = "" if title != name else self.units[name]
-            found.append((name, Measure(title, unit, values, "own", name, self.coverage.label(name))))
+            named_measures.append(
+                (name, Measure(title, unit, values, "own", name, self.coverage.label(name)))
+            )
         if comparator is not None:
             other = self._means(comparator)
-            found += [self._difference(name, own[name], other[name], name in extra) for name in own]
+            named_measures += [self._difference(name, own[name], other[name], name in extra) for name in own]
             if self.has_economics:
-                found += self._verdict(own, other, wtp)
+                named_measures += self._cost_effectiveness(own, other, wtp)
         # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
         return dict(
-            zip(unique_names(name for name, _ in found), (measure for _, measure in found), strict=True)
+            zip(
+                unique_names(name for name, _ in named_measures),
+                (measure for _, measure in named_measures),
+                strict=True,
+            )
         )
 
     def amounts(
@@ -135,63 +158,77 @@ class Outcomes:
             yield from ((scenario, name, measure) for name, measure in measures.items() if measure.is_amount)
 
     def _means(self, scenario: str) -> dict[str, Array]:
-        place = self.scenarios.index(scenario)
-        return {n: v[place].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
+        """Return a scenario's outputs and totals by name, each as its mean over the runs for each parameter set."""
+        index = self.scenarios.index(scenario)
+        return {n: v[index].mean(axis=1) for n, v in self.values.items() if n not in self.model.weights}
 
     def _difference(self, name: str, own: Array, other: Array, is_extra: bool) -> tuple[str, Measure]:
+        """Return the name and the measure of the difference in one variable between a scenario and its comparator."""
         if name == "cost":
             return "incremental_cost", Measure("extra cost", self.currency, own - other, "difference")
         if name == "qaly":
             return "qaly_gained", Measure("QALYs gained", "", own - other, "difference")
         if name == "daly":
             return "daly_averted", Measure("DALYs averted", "", other - own, "difference")
-        about = "difference", name, self.coverage.label(name)
+        details = "difference", name, self.coverage.label(name)
         if is_extra:
-            return f"extra_{name}", Measure(f"extra {name}", self.units[name], own - other, *about)
-        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, *about)
+            return f"extra_{name}", Measure(f"extra {name}", self.units[name], own - other, *details)
+        return f"{name}_averted", Measure(f"{name} averted", self.units[name], other - own, *details)
 
-    def _verdict(
+    def _cost_effectiveness(
         self, own: Mapping[str, Array], other: Mapping[str, Array], wtp: float | None
     ) -> list[tuple[str, Measure]]:
+        """Return the named measures of status and ICER, and of net benefit if `wtp` is given, from two scenarios'
+        means.
+        """
         name = str(self.model.effect)
-        health, its_health = (health_gained(self.model, each[name]) for each in (own, other))
-        status, icer = quadrants(own["cost"], health, other["cost"], its_health)
-        found = [
+        health, other_health = (health_gained(self.model, means[name]) for means in (own, other))
+        status, icer = quadrants(own["cost"], health, other["cost"], other_health)
+        measures = [
             ("status", Measure("status", "", status, "status")),
             ("icer", Measure("ICER", f"{self.currency} per {self.health_unit}", icer, "icer")),
         ]
         if wtp is not None:
-            benefit = wtp * (health - its_health) - (own["cost"] - other["cost"])
+            benefit = wtp * (health - other_health) - (own["cost"] - other["cost"])
             title = f"net benefit at {wtp:,.6g} per {name.upper()}"
-            found.append(("net_benefit", Measure(title, self.currency, benefit, "net_benefit")))
-        return found
+            measures.append(("net_benefit", Measure(title, self.currency, benefit, "net_benefit")))
+        return measures
 
 
-def name_of(measures: Mapping[str, Measure], kind: str) -> str:
-    """That of the `status`, `icer` or `net_benefit`, which an output may have taken; empty if there is none."""
+def measure_name(measures: Mapping[str, Measure], kind: str) -> str:
+    """Return the name of the measure of this kind, or "" if there is none.
+
+    It differs from `kind` when the spec has an output of the same name.
+    """
     return next((name for name, measure in measures.items() if measure.kind == kind), "")
 
 
-def outcome_named(measures: Mapping[str, Measure], outcome: str | None) -> str:
-    """Left out, it is the ICER; without one, the first output."""
+def choose_outcome(measures: Mapping[str, Measure], outcome: str | None) -> str:
+    """Return the name of the numeric measure that `outcome` asks for: by default the ICER, or else the first
+    output.
+    """
     known = [name for name, measure in measures.items() if measure.values.dtype.kind == "f"]
     if outcome is None:
-        return name_of(measures, "icer") or known[0]
+        return measure_name(measures, "icer") or known[0]
     for name in (outcome, "_".join(str(outcome).split())):
         if name in known:
             return name
     hint = suggestion(name, known) or f"choose from {listing(known, 'or', 30)}"
-    if name == "net_benefit" and name_of(measures, "icer"):
+    if name == "net_benefit" and measure_name(measures, "icer"):
         hint = "net benefit needs a willingness to pay: give `--wtp`"
     elif not any(measure.is_relative for measure in measures.values()):
         hint += "; a difference needs a scenario other than the comparator"
     raise make_error("unknown-option", None, hint, what="outcome", name=outcome)
 
 
-def scalars(model: CheckedModel, result: Result, values: Array) -> dict[str, Array]:
-    """A variable's total if it has one, and otherwise its cells. `values` is by scenario, run and strata."""
+def scalar_values(model: CheckedModel, result: Result, values: Array) -> dict[str, Array]:
+    """Return a variable as arrays of shape (scenario, run), by name: its total if it is additive, or else each
+    cell.
+
+    `values` has shape (scenario, run, *strata).
+    """
     cells = values.reshape(*values.shape[:2], -1)
     if not result.by or is_additive(result, model):
         return {result.name: cells.sum(axis=2)}
     labels = product(*(axis.labels for axis in result.by))
-    return {f"{result.name}[{', '.join(each)}]": cells[:, :, at] for at, each in enumerate(labels)}
+    return {f"{result.name}[{', '.join(cell)}]": cells[:, :, index] for index, cell in enumerate(labels)}

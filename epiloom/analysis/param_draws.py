@@ -22,14 +22,17 @@ from epiloom.runtime.simulation.priors import prior_of
 
 
 def uniforms(param: Definition, count: int, seed: int) -> Array:
-    """By draw and cell, strictly between 0 and 1."""
+    """Return a param's uniform random numbers, with shape (draw, cell), strictly between 0 and 1."""
     key = int.from_bytes(hashlib.sha256(param.name.encode()).digest()[:16])
     stream = np.random.Generator(np.random.PCG64(np.random.SeedSequence([key, seed])))
     return (stream.integers(0, 2**52, (count, len(cell_names(param)))) + 0.5) / 2**52
 
 
-class Draws:
-    """`settings` are the caller's values for params, which are then not drawn."""
+class ParamDraws:
+    """`count` draws of each param that has a distribution, as expressions with one value for each draw.
+
+    `settings` are the caller's values for params, which are not drawn.
+    """
 
     def __init__(self, model: CheckedModel, settings: Mapping[str, Expr], count: int, seed: int) -> None:
         self.model, self.settings, self.count, self.seed = model, settings, count, seed
@@ -41,29 +44,34 @@ class Draws:
         }
         #: Each drawn param's value in the spec itself, before any scenario.
         self.shared: dict[str, Expr] = {}
-        self.shared = self._drawn((), "")
+        self.shared = self._draw((), "")
 
     def _is_partly_set(self, param: Definition) -> bool:
-        """Whether the caller gave only some of its cells, so that the others are still drawn."""
+        """Return whether the caller set only some cells of a param, so that the others are still drawn."""
         value = self.settings[param.name]
         return value.op is Op.IF and value.args[0].op is Op.INPUT_ARRAY and value.args[2] is param.value
 
-    def of(self, scenario: str) -> dict[str, Expr]:
-        """Where a scenario moves a param's distribution, the param keeps its quantile in each draw."""
-        return self._drawn(self.model.scenarios[scenario].overrides, f"scenario `{scenario}`")
+    def for_scenario(self, scenario: str) -> dict[str, Expr]:
+        """Return the drawn params of a scenario. If it shifts a distribution, each draw keeps its quantile."""
+        return self._draw(self.model.scenarios[scenario].overrides, f"scenario `{scenario}`")
 
-    def _drawn(self, overrides: Sequence[tuple[str, Expr]], situation: str) -> dict[str, Expr]:
+    def _draw(self, overrides: Sequence[tuple[str, Expr]], situation: str) -> dict[str, Expr]:
+        """Draw the params under these overrides, reusing the shared draws of those that the overrides do not
+        affect.
+
+        `situation` names the scenario in error messages.
+        """
         overridden = {name for name, _ in overrides}
         replaced = {name for name, value in overrides if name not in value.names}
         values = apply_overrides(self.model, overrides, self._central)
         reads = {
-            name: self._reads(param, values) if name not in replaced else set()
+            name: self._dependencies(param, values) if name not in replaced else set()
             for name, param in self._params.items()
         }
-        drawn, moved = dict[str, Expr](), set(overridden)
-        for name in self._in_order(reads):
+        drawn, changed = dict[str, Expr](), set(overridden)
+        for name in self._dependency_order(reads):
             param = self._params[name]
-            if name in self.shared and moved.isdisjoint(reads[name]):
+            if name in self.shared and changed.isdisjoint(reads[name]):
                 drawn[name] = self.shared[name]
                 continue
             values = apply_overrides(self.model, overrides, self._central | drawn) | {name: param.value}
@@ -72,20 +80,21 @@ class Draws:
             if name in self.settings:
                 partial = self.settings[name]
                 drawn[name] = partial.with_args([*partial.args[:2], drawn[name]])
-            moved.add(name)
+            changed.add(name)
         return drawn
 
-    def _reads(self, param: Definition, values: Values) -> set[str]:
+    def _dependencies(self, param: Definition, values: Values) -> set[str]:
+        """Return the definitions on which a param's distribution depends."""
         assert param.distribution is not None
-        written = [param.value, *param.distribution.arguments.values()]
-        return upstream(values | {param.name: param.value}, written) - {param.name}
+        expressions = [param.value, *param.distribution.arguments.values()]
+        return upstream(values | {param.name: param.value}, expressions) - {param.name}
 
-    def _in_order(self, reads: Mapping[str, set[str]]) -> list[str]:
-        """Each after the drawn params that its distribution reads."""
+    def _dependency_order(self, reads: Mapping[str, set[str]]) -> list[str]:
+        """Return the drawn params, each after those that its distribution reads. A cycle is an error."""
         graph = {name: sorted(names & reads.keys()) for name, names in reads.items()}
         try:
             return list(TopologicalSorter(graph).static_order())
         except CycleError as error:
-            circle = error.args[1]
-            span = self._params[circle[0]].span
-            raise make_error("prior-circle", span, circle=" -> ".join(circle)) from None
+            cycle = error.args[1]
+            span = self._params[cycle[0]].span
+            raise make_error("prior-circle", span, circle=" -> ".join(cycle)) from None

@@ -1,4 +1,4 @@
-"""Probabilistic analysis: every scenario is run on the same draws of the params."""
+"""Probabilistic sensitivity analysis: every scenario is run on the same draws of the params."""
 
 import math
 from collections.abc import Container, Hashable, Iterable, Mapping
@@ -15,9 +15,9 @@ from epiloom.analysis.comparators import all_scenarios
 from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.param_draws import Draws
+from epiloom.analysis.param_draws import ParamDraws
 from epiloom.analysis.runner import ScenarioRunner
-from epiloom.analysis.trajectories import Curves
+from epiloom.analysis.trajectories import CurveCollector
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import RunError, diagnostic, listing, make_error
 from epiloom.compiler.common.dimensions import DATE
@@ -39,97 +39,122 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-USUAL_RUNS = 10
+DEFAULT_RUNS_PER_DRAW = 10
 FIGURES = ("all", "plane", "acceptability", "loss", "information", "bands")
 # Chance that is this share of the draws' variance widens their intervals by about 5%.
-_TOLERABLE_CHANCE = 0.1
+_MAX_NOISE_SHARE = 0.1
 
 
-def psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None) -> "PSAResult":
-    """`curves` keeps the outputs over time. Left out, it does so for a spec without costs and health."""
+def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None) -> "PSAResult":
+    """Run the analysis that `Model.psa` describes."""
     model, posterior, draws = programs.model, options.posterior, require_integer("draws", draws, 1)
     names = all_scenarios(model, options.scenarios, options.against)
-    study = ScenarioRunner(programs, replace(options, scenarios=names, posterior=None), USUAL_RUNS)
-    study.require_points(draws)
+    runner = ScenarioRunner(
+        programs, replace(options, scenarios=names, posterior=None), DEFAULT_RUNS_PER_DRAW
+    )
+    runner.require_param_sets(draws)
     cells = sum(cell_count(param.by) for param in model.params.values() if param.distribution)
-    limits.RESULT_BYTES.check(8 * draws * study.runs * (cells + len(names) * len(study.request.keep)), None)
+    limits.RESULT_BYTES.check(8 * draws * runner.runs * (cells + len(names) * len(runner.request.keep)), None)
     if posterior is not None:
-        study.use_posterior(posterior, draws)
-    if study.request.runs == 1 and not cells:
+        runner.use_posterior(posterior, draws)
+    if runner.request.runs == 1 and not cells:
         raise make_error("no-distributions", Span(model.sources[0], 0, 0))
-    study.remark(points=draws)
-    drawn = Draws(model, study.request.params, draws, study.request.settings.seed)
-    if study.request.runs == 1 and not drawn.shared and posterior is None:
+    runner.warn_before_running(param_sets=draws)
+    drawn = ParamDraws(model, runner.request.params, draws, runner.request.settings.seed)
+    if runner.request.runs == 1 and not drawn.shared and posterior is None:
         warn(diagnostic("nothing-drawn", None), programs.model)
-    _remark_on_draws(study, list(drawn.shared), posterior is not None)
-    varied = {name: drawn.of(name) for name in names}
-    by_draw = {name for name, value in (study.base | drawn.shared).items() if run_count(value) > 1}
-    moves_the_clock = sorted(by_draw & study.clock_inputs(study.base))
-    if curves and moves_the_clock:
-        what = f"`{moves_the_clock[0]}` gives each draw its own times, so there are no bands over time"
+    _warn_of_draws(runner, list(drawn.shared), posterior is not None)
+    varied = {name: drawn.for_scenario(name) for name in names}
+    by_draw = {name for name, value in (runner.base | drawn.shared).items() if run_count(value) > 1}
+    time_params = sorted(by_draw & runner.time_inputs(runner.base))
+    if curves and time_params:
+        what = f"`{time_params[0]}` gives each draw its own times, so there are no bands over time"
         raise bad_request(what, "set that param")
-    wanted = not (comparators.has_economics(model) or moves_the_clock) if curves is None else curves
-    kept = Curves(study, names, draws, study.runs) if wanted else None
+    keeps_curves = not (comparators.has_economics(model) or time_params) if curves is None else curves
+    collector = CurveCollector(runner, names, draws, runner.runs) if keeps_curves else None
     try:
-        endings = study.run(varied, draws, watch=kept.add if kept else None, title="Running the draws")
+        outcomes = runner.run(
+            varied, draws, watch=collector.add if collector else None, title="Running the draws"
+        )
     except RunError as error:
         hint = (
             "if a draw gave a param an impossible value, use `beta` for a share, or `gamma` for what must be "
             "positive; to bound its `~` with `low =` and `high =` works too, but moves its mean"
         )
-        raise RunError([replace(each, hint=each.hint or hint) for each in error.diagnostics]) from None
-    table = _table_of(study, drawn.shared, draws)
-    uncertain = _uncertain(study, table, [each for each in varied.values() if each != drawn.shared])
-    result = PSAResult(study, endings, table, uncertain, kept.dataset() if kept else None)
-    study.remark_on_last_rows(endings)
-    if study.is_random:
-        _remark_on_chance(result)
+        raise RunError([replace(item, hint=item.hint or hint) for item in error.diagnostics]) from None
+    table = _draw_table(runner, drawn.shared, draws)
+    uncertain = _varying_cells(runner, table, [item for item in varied.values() if item != drawn.shared])
+    result = PSAResult(runner, outcomes, table, uncertain, collector.dataset() if collector else None)
+    runner.warn_of_last_interval(outcomes)
+    if runner.is_random:
+        _warn_of_run_noise(result)
     return result
 
 
-def _remark_on_draws(study: ScenarioRunner, drawn: list[str], has_posterior: bool) -> None:
-    model = study.model
-    by_draw = [name for name, value in study.request.params.items() if run_count(value) > 1]
+def _warn_of_draws(runner: ScenarioRunner, drawn: list[str], has_posterior: bool) -> None:
+    """Warn of drawn params that a scenario overrides, and of fitted params that are drawn from their priors."""
+    model = runner.model
+    by_draw = [name for name, value in runner.request.params.items() if run_count(value) > 1]
     for name in (*drawn, *by_draw):
-        if holders := [each for each in study.rivals if _is_certain(study, each, name, [*drawn, *by_draw])]:
-            span = dict(model.scenarios[holders[0]].overrides)[name].span
-            warn(diagnostic("drawn-overridden", span, name=name, scenarios=listing(holders)), model)
+        if overriding := [
+            scenario
+            for scenario in runner.interventions
+            if _is_certain(runner, scenario, name, [*drawn, *by_draw])
+        ]:
+            span = dict(model.scenarios[overriding[0]].overrides)[name].span
+            warn(diagnostic("drawn-overridden", span, name=name, scenarios=listing(overriding)), model)
     if not has_posterior and (unfitted := [name for name in drawn if name in model.estimated]):
         warn(diagnostic("priors-drawn", None, names=listing(unfitted)), model)
 
 
-def _is_certain(study: ScenarioRunner, scenario: str, param: str, drawn: Iterable[str]) -> bool:
-    """Whether a scenario overrides a drawn param by a value that reads no draw. A 0 turns it off, and is meant."""
-    if not study.holds(scenario, param):
+def _is_certain(runner: ScenarioRunner, scenario: str, param: str, drawn: Iterable[str]) -> bool:
+    """Return whether a scenario overrides a drawn param by a value that depends on no draw.
+
+    A value of 0 does not count, since it turns something off on purpose.
+    """
+    if not runner.overrides(scenario, param):
         return False
-    values = study.scenario_values(scenario)
-    if any(not study.holds(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)):
+    values = runner.scenario_values(scenario)
+    if any(
+        not runner.overrides(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)
+    ):
         return False
-    return bool(values[param].reads or at_start(study.model, values)(values[param]).any())
+    return bool(values[param].reads or at_start(runner.model, values)(values[param]).any())
 
 
-def _table_of(study: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
-    """Each cell that was drawn or given by draw, in base units."""
-    values, columns = study.base | dict(drawn), dict[str, Array]()
-    for name, param in study.model.params.items():
+def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
+    """Return the values of the params by draw (rows) and cell (columns), in base units.
+
+    It has the params that were drawn, and those that have a value for each draw for any other reason.
+    """
+    values, columns = runner.base | dict(drawn), dict[str, Array]()
+    for name, param in runner.model.params.items():
         if name in drawn or run_count(values[name]) > 1:
             cells = np.broadcast_to(worked_out(values, values[name], param), (draws, cell_count(param.by)))
-            columns |= {cell: cells[:, at] for at, cell in enumerate(cell_names(param))}
+            columns |= {cell: cells[:, index] for index, cell in enumerate(cell_names(param))}
     return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
 
 
-def _uncertain(study: ScenarioRunner, shared: pd.DataFrame, moved: list[dict[str, Expr]]) -> pd.DataFrame:
-    """The cells that vary. One that is certain in the spec itself, as the bill for no doses is, may vary in a
-    scenario that moves its distribution, and that scenario's draws then stand for it."""
-    found: dict[Hashable, pd.Series] = {}
-    for table in chain([shared], (_table_of(study, each, len(shared)) for each in moved)):
-        found = {cell: column for cell, column in table.items() if column.min() < column.max()} | found
-        if len(found) == len(shared.columns):
+def _varying_cells(
+    runner: ScenarioRunner, shared: pd.DataFrame, shifted: list[dict[str, Expr]]
+) -> pd.DataFrame:
+    """Return the draws of those cells that vary from draw to draw.
+
+    A cell may be constant in the `shared` draws, as the bill for no doses is, but vary in a scenario that shifts
+    its distribution. The draws of that scenario, from `shifted`, are then used for it.
+    """
+    varying: dict[Hashable, pd.Series] = {}
+    for table in chain([shared], (_draw_table(runner, draws, len(shared)) for draws in shifted)):
+        varying = {cell: column for cell, column in table.items() if column.min() < column.max()} | varying
+        if len(varying) == len(shared.columns):
             break
-    return pd.DataFrame({cell: found[cell] for cell in shared.columns if cell in found}, index=shared.index)
+    return pd.DataFrame(
+        {cell: varying[cell] for cell in shared.columns if cell in varying}, index=shared.index
+    )
 
 
-def _remark_on_chance(result: "PSAResult") -> None:
+def _warn_of_run_noise(result: "PSAResult") -> None:
+    """Warn if the randomness of runs is a large part of the variance between draws, or if it cannot be measured."""
     runs = result.study.runs
     if runs == 1:
         warn(diagnostic("chance-unknown", None), result.study.model)
@@ -137,28 +162,34 @@ def _remark_on_chance(result: "PSAResult") -> None:
         table = result.chance(result.rising)
         deciding = table.index.isin(["incremental_cost", "daly_averted", "qaly_gained"], level="quantity")
         shares = table["chance_share"][deciding if deciding.any() else slice(None)].dropna()
-        if len(shares) and shares.max() > _TOLERABLE_CHANCE:
+        if len(shares) and shares.max() > _MAX_NOISE_SHARE:
             scenario, quantity = shares.index[int(shares.argmax())]
             fields = {"share": f"{shares.max():.0%}", "quantity": quantity, "scenario": scenario}
             warn(diagnostic("chance-remains", None, runs=runs, **fields), result.study.model)
 
 
 class PSAResult:
-    """The draws of a model, and what they say.
+    """The result of `Model.psa`: the outcomes of each draw, and the statistics that follow from them.
 
-    Scenarios are ranked only with those that share their comparator. `decisions` holds each such group as a
-    `ProbabilisticAnalysis`. Figures by scenario cover all groups; the others, such as EVPI, are of the first.
+    Scenarios are ranked only with those that share their comparator, and `decisions` holds each such group.
+    Results by scenario cover all groups. The others, such as the EVPI, are of the first group.
+
+    Attributes:
+        draws: The number of draws.
+        has_curves: Whether the outputs over time were kept.
+        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
+        endings: The final `Outcomes` of every draw and run.
     """
 
     def __init__(
         self,
-        study: ScenarioRunner,
-        endings: Outcomes,
+        runner: ScenarioRunner,
+        outcomes: Outcomes,
         params: pd.DataFrame,
         uncertain: pd.DataFrame,
         curves: "xr.Dataset | None",
     ) -> None:
-        self.study, self.endings, self._params, self._uncertain = study, endings, params, uncertain
+        self.study, self.endings, self._params, self._uncertain = runner, outcomes, params, uncertain
         self._curves, self.has_curves = curves, curves is not None
         self.draws = len(params)
 
@@ -167,30 +198,37 @@ class PSAResult:
 
     @cached_property
     def params(self) -> pd.DataFrame:
-        """Draw by cell, each in its declared unit, so `run` takes it as `params`."""
+        """The drawn params by draw (rows) and cell (columns), in their declared units. `Model.run` takes it as
+        `params`.
+        """
         model, table = self.study.model, self._params
         columns = {cell: shown(model, model.params[base_name(cell)], table[cell]) for cell in table}
         return pd.DataFrame(columns, index=table.index)
 
     @cached_property
     def drawn(self) -> dict[str, list[str]]:
-        """Each param that varies by draw and bears on a result, with the scenarios that override it."""
-        study, found = self.study, {}
-        read = {each: definitions_used(study.model, study.request, each) for each in study.scenarios}
+        """The params that vary by draw and affect a result, each with the scenarios that override it."""
+        runner, params = self.study, {}
+        read = {
+            scenario: definitions_used(runner.model, runner.request, scenario)
+            for scenario in runner.scenarios
+        }
         for name in dict.fromkeys(base_name(cell) for cell in self._uncertain.columns):
-            holders = [each for each in study.scenarios if study.holds(each, name)]
-            if any(name in read[each] for each in study.scenarios if each not in holders):
-                found[name] = holders
-        return found
+            overriding = [scenario for scenario in runner.scenarios if runner.overrides(scenario, name)]
+            if any(name in read[scenario] for scenario in runner.scenarios if scenario not in overriding):
+                params[name] = overriding
+        return params
 
     @property
     def notes(self) -> list[str]:
-        """Sentences that say what the figures cover."""
+        """Sentences that say which period and which costs the figures cover."""
         return self.study.notes(self.endings)
 
     @property
     def left_out(self) -> list[str]:
-        """Sentences on the params that have a `~` or a range, and add nothing to the spread of the results."""
+        """Sentences that name the params which have a distribution or a range, but add no uncertainty to the
+        results.
+        """
         settings = self.study.request.params
         fixed = {name: param for name, param in self.study.model.params.items() if name not in self.drawn}
         with_range = [name for name, param in fixed.items() if param.range and not param.distribution]
@@ -200,40 +238,49 @@ class PSAResult:
             "Not drawn, being set": [name for name in unused if name in settings],
             "No uncertainty in these scenarios comes from": [name for name in unused if name not in settings],
         }
-        found = [f"{words}: {listing(names, most=40)}." for words, names in groups.items() if names]
-        return found + [
-            f"`{name}` is overridden in {listing(holders, most=4)}, so its draws are not used there."
-            for name, holders in self.drawn.items()
-            if holders
+        sentences = [f"{reason}: {listing(names, most=40)}." for reason, names in groups.items() if names]
+        return sentences + [
+            f"`{name}` is overridden in {listing(overriding, most=4)}, so its draws are not used there."
+            for name, overriding in self.drawn.items()
+            if overriding
         ]
 
     @cached_property
     def cost(self) -> pd.DataFrame:
-        """Draw by scenario."""
-        comparators.effect_name(self.study.model)
+        """The total cost, by draw (rows) and scenario (columns)."""
+        comparators.require_effect(self.study.model)
         return self.output("cost")
 
     @cached_property
     def effect(self) -> pd.DataFrame:
-        """Health gained, draw by scenario."""
-        comparators.effect_name(self.study.model)
+        """The health gained, by draw (rows) and scenario (columns): QALYs, or DALYs with their sign reversed."""
+        comparators.require_effect(self.study.model)
         return self.endings.health().rename_axis("draw")
 
     def output(self, name: str) -> pd.DataFrame:
-        """An output's final value, draw by scenario."""
+        """Return the final value of one output in every draw.
+
+        Args:
+            name: The name of an output or a total.
+
+        Returns:
+            A table by draw (rows) and scenario (columns).
+        """
         (name,) = require_names(name, self.endings.values, "output")
         return self.endings.table(name).rename_axis("draw")
 
     @property
     def curves(self) -> "xr.Dataset":
-        """As `run` gives them, with a `run` for each draw."""
+        """The outputs over time, as `Model.run` returns them, with one `run` for each draw. It needs
+        `curves=True`.
+        """
         if self._curves is None:
             raise bad_request("the outputs over time were not kept", "give `curves=True`")
         return self._curves
 
     @cached_property
     def decisions(self) -> dict[str, ProbabilisticAnalysis]:
-        """By comparator."""
+        """A `ProbabilisticAnalysis` of each group of scenarios that are ranked together, by comparator."""
         model, varying = self.study.model, {}
         for cell, column in self._uncertain.items():
             param = model.params[base_name(cell)]
@@ -247,7 +294,8 @@ class PSAResult:
             for comparator, names in sorted(groups.items(), key=lambda group: len(group[1]) == 1)
         }
 
-    def _first(self) -> ProbabilisticAnalysis:
+    def _first_decision(self) -> ProbabilisticAnalysis:
+        """Return the analysis of the first group of scenarios, with a warning if there are other groups."""
         (comparator, analysis), *others = self.decisions.items()
         if others:
             count = len(self.decisions)
@@ -255,6 +303,7 @@ class PSAResult:
         return analysis
 
     def _by_scenario(self, method: str, wtp: Any) -> Any:
+        """Call the named method of every group's analysis, and join the results, which are by scenario."""
         parts = []
         for comparator, analysis in self.decisions.items():
             part = getattr(analysis, method)(wtp).T
@@ -263,47 +312,132 @@ class PSAResult:
         return pd.concat(parts).loc[list(self.study.scenarios)].rename_axis("scenario").T
 
     def cea(self, against: Hashable | None = None) -> pd.DataFrame:
-        """As `Model.cea`, of the means over the draws."""
+        """Return the cost-effectiveness table of the means over the draws.
+
+        Args:
+            against: A scenario with which each other is compared alone. By default, as in the call of `Model.psa`.
+
+        Returns:
+            A table as `Model.cea` returns it.
+        """
         against = self.study.against if against is None else str(against)
-        return comparators.ranked(self.study.model, self.cost.mean(), self.effect.mean(), against)
+        return comparators.rank_scenarios(self.study.model, self.cost.mean(), self.effect.mean(), against)
 
     def ceac(self, wtp: Any) -> Any:
-        """The chance that each scenario has the highest net benefit: threshold by scenario."""
+        """Return the cost-effectiveness acceptability curve: the probability that each scenario is the best.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            The share of draws in which each scenario has the highest net benefit. It is a Series by scenario for
+            one threshold, or a table by threshold (rows) and scenario (columns) for a list.
+        """
         return self._by_scenario("ceac", wtp)
 
     def ceac_error(self, wtp: Any) -> Any:
+        """Return the Monte Carlo standard error of `ceac`.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            The standard errors, in the same shape as the result of `ceac`.
+        """
         return self._by_scenario("ceac_error", wtp)
 
     def expected_loss(self, wtp: Any) -> Any:
+        """Return the expected loss: the mean net benefit that each scenario forgoes against the best of each draw.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            The losses, in the spec's currency. It is a Series by scenario for one threshold, or a table by
+            threshold (rows) and scenario (columns) for a list.
+        """
         return self._by_scenario("expected_loss", wtp)
 
     def expected_loss_error(self, wtp: Any) -> Any:
+        """Return the Monte Carlo standard error of `expected_loss`.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            The standard errors, in the same shape as the result of `expected_loss`.
+        """
         return self._by_scenario("expected_loss_error", wtp)
 
     def ceaf(self, wtp: Any) -> pd.DataFrame:
-        return self._first().ceaf(wtp)
+        """Return the cost-effectiveness acceptability frontier.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            A table by threshold, with the `scenario` that has the highest expected net benefit, its `probability`
+            of being the best, and the standard `error` of that probability.
+        """
+        return self._first_decision().ceaf(wtp)
 
     def evpi(self, wtp: Any) -> Any:
-        return self._first().evpi(wtp)
+        """Return the expected value of perfect information (EVPI).
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            The EVPI in the spec's currency: a number for one threshold, or a Series for a list.
+        """
+        return self._first_decision().evpi(wtp)
 
     def evpi_error(self, wtp: Any) -> Any:
-        return self._first().evpi_error(wtp)
+        """Return the Monte Carlo standard error of `evpi`.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+
+        Returns:
+            A number for one threshold, or a Series for a list.
+        """
+        return self._first_decision().evpi_error(wtp)
 
     def evppi(self, wtp: Any, params: Any = None) -> pd.DataFrame:
-        return self._first().evppi(wtp, params)
+        """Return the expected value of partial perfect information (EVPPI), estimated by regression.
+
+        Args:
+            wtp: The willingness to pay for one DALY or QALY, or a list of such thresholds.
+            params: A list of params, in which an inner list is a group that is learnt together, or a dict that
+                names such groups. By default, each param alone.
+
+        Returns:
+            A table with the `evppi` and its standard `error`, by param, or by threshold and param for a list of
+            thresholds.
+        """
+        return self._first_decision().evppi(wtp, params)
 
     @property
     def rising(self) -> set[str]:
-        """The outputs that, on average, some scenario raises and none lowers."""
+        """The outputs, such as doses, that some scenario raises and none lowers, on average."""
         return self.endings.rising(self.study.comparators)
 
     def intervals(
         self, level: float = 0.95, wtp: float | None = None, extra: Container[str] = ()
     ) -> pd.DataFrame:
-        """The `mean`, `median`, `low` and `high` of each amount and each difference, with their errors.
+        """Return the uncertainty intervals of each outcome, and of its difference from the comparator.
 
-        Differences are taken within each draw. An ICER has no interval, since its draws mix quadrants.
-        The outputs in `extra` are given as the amount added, not the amount averted.
+        Differences are taken within each draw. An ICER has no interval, since its draws mix quadrants of the
+        cost-effectiveness plane.
+
+        Args:
+            level: The share of the draws that each central interval holds.
+            wtp: A willingness to pay. If it is given, net benefit is included.
+            extra: The outputs to show as the amount added, not the amount averted.
+
+        Returns:
+            A table by scenario and quantity, with `against`, `unit`, and the `mean`, `median`, `low` and `high`,
+            each with its Monte Carlo standard error.
         """
         rows, wtp = {}, None if wtp is None else threshold(wtp)
         for scenario, name, measure in self.endings.amounts(self.study.comparators, wtp, extra):
@@ -314,15 +448,23 @@ class PSAResult:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
-        """Splits the spread of a stochastic model's results, by a one-way analysis of variance.
+        """Split the spread of a stochastic model's results into parameter uncertainty and the randomness of runs.
 
-        `params_sd` is what the params alone give, and `chance_sd` what one run adds to it. `chance_share` is
-        the part of the variance between draws that is still chance, after averaging each draw's runs.
+        This is a one-way analysis of variance. It needs a random engine, several draws, and several runs for each
+        draw.
+
+        Args:
+            extra: The outputs to show as the amount added, not the amount averted.
+
+        Returns:
+            A table by scenario and quantity. `params_sd` is the standard deviation from the params alone, and
+            `chance_sd` that between runs with the same params. `chance_share` is the part of the variance between
+            draws that is still due to randomness, after each draw's runs are averaged.
         """
-        runs, endings, rows = self.study.runs, self.endings.run_by_run(), {}
+        runs, outcomes, rows = self.study.runs, self.endings.run_by_run(), {}
         if runs < 2 or self.draws < 2:
             raise bad_request("that needs a random engine, with several runs a draw")
-        for scenario, name, measure in endings.amounts(self.study.comparators, extra=extra):
+        for scenario, name, measure in outcomes.amounts(self.study.comparators, extra=extra):
             values = measure.values.reshape(self.draws, runs)
             within, between = values.var(axis=1, ddof=1).mean(), values.mean(axis=1).var(ddof=1)
             rows[scenario, name] = {
@@ -333,21 +475,38 @@ class PSAResult:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def bands(self, level: float = 0.95) -> "xr.Dataset":
-        """The outputs over time, by `statistic`: their mean, median, low and high."""
+        """Return the uncertainty bands of the outputs over time. It needs `curves=True`.
+
+        Args:
+            level: The share of the draws that each central band holds.
+
+        Returns:
+            A dataset with the dimension `statistic` in place of `run`. Its labels are `mean`, `median`, `low` and
+            `high`.
+        """
         import xarray as xr
 
         curves = self.curves
-        shares = curves.quantile([0.5, *interval_quantiles(level)], "run", skipna=False, keep_attrs=True)
+        quantiles = curves.quantile([0.5, *interval_quantiles(level)], "run", skipna=False, keep_attrs=True)
         parts = [
             curves.mean("run", keep_attrs=True),
-            *(shares.isel(quantile=at, drop=True) for at in range(3)),
+            *(quantiles.isel(quantile=index, drop=True) for index in range(3)),
         ]
         names = pd.Index(["mean", "median", "low", "high"], name="statistic", dtype=object)
         bands = xr.concat(parts, names, coords="minimal", compat="override")
         return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
 
     def thresholds(self, wtp: Any = None, steps: int = 50) -> list[float]:
-        """A round grid from 0 to twice the largest of `wtp`, or of the first decision's ICERs."""
+        """Return a grid of round willingness-to-pay thresholds, for curves and tables.
+
+        Args:
+            wtp: Thresholds that the grid must include. It then runs from 0 to twice the largest of them. By
+                default, it runs to twice the largest ICER of the first group of scenarios.
+            steps: The largest number of steps in the grid.
+
+        Returns:
+            The thresholds, in rising order.
+        """
         analysis = next(iter(self.decisions.values()))
         cost, effect = (
             table.sub(table.iloc[:, 0], axis=0).abs() for table in (analysis.cost, analysis.effect)
@@ -360,23 +519,34 @@ class PSAResult:
         rough = 2 * scale / steps
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(power * factor for factor in (1, 2, 2.5, 5, 10) if power * factor >= rough)
-        grid = [float(f"{step * at:.12g}") for at in range(math.ceil(2 * scale / step) + 1)]
+        grid = [float(f"{step * index:.12g}") for index in range(math.ceil(2 * scale / step) + 1)]
         return sorted({*grid, *(() if wtp is None else thresholds(wtp))})
 
     def tables(self, wtp: Any = None) -> dict[str, pd.DataFrame]:
-        """Every result as a table, ending with the draws themselves."""
-        one = wtp is not None and len(thresholds(wtp)) == 1
-        tables = {"intervals": self.intervals(wtp=threshold(wtp) if one else None)}
+        """Return all the tables of the analysis.
+
+        Args:
+            wtp: A willingness to pay, or a list of them. By default, a grid from `thresholds`.
+
+        Returns:
+            The tables by name: `intervals`, `draws` and `params`; and, where they apply, `cea`, `acceptability`,
+            `evpi`, `evppi` and `chance`.
+        """
+        is_single = wtp is not None and len(thresholds(wtp)) == 1
+        tables = {"intervals": self.intervals(wtp=threshold(wtp) if is_single else None)}
         if self.endings.has_economics:
             prices = self.thresholds(steps=10) if wtp is None else list(thresholds(wtp).unique())
             tables = {"cea": self.cea(), **tables, **self._decision_tables(prices)}
         if self.study.runs > 1 and self.draws > 1:
             tables["chance"] = self.chance()
-        ends = {name: self.output(name).stack() for name in self.endings.values}
-        return tables | {"draws": pd.DataFrame(ends), "params": self.params}
+        finals = {name: self.output(name).stack() for name in self.endings.values}
+        return tables | {"draws": pd.DataFrame(finals), "params": self.params}
 
     def _decision_tables(self, prices: list[float]) -> dict[str, pd.DataFrame]:
-        found: dict[str, dict[str, pd.DataFrame]] = {"acceptability": {}, "evpi": {}, "evppi": {}}
+        """Return the tables `acceptability`, `evpi` and `evppi` at these thresholds, for each group of several
+        scenarios.
+        """
+        tables: dict[str, dict[str, pd.DataFrame]] = {"acceptability": {}, "evpi": {}, "evppi": {}}
         for comparator, analysis in self.decisions.items():
             if len(analysis.scenarios) == 1:
                 continue
@@ -386,25 +556,35 @@ class PSAResult:
                 "expected_loss": analysis.expected_loss(prices),
                 "expected_loss_error": analysis.expected_loss_error(prices),
             }
-            found["acceptability"][comparator] = pd.DataFrame({n: t.stack() for n, t in by_scenario.items()})
+            tables["acceptability"][comparator] = pd.DataFrame({n: t.stack() for n, t in by_scenario.items()})
             best = analysis.ceaf(prices).set_axis(["best", "probability", "probability_error"], axis=1)
             best["evpi"], best["evpi_error"] = analysis.evpi(prices), analysis.evpi_error(prices)
-            found["evpi"][comparator] = best
+            tables["evpi"][comparator] = best
             if self.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty:
-                found["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
-        return {name: pd.concat(parts, names=["against"]) for name, parts in found.items() if parts}
+                tables["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
+        return {name: pd.concat(parts, names=["against"]) for name, parts in tables.items() if parts}
 
     def plot(self, figure: str | None = None, wtp: Any = None) -> "Figure":
-        """One of `FIGURES`. `all` is the four about the decision; without costs there is only `bands`."""
+        """Draw the results.
+
+        Args:
+            figure: `"plane"` (the cost-effectiveness plane), `"acceptability"`, `"loss"`, `"information"`, `"all"`
+                (those four), or `"bands"` (the outputs over time). By default `"all"`, or `"bands"` for a spec
+                without costs and health.
+            wtp: One willingness to pay to mark, or a list. Eight or more are used as the grid of the curves.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from epiloom import plots
 
-        endings = self.endings
-        (figure,) = require_names(figure or ("all" if endings.has_economics else "bands"), FIGURES, "figure")
+        outcomes = self.endings
+        (figure,) = require_names(figure or ("all" if outcomes.has_economics else "bands"), FIGURES, "figure")
         if figure == "bands":
             return plots.curves(self.curves, of="draws")
-        analysis = self._first()
+        analysis = self._first_decision()
         given = [] if wtp is None else list(thresholds(wtp))
         prices = given if len(given) >= 8 else self.thresholds(wtp)
         marked = given[0] if len(given) == 1 else None
         kinds = FIGURES[1:5] if figure == "all" else (figure,)
-        return plots.decision_sheet(analysis, kinds, prices, marked, endings.currency, endings.health_unit)
+        return plots.decision_sheet(analysis, kinds, prices, marked, outcomes.currency, outcomes.health_unit)

@@ -1,4 +1,4 @@
-"""Finds where a spec uses its step as a part of the model, and not only as a numerical setting."""
+"""Finds where a spec uses its time step as part of the model, and not only as a numerical setting."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,46 +13,53 @@ from epiloom.compiler.semantics.overrides import Values, upstream
 
 
 def flows_read(model: Model, values: Values, roots: Iterable[Expr]) -> set[str]:
-    """The flows that these expressions read as people per time, which a stepped engine takes from the last step.
+    """Return the flows that these expressions read as rates, which a fixed-step engine takes from the previous
+    step.
 
     A flow inside `total` or `new` is left out.
     """
-    found, seen, pending = set[str](), set[Expr](), list(roots)
+    names, seen, pending = set[str](), set[Expr](), list(roots)
     while pending:
         node = pending.pop()
         if node not in seen and node.op not in (Op.TOTAL, Op.NEW):
             seen.add(node)
             pending += [values[node.name]] if node.op is Op.NAME else node.args
             if node.op is Op.FLOW:
-                found |= {flow.name for flow in contributors(model, node.flow_ref)}
-    return found
+                names |= {flow.name for flow in contributors(model, node.flow_ref)}
+    return names
 
 
-def _lags(model: Model, scenarios: Iterable[Values]) -> Iterator[tuple[str, str]]:
-    """Each flow that reads another, with that other. A copy acts in the step of its flow, so it has no lag."""
+def _lagged_reads(model: Model, scenarios: Iterable[Values]) -> Iterator[tuple[str, str]]:
+    """Yield (flow, other) for each flow that reads another. A copy acts in the same step as its flow, and has no
+    lag.
+    """
     for values in scenarios:
         for flow in model.flows.values():
-            own = (value for value in flow.expressions() if value is not flow.copies)
-            yield from ((flow.name, read) for read in sorted(flows_read(model, values, own)))
+            expressions = (value for value in flow.expressions() if value is not flow.copies)
+            yield from ((flow.name, read) for read in sorted(flows_read(model, values, expressions)))
 
 
 def _is_per_step(flow: Flow) -> bool:
+    """Return whether a flow is given as a probability per step."""
     return flow.how == "prob" and flow.at is None and flow.copies is None
 
 
 def why_step_is_fixed(model: Model, scenarios: Iterable[Values]) -> str:
-    """Why another step would certainly make another model, or "" if it would not."""
+    """Return why a different step would certainly give a different model, or "" if it would not."""
     if flow := next(filter(_is_per_step, model.flows.values()), None):
         return f"the `prob` of flow `{flow.name}` is a chance in each step"
     try:
-        (name, _), *_ = nx.find_cycle(nx.DiGraph(_lags(model, scenarios)))
+        (name, _), *_ = nx.find_cycle(nx.DiGraph(_lagged_reads(model, scenarios)))
     except nx.NetworkXNoCycle:
         return ""
     return f"flow `{name}` depends on its own moves in the step before"
 
 
-def why_step_may_be_meant(model: Model, scenarios: list[Values], is_weight: bool) -> str:
-    """Why a result may be meant to depend on the step, or "" if it may not. `is_weight` is for costs and health."""
+def why_step_may_matter(model: Model, scenarios: list[Values], is_weight: bool) -> str:
+    """Return why a result may depend on the step by design, or "" if there is no such reason.
+
+    `is_weight` says whether the result is a total of cost or health.
+    """
     assert model.timeline is not None
     step, rules = model.timeline.step, model.accounting
     if step is None:
@@ -65,15 +72,17 @@ def why_step_may_be_meant(model: Model, scenarios: list[Values], is_weight: bool
     # A spec that was written for continuous time cannot mean a lag, or a convention for the ends of a step.
     if not ENGINES[model.engine].is_fixed_step:
         return ""
-    if lag := next(_lags(model, scenarios), None):
+    if lag := next(_lagged_reads(model, scenarios), None):
         return f"flow `{lag[0]}` reads `{lag[1]}` as it was one step before"
     if is_weight and rules.discount_every is not None and rules.accrue != "start":
         return "under `discount ... every`, the last step of each period takes the next period's factor"
     return ""
 
 
-def eases_into_ceilings(model: Model) -> bool:
-    """Whether the ODE engine uses the step, as it does for a `count` without `at`, and for a resource."""
+def ode_uses_step(model: Model) -> bool:
+    """Return whether the ODE engine uses the step, as it does to smooth the limits of a resource or a `count`
+    flow.
+    """
     flows = (flow for flow in model.flows.values() if flow.at is None)
     return any(
         flow.needs or (flow.how == "count" and (flow.limits or flow.moves[0].source)) for flow in flows

@@ -1,6 +1,7 @@
-"""Where the best scenario changes along a path, which runs from a param's own value, at 0, to a bound, at 1.
+"""Threshold analysis: finds where the best scenario changes as a param goes from its base-case value to a bound.
 
-Every path is searched at once, so that each round's runs go side by side in lanes.
+Such a range of values is a path, and a point on it is a fraction from 0 (the base case) to 1 (the bound). All
+paths are searched at once, so that the runs of each round are batched.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,23 +19,25 @@ from epiloom.economics.icers import ROUNDING
 #: A change is found to within this share of the way.
 _PRECISION = 1e-4
 #: A stretch this short is not searched for a change that reverses within it.
-_NARROWEST = 2e-3
+_MIN_SEGMENT = 2e-3
 
 #: A path's number, and a share of the way along it.
 Trial = tuple[int, float]
 #: Gives net benefits, by trial and scenario.
-Benefits = Callable[[Sequence[Trial]], Array]
+NetBenefits = Callable[[Sequence[Trial]], Array]
 
 
 class DecisionThreshold(NamedTuple):
-    share: float
+    """A point on a path from which the scenario with the index `best` is the best."""
+
+    fraction: float
     best: int
     #: False where the model refuses the values between, so that the change lies anywhere up to `share`.
     is_located: bool
 
 
-class _Stretch(NamedTuple):
-    """Between two neighbouring shares that were tried, with the best scenario at each."""
+class _Segment(NamedTuple):
+    """The part of a path between two neighbouring points that were evaluated, with the best scenario at each end."""
 
     near: float
     far: float
@@ -44,94 +47,114 @@ class _Stretch(NamedTuple):
 
 @dataclass
 class _Path:
+    """The state of the search along one path. `is_open` becomes false once the model has refused a point on it."""
+
     #: Each scenario's net benefit, at the shares that have been tried.
     known: dict[float, Array]
     is_open: bool = True
 
-    def leads(self, share: float, best: int) -> Array:
-        """How far `best` is ahead of each rival. A tie, to within rounding, changes no decision."""
-        benefits = self.known[share]
+    def advantages(self, fraction: float, best: int) -> Array:
+        """Return the net benefit of `best` minus that of each other scenario. A tie, within rounding, counts as
+        positive.
+        """
+        benefits = self.known[fraction]
         return benefits[best] - np.delete(benefits, best) + ROUNDING * np.abs(benefits).max()
 
-    def stretches(self) -> Iterator[_Stretch]:
+    def segments(self) -> Iterator[_Segment]:
+        """Yield the segments between the evaluated points, from the base case outward."""
         best = int(self.known[0].argmax())
         for near, far in pairwise(sorted(self.known)):
-            after = best if self.leads(far, best).min() >= 0 else int(self.known[far].argmax())
-            yield _Stretch(near, far, best, after)
+            after = best if self.advantages(far, best).min() >= 0 else int(self.known[far].argmax())
+            yield _Segment(near, far, best, after)
             best = after
 
-    def crossing(self, stretch: _Stretch) -> float:
-        """If net benefit were a straight line."""
-        near, far, best, _ = stretch
-        ahead, behind = (float(self.leads(share, best).min()) for share in (near, far))
+    def crossing(self, segment: _Segment) -> float:
+        """Return the fraction at which the best scenario changes within a segment, by linear interpolation."""
+        near, far, best, _ = segment
+        ahead, behind = (float(self.advantages(fraction, best).min()) for fraction in (near, far))
         return near + (far - near) * ahead / (ahead - behind)
 
-    def wanted(self, is_smooth: bool) -> Iterator[tuple[_Stretch, list[float]]]:
-        """Either side of the straight line's guess, which ends the search at once if it is right; and the
-        middle, which halves the stretch whatever happens."""
-        shares = sorted(self.known)
-        for place, stretch in enumerate(self.stretches() if self.is_open else ()):
-            near, far, before, after = stretch
+    def next_trials(self, is_smooth: bool) -> Iterator[tuple[_Segment, list[float]]]:
+        """Yield each segment that needs more search, with the fractions to evaluate next.
+
+        Where the decision changes, these are a point on either side of the interpolated crossing, which end the
+        search if it is right, and the midpoint, which halves the segment in any case.
+        """
+        fractions = sorted(self.known)
+        for index, segment in enumerate(self.segments() if self.is_open else ()):
+            near, far, before, after = segment
             if before != after and far - near > _PRECISION:
-                guess = self.crossing(stretch)
-                tries = {guess - _PRECISION / 3, guess + _PRECISION / 3, (near + far) / 2}
-                yield stretch, [share for share in sorted(tries) if near < share < far]
-            elif is_smooth and far - near > _NARROWEST and self._may_dip(shares, place, before):
-                yield stretch, [(near + far) / 2]
+                guess = self.crossing(segment)
+                candidates = {guess - _PRECISION / 3, guess + _PRECISION / 3, (near + far) / 2}
+                yield segment, [fraction for fraction in sorted(candidates) if near < fraction < far]
+            elif is_smooth and far - near > _MIN_SEGMENT and self._may_hide_change(fractions, index, before):
+                yield segment, [(near + far) / 2]
 
-    def _may_dip(self, shares: list[float], place: int, best: int) -> bool:
-        """A lead that dips and recovers lies above the straight lines of the stretches on either side. So
-        it can be lost within this stretch only if those lines, carried across it, both go below 0."""
-        near, far = shares[place : place + 2]
-        sides = [(shares[place - 1], near)] if place else []
-        sides += [(beyond, far) for beyond in shares[place + 2 : place + 3]]
-        reaches = []
+    def _may_hide_change(self, fractions: list[float], index: int, best: int) -> bool:
+        """Return whether `best` might lose and regain its advantage within the segment with this index.
+
+        An advantage that dips and recovers lies above the straight lines of the neighbouring segments. So it can
+        be lost only if those lines, extended across this segment, both go below 0.
+        """
+        near, far = fractions[index : index + 2]
+        sides = [(fractions[index - 1], near)] if index else []
+        sides += [(beyond, far) for beyond in fractions[index + 2 : index + 3]]
+        extrapolated = []
         for outer, inner in sides:
-            lead = self.leads(inner, best)
-            reaches.append(lead + (lead - self.leads(outer, best)) * (far - near) / abs(inner - outer))
-        return bool(reaches) and bool((np.max(reaches, axis=0) < 0).any())
+            advantage = self.advantages(inner, best)
+            extrapolated.append(
+                advantage + (advantage - self.advantages(outer, best)) * (far - near) / abs(inner - outer)
+            )
+        return bool(extrapolated) and bool((np.max(extrapolated, axis=0) < 0).any())
 
 
-def find_switches(
-    benefits: Benefits, base: Array, bounds: Sequence[Array], steps: int, is_smooth: bool
+def find_thresholds(
+    benefits: NetBenefits, base: Array, bounds: Sequence[Array], steps: int, is_smooth: bool
 ) -> list[list[DecisionThreshold]]:
-    """Each path's changes, in order. `base` and `bounds` are the net benefits at its ends.
+    """Return the decision thresholds of each path, in order from the base case.
 
-    A path is tried in `steps` equal steps. If `is_smooth`, as results of chance are not, it is also searched
-    wherever the lead looks set to be lost and regained within a step.
+    `base` and `bounds` are the net benefits by scenario at the start of all paths and at the end of each. A path
+    is first scanned in `steps` equal steps. If `is_smooth`, which results of a random engine are not, it is also
+    searched wherever the decision seems to change and change back within one step.
     """
     paths = [_Path({0.0: base, 1.0: bound}) for bound in bounds]
     scan = [(number, step / steps) for number in range(len(paths)) for step in range(1, steps)]
-    for (number, share), found in _tried(benefits, scan).items():
-        paths[number].known[share] = found
-    while wanted := [(n, *each) for n, path in enumerate(paths) for each in path.wanted(is_smooth)]:
-        results = _tried(benefits, [(number, share) for number, _, shares in wanted for share in shares])
-        for number, stretch, shares in wanted:
+    for (number, fraction), values in _evaluate(benefits, scan).items():
+        paths[number].known[fraction] = values
+    while pending := [(n, *trials) for n, path in enumerate(paths) for trials in path.next_trials(is_smooth)]:
+        results = _evaluate(
+            benefits, [(number, fraction) for number, _, fractions in pending for fraction in fractions]
+        )
+        for number, segment, fractions in pending:
             path = paths[number]
-            path.is_open &= (number, shares[0]) in results
-            for share in shares if path.is_open else ():
-                path.known[share] = results[number, share]
+            path.is_open &= (number, fractions[0]) in results
+            for fraction in fractions if path.is_open else ():
+                path.known[fraction] = results[number, fraction]
                 # Chance makes the lead flicker about a change, and that is still one change.
-                if path.leads(share, stretch.before).min() < 0:
+                if path.advantages(fraction, segment.before).min() < 0:
                     break
     return [
-        [_switch(path, stretch) for stretch in path.stretches() if stretch.before != stretch.after]
+        [_threshold_in(path, segment) for segment in path.segments() if segment.before != segment.after]
         for path in paths
     ]
 
 
-def _switch(path: _Path, stretch: _Stretch) -> DecisionThreshold:
-    is_located = stretch.far - stretch.near <= _PRECISION
-    return DecisionThreshold(path.crossing(stretch) if is_located else stretch.far, stretch.after, is_located)
+def _threshold_in(path: _Path, segment: _Segment) -> DecisionThreshold:
+    """Return the threshold in a segment whose ends have different best scenarios."""
+    is_located = segment.far - segment.near <= _PRECISION
+    return DecisionThreshold(path.crossing(segment) if is_located else segment.far, segment.after, is_located)
 
 
-def _tried(benefits: Benefits, trials: list[Trial]) -> dict[Trial, Array]:
-    """A model may refuse what lies between two sound values, such as 2.5 stages. Such paths are left out."""
+def _evaluate(benefits: NetBenefits, trials: list[Trial]) -> dict[Trial, Array]:
+    """Return the net benefits of the trials, leaving out every path on which the model refuses a value.
+
+    A model may refuse a value between two valid ones, such as 2.5 stages. Those paths are found by bisection.
+    """
     with suppress(EpiloomError):
         return dict(zip(trials, benefits(trials), strict=True)) if trials else {}
     numbers = sorted({number for number, _ in trials})
     if len(numbers) == 1:
         return {}
     middle = numbers[len(numbers) // 2]
-    first, second = ([each for each in trials if (each[0] < middle) == side] for side in (True, False))
-    return _tried(benefits, first) | _tried(benefits, second)
+    first, second = ([trial for trial in trials if (trial[0] < middle) == side] for side in (True, False))
+    return _evaluate(benefits, first) | _evaluate(benefits, second)

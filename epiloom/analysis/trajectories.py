@@ -1,4 +1,4 @@
-"""Outputs over time, gathered a piece at a time."""
+"""Collects outputs over time from the chunks of a simulation, within a limit on memory."""
 
 import math
 from collections.abc import Sequence
@@ -20,52 +20,61 @@ from epiloom.runtime.simulation.run_errors import warn
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_BYTES = 250_000_000
-_LEAST_ROWS = 20
+_MAX_BYTES = 250_000_000
+_MIN_ROWS = 20
 
 
-class Curves:
-    """`count` curves for each scenario, each the mean of `runs` runs, on as many rows as fit in memory."""
+class CurveCollector:
+    """Collects `count` curves for each scenario, each the mean of `runs` consecutive runs.
 
-    def __init__(self, study: ScenarioRunner, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
-        self.study, self.scenarios, self.count, self.runs = study, tuple(scenarios), count, runs
+    If all output times do not fit in memory, it keeps evenly spaced ones.
+    """
+
+    def __init__(self, runner: ScenarioRunner, scenarios: Sequence[str], count: int, runs: int = 1) -> None:
+        self.runner, self.scenarios, self.count, self.runs = runner, tuple(scenarios), count, runs
         self._sums: dict[str, Array] = {}
 
-    def add(self, simulation: Simulation, piece: ResultChunk) -> None:
+    def add(self, simulation: Simulation, chunk: ResultChunk) -> None:
+        """Add the runs of one chunk to their curves."""
         if not self._sums:
-            self._start(simulation)
+            self._allocate(simulation)
         elif not np.array_equal(simulation.grid.output_times, self._simulation.grid.output_times):
             raise make_error("time-varies", None, role="`time`, `step` and `report`")
-        curve = np.array(piece.runs) // self.runs
+        curve = np.array(chunk.runs) // self.runs
         starts = np.flatnonzero(np.diff(curve, prepend=-1))
-        for place, scenario in enumerate(piece.scenarios):
+        for index, scenario in enumerate(chunk.scenarios):
             for name, sums in self._sums.items() if scenario in self.scenarios else ():
-                part = np.add.reduceat(piece.values[name][place][:, self._rows], starts)
+                part = np.add.reduceat(chunk.values[name][index][:, self._rows], starts)
                 sums[self.scenarios.index(scenario), curve[starts]] += part / self.runs
 
-    def _start(self, simulation: Simulation) -> None:
-        warn_all(simulation.uneven_output_warnings(), self.study.model)
+    def _allocate(self, simulation: Simulation) -> None:
+        """Choose the variables and output times to keep, and allocate their sums."""
+        warn_all(simulation.uneven_output_warnings(), self.runner.model)
         rows, leading = len(simulation.grid.output_times), (len(self.scenarios), self.count)
         # Lines of cost and health have many cells, and their totals are what is drawn.
-        unwanted = self.study.model.weights.keys() - set(self.study.lines or ())
+        unwanted = self.runner.model.weights.keys() - set(self.runner.lines or ())
         kept = [result for result in simulation.results if result.name not in unwanted]
         row_bytes = 8 * math.prod(leading) * sum(cell_count(result.by) for result in kept)
-        stride = math.ceil(rows / max(_MOST_BYTES // row_bytes, _LEAST_ROWS))
+        stride = math.ceil(rows / max(_MAX_BYTES // row_bytes, _MIN_ROWS))
         if stride > 1:
-            warn(diagnostic("curves-thinned", None, stride=stride), self.study.model)
+            warn(diagnostic("curves-thinned", None, stride=stride), self.runner.model)
         self._simulation, self._rows = simulation, sorted({*range(0, rows, stride), rows - 1})
         limits.RESULT_BYTES.check(row_bytes * len(self._rows), None)
         self._sums = {result.name: np.zeros(self._shape(result)) for result in kept}
 
     def _shape(self, result: Result) -> tuple[int, ...]:
+        """Return the shape of a result's curves: (scenario, curve, time, *strata)."""
         return len(self.scenarios), self.count, len(self._rows), *(axis.size for axis in result.by)
 
     def dataset(self) -> "xr.Dataset":
+        """Return the curves as a dataset, with one `run` for each curve. `cost` is the sum of the lines that
+        count.
+        """
         simulation, sums = self._simulation, dict(self._sums)
-        if self.study.lines is not None:
-            lines = (sums[line] for line in self.study.lines)
-            sums["cost"] = np.sum([each.reshape(*each.shape[:3], -1).sum(axis=3) for each in lines], axis=0)
-        blanks = {each.name: np.broadcast_to(0.0, self._shape(each)) for each in simulation.results}
-        faulty = np.zeros((len(self.scenarios), self.count), dtype=bool)
-        chunk = ResultChunk(self.scenarios, range(self.count), blanks | sums, faulty)
+        if self.runner.lines is not None:
+            lines = (sums[line] for line in self.runner.lines)
+            sums["cost"] = np.sum([item.reshape(*item.shape[:3], -1).sum(axis=3) for item in lines], axis=0)
+        blanks = {item.name: np.broadcast_to(0.0, self._shape(item)) for item in simulation.results}
+        failed = np.zeros((len(self.scenarios), self.count), dtype=bool)
+        chunk = ResultChunk(self.scenarios, range(self.count), blanks | sums, failed)
         return dataset(simulation, chunk, self._rows)[list(sums)]

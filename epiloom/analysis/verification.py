@@ -1,7 +1,9 @@
-"""Verification: how far the results move with the step, the tolerance and the engine, and which moves are errors.
+"""Numerical verification: how far results change with the step, the tolerance and the engine, and which is an
+error.
 
-A move is an error of the answer if it comes from refining the answer's own method. Another engine has an error of
-its own, so a gap between engines counts only where refinement of the step does not close it. Chance is no error.
+The reference is the result as the caller would get it. A change is an error in the reference if it comes from
+refining the reference's own method. Another engine has an error of its own, so a gap between engines counts only
+if a shorter step does not close it. Randomness is not an error. Tables and messages call a change a "move".
 """
 
 import math
@@ -28,7 +30,7 @@ from epiloom.runtime.simulation.param_display import figure
 from epiloom.runtime.simulation.request import require_integer
 
 HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
-_MOST_HALVINGS = 6
+_MAX_HALVINGS = 6
 _COLUMNS = ["scenario", "quantity", "name", "measure", "cell", "against", "check"]
 _COLUMNS += ["value", "rerun", "move", "margin", "warning"]
 
@@ -37,7 +39,23 @@ Mask = NDArray[np.bool_]
 
 @dataclass(eq=False)
 class VerificationResult:
-    """The result of `Model.verify`."""
+    """The result of `Model.verify`: how far each result changes when the model is run again in other ways.
+
+    Attributes:
+        title: The title of the model.
+        engine: The engine whose results were verified.
+        step: The time step in days, or None for a spec without `time`.
+        threshold: The largest relative change that passes, as a fraction.
+        table: A row for each quantity and check. `value` is the original result and `rerun` that of the check; for
+            a curve, both are means over time. The relative change `move` and its Monte Carlo `margin` are
+            fractions. `warning` is the code that the change raised, or "".
+        statuses: The dominance status of each scenario, in the column `value` for the original run and then by
+            check.
+        runs: The number of runs on each random engine that was run.
+        skipped: For each check that was not made, the reason.
+        findings: The warnings and notes, including those that the spec accepts.
+        warnings: The codes of the warnings that the spec does not accept.
+    """
 
     title: str
     engine: str
@@ -60,26 +78,26 @@ class VerificationResult:
 
     @property
     def verdict(self) -> str:
-        """The conclusion, in a sentence."""
-        codes, most = {each.code for each in self.findings}, percent(self.threshold)
+        """The conclusion, in one sentence."""
+        codes, limit = {finding.code for finding in self.findings}, format_percent(self.threshold)
         accepted = sorted(code for code in codes.difference(self.warnings) if code.startswith("W"))
         if self.warnings:
-            return f"Something moves by more than {most}: see {' and '.join(self.warnings)}."
+            return f"Something moves by more than {limit}: see {' and '.join(self.warnings)}."
         if accepted:
             return f"Nothing was found but {' and '.join(accepted)}, which the spec accepts."
         if "N781" in codes:
             return "No error is certain, but some moves could not be judged: see N781."
         if not {HALF_STEP, TOLERANCE} & set(self.table["check"]):
             return "Nothing was found: these results have no step or tolerance that could be refined."
-        chance = ", beyond Monte Carlo error" * ENGINES[self.engine].is_random
-        return f"Nothing was found: no finer step or tolerance moves a result by more than {most}{chance}."
+        noise = ", beyond Monte Carlo error" * ENGINES[self.engine].is_random
+        return f"Nothing was found: no finer step or tolerance moves a result by more than {limit}{noise}."
 
     def __repr__(self) -> str:
         return f"<VerificationResult: {self.verdict}>"
 
 
 def verify(simulation: Simulation, runs: int | None, threshold: float) -> VerificationResult:
-    """Verifies a simulation of one set of params, and raises its findings as warnings."""
+    """Verify a simulation of one parameter set, as `Model.verify` describes, and raise the findings as warnings."""
     model, request = simulation.model, simulation.request
     if not (isinstance(threshold, Real) and 0 < threshold < 1):
         raise bad_request(f"`threshold` must be a fraction between 0 and 1, not {threshold!r}")
@@ -92,32 +110,32 @@ def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verifi
         return VerificationResult(model.title, request.engine, None, threshold, skipped=skipped)
     if all(result.kind == "weight" for result in simulation.results):
         raise bad_request("there is nothing to compare", "keep an output or a total")
-    result = _Judge(Reruns(simulation, runs), threshold).verification()
+    result = _Verifier(Reruns(simulation, runs), threshold).verification()
     warn_all(result.findings, model)
     return result
 
 
-def percent(share: float) -> str:
-    """A share as a percentage of two or three digits, such as `1%`, `0.35%` or `24,000%`."""
+def format_percent(share: float) -> str:
+    """Return a fraction as a percentage of two or three significant digits, such as `1%`, `0.35%` or `24,000%`."""
     return f"{float(f'{100 * share:.3g}'):,.0f}%" if abs(share) >= 0.1 else f"{100 * share:.2g}%"
 
 
-def duration(days: float) -> str:
-    """A length of time as a spec would write it."""
+def format_step(days: float) -> str:
+    """Return the length of a step as a spec would write it, such as `0.25 days` or `1 year`."""
     is_years = days >= DAYS_PER_YEAR / 8 and days != round(days)
     amount, word = (days / DAYS_PER_YEAR, "year") if is_years else (days, "day")
     return f"{amount:g} {word}{'s' * (amount != 1)}"
 
 
-class _Judge:
-    """Makes the checks, and decides what each move shows."""
+class _Verifier:
+    """Makes the reruns of one verification, and decides which changes are errors."""
 
     def __init__(self, reruns: Reruns, threshold: float) -> None:
         self.reruns, self.threshold, self.engine = reruns, threshold, reruns.request.engine
         self.model, self.quantities, self.traits = reruns.model, reruns.quantities, ENGINES[self.engine]
-        self.answer, self.step = self.quantities.answer, reruns.simulation.grid.step
-        self.values = [each.values for each in reruns.simulation.scenarios]
-        self.fixed_step = step_roles.why_step_is_fixed(self.model, self.values)
+        self.reference, self.step = self.quantities.reference, reruns.simulation.grid.step
+        self.values = [scenario.values for scenario in reruns.simulation.scenarios]
+        self.why_step_fixed = step_roles.why_step_is_fixed(self.model, self.values)
         timeline = self.model.timeline
         assert timeline is not None
         self.is_step_stated = timeline.step is not None
@@ -128,6 +146,7 @@ class _Judge:
         self.codes: dict[str, NDArray[np.object_]] = {}
 
     def verification(self) -> VerificationResult:
+        """Make all the checks, and return the result."""
         for check, rerun in self._checks():
             if rerun.estimate is None:
                 self.result.skipped[check] = rerun.reason
@@ -137,27 +156,28 @@ class _Judge:
             if ENGINES[rerun.engine].is_random:
                 self.result.runs.setdefault(rerun.engine, rerun.runs)
         if self.traits.is_random:
-            self.result.runs[self.engine] = self.reruns.own.runs
-        self._judge_step()
-        self._judge_tolerance()
-        self._judge_engines()
-        self._judge_stated_step()
-        self._explain_chance()
+            self.result.runs[self.engine] = self.reruns.original.runs
+        self._check_step()
+        self._check_tolerance()
+        self._check_engines()
+        self._check_stated_step()
+        self._note_stochastic_mean()
         if self.checks:
             self.result.table = self._table()
-        estimates = {"value": self.answer, **self.checks}
+        estimates = {"value": self.reference, **self.checks}
         statuses = {check: estimate.statuses for check, estimate in estimates.items() if estimate.statuses}
         self.result.statuses = pd.DataFrame(statuses)
-        raised = (each for each in self.result.findings if each.severity == "warning")
-        self.result.warnings = sorted({each.code for each in raised if not self.model.accepts(each)})
+        raised = (finding for finding in self.result.findings if finding.severity == "warning")
+        self.result.warnings = sorted({finding.code for finding in raised if not self.model.accepts(finding)})
         return self.result
 
     def _checks(self) -> Iterator[tuple[str, Rerun]]:
+        """Yield the name and the rerun of each check: half the step, a tighter tolerance, and each other engine."""
         engine, reruns = self.engine, self.reruns
         if self.traits.is_gillespie:
             yield HALF_STEP, Rerun(engine, None, reason="the exact engine takes no steps")
-        elif self.fixed_step:
-            reason = f"{self.fixed_step}, so another step would make another model"
+        elif self.why_step_fixed:
+            reason = f"{self.why_step_fixed}, so another step would make another model"
             yield HALF_STEP, Rerun(engine, None, reason=reason)
         else:
             yield HALF_STEP, reruns(engine, 1)
@@ -173,21 +193,22 @@ class _Judge:
 
     @cached_property
     def _finest(self) -> tuple[Estimate, Estimate] | None:
-        """The discrete engine at its shortest step and at twice that; None without two steps and the ODE's answer.
+        """The discrete engine's estimates at its shortest step and at twice that step.
 
-        The step is halved until the extrapolation meets the ODE's answer, or the work is too much.
+        The step is halved until the extrapolation meets the ODE engine's result, or the work is too much. It is
+        None if the ODE engine or two different steps cannot be run.
         """
-        ode, found = self.reruns("ode").estimate, None
-        if ode is None or self.fixed_step:
+        ode, pair = self.reruns("ode").estimate, None
+        if ode is None or self.why_step_fixed:
             return None
-        for halvings in range(1, _MOST_HALVINGS + 1):
+        for halvings in range(1, _MAX_HALVINGS + 1):
             coarser = self.reruns("discrete", halvings - 1).estimate
             if coarser is None or (finer := self.reruns("discrete", halvings).estimate) is None:
                 break
-            found = finer, coarser
+            pair = finer, coarser
             if not self._gaps_to_ode(finer.extrapolated(coarser)).any():
                 break
-        return found
+        return pair
 
     @property
     def _limit(self) -> Estimate | None:
@@ -199,7 +220,9 @@ class _Judge:
         return self.quantities.exceeds(start, end, self.threshold)
 
     def _gaps_to_ode(self, limit: Estimate, allowance: NDArray[np.float64] | float = 0) -> Mask:
-        """Which quantities differ between the ODE engine and `limit`, beyond the ODE engine's own known errors."""
+        """Return which quantities differ between the ODE engine and `limit`, beyond the ODE engine's own known
+        errors.
+        """
         ode = self.reruns("ode").estimate
         assert ode is not None
         for refined, error in ((self.reruns("ode", 1), 2), (self.reruns("ode", is_tight=True), 1)):
@@ -209,77 +232,91 @@ class _Judge:
 
     @cached_property
     def _comparable(self) -> Mask:
-        return np.array([not each.reads_flow for each in self.quantities.all])
+        """Which quantities can be compared between engines: those that read no flow at an instant."""
+        return np.array([not quantity.reads_flow for quantity in self.quantities.all])
 
-    def _moved(self, check: str) -> Mask:
+    def _changed_by(self, check: str) -> Mask:
+        """Return which quantities a check changes by more than the threshold. A check that was skipped changes
+        none.
+        """
         if check not in self.checks:
             return np.zeros(len(self.quantities.all), dtype=bool)
-        return self._differ(self.answer, self.checks[check])
+        return self._differ(self.reference, self.checks[check])
 
-    def _judge_step(self) -> None:
-        """The answer's own step is too long if halving it moves a result, or if the limit of no step does."""
-        moved, how, factor = self._moved(HALF_STEP), "at half the step", 2
+    def _check_step(self) -> None:
+        """Report a step that is too long: halving it changes a result, or so does the limit as it goes to 0."""
+        changed, how, factor = self._changed_by(HALF_STEP), "at half the step", 2
         check = HALF_STEP
-        if not moved.any() and self.traits.is_fixed_step:
+        if not changed.any() and self.traits.is_fixed_step:
             check, factor = self.traits.continuous_limit, 1
-            moved, how = self._moved(check) & self._comparable, f"on the {check} engine, which takes no steps"
+            changed, how = (
+                self._changed_by(check) & self._comparable,
+                f"on the {check} engine, which takes no steps",
+            )
             if not self.traits.is_random:
-                moved &= self._differ(self.answer, self._limit or self.answer)
-        if moved.any():
+                changed &= self._differ(self.reference, self._limit or self.reference)
+        if changed.any():
             key = "easing-too-slow" if self.traits.is_ode else "step-too-long"
-            self._report_step(key, check, moved, self.answer, self.checks[check], how, factor)
-        elif self.engine == "stochastic" and not self.fixed_step:
+            self._report_step(key, check, changed, self.reference, self.checks[check], how, factor)
+        elif self.engine == "stochastic" and not self.why_step_fixed:
             coarser, finer = (self.reruns("discrete", halvings).estimate for halvings in (0, 1))
-            if coarser and finer and (moved := self._differ(coarser, finer)).any():
+            if coarser and finer and (changed := self._differ(coarser, finer)).any():
                 self._report(
-                    "move-within-chance", self.span, moved, coarser, finer, runs=self.reruns.own.runs
+                    "move-within-chance", self.span, changed, coarser, finer, runs=self.reruns.original.runs
                 )
-        if not moved.any():
-            self._judge_status(HALF_STEP, "status-by-step")
+        if not changed.any():
+            self._check_status(HALF_STEP, "status-by-step")
 
     def _report_step(
-        self, key: str, check: str, moved: Mask, start: Estimate, end: Estimate, how: str, factor: int
+        self, key: str, check: str, changed: Mask, start: Estimate, end: Estimate, how: str, factor: int
     ) -> None:
-        """Warns of the moves that the spec cannot mean, or else notes those that it may.
+        """Warn of changes with the step that the spec cannot intend, or, if there is none, note those that it may
+        intend.
 
-        The error at the present step is about `factor` times the move.
+        `how` describes the rerun. The error at the present step is about `factor` times the change.
         """
-        reasons = [step_roles.why_step_may_be_meant(self.model, self.values, each) for each in (False, True)]
-        certain = moved & np.array([not reasons[each.is_weight] for each in self.quantities.all])
+        reasons = [step_roles.why_step_may_matter(self.model, self.values, item) for item in (False, True)]
+        certain = changed & np.array([not reasons[item.is_weight] for item in self.quantities.all])
         if not certain.any():
-            self._report("move-may-be-meant", self.span, moved, start, end, how=how, reason=reasons[1])
+            self._report("move-may-be-meant", self.span, changed, start, end, how=how, reason=reasons[1])
             return
         error = factor * np.abs(self.quantities.moves(start, end)[certain]).max()
         # A first-order error is in proportion to the step. One as large as the result says little of the cure.
         parts = max(2 ** math.ceil(math.log2(min(error, 1) / self.threshold)), 2)
         self._report(
-            key, self.span, certain, start, end, check, step=duration(self.step), how=how, parts=parts
+            key, self.span, certain, start, end, check, step=format_step(self.step), how=how, parts=parts
         )
 
-    def _judge_tolerance(self) -> None:
-        if (moved := self._moved(TOLERANCE)).any():
-            self._report("tolerance-too-loose", None, moved, self.answer, self.checks[TOLERANCE], TOLERANCE)
+    def _check_tolerance(self) -> None:
+        """Report an ODE tolerance that is too loose: tightening it changes a result or a dominance status."""
+        if (changed := self._changed_by(TOLERANCE)).any():
+            self._report(
+                "tolerance-too-loose", None, changed, self.reference, self.checks[TOLERANCE], TOLERANCE
+            )
         else:
-            self._judge_status(TOLERANCE, "status-by-tolerance")
+            self._check_status(TOLERANCE, "status-by-tolerance")
 
-    def _judge_status(self, check: str, key: str) -> None:
-        """A change of dominance matters however small the moves that make it. Under chance, it shows nothing."""
+    def _check_status(self, check: str, key: str) -> None:
+        """Report a scenario whose dominance status differs in a check, however small the changes that cause it.
+
+        On a random engine such a difference shows nothing, and is not reported.
+        """
         if check not in self.checks or self.traits.is_random:
             return
-        if check == HALF_STEP and step_roles.why_step_may_be_meant(self.model, self.values, True):
+        if check == HALF_STEP and step_roles.why_step_may_matter(self.model, self.values, True):
             return
-        for scenario, status in self.answer.statuses.items():
+        for scenario, status in self.reference.statuses.items():
             if (other := self.checks[check].statuses[scenario]) != status:
                 finding = diagnostic(key, self.span, scenario=scenario, status=status, other=other)
                 self.result.findings.append(finding)
                 return
 
-    def _judge_engines(self) -> None:
-        """The ODE engine and the discrete engine must meet as the step goes to 0."""
+    def _check_engines(self) -> None:
+        """Report results on which the ODE and discrete engines do not agree as the step goes to 0."""
         ode = self.reruns("ode").estimate
         if self.traits.is_random or ode is None or self._finest is None:
             return
-        if self.traits.is_ode and self._moved(HALF_STEP).any():
+        if self.traits.is_ode and self._changed_by(HALF_STEP).any():
             # Its own error is then too large to be allowed for, and has been reported.
             return
         finer, coarser = self._finest
@@ -295,30 +332,34 @@ class _Judge:
         elif gaps.any():
             self._report("move-unsettled", None, gaps, ode, limit)
 
-    def _judge_stated_step(self) -> None:
-        """A step that the answer's engine has no use for was written for the stepped engines, so it must suit them."""
+    def _check_stated_step(self) -> None:
+        """Report a `step` that this engine does not use, but that is too long for the fixed-step engines it is
+        meant for.
+        """
         is_continuous = not ENGINES[self.model.engine].is_fixed_step
-        is_for_ode = is_continuous and step_roles.eases_into_ceilings(self.model)
+        is_for_ode = is_continuous and step_roles.ode_uses_step(self.model)
         if self.traits.is_fixed_step or not self.is_step_stated or is_for_ode:
             return
         ode, discrete = self.reruns("ode").estimate, self.reruns("discrete").estimate
         if ode is None or discrete is None or self._limit is None:
             return
-        moved = self._differ(ode, discrete) & self._differ(self._limit, discrete) & self._comparable
-        if moved.any():
+        changed = self._differ(ode, discrete) & self._differ(self._limit, discrete) & self._comparable
+        if changed.any():
             how = "on the discrete engine"
-            self._report_step("stated-step-too-long", "discrete", moved, ode, discrete, how, 1)
+            self._report_step("stated-step-too-long", "discrete", changed, ode, discrete, how, 1)
 
-    def _explain_chance(self) -> None:
-        """The mean of a nonlinear model differs from its answer without chance, and rightly."""
-        levels = (not each.cell and not each.against for each in self.quantities.all)
+    def _note_stochastic_mean(self) -> None:
+        """Note a mean of random runs that differs from the deterministic result, as it rightly may in a nonlinear
+        model.
+        """
+        levels = (not quantity.cell and not quantity.against for quantity in self.quantities.all)
         whole_results = np.fromiter(levels, bool) & self._comparable
         for engine, runs in sorted(self.result.runs.items()):
             other = ENGINES[engine].deterministic_counterpart
             random, plain = self.reruns(engine).estimate, self.reruns(other).estimate
-            if random and plain and (moved := self._differ(plain, random) & whole_results).any():
+            if random and plain and (changed := self._differ(plain, random) & whole_results).any():
                 self._report(
-                    "chance-moves-mean", None, moved, plain, random, plain=other, engine=engine, runs=runs
+                    "chance-moves-mean", None, changed, plain, random, plain=other, engine=engine, runs=runs
                 )
                 return
 
@@ -326,45 +367,54 @@ class _Judge:
         self,
         key: str,
         span: Span | None,
-        moved: Mask,
+        changed: Mask,
         start: Estimate,
         end: Estimate,
         check: str = "",
         **fields: Any,
     ) -> None:
-        finding = diagnostic(key, span, move=self._described(moved, start, end), **fields)
+        """Add the diagnostic `key` about the quantities that changed from `start` to `end`.
+
+        If `check` is given, its rows for those quantities are marked with the diagnostic's code.
+        """
+        finding = diagnostic(key, span, move=self._describe_change(changed, start, end), **fields)
         self.result.findings.append(finding)
         if check:
-            self.codes[check][moved] = finding.code
+            self.codes[check][changed] = finding.code
 
-    def _described(self, moved: Mask, start: Estimate, end: Estimate) -> str:
-        """The largest of these moves in words, a whole number's before a curve's or a stratum's."""
+    def _describe_change(self, changed: Mask, start: Estimate, end: Estimate) -> str:
+        """Return the largest change in words. A single total is preferred to a curve or to a stratum."""
         quantities, moves = self.quantities.all, self.quantities.moves(start, end)
-        place = max(
-            np.flatnonzero(moved),
-            key=lambda at: (quantities[at].measure != "curve", not quantities[at].cell, abs(moves[at])),
+        largest = max(
+            np.flatnonzero(changed),
+            key=lambda index: (
+                quantities[index].measure != "curve",
+                not quantities[index].cell,
+                abs(moves[index]),
+            ),
         )
-        quantity = quantities[place]
-        before, after = (figure(self.quantities.values(each)[place]) for each in (start, end))
+        quantity = quantities[largest]
+        before, after = (figure(self.quantities.values(estimate)[largest]) for estimate in (start, end))
         change = f"goes from {before} to {after}"
         if quantity.measure == "curve":
-            change = f"moves by {percent(abs(moves[place]))}"
+            change = f"moves by {format_percent(abs(moves[largest]))}"
         scenario = f" in scenario `{quantity.scenario}`" * (len(self.model.scenarios) > 1)
-        others = int(moved.sum()) - 1
+        others = int(changed.sum()) - 1
         more = f", and {others:,} more {'result moves' if others == 1 else 'results move'}" * (others > 0)
         return f"`{quantity}`{scenario} {change}{more}"
 
     def _table(self) -> pd.DataFrame:
-        quantities, answer = self.quantities, self.answer
+        """Return `VerificationResult.table`."""
+        quantities, reference = self.quantities, self.reference
         rows = [(q.scenario, str(q), q.name, q.measure, q.cell, q.against) for q in quantities.all]
         labels = pd.DataFrame(rows, columns=_COLUMNS[:6])
         parts = [
             labels.assign(
                 check=check,
-                value=quantities.values(answer),
+                value=quantities.values(reference),
                 rerun=quantities.values(estimate),
-                move=quantities.moves(answer, estimate),
-                margin=quantities.margins(answer, estimate),
+                move=quantities.moves(reference, estimate),
+                margin=quantities.margins(reference, estimate),
                 warning=self.codes[check],
             )
             for check, estimate in self.checks.items()

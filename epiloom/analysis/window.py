@@ -1,4 +1,4 @@
-"""Outputs rewritten to cover the `evaluate` window, as costs and health do."""
+"""Rewrites outputs so that they cover the `evaluate` window, as costs and health do."""
 
 from collections.abc import Container
 from enum import Enum, auto
@@ -16,8 +16,8 @@ _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.MIN, Op.MAX, Op.ABS, Op.IF, Op.TAB
 _RESHAPING = (Op.REPEAT, Op.INDEX, Op.SUM, Op.LOOK_UP)
 
 
-class Kind(Enum):
-    """How a value builds up over a run."""
+class Accumulation(Enum):
+    """How a value builds up over a run, which decides how it is restricted to the window."""
 
     #: The same at every time.
     FIXED = auto()
@@ -30,9 +30,9 @@ class Kind(Enum):
 
 
 class WindowedOutputs:
-    """Gives the expression of each kept name that, read when the window closes, covers that window alone.
+    """Builds, for each kept name, an expression that covers only the window when it is read at the window's close.
 
-    `changing` are the definitions that are not fixed for the run. Without `has_window`, the run is the window.
+    `changing` has the definitions that change during a run. If `has_window` is false, the window is the whole run.
     """
 
     def __init__(self, model: Model, changing: Container[str], has_window: bool) -> None:
@@ -53,7 +53,7 @@ class WindowedOutputs:
         self._rewritten = cache(self._rewrite)
 
     def whole_run(self, name: str) -> Expr:
-        """The value of a kept state, group, flow or definition. A flow is all the people that it has moved."""
+        """Return the expression for a kept state, group, flow or definition. For a flow, it is its running total."""
         model = self.model
         if name in model.definitions:
             return model.definitions[name].value
@@ -61,58 +61,68 @@ class WindowedOutputs:
             return ex.apply(Op.TOTAL, Expr(Op.FLOW, (), model.flows[name].axes, FlowRef("flow", name)))
         members = [model.states[member] for member in model.groups.get(name, [name])]
         axes = ex.common_axes(member.axes for member in members)
-        return ex.sum_of(ex.sum_to(Expr(Op.STATE, (), each.axes, each.name), axes) for each in members)
+        return ex.sum_of(ex.sum_to(Expr(Op.STATE, (), state.axes, state.name), axes) for state in members)
 
-    def of(self, name: str) -> tuple[Kind, Expr]:
-        """The kind of a kept name, and its value over the window. A level is left as it is."""
+    def windowed(self, name: str) -> tuple[Accumulation, Expr]:
+        """Return how a kept name accumulates, and its expression over the window. A level is not rewritten."""
         value = self.whole_run(name)
-        kind, inside = self._rewritten(value)
-        if kind is Kind.FIXED and name in self._changing:
-            return Kind.LEVEL, value
+        kind, windowed = self._rewritten(value)
+        if kind is Accumulation.FIXED and name in self._changing:
+            return Accumulation.LEVEL, value
         # Before the window opens, a ratio or a logarithm of what it holds may be undefined.
-        return kind, value if inside is value else ex.choose(self._has_opened, inside)
+        return kind, value if windowed is value else ex.choose(self._has_opened, windowed)
 
-    def _rewrite(self, value: Expr) -> tuple[Kind, Expr]:
+    def _rewrite(self, value: Expr) -> tuple[Accumulation, Expr]:
+        """Return how an expression accumulates, and the expression restricted to the window."""
         match value.op:
             case Op.NAME if value.name in self.model.params:
-                return Kind.LEVEL if value.name in self._changing else Kind.FIXED, value
+                return Accumulation.LEVEL if value.name in self._changing else Accumulation.FIXED, value
             case Op.NAME:
                 definition = self.model.definitions[value.name].value
-                kind, inside = self._rewritten(definition)
-                return kind, value if inside is definition else inside
+                kind, windowed = self._rewritten(definition)
+                return kind, value if windowed is definition else windowed
             case Op.TOTAL | Op.NEW:
-                return Kind.CUMULATIVE, value.map(lambda rate: ex.choose(self._is_open, rate))
+                return Accumulation.CUMULATIVE, value.map(lambda rate: ex.choose(self._is_open, rate))
             case Op.PEAK:
-                return Kind.STATISTIC, value.map(
-                    lambda each: ex.choose(self._has_opened, self._rewritten(each)[1], _LOWEST)
+                return Accumulation.STATISTIC, value.map(
+                    lambda operand: ex.choose(self._has_opened, self._rewritten(operand)[1], _LOWEST)
                 )
             case Op.STATE if value.name in self._absorbing:
-                return Kind.CUMULATIVE, self._arrivals(value)
+                return Accumulation.CUMULATIVE, self._arrivals(value)
             case Op.STATE | Op.FLOW | Op.TIME | Op.SERIES | Op.STEPS | Op.LINEAR:
-                return Kind.LEVEL, value
-        kind = self._combined(value, [self._rewritten(argument)[0] for argument in value.args])
-        return kind, value if kind is Kind.LEVEL else value.map(lambda each: self._rewritten(each)[1])
+                return Accumulation.LEVEL, value
+        kind = self._combined_kind(value, [self._rewritten(argument)[0] for argument in value.args])
+        return kind, value if kind is Accumulation.LEVEL else value.map(
+            lambda operand: self._rewritten(operand)[1]
+        )
 
-    def _combined(self, value: Expr, kinds: list[Kind]) -> Kind:
-        """The kind of an operation, from the kinds of its arguments."""
+    def _combined_kind(self, value: Expr, kinds: list[Accumulation]) -> Accumulation:
+        """Return how the result of an operation accumulates, given how each of its arguments does."""
         # Dividing by a count of people gives an amount per head, which is of the same kind.
-        if value.op is Op.DIVIDE and kinds[1] is Kind.LEVEL and value.args[1].reads == Dependence.STATE:
-            return Kind.LEVEL if kinds[0] is Kind.FIXED else kinds[0]
-        if Kind.LEVEL in kinds:
-            return Kind.LEVEL
-        if Kind.CUMULATIVE not in kinds:
-            return Kind.STATISTIC if Kind.STATISTIC in kinds else Kind.FIXED
-        if value.op is Op.DIVIDE and kinds[1] is Kind.CUMULATIVE:
-            return Kind.STATISTIC
+        if (
+            value.op is Op.DIVIDE
+            and kinds[1] is Accumulation.LEVEL
+            and value.args[1].reads == Dependence.STATE
+        ):
+            return Accumulation.LEVEL if kinds[0] is Accumulation.FIXED else kinds[0]
+        if Accumulation.LEVEL in kinds:
+            return Accumulation.LEVEL
+        if Accumulation.CUMULATIVE not in kinds:
+            return Accumulation.STATISTIC if Accumulation.STATISTIC in kinds else Accumulation.FIXED
+        if value.op is Op.DIVIDE and kinds[1] is Accumulation.CUMULATIVE:
+            return Accumulation.STATISTIC
         if value.op in (Op.MULTIPLY, Op.DIVIDE, *_RESHAPING):
-            return Kind.CUMULATIVE
+            return Accumulation.CUMULATIVE
         # `supply - total(jab)` is what is left, which depends on all that came before the window.
         terms = list(zip(kinds, value.args, strict=True))[value.op is Op.IF :]
-        is_sum = all(kind is Kind.CUMULATIVE or term.is_number(0) for kind, term in terms)
-        return Kind.CUMULATIVE if value.op in _LINEAR and is_sum else Kind.LEVEL
+        is_sum = all(kind is Accumulation.CUMULATIVE or term.is_number(0) for kind, term in terms)
+        return Accumulation.CUMULATIVE if value.op in _LINEAR and is_sum else Accumulation.LEVEL
 
     def _arrivals(self, state: Expr) -> Expr:
-        """Those who enter an absorbing state in the window. Those who start there count if it opens with the run."""
+        """Return an expression for the people who enter an absorbing state during the window.
+
+        Those who start in the state count too, if the window opens at the start of the run.
+        """
         if self._is_open == ex.ONE:
             return state
         entering = Expr(Op.FLOW, (), state.axes, FlowRef("entering", "", (Cells(state.name),)))

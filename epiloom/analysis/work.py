@@ -1,15 +1,15 @@
-"""Estimates of the work of a run. Unlike a clock, they are the same on every machine."""
+"""Estimates the work of a run. Unlike a measured time, an estimate is the same on every machine."""
 
 from epiloom.compiler.ir.expr import cell_count
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import is_random
 
-_STEPS_A_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
+_ODE_STEPS_PER_DAY = 25  # the steps of a stepped engine that cost about as much as a day of the ODE solver
 _STOCHASTIC_COST = 5
 
 
 def state_cells(simulation: Simulation) -> int:
-    """The number of cells that an engine updates, with the stages of stays and the running totals."""
+    """Return the number of cells that an engine updates, including dwell-time stages and accumulators."""
     program = next(iter(simulation.groups))
     _, stages = simulation.checked_inputs(program, range(1))
     return sum(
@@ -21,8 +21,8 @@ def state_cells(simulation: Simulation) -> int:
 
 
 def work_of_one_run(simulation: Simulation) -> float:
-    """The work of one run of one scenario, in cells times steps."""
+    """Return the work of one run of one scenario, in cells times steps."""
     grid = simulation.grid
-    steps = grid.steps if grid.is_fixed_step else (grid.end - grid.start) * _STEPS_A_DAY
+    steps = grid.steps if grid.is_fixed_step else (grid.end - grid.start) * _ODE_STEPS_PER_DAY
     cost = _STOCHASTIC_COST if is_random(simulation.model, simulation.request) else 1
     return state_cells(simulation) * steps * cost

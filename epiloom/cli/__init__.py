@@ -1,4 +1,6 @@
-"""The `epiloom` command. Exit status: 0 done, 1 a fault in the spec, the data or the run, 2 wrong usage."""
+"""The `epiloom` command. It exits with 0 on success, 1 for an error in the spec, data or run, and 2 for wrong
+usage.
+"""
 
 import importlib
 import io
@@ -21,9 +23,14 @@ _ORDER = (
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the `epiloom` command, and exit with its status.
+
+    Args:
+        arguments: The words of the command line after `epiloom`. By default, those of this process.
+    """
     for module in pkgutil.iter_modules(commands.__path__):
         importlib.import_module(f"{commands.__name__}.{module.name}")
-    app.registered_commands.sort(key=_place)
+    app.registered_commands.sort(key=_help_position)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -35,7 +42,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(args=arguments, prog_name="epiloom", obj=invocation)
         except SystemExit as stop:
-            codes = sorted({each.code for each in warned.values() if each.severity == "warning"})
+            codes = sorted(
+                {diagnostic.code for diagnostic in warned.values() if diagnostic.severity == "warning"}
+            )
             if stop.code or not (invocation.is_strict and codes):
                 raise
             note(
@@ -52,19 +61,21 @@ def main(arguments: Sequence[str] | None = None) -> None:
             sys.exit(130)
 
 
-def _place(command: Any) -> int:
+def _help_position(command: Any) -> int:
+    """Return the position of a command in the list that `--help` prints."""
     name, order = command.name or command.callback.__name__, _ORDER.split()
     return order.index(name) if name in order else len(order)
 
 
 def _warning_printer() -> Any:
-    """Ours are shown as diagnostics."""
-    usual = warnings.showwarning
+    """Return a replacement for `warnings.showwarning` that prints an `EpiloomWarning` as a diagnostic."""
+    default = warnings.showwarning
 
     def show(message: Warning, *details: Any, **more: Any) -> None:
+        """Print one warning."""
         if isinstance(message, EpiloomWarning):
             warn(message.diagnostic)
         else:
-            usual(message, *details, **more)
+            default(message, *details, **more)
 
     return show

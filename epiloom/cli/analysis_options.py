@@ -1,4 +1,4 @@
-"""What the commands of analysis share: lists and ranges of values, and tables to print or save."""
+"""The options that the analysis commands share, and the parsing of their lists and ranges of values."""
 
 import re
 from collections.abc import Iterable
@@ -41,66 +41,73 @@ RunsEach = Annotated[
     ),
 ]
 
-_MOST_VALUES = 10_000
-_USUAL_STEPS = 10
+_MAX_VALUES = 10_000
+_DEFAULT_STEPS = 10
 
 
-def parts(text: str, separator: str = ",") -> list[str]:
-    """Split at each separator that is outside brackets and quotes."""
-    found, depth, quoted = [""], 0, False
+def split_outside_brackets(text: str, separator: str = ",") -> list[str]:
+    """Split a text at each separator that is outside brackets and quotes, and strip the parts."""
+    parts, depth, quoted = [""], 0, False
     for character in text:
         quoted ^= character == '"'
         depth += 0 if quoted else (character in "([{") - (character in ")]}")
         if character == separator and not depth and not quoted:
-            found.append("")
+            parts.append("")
         else:
-            found[-1] += character
-    return [part.strip() for part in found]
+            parts[-1] += character
+    return [part.strip() for part in parts]
 
 
-def values(text: str, option: str) -> list[str]:
-    """`a,b,c`, in which any may be `LOW:HIGH:STEP`, or `LOW:HIGH` for ten steps."""
-    items = parts(text)
+def parse_values(text: str, option: str) -> list[str]:
+    """Return the values in a list such as `a,b,c`, with each range expanded. `option` names the flag in errors."""
+    items = split_outside_brackets(text)
     if re.fullmatch(r"[1-9],\d{3}(\.\d+)?", text.strip()) or re.search(r"\d,0\d\d(?!\d)", text):
         hint = "write a number without commas, as in 150000; to give two values, put a space after the comma"
         raise typer.BadParameter(f"{text!r} could be one number or several: {hint}", param_hint=option)
     if "" in items:
         raise typer.BadParameter(f"a value is missing in {text!r}", param_hint=option)
-    return [value for item in items for value in (_range(item, option) if parts(item, ":")[1:] else [item])]
+    return [
+        value
+        for item in items
+        for value in (_expand_range(item, option) if split_outside_brackets(item, ":")[1:] else [item])
+    ]
 
 
-def _range(text: str, option: str) -> list[str]:
-    bounds = parts(text, ":")
+def _expand_range(text: str, option: str) -> list[str]:
+    """Return the values of `LOW:HIGH:STEP` as text. `LOW:HIGH` gives ten steps."""
+    bounds = split_outside_brackets(text, ":")
     try:
         # In decimals, so that 0.1:0.3:0.1 ends at 0.3.
         low, high, *given = (Decimal(b.rstrip("% ")) / (100 if b.endswith("%") else 1) for b in bounds)
-        (step,) = given or [(high - low) / _USUAL_STEPS]
-        is_sound = low < high and step > 0 and (high - low) / step < _MOST_VALUES and step.is_finite()
+        (step,) = given or [(high - low) / _DEFAULT_STEPS]
+        is_valid = low < high and step > 0 and (high - low) / step < _MAX_VALUES and step.is_finite()
     except (InvalidOperation, ValueError, ArithmeticError):
-        is_sound = False
-    if not is_sound:
-        wanted = f"LOW:HIGH:STEP in plain numbers, rising, with at most {_MOST_VALUES:,} values"
-        raise typer.BadParameter(f"write a range as {wanted}, not {text!r}", param_hint=option)
-    return [f"{low + at * step:f}" for at in range(int((high - low) / step) + 1)]
+        is_valid = False
+    if not is_valid:
+        form = f"LOW:HIGH:STEP in plain numbers, rising, with at most {_MAX_VALUES:,} values"
+        raise typer.BadParameter(f"write a range as {form}, not {text!r}", param_hint=option)
+    return [f"{low + index * step:f}" for index in range(int((high - low) / step) + 1)]
 
 
-def thresholds(given: Iterable[str] | None) -> list[float] | None:
-    found = []
-    for text in (value for each in given or () for value in values(each, "--wtp")):
+def parse_thresholds(given: Iterable[str] | None) -> list[float] | None:
+    """Return the distinct willingness-to-pay thresholds of the `--wtp` options, or None if there is none."""
+    numbers = []
+    for text in (value for option in given or () for value in parse_values(option, "--wtp")):
         try:
-            found.append(float(text))
+            numbers.append(float(text))
         except ValueError:
             raise typer.BadParameter(f"{text!r} is not a plain number", param_hint="--wtp") from None
-        if not 0 <= found[-1] < float("inf"):
+        if not 0 <= numbers[-1] < float("inf"):
             raise typer.BadParameter(f"{text} is not a finite number, 0 or more", param_hint="--wtp")
     for text in given or ():
         if re.fullmatch(r"\d{2,3},\d{3}", text.strip()):
             note(f"note: --wtp {text} is taken as two thresholds; for one, write {text.replace(',', '')}")
-    return list(dict.fromkeys(found)) or None
+    return list(dict.fromkeys(numbers)) or None
 
 
-def threshold(given: Iterable[str] | None) -> float | None:
-    found = thresholds(given)
-    if found is not None and len(found) > 1:
+def parse_threshold(given: Iterable[str] | None) -> float | None:
+    """Return the value of `--wtp` for a command that takes only one, or None if it was not given."""
+    numbers = parse_thresholds(given)
+    if numbers is not None and len(numbers) > 1:
         raise typer.BadParameter("this command takes one value", param_hint="--wtp")
-    return None if found is None else found[0]
+    return None if numbers is None else numbers[0]

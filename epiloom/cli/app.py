@@ -1,4 +1,4 @@
-"""The application that each command registers with."""
+"""The Typer application with which each command registers."""
 
 from typing import Annotated
 
@@ -13,8 +13,9 @@ app = typer.Typer(
 )
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(is_given: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
+    if is_given:
         import epiloom
 
         print(f"epiloom {epiloom.__version__}")

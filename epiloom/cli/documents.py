@@ -1,4 +1,4 @@
-"""Prints or saves a text that comes in several formats."""
+"""Prints or saves a text that is available in several formats."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,19 +8,25 @@ import typer
 from epiloom.cli.output import note, print_code
 
 
-def chosen_format(asked: str | None, out: Path | None, suffixes: Mapping[str, str]) -> str:
-    """The one asked for, else the one that the file's suffix names, else the first."""
+def choose_format(requested: str | None, out: Path | None, suffixes: Mapping[str, str]) -> str:
+    """Return the format to write: that of `--format`, or else that of the file's suffix, or else the first.
+
+    `suffixes` maps each suffix to its format. It is an error if the option and the suffix disagree.
+    """
     if out is None:
-        return asked or next(iter(suffixes.values()))
+        return requested or next(iter(suffixes.values()))
     from epiloom.runtime.results.atomic_write import check_destination
 
-    named = suffixes[check_destination(out, suffixes).suffix.lower()]
-    if asked not in (None, named):
-        raise typer.BadParameter(f"a {out.suffix} file holds {named}, not {asked}", param_hint="--format")
-    return named
+    implied = suffixes[check_destination(out, suffixes).suffix.lower()]
+    if requested not in (None, implied):
+        raise typer.BadParameter(
+            f"a {out.suffix} file holds {implied}, not {requested}", param_hint="--format"
+        )
+    return implied
 
 
-def deliver(text: str, out: Path | None, language: str) -> None:
+def print_or_save(text: str, out: Path | None, language: str) -> None:
+    """Save a text to `out`, or print it, highlighted as `language`, if there is no file."""
     if out is None:
         print_code(text, language)
         return

@@ -1,4 +1,4 @@
-"""The arguments and options that commands share."""
+"""The arguments and options that the commands share, and their conversion to arguments of the Python interface."""
 
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
@@ -12,16 +12,19 @@ if TYPE_CHECKING:
 
 
 class EngineName(StrEnum):
+    """The choices of `--engine`."""
+
     ode = "ode"
     discrete = "discrete"
     stochastic = "stochastic"
     exact = "exact"
 
 
-def _be_strict(context: typer.Context, asked: bool) -> bool:
-    if asked and context.obj is not None:
+def _record_strict(context: typer.Context, is_given: bool) -> bool:
+    """Record that `--strict` was given, so that `main` can fail the command if it raised a warning."""
+    if is_given and context.obj is not None:
         context.obj.is_strict = True
-    return asked
+    return is_given
 
 
 Spec = Annotated[
@@ -59,7 +62,8 @@ Rtol = Annotated[float, typer.Option("--rtol", metavar="X", help="The ODE solver
 Atol = Annotated[float, typer.Option("--atol", metavar="X", help="Its absolute tolerance, in people.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Strict = Annotated[
-    bool, typer.Option("--strict", callback=_be_strict, help="Exit with status 1 if there is any warning.")
+    bool,
+    typer.Option("--strict", callback=_record_strict, help="Exit with status 1 if there is any warning."),
 ]
 Out = Annotated[
     Path | None, typer.Option("--out", metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")
@@ -75,27 +79,27 @@ Scheduler = Annotated[
 
 
 def load(spec: str | Path, data: Path | None = None) -> "Model":
-    """Loads a spec. The import is late, so that `--help` does not wait for numpy."""
+    """Load a spec. The import is late, so that `--help` does not wait for numpy."""
     from epiloom.model import load
 
     return load(spec, data)
 
 
-def settings(pairs: Iterable[str] | None) -> dict[str, str]:
-    """The values of `--set`, by param."""
-    found = {}
+def parse_settings(pairs: Iterable[str] | None) -> dict[str, str]:
+    """Return the text that each `--set NAME=VALUE` gives, by the name of the param."""
+    values = {}
     for pair in pairs or ():
         name, sign, value = pair.partition("=")
         if not sign or not name.strip():
             raise typer.BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint="--set")
-        if name.strip() in found:
+        if name.strip() in values:
             raise typer.BadParameter(f"{name.strip()} is set twice", param_hint="--set")
-        found[name.strip()] = value
-    return found
+        values[name.strip()] = value
+    return values
 
 
-def names(given: Iterable[str] | str | None) -> list[str] | None:
-    """Names given by repeating an option, or with commas."""
+def parse_names(given: Iterable[str] | str | None) -> list[str] | None:
+    """Return the names given by repeating an option or by using commas, or None if the option was not given."""
     parts = [given] if isinstance(given, str) else list(given or ())
     return [name.strip() for part in parts for name in part.split(",") if name.strip()] if parts else None
 
@@ -107,6 +111,6 @@ def model_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
     """
     unchanged = ("runs", "seed", "threads", "rtol", "atol", "scheduler", "posterior", "against")
     arguments = {name: given[name] for name in unchanged if name in given}
-    arguments |= {name: names(given[name]) for name in ("keep", "costs") if name in given}
-    arguments |= {"scenarios": names(given["scenario"]), "params": settings(given["set_"])}
+    arguments |= {name: parse_names(given[name]) for name in ("keep", "costs") if name in given}
+    arguments |= {"scenarios": parse_names(given["scenario"]), "params": parse_settings(given["set_"])}
     return arguments | {"engine": given["engine"] and given["engine"].value}

@@ -1,4 +1,4 @@
-"""Results go to standard output; progress, notes and errors go to standard error."""
+"""Prints text, tables and JSON. Results go to standard output; notes, warnings and errors go to standard error."""
 
 import json
 import math
@@ -14,6 +14,7 @@ warned: dict[Hashable, Diagnostic] = {}
 
 
 def note(message: object) -> None:
+    """Print a message to standard error."""
     print(message, file=sys.stderr)
 
 
@@ -22,15 +23,15 @@ def print_lines(*lines: str) -> None:
     print(*map(printable, lines), sep="\n")
 
 
-def warn(found: Diagnostic) -> None:
-    """Each is shown once."""
-    if found.repeat_key not in warned:
-        warned[found.repeat_key] = found
-        note(found)
+def warn(diagnostic: Diagnostic) -> None:
+    """Print a diagnostic to standard error, unless this command has already printed it."""
+    if diagnostic.repeat_key not in warned:
+        warned[diagnostic.repeat_key] = diagnostic
+        note(diagnostic)
 
 
 def number(value: float, digits: int = 4) -> str:
-    """At least `digits` significant digits, with thousands marked. NaN is blank."""
+    """Format a number with at least `digits` significant digits, and with thousands separators. NaN is blank."""
     if math.isnan(value):
         return ""
     if value == 0 or not 1e-4 <= abs(value) < 1e15:
@@ -42,14 +43,22 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> None:
-    """Columns of numbers, and those in `right`, are set flush right. Nothing is ever cut short."""
+    """Print a table with aligned columns. Columns of numbers, and those in `right`, are right-aligned. No text is
+    cut.
+    """
     rows = [list(row) for row in rows]
-    flush = {*right, *(at for row in rows for at, value in enumerate(row) if isinstance(value, int | float))}
+    right_aligned = {
+        *right,
+        *(column for row in rows for column, value in enumerate(row) if isinstance(value, int | float)),
+    }
     cells = [[_cell_text(value) for value in row] for row in [header, *rows]]
-    widths = [max(len(row[at]) for row in cells) for at in range(len(header))]
+    widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
-        padded = (f"{text:{'>' if at in flush else '<'}{widths[at]}}" for at, text in enumerate(row))
+        padded = (
+            f"{text:{'>' if column in right_aligned else '<'}{widths[column]}}"
+            for column, text in enumerate(row)
+        )
         print("  ".join(padded).rstrip())
 
 
@@ -59,8 +68,8 @@ def _cell_text(value: object) -> str:
 
 
 def print_json(value: Any) -> None:
-    """JSON has no NaN or infinity, so those are null."""
-    text = json.dumps(_plain(value), indent=2, ensure_ascii=False, allow_nan=False)
+    """Print a value as JSON. NaN and infinity, which JSON lacks, become null."""
+    text = json.dumps(_json_value(value), indent=2, ensure_ascii=False, allow_nan=False)
     # What could steer a terminal is escaped, and other letters are left readable.
     print(
         re.sub(
@@ -70,22 +79,25 @@ def print_json(value: Any) -> None:
 
 
 def print_results(results: dict[str, Any]) -> None:
-    """As JSON, with the warnings, since a script that reads it may never see standard error."""
-    print_json(results | {"diagnostics": [each.as_json() for each in warned.values()]})
+    """Print results as JSON, together with the warnings, since a script that reads them may not see standard
+    error.
+    """
+    print_json(results | {"diagnostics": [diagnostic.as_json() for diagnostic in warned.values()]})
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
+    """Convert a value, at any depth, to types that JSON can hold."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_value(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_code(text: str, language: str) -> None:
-    """Highlighted on a terminal, and exactly as it is anywhere else."""
+    """Print source code: highlighted on a terminal, and unchanged anywhere else."""
     if not sys.stdout.isatty():
         print(text, end="" if text.endswith("\n") else "\n")
         return

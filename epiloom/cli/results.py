@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 def check_destinations(
     model: "Model", out: Path | None, plot: Path | None, posterior: Path | None = None
 ) -> None:
-    """Results must have somewhere to go, and must not take the place of a table or a fit that they come from."""
+    """Raise an error if `--out` or `--plot` cannot be written, or if `--out` would replace an input of the run.
+
+    Commands call it before any long work, so that results are not lost to a misspelt folder.
+    """
     from epiloom.runtime.results.saving import SUFFIXES, check_destination
 
     if out is not None:
@@ -40,8 +43,8 @@ def check_destinations(
 
 
 @contextmanager
-def then(show: Callable[[], None]) -> Iterator[None]:
-    """Prints the results after their files are written, and also if one cannot be, so that no run is wasted."""
+def print_afterwards(show: Callable[[], None]) -> Iterator[None]:
+    """Call `show` after the block has saved the results, even if saving fails, so that the run is not wasted."""
     try:
         yield
     except EpiloomError:
@@ -51,27 +54,31 @@ def then(show: Callable[[], None]) -> Iterator[None]:
 
 
 def with_error(value: float, error: float) -> str:
+    """Format a number with its standard error, if it has one."""
     return number(value) + (f" ± {number(error, 2)}" if error > 0 else "")
 
 
-def on_chance(study: "ScenarioRunner") -> str:
-    """What a reader of `dsa` or `sweep` must know of a random engine's figures."""
-    if not study.is_random:
+def randomness_note(runner: "ScenarioRunner") -> str:
+    """Return the words that the heading of `dsa` or `sweep` gains on a random engine; otherwise ""."""
+    if not runner.is_random:
         return ""
-    return f"; {f'means of {study.runs:,} runs' if study.runs > 1 else 'one run'}, subject to chance"
+    runs = f"means of {runner.runs:,} runs" if runner.runs > 1 else "one run"
+    return f"; {runs}, subject to chance"
 
 
-def heading(text: str) -> None:
+def print_heading(text: str) -> None:
+    """Print a blank line and a heading."""
     print_lines("", text)
 
 
 def print_notes(notes: Iterable[str]) -> None:
-    """Sentences on what the figures above them cover."""
+    """Print a blank line and then one note on each line, or nothing if there are no notes."""
     if lines := list(notes):
         print_lines("", *lines)
 
 
 def print_frame(table: "pd.DataFrame") -> None:
+    """Print a DataFrame as a table, with its index as the first columns."""
     from epiloom.runtime.results.long_form import flatten_frame, python_value
 
     flat = flatten_frame(table)
@@ -79,11 +86,11 @@ def print_frame(table: "pd.DataFrame") -> None:
     print_table(list(flat.columns), (["" if cell is None else cell for cell in row] for row in rows))
 
 
-def print_ranking(table: "pd.DataFrame", endings: "Outcomes") -> None:
-    """`cea`'s table, and what its ICERs are where a reader might take them for something else."""
+def print_ranking(table: "pd.DataFrame", outcomes: "Outcomes") -> None:
+    """Print the cost-effectiveness table, with a note if its ICERs could be misread."""
     print_frame(table)
     if (table["status"] == "cheaper").any():
-        meaning = f"{endings.currency} saved per {endings.health_lost}, so higher is better"
+        meaning = f"{outcomes.currency} saved per {outcomes.health_lost}, so higher is better"
         print_lines(f"The ICER of a cheaper scenario is {meaning}.")
     elif "against" in table and table["icer"].notna().any():
         print(
@@ -92,10 +99,11 @@ def print_ranking(table: "pd.DataFrame", endings: "Outcomes") -> None:
 
 
 def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
-    """The rows, for JSON."""
+    """Return the rows of a DataFrame, including its index, as dicts for JSON."""
     from epiloom.runtime.results.long_form import flatten_frame, python_value
 
     def cell(value: Any) -> Any:
+        """Convert one value to a plain Python value, and a date to ISO text."""
         value = python_value(value)
         return value.isoformat() if hasattr(value, "isoformat") else value
 
@@ -104,20 +112,20 @@ def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
 
 
 def print_tables_as_json(
-    study: "ScenarioRunner",
+    runner: "ScenarioRunner",
     summary: dict[str, Any],
     tables: Mapping[str, "pd.DataFrame"],
     notes: Iterable[str],
 ) -> None:
     """Print an analysis as one JSON object: the title, the `summary`, each table as records, and the notes."""
     as_records = {name: records(table) for name, table in tables.items()}
-    print_results({"title": study.model.title, **summary, **as_records, "notes": list(notes)})
+    print_results({"title": runner.model.title, **summary, **as_records, "notes": list(notes)})
 
 
 def save_tables(
     tables: Mapping[str, "pd.DataFrame"], main: str, out: Path, provenance: Mapping[str, Any]
 ) -> None:
-    """A workbook or a NetCDF file takes every table. A CSV file is one table, so it takes the main one."""
+    """Save all the tables to a workbook or a NetCDF file, or only the one named `main` to a CSV file."""
     from epiloom.runtime.results.saving import save
 
     is_one = out.suffix.lower() == ".csv" or len(tables) == 1
@@ -125,6 +133,7 @@ def save_tables(
 
 
 def save_plot(figure: Any, path: Path) -> None:
+    """Save a figure. The import is late, so that a command without `--plot` does not wait for Matplotlib."""
     from epiloom.plots import save_figure
 
     save_figure(figure, path)

@@ -1,4 +1,4 @@
-"""One self-contained page of HTML, for a reader who does not code."""
+"""The report: one self-contained HTML page of a model's results, for a reader who does not write code."""
 
 from epiloom.report.page import SUFFIXES, report
 

@@ -1,23 +1,30 @@
-"""What a page is made of. All text is plain, and is escaped when the page is written."""
+"""The blocks that make up the report, which `templates/page.html` renders according to their `kind`.
+
+All text is plain, and is escaped when the page is written.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from epiloom.report.wording import prose
+from epiloom.report.wording import as_sentence
 
-_MOST_OPEN_ROWS = 12
+_MAX_OPEN_ROWS = 12
 
 
 @dataclass(frozen=True)
 class Text:
+    """A paragraph, a heading or a piece of code."""
+
     text: str
     #: lead, plain, small, heading or code.
     kind: str = "plain"
 
 
 @dataclass(frozen=True)
-class Points:
+class Bullets:
+    """A bulleted list."""
+
     points: Sequence[str]
     #: points or cautions.
     kind: str = "points"
@@ -25,7 +32,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Tiles:
-    """A few figures, each with what it is."""
+    """A row of headline numbers, each as (number, caption)."""
 
     tiles: Sequence[tuple[str, str]]
     kind = "tiles"
@@ -33,7 +40,7 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Table:
-    """The first column names the rows. `figures` are the columns that are set flush right."""
+    """A table of text. The first column names the rows, and `figures` has the indices of right-aligned columns."""
 
     caption: str
     header: Sequence[str]
@@ -44,6 +51,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
+    """An image with its caption. `address` is its data URI."""
+
     caption: str
     address: str
     #: In pixels, for one that is too detailed to shrink to a phone's width.
@@ -52,12 +61,16 @@ class Picture:
 
 @dataclass(frozen=True)
 class Pictures:
+    """A group of images, shown side by side where there is room."""
+
     pictures: Sequence[Picture]
     kind = "pictures"
 
 
 @dataclass(frozen=True)
-class Entry:
+class InputEntry:
+    """The description of one param, with its facts as (heading, text) pairs."""
+
     name: str
     description: str
     facts: Sequence[tuple[str, str]]
@@ -66,14 +79,16 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Entries:
-    entries: Sequence[Entry]
+class InputList:
+    """The list of all params."""
+
+    entries: Sequence[InputEntry]
     kind = "entries"
 
 
 @dataclass(frozen=True)
 class Folded:
-    """Closed until the reader opens it."""
+    """Blocks that stay hidden under a summary line until the reader opens them."""
 
     summary: str
     blocks: Sequence[Any]
@@ -82,6 +97,8 @@ class Folded:
 
 @dataclass(frozen=True)
 class Section:
+    """A titled section of the page. `anchor` is the target of its link."""
+
     anchor: str
     title: str
     blocks: list[Any] = field(default_factory=list)
@@ -103,9 +120,9 @@ def described_table(
 
 def folded_if_long(table: Table, summary: str) -> Table | Folded:
     """Return a short table as it is, and a long one folded away under `summary`."""
-    return table if len(table.rows) <= _MOST_OPEN_ROWS else Folded(summary, [table])
+    return table if len(table.rows) <= _MAX_OPEN_ROWS else Folded(summary, [table])
 
 
 def footnotes(notes: Sequence[str]) -> list[Text]:
     """Return the notes of an analysis as paragraphs in small type."""
-    return [Text(prose(note), "small") for note in notes]
+    return [Text(as_sentence(note), "small") for note in notes]

@@ -1,4 +1,4 @@
-"""Gathers the evidence, lays out the sections, and writes the page."""
+"""Builds the report: runs the analyses, lays out the sections, and writes the page."""
 
 import os
 import shlex
@@ -15,39 +15,38 @@ from epiloom.analysis.options import RunOptions
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning
 from epiloom.compiler.syntax.loader import bundled_specs
 from epiloom.economics.validate import thresholds
-from epiloom.report import section_inputs as inputs
-from epiloom.report import section_results as analyses
+from epiloom.report import section_inputs, section_results
 from epiloom.report.blocks import Pictures, Section, Text
 from epiloom.report.figures import picture
-from epiloom.report.run_analyses import Evidence, gather
-from epiloom.report.section_decision import decision
-from epiloom.report.wording import prose
+from epiloom.report.run_analyses import Analyses, run_analyses
+from epiloom.report.section_decision import decision_section
+from epiloom.report.wording import as_sentence
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.request import stand_ins
 
 SUFFIXES = (".html", ".htm")
-_MOST_NAMED = 3
+_MAX_NAMED = 3
 
 
 def report(
     programs: Programs, options: RunOptions, path: PathLike | None, wtp: Any, draws: int | None
 ) -> str:
-    """The first of `wtp` is the one that decides. Left out, `draws` follows the model's size; 0 is none."""
+    """Return the page that `Model.report` describes, and write it to `path` if that is given."""
     if path is not None:
         check_destination(path, SUFFIXES)
     prices = [] if wtp is None else list(thresholds(wtp).unique())
-    with _noting() as noted:
-        evidence = gather(programs, options, prices, draws)
+    with _record_warnings() as warnings_seen:
+        analyses = run_analyses(programs, options, prices, draws)
     sections = [
-        decision(evidence, list(_cautions(evidence, noted))),
-        analyses.curves(evidence),
-        analyses.costs(evidence),
-        analyses.uncertainty(evidence),
-        None if options.posterior is None else _fit(options.posterior),
-        inputs.structure(evidence),
-        inputs.inputs(evidence),
-        inputs.reproduction(evidence, _command(evidence, options)),
+        decision_section(analyses, list(_cautions(analyses, warnings_seen))),
+        section_results.curves_section(analyses),
+        section_results.costs_section(analyses),
+        section_results.uncertainty_section(analyses),
+        None if options.posterior is None else _fit_section(options.posterior),
+        section_inputs.structure_section(analyses),
+        section_inputs.inputs_section(analyses),
+        section_inputs.reproduction_section(analyses, _reproducing_command(analyses, options)),
     ]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -66,67 +65,77 @@ def report(
 
 
 @contextmanager
-def _noting() -> Iterator[list[Diagnostic]]:
-    """What the analyses warn of belongs on the page too. The caller still hears each warning, once."""
-    noted: list[Diagnostic] = []
+def _record_warnings() -> Iterator[list[Diagnostic]]:
+    """Record the warnings raised in the block, for the page, and then raise each one once more for the caller.
+
+    The list that it yields is filled when the block ends.
+    """
+    diagnostics: list[Diagnostic] = []
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            yield noted
+            yield diagnostics
     finally:
-        for each in {str(each.message): each for each in caught}.values():
-            if isinstance(each.message, EpiloomWarning):
-                noted.append(each.message.diagnostic)
-            warnings.warn(each.message, stacklevel=4)
+        for warning in {str(warning.message): warning for warning in caught}.values():
+            if isinstance(warning.message, EpiloomWarning):
+                diagnostics.append(warning.message.diagnostic)
+            warnings.warn(warning.message, stacklevel=4)
 
 
-def _cautions(evidence: Evidence, noted: list[Diagnostic]) -> Iterator[str]:
-    reasons = stand_ins(evidence.model, evidence.study.request.params)
-    if len(reasons) > _MOST_NAMED:
-        first = ", ".join(list(reasons)[:_MOST_NAMED])
+def _cautions(analyses: Analyses, raised: list[Diagnostic]) -> Iterator[str]:
+    """Yield the cautions for the top of the page: the stand-in inputs, and the warnings of the spec and the
+    analyses.
+    """
+    reasons = stand_ins(analyses.model, analyses.runner.request.params)
+    if len(reasons) > _MAX_NAMED:
+        first = ", ".join(list(reasons)[:_MAX_NAMED])
         yield f"{len(reasons)} inputs are stand-ins, not real data, such as {first}. See “Every input”."
     else:
         yield from (f"The input {name} is a stand-in: {why.rstrip('.')}." for name, why in reasons.items())
-    for each in dict.fromkeys([*evidence.model.warnings, *noted]):
-        if each.severity == "warning":
-            yield prose(each.message)
+    for diagnostic in dict.fromkeys([*analyses.model.warnings, *raised]):
+        if diagnostic.severity == "warning":
+            yield as_sentence(diagnostic.message)
 
 
-def _fit(posterior: Any) -> Section:
+def _fit_section(posterior: Any) -> Section:
+    """Return the section with the figures of a fit."""
     from epiloom.inference.plots import fit_figures
 
-    words = (
+    introduction = (
         "Some inputs were fitted to data. The base case takes the joint draw from that fit which is nearest "
         "to its medians, and the analysis of uncertainty takes many."
     )
     pictures = [picture(figure, title) for title, figure in fit_figures(posterior).items()]
-    return Section("fit", "The fit to data", [Text(words), *(Pictures([each]) for each in pictures)])
+    return Section("fit", "The fit to data", [Text(introduction), *(Pictures([image]) for image in pictures)])
 
 
-def _command(evidence: Evidence, options: RunOptions) -> str:
-    study, model, posterior = evidence.study, evidence.model, options.posterior
+def _reproducing_command(analyses: Analyses, options: RunOptions) -> str:
+    """Return the `epiloom report` command that makes the same page, with a comment on settings that it cannot
+    express.
+    """
+    runner, model, posterior = analyses.runner, analyses.model, options.posterior
     source = model.sources[0]
     bundled = {path.resolve(): name for name, path in bundled_specs().items()}
     spec = bundled.get(source.path.resolve(), source.name) if source.path else "SPEC.epi"
-    no_draws = 0 if evidence.has_distributions else None
-    given: list[tuple[str, Any]] = [
+    no_draws = 0 if analyses.has_distributions else None
+    flags: list[tuple[str, Any]] = [
         ("data", model.scope.files.data),
-        *(("scenario", name) for name in (study.scenarios if options.scenarios is not None else ())),
-        ("against", study.against),
-        ("costs", study.lines and ",".join(study.lines)),
+        *(("scenario", name) for name in (runner.scenarios if options.scenarios is not None else ())),
+        ("against", runner.against),
+        ("costs", runner.lines and ",".join(runner.lines)),
         ("engine", options.engine),
-        *(("wtp", f"{price:.15g}") for price in evidence.thresholds),
-        ("draws", evidence.uncertainty.draws if evidence.uncertainty else no_draws),
+        *(("wtp", f"{price:.15g}") for price in analyses.thresholds),
+        ("draws", analyses.psa.draws if analyses.psa else no_draws),
         ("runs", options.runs),
-        ("seed", study.request.settings.seed),
+        ("seed", runner.request.settings.seed),
     ]
     in_python = [name for name in ("rtol", "atol") if getattr(options, name) != getattr(RunOptions, name)]
     for name, value in (options.params or {}).items():
         if isinstance(value, str | Real) and "[" not in name:
-            given.append(("set", f"{name}={value}"))
+            flags.append(("set", f"{name}={value}"))
         else:
             in_python.append(name)
     if posterior is not None:
-        given.append(("posterior", posterior if isinstance(posterior, str | os.PathLike) else "FIT.nc"))
-    words = [word for option, value in given if value is not None for word in (f"--{option}", str(value))]
-    aside = f"\n# Also set from Python, which the command cannot show: {', '.join(in_python)}"
-    return shlex.join(["epiloom", "report", spec, *words]) + aside * bool(in_python)
+        flags.append(("posterior", posterior if isinstance(posterior, str | os.PathLike) else "FIT.nc"))
+    words = [word for option, value in flags if value is not None for word in (f"--{option}", str(value))]
+    comment = f"\n# Also set from Python, which the command cannot show: {', '.join(in_python)}"
+    return shlex.join(["epiloom", "report", spec, *words]) + comment * bool(in_python)

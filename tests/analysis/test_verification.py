@@ -252,7 +252,7 @@ def test_a_yearly_discount_factor_is_a_convention_and_no_error():
 
 
 def test_work_beyond_the_bound_is_skipped_and_said(monkeypatch):
-    monkeypatch.setattr(reruns, "MOST_WORK", 10)
+    monkeypatch.setattr(reruns, "MAX_WORK", 10)
     result, _ = verified(sir("step 1 day"), engine="discrete")
     assert set(result.skipped) == {"ode", "stochastic", "exact"} and result.warnings == ["W780"]
 

@@ -56,7 +56,7 @@ def command(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_lists_and_ranges(text, expected):
-    assert analysis_options.thresholds([text]) == expected
+    assert analysis_options.parse_thresholds([text]) == expected
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_lists_and_ranges(text, expected):
 )
 def test_doubtful_values_are_refused(text):
     with pytest.raises(typer.BadParameter):
-        analysis_options.thresholds([text])
+        analysis_options.parse_thresholds([text])
 
 
 def test_cea(command):

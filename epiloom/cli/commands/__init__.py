@@ -1,1 +1,1 @@
-"""One module for each command, or for a few that belong together. Every module here is imported at start-up."""
+"""One module for each command. `epiloom.cli.main` imports all of them, so each defers its heavy imports."""

@@ -1,4 +1,4 @@
-"""`epiloom cea`."""
+"""The command `epiloom cea`: the base-case cost-effectiveness analysis."""
 
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,13 +8,15 @@ import typer
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_lines, print_table
-from epiloom.cli.results import heading, print_frame
+from epiloom.cli.results import print_frame, print_heading
 
 if TYPE_CHECKING:
     from epiloom.analysis.cea import CEAResult
 
 
 class Breakdown(StrEnum):
+    """The choices of `--by`."""
+
     line = "line"
     year = "year"
 
@@ -46,16 +48,18 @@ def cea(
     strict: options.Strict = False,
 ) -> None:
     """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
-    arguments, prices = options.model_arguments(locals()), analysis_options.thresholds(wtp)
+    arguments, prices = options.model_arguments(locals()), analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot, posterior)
     by = by or []
     if by_year := Breakdown.year in by:
-        from epiloom.analysis.budget_impact import require_years
+        from epiloom.analysis.budget_impact import require_timeline
 
-        require_years(model.spec)
+        require_timeline(model.spec)
     result = model.appraise(draws=draws, **arguments)
-    with results.then(lambda: _print_json(result, prices, by_year) if json else _print(result, prices, by)):
+    with results.print_afterwards(
+        lambda: _print_json(result, prices, by_year) if json else _print_text(result, prices, by)
+    ):
         if out is not None:
             has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
             tables = result.tables(prices, by_year or has_room)
@@ -66,41 +70,44 @@ def cea(
 
 
 def _print_json(result: "CEAResult", prices: list[float] | None, by_year: bool) -> None:
+    """Print the analysis as JSON."""
     tables = result.tables(prices, by_year)
     tables = {"results": tables.pop("cea"), **tables}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
     results.print_tables_as_json(result.study, {"currency": result.endings.currency}, tables, notes)
 
 
-def _print(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
-    study, currency, means = result.study, result.endings.currency, ""
-    if study.request.runs > 1:
-        means = f"; means of {study.request.runs:,} draws"
-    elif study.runs > 1:
-        means = f"; means of {study.runs:,} runs"
-    elif study.is_random:
+def _print_text(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
+    """Print the analysis as text: the ranking, the differences, and any net benefits and breakdowns of cost."""
+    runner, currency, means = result.study, result.endings.currency, ""
+    if runner.request.runs > 1:
+        means = f"; means of {runner.request.runs:,} draws"
+    elif runner.runs > 1:
+        means = f"; means of {runner.runs:,} runs"
+    elif runner.is_random:
         means = "; one run, subject to chance (give --runs for means)"
     units = f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"
-    print_lines(study.model.title, units, "")
+    print_lines(runner.model.title, units, "")
     results.print_ranking(result.table, result.endings)
     _print_differences(result)
     results.print_notes(result.notes)
     if prices is not None:
         _print_net_benefit(result, prices)
     if Breakdown.line in by:
-        heading(f"Cost by line ({currency})")
+        print_heading(f"Cost by line ({currency})")
         print_frame(result.lines)
     if Breakdown.year in by:
-        heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
+        print_heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
         print_frame(result.years)
         results.print_notes(result.years.attrs["notes"])
 
 
 def _print_differences(result: "CEAResult") -> None:
+    """Print each scenario's differences from its comparator. A table that would be too wide is transposed."""
     table = result.printed_differences
     if table.empty:
         return
-    heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
+    print_heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
     rows: dict[tuple[str, str], dict[str, str]] = {}
     for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
         rows.setdefault((scenario, against), {})[quantity] = results.with_error(value, error)
@@ -116,7 +123,8 @@ def _print_differences(result: "CEAResult") -> None:
 
 
 def _print_net_benefit(result: "CEAResult", prices: list[float]) -> None:
-    heading(f"Net benefit over the comparator ({result.endings.currency})")
+    """Print each scenario's net benefit over its comparator, at each willingness to pay."""
+    print_heading(f"Net benefit over the comparator ({result.endings.currency})")
     rows: list[list[Any]] = [
         [price, scenario, against, benefit, "best" * bool(is_best)]
         for (against, price, scenario), benefit, is_best in result.net_benefit(prices).itertuples(name=None)

@@ -1,4 +1,4 @@
-"""`epiloom check`."""
+"""The command `epiloom check`: the errors, warnings and summary of a spec."""
 
 import warnings
 from typing import Any
@@ -32,19 +32,24 @@ def check(
     except EpiloomError as error:
         if not json:
             raise
-        print_json({"ok": False, "diagnostics": [each.as_json() for each in error.diagnostics]})
+        print_json({"ok": False, "diagnostics": [diagnostic.as_json() for diagnostic in error.diagnostics]})
         raise typer.Exit(1) from None
     if json:
-        warned.update({each.repeat_key: each for each in diagnostics})
-        print_json({"ok": True, "diagnostics": [each.as_json() for each in diagnostics], **summary})
+        warned.update({diagnostic.repeat_key: diagnostic for diagnostic in diagnostics})
+        print_json(
+            {"ok": True, "diagnostics": [diagnostic.as_json() for diagnostic in diagnostics], **summary}
+        )
         return
-    for each in diagnostics:
-        warn(each)
-    print_lines(*_lines(summary))
+    for diagnostic in diagnostics:
+        warn(diagnostic)
+    print_lines(*_summary_lines(summary))
 
 
-def _lines(summary: dict[str, Any]) -> list[str]:
+def _summary_lines(summary: dict[str, Any]) -> list[str]:
+    """Return the lines of text that show the summary of a spec."""
+
     def by(axes: list[str]) -> str:
+        """Return " by " and the names of the axes, or "" if there is none."""
         return f" by {', '.join(axes)}" if axes else ""
 
     states, people = summary["states"], summary["starting_people"]
@@ -58,20 +63,20 @@ def _lines(summary: dict[str, Any]) -> list[str]:
         "flows": [f"{len(summary['flows'])}: {', '.join(summary['flows'])}"] if summary["flows"] else [],
         "never interact": [f"the labels of {axis}" for axis in summary["idle_axes"]],
         "outputs": [
-            f"{name}{by(each['axes'])} ({each['units']})" for name, each in summary["outputs"].items()
+            f"{name}{by(item['axes'])} ({item['units']})" for name, item in summary["outputs"].items()
         ],
         "weights": [
-            f"{each['kind']} {name}" + (f", summed over {', '.join(each['axes'])}" if each["axes"] else "")
-            for name, each in summary["weights"].items()
+            f"{item['kind']} {name}" + (f", summed over {', '.join(item['axes'])}" if item["axes"] else "")
+            for name, item in summary["weights"].items()
         ],
         "scenarios": [f"{len(summary['scenarios'])}: {', '.join(summary['scenarios'])}"],
         "tables": [
-            f"{each['name']}: {each['path'] or 'not found'}"
-            + "".join(f"; ignored {part}" for part in each["ignored"])
-            for each in summary["tables"]
+            f"{item['name']}: {item['path'] or 'not found'}"
+            + "".join(f"; ignored {part}" for part in item["ignored"])
+            for item in summary["tables"]
         ],
     }
     lines = [f"{summary['title']}: no errors", ""]
     for heading, texts in rows.items():
-        lines += [f"{heading * (at == 0):<17}{text}" for at, text in enumerate(filter(None, texts))]
+        lines += [f"{heading * (index == 0):<17}{text}" for index, text in enumerate(filter(None, texts))]
     return lines

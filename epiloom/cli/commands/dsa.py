@@ -1,4 +1,4 @@
-"""`epiloom dsa`."""
+"""The command `epiloom dsa`: the one-way deterministic sensitivity analysis."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_lines, print_table
-from epiloom.cli.results import heading
+from epiloom.cli.results import print_heading
 from epiloom.compiler.common.diagnostics import listing
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def dsa(
 ) -> None:
     """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
     arguments = options.model_arguments(locals())
-    bounds, price = _bounds(vary), analysis_options.threshold(wtp)
+    bounds, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
     result = model.dsa(bounds, outcome, price, **arguments)
@@ -56,47 +56,53 @@ def dsa(
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
     notes = [*result.notes, *result.left_out]
     print_json = partial(results.print_tables_as_json, result.study, about, tables, notes)
-    with results.then(print_json if json else partial(_print, result)):
+    with results.print_afterwards(print_json if json else partial(_print_text, result)):
         if out is not None:
             results.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:
             results.save_plot(result.plot(), plot)
 
 
-def _bounds(vary: list[str] | None) -> dict[str, Any] | None:
-    found: dict[str, Any] = {}
+def _parse_vary(vary: list[str] | None) -> dict[str, Any] | None:
+    """Return the params of the `--vary` options, each with its two bounds or with None. It is None if there is
+    none.
+    """
+    by_name: dict[str, Any] = {}
     for text in vary or ():
         name, sign, given = text.partition("=")
         if not sign:
-            found |= dict.fromkeys(analysis_options.parts(name))
+            by_name |= dict.fromkeys(analysis_options.split_outside_brackets(name))
             continue
-        bounds = analysis_options.parts(given.replace(" to ", ":"), ":")
+        bounds = analysis_options.split_outside_brackets(given.replace(" to ", ":"), ":")
         if len(bounds) != 2 or "" in bounds:
             raise typer.BadParameter(f"write NAME or NAME=LOW:HIGH, not {text!r}", param_hint="--vary")
-        found[name.strip()] = bounds
-    return found or None
+        by_name[name.strip()] = bounds
+    return by_name or None
 
 
-def _print(result: "DSAResult") -> None:
+def _print_text(result: "DSAResult") -> None:
+    """Print the outcome at the bounds of each param, and then any decision thresholds."""
     subject = result.scenario + (f" against {result.against}" if result.against else "")
-    chance = results.on_chance(result.study)
-    base = f"{result.label}, {subject}: {number(result.base)} in the base case{chance}"
+    note = results.randomness_note(result.study)
+    base = f"{result.label}, {subject}: {number(result.base)} in the base case{note}"
     print_lines(result.study.model.title, base, "")
     table, written = result.table, result.written()
     header = ["param", "value", "low", "high", "at low", "at high"]
     rows = [[name, *written.loc[name], *table.loc[name, ["low", "high"]]] for name in table.index]
     if result.kind == "net_benefit" and "low_icer" in table:
         header += ["ICER at low", "ICER at high"]
-        for row, (_, found) in zip(rows, table.iterrows(), strict=True):
+        for row, (_, cells) in zip(rows, table.iterrows(), strict=True):
             for side in ("low", "high"):
-                status = found[f"{side}_status"]
-                row.append(number(found[f"{side}_icer"]) if status == "costlier" else status)
+                status = cells[f"{side}_status"]
+                row.append(number(cells[f"{side}_icer"]) if status == "costlier" else status)
     print_table(header, rows, range(1, len(header)))
     results.print_notes([*result.notes, *result.left_out])
     if result.best is None or result.wtp is None:
         return
     rivals = listing(result.study.scenarios)
-    heading(f"At a willingness to pay of {number(result.wtp, 6)}, the best of {rivals} is `{result.best}`.")
+    print_heading(
+        f"At a willingness to pay of {number(result.wtp, 6)}, the best of {rivals} is `{result.best}`."
+    )
     for switch in result.switches.itertuples():
         print_lines(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}.")
     if result.switches.empty:

@@ -1,4 +1,4 @@
-"""`epiloom emit`."""
+"""The command `epiloom emit`: the code that a spec compiles to."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -12,6 +12,8 @@ from epiloom.cli.output import note, print_code
 
 
 class Stage(StrEnum):
+    """The choices of `--stage`: the forms that a spec takes in the compiler."""
+
     python = "python"
     ast = "ast"
     ir = "ir"

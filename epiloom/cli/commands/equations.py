@@ -1,4 +1,4 @@
-"""`epiloom equations`."""
+"""The command `epiloom equations`: the model as mathematics."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -8,12 +8,14 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.documents import chosen_format, deliver
+from epiloom.cli.documents import choose_format, print_or_save
 
 _SUFFIXES = {".md": "markdown", ".tex": "latex"}
 
 
 class Format(StrEnum):
+    """The choices of `--format`."""
+
     markdown = "markdown"
     latex = "latex"
 
@@ -34,7 +36,7 @@ def equations(
 
     from epiloom.compiler.equations import latex, markdown
 
-    chosen = chosen_format(format_, out, _SUFFIXES)
+    chosen = choose_format(format_, out, _SUFFIXES)
     model = options.load(spec, data).spec
     model = replace(model, engine=engine.value) if engine else model
-    deliver(latex(model) if chosen == "latex" else markdown(model), out, str(chosen))
+    print_or_save(latex(model) if chosen == "latex" else markdown(model), out, str(chosen))

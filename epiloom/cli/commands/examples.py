@@ -1,4 +1,4 @@
-"""`epiloom examples`."""
+"""The command `epiloom examples`: the list of bundled specs."""
 
 import re
 
@@ -12,11 +12,11 @@ def examples(json: options.Json = False) -> None:
     """List the bundled specs."""
     from epiloom.compiler.syntax.loader import bundled_specs, read_spec
 
-    found = []
+    specs = []
     for name, path in bundled_specs().items():
         title = re.search(r'^model\s+"(.*?)"', read_spec(path).text, re.MULTILINE)
-        found.append({"name": name, "title": title[1] if title else "", "path": str(path)})
+        specs.append({"name": name, "title": title[1] if title else "", "path": str(path)})
     if json:
-        print_json(found)
+        print_json(specs)
     else:
-        print_table(["name", "title"], ([each["name"], each["title"]] for each in found))
+        print_table(["name", "title"], ([spec["name"], spec["title"]] for spec in specs))

@@ -1,4 +1,4 @@
-"""`epiloom explain`."""
+"""The command `epiloom explain`: the explanation of an error code."""
 
 from typing import Annotated
 
@@ -28,8 +28,8 @@ def explain(
         print_table(["code", "meaning"], ([page.code, page.title] for page in pages.values()))
     else:
         # As it is copied from a message, `error[E401]:`, or as a bare number.
-        asked = code.upper().rpartition("[")[2].strip("]: ")
-        page = pages.get(asked) or pages.get(f"E{asked}")
+        cleaned = code.upper().rpartition("[")[2].strip("]: ")
+        page = pages.get(cleaned) or pages.get(f"E{cleaned}")
         if page is None:
             message = f"there is no code `{printable(code)}`; `epiloom explain` lists them"
             raise typer.BadParameter(message, param_hint="CODE")

@@ -1,4 +1,4 @@
-"""`epiloom fit`."""
+"""The command `epiloom fit`: calibration to observations."""
 
 import itertools
 import os
@@ -72,9 +72,9 @@ def fit(
     """
     from epiloom.runtime.results.atomic_write import check_destination
 
-    params = options.settings(set_)
+    params = options.parse_settings(set_)
     model = options.load(spec, data)
-    out = check_destination(out or _free_name(Path(spec).stem), (".nc",))
+    out = check_destination(out or _default_out(Path(spec).stem), (".nc",))
     results.check_destinations(model, None, plot)
     try:
         result = model.fit(
@@ -85,42 +85,47 @@ def fit(
             steps=steps,
             walkers=walkers,
             starts=starts,
-            checkpoint=_state_of(out),
+            checkpoint=_checkpoint_path(out),
             restart=restart,
             threads=threads,
         )
     except KeyboardInterrupt:
-        if _state_of(out).exists():
-            note(printable(f"The fit's state is in {_state_of(out)}. The same command resumes it."))
+        if _checkpoint_path(out).exists():
+            note(printable(f"The fit's state is in {_checkpoint_path(out)}. The same command resumes it."))
         raise
     result.save(out)
     if result.converged:
-        _state_of(out).unlink(missing_ok=True)
+        _checkpoint_path(out).unlink(missing_ok=True)
     if json:
         _print_json(result, out)
     else:
-        _print(result)
+        _print_text(result)
     more = "" if result.converged else " The same command with more --steps takes the fit further."
     note(printable(f"The posterior is in {out}.{more}"))
     if plot is not None:
         from epiloom.inference.plots import fit_figures
 
-        for ending, figure in zip(_FIGURES, fit_figures(result).values(), strict=True):
-            results.save_plot(figure, plot.with_stem(f"{plot.stem}-{ending}"))
+        for suffix, figure in zip(_FIGURES, fit_figures(result).values(), strict=True):
+            results.save_plot(figure, plot.with_stem(f"{plot.stem}-{suffix}"))
 
 
-def _state_of(out: Path) -> Path:
+def _checkpoint_path(out: Path) -> Path:
+    """Return the path of the checkpoint file that belongs to a posterior's file."""
     return out.with_name(f"{out.name}.state")
 
 
-def _free_name(stem: str) -> Path:
-    """Nobody asked for this name, so it does not replace a finished fit. An unfinished one is taken up again."""
-    endings = itertools.chain([""], (f"-{count}" for count in itertools.count(2)))
-    paths = (Path(f"{stem}-posterior{ending}.nc") for ending in endings)
-    return next(path for path in paths if not os.path.lexists(path) or _state_of(path).exists())
+def _default_out(stem: str) -> Path:
+    """Return the first default name for the posterior's file that is unused, or that belongs to an unfinished fit.
+
+    The user did not choose this name, so it must not replace a finished fit.
+    """
+    suffixes = itertools.chain([""], (f"-{count}" for count in itertools.count(2)))
+    paths = (Path(f"{stem}-posterior{suffix}.nc") for suffix in suffixes)
+    return next(path for path in paths if not os.path.lexists(path) or _checkpoint_path(path).exists())
 
 
 def _print_json(result: "Fit", out: Path) -> None:
+    """Print the summary of a fit as JSON. `out` is the file of its posterior."""
     keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
     heading = {key: result.about[key] for key in keys} | {
@@ -130,7 +135,8 @@ def _print_json(result: "Fit", out: Path) -> None:
     print_results(heading | {"params": rows.to_dict("records")})
 
 
-def _print(result: "Fit") -> None:
+def _print_text(result: "Fit") -> None:
+    """Print whether the fit converged, and each param's median, 95% interval and convergence diagnostics."""
     about, summary = result.about, result.summary
     print_lines(about["title"])
     print(

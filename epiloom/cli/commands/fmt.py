@@ -1,4 +1,4 @@
-"""`epiloom fmt`."""
+"""The command `epiloom fmt`: the formatter of specs."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`epiloom graph`."""
+"""The command `epiloom graph`: the flow diagram."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -8,12 +8,14 @@ import typer
 
 from epiloom.cli import options
 from epiloom.cli.app import app
-from epiloom.cli.documents import chosen_format, deliver
+from epiloom.cli.documents import choose_format, print_or_save
 
 _SUFFIXES = {".dot": "dot", ".gv": "dot", ".mmd": "mermaid", ".svg": "svg"}
 
 
 class Format(StrEnum):
+    """The choices of `--format`."""
+
     dot = "dot"
     mermaid = "mermaid"
     svg = "svg"
@@ -34,6 +36,6 @@ def graph(
     """Draw the flow diagram. For a picture, add --out FILE.svg."""
     from epiloom.compiler import diagram
 
-    chosen = chosen_format(format_, out, _SUFFIXES)
+    chosen = choose_format(format_, out, _SUFFIXES)
     draw = {"dot": diagram.dot, "mermaid": diagram.mermaid, "svg": diagram.svg}[chosen]
-    deliver(draw(options.load(spec, data).spec), out, "xml" if chosen == "svg" else chosen)
+    print_or_save(draw(options.load(spec, data).spec), out, "xml" if chosen == "svg" else chosen)

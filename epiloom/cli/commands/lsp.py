@@ -1,4 +1,4 @@
-"""`epiloom lsp`."""
+"""The command `epiloom lsp`: the language server for editors."""
 
 from importlib.util import find_spec
 from typing import Annotated

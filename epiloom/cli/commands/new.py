@@ -1,4 +1,4 @@
-"""`epiloom new`."""
+"""The command `epiloom new`: a new folder with a copy of a spec."""
 
 import shlex
 from pathlib import Path
@@ -22,11 +22,11 @@ def new(
     data: options.Data = None,
 ) -> None:
     """Start a folder of your own, with a copy of a spec, of those that it extends and of their tables."""
-    from epiloom.authoring import start_folder
+    from epiloom.authoring import copy_spec_to_folder
     from epiloom.compiler.syntax.loader import bundled_specs
 
     folder = name.expanduser()
     folder = folder.with_suffix("") if folder.suffix == ".epi" else folder
-    files = start_folder(folder, options.load(start or bundled_specs()["sir"], data).spec)
+    files = copy_spec_to_folder(folder, options.load(start or bundled_specs()["sir"], data).spec)
     print_lines(*(f"wrote {file}" for file in files))
     print(f"\nEdit the first, and try it with: epiloom run {shlex.quote(str(files[0]))}")

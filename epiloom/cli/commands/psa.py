@@ -1,4 +1,4 @@
-"""`epiloom psa`."""
+"""The command `epiloom psa`: the probabilistic sensitivity analysis."""
 
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +8,7 @@ import typer
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_lines, print_table
-from epiloom.cli.results import heading, print_frame, with_error
+from epiloom.cli.results import print_frame, print_heading, with_error
 from epiloom.compiler.common.diagnostics import make_error
 
 if TYPE_CHECKING:
@@ -16,11 +16,13 @@ if TYPE_CHECKING:
 
     from epiloom.analysis.psa import PSAResult
 
-_MOST_PARAMS = 8
-_OF_DECISIONS = ("cea", "acceptability", "evpi", "evppi")
+_MAX_PARAMS = 8
+_DECISION_TABLES = ("cea", "acceptability", "evpi", "evppi")
 
 
 class FigureName(StrEnum):
+    """The choices of `--figure`."""
+
     all = "all"
     plane = "plane"
     acceptability = "acceptability"
@@ -65,7 +67,7 @@ def psa(
 ) -> None:
     """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
     arguments = options.model_arguments(locals())
-    prices = analysis_options.thresholds(wtp)
+    prices = analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot, posterior)
     from epiloom.analysis import comparators
@@ -74,19 +76,21 @@ def psa(
 
     has_economics = comparators.has_economics(model.spec)
     saved_table = out and table
-    if prices is not None or figure not in (None, FigureName.bands) or saved_table in _OF_DECISIONS:
-        comparators.effect_name(model.spec)
-    require_names(table, ["intervals", *_OF_DECISIONS, "chance", "draws", "params", "bands"], "table")
+    if prices is not None or figure not in (None, FigureName.bands) or saved_table in _DECISION_TABLES:
+        comparators.require_effect(model.spec)
+    require_names(table, ["intervals", *_DECISION_TABLES, "chance", "draws", "params", "bands"], "table")
     if saved_table == "evppi" and draws < MIN_EVPPI_DRAWS:
         raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=draws)
-    is_drawn = plot is not None and (figure is FigureName.bands or not has_economics)
-    is_saved = saved_table == "bands"
-    result = model.psa(draws, curves=is_drawn or is_saved, **arguments)
+    plots_bands = plot is not None and (figure is FigureName.bands or not has_economics)
+    saves_bands = saved_table == "bands"
+    result = model.psa(draws, curves=plots_bands or saves_bands, **arguments)
     tables = result.tables(prices)
-    with results.then(lambda: _print_json(result, tables) if json else _print(result, tables, prices)):
+    with results.print_afterwards(
+        lambda: _print_json(result, tables) if json else _print_text(result, tables, prices)
+    ):
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
-            saved: dict[str, Any] = {"bands": result.bands()} if is_saved else tables
+            saved: dict[str, Any] = {"bands": result.bands()} if saves_bands else tables
             saved = {name: saved[name] for name in require_names(table, saved, "table") or saved}
             results.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
@@ -94,38 +98,42 @@ def psa(
 
 
 def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
-    study = result.study
+    """Print the tables of the analysis as JSON, except the two that have a row for each draw."""
+    runner = result.study
     tables = {name: table for name, table in tables.items() if name not in ("draws", "params")}
-    about = {"draws": result.draws, "runs": study.runs, "seed": study.request.settings.seed}
-    results.print_tables_as_json(study, about, tables, [*result.notes, *result.left_out])
+    about = {"draws": result.draws, "runs": runner.runs, "seed": runner.request.settings.seed}
+    results.print_tables_as_json(runner, about, tables, [*result.notes, *result.left_out])
 
 
-def _print(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
-    study, endings = result.study, result.endings
-    each = f", each the mean of {study.runs:,} runs" if study.runs > 1 else ""
-    size = f"{result.draws:,} draws{each}, seed {study.request.settings.seed}"
-    print_lines(study.model.title, f"{size}; ± is a Monte Carlo standard error")
-    if endings.has_economics:
-        heading(f"Means, with ICERs in {endings.currency} per {endings.health_unit}")
-        results.print_ranking(tables["cea"], endings)
-    heading("Over the window" if endings.coverage.window else "At the end of the run")
+def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
+    """Print the analysis as text: the ranking of means, the intervals, the split of variance and each decision."""
+    runner, outcomes = result.study, result.endings
+    averaged = f", each the mean of {runner.runs:,} runs" if runner.runs > 1 else ""
+    size = f"{result.draws:,} draws{averaged}, seed {runner.request.settings.seed}"
+    print_lines(runner.model.title, f"{size}; ± is a Monte Carlo standard error")
+    if outcomes.has_economics:
+        print_heading(f"Means, with ICERs in {outcomes.currency} per {outcomes.health_unit}")
+        results.print_ranking(tables["cea"], outcomes)
+    print_heading("Over the window" if outcomes.coverage.window else "At the end of the run")
     wtp = prices[0] if prices and len(prices) == 1 else None
     _print_intervals(result.intervals(wtp=wtp, extra=result.rising))
     results.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
-        heading(
+        print_heading(
             "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
         )
         print_frame(result.chance(result.rising))
     for comparator in tables["evpi"].index.unique("against") if "evpi" in tables else ():
-        _print_decision(tables, comparator, endings.currency)
+        _print_decision(tables, comparator, outcomes.currency)
 
 
-def _chance(value: float, error: float) -> str:
+def _probability_with_error(value: float, error: float) -> str:
+    """Format a probability with its standard error, if that is known."""
     return f"{value:.3f}" + (f" ± {error:.3f}" if error >= 0 else "")
 
 
 def _print_intervals(table: "pd.DataFrame") -> None:
+    """Print the table that `PSAResult.intervals` returns."""
     rows = []
     for row in table.reset_index().to_dict("records"):
         names = row["scenario"], row["quantity"], row["against"] if isinstance(row["against"], str) else ""
@@ -139,20 +147,23 @@ def _print_intervals(table: "pd.DataFrame") -> None:
 
 
 def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> None:
-    chances, worth = tables["acceptability"].loc[comparator], tables["evpi"].loc[comparator]
-    names = list(chances.index.unique("scenario"))
-    heading(f"The chance of being the best, among {comparator} and its rivals; EVPI in {currency}")
+    """Print one decision's acceptability and EVPI by threshold, and its largest EVPPIs where the EVPI is highest."""
+    acceptability, evpi_table = tables["acceptability"].loc[comparator], tables["evpi"].loc[comparator]
+    names = list(acceptability.index.unique("scenario"))
+    print_heading(f"The chance of being the best, among {comparator} and its rivals; EVPI in {currency}")
     rows = []
-    for price, row in worth.iterrows():
-        found = (chances.loc[(price, name)] for name in names)
-        shares = [_chance(each["probability"], each["probability_error"]) for each in found]
-        rows.append([price, *shares, row["best"], with_error(row["evpi"], row["evpi_error"])])
+    for price, row in evpi_table.iterrows():
+        cells = (acceptability.loc[(price, name)] for name in names)
+        probabilities = [
+            _probability_with_error(cell["probability"], cell["probability_error"]) for cell in cells
+        ]
+        rows.append([price, *probabilities, row["best"], with_error(row["evpi"], row["evpi_error"])])
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
-    price = worth["evpi"].idxmax()
-    if "evppi" in tables and worth["evpi"].max() > 0:
+    price = evpi_table["evpi"].idxmax()
+    if "evppi" in tables and evpi_table["evpi"].max() > 0:
         evppi = tables["evppi"].loc[comparator].loc[price]
-        heading(
+        print_heading(
             f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
         )
-        top = evppi.sort_values("evppi", ascending=False, kind="stable").head(_MOST_PARAMS).itertuples()
+        top = evppi.sort_values("evppi", ascending=False, kind="stable").head(_MAX_PARAMS).itertuples()
         print_table(["param", "evppi"], [[name, with_error(value, error)] for name, value, error in top], [1])

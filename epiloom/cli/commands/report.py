@@ -1,4 +1,4 @@
-"""`epiloom report`."""
+"""The command `epiloom report`: the HTML report."""
 
 from pathlib import Path
 from typing import Annotated
@@ -37,7 +37,7 @@ def report(
 ) -> None:
     """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
     arguments = options.model_arguments(locals())
-    prices = analysis_options.thresholds(wtp)
+    prices = analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     out = out or Path(f"{Path(spec).stem}.html")
     model.report(out, prices, draws=draws, **arguments)

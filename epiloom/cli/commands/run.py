@@ -1,4 +1,4 @@
-"""`epiloom run`."""
+"""The command `epiloom run`: a run of the scenarios, with their final values."""
 
 from typing import Annotated
 
@@ -45,7 +45,7 @@ def run(
     from dataclasses import replace
 
     from epiloom.analysis.options import RunOptions
-    from epiloom.cli.final_values import Endings
+    from epiloom.cli.final_values import FinalValueTable
     from epiloom.runtime.results.streaming import StreamingSummary, write_while_streaming
     from epiloom.runtime.simulation.driver import Simulation
 
@@ -61,24 +61,24 @@ def run(
     saves_all = out is not None and not summary and not streams_to_disk
 
     # Nothing holds every run unless it must.
-    whole = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
-    pieces = model.stream(request, flows_by_row=bool(out or plot)) if whole is None else iter([whole])
+    all_runs = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
+    pieces = model.stream(request, flows_by_row=bool(out or plot)) if all_runs is None else iter([all_runs])
     if out is not None and streams_to_disk:
         pieces = write_while_streaming(pieces, out, request.scenarios, request.runs)
-    endings = Endings(Simulation(model.programs, request), json)
+    table = FinalValueTable(Simulation(model.programs, request), json)
     statistics = StreamingSummary(request.scenarios, request.runs)
-    for piece in pieces:
-        endings.add(piece)
+    for chunk in pieces:
+        table.add(chunk)
         if summary:
-            statistics.add(piece)
-    with results.then(endings.print):
+            statistics.add(chunk)
+    with results.print_afterwards(table.print):
         if out is not None and not streams_to_disk:
             from epiloom.runtime.results.saving import save
 
-            saved = statistics.result() if summary or whole is None else whole
+            saved = statistics.result() if summary or all_runs is None else all_runs
             save(saved, out, dict(saved.attrs))
     if plot is not None:
         from epiloom import plots
 
-        shown = model.collect(replace(request, runs=_PLOTTED_RUNS)) if whole is None else whole
+        shown = model.collect(replace(request, runs=_PLOTTED_RUNS)) if all_runs is None else all_runs
         plots.save_figure(plots.curves(shown), plot)

@@ -1,4 +1,4 @@
-"""`epiloom sweep`."""
+"""The command `epiloom sweep`: an outcome over a grid of param values."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -44,49 +44,52 @@ def sweep(
 ) -> None:
     """An output, an amount averted or the ICER, over a grid of one to three params."""
     arguments = options.model_arguments(locals())
-    grid, price = _grid(vary), analysis_options.threshold(wtp)
+    grid, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
     result = model.sweep(grid, outcome, price, **arguments)
     about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
     tables = {"results": result.table}
     print_json = partial(results.print_tables_as_json, result.study, about, tables, result.notes)
-    with results.then(print_json if json else partial(_print, result)):
+    with results.print_afterwards(print_json if json else partial(_print_text, result)):
         if out is not None:
             results.save_tables(tables, "results", out, result.study.provenance() | about)
         if plot is not None:
             results.save_plot(result.plot(), plot)
 
 
-def _print(result: "SweepResult") -> None:
+def _print_text(result: "SweepResult") -> None:
+    """Print the outcome as one two-way table for each panel of the sweep."""
     scenarios = ", ".join(result.table.index.unique(0))
-    subject = f"{scenarios}: {result.label}{results.on_chance(result.study)}"
+    subject = f"{scenarios}: {result.label}{results.randomness_note(result.study)}"
     print_lines(result.study.model.title, subject)
-    for title, values, words in result.panels():
+    for title, values, statuses in result.panels():
         if len(result.axes) == 1:
-            values, words, corner = values.T, words.T, values.columns.name
+            values, statuses, corner = values.T, statuses.T, values.columns.name
         else:
             corner = f"{values.index.name} \\ {values.columns.name}"
         print("\n" + printable(title) if len(result.axes) == 3 or (title and title != scenarios) else "")
         rows = [
-            [_text(label), *(number(value) or word for value, word in zip(*cells, strict=True))]
-            for label, *cells in zip(values.index, values.to_numpy(), words.to_numpy(), strict=True)
+            [_label_text(label), *(number(value) or status for value, status in zip(*cells, strict=True))]
+            for label, *cells in zip(values.index, values.to_numpy(), statuses.to_numpy(), strict=True)
         ]
-        print_table([str(corner), *map(_text, values.columns)], rows, range(1, values.shape[1] + 1))
+        print_table([str(corner), *map(_label_text, values.columns)], rows, range(1, values.shape[1] + 1))
     results.print_notes(result.notes)
 
 
-def _text(label: Any) -> str:
+def _label_text(label: Any) -> str:
+    """Format the label of a row or a column, which is text or a number."""
     return label if isinstance(label, str) else number(label, 8)
 
 
-def _grid(vary: list[str]) -> dict[Any, list[Any]]:
+def _parse_vary(vary: list[str]) -> dict[Any, list[Any]]:
+    """Return the `--vary` options in the form that `Model.sweep` takes as `vary`."""
     if len(vary) > 3:
         raise typer.BadParameter("a sweep takes one to three", param_hint="--vary")
     grid: dict[Any, list[Any]] = {}
     for text in vary:
         name, sign, given = text.partition("=")
-        names = analysis_options.parts(name)
+        names = analysis_options.split_outside_brackets(name)
         if not sign or "" in names:
             message = f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}"
             raise typer.BadParameter(message, param_hint="--vary")
@@ -94,8 +97,11 @@ def _grid(vary: list[str]) -> dict[Any, list[Any]]:
         if key in grid:
             raise typer.BadParameter(f"{name} is varied twice", param_hint="--vary")
         if len(names) == 1:
-            grid[key] = list(analysis_options.values(given, "--vary"))
+            grid[key] = list(analysis_options.parse_values(given, "--vary"))
         else:
-            rows = (row.removeprefix("(").removesuffix(")") for row in analysis_options.parts(given))
-            grid[key] = [tuple(analysis_options.parts(row)) for row in rows]
+            rows = (
+                row.removeprefix("(").removesuffix(")")
+                for row in analysis_options.split_outside_brackets(given)
+            )
+            grid[key] = [tuple(analysis_options.split_outside_brackets(row)) for row in rows]
     return grid

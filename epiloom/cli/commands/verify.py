@@ -1,4 +1,4 @@
-"""`epiloom verify`."""
+"""The command `epiloom verify`: the numerical verification of a spec's results."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from epiloom.analysis.verification import VerificationResult
 
 #: A longer table shows each quantity only in the scenario where it moves most.
-_MOST_ROWS = 40
+_MAX_ROWS = 40
 
 
 @app.command()
@@ -48,62 +48,65 @@ def verify(
     It runs the spec again at half the step, a tighter tolerance, and on each other engine that can take it, and
     lists how far each output, total and ICER moves.
     """
-    share = _share(threshold)
+    fraction = _parse_percentage(threshold)
     arguments = options.model_arguments(locals())
-    result = options.load(spec, data).verify(threshold=share, **arguments)
-    (_print_json if json else _print)(result)
+    result = options.load(spec, data).verify(threshold=fraction, **arguments)
+    (_print_json if json else _print_text)(result)
 
 
-def _share(text: str) -> float:
-    """The sign is required, since 0.5 could be a half or a half of one per cent."""
+def _parse_percentage(text: str) -> float:
+    """Return `--threshold` as a fraction. The % sign is required, since 0.5 could mean 50% or 0.5%."""
     try:
-        share = float(text.strip().removesuffix("%")) / 100
+        fraction = float(text.strip().removesuffix("%")) / 100
     except ValueError:
-        share = math.nan
-    if not (text.strip().endswith("%") and 0 < share < 1):
-        wanted = "a percentage between 0% and 100% with its sign, such as 2%"
-        raise typer.BadParameter(f"write {wanted}, not {text!r}", param_hint="--threshold")
-    return share
+        fraction = math.nan
+    if not (text.strip().endswith("%") and 0 < fraction < 1):
+        form = "a percentage between 0% and 100% with its sign, such as 2%"
+        raise typer.BadParameter(f"write {form}, not {text!r}", param_hint="--threshold")
+    return fraction
 
 
 def _print_json(result: "VerificationResult") -> None:
+    """Print the verification as JSON."""
     about = {"title": result.title, "engine": result.engine, "step_days": result.step}
     outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
     moves = {"results": results.records(result.table), "statuses": result.statuses.to_dict("index")}
     print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
 
 
-def _print(result: "VerificationResult") -> None:
-    from epiloom.analysis.verification import duration
+def _print_text(result: "VerificationResult") -> None:
+    """Print the verification as text: the table of changes, the checks that were skipped, and the verdict."""
+    from epiloom.analysis.verification import format_step
 
     print_lines(result.title)
     if result.step is not None and not result.table.empty:
         means = f", as means of {result.runs[result.engine]:,} runs" if result.engine in result.runs else ""
-        step = f" with a step of {duration(result.step)}" * (not ENGINES[result.engine].is_gillespie)
+        step = f" with a step of {format_step(result.step)}" * (not ENGINES[result.engine].is_gillespie)
         print(f"The values are those of the {result.engine} engine{step}{means}.")
         print("Each later column says how far they move when the spec is run again in that way.\n")
-        _print_moves(result)
+        _print_changes(result)
     if result.skipped:
-        results.heading("Not run")
+        results.print_heading("Not run")
         print_lines(*(f"  {check}: {reason}." for check, reason in result.skipped.items()))
-    results.heading(result.verdict)
+    results.print_heading(result.verdict)
 
 
-def _print_moves(result: "VerificationResult") -> None:
+def _print_changes(result: "VerificationResult") -> None:
+    """Print the table of changes, with a row for each quantity and a column for each check, and then its legend."""
     from epiloom.analysis.verification import LIMIT
 
     table = result.table.assign(is_stratum=result.table["cell"] != "")
     checks, group = list(table["check"].unique()), ["name", "measure", "is_stratum"]
-    shown = _largest(table, ["scenario", "against", *group])
-    if is_shortened := len(shown) > _MOST_ROWS * len(checks):
+    shown = _largest_changes(table, ["scenario", "against", *group])
+    if is_shortened := len(shown) > _MAX_ROWS * len(checks):
         # Every ICER stays, since those are what a reader came for.
         pair = (table["scenario"] + " " + table["against"]).where(table["measure"] == "icer", "")
-        shown = _largest(table.assign(pair=pair), ["pair", *group])
+        shown = _largest_changes(table.assign(pair=pair), ["pair", *group])
     rows: list[list[Any]] = []
-    for (scenario, quantity), moves in shown.groupby(["scenario", "quantity"], sort=False):
-        value = math.nan if moves["measure"].iloc[0] == "curve" else moves["value"].iloc[0]
+    for (scenario, quantity), changes in shown.groupby(["scenario", "quantity"], sort=False):
+        value = math.nan if changes["measure"].iloc[0] == "curve" else changes["value"].iloc[0]
         # Where one scenario dominates in every run, there is no ICER to show.
-        if any(cells := [_cell(move) for move in moves.itertuples()]):
+        if any(cells := [_change_text(change) for change in changes.itertuples()]):
             rows.append([scenario, quantity, value, *cells])
     for scenario, statuses in result.statuses.iterrows():
         if statuses.nunique() > 1 or not is_shortened:
@@ -128,20 +131,25 @@ def _print_moves(result: "VerificationResult") -> None:
     print("", *(line for line, applies in legend.items() if applies), sep="\n")
 
 
-def _largest(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
-    """The rows of one quantity in each group: one with a warning, or else the one that moves most beyond chance."""
+def _largest_changes(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
+    """Return the rows of one quantity in each group: one with a warning, or else the one that most exceeds its
+    margin.
+    """
     excess = (table["move"].abs() - table["margin"]).fillna(-math.inf)
     ranked = table.assign(is_warned=table["warning"] != "", excess=excess)
     ranked = ranked.sort_values(["is_warned", "excess"], ascending=False, kind="stable")
     return table.merge(ranked.drop_duplicates(group)[["scenario", "quantity"]])
 
 
-def _cell(row: Any) -> str:
-    from epiloom.analysis.verification import percent
+def _change_text(row: Any) -> str:
+    """Format one relative change. It is marked `!` if it raised a warning, and bracketed if within Monte Carlo
+    error.
+    """
+    from epiloom.analysis.verification import format_percent
 
     if math.isnan(row.move):
         return "" if math.isnan(row.value) and math.isnan(row.rerun) else "changes"
     size = abs(row.move)
     sign = "" if row.measure == "curve" else "-" if row.move < 0 else "+"
-    text = "0%" if size < 5e-5 else ">9,999%" if size > 99.99 else sign + percent(round(size, 4))
+    text = "0%" if size < 5e-5 else ">9,999%" if size > 99.99 else sign + format_percent(round(size, 4))
     return f"! {text}" if row.warning else f"({text})" if 0 < size <= row.margin else text
