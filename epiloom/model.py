@@ -478,9 +478,12 @@ class Model:
             An array with one value for each run that `params` describes. The value is minus infinity for a run in
             which a runtime check fails.
         """
-        from epiloom.inference.likelihood import log_likelihood
+        from epiloom.inference.likelihood import fit_request, log_likelihood
 
-        return log_likelihood(self.programs, params, scenario, engine, threads, rtol, atol)
+        request = fit_request(
+            self.spec, scenario, engine, params=params, threads=threads, rtol=rtol, atol=atol
+        )
+        return log_likelihood(self.programs, request)
 
     def fit(
         self,
@@ -523,10 +526,13 @@ class Model:
             The posterior draws, with their summary and convergence diagnostics. Other methods take it as
             `posterior`.
         """
-        arguments = {name: value for name, value in locals().items() if name != "self"}
         from epiloom.inference.fit import fit
+        from epiloom.inference.likelihood import fit_request
 
-        return fit(self.programs, **arguments)
+        request = fit_request(
+            self.spec, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
+        )
+        return fit(self.programs, request, steps, walkers, starts, checkpoint, restart)
 
     def appraise(
         self,

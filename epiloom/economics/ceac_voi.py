@@ -60,7 +60,7 @@ class ProbabilisticAnalysis:
         """Compare the scenarios on their mean costs and mean effects.
 
         Args:
-            against: The scenario to compare each other one with. By default, all are compared with each other.
+            against: A reference scenario to compare the others with. By default, all are compared with each other.
 
         Returns:
             The table of `frontier`, or that of `pairwise` if `against` is given.

@@ -1,4 +1,4 @@
-"""Warnings for a likelihood whose arguments read something at a time that does not suit the row."""
+"""Warnings for a likelihood whose arguments are evaluated at a time that does not suit a row's period."""
 
 from collections.abc import Iterable, Iterator
 
@@ -13,79 +13,68 @@ from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.inference.observations import Observed
 from epiloom.inference.row_series import RowSeries
 
-#: The times in a row's period at which a value is compared: each day of a week is among them.
-_PROBES = np.linspace(0, 1, 15)
-
-
-def evaluated_at(values: Values, value: Expr, times: Array, observed: Observed) -> Array:
-    """A value that depends only on time and params, at these times. A jump holds from its own time on."""
-
-    def leaf(node: Expr) -> Array | None:
-        is_clock = node.op in (Op.TIME, Op.CLOCK)
-        return (
-            (times + observed.grid.time_tolerance * (node.op is Op.CLOCK))[np.newaxis] if is_clock else None
-        )
-
-    return Evaluator(values, leaf, slice(0, 1))(value)
+#: The fractions of a row's period at which a value is compared. They include each day of a week.
+_PERIOD_FRACTIONS = np.linspace(0, 1, 15)
 
 
 def series_lints(series: RowSeries) -> Iterator[Diagnostic]:
+    """Warn if a series in a likelihood has no value for a row, or jumps within a row's period."""
     observed = series.observed
     if not series.is_by_row:
         if not series.series.is_joined:
             yield from _changes_in_period(observed, {}, series.read, series.times)
-    elif len(lacking := np.argwhere(series.lacking())):
-        place = observed.describe(tuple(lacking[0]))
-        yield diagnostic(
-            "series-lacks-row", series.read.span, series=series.series.file, count=len(lacking), **place
-        )
+    elif len(missing := np.argwhere(series.missing())):
+        file, place = series.series.file, observed.describe(tuple(missing[0]))
+        yield diagnostic("series-lacks-row", series.read.span, series=file, count=len(missing), **place)
 
 
 def jump_lints(observed: Observed, values: Values, arguments: Iterable[Expr]) -> Iterator[Diagnostic]:
-    """For `steps` and comparisons of `t`, which are read at the end of a row's period."""
-    for node in {node: None for value in arguments for node in value.walk()}:
-        if (
-            node.reads == Dependence.BREAKPOINTS
-            and node.op in (*COMPARISONS, Op.FLOOR)
-            and node.span is not None
-        ):
-            for found in _changes_in_period(observed, values, node, observed.ends):
-                yield found
+    """Warn of the first use of `steps`, or comparison of `t`, whose value changes within a row's period.
+
+    Such a value is evaluated only at the end of the period.
+    """
+    for node in dict.fromkeys(node for value in arguments for node in value.walk()):
+        can_jump = node.reads == Dependence.BREAKPOINTS and node.op in (*COMPARISONS, Op.FLOOR)
+        if can_jump and node.span is not None:
+            for warning in _changes_in_period(observed, values, node, observed.ends):
+                yield warning
                 return
 
 
-def _changes_in_period(observed: Observed, values: Values, value: Expr, read: Array) -> Iterator[Diagnostic]:
+def _changes_in_period(observed: Observed, values: Values, value: Expr, times: Array) -> Iterator[Diagnostic]:
+    """Warn if `value`, evaluated for each row at `times`, has another value at some time in that row's period."""
     if observed.covering is None and not observed.is_incidence:
         return
     margin = 4 * observed.grid.time_tolerance
     begins = observed.exact_begins if observed.is_incidence else observed.times
-    length, used = observed.exact_ends - begins - margin, evaluated_at(values, value, read, observed)
-    differs = np.zeros(len(read), bool)
-    for share in _PROBES:
-        unequal = evaluated_at(values, value, begins + share * length, observed) != used
+    length, used = observed.exact_ends - begins - margin, observed.evaluate(values, value, times)
+    differs = np.zeros(len(times), bool)
+    for fraction in _PERIOD_FRACTIONS:
+        unequal = observed.evaluate(values, value, begins + fraction * length) != used
         differs |= unequal[0].reshape(unequal.shape[1], -1).any(axis=1)
     if len(rows := np.flatnonzero(differs & observed.filled)):
-        begin, end, time = (
-            observed.grid.describe(each[rows[0]]) for each in (begins, observed.exact_ends, read)
-        )
-        place = observed.first_value(rows[0])
-        yield diagnostic(
-            "observed-jump", value.span, count=len(rows), begin=begin, end=end, time=time, **place
-        )
+        row, count = rows[0], len(rows)
+        begin, end, time = map(observed.grid.describe, (begins[row], observed.exact_ends[row], times[row]))
+        place = observed.first_value(row)
+        yield diagnostic("observed-jump", value.span, count=count, begin=begin, end=end, time=time, **place)
 
 
 def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[Diagnostic]:
-    """A total includes the moves made at that moment, so those at the start of a period fall in the one before."""
+    """Warn if a counted flow has an impulse exactly at the boundary of a row's period.
+
+    A running total includes the impulses at its own time, so one at the start of a period is counted in the period
+    before.
+    """
     if observed.covering is None or not observed.is_incidence:
         return
     arguments = list(observed.observation.likelihood.arguments.values())
-    read = [*arguments, *(values[name] for name in upstream(values, arguments))]
-    counted = {node.flow_ref for value in read for node in value.walk() if node.op is Op.FLOW}
+    expressions = [*arguments, *(values[name] for name in upstream(values, arguments))]
+    counted = {node.flow_ref for value in expressions for node in value.walk() if node.op is Op.FLOW}
     tolerance, evaluate = observed.grid.time_tolerance, Evaluator(values, runs=slice(0, 1))
     edges = np.append(observed.times[observed.filled], observed.exact_ends[observed.filled])
     for flow in model.flows.values():
         at = original_flow(model, flow).at
-        if at is None or not any(_carries(flow, each) for each in counted):
+        if at is None or not any(_is_counted(flow, counter) for counter in counted):
             continue
         since = edges[:, np.newaxis] - evaluate(at.time).ravel()
         for period in np.unique(evaluate(at.every)) if at.every is not None else [np.inf]:
@@ -96,11 +85,11 @@ def impulse_lints(observed: Observed, model: Model, values: Values) -> Iterator[
                 return
 
 
-def _carries(flow: Flow, counted: FlowRef) -> bool:
+def _is_counted(flow: Flow, counted: FlowRef) -> bool:
+    """Return whether the people who move in `flow` are included in the flux `counted`."""
     if counted.kind == "flow":
         return counted.flow == flow.name
     states = {cells.state for cells in counted.cells or ()}
-    ends = (
-        (move.source in states, each.target in states) for move in flow.moves for each in branches_of(move)
-    )
+    moves = ((move.source, branch.target) for move in flow.moves for branch in branches_of(move))
+    ends = ((source in states, target in states) for source, target in moves)
     return (counted.kind == "leaving", counted.kind == "entering") in ends

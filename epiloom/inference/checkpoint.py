@@ -1,4 +1,4 @@
-"""Where a fit has got to, and the file from which it resumes."""
+"""The state of the sampler, and the checkpoint file from which a fit resumes."""
 
 import json
 import os
@@ -11,7 +11,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import listing, make_error
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.inference.log_posterior import Tally
+from epiloom.inference.log_posterior import Counters
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path
 
 _STACKS = ("searches", "window", "chain")
@@ -20,16 +20,19 @@ _NUMBERS = ("warm_up_steps", "windows", "is_warm", "converged")
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """An *ensemble* is an array by walker, of a point's coordinates and then its log posterior."""
+class SamplerState:
+    """All that the sampler needs to continue a fit. The names of the fields are the keys of a checkpoint file.
+
+    An *ensemble* is an array of shape (walker, coordinate + 1): each walker's point, and then its log posterior.
+    """
 
     #: The last ensemble of each search for the mode.
     searches: tuple[Array, ...] = ()
-    #: The ensemble now; it is empty until the searches are over.
+    #: The current ensemble. It is empty until the searches have finished.
     walkers: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    #: The points from which the moves take the posterior's shape.
+    #: The sample of points from which the proposals estimate the posterior's mean and covariance.
     shape: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    #: How well each move did in the warm-up's finished windows, and how well it is doing in the current one.
+    #: Each slow move's total jump distance and number of tries, in past windows of the warm-up and in this one.
     gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
     window_gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
     #: The ensembles of the warm-up's current window, and those that are kept as draws.
@@ -39,32 +42,38 @@ class State:
     windows: int = 0
     is_warm: bool = False
     converged: bool = False
-    tally: Tally = field(default_factory=Tally)
+    tally: Counters = field(default_factory=Counters)
 
 
-def save_state(state: State, path: PathLike, identity: Mapping[str, str]) -> None:
-    """`identity` holds all that the draws depend on, under names that a message can show."""
+def save_state(state: SamplerState, path: PathLike, identity: Mapping[str, str]) -> None:
+    """Write the state to a checkpoint file, completely or not at all.
+
+    `identity` holds everything that the draws depend on, under names that a message can show.
+    """
     header = {"identity": identity, "tally": asdict(state.tally), **{n: getattr(state, n) for n in _NUMBERS}}
     arrays: dict[str, Any] = {name: np.array(getattr(state, name)) for name in (*_STACKS, *_ARRAYS)}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
 
-def load_state(path: PathLike, identity: Mapping[str, str]) -> State:
-    """A fresh state if there is no such file."""
+def load_state(path: PathLike, identity: Mapping[str, str]) -> SamplerState:
+    """Read a checkpoint file, or return a new state if there is none.
+
+    A damaged file or another `identity` is an error.
+    """
     if not os.path.exists(os.path.expanduser(path)):
-        return State()
+        return SamplerState()
     try:
         with open(os.path.expanduser(path), "rb") as file:
             saved = np.load(file, allow_pickle=False)
             header = json.loads(saved["header"].item())
-            if other := [name for name, value in identity.items() if header["identity"].get(name) != value]:
-                raise make_error("resume-other", None, path=path, what=listing(other).replace("`", ""))
-            return State(
+            if changed := [name for name, value in identity.items() if header["identity"].get(name) != value]:
+                raise make_error("resume-other", None, path=path, what=listing(changed).replace("`", ""))
+            return SamplerState(
                 **{name: tuple(saved[name]) for name in _STACKS},  # type: ignore[arg-type]
                 **{name: saved[name] for name in _ARRAYS},
                 **{name: header[name] for name in _NUMBERS},
-                tally=Tally(**header["tally"] | {"first_fault": tuple(header["tally"]["first_fault"])}),
+                tally=Counters(**header["tally"] | {"first_fault": tuple(header["tally"]["first_fault"])}),
             )
     except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
         raise make_error("resume-unreadable", None, path=path) from None

@@ -1,4 +1,4 @@
-"""R-hat and effective sample sizes, by ArviZ, with each walker as a chain (Vehtari et al. 2021)."""
+"""R-hat and effective sample sizes (Vehtari et al. 2021), computed by ArviZ with each walker as a chain."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,33 +9,37 @@ import numpy as np
 from epiloom.compiler.ir.evaluate import Array
 
 with warnings.catch_warnings():
-    # It announces its next major version on import, which is no news for a fit's user.
+    # It announces its next major version on import, which does not concern the user of a fit.
     warnings.simplefilter("ignore", FutureWarning)
     import arviz
 
-MOST_R_HAT, LEAST_SIZE = 1.01, 400
+MAX_R_HAT, MIN_ESS = 1.01, 400
 
 
 @contextmanager
-def _in_numpy() -> Iterator[None]:
-    """ArviZ would spend longer compiling its sums with numba than a small fit spends sampling."""
-    before, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
+def _without_numba() -> Iterator[None]:
+    """Turn off ArviZ's use of numba, whose compilation would take longer than a small fit's sampling."""
+    previous, arviz.Numba.numba_flag = arviz.Numba.numba_flag, False
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
-        arviz.Numba.numba_flag = before
+        arviz.Numba.numba_flag = previous
 
 
 def r_hats(draws: Array) -> Array:
-    """For each column of `draws`, which are by step, walker and column. Walkers that never move give infinity."""
-    with _in_numpy():
-        found = np.array([arviz.rhat(column) for column in draws.T])
-    return np.where(np.isnan(found), np.inf, found)
+    """Return the R-hat of each coordinate, for `draws` of shape (step, walker, coordinate).
+
+    It is infinite where the walkers never move.
+    """
+    with _without_numba():
+        values = np.array([arviz.rhat(column) for column in draws.T])
+    return np.where(np.isnan(values), np.inf, values)
 
 
-def sizes(draws: Array) -> dict[str, Array]:
-    with _in_numpy():
+def effective_sizes(draws: Array) -> dict[str, Array]:
+    """Return each coordinate's effective sample sizes, `ess_bulk` and `ess_tail`. `draws` is as for `r_hats`."""
+    with _without_numba():
         return {
             f"ess_{method}": np.array([arviz.ess(column, method=method) for column in draws.T])
             for method in ("bulk", "tail")
@@ -43,4 +47,5 @@ def sizes(draws: Array) -> dict[str, Array]:
 
 
 def has_converged(r_hat: Array, draws: Array) -> bool:
-    return bool(r_hat.max() <= MOST_R_HAT and all(each.min() >= LEAST_SIZE for each in sizes(draws).values()))
+    """Return whether every R-hat is at most `MAX_R_HAT`, and every effective sample size at least `MIN_ESS`."""
+    return bool(r_hat.max() <= MAX_R_HAT and np.min([*effective_sizes(draws).values()]) >= MIN_ESS)

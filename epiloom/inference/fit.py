@@ -1,4 +1,4 @@
-"""A fit from beginning to end: checks what is asked, runs the sampler, keeps its state, and says how it went."""
+"""Runs a calibration: checks the request, drives the sampler, saves checkpoints, and warns about the result."""
 
 import hashlib
 import importlib.util
@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listing, make_error
+from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.expr import Expr, InputArray, Op
 from epiloom.compiler.semantics.overrides import apply_overrides
-from epiloom.inference.checkpoint import State, load_state, save_state
-from epiloom.inference.distributions import FAMILIES
-from epiloom.inference.likelihood import Likelihood, fit_request
+from epiloom.inference.checkpoint import SamplerState, load_state, save_state
+from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.posterior import SAMPLE_DIMS, Fit
 from epiloom.inference.predictive_check import lack_of_fit
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.results.dataset import provenance, version
-from epiloom.runtime.simulation.driver import Programs
+from epiloom.runtime.simulation.driver import Programs, Request
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.request import require_integer, stand_ins
 from epiloom.runtime.simulation.run_errors import warn
@@ -32,89 +32,77 @@ from epiloom.runtime.simulation.scenario_inputs import scenario_params
 if TYPE_CHECKING:
     from epiloom.inference.ensemble_sampler import Sampler
 
-STEPS, STARTS = 5000, 4
 _SECONDS_BETWEEN_SAVES = 5.0
 
 
 def fit(
     programs: Programs,
-    seed: int = 0,
-    *,
-    scenario: str | None = None,
-    engine: str | None = None,
-    params: Any = None,
-    steps: int = STEPS,
-    walkers: int | None = None,
-    starts: int = STARTS,
-    checkpoint: PathLike | None = None,
-    restart: bool = False,
-    threads: int | None = None,
-    rtol: float = 1e-6,
-    atol: float = 1e-6,
+    request: Request,
+    steps: int,
+    walkers: int | None,
+    starts: int,
+    checkpoint: PathLike | None,
+    restart: bool,
 ) -> Fit:
-    """Samples until it has converged, or has taken `steps` after its warm-up."""
-    request = fit_request(
-        programs, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
-    )
+    """Sample the posterior until it has converged, or has taken `steps` steps after the warm-up.
+
+    `request` comes from `fit_request`, and the other arguments are those of `Model.fit`.
+    """
+    model, seed = programs.model, request.settings.seed
     if request.runs > 1:
-        raise make_error("bad-request", None, what="in a fit, `params` gives each param one value")
+        raise make_error("bad-request", None, what="in a fit, `params` must give each param one value")
     likelihood = Likelihood(programs, request)
     likelihood.warn()
-    space = _space(likelihood)
-    # The walkers must span the space, and differential evolution wants two for each coordinate that it moves
-    # with a run. It moves half of them at a time, so sixteens fill whole lanes.
+    space = _parameter_space(likelihood)
+    # The walkers must span the space, and differential evolution needs two for each coordinate that it moves
+    # with a run. It moves half of them at a time, so a multiple of 16 fills whole SIMD batches.
     slow = int(space.mask(likelihood.run_reads).sum()) or space.size
-    fewest = max(8, space.size + 2, 2 * slow)
-    walkers = 16 * -(-fewest // 16) if walkers is None else require_integer("walkers", walkers, fewest)
+    minimum = max(8, space.size + 2, 2 * slow)
+    walkers = 16 * -(-minimum // 16) if walkers is None else require_integer("walkers", walkers, minimum)
     steps, starts = require_integer("steps", steps, 10), require_integer("starts", starts, 1)
     for package in ("emcee", "arviz"):
         if importlib.util.find_spec(package) is None:
             raise make_error("fit-not-installed", None, package=package)
-    from epiloom.inference.ensemble_sampler import NoStart, Sampler, rival_mode
-    from epiloom.inference.inference_data import groups_of
+    from epiloom.inference.ensemble_sampler import NoValidStart, Sampler, missed_mode
+    from epiloom.inference.inference_data import inference_groups
 
     target, about = LogPosterior(likelihood, space, 8 * walkers), provenance(likelihood.simulation({}, 1))
     identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
-    state = State() if checkpoint is None or restart else load_state(checkpoint, identity)
+    state = SamplerState() if checkpoint is None or restart else load_state(checkpoint, identity)
     if state.searches:
-        warn(diagnostic("fit-resumed", None, path=checkpoint), programs.model)
+        warn(diagnostic("fit-resumed", None, path=checkpoint), model)
 
-    def keep(state: State) -> None:
+    def save(state: SamplerState) -> None:
+        """Write the state to the checkpoint file, if there is one."""
         if checkpoint is not None:
             save_state(state, checkpoint, identity)
 
-    with _status() as tell:
+    with _status_line() as show_status:
         try:
-            state = _finished(Sampler(target, seed, walkers, starts, tell), state, steps, keep)
-        except NoStart:
-            raise _why_impossible(target, target.tally.proposals) from None
-        tell("Predicting the data")
-        groups = groups_of(target, np.array(state.chain), seed)
-    shortfall, tally, rival = _shortfall(groups["convergence"]), state.tally, ""
-    if shortfall:
-        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=shortfall), programs.model)
-    elif (peak := rival_mode(state)) is not None:
-        rival = _described(space, peak)
-        warn(diagnostic("fit-rival", None, place=rival), programs.model)
-    poor = [] if shortfall else list(lack_of_fit(programs.model, groups))
-    for each in poor:
-        warn(each, programs.model)
-    said = (each for each in [*likelihood.diagnostics(), *poor] if not programs.model.accepts(each))
+            state = _run_sampler(Sampler(target, seed, walkers, starts, show_status), state, steps, save)
+        except NoValidStart:
+            raise _no_start_error(target, target.tally.proposals) from None
+        show_status("Predicting the data")
+        groups = inference_groups(target, np.array(state.chain), seed)
+    unconverged, tally, rival = _convergence_problems(groups["convergence"]), state.tally, ""
+    if unconverged:
+        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=unconverged), model)
+    elif (mode := missed_mode(state)) is not None:
+        rival = _describe_point(space, mode)
+        warn(diagnostic("fit-rival", None, place=rival), model)
+    poor_fits = [] if unconverged else list(lack_of_fit(model, groups))
+    for warning in poor_fits:
+        warn(warning, model)
+    remarks = (warning for warning in [*likelihood.diagnostics(), *poor_fits] if not model.accepts(warning))
     if tally.faults:
-        first = _fault_at(target, np.array([tally.first_fault]))
-        span, message = (
-            (first.diagnostics[0].span, first.diagnostics[0].message) if first else (None, "unknown")
-        )
-        warn(
-            diagnostic("fit-faults", span, count=tally.faults, of=tally.proposals, first=message),
-            programs.model,
-        )
+        span, message = _first_failure(target, np.array([tally.first_fault]))
+        warn(diagnostic("fit-faults", span, count=tally.faults, of=tally.proposals, first=message), model)
     about |= {
         "scenario": request.scenarios[0],
-        "stand_ins": json.dumps(stand_ins(programs.model, request.params)),
-        "converged": int(not shortfall),
+        "stand_ins": json.dumps(stand_ins(model, request.params)),
+        "converged": int(not unconverged),
         "rival_mode": rival,
-        "data_warnings": json.dumps({each.code: each.message for each in said if each.severity == "warning"}),
+        "data_warnings": json.dumps({d.code: d.message for d in remarks if d.severity == "warning"}),
         "walkers": walkers,
         "starts": starts,
         "warm_up_steps": state.warm_up_steps,
@@ -128,15 +116,17 @@ def fit(
     return Fit(groups, about)
 
 
-def _space(likelihood: Likelihood) -> UnconstrainedSpace:
+def _parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
+    """Return the sampler's space for the estimated params that the request does not set.
+
+    It raises an error for a param that cannot be estimated, and warns of one that is held fixed or that no
+    observation depends on.
+    """
     spec, request = likelihood.spec, likelihood.request
     if not spec.estimated:
         raise make_error("fit-no-params", None)
     scenario, values = spec.scenarios[request.scenarios[0]], likelihood.values
-    changing, read = (
-        scenario_params("", values, values).changing,
-        likelihood.run_reads | likelihood.score_reads,
-    )
+    time_varying = scenario_params("", values, values).changing
     names = [name for name in spec.estimated if name not in request.params]
     for name in spec.estimated:
         if name not in names:
@@ -144,28 +134,32 @@ def _space(likelihood: Likelihood) -> UnconstrainedSpace:
     for name, value in scenario.overrides:
         if name in names and name not in value.names:
             raise make_error("fit-overridden", value.span, name=name, scenario=scenario.name)
-    for name in changing.intersection(names):
+    for name in time_varying.intersection(names):
         raise make_error("fit-changing", spec.definitions[name].span, name=name)
     for declared, axes in [
         *((spec.definitions[name], spec.definitions[name].by) for name in names),
-        *((each, each.axes) for each in spec.observations.values()),
+        *((observation, observation.axes) for observation in spec.observations.values()),
     ]:
         for name in {declared.name, *(axis.name for axis in axes)}.intersection(SAMPLE_DIMS):
             raise make_error("fit-name", declared.span, name=name)
     space = UnconstrainedSpace(spec, apply_overrides(spec, request.params.items()), scenario.name, names)
     if not space.size:
         raise make_error("fit-all-held", None)
-    seen = space.mask(read)
+    informed = space.mask(likelihood.run_reads | likelihood.score_reads)
     for name in names:
-        if space.free[name].any() and not seen[space.columns[name]].any():
+        if space.free[name].any() and not informed[space.columns[name]].any():
             warn(diagnostic("fit-unseen", spec.definitions[name].span, name=name), spec)
     return space
 
 
 def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
-    """All that the draws depend on. The limit on steps is not among it, so a fit can be taken further."""
+    """Return everything that the draws depend on, as text by name, for comparison with a checkpoint.
+
+    The limit on steps is left out, so that a fit can be continued with a higher one.
+    """
 
     def digest(value: Expr) -> str:
+        """Return a hash of the data in an expression's nodes, including the contents of its arrays."""
         data = (node.data for node in value.walk())
         parts = (d.values.tobytes() if isinstance(d, InputArray) else repr(d).encode() for d in data)
         return hashlib.sha256(b"".join(parts)).hexdigest()
@@ -188,25 +182,34 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def _finished(sampler: "Sampler", state: State, steps: int, keep: Callable[[State], None]) -> State:
-    # At once, so that a file that cannot be written is found out before any work is lost.
-    keep(state)
-    kept, when = state, time.monotonic()
+def _run_sampler(
+    sampler: "Sampler", state: SamplerState, steps: int, save: Callable[[SamplerState], None]
+) -> SamplerState:
+    """Advance the sampler until it has converged or has `steps` draws, and return its last state.
+
+    The state is saved at the start, every few seconds, and at the end, even after an interruption.
+    """
+    # Saved at once, so that a file that cannot be written is reported before any work is lost.
+    save(state)
+    saved, saved_at = state, time.monotonic()
     try:
         while not state.converged and len(state.chain) < steps:
             state = sampler.advance(state)
-            if time.monotonic() - when > _SECONDS_BETWEEN_SAVES:
-                keep(state)
-                kept, when = state, time.monotonic()
+            if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
+                save(state)
+                saved, saved_at = state, time.monotonic()
     finally:
-        if state is not kept:
-            keep(state)
+        if state is not saved:
+            save(state)
     return state
 
 
 @contextmanager
-def _status() -> Iterator[Callable[[str], None]]:
-    """Shows what the fit is doing on a terminal, and nothing anywhere else. Its length is not known beforehand."""
+def _status_line() -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a line of progress on a terminal, and does nothing elsewhere.
+
+    There is no progress bar, since the length of a fit is not known in advance.
+    """
     if not (sys.stderr and sys.stderr.isatty()):
         yield lambda _: None
         return
@@ -219,21 +222,22 @@ def _status() -> Iterator[Callable[[str], None]]:
         yield lambda text: bar.update(task, description=text)
 
 
-def _shortfall(table: Any) -> str:
-    """Why the fit has not converged, or nothing if it has."""
-    from epiloom.inference.convergence import LEAST_SIZE, MOST_R_HAT
+def _convergence_problems(table: Any) -> str:
+    """Return the reasons why a fit has not converged, from its `convergence` group, or "" if it has."""
+    from epiloom.inference.convergence import MAX_R_HAT, MIN_ESS
 
     frame, reasons = table.to_dataframe(), []
-    apart, sizes = frame.r_hat[frame.r_hat > MOST_R_HAT], frame[["ess_bulk", "ess_tail"]].min(axis=1)
-    if len(apart):
-        reasons.append(f"R-hat is above {MOST_R_HAT} for {listing(apart.index)}, at up to {apart.max():.3f}")
-    if len(few := sizes[sizes < LEAST_SIZE]):
-        reasons.append(f"the effective sample size is below {LEAST_SIZE} for {listing(few.index)}")
+    high, sizes = frame.r_hat[frame.r_hat > MAX_R_HAT], frame[["ess_bulk", "ess_tail"]].min(axis=1)
+    if len(high):
+        reasons.append(f"R-hat is above {MAX_R_HAT} for {listing(high.index)}, at up to {high.max():.3f}")
+    if len(low := sizes[sizes < MIN_ESS]):
+        reasons.append(f"the effective sample size is below {MIN_ESS} for {listing(low.index)}")
     return "; ".join(reasons)
 
 
-def _described(space: UnconstrainedSpace, point: np.ndarray) -> str:
-    numbers = space.numbers(point[np.newaxis])[0]
+def _describe_point(space: UnconstrainedSpace, point: np.ndarray) -> str:
+    """Format a point as "name = value, ...", with each param in its declared unit."""
+    numbers = space.constrain(point[np.newaxis])[0]
     return ", ".join(
         f"{cell} = {value / (param.unit.scale if param.unit else 1):.4g}"
         for name, param in space.params.items()
@@ -241,27 +245,28 @@ def _described(space: UnconstrainedSpace, point: np.ndarray) -> str:
     )
 
 
-def _fault_at(target: LogPosterior, point: np.ndarray) -> EpiloomError | None:
+def _first_failure(target: LogPosterior, point: np.ndarray) -> tuple[Span | None, str]:
+    """Repeat the run at a `point` where one failed, and return the place and the message of its error."""
     try:
-        target.likelihood.raise_fault(target.space.given(target.space.numbers(point)[0]))
+        target.likelihood.checked_record(target.space.params_at(point))
     except EpiloomError as error:
-        return error
-    return None
+        return error.diagnostics[0].span, error.diagnostics[0].message
+    return None, "unknown"
 
 
-def _why_impossible(target: LogPosterior, count: int) -> EpiloomError:
+def _no_start_error(target: LogPosterior, count: int) -> EpiloomError:
+    """Return the error for a fit that found no possible start in `count` points.
+
+    If an observed value is impossible at the spec's own values, the error names it. If that run fails, its error is
+    raised.
+    """
     likelihood, space = target.likelihood, target.space
-    params = space.given(space.numbers(space.own_point())[0])
-    for observed, arguments in likelihood.expected(params, likelihood.raise_fault(params)):
-        impossible = np.argwhere(~np.isfinite(likelihood.pointwise(observed, arguments)[0]))
-        for at in map(tuple, impossible[:1]):
-            names = FAMILIES[observed.observation.likelihood.family].arguments
-            found = (np.broadcast_to(each[0], observed.values.shape)[at] for each in arguments)
-            expected = " and ".join(
-                f"`{name}` is {value:.6g}" for name, value in zip(names, found, strict=True)
-            )
-            span = observed.observation.span
-            return make_error(
-                "fit-impossible", span, "", count=count, expected=expected, **observed.describe(at)
-            )
+    params = space.params_at(space.declared_point())
+    for observed, arguments in likelihood.evaluate_arguments(params, likelihood.checked_record(params)):
+        for at in map(tuple, np.argwhere(~np.isfinite(observed.log_densities(arguments)[0]))[:1]):
+            values = (np.broadcast_to(argument[0], observed.values.shape)[at] for argument in arguments)
+            pairs = zip(observed.distribution.arguments, values, strict=True)
+            expected = " and ".join(f"`{name}` is {value:.6g}" for name, value in pairs)
+            place = observed.describe(at)
+            return make_error("fit-impossible", observed.span, "", count=count, expected=expected, **place)
     return make_error("fit-no-start", None, count=count)

@@ -1,4 +1,4 @@
-"""A fit's draws, its data and its predictions, as the groups of ArviZ's layout."""
+"""Arranges a fit's draws, data and predictions as the groups of an ArviZ `InferenceData`."""
 
 from typing import Any
 
@@ -7,9 +7,7 @@ import xarray as xr
 
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
-from epiloom.inference.distributions import FAMILIES
 from epiloom.inference.ensemble_sampler import PREDICTION, PRIOR, generator
-from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.observations import Observed
 from epiloom.inference.posterior import SAMPLE_DIMS, as_dates, cells, unit_attributes
@@ -17,57 +15,66 @@ from epiloom.inference.posterior import SAMPLE_DIMS, as_dates, cells, unit_attri
 _PRIOR_DRAWS, _PREDICTIONS = 4000, 800
 
 
-def groups_of(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dataset]:
-    """`chain` is by step and walker, of a point's coordinates and then its log posterior."""
+def inference_groups(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dataset]:
+    """Return the groups of a finished fit, by name.
+
+    `chain` has shape (step, walker, coordinate + 1): each point's coordinates, and then its log posterior.
+    """
     space, by_walker = target.space, chain.transpose(1, 0, 2)
     points = by_walker[:, :, :-1]
-    posterior, prior, slope = _params(target, points)
-    log_posterior = by_walker[:, :, -1] - slope
+    posterior, log_prior, log_jacobian = _params(target, points)
+    log_posterior = by_walker[:, :, -1] - log_jacobian
     statistics = {
         "lp": (SAMPLE_DIMS, log_posterior),
-        "log_likelihood_sum": (SAMPLE_DIMS, log_posterior - prior),
+        "log_likelihood_sum": (SAMPLE_DIMS, log_posterior - log_prior),
     }
-    likelihood = target.likelihood
+    observed, currency = target.likelihood.observed, target.likelihood.spec.currency
+    data = {name: _labelled(rows, rows.values, currency) for name, rows in observed.items()}
     return {
         "posterior": posterior,
         "sample_stats": xr.Dataset(statistics, {name: posterior[name] for name in SAMPLE_DIMS}),
         "prior": _params(target, space.draw(_PRIOR_DRAWS, generator(seed, PRIOR))[np.newaxis])[0],
-        "observed_data": xr.Dataset(
-            {name: _by_row(likelihood, each, each.values) for name, each in likelihood.observed.items()}
-        ),
+        "observed_data": xr.Dataset(data),
         "posterior_predictive": _predictions(target, points, generator(seed, PREDICTION)),
         "convergence": _convergence(target, posterior, chain[:, :, :-1]),
     }
 
 
 def _params(target: LogPosterior, points: Array) -> tuple[xr.Dataset, Array, Array]:
-    leading = points.shape[:2]
-    numbers, prior, slope = target.space.numbers(points.reshape(-1, points.shape[2]))
-    variables, coordinates = {}, dict[str, Any](zip(SAMPLE_DIMS, map(np.arange, leading), strict=True))
+    """Return the params in their declared units at `points` of shape (chain, draw, coordinate).
+
+    The log prior and the log-Jacobian follow, each of shape (chain, draw).
+    """
+    shape = points.shape[:2]
+    numbers, log_prior, log_jacobian = target.space.constrain(points.reshape(-1, points.shape[2]))
+    variables, coordinates = {}, dict[str, Any](zip(SAMPLE_DIMS, map(np.arange, shape), strict=True))
     for name, param in target.space.params.items():
         attributes = unit_attributes(target.likelihood.spec, param)
         attributes["description"] = param.description
-        values = numbers[name].reshape(*leading, *numbers[name].shape[1:]) / attributes["unit_size"]
+        values = numbers[name].reshape(*shape, *numbers[name].shape[1:]) / attributes["unit_size"]
         variables[name] = ((*SAMPLE_DIMS, *(axis.name for axis in param.by)), values, attributes)
         coordinates |= {axis.name: list(axis.labels) for axis in param.by}
-    return xr.Dataset(variables, coordinates), prior.reshape(leading), slope.reshape(leading)
+    return xr.Dataset(variables, coordinates), log_prior.reshape(shape), log_jacobian.reshape(shape)
 
 
 def _convergence(target: LogPosterior, posterior: xr.Dataset, draws: Array) -> xr.Dataset:
-    """The transforms keep ranks, so these are of the sampler's coordinates. A fixed cell has NaN."""
+    """Return R-hat and the effective sample sizes of each param's cell, with NaN for a cell that the prior fixes.
+
+    They are computed on the sampler's coordinates, since they depend on ranks, which the transforms preserve.
+    """
     names = [name for variable in posterior.values() for name, _ in cells(variable)]
-    free = np.concatenate([each.ravel() for each in target.space.free.values()])
+    free = np.concatenate([mask.ravel() for mask in target.space.free.values()])
     variables = {}
-    for title, values in {"r_hat": convergence.r_hats(draws), **convergence.sizes(draws)}.items():
+    for title, values in {"r_hat": convergence.r_hats(draws), **convergence.effective_sizes(draws)}.items():
         variables[title] = ("param", np.full(len(names), np.nan))
         variables[title][1][free] = values
     return xr.Dataset(variables, {"param": names})
 
 
-def _by_row(
-    likelihood: Likelihood, observed: Observed, values: Array, leading: tuple[str, ...] = ()
-) -> xr.DataArray:
-    observation, grid = observed.observation, likelihood.grid
+def _labelled(observed: Observed, values: Array, currency: str | None) -> xr.DataArray:
+    """Label `values` with an observation's times, axes and unit. They may have (chain, draw) before (row, *axes)."""
+    observation, grid = observed.observation, observed.grid
+    leading = SAMPLE_DIMS[: values.ndim - observed.values.ndim]
     assert grid.timeline is not None
     time, unit = f"{observation.name}_time", grid.timeline.unit
     coordinates: dict[str, Any] = {axis.name: list(axis.labels) for axis in observed.axes}
@@ -75,28 +82,26 @@ def _by_row(
         coordinates[time] = as_dates(observed.times)
     else:
         coordinates[time] = (time, grid.in_time_unit(observed.times), {"units": f"{unit.word}s"})
-    units = observation.dimension.unit_text(unit.word, likelihood.spec.currency or "money")
+    units = observation.dimension.unit_text(unit.word, currency or "money")
     array = xr.DataArray(values, coordinates, (*leading, time, *(axis.name for axis in observed.axes)))
-    return array.transpose(*leading, time, *(axis.name for axis in observation.axes)).assign_attrs(
-        units=units
-    )
+    array.attrs["units"] = units
+    return array.transpose(*leading, time, *(axis.name for axis in observation.axes))
 
 
 def _predictions(target: LogPosterior, points: Array, random: np.random.Generator) -> xr.Dataset:
-    """New data, noise and all, for some evenly spaced draws of each walker. It is NaN where none can be drawn."""
+    """Draw new data, including observation noise, for some evenly spaced draws of each walker.
+
+    A value is NaN where the run fails or the distribution's arguments are invalid.
+    """
     walkers, steps, size = points.shape
     draws = np.unique(np.linspace(0, steps - 1, max(2, _PREDICTIONS // walkers)).round().astype(int))
     chosen = points[:, draws].reshape(-1, size)
-    numbers, likelihood, variables = target.space.numbers(chosen)[0], target.likelihood, {}
-    for observed, arguments in likelihood.expected(
-        target.space.given(numbers), target.records(chosen, numbers)
-    ):
-        family, shape = (
-            FAMILIES[observed.observation.likelihood.family],
-            (len(chosen), *observed.values.shape),
-        )
-        sound, values = np.broadcast_to(family.allows(arguments), shape), np.full(shape, np.nan)
-        values[sound] = family.draw(random, *(np.broadcast_to(each, shape)[sound] for each in arguments))
+    numbers, likelihood, variables = target.space.constrain(chosen)[0], target.likelihood, {}
+    records = target.records(chosen, numbers)
+    for observed, arguments in likelihood.evaluate_arguments(target.space.as_params(numbers), records):
+        family, shape = observed.distribution, (len(chosen), *observed.values.shape)
+        valid, values = np.broadcast_to(family.allows(arguments), shape), np.full(shape, np.nan)
+        values[valid] = family.draw(random, *(np.broadcast_to(x, shape)[valid] for x in arguments))
         values = values.reshape(walkers, len(draws), *shape[1:])
-        variables[observed.observation.name] = _by_row(likelihood, observed, values, SAMPLE_DIMS)
+        variables[observed.observation.name] = _labelled(observed, values, likelihood.spec.currency)
     return xr.Dataset(variables, {"chain": np.arange(walkers), "draw": draws})

@@ -1,7 +1,7 @@
 """The log-likelihood of a spec's observations, for whole batches of runs.
 
-It has two halves. `record` runs the model, and keeps just the states and totals that the observations read.
-`score` works out the rest from those records, so a param that only the observations read needs no new run.
+It has two stages. `record` runs the model, and keeps only the states and totals that the observations read. `score`
+evaluates the rest from those records, so a param that only the observations read needs no new run.
 """
 
 from collections.abc import Iterator, Mapping
@@ -19,10 +19,11 @@ from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Observation
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.time_dependence import TimeDependence
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
-from epiloom.inference.argument_lints import evaluated_at, impulse_lints, jump_lints, series_lints
+from epiloom.inference.argument_lints import impulse_lints, jump_lints, series_lints
 from epiloom.inference.distributions import FAMILIES
-from epiloom.inference.observations import Observed, lay_out
+from epiloom.inference.observations import Observed, align_rows, clock_value, describe_period
 from epiloom.inference.period_lints import period_lints
 from epiloom.inference.row_series import RowSeries
 from epiloom.inference.value_lints import value_lints
@@ -34,12 +35,14 @@ from epiloom.runtime.simulation.run_errors import enforce, warn
 Params = Mapping[str, Expr]
 _RUNNING = Dependence.PEOPLE | Dependence.TOTAL
 _IN_TIME = Dependence.TIME | Dependence.BREAKPOINTS
-_MOST_RUNS = 1024  # at a time, to keep memory small
+_MAX_BATCH = 1024  # at a time, to keep memory small
 
 
-def fit_request(programs: Programs, scenario: str | None, engine: str | None, **options: Any) -> Request:
-    """`options` are those of `make_request`."""
-    spec = programs.model
+def fit_request(spec: CheckedModel, scenario: str | None, engine: str | None, **options: Any) -> Request:
+    """Return the request for a likelihood or a fit. `options` are the other arguments of `make_request`.
+
+    The spec must have observations, and the request one scenario and a deterministic engine.
+    """
     if not spec.observations:
         raise make_error("fit-no-data", None)
     request = make_request(spec, scenario, engine, **options)
@@ -51,97 +54,93 @@ def fit_request(programs: Programs, scenario: str | None, engine: str | None, **
     return replace(request, keep=(), tolerate_failures=True)
 
 
-def log_likelihood(
-    programs: Programs,
-    params: Any = None,
-    scenario: str | None = None,
-    engine: str | None = None,
-    threads: int | None = None,
-    rtol: float = 1e-6,
-    atol: float = 1e-6,
-) -> Array:
-    request = fit_request(programs, scenario, engine, params=params, threads=threads, rtol=rtol, atol=atol)
+def log_likelihood(programs: Programs, request: Request) -> Array:
+    """Return the log-likelihood of each run of a request from `fit_request`, or minus infinity where a run fails."""
     likelihood, scores = Likelihood(programs, request), np.empty(request.runs)
     likelihood.warn()
     simulation = likelihood.simulation({}, request.runs)
-    for first in range(0, request.runs, _MOST_RUNS):
-        runs = range(first, min(first + _MOST_RUNS, request.runs))
+    for first in range(0, request.runs, _MAX_BATCH):
+        runs = range(first, min(first + _MAX_BATCH, request.runs))
         scores[first : runs.stop] = likelihood.score({}, likelihood.record(simulation, runs), first)
     return np.where(np.isnan(scores), -np.inf, scores)
 
 
 class Likelihood:
-    """The `params` of each method are further to the request's, and do not change in time."""
+    """The likelihood of a spec's observations under one request.
+
+    A *record* is a flat array of what one run contributes: each recorded expression at each of `times`. The
+    `params` of each method are added to the request's, and must not change in time.
+    """
 
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.spec, self.request = programs, programs.model, request
         self.values = self._values({})
-        #: What the model records, and its name among the results.
+        #: Each expression that a run records, and its name among the results.
         self.parts: dict[Expr, str] = {}
         #: Each `read(...)` of a series in the arguments, and the name of the `STORED` node that stands for it.
         self._reads: dict[Expr, str] = {}
-        arguments, timing = {}, TimeDependence(self.values)
+        #: Each observation's arguments, in which a `STORED` node stands for a record or a series.
+        self.arguments: dict[str, list[Expr]] = {}
+        timing = TimeDependence(self.values)
         for name, observation in self.spec.observations.items():
             written = observation.likelihood.arguments
-            arguments[name] = [
-                timing.prepare(self._split(written[each])).at(written[each].span)
-                for each in FAMILIES[observation.likelihood.family].arguments
+            self.arguments[name] = [
+                timing.prepare(self._split(written[key])).at(written[key].span)
+                for key in FAMILIES[observation.likelihood.family].arguments
             ]
-        #: Each observation's arguments, in which a `STORED` node stands for a record or a series.
-        self.arguments: dict[str, list[Expr]] = arguments
         self.request = replace(request, extra={name: part for part, name in self.parts.items()})
         self._check_timing()
         plain = Simulation(programs, self.request)
         self.grid, (self.program,) = plain.grid, plain.groups
-        self.observed = {name: self._observed(each) for name, each in self.spec.observations.items()}
-        self._series = {name: self._series_of(each) for name, each in self.observed.items()}
-        self.times = np.unique(
-            np.concatenate([t for o in self.observed.values() for t in (o.begins, o.ends)])
-        )
+        self.observed = {name: self._observed(o) for name, o in self.spec.observations.items()}
+        self._series = {name: self._series_of(rows) for name, rows in self.observed.items()}
+        self.times = np.unique(np.hstack([t for o in self.observed.values() for t in (o.begins, o.ends)]))
         self.request = replace(self.request, times=self.times)
         sizes = [len(self.times) * ex.cell_count(part.axes) for part in self.parts]
         self._starts = dict(zip(self.parts.values(), np.cumsum([0, *sizes]), strict=False))
         self.record_size = sum(sizes)
 
     def diagnostics(self) -> list[Diagnostic]:
-        """The warnings and notes about the data, apart from those that the spec accepts."""
-        found: list[Diagnostic] = []
+        """Return the warnings and notes about the data, apart from those that the spec accepts."""
+        warnings: list[Diagnostic] = []
         for name, observed in self.observed.items():
             stored = {node.name for node in self._nodes(name) if node.op is Op.STORED}
             parts = [part for part, record in self.parts.items() if record in stored]
-            has_total = any(self._reads_of(part) & Dependence.TOTAL for part in parts)
-            found += period_lints(observed, is_prevalence=bool(parts) and not has_total)
-            found += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
-            found += jump_lints(observed, self.values, self.arguments[name])
-            found += impulse_lints(observed, self.spec, self.values)
+            has_total = any(self._dependence(part) & Dependence.TOTAL for part in parts)
+            warnings += period_lints(observed, is_prevalence=bool(parts) and not has_total)
+            warnings += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
+            warnings += jump_lints(observed, self.values, self.arguments[name])
+            warnings += impulse_lints(observed, self.spec, self.values)
             for series in self._row_series(observed).values():
-                found += series_lints(series)
+                warnings += series_lints(series)
         if ENGINES[self.spec.engine].is_random and not ENGINES[self.request.engine].is_random:
             setting = self.spec.scope.setting("engine")
             engines = {"own": self.spec.engine, "engine": self.request.engine}
-            found.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))
-        return [each for each in dict.fromkeys(found) if not self.spec.accepts(each)]
+            warnings.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))
+        return [warning for warning in dict.fromkeys(warnings) if not self.spec.accepts(warning)]
 
     def warn(self) -> None:
+        """Issue the warnings about the request, the data and the step."""
         for remark in [*request_warnings(self.spec, self.request), *self.diagnostics()]:
             warn(remark, self.spec)
-        # Runs that tolerate faults are silent, so one that does not gives the warnings about the step.
+        # Runs that tolerate failures are silent, so one that does not gives the warnings about the step.
         with suppress(EpiloomError):
-            Simulation(self.programs, replace(self.request, tolerate_failures=False)).checked_inputs(
-                self.program, range(1)
-            )
+            strict = self.simulation({}, self.request.runs, tolerate_failures=False)
+            strict.checked_inputs(self.program, range(1))
 
     def _nodes(self, name: str) -> Iterator[Expr]:
+        """Iterate over every node in the arguments of the observation with this name."""
         return (node for value in self.arguments[name] for node in value.walk())
 
-    def _reads_of(self, value: Expr) -> Dependence:
+    def _dependence(self, value: Expr) -> Dependence:
+        """Return what an expression depends on, directly or through the definitions that it names."""
         reads = value.own_reads
         for name in upstream(self.values, [value]):
             reads |= self.values[name].own_reads
         return reads
 
     def _is_total(self, value: Expr) -> bool:
-        """Whether all that it reads of the run is inside `total`, and it subtracts nothing."""
+        """Return whether an expression reads states and flows, and subtracts, only inside `total`."""
         if value.op is Op.NAME:
             return self._is_total(self.values[value.name])
         if value.op in (Op.STATE, Op.FLOW, Op.SUBTRACT):
@@ -149,40 +148,47 @@ class Likelihood:
         return value.op is Op.TOTAL or all(map(self._is_total, value.args))
 
     def _values(self, params: Params) -> Values:
+        """Return each definition's expression after the request's params, these params and the scenario's overrides."""
         base = apply_overrides(self.spec, {**self.request.params, **params}.items())
         return apply_overrides(self.spec, self.spec.scenarios[self.request.scenarios[0]].overrides, base)
 
     def _split(self, value: Expr) -> Expr:
-        """Puts a record in place of each largest part that reads the run, but not the clock or an estimated param."""
-        names, reads = upstream(self.values, [value]), self._reads_of(value)
+        """Return the expression with a `STORED` node in place of each series and each part that a run must record.
+
+        A recorded part is a largest subexpression that reads the run, but neither the time nor an estimated param.
+        """
+        names, reads = upstream(self.values, [value]), self._dependence(value)
         if not reads & (_RUNNING | Dependence.BREAKPOINTS):
             return value
         if value.op is Op.READ:
             name = self._reads.setdefault(value, f"series {len(self._reads) + 1}")
             return Expr(Op.STORED, (), value.axes, name, value.value_type, value.span, Dependence.STATE)
         if value.op is Op.NEW:
-            return value.with_args([self._stored(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
+            return value.with_args([self._recorded_node(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
         if value.op in (Op.STATE, Op.FLOW, Op.TOTAL) or (
             not reads & (Dependence.OUTPUT_TIMES | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
-            return self._stored(value)
+            return self._recorded_node(value)
         return self._split(self.values[value.name]) if value.op is Op.NAME else value.map(self._split)
 
-    def _stored(self, part: Expr) -> Expr:
+    def _recorded_node(self, part: Expr) -> Expr:
+        """Register an expression to be recorded in each run, and return the `STORED` node that stands for it."""
         name = self.parts.setdefault(part, f"observed {len(self.parts) + 1}")
         return Expr(Op.STORED, (), part.axes, name, part.value_type, part.span, Dependence.STATE)
 
     def _check_timing(self) -> None:
+        """Raise an error if the start, end, step, `report every` or a `covering` depends on an estimated param."""
         timeline = self.spec.timeline
         assert timeline is not None
         roles = [("`time`", timeline.start), ("`time`", timeline.end), ("`step`", timeline.step)]
         roles += [("`report every`", timeline.report)]
-        roles += [("`covering`", each.covering) for each in self.spec.observations.values()]
+        roles += [("`covering`", observation.covering) for observation in self.spec.observations.values()]
         for role, value in roles:
             if value is not None and (names := upstream(self.values, [value]) & set(self.spec.estimated)):
                 raise make_error("fit-timing", value.span, role=role, name=min(names))
 
     def _duration(self, value: Expr, role: str) -> float:
+        """Evaluate a duration in days, which must be positive and the same in every run. `role` names it in errors."""
         evaluate = Evaluator(self.values)
         fixed = TimeDependence(self.values).fixed(value, role)
         enforce(Check(fixed, value.span, 1e-300, role=role, bounds="above 0"), evaluate, lambda *_: [])
@@ -191,74 +197,72 @@ class Likelihood:
         return float(evaluate(fixed).flat[0])
 
     def _observed(self, observation: Observation) -> Observed:
+        """Return an observation's rows, aligned with the time of the run."""
         grid, timeline = self.grid, self.grid.timeline
         assert timeline is not None
-        return lay_out(
-            observation,
-            grid,
-            self._duration(observation.covering, "`covering`") if observation.covering else None,
-            self._duration(timeline.report, "`report every`")
-            if timeline.report
-            else max(timeline.unit.scale, grid.step),
-            any(node.op is Op.NEW for node in self._nodes(observation.name)),
-        )
+        covering = self._duration(observation.covering, "`covering`") if observation.covering else None
+        default = max(timeline.unit.scale, grid.step)
+        report = self._duration(timeline.report, "`report every`") if timeline.report else default
+        is_incidence = any(node.op is Op.NEW for node in self._nodes(observation.name))
+        return align_rows(observation, grid, covering, report, is_incidence)
 
     def _row_series(self, observed: Observed) -> dict[str, RowSeries]:
+        """Return the series that an observation's arguments read, by the names of their `STORED` nodes."""
         stored = {node.name for node in self._nodes(observed.observation.name) if node.op is Op.STORED}
         return {name: RowSeries(read, observed) for read, name in self._reads.items() if name in stored}
 
     def _series_of(self, observed: Observed) -> dict[str, Array]:
-        """The value of each series in an observation's arguments, with shape (1, row, *axes)."""
-        grid, values = self.grid, {}
-        for name, each in self._row_series(observed).items():
-            covers, read = each.series.covers, each.times[observed.filled][[0, -1]]
-            if covers and (
-                covers[0] > read[0] + grid.time_tolerance or covers[1] < read[1] - grid.time_tolerance
-            ):
-                given, wanted = (" to ".join(map(grid.describe, pair)) for pair in (covers, read))
-                raise make_error(
-                    "outside-series", each.read.span, file=each.series.file, covers=given, run=wanted
-                )
-            values[name] = evaluated_at({}, each.read, each.times, observed)
+        """Return the value of each series in an observation's arguments, with shape (1, row, *axes).
+
+        A series that does not cover the rows is an error.
+        """
+        tolerance, values = self.grid.time_tolerance, {}
+        for name, use in self._row_series(observed).items():
+            file, covers, period = use.series.file, use.series.covers, use.times[observed.filled]
+            if covers and (covers[0] > period[0] + tolerance or covers[1] < period[-1] - tolerance):
+                covered, wanted = describe_period(self.grid, covers), describe_period(self.grid, period)
+                raise make_error("outside-series", use.read.span, file=file, covers=covered, run=wanted)
+            values[name] = observed.evaluate({}, use.read, use.times)
         return values
 
     @property
     def run_reads(self) -> set[str]:
-        """The definitions on which the records depend."""
+        """The names of the definitions on which the records depend. Changing one needs a new run."""
         program = self.program
         values = [*program.fixed.values(), *program.stays, *(value for _, value in program.inits)]
         values += [check.value for check in program.checks] + [result.value for result in program.results]
-        values += [part for each in program.breaks for part in (each.time, each.period) if part is not None]
+        values += [part for jump in program.breaks for part in (jump.time, jump.period) if part is not None]
         return upstream(self.values, values) if self.parts else set()
 
     @property
     def score_reads(self) -> set[str]:
+        """The names of the definitions that are read when the records are scored."""
         return upstream(self.values, (value for values in self.arguments.values() for value in values))
 
     def simulation(self, params: Params, runs: int, tolerate_failures: bool = True) -> Simulation:
-        request = replace(
-            self.request,
-            params={**self.request.params, **params},
-            runs=runs,
-            tolerate_failures=tolerate_failures,
-        )
-        return Simulation(self.programs, request)
+        """Return a simulation of this many runs with these params.
+
+        If `tolerate_failures`, a failed run gives NaN and no error.
+        """
+        request = replace(self.request, runs=runs, tolerate_failures=tolerate_failures)
+        return Simulation(self.programs, replace(request, params={**request.params, **params}))
 
     def record(self, simulation: Simulation, runs: range) -> Array:
-        """One row of numbers for each run, which is NaN where the model faults."""
+        """Run the model, and return the records with shape (run, record_size). That of a failed run is NaN."""
         if not self.parts:
             return np.zeros((len(runs), 0))
         (program,) = simulation.groups
         try:
             values = simulation.run_chunk(program, runs).values
         except EpiloomError:
-            # Some faults, such as a stay too long to store, stop a whole batch. One that stops each run stands.
+            # Some errors, such as a dwell time too long to store, stop a whole batch, so each run is tried alone.
+            # An error that stops every run is raised.
             if len(runs) == 1:
                 raise
             records, errors = np.full((len(runs), self.record_size), np.nan), 0
-            for place in range(len(runs)):
+            for index in range(len(runs)):
                 try:
-                    records[place] = self.record(simulation, runs[place : place + 1])
+                    records[index] = self.record(simulation, runs[index : index + 1])
                 except EpiloomError:
                     errors += 1
             if errors == len(runs):
@@ -269,70 +273,71 @@ class Likelihood:
     def _evaluator(
         self, observed: Observed, values: Values, records: Array, first: int = 0, rows: Any = slice(None)
     ) -> Evaluator:
+        """Return an evaluator of an observation's arguments at its `rows`, which reads the runs from `records`.
+
+        `first` is the number of the first record's run.
+        """
         begins, ends = observed.begins[rows], observed.ends[rows]
         series = self._series[observed.observation.name]
 
         def recorded(stored: Expr, times: Array) -> Array:
+            """Return the recorded values of a `STORED` node at these times, with shape (run, time, *axes)."""
             shape, start = (len(self.times), *(axis.size for axis in stored.axes)), self._starts[stored.name]
-            whole = records[:, start : start + np.prod(shape)].reshape(-1, *shape)
-            return whole[:, np.searchsorted(self.times, times)]
+            all_times = records[:, start : start + np.prod(shape)].reshape(-1, *shape)
+            return all_times[:, np.searchsorted(self.times, times)]
 
         def leaf(value: Expr) -> Array | None:
-            if value.op in (Op.TIME, Op.CLOCK):
-                return (ends + self.grid.time_tolerance * (value.op is Op.CLOCK))[np.newaxis]
+            """Return the value of a time, a series, a record or a `new` at each row, or None for any other node."""
             if value.op is Op.STORED and value.name in series:
                 return series[value.name][:, rows]
             if value.op is Op.NEW:
                 before, after = (recorded(value.args[0], t) for t in (begins, ends))
-                # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
+                # Between the solver's steps a running total can dip by its tolerance, although nobody moves back.
                 settings, change = self.request.settings, after - before
                 dip = (not self.grid.is_fixed_step) * 10 * (settings.atol + settings.rtol * np.abs(after))
                 return np.where((change < 0) & (change > -dip), 0, change)
-            return recorded(value, ends) if value.op is Op.STORED else None
+            return recorded(value, ends) if value.op is Op.STORED else clock_value(value, ends, self.grid)
 
         return Evaluator(values, leaf, slice(first, first + len(records)))
 
-    def expected(
+    def evaluate_arguments(
         self, params: Params, records: Array, first: int = 0
     ) -> Iterator[tuple[Observed, list[Array]]]:
-        """Each observation's arguments in the unit of its data, by run, row and its axes. Any may repeat."""
+        """Yield each observation with its distribution's arguments, in the unit of its data.
+
+        Each argument broadcasts to shape (run, row, *axes). `first` is the number of the first record's run.
+        """
         values, timeline = self._values(params), self.grid.timeline
         assert timeline is not None
         for name, observed in self.observed.items():
             evaluate = self._evaluator(observed, values, records, first)
-            arrays = [aligned(evaluate(each), each.axes, observed.axes) for each in self.arguments[name]]
+            arrays = [aligned(evaluate(value), value.axes, observed.axes) for value in self.arguments[name]]
             unit = timeline.unit.scale ** float(observed.observation.dimension.time)
             yield observed, arrays if unit == 1 else [array / unit for array in arrays]
 
-    def pointwise(self, observed: Observed, arguments: list[Array]) -> Array:
-        """By run, row and axes: 0 for a blank, and NaN where an argument is impossible."""
-        family = FAMILIES[observed.observation.likelihood.family]
-        with np.errstate(all="ignore"):
-            density = np.where(
-                family.allows(arguments), family.log_density(observed.values, *arguments), np.nan
-            )
-        return np.where(np.isnan(observed.values), 0, density)
-
     def score(self, params: Params, records: Array, first: int = 0) -> Array:
-        """The log-likelihood of each run, or NaN where it meets a fault. `first` is the first run's number."""
+        """Return the log-likelihood of each record, or NaN where the run failed or an argument is invalid.
+
+        `first` is the number of the first record's run.
+        """
         total = np.where(np.isnan(records[:, :1]).any(axis=1), np.nan, 0.0)
-        for observed, arguments in self.expected(params, records, first):
-            densities = self.pointwise(observed, arguments)
-            # In order, so that a run's bits do not depend on how many runs are beside it.
+        for observed, arguments in self.evaluate_arguments(params, records, first):
+            densities = observed.log_densities(arguments)
+            # Summed in order, so that a run's rounding does not depend on the size of its batch.
             total += np.add.accumulate(densities.reshape(len(densities), -1), axis=1)[:, -1]
         return total
 
-    def raise_fault(self, params: Params) -> Array:
-        """Raises the located error of one run that scores NaN. If there is none, it gives the run's record."""
+    def checked_record(self, params: Params) -> Array:
+        """Run one parameter set and return its record, or raise the error, with its place, that would make it score
+        NaN.
+        """
         records = self.record(self.simulation(params, 1, tolerate_failures=False), range(1))
         for name, observed in self.observed.items():
-            family = observed.observation.likelihood.family
             evaluate = self._evaluator(observed, self._values(params), records, rows=observed.filled)
             when = [f"at {self.grid.describe(time)}" for time in observed.ends[observed.filled]]
-            for value, (role, bounds) in zip(
-                self.arguments[name], FAMILIES[family].arguments.items(), strict=True
-            ):
+            pairs = zip(self.arguments[name], observed.distribution.arguments.items(), strict=True)
+            for value, (role, bounds) in pairs:
                 role = f"`{role}` of `{name}`"
-                check = Check(value, value.span, bounds.low, bounds.high, role, bounds.words)
+                check = Check(value, value.span, bounds.low, bounds.high, role, bounds.description)
                 enforce(check, evaluate, lambda _, row: [when[row]])  # noqa: B023
         return records

@@ -1,4 +1,4 @@
-"""The log posterior at points of the space, with as few runs of the model as can be."""
+"""The log posterior density in the sampler's space, with a cache that avoids repeating runs of the model."""
 
 from collections import OrderedDict
 from contextlib import suppress
@@ -9,62 +9,65 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.likelihood import Likelihood
-from epiloom.inference.transforms import Numbers, UnconstrainedSpace
+from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
 
 
 @dataclass(frozen=True)
-class Tally:
+class Counters:
+    """Counts of the points evaluated, the model's runs and the failures. The fields are keys of a checkpoint file."""
+
     proposals: int = 0
     runs: int = 0
     faults: int = 0
-    #: The first point on which the model faulted.
+    #: The first point at which a run failed.
     first_fault: tuple[float, ...] = ()
 
 
 class LogPosterior:
-    """It remembers the records of the latest `memory` runs."""
+    """The log posterior as a function of points. It caches the records of the latest `cache_size` runs."""
 
-    def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, memory: int) -> None:
-        self.likelihood, self.space, self.memory = likelihood, space, memory
+    def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, cache_size: int) -> None:
+        self.likelihood, self.space, self.cache_size = likelihood, space, cache_size
         #: The coordinates whose change needs a new run.
         self.slow = space.mask(likelihood.run_reads)
-        self.tally = Tally()
+        self.tally = Counters()
         self._records: OrderedDict[bytes, Array] = OrderedDict()
 
     def __call__(self, points: Array) -> Array:
-        """Minus infinity where the model faults."""
-        numbers, prior, slope = self.space.numbers(points)
-        scores, possible = np.full(len(points), -np.inf), np.isfinite(prior)
+        """Return the log density of `points` of shape (point, coordinate), or minus infinity where a run fails."""
+        numbers, log_prior, log_jacobian = self.space.constrain(points)
+        scores, possible = np.full(len(points), -np.inf), np.isfinite(log_prior)
         if possible.any():
             numbers = {name: values[possible] for name, values in numbers.items()}
             records = self.records(points[possible], numbers)
-            scores[possible] = self.likelihood.score(self.space.given(numbers), records)
-        faulty, tally = np.isnan(scores), self.tally
+            scores[possible] = self.likelihood.score(self.space.as_params(numbers), records)
+        failed, tally = np.isnan(scores), self.tally
         self.tally = replace(
             tally,
             proposals=tally.proposals + len(points),
-            faults=tally.faults + int(faulty.sum()),
-            first_fault=tally.first_fault or tuple(points[faulty][:1].ravel().tolist()),
+            faults=tally.faults + int(failed.sum()),
+            first_fault=tally.first_fault or tuple(points[failed][:1].ravel().tolist()),
         )
-        return np.where(faulty, -np.inf, scores + prior + slope)
+        return np.where(failed, -np.inf, scores + log_prior + log_jacobian)
 
-    def records(self, points: Array, numbers: Numbers) -> Array:
-        keys, known = [point.tobytes() for point in points[:, self.slow]], self._records
-        unknown = {key: at for at, key in enumerate(keys) if key not in known}
-        found = {key: known.pop(key) for key in dict.fromkeys(keys) if key in known}
-        if unknown:
-            chosen = {name: values[list(unknown.values())] for name, values in numbers.items()}
-            found |= zip(unknown, self._run(chosen, len(unknown)), strict=True)
-        # A fault may be due to another coordinate, so it is not remembered.
-        known.update((key, record) for key, record in found.items() if not np.isnan(record[:1]).any())
-        while len(known) > self.memory:
-            known.popitem(last=False)
-        return np.stack([found[key] for key in keys])
+    def records(self, points: Array, numbers: ParamArrays) -> Array:
+        """Return the record of each point, whose params are `numbers`. Only those not in the cache are run."""
+        keys, cache = [point.tobytes() for point in points[:, self.slow]], self._records
+        missing = {key: at for at, key in enumerate(keys) if key not in cache}
+        records = {key: cache.pop(key) for key in dict.fromkeys(keys) if key in cache}
+        if missing:
+            chosen = {name: values[list(missing.values())] for name, values in numbers.items()}
+            records |= zip(missing, self._run(chosen, len(missing)), strict=True)
+        # A failure may be due to a coordinate outside the key, so it is not cached.
+        cache.update((key, record) for key, record in records.items() if not np.isnan(record[:1]).any())
+        while len(cache) > self.cache_size:
+            cache.popitem(last=False)
+        return np.stack([records[key] for key in keys])
 
-    def _run(self, numbers: Numbers, count: int) -> Array:
+    def _run(self, numbers: ParamArrays, count: int) -> Array:
+        """Run the model for `count` parameter sets, and return their records, which are NaN where a run fails."""
         self.tally = replace(self.tally, runs=self.tally.runs + count)
         with suppress(EpiloomError):
-            return self.likelihood.record(
-                self.likelihood.simulation(self.space.given(numbers), count), range(count)
-            )
+            simulation = self.likelihood.simulation(self.space.as_params(numbers), count)
+            return self.likelihood.record(simulation, range(count))
         return np.full((count, self.likelihood.record_size), np.nan)

@@ -1,5 +1,6 @@
-"""Lays an observation's rows on a run's clock, and checks its values."""
+"""Aligns an observation's rows with the time of a run, and checks their values."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,22 +11,26 @@ from numpy.typing import NDArray
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.model import Observation
-from epiloom.inference.distributions import FAMILIES
+from epiloom.compiler.semantics.overrides import Values
+from epiloom.inference.distributions import FAMILIES, Family
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """The rows that lie inside the run. Arrays are by row, and then by the axes in sorted order."""
+    """The rows of an observation that lie inside the run.
+
+    Times are in days on the model's clock. Arrays have shape (row,) or (row, *axes), with the axes in sorted order.
+    """
 
     observation: Observation
     grid: TimeGrid
-    #: The length of `covering`, and that of `report every`, which the first row counts where there is none.
+    #: The lengths of `covering` and `report every`. Without `covering`, the first row's period is the latter.
     covering: float | None
     report: float
-    #: Whether the likelihood uses `new`, so that each row is of a period.
+    #: Whether the likelihood uses `new`, so that each row is a count over a period.
     is_incidence: bool
     #: The time of every row of the file, inside the run or not.
     file_times: Array
@@ -33,23 +38,31 @@ class Observed:
     times: Array
     exact_begins: Array
     exact_ends: Array
-    #: The last two as the engine has them, which may be at the next step.
+    #: The last two as the engine uses them: a fixed-step engine moves each to the next step boundary.
     begins: Array
     ends: Array
-    #: As written, with NaN for a blank, and the file's row of each.
+    #: The values as written, with NaN for a blank, and the row number of each in the file.
     values: Array
     file_rows: NDArray[np.int64]
 
     @property
     def span(self) -> Span:
+        """The place of the observation in the spec."""
         return self.observation.span
 
     @property
     def file(self) -> str:
+        """The name of the data file, without its folder."""
         return self.observation.path.name
+
+    @property
+    def distribution(self) -> Family:
+        """The distribution that the observation's likelihood names."""
+        return FAMILIES[self.observation.likelihood.family]
 
     @cached_property
     def known(self) -> NDArray[np.bool_]:
+        """Whether each value is present and not blank, with shape (row, *axes)."""
         return ~np.isnan(self.values)
 
     @cached_property
@@ -59,14 +72,21 @@ class Observed:
 
     @cached_property
     def filled_in_file(self) -> NDArray[np.bool_]:
+        """Whether each row of the file, inside the run or not, has any value."""
         return _filled(self.observation.data.values)
 
     @property
     def axes(self) -> ex.Axes:
+        """The observation's axes in sorted order, as the arrays have them."""
         return ex.union(self.observation.axes)
 
+    def cell_rows(self) -> Iterator[tuple[tuple[int, ...], NDArray[np.intp]]]:
+        """Yield the index of each cell of the axes, with the rows in which that cell has a value."""
+        for cell in np.ndindex(self.values.shape[1:]):
+            yield cell, np.flatnonzero(self.known[(slice(None), *cell)])
+
     def describe(self, at: tuple[int, ...]) -> dict[str, Any]:
-        """One value and its place, as the fields of a message."""
+        """Return the message fields `file`, `row`, `value` and `cell` for the value at an index (row, *cell)."""
         labels = ", ".join(f"{axis} = {axis.labels[i]}" for axis, i in zip(self.axes, at[1:], strict=True))
         return {
             "file": self.file,
@@ -76,25 +96,57 @@ class Observed:
         }
 
     def first_value(self, row: int) -> dict[str, Any]:
-        """As `describe`, for the first value in a row that has any."""
+        """Return the fields of `describe` for the first value in a row, which must have one."""
         return self.describe((row, *np.argwhere(self.known[row])[0]))
 
     def duration(self, days: float) -> str:
-        """A length of time in the unit of the run."""
+        """Format a number of days as a duration in the model's unit of time, such as "2 weeks"."""
         assert self.grid.timeline is not None
         unit = self.grid.timeline.unit
         number = f"{days / unit.scale:.4g}"
         return f"{number} {unit.word}{'' if number == '1' else 's'}"
 
+    def evaluate(self, values: Values, value: ex.Expr, times: Array) -> Array:
+        """Evaluate an expression of only time and params at these times, with shape (1, time, *axes)."""
+        return Evaluator(values, lambda node: clock_value(node, times, self.grid), slice(0, 1))(value)
+
+    def log_densities(self, arguments: list[Array]) -> Array:
+        """Return the log density of each value, given the distribution's arguments, with shape (run, row, *axes).
+
+        It is 0 for a blank, and NaN where an argument is outside its valid range.
+        """
+        with np.errstate(all="ignore"):
+            density = self.distribution.log_density(self.values, *arguments)
+        return np.where(self.known, np.where(self.distribution.allows(arguments), density, np.nan), 0)
+
+
+def clock_value(node: ex.Expr, times: Array, grid: TimeGrid) -> Array | None:
+    """Return the value of a `TIME` or `CLOCK` node at these times, with shape (1, time), or None for another node.
+
+    `CLOCK` is just after each time, so that piecewise-constant values are right-continuous despite rounding.
+    """
+    is_time = node.op in (ex.Op.TIME, ex.Op.CLOCK)
+    return (times + grid.time_tolerance * (node.op is ex.Op.CLOCK))[np.newaxis] if is_time else None
+
+
+def describe_period(grid: TimeGrid, times: Any) -> str:
+    """Format the first and the last of these times as "a to b", for a message."""
+    return f"{grid.describe(times[0])} to {grid.describe(times[-1])}"
+
 
 def _filled(values: Array) -> NDArray[np.bool_]:
+    """Return whether each row of an array of shape (row, ...) has any value that is not NaN."""
     return np.asarray(~np.isnan(values).reshape(len(values), -1).all(axis=1))
 
 
-def lay_out(
+def align_rows(
     observation: Observation, grid: TimeGrid, covering: float | None, report: float, is_incidence: bool
 ) -> Observed:
-    """The rows of which all that the likelihood reads is inside the run."""
+    """Return the rows of an observation whose whole period is inside the run, aligned with the engine's steps.
+
+    `covering` and `report` are in days. It is an error if no row is left, if all are blank, if a count is not a
+    whole number of at least 0, or if a period of incidence has no length after alignment.
+    """
     data, timeline, file, span = observation.data, grid.timeline, observation.path.name, observation.span
     assert data.times is not None and timeline is not None
     # Numbers in the time column of a dated model are days since its start.
@@ -104,9 +156,7 @@ def lay_out(
     begins = begins if is_incidence else ends
     inside = (begins >= grid.start - grid.time_tolerance) & (ends <= grid.end + grid.time_tolerance)
     if not inside.any():
-        rows, run = (
-            " to ".join(map(grid.describe, pair)) for pair in (times[[0, -1]], (grid.start, grid.end))
-        )
+        rows, run = describe_period(grid, times), describe_period(grid, (grid.start, grid.end))
         raise make_error("observed-outside", span, file=file, rows=rows, run=run)
 
     exact = np.clip(np.stack([begins, ends])[:, inside], grid.start, grid.end)
@@ -122,8 +172,8 @@ def lay_out(
     if not known.any():
         raise make_error("observed-blank", span, file=file)
     is_count = (values >= 0) & (values == np.round(values))
-    if FAMILIES[family].counts and len(wrong := np.argwhere(known & ~is_count)):
-        raise make_error("observed-count", span, "", family=family, **observed.describe(tuple(wrong[0])))
+    if observed.distribution.is_count and len(invalid := np.argwhere(known & ~is_count)):
+        raise make_error("observed-count", span, "", family=family, **observed.describe(tuple(invalid[0])))
     if is_incidence and len(empty := [at for at in np.argwhere(known) if begins[at[0]] == ends[at[0]]]):
         raise make_error("observed-within-step", span, "", **observed.describe(tuple(empty[0])))
     return observed

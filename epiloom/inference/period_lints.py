@@ -8,19 +8,22 @@ from numpy.typing import NDArray
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.headings import heading_words, says_end, says_start
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.inference.observations import Observed
+from epiloom.inference.observations import Observed, describe_period
 
-#: Lengths that differ by less than this share are equal: a file's months, as twelfths of a year, are rounded.
+#: Lengths that differ by less than this fraction are equal: a file's months, as twelfths of a year, are rounded.
 _LENGTH_TOLERANCE = 0.02
-#: A step boundary may change a period's length, or move a row, by this share before a note becomes a warning.
+#: A step boundary may change a period's length, or move a row, by this fraction before a note becomes a warning.
 _SNAP_TOLERANCE = 0.05
 _SATURDAY = 2  # days after 1970-01-01, a Thursday
 
 
 def period_lints(observed: Observed, is_prevalence: bool) -> Iterator[Diagnostic]:
-    """`is_prevalence` says whether the likelihood reads the run at one moment only."""
-    yield from _left_out(observed)
-    yield from _snapped(observed)
+    """Yield every warning about an observation's periods.
+
+    `is_prevalence` says whether the likelihood reads the run at single times only, and not its running totals.
+    """
+    yield from _rows_outside_run(observed)
+    yield from _moved_rows(observed)
     if observed.is_incidence and observed.covering is None:
         yield from _first_period(observed)
         yield from _after_blanks(observed)
@@ -29,43 +32,30 @@ def period_lints(observed: Observed, is_prevalence: bool) -> Iterator[Diagnostic
         yield from _dated_by_end(observed)
         yield from _spacing(observed)
     elif is_prevalence and observed.covering is not None and observed.covering > 1 + _LENGTH_TOLERANCE:
-        row = int(observed.filled.argmax())
-        yield diagnostic(
-            "observed-prevalence",
-            observed.span,
-            time=observed.grid.describe(observed.times[row]),
-            then=observed.grid.describe(observed.ends[row]),
-            period=observed.duration(observed.covering),
-            **observed.first_value(row),
-        )
+        row, period = int(observed.filled.argmax()), observed.duration(observed.covering)
+        time, then = map(observed.grid.describe, (observed.times[row], observed.ends[row]))
+        place = observed.first_value(row)
+        yield diagnostic("observed-prevalence", observed.span, time=time, then=then, period=period, **place)
 
 
 def _differ(length: Array | float, other: Array | float) -> NDArray[np.bool_]:
+    """Return whether a duration differs from the `other` by more than `_LENGTH_TOLERANCE` of it."""
     return np.asarray(np.abs(length - other) > _LENGTH_TOLERANCE * np.asarray(other))
 
 
-def _left_out(observed: Observed) -> Iterator[Diagnostic]:
+def _rows_outside_run(observed: Observed) -> Iterator[Diagnostic]:
+    """Report the rows with values that lie outside the run. The message differs if they are more than half."""
     total, used = observed.filled_in_file.sum(), observed.filled.sum()
     if used < total:
-        grid = observed.grid
-        rows, run = (
-            " to ".join(map(grid.describe, pair))
-            for pair in (observed.file_times[observed.filled_in_file][[0, -1]], (grid.start, grid.end))
-        )
+        grid, times, file = observed.grid, observed.file_times, observed.file
+        rows = describe_period(grid, times[observed.filled_in_file])
+        run = describe_period(grid, (grid.start, grid.end))
         key = "observed-mostly-left-out" if 2 * used < total else "observed-left-out"
-        yield diagnostic(
-            key,
-            observed.span,
-            count=total - used,
-            of=len(observed.file_times),
-            file=observed.file,
-            rows=rows,
-            run=run,
-        )
+        yield diagnostic(key, observed.span, count=total - used, of=len(times), file=file, rows=rows, run=run)
 
 
-def _snapped(observed: Observed) -> Iterator[Diagnostic]:
-    """A fixed-step engine reads a time between steps at the next step."""
+def _moved_rows(observed: Observed) -> Iterator[Diagnostic]:
+    """Report the rows whose times a fixed-step engine moves to the next step: a note if slightly, else a warning."""
     begins, ends = observed.exact_begins, observed.exact_ends
     delay = np.maximum(observed.begins - begins, observed.ends - ends) * observed.filled
     moved = delay > 2 * observed.grid.time_tolerance
@@ -78,23 +68,23 @@ def _snapped(observed: Observed) -> Iterator[Diagnostic]:
     if error[row] <= _SNAP_TOLERANCE:
         yield diagnostic("observed-moved", observed.span, count=moved.sum(), file=observed.file)
         return
-    meant, read = (
+    intended, read = (
         " to ".join(dict.fromkeys(map(grid.describe, pair)))
         for pair in ((begins[row], ends[row]), (observed.begins[row], observed.ends[row]))
     )
     place = observed.first_value(row)
-    yield diagnostic("observed-snapped", observed.span, count=moved.sum(), meant=meant, read=read, **place)
+    yield diagnostic("observed-snapped", observed.span, count=moved.sum(), meant=intended, read=read, **place)
 
 
 def _first_period(observed: Observed) -> Iterator[Diagnostic]:
-    """The first row counts one `report every`. Just one length passes, so the likelihood cannot change unnoticed."""
+    """Warn if the first row's period, which is one `report every`, differs from the length that the data suggest.
+
+    Only one length passes, so a change of `report every` cannot change the likelihood unnoticed.
+    """
     grid, times = observed.grid, observed.file_times
     gaps, since_start = np.diff(times), times[0] - grid.start
-    if (
-        not observed.filled_in_file[0]
-        or since_start <= grid.time_tolerance
-        or times[0] > grid.end + grid.time_tolerance
-    ):
+    is_outside = since_start <= grid.time_tolerance or times[0] > grid.end + grid.time_tolerance
+    if is_outside or not observed.filled_in_file[0]:
         return
     is_regular = len(gaps) and not _differ(gaps[0], np.median(gaps))
     from_start = not len(gaps) or (not is_regular and since_start <= gaps.max())
@@ -103,25 +93,30 @@ def _first_period(observed: Observed) -> Iterator[Diagnostic]:
         why = f"the run starts {observed.duration(likely)} before it"
         if len(gaps) and likely == gaps[0]:
             why = f"the next row is {observed.duration(likely)} later"
-        row = observed.observation.data.rows[0].max()
-        counts = observed.duration(observed.report)
+        row, counts = observed.observation.data.rows[0].max(), observed.duration(observed.report)
         yield diagnostic(
             "observed-first-span", observed.span, row=row, file=observed.file, counts=counts, why=why
         )
 
 
 def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
-    known = observed.known
-    after_blanks = ~(known[1:] & known[:-1]).any(axis=0) & (known.sum(axis=0) >= 3)
-    for cell in np.argwhere(after_blanks)[:1]:
-        row = np.flatnonzero(known[(slice(None), *cell)])[1]
-        counts = observed.duration(observed.ends[row] - observed.begins[row])
-        place = observed.describe((row, *cell))
-        yield diagnostic("observed-after-blanks", observed.span, "", counts=counts, **place)
+    """Warn if a blank row precedes every value of a cell after its first.
+
+    Each value is compared with only the period since the row before it, but may be meant to cover the blanks too.
+    """
+    for cell, rows in observed.cell_rows():
+        if len(rows) >= 3 and (np.diff(rows) > 1).all():
+            counts = observed.duration(observed.ends[rows[1]] - observed.begins[rows[1]])
+            place = observed.describe((rows[1], *cell))
+            yield diagnostic("observed-after-blanks", observed.span, "", counts=counts, **place)
+            return
 
 
 def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
-    """Without `covering` a row counts up to the moment at which its day, month or year begins."""
+    """Warn if rows seem to name the day, month or year that they count, but the observation has no `covering`.
+
+    Without it, a row counts up to the time at which its day, month or year begins.
+    """
     data, times, grid = observed.observation.data, observed.file_times, observed.grid
     heading = heading_words(data.time_heading)
     assert data.times is not None
@@ -133,19 +128,14 @@ def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
     if is_named or (observed.filled_in_file[0] and (names_periods or counts_before_run)):
         row = int(observed.filled.argmax())
         begin, time = map(grid.describe, (observed.exact_begins[row], observed.times[row]))
-        yield diagnostic(
-            "observed-own-period", observed.span, begin=begin, time=time, **observed.first_value(row)
-        )
+        place = observed.first_value(row)
+        yield diagnostic("observed-own-period", observed.span, begin=begin, time=time, **place)
 
 
 def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
-    """`covering` counts forward from a row's time, but many files give the last day of each period."""
-    data, times, grid, period = (
-        observed.observation.data,
-        observed.file_times,
-        observed.grid,
-        observed.covering,
-    )
+    """Warn if the rows seem to be dated by the last day of their period, since `covering` counts forward."""
+    data, times = observed.observation.data, observed.file_times
+    grid, period = observed.grid, observed.covering
     assert period is not None
     heading, why = heading_words(data.time_heading), ""
     if says_start(heading) or (data.dated and period <= 1):
@@ -165,17 +155,20 @@ def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
 
 
 def _is_first_of_month(days: Array) -> bool:
+    """Return whether all these dates, in days since 1970-01-01, are the first day of a month."""
     dates = days.astype(np.int64).astype("datetime64[D]")
     return bool((dates.astype("datetime64[M]") == dates).all())
 
 
 def _spacing(observed: Observed) -> Iterator[Diagnostic]:
-    """`covering` against the time from one row to the next."""
+    """Warn if `covering` does not match the lengths of calendar months, leaves gaps between rows, or makes them
+    overlap.
+    """
     period, gaps, dated = observed.covering, np.diff(observed.file_times), observed.observation.data.dated
     assert period is not None
     if not len(gaps):
         return
-    spelt = observed.duration(period)
+    length = observed.duration(period)
     months = np.round(period / 30.44)
     if dated and months and abs(period / months - 30) <= 2 and _is_first_of_month(observed.file_times):
         firsts = observed.times.astype(np.int64).astype("datetime64[D]").astype("datetime64[M]")
@@ -184,25 +177,22 @@ def _spacing(observed: Observed) -> Iterator[Diagnostic]:
         if error[row := int(error.argmax())] > _LENGTH_TOLERANCE:
             place = observed.first_value(row)
             yield diagnostic(
-                "observed-months", observed.span, period=spelt, days=lengths[row], error=error[row], **place
+                "observed-months", observed.span, period=length, days=lengths[row], error=error[row], **place
             )
         if not _differ(np.round(gaps.min() / 30.44), months):
             return
     # Surveys at uneven times are seldom the totals since the one before.
     usual = float(np.median(gaps))
-    if (
-        gaps.min() > period
-        and _differ(gaps.min(), period)
-        and 2 * (abs(gaps / usual - 1) < 0.1).sum() > len(gaps)
-    ):
+    is_regular = 2 * (abs(gaps / usual - 1) < 0.1).sum() > len(gaps)
+    if is_regular and gaps.min() > period and _differ(gaps.min(), period):
         gap = observed.duration(usual)
         yield diagnostic(
-            "observed-sparse", observed.span, file=observed.file, gap=gap, period=spelt, share=period / usual
+            "observed-sparse", observed.span, file=observed.file, gap=gap, period=length, share=period / usual
         )
-    for cell in np.ndindex(observed.values.shape[1:]):
-        rows = np.flatnonzero(observed.known[(slice(None), *cell)])
-        apart = np.diff(observed.times[rows])
-        if len(close := np.flatnonzero((apart < period) & _differ(apart, period))):
-            gap, place = observed.duration(apart[close[0]]), observed.describe((rows[close[0] + 1], *cell))
-            yield diagnostic("observed-overlap", observed.span, gap=gap, period=spelt, **place)
+    for cell, rows in observed.cell_rows():
+        intervals = np.diff(observed.times[rows])
+        if len(close := np.flatnonzero((intervals < period) & _differ(intervals, period))):
+            gap = observed.duration(intervals[close[0]])
+            place = observed.describe((rows[close[0] + 1], *cell))
+            yield diagnostic("observed-overlap", observed.span, gap=gap, period=length, **place)
             return

@@ -1,4 +1,4 @@
-"""A fit's result, its file, and joint draws from it for any spec with the same params."""
+"""The result of a fit, its file, and joint draws from it for any spec with the same params."""
 
 import itertools
 import json
@@ -28,14 +28,17 @@ from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
 FORMAT = 1
 SAMPLE_DIMS = ("chain", "draw")
-#: Draws by param and cell, in days, people and money.
-Drawn = dict[str, dict[str, Array]]
+#: Draws by param and by cell name, in base units (days, people and money).
+CellDraws = dict[str, dict[str, Array]]
 _GROUPS = ("posterior", "sample_stats", "prior", "observed_data", "posterior_predictive", "convergence")
 _QUANTILES = {"median": 0.5, "2.5%": 0.025, "97.5%": 0.975}
 
 
 def unit_attributes(spec: Model, param: Definition) -> dict[str, Any]:
-    """A param is saved in its declared unit, of which one is `unit_size` of `base_units`."""
+    """Return the attributes that record a saved param's unit.
+
+    One of its declared `units` is `unit_size` `base_units`.
+    """
     base = param.dimension.unit_text("day", spec.currency or "money")
     # Not "days since", which readers of NetCDF would turn into dates that ArviZ cannot summarise.
     word = "days after 1970-01-01" if param.dimension == DATE else param.unit.word if param.unit else base
@@ -43,54 +46,80 @@ def unit_attributes(spec: Model, param: Definition) -> dict[str, Any]:
 
 
 def cells(
-    variable: xr.DataArray, whole_along: tuple[str, ...] = SAMPLE_DIMS
+    variable: xr.DataArray, kept_dims: tuple[str, ...] = SAMPLE_DIMS
 ) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each cell of the strata, under the name that `cell_names` gives it."""
-    strata = [dimension for dimension in variable.dims if dimension not in whole_along]
+    """Yield each cell of a variable's strata with its name, such as `beta[young]`.
+
+    All other dimensions are `kept_dims`.
+    """
+    strata = [dimension for dimension in variable.dims if dimension not in kept_dims]
     for labels in itertools.product(*(variable[dimension].values.tolist() for dimension in strata)):
         name = f"{variable.name}[{', '.join(labels)}]" if labels else str(variable.name)
         yield name, variable.sel(dict(zip(strata, labels, strict=True)))
 
 
 def as_dates(days: Array) -> Any:
+    """Convert days since 1970-01-01 to numpy dates, rounded to the second."""
     return np.round(np.asarray(days) * 86400).astype("int64").astype("datetime64[s]")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """`groups` are those of ArviZ's layout, in which a chain is a walker. `about` says how they were made."""
+    """The result of `Model.fit`: draws from the posterior, with their diagnostics.
+
+    Pass it, or the path of its file, as `posterior` to run a model or an analysis with its draws.
+
+    Attributes:
+        groups: The datasets of ArviZ's layout, by name: `posterior`, `sample_stats`, `prior`, `observed_data` and
+            `posterior_predictive`, and also `convergence`. Each chain is one walker.
+        about: How the fit was made, such as its seed, scenario, numbers of walkers and steps, and software
+            versions.
+    """
 
     groups: Mapping[str, xr.Dataset]
     about: Mapping[str, Any]
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return (
-            f"<Fit of {self.about['title']!r}: {len(self.draws)} draws, {state}>\n{self.summary.to_string()}"
-        )
+        heading = f"<Fit of {self.about['title']!r}: {len(self.draws)} draws, {state}>"
+        return f"{heading}\n{self.summary.to_string()}"
 
     @property
     def converged(self) -> bool:
+        """Whether every R-hat is at most 1.01, and every effective sample size at least 400."""
         return bool(self.about["converged"])
 
     def cells(self, group: str = "posterior") -> dict[str, xr.DataArray]:
+        """Return the draws of each estimated param, or of each cell of a param that has strata.
+
+        Args:
+            group: `posterior` or `prior`.
+
+        Returns:
+            Arrays with the dimensions `chain` and `draw`, in the params' declared units, by names such as `R0` or
+                `beta[young]`. Dates are days since 1970-01-01.
+        """
         return {name: cell for variable in self.groups[group].values() for name, cell in cells(variable)}
 
     @cached_property
     def draws(self) -> pd.DataFrame:
-        """A column for each estimated param, or each cell of one, in its declared unit. It serves as `params`."""
-        return pd.DataFrame(
-            {
-                name: as_dates(cell.values.ravel())
-                if cell.attrs["base_units"] == "date"
-                else cell.values.ravel()
-                for name, cell in self.cells().items()
-            }
-        )
+        """The posterior as a table, with a row for each draw and a column for each param or cell.
+
+        Values are in the params' declared units, so the table can be passed as `params` to `Model.run`.
+        """
+        columns = {}
+        for name, cell in self.cells().items():
+            values = cell.values.ravel()
+            columns[name] = as_dates(values) if cell.attrs["base_units"] == "date" else values
+        return pd.DataFrame(columns)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """For each column of `draws`: its median and 95% interval, its unit, R-hat and effective sample sizes."""
+        """A table with a row for each column of `draws`.
+
+        Its columns are `median`, `2.5%`, `97.5%`, `unit`, `r_hat`, `ess_bulk` and `ess_tail`. The last three are
+        NaN for a cell that its prior fixes.
+        """
         rows = {
             name: {
                 **{title: np.quantile(cell.values, level) for title, level in _QUANTILES.items()},
@@ -102,75 +131,91 @@ class Fit:
         return table.join(self.groups["convergence"].to_dataframe())
 
     def save(self, path: PathLike) -> None:
-        """Writes NetCDF that `arviz.from_netcdf` opens, whole or not at all."""
+        """Save the fit as a NetCDF file that `arviz.from_netcdf` can open. It is written completely or not at all.
+
+        Args:
+            path: The file to write, whose suffix must be `.nc`.
+
+        Raises:
+            DataError: If the suffix is another one, or the file cannot be written.
+        """
         check_destination(path, (".nc",))
         groups: Any = self.groups
         saving.save(groups, path, {**self.about, "epiloom_posterior_format": FORMAT})
 
 
 def read_fit(source: "PathLike | Fit") -> Fit:
+    """Return the fit that is saved at a path, or `source` itself if it is a fit already.
+
+    A file that is missing, damaged or of another format is an error.
+    """
     if isinstance(source, Fit):
         return source
     if not isinstance(source, str | os.PathLike):
-        raise make_error(
-            "bad-request", None, what="a posterior is the result of `fit`, or the path of its file"
-        )
+        what = "a posterior is the result of `fit`, or the path of its file"
+        raise make_error("bad-request", None, what=what)
     path = Path(os.path.expanduser(source))
     if not os.path.isfile(path):
         raise make_error("posterior-absent", None, path=source)
 
     def group(name: str | None) -> xr.Dataset:
+        """Load one group of the file into memory. None is the root group."""
         return xr.load_dataset(path, group=name, engine="h5netcdf", decode_timedelta=False)
 
     try:
         about = group(None).attrs
-        found = about.get("epiloom_posterior_format")
-        if found is None:
-            raise make_error("posterior-unreadable", None, path=source, reason="it is NetCDF of another kind")
-        if found != FORMAT:
-            raise make_error("posterior-newer", None, path=source, found=found, known=FORMAT)
+        file_format = about.get("epiloom_posterior_format")
+        if file_format is None:
+            reason = "it is a NetCDF file, but not a saved fit"
+            raise make_error("posterior-unreadable", None, path=source, reason=reason)
+        if file_format != FORMAT:
+            raise make_error("posterior-newer", None, path=source, found=file_format, known=FORMAT)
         return Fit({name: group(name) for name in _GROUPS}, about)
     except (OSError, ValueError, KeyError, RuntimeError):
-        reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "it may not be read"
+        reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "permission is denied"
         raise make_error("posterior-unreadable", None, path=source, reason=reason) from None
 
 
 def posterior_draws(
     spec: Model, source: "PathLike | Fit", count: int, seed: int = 0, settings: Container[str] = ()
 ) -> pd.DataFrame:
-    """`count` joint draws, one run a row, for use as `params` of `spec`.
+    """Return `count` joint draws as a table with one run in each row, for use as the `params` of `spec`.
 
-    Params and labels are matched by name, and values are in the units that `spec` declares. A larger `count`
-    with the same seed begins with the same draws. `settings` names the params that the caller sets.
+    Params and labels are matched by name, and values are in the units that `spec` declares. A larger `count` with
+    the same seed begins with the same draws. `settings` names the params that the caller sets.
     """
     columns: dict[str, Any] = {}
-    for name, drawn in _drawn(spec, source, count, seed, settings).items():
+    for name, drawn in _choose_draws(spec, source, count, seed, settings).items():
         param = spec.definitions[name]
+        scale = plain_number_scale(param)
         for cell, values in drawn.items():
-            columns[cell] = (
-                as_dates(values) if param.dimension == DATE else values / plain_number_scale(param)
-            )
+            columns[cell] = as_dates(values) if param.dimension == DATE else values / scale
     return pd.DataFrame(columns)
 
 
 def with_draws(
     spec: Model, settings: Mapping[str, Expr], source: "PathLike | Fit", count: int, seed: int
 ) -> dict[str, Expr]:
-    """The caller's `settings`, and the draws of `posterior_draws` in every fitted cell that those leave alone."""
-    return merge_draws(spec, settings, _drawn(spec, source, count, seed, settings))
+    """Return the caller's `settings`, with `count` joint draws in every fitted cell that those do not set."""
+    return merge_draws(spec, settings, _choose_draws(spec, source, count, seed, settings))
 
 
-def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]) -> Drawn:
-    """The joint draw nearest to the medians, which may fit badly together where params are correlated."""
+def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]) -> CellDraws:
+    """Return the joint draw nearest to the medians, by rank.
+
+    The medians themselves may fit badly together where params are correlated.
+    """
     fit = read_fit(source)
-    drawn = _drawn(spec, fit, min(len(fit.draws), 2000), 0, settings)
-    table = pd.DataFrame({cell: values for own in drawn.values() for cell, values in own.items()})
+    drawn = _choose_draws(spec, fit, min(len(fit.draws), 2000), 0, settings)
+    table = pd.DataFrame({cell: values for draws in drawn.values() for cell, values in draws.items()})
     nearest = np.argmin(((table.rank(pct=True) - 0.5) ** 2).sum(axis=1))
-    return {name: {cell: values[[nearest]] for cell, values in own.items()} for name, own in drawn.items()}
+    return {
+        name: {cell: values[[nearest]] for cell, values in draws.items()} for name, draws in drawn.items()
+    }
 
 
-def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict[str, Expr]:
-    """`settings`, with `draws` in the cells that they leave alone."""
+def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: CellDraws) -> dict[str, Expr]:
+    """Return `settings` with `draws` in the cells that they do not set. Cells in neither keep their declared values."""
     params = {}
     for name, drawn in draws.items():
         param, count = spec.definitions[name], max(map(len, drawn.values()))
@@ -187,45 +232,49 @@ def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: Drawn) -> dict
     return {**settings, **params}
 
 
-def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]) -> Drawn:
-    """It says all that the user should know of them."""
+def _choose_draws(
+    spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]
+) -> CellDraws:
+    """Return `count` random joint draws of the fitted params that `spec` has, in base units.
+
+    It warns of everything that affects their use, such as a fit that has not converged or labels that do not match.
+    """
     fit, count = read_fit(source), require_integer("draws", count, 1)
     posterior = fit.groups["posterior"]
-    found = posterior.sizes["chain"] * posterior.sizes["draw"]
+    available = posterior.sizes["chain"] * posterior.sizes["draw"]
     # A stream of its own, so that it is independent of whatever else is drawn with this seed.
     random = np.random.default_rng([require_integer("seed", seed, 0), *b"posterior"])
-    chosen = np.resize(random.permutation(found), count)
-    drawn: Drawn = {}
-    surplus, lacking, params = list[str](), list[str](), spec.params
+    chosen = np.resize(random.permutation(available), count)
+    drawn: CellDraws = {}
+    unused, unfitted, params = list[str](), list[str](), spec.params
     for variable in posterior.values():
         param = params.get(str(variable.name))
         if param is None:
-            surplus.append(str(variable.name))
+            unused.append(str(variable.name))
             continue
-        matched, size = _matched(spec, param, variable), variable.attrs["unit_size"]
-        surplus += [name for name, cell in cells(variable) if not _is_in(param, cell)]
-        lacking += [name for name in cell_names(param) if name not in matched]
+        matched, size = _matched_cells(spec, param, variable), variable.attrs["unit_size"]
+        unused += [name for name, cell in cells(variable) if not _has_cell(param, cell)]
+        unfitted += [name for name in cell_names(param) if name not in matched]
         if matched:
             drawn[param.name] = {name: values[chosen] * size for name, values in matched.items()}
     if not drawn:
-        raise make_error("posterior-unrelated", None, names=listing(surplus))
+        raise make_error("posterior-unrelated", None, names=listing(unused))
     values = apply_overrides(spec, ())
-    flattened = sorted(
-        name for name in scenario_params("", values, values).changing & {*drawn} if name not in settings
-    )
-    unset = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
-    rival = fit.about.get("rival_mode")
+    changing = scenario_params("", values, values).changing
+    time_varying = sorted(name for name in drawn if name in changing and name not in settings)
+    held = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
+    second_mode = fit.about.get("rival_mode")
     warned = json.loads(fit.about.get("data_warnings", "{}"))
-    said = "; ".join(f"{code}, {message}" for code, message in warned.items())
+    messages = "; ".join(f"{code}, {message}" for code, message in warned.items())
     for applies, remark in (
-        (warned, diagnostic("posterior-warned", None, said=said)),
+        (warned, diagnostic("posterior-warned", None, said=messages)),
         (not fit.converged, diagnostic("posterior-unconverged", None)),
-        (rival, diagnostic("posterior-rival", None, place=rival)),
-        (unset, diagnostic("posterior-settings", None, names=listing(unset))),
-        (flattened, diagnostic("posterior-changing", None, names=listing(flattened))),
-        (surplus, diagnostic("posterior-surplus", None, names=listing(surplus))),
-        (lacking, diagnostic("posterior-labels", None, cells=listing(lacking))),
-        (count > found, diagnostic("posterior-repeats", None, count=count, found=found)),
+        (second_mode, diagnostic("posterior-rival", None, place=second_mode)),
+        (held, diagnostic("posterior-settings", None, names=listing(held))),
+        (time_varying, diagnostic("posterior-changing", None, names=listing(time_varying))),
+        (unused, diagnostic("posterior-surplus", None, names=listing(unused))),
+        (unfitted, diagnostic("posterior-labels", None, cells=listing(unfitted))),
+        (count > available, diagnostic("posterior-repeats", None, count=count, found=available)),
     ):
         if applies and not spec.accepts(remark):
             # `warnings.warn` shows a text once in a process, and the next use may be of another fit.
@@ -233,27 +282,27 @@ def _drawn(spec: Model, source: "PathLike | Fit", count: int, seed: int, setting
     return drawn
 
 
-def _is_in(param: Definition, cell: xr.DataArray) -> bool:
+def _has_cell(param: Definition, cell: xr.DataArray) -> bool:
+    """Return whether a fitted cell's labels are all among the labels of the param's axes."""
     return all(cell[axis.name].item() in axis.labels for axis in param.by if axis.name in cell.coords)
 
 
-def _matched(spec: Model, param: Definition, variable: xr.DataArray) -> dict[str, Array]:
-    """All the draws of each of the param's cells that was fitted. They repeat along an axis that the fit lacks."""
-    wanted = unit_attributes(spec, param)
-    if wanted["base_units"] != variable.attrs["base_units"]:
-        raise make_error(
-            "posterior-unit",
-            param.span,
-            name=param.name,
-            fitted=variable.attrs["units"],
-            wanted=wanted["units"],
-        )
+def _matched_cells(spec: Model, param: Definition, variable: xr.DataArray) -> dict[str, Array]:
+    """Return all the draws of each cell of the param that was fitted, by the cell's name.
+
+    Draws are repeated along an axis that the fit does not have. A different dimension, or an extra axis in the fit,
+    is an error.
+    """
+    attributes = unit_attributes(spec, param)
+    if attributes["base_units"] != variable.attrs["base_units"]:
+        fitted, wanted = variable.attrs["units"], attributes["units"]
+        raise make_error("posterior-unit", param.span, name=param.name, fitted=fitted, wanted=wanted)
     names = [axis.name for axis in param.by]
-    if other := [each for each in variable.dims if each not in (*SAMPLE_DIMS, *names)]:
+    if other := [dim for dim in variable.dims if dim not in (*SAMPLE_DIMS, *names)]:
         raise make_error("posterior-axes", param.span, name=param.name, fitted=listing(other))
     matched = {}
     for name, labels in zip(cell_names(param), itertools.product(*(a.labels for a in param.by)), strict=True):
-        place = {axis: label for axis, label in zip(names, labels, strict=True) if axis in variable.dims}
-        if all(label in variable[axis].values for axis, label in place.items()):
-            matched[name] = variable.sel(place).values.ravel()
+        selection = {axis: label for axis, label in zip(names, labels, strict=True) if axis in variable.dims}
+        if all(label in variable[axis].values for axis, label in selection.items()):
+            matched[name] = variable.sel(selection).values.ravel()
     return matched

@@ -1,4 +1,4 @@
-"""The estimated params as one vector without bounds, and their joint prior there."""
+"""Maps the estimated params to one vector without bounds, and gives their joint prior in that space."""
 
 import graphlib
 from collections.abc import Callable, Mapping, Sequence
@@ -15,31 +15,42 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstre
 from epiloom.runtime.simulation.param_values import given
 from epiloom.runtime.simulation.priors import Prior
 
-#: Each param's values in days, people and money: by point, and then by its axes as declared.
-Numbers = dict[str, Array]
-_TYPICAL = np.array([0.25, 0.5, 0.75])
+#: Each param's values in base units (days, people and money), with shape (point, *axes as declared).
+ParamArrays = dict[str, Array]
+_QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 def _bounded(z: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """A logistic between two bounds, an exponential from one. It gives the log of the slope too."""
+    """Map unconstrained `z` to values between `low` and `high`, and return them with the log-Jacobian.
+
+    The map is logistic between two finite bounds, exponential from one, and the identity without any.
+    """
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     both = has_low & has_high
     x = np.where(has_low, low + np.exp(z), np.where(has_high, high - np.exp(z), z))
-    slope = np.where(both, np.log(high - low) + log_expit(z) + log_expit(-z), z * (has_low | has_high))
-    return np.where(both, low + (high - low) * expit(z), x), slope
+    log_jacobian = np.where(both, np.log(high - low) + log_expit(z) + log_expit(-z), z * (has_low | has_high))
+    return np.where(both, low + (high - low) * expit(z), x), log_jacobian
 
 
 def _unbounded(x: Array, low: Array, high: Array) -> Array:
+    """Map values between `low` and `high` to unconstrained ones. It is the inverse of `_bounded`."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     one = np.where(has_low, np.log(x - low), np.where(has_high, np.log(high - x), x))
     return np.where(has_low & has_high, logit((x - low) / (high - low)), one)
 
 
 class UnconstrainedSpace:
-    """A point has a coordinate for each cell whose prior has any spread. A prior may read other estimated params."""
+    """The space in which the sampler moves.
+
+    A *point* has one unbounded coordinate for each cell of an estimated param whose prior has any spread. A prior
+    may read other estimated params, its *parents*.
+    """
 
     def __init__(self, spec: Model, values: Values, scenario: str, names: Sequence[str]) -> None:
-        """`values` are those before the scenario's overrides, which a prior follows as it does in a PSA."""
+        """Build the space of the params `names`.
+
+        `values` are the definitions before the scenario's overrides, which a prior follows as it does in a PSA.
+        """
         self._spec, self._base, self._overrides = spec, values, spec.scenarios[scenario].overrides
         self.params = {name: spec.definitions[name] for name in names}
         #: The estimated params that each one's prior reads.
@@ -47,8 +58,8 @@ class UnconstrainedSpace:
         try:
             self.order = list(graphlib.TopologicalSorter(self.parents).static_order())
         except graphlib.CycleError as error:
-            circle = error.args[1][1:]
-            raise make_error("fit-circle", self.params[circle[0]].span, names=listing(circle)) from None
+            cycle = error.args[1][1:]
+            raise make_error("fit-circle", self.params[cycle[0]].span, names=listing(cycle)) from None
         self._priors = self._typical_priors()
         self.free = {name: ~self._priors[name].fixed.all(axis=0) for name in names}
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
@@ -61,53 +72,71 @@ class UnconstrainedSpace:
         self.bounds = np.concatenate([np.zeros(0, np.int64), *finite])
 
     def _typical_priors(self) -> dict[str, Prior]:
-        """Each at a few quantiles of its parents, whose own values, such as 0, may leave it no spread."""
-        priors, numbers = {}, Numbers()
+        """Return each param's prior with its parents at their quartiles.
+
+        The parents' declared values are not used, since one such as 0 may leave the prior without spread.
+        """
+        priors, numbers = {}, ParamArrays()
         for name in self.order:
             prior = priors[name] = self._prior(name, numbers)
-            numbers[name] = prior.ppf(_TYPICAL.reshape(-1, *[1] * (len(prior.shape) - 1)))
+            numbers[name] = prior.ppf(_QUARTILES.reshape(-1, *[1] * (len(prior.shape) - 1)))
         return priors
 
-    def _values(self, param: Definition, numbers: Numbers) -> Values:
-        """What a param's prior reads. In it, the param's own name means its declared value."""
-        values = apply_overrides(self._spec, self._overrides, {**self._base, **self.given(numbers)})
+    def _values(self, param: Definition, numbers: ParamArrays) -> Values:
+        """Return the definitions as a param's prior reads them.
+
+        There, the param's own name means its declared value.
+        """
+        values = apply_overrides(self._spec, self._overrides, {**self._base, **self.as_params(numbers)})
         return values | {param.name: param.value}
 
     def _parents(self, param: Definition) -> list[str]:
+        """Return the names of the other estimated params that a param's prior or declared value reads."""
         assert param.distribution is not None
-        found = upstream(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
-        return [name for name in self.params if name in found and name != param.name]
+        read = upstream(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
+        return [name for name in self.params if name in read and name != param.name]
 
-    def _declared(self, param: Definition, value: Expr, numbers: Numbers) -> Array:
+    def _evaluate(self, param: Definition, value: Expr, numbers: ParamArrays) -> Array:
+        """Evaluate an expression in a param's declaration, given its parents' `numbers`, with shape (point, *axes)."""
         parents = {name: numbers[name] for name in self.parents[param.name] if name in numbers}
         array = aligned(Evaluator(self._values(param, parents))(value), value.axes, param.axes)[:, 0]
         array = array.transpose(0, *(1 + param.axes.index(axis) for axis in param.by))
         return np.broadcast_to(array, (len(array), *(axis.size for axis in param.by)))
 
-    def _prior(self, name: str, numbers: Numbers) -> Prior:
-        """Its cells are by point, of which there may be one for all, and then by the param's axes."""
+    def _prior(self, name: str, numbers: ParamArrays) -> Prior:
+        """Build a param's prior, given its parents' `numbers`.
+
+        Its shape is (point, *axes), or (1, *axes) for all points.
+        """
         param = self.params[name]
         assert param.distribution is not None
+        arguments = param.distribution.arguments.items()
         return Prior(
             param.distribution.family,
-            {
-                key: self._declared(param, value, numbers)
-                for key, value in param.distribution.arguments.items()
-            },
-            self._declared(param, param.value, numbers),
+            {key: self._evaluate(param, value, numbers) for key, value in arguments},
+            self._evaluate(param, param.value, numbers),
             param.unit.scale if param.unit else 1,
             param.distribution.span,
             lambda at: ", ".join(f"{a} = {a.labels[i]}" for a, i in zip(param.by, at[1:], strict=True)),
         )
 
-    def _prior_given(self, name: str, numbers: Numbers) -> Prior:
+    def _prior_given(self, name: str, numbers: ParamArrays) -> Prior:
+        """Return a param's prior, given its parents' `numbers`. Without parents, the stored one is reused."""
         return self._prior(name, numbers) if self.parents[name] else self._priors[name]
 
-    def given(self, numbers: Mapping[str, Array]) -> dict[str, Expr]:
+    def as_params(self, numbers: Mapping[str, Array]) -> dict[str, Expr]:
+        """Wrap the params' arrays as expressions, for use as the params of a request."""
         return {name: given(self.params[name], values) for name, values in numbers.items()}
 
+    def params_at(self, points: Array) -> dict[str, Expr]:
+        """Return the params at these points as expressions, for use as the params of a request."""
+        return self.as_params(self.constrain(points)[0])
+
     def mask(self, names: set[str]) -> NDArray[np.bool_]:
-        """The coordinates on which the values of these params depend. A parent may move a param's bounds."""
+        """Return which coordinates these params' values depend on.
+
+        Their parents count, since those may move the bounds.
+        """
         mask, names = np.zeros(self.size, dtype=bool), set(names)
         for name in reversed(self.order):
             if name in names:
@@ -115,38 +144,41 @@ class UnconstrainedSpace:
                 names.update(self.parents[name])
         return mask
 
-    def numbers(self, points: Array) -> tuple[Numbers, Array, Array]:
-        """The params' values at each point, their log prior, and the log of the transform's Jacobian."""
+    def constrain(self, points: Array) -> tuple[ParamArrays, Array, Array]:
+        """Return the params' values, the log prior and the log-Jacobian at `points` of shape (point, coordinate).
+
+        The log prior is minus infinity at a point that is impossible.
+        """
         try:
-            return self._numbers(points)
+            return self._constrain(points)
         except EpiloomError:
             # A point whose values make another param's prior impossible has no prior weight itself.
             if len(points) == 1:
                 blank = {name: np.full((1, *free.shape), np.nan) for name, free in self.free.items()}
                 return blank, np.full(1, -np.inf), np.zeros(1)
-            each, prior, slope = zip(*(self.numbers(point[np.newaxis]) for point in points), strict=True)
-            numbers = {name: np.concatenate([one[name] for one in each]) for name in self.params}
-            return numbers, np.concatenate(prior), np.concatenate(slope)
+            parts, prior, jacobian = zip(*map(self.constrain, points[:, np.newaxis]), strict=True)
+            numbers = {name: np.concatenate([part[name] for part in parts]) for name in self.params}
+            return numbers, np.concatenate(prior), np.concatenate(jacobian)
 
-    def _numbers(self, points: Array) -> tuple[Numbers, Array, Array]:
-        numbers: Numbers = {}
-        densities, slopes = np.zeros((2, *points.shape))
+    def _constrain(self, points: Array) -> tuple[ParamArrays, Array, Array]:
+        """Return the same as `constrain`, but raise an error if any point makes a prior's arguments invalid."""
+        numbers: ParamArrays = {}
+        densities, jacobians = np.zeros((2, *points.shape))
         for name in self.order:
             prior, free, columns = self._prior_given(name, numbers), self.free[name], self.columns[name]
-            low, high = prior.support
+            z, (low, high) = points[:, columns], prior.support
             values = numbers[name] = np.repeat(low, len(points) // len(low), axis=0)
             with np.errstate(all="ignore"):
-                values[:, free], slopes[:, columns] = _bounded(
-                    points[:, columns], low[:, free], high[:, free]
-                )
+                values[:, free], jacobians[:, columns] = _bounded(z, low[:, free], high[:, free])
             densities[:, columns] = prior.logpdf(values)[:, free]
         with np.errstate(invalid="ignore"):
-            density, slope = densities.sum(axis=1), slopes.sum(axis=1)
-            sound = np.isfinite(density + slope)
-        return numbers, np.where(sound, density, -np.inf), np.where(sound, slope, 0)
+            density, jacobian = densities.sum(axis=1), jacobians.sum(axis=1)
+            finite = np.isfinite(density + jacobian)
+        return numbers, np.where(finite, density, -np.inf), np.where(finite, jacobian, 0)
 
-    def _points(self, count: int, choose: Callable[[Definition, Prior, Numbers], Array]) -> Array:
-        numbers: Numbers = {}
+    def _points(self, count: int, choose: Callable[[Definition, Prior, ParamArrays], Array]) -> Array:
+        """Return `count` points, with each param's values given by `choose(param, prior, parents' values)`."""
+        numbers: ParamArrays = {}
         points = np.empty((count, self.size))
         for name in self.order:
             prior, free = self._prior_given(name, numbers), self.free[name]
@@ -158,19 +190,23 @@ class UnconstrainedSpace:
         return points
 
     def draw(self, count: int, random: np.random.Generator) -> Array:
-        """Points from the prior, as a Latin hypercube, which covers it more evenly than independent draws do."""
+        """Draw points from the prior as a Latin hypercube, which covers it more evenly than independent draws do."""
 
-        def choose(param: Definition, prior: Prior, _: Numbers) -> Array:
+        def choose(param: Definition, prior: Prior, _: ParamArrays) -> Array:
+            """Return one draw from each of `count` equally likely intervals of the prior, in random order."""
             shape = (count, *(axis.size for axis in param.by))
             return prior.ppf((random.random(shape).argsort(axis=0) + random.random(shape)) / count)
 
         return self._points(count, choose)
 
-    def own_point(self) -> Array:
-        """The spec's own values, with the prior's median for any that is not inside its bounds."""
+    def declared_point(self) -> Array:
+        """Return the point of the spec's declared values, with the prior's median for any that is not inside its
+        bounds.
+        """
 
-        def choose(param: Definition, prior: Prior, numbers: Numbers) -> Array:
-            value, (low, high) = self._declared(param, param.value, numbers), prior.support
+        def choose(param: Definition, prior: Prior, numbers: ParamArrays) -> Array:
+            """Return the declared value where it is inside the prior's bounds, and the prior's median elsewhere."""
+            value, (low, high) = self._evaluate(param, param.value, numbers), prior.support
             return np.where((value > low) & (value < high), value, prior.ppf(0.5))
 
         return self._points(1, choose)

@@ -1,4 +1,4 @@
-"""Warnings for an observation whose values do not look like what the likelihood takes them for."""
+"""Warnings for an observation whose values seem to be of another kind than the likelihood assumes."""
 
 from collections.abc import Iterator
 
@@ -11,7 +11,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.observations import Observed
 
 #: Fewer values than this may rise throughout by chance.
-_FEWEST_RISING = 8
+_MIN_RISING = 8
 #: Among counts this large, a 0 means that nothing was reported that day.
 _LARGE_COUNT = 20
 #: How many standard errors a pattern must reach. It is high, since counts are noisier than a Poisson's.
@@ -19,10 +19,12 @@ _SIGNIFICANT_Z = 6
 
 
 def value_lints(observed: Observed, is_running_total: bool) -> Iterator[Diagnostic]:
-    """At most one warning of each kind. `is_running_total` says whether the likelihood reads only `total`s."""
-    found: dict[str, Diagnostic] = {}
-    for cell in np.ndindex(observed.values.shape[1:]):
-        rows = np.flatnonzero(observed.known[(slice(None), *cell)])
+    """Yield at most one warning of each kind about an observation's values.
+
+    `is_running_total` says whether the likelihood reads the run only through `total`.
+    """
+    by_code: dict[str, Diagnostic] = {}
+    for cell, rows in observed.cell_rows():
         if len(rows) < 3:
             continue
         lints = []
@@ -30,12 +32,13 @@ def value_lints(observed: Observed, is_running_total: bool) -> Iterator[Diagnost
             lints = [*_cumulative(observed, rows, cell)] or [*_after_gaps(observed, rows, cell)]
         elif is_running_total:
             lints = [*_not_cumulative(observed, rows, cell)]
-        for each in lints:
-            found.setdefault(each.code, each)
-    yield from found.values()
+        for warning in lints:
+            by_code.setdefault(warning.code, warning)
+    yield from by_code.values()
 
 
 def _not_cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
+    """Warn if a cell's values fall far below their peak, although they are compared with a running total."""
     values = observed.values[(rows, *cell)]
     sums = np.convolve(values, np.ones(max(1, len(values) // 4)), "valid")
     highest, last = sums.max(), sums[-1]
@@ -45,20 +48,20 @@ def _not_cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...])
 
 
 def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
+    """Warn if a cell's values seem to be cumulative, although they are compared with new counts."""
     values, heading = observed.values[(rows, *cell)], observed.observation.data.value_heading
     rises = np.diff(values)
     # Published totals are now and then corrected downward.
     if values.min() < 0 or -rises[rises < 0].sum() >= (values[-1] - values[0]) / 4:
         return
     never_fall = not (rises < 0).any()
-    if says_cumulative(heading) or (
-        never_fall and len(rises) > 3 and "total" in heading_words(heading).split()
-    ):
+    is_total = never_fall and len(rises) > 3 and "total" in heading_words(heading).split()
+    if says_cumulative(heading) or is_total:
         why = f"are headed `{heading}`"
     elif says_cumulative(observed.file):
-        why = "are named so"
+        why = "are called cumulative in the file's name"
     elif _rise_too_steadily(np.trim_zeros(values, "f")):
-        why = f"{'never' if never_fall else 'hardly'} fall in {len(values)} rows"
+        why = f"{'never' if never_fall else 'almost never'} fall in {len(values)} rows"
     else:
         return
     place = observed.describe((rows[-1], *cell))
@@ -66,8 +69,8 @@ def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> 
 
 
 def _rise_too_steadily(values: Array) -> bool:
-    """Whether rising values are unlike new counts, which rise for long only while they accelerate, and are noisy."""
-    if len(values) < _FEWEST_RISING or values[-1] < max(2 * values[0], _LARGE_COUNT):
+    """Return whether rising values look cumulative. New counts are noisy, and rise for long only while accelerating."""
+    if len(values) < _MIN_RISING or values[-1] < max(2 * values[0], _LARGE_COUNT):
         return False
     half, rises = len(values) // 2, np.diff(values)
     # A curve without noise that accelerates throughout, to within its rounding.
@@ -82,7 +85,10 @@ def _rise_too_steadily(values: Array) -> bool:
 
 
 def _after_gaps(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
-    """A value after a gap may be the gap's total or only its own day's, and its neighbours show which."""
+    """Warn if the values after gaps seem to count a longer or a shorter period than they are compared with.
+
+    A value after a gap may be the total for the gap, or only for its own day. Its neighbours show which.
+    """
     values = observed.values[(rows, *cell)]
     if (values < 0).any() or (values != np.round(values)).any() or not values.any():
         return
@@ -96,14 +102,17 @@ def _after_gaps(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> 
     weight = since[1:-1] / (since[1:-1] + since[2:])
 
     def excess(logs: Array) -> Array:
-        """How far each inner value is above the line between its neighbours."""
+        """Return how far each value but the first and last is above the line between its neighbours."""
         return logs[1:-1] - (1 - weight) * logs[:-2] - weight * logs[2:]
 
     inverse = 1 / (values + 0.5)
     poisson = inverse[1:-1] + (1 - weight) ** 2 * inverse[:-2] + weight**2 * inverse[2:]
-    others = {"observed-batched": np.fmax(since, counted), "observed-row-absent": np.minimum(usual, counted)}
-    for key, other in others.items():
-        # What the logarithm of each rate would be out by, if its value were the count of the other period.
+    alternatives = {
+        "observed-batched": np.fmax(since, counted),
+        "observed-row-absent": np.minimum(usual, counted),
+    }
+    for key, other in alternatives.items():
+        # The error in the logarithm of each rate, if its value were the count of the other period.
         error = np.log(other / counted)
         if np.abs(error).max() < np.log(1.5) or not (predicted := excess(error)).any():
             continue

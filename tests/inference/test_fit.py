@@ -105,13 +105,15 @@ def test_two_modes_are_both_drawn_in_proportion(with_tables):
 
 
 def test_a_mode_that_the_draws_miss_is_noticed():
-    from epiloom.inference.checkpoint import State
-    from epiloom.inference.ensemble_sampler import rival_mode
+    from epiloom.inference.checkpoint import SamplerState
+    from epiloom.inference.ensemble_sampler import missed_mode
 
     # Each row is a coordinate and its log posterior.
     draws, main = (np.array([[4.0, -2], [6.0, -2]]),), np.array([[5.0, 0]])
-    assert rival_mode(State((main, np.array([[-5.0, -2]])), chain=draws)) == [-5]
-    assert rival_mode(State((main, np.array([[-5.0, -9]]), np.array([[5.5, -1]])), chain=draws)) is None
+    assert missed_mode(SamplerState((main, np.array([[-5.0, -2]])), chain=draws)) == [-5]
+    assert (
+        missed_mode(SamplerState((main, np.array([[-5.0, -9]]), np.array([[5.5, -1]])), chain=draws)) is None
+    )
 
 
 def test_the_example_recovers_the_params_that_made_its_data():

@@ -129,7 +129,7 @@ def test_other_files_are_refused(saved, tmp_path):
     for name, message in {
         "absent": "no file",
         "cut": "damaged",
-        "plain": "another kind",
+        "plain": "not a saved fit",
         "later": "format 99",
     }.items():
         with pytest.raises(epiloom.DataError, match=message):
