@@ -20,7 +20,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax.loader import find_spec, source_from_text
 from epiloom.export.stages import stage_text
-from epiloom.runtime.results.dataset import dataset
+from epiloom.runtime.results.dataset import to_dataset
 from epiloom.runtime.results.streaming import QUANTILES, StreamingSummary, write_while_streaming
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
@@ -199,7 +199,7 @@ class Model:
         """
         simulation = self._trajectory_simulation(request)
         with progress_bar("Running") as progress:
-            return dataset(simulation, simulation.collect(progress))
+            return to_dataset(simulation, simulation.collect(progress))
 
     def stream(self, request: Request, flows_by_row: bool = True) -> Iterator["xr.Dataset"]:
         """Run a request, and yield its results in chunks, so that they need not all fit in memory.
@@ -217,7 +217,7 @@ class Model:
         simulation = self._trajectory_simulation(request, flows_by_row)
         with progress_bar("Running") as progress:
             for piece in simulation.chunks(progress):
-                yield dataset(simulation, piece)
+                yield to_dataset(simulation, piece)
 
     def summarise(
         self,

@@ -16,9 +16,9 @@ from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
-from epiloom.runtime.results.dataset import dataset
+from epiloom.runtime.results.dataset import to_dataset
 from epiloom.runtime.simulation.driver import Programs, Progress, ResultChunk, Simulation
-from epiloom.runtime.simulation.output_time_warnings import duration, new_terms, walk_definitions
+from epiloom.runtime.simulation.output_time_warnings import describe_interval, new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import at_start
 from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
@@ -190,7 +190,7 @@ class FinalValues:
             np.maximum(np.searchsorted(grid.output_times, closes - grid.time_tolerance) - 1, 0)
         ]
         lengths = closes - np.maximum(before, opens)
-        return duration(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
+        return describe_interval(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
 
     def chunks(
         self, progress: Progress | None = None, watch: ChunkCallback | None = None
@@ -272,7 +272,7 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     if EARLY_COST in chunk.values:
         costs = chunk.values[EARLY_COST], chunk.values["cost"]
         warn_all(early_costs.lints(model, comparators.comparators(model, scenarios, against), *costs), model)
-    results = dataset(finals.simulation, chunk, [-1])
+    results = to_dataset(finals.simulation, chunk, [-1])
     for name, period in finals.coverage.periods.items():
         results[name].attrs["period"] = period.value
     return results

@@ -13,7 +13,7 @@ from epiloom.compiler.common.diagnostics import diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.lowering.kernel_ir import Result
-from epiloom.runtime.results.dataset import dataset
+from epiloom.runtime.results.dataset import to_dataset
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -77,4 +77,4 @@ class CurveCollector:
         blanks = {item.name: np.broadcast_to(0.0, self._shape(item)) for item in simulation.results}
         failed = np.zeros((len(self.scenarios), self.count), dtype=bool)
         chunk = ResultChunk(self.scenarios, range(self.count), blanks | sums, failed)
-        return dataset(simulation, chunk, self._rows)[list(sums)]
+        return to_dataset(simulation, chunk, self._rows)[list(sums)]

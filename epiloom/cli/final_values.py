@@ -13,7 +13,7 @@ from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.results.quantile_sketch import QuantileSketch
 from epiloom.runtime.simulation.driver import Simulation
-from epiloom.runtime.simulation.output_time_warnings import duration, new_terms
+from epiloom.runtime.simulation.output_time_warnings import describe_interval, new_terms
 from epiloom.runtime.simulation.request import is_random, runs_differ, uncertain_params
 
 # The table sums an output of more cells than this, where that makes sense. The JSON and the files have them all.
@@ -99,7 +99,7 @@ class FinalValueTable:
         """
         model, rows = self.simulation.model, self.simulation.grid.output_times
         if name in model.definitions and len(rows) > 1 and new_terms(model, model.definitions[name].value):
-            return f" (last {duration(rows[-1] - rows[-2])})"
+            return f" (last {describe_interval(rows[-1] - rows[-2])})"
         return " (whole run)" * (kind == "flow")
 
     def _notes(self) -> Iterator[str]:

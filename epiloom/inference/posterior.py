@@ -22,7 +22,7 @@ from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.overrides import apply_overrides, plain_number_scale
 from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
-from epiloom.runtime.simulation.param_values import cell_names, given
+from epiloom.runtime.simulation.param_values import array_as_expr, cell_names
 from epiloom.runtime.simulation.request import require_integer
 from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
@@ -221,9 +221,9 @@ def merge_draws(spec: Model, settings: Mapping[str, Expr], draws: CellDraws) -> 
         param, count = spec.definitions[name], max(map(len, drawn.values()))
         names, shape = cell_names(param), [axis.size for axis in param.by]
         numbers = np.column_stack([drawn.get(cell, np.zeros(count)) for cell in names])
-        value = given(param, numbers.reshape(count, *shape))
+        value = array_as_expr(param, numbers.reshape(count, *shape))
         if len(drawn) < len(names):
-            is_drawn = given(param, np.reshape([cell in drawn for cell in names], (1, *shape)))
+            is_drawn = array_as_expr(param, np.reshape([cell in drawn for cell in names], (1, *shape)))
             value = choose(is_drawn, value, param.value).at(value.span)
         setting = settings.get(name)
         if setting is not None and setting.op is Op.IF and setting.args[2] is param.value:

@@ -12,7 +12,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Expr
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
-from epiloom.runtime.simulation.param_values import given
+from epiloom.runtime.simulation.param_values import array_as_expr
 from epiloom.runtime.simulation.priors import Prior
 
 #: Each param's values in base units (days, people and money), with shape (point, *axes as declared).
@@ -126,7 +126,7 @@ class UnconstrainedSpace:
 
     def as_params(self, numbers: Mapping[str, Array]) -> dict[str, Expr]:
         """Wrap the params' arrays as expressions, for use as the params of a request."""
-        return {name: given(self.params[name], values) for name, values in numbers.items()}
+        return {name: array_as_expr(self.params[name], values) for name, values in numbers.items()}
 
     def params_at(self, points: Array) -> dict[str, Expr]:
         """Return the params at these points as expressions, for use as the params of a request."""

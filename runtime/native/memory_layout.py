@@ -95,10 +95,6 @@ class Block:
         start = self.starts[name] * stride
         return self.copies[copy, start : start + math.prod(shape) * stride].reshape(*shape, stride)
 
-    def address_of(self, name: str) -> int:
-        """Return the address of an array in the first copy."""
-        return self.address + 8 * self.starts[name] * self.layout.stride
-
     def copy_addresses(self, *names: str) -> dict[str, int]:
         """Return the addresses of the first copies of the block, under these names."""
         return {name: self.address + copy * self.spacing for copy, name in enumerate(names)}

@@ -135,7 +135,7 @@ def _coordinates(
     return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
 
 
-def dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
+def to_dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
     """Return a chunk of results as a dataset, whose variables are by scenario, run, time and strata.
 
     `rows` holds the indices of the output times that the chunk has, if not all.

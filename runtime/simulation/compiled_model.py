@@ -9,18 +9,14 @@ from numpy.typing import NDArray
 from epiloom.compiler.codegen.emit import Module, emit
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
-from epiloom.compiler.lowering.kernel_ir import HOOKS, Buffer, Function, Program
+from epiloom.compiler.lowering.kernel_ir import HOOKS, Array, Buffer, Function, Program
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.memory_layout import Block, Layout
 
 _SAMPLING = "epiloom.runtime.sampling"
-_SAMPLER_MODULES = {
-    "binomial": "binomial",
-    "multinomial": "binomial",
-    "poisson": "poisson",
-    "pick": "hypergeometric",
-}
+#: The samplers that each module of that package holds.
+_SAMPLERS = {"binomial": ("binomial", "multinomial"), "poisson": ("poisson",), "hypergeometric": ("pick",)}
 
 
 class CompiledModel:
@@ -33,19 +29,11 @@ class CompiledModel:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)
         counts = tuple(dict.fromkeys(stay.axes[0].name for stay in program.stays))
-        counts += tuple(shared_flag_name(matrix.name) for matrix in program.matrices)
-        self.layouts = {
-            buffer: Layout(
-                buffer,
-                lanes,
-                {
-                    field_name(a.name): tuple(axis.name if axis.is_stages else axis.size for axis in a.axes)
-                    for a in arrays
-                },
-                counts if buffer == "p" else (),
-            )
-            for buffer, arrays in program.layouts.items()
-        }
+        counts += tuple(shared_flag_name(matrix) for matrix in program.matrices)
+        self.layouts = {}
+        for buffer, arrays in program.layouts.items():
+            shapes = {field_name(a): tuple(x.name if x.is_stages else x.size for x in a.axes) for a in arrays}
+            self.layouts[buffer] = Layout(buffer, lanes, shapes, counts if buffer == "p" else ())
 
     def block(self, buffer: Buffer, stages: Mapping[Axis, int], copies: int = 1) -> Block:
         """Return new zeroed memory for one of the program's buffers, given each dwell time's number of stages."""
@@ -55,10 +43,7 @@ class CompiledModel:
     def functions(self) -> dict[int, Function]:
         """The program's functions by the addresses of their kernels. It compiles them, unless the cache has them."""
         addresses = native.load_source(self.module.source, self.module.functions)
-        return {
-            addresses[name]: each
-            for name, each in zip(self.module.functions, self.program.functions, strict=True)
-        }
+        return dict(zip(addresses.values(), self.program.functions, strict=True))
 
     @cached_property
     def hooks(self) -> list[NDArray[np.int64]]:
@@ -78,9 +63,9 @@ class CompiledModel:
     def samplers(self) -> dict[str, int]:
         """The addresses of the samplers that the program uses, by name."""
         addresses: dict[str, int] = {}
-        for module in {_SAMPLER_MODULES[name] for name in self.program.samplers}:
-            names = [name for name, owner in _SAMPLER_MODULES.items() if owner == module]
-            addresses |= native.load_module(f"{_SAMPLING}.{module}", names)
+        for module, names in _SAMPLERS.items():
+            if any(name in self.program.samplers for name in names):
+                addresses |= native.load_module(f"{_SAMPLING}.{module}", names)
         return addresses
 
     @cached_property
@@ -89,11 +74,11 @@ class CompiledModel:
         return native.load_module(f"{_SAMPLING}.streams", ["fill_keys"])["fill_keys"] if self.samplers else 0
 
 
-def field_name(name: str) -> str:
+def field_name(array: Array) -> str:
     """Return an array's name in a block. It is bracketed, so that no count's name can equal it."""
-    return f"[{name}]"
+    return f"[{array.name}]"
 
 
-def shared_flag_name(name: str) -> str:
+def shared_flag_name(matrix: Array) -> str:
     """Return the name of the count that says whether a matrix is stored once for all lanes."""
-    return f"{field_name(name)} is shared"
+    return f"{field_name(matrix)} is shared"

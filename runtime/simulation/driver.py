@@ -19,14 +19,10 @@ from epiloom.compiler.lowering.lower import lower
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.simulation import output_time_warnings
 from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
 from epiloom.runtime.simulation.compiled_model import CompiledModel
 from epiloom.runtime.simulation.execution import Execution, RunSettings
-from epiloom.runtime.simulation.output_time_warnings import (
-    held_curve_warnings,
-    sparse_peak_warnings,
-    uneven_output_warnings,
-)
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
 from epiloom.runtime.simulation.scenario_inputs import (
     EvaluationCache,
@@ -97,10 +93,11 @@ class Programs:
         self._programs: dict[Hashable, Program] = {}
         self._compiled: dict[tuple[Program, int], CompiledModel] = {}
         self._caches: dict[str, tuple[Values, EvaluationCache]] = {}
-        names = (Expr(Op.NAME, (), param.axes, name) for name, param in model.params.items())
+
         #: The checks that each param is a finite number.
         self.param_checks = {
-            name.name: Check(name, model.definitions[name.name].value.span) for name in names
+            name: Check(Expr(Op.NAME, (), param.axes, name), param.value.span)
+            for name, param in model.params.items()
         }
 
     def __reduce__(self) -> tuple[type, tuple[CheckedModel]]:
@@ -127,12 +124,10 @@ class Programs:
         if scenario.name not in self._caches:
             spec_values = apply_overrides(self.model, self.model.scenarios[scenario.name].overrides)
             self._caches[scenario.name] = spec_values, EvaluationCache()
-        spec_values, evaluation_cache = self._caches[scenario.name]
-        return (
-            replace(evaluation_cache, varied=scenario_params("", scenario.values, spec_values).changed)
-            if has_params
-            else evaluation_cache
-        )
+        spec_values, cache = self._caches[scenario.name]
+        if not has_params:
+            return cache
+        return replace(cache, varied=scenario_params("", scenario.values, spec_values).changed)
 
     def kernels(self, program: Program, lanes: int) -> CompiledModel:
         """Return the compiled form of a program for this number of SIMD lanes."""
@@ -175,9 +170,8 @@ class Simulation:
         self.groups: dict[Program, list[ScenarioParams]] = {}
         self._caches: dict[str, EvaluationCache] = {}
         for name in request.scenarios:
-            scenario = scenario_params(
-                name, apply_overrides(self.model, self.model.scenarios[name].overrides, base), base
-            )
+            values = apply_overrides(self.model, self.model.scenarios[name].overrides, base)
+            scenario = scenario_params(name, values, base)
             self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
             self._caches[name] = programs.evaluation_cache(scenario, bool(request.params))
 
@@ -231,17 +225,12 @@ class Simulation:
             scenario.grid = scenario.base.grid = self.grid
             scenario.evaluate.stages = scenario.base.evaluate.stages = stages
             scenario.failed = np.zeros(len(runs), dtype=bool) if self.request.tolerate_failures else None
-            scenario.check(
-                check
-                for name, check in self.programs.param_checks.items()
-                if name not in scenario.params.changing
-            )
+            param_checks = self.programs.param_checks.items()
+            scenario.check(check for name, check in param_checks if name not in scenario.params.changing)
             scenario.check(program.checks)
             scenario.check_series(program)
-            stages |= {
-                axis: max(count, stages.get(axis, 1))
-                for axis, count in scenario.stage_counts(program).items()
-            }
+            for axis, count in scenario.stage_counts(program).items():
+                stages[axis] = max(count, stages.get(axis, 1))
         for stay in program.stays:
             shapes = (stay.axes, *(array.axes for array in program.layouts["y"]))
             cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == stay.axes[:1])
@@ -257,12 +246,10 @@ class Simulation:
         """Warn where the step or the output times will bias the results of these scenarios."""
         for scenario in scenarios if self.grid.is_fixed_step else ():
             warn_of_delays(self.model, self.grid, scenario.jump_times(program))
-        warnings = [
-            *step_bias_warnings(scenarios, self.grid, program.engine),
-            *held_curve_warnings(scenarios[0], program, self.grid),
-        ]
+        warnings = list(step_bias_warnings(scenarios, self.grid, program.engine))
+        warnings += output_time_warnings.held_curve_warnings(scenarios[0], program, self.grid)
         if self.request.times is None:
-            warnings += sparse_peak_warnings(self.model, program, self.grid)
+            warnings += output_time_warnings.sparse_peak_warnings(self.model, program, self.grid)
         for each in warnings:
             warn(each, self.model)
 
@@ -271,26 +258,24 @@ class Simulation:
 
         Flows are such counts, unless `with_flows` is false because the caller adds up their intervals.
         """
-        return uneven_output_warnings(self.model, self.grid, self.request.keep, with_flows)
+        return output_time_warnings.uneven_output_warnings(
+            self.model, self.grid, self.request.keep, with_flows
+        )
 
     def runs_per_chunk(self, program: Program, with_rows: bool = True) -> int:
         """Return how many runs make a chunk of modest size. `with_rows` counts the results as well as the inputs."""
         varying = scenario_params("", self.base.values, apply_overrides(self.model, ())).changed
         varying = varying.union(*(scenario.changed for scenario in self.groups[program]))
-        inputs = [
-            value
-            for value in (*program.fixed.values(), *(v for _, v in program.inits))
-            if not varying.isdisjoint(value.names)
-        ]
-        # Each input passes through a few arrays on its way to the engine.
-        cells = 8 + 4 * sum(_estimated_cells(value.axes) for value in inputs)
-        cells += sum(len(series.series.knots) for series in program.series.values()) * 2
-        cells += (
-            with_rows
-            * len(self.grid.output_times)
-            * 2
-            * sum(cell_count(result.by) for result in program.results)
+        inputs = (*program.fixed.values(), *(value for _, value in program.inits))
+        # Each input that varies passes through a few arrays on its way to the engine.
+        cells = 8 + 4 * sum(
+            _estimated_cells(each.axes) for each in inputs if not varying.isdisjoint(each.names)
         )
+        cells += sum(len(series.series.knots) for series in program.series.values()) * 2
+        if with_rows:
+            cells += (
+                2 * len(self.grid.output_times) * sum(cell_count(result.by) for result in program.results)
+            )
         budget = _CHUNK_BYTES * (1 if with_rows else 8)
         batch = WIDTH * self.request.settings.threads
         return max(1, budget // (8 * cells * len(self.groups[program])) // batch) * batch
@@ -365,39 +350,22 @@ class Simulation:
             run_jobs(execution, advance)
         else:
             advance(len(scenarios) * len(runs))
-        evaluators = [
-            self.output_evaluator(scenario, index, execution) for index, scenario in enumerate(scenarios)
-        ]
-        values = {
-            result.name: self._result_values(result, scenarios, evaluators, execution)
-            for result in program.results
-        }
-        failed = np.array(
-            [
-                np.zeros(len(runs), bool) if scenario.failed is None else scenario.failed
-                for scenario in scenarios
-            ]
-        )
-        if failed.any():
-            values = {
-                name: np.where(failed.reshape(*failed.shape, *[1] * (v.ndim - 2)), np.nan, v)
-                for name, v in values.items()
-            }
+        evaluators = [self.output_evaluator(each, index, execution) for index, each in enumerate(scenarios)]
+        values = {r.name: self._result_values(r, scenarios, evaluators, execution) for r in program.results}
+        failed = np.array([np.zeros(len(runs), bool) if s.failed is None else s.failed for s in scenarios])
+        for name, array in values.items() if failed.any() else ():
+            values[name] = np.where(failed.reshape(*failed.shape, *[1] * (array.ndim - 2)), np.nan, array)
         warnings: list[Diagnostic] = []
-        for gap in program.gaps if runs.start == 0 and not self.request.tolerate_failures else ():
-            assert execution is not None
-            warnings += accrual_warnings(
-                gap, execution.recorded(gap.total), execution.recorded(gap.gap), scenarios
-            )
-        return ResultChunk(
-            tuple(scenario.params.name for scenario in scenarios), runs, values, failed, tuple(warnings)
-        )
+        if execution is not None and runs.start == 0 and not self.request.tolerate_failures:
+            for gap in program.gaps:
+                totals, gaps = execution.recorded(gap.total), execution.recorded(gap.gap)
+                warnings += accrual_warnings(gap, totals, gaps, scenarios)
+        return ResultChunk(tuple(s.params.name for s in scenarios), runs, values, failed, tuple(warnings))
 
     def _check_size(self, jobs: int, rows: int) -> None:
         """Raise an error if the results of this many jobs and output times would take too much memory."""
-        limits.RESULT_BYTES.check(
-            8 * jobs * rows * sum(cell_count(result.by) for result in self.results), None
-        )
+        cells = sum(cell_count(result.by) for result in self.results)
+        limits.RESULT_BYTES.check(8 * jobs * rows * cells, None)
 
     def output_evaluator(
         self, scenario: ScenarioInputs, index: int, execution: Execution | None
@@ -407,9 +375,7 @@ class Simulation:
         def leaf(value: Expr) -> Array | None:
             """Return the output times, a recorded array or a param. None leaves the node to the evaluator."""
             if value.op in (Op.TIME, Op.CLOCK):
-                return (self.grid.output_times + self.grid.time_tolerance * (value.op is Op.CLOCK))[
-                    np.newaxis
-                ]
+                return self.grid.output_times[np.newaxis] + self.grid.time_tolerance * (value.op is Op.CLOCK)
             if value.op is Op.STORED and execution is not None:
                 return execution.recorded(stored_array(value))[index]
             return scenario(value) if value.op is Op.NAME else None
@@ -424,60 +390,41 @@ class Simulation:
         execution: Execution | None,
     ) -> Array:
         """Return one variable, with shape (scenario, run, output time, *axes in the order declared)."""
-        value, grid = result.value, self.grid
+        value = result.value
         if value.op is Op.STORED and execution is not None:
-            values = self._checked_for_overflow(result, scenarios, execution.recorded(stored_array(value)))
+            values = execution.recorded(stored_array(value))
+            self._check_overflow(result, scenarios, values)
         elif result.kind == "flow" and execution is not None:
-            totals = self._checked_for_overflow(
-                result, scenarios, execution.recorded(stored_array(value.args[0]))
-            )
+            totals = execution.recorded(stored_array(value.args[0]))
+            self._check_overflow(result, scenarios, totals)
             # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
             values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
         else:
-            values = np.empty(
-                (
-                    len(scenarios),
-                    len(scenarios[0].runs),
-                    len(grid.output_times),
-                    *(axis.size for axis in value.axes),
-                )
-            )
+            leading = len(scenarios), len(scenarios[0].runs), len(self.grid.output_times)
+            values = np.empty((*leading, *(axis.size for axis in value.axes)))
             check = Check(value, value.span)
             for index, (scenario, evaluate) in enumerate(zip(scenarios, evaluators, strict=True)):
                 values[index] = evaluate(value)
                 if scenario.failed is not None:
-                    failing = failures(check, evaluate)
-                    scenario.failed |= failing.reshape(len(failing), -1).any(axis=1)
+                    scenario.mark_failed(failures(check, evaluate))
                 else:
-                    enforce(check, evaluate, partial(self._situation, scenario))
+                    enforce(check, evaluate, scenario.situation_at_output)
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
 
-    def _checked_for_overflow(self, result: Result, scenarios: list[ScenarioInputs], values: Array) -> Array:
-        """Return recorded values, after raising an error (or marking the run) where they overflowed.
+    def _check_overflow(self, result: Result, scenarios: list[ScenarioInputs], values: Array) -> None:
+        """Raise an error, or mark the run, where recorded values have overflowed.
 
-        Kernels check what is added to a state or an accumulator, and not the sum. An overflow lasts to the last
-        output.
+        Kernels check what is added to a state or an accumulator, and not the sum. An overflow lasts to the last output.
         """
-        overflows = ~np.asarray(np.isfinite(values[:, :, -1]).reshape(*values.shape[:2], -1).all(axis=2))
-        for scenario, overflowed, own in (
-            zip(scenarios, overflows, values, strict=True) if overflows.any() else ()
-        ):
-            if scenario.failed is not None:
-                scenario.failed |= overflowed
-            elif overflowed.any():
-                run, row = np.argwhere(~np.isfinite(own))[0][:2]
-                index = trailing(self._situation(scenario, run, row))
+        if not (overflows := ~np.isfinite(values[:, :, -1])).any():
+            return
+        for scenario, overflowed, own in zip(scenarios, overflows, values, strict=True):
+            scenario.mark_failed(overflowed)
+            if scenario.failed is None and overflowed.any():
+                where = trailing(scenario.situation_at_output(*np.argwhere(~np.isfinite(own))[0][:2]))
                 declared = self.model.scope.declarations.get(result.name)
-                span = declared.name.span if declared else None
-                raise make_error(
-                    "not-finite", span, text=result.name, problem="is too large a number", where=index
-                )
-        return values
-
-    def _situation(self, scenario: ScenarioInputs, run: int, row: int) -> list[str]:
-        """Return the phrases that name a time, scenario and run in a message."""
-        when = [f"at {self.grid.describe(self.grid.output_times[row])}"] if self.grid.timeline else []
-        return when + scenario.situation(run)
+                span, problem = declared.name.span if declared else None, "is too large a number"
+                raise make_error("not-finite", span, text=result.name, problem=problem, where=where)
 
     def collect(self, progress: Progress | None = None, rows: Sequence[int] | None = None) -> ResultChunk:
         """Run the request and return all scenarios and runs as one chunk.
@@ -498,10 +445,8 @@ class Simulation:
             if (chunk.scenarios, len(chunk.runs)) == (request.scenarios, request.runs):
                 values, failed = values | dict(chunk.values), chunk.failed
                 continue
-            index = (
-                [request.scenarios.index(name) for name in chunk.scenarios],
-                slice(chunk.runs.start, chunk.runs.stop),
-            )
+            scenarios = [request.scenarios.index(name) for name in chunk.scenarios]
+            index = scenarios, slice(chunk.runs.start, chunk.runs.stop)
             failed[index] = chunk.failed
             for name, array in chunk.values.items():
                 if name not in values:

@@ -72,9 +72,8 @@ class Execution:
         length = len(grid.output_times) * row.cells
         self._results = aligned_rows(self.jobs, length + WIDTH)
         self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
-        self._rows = self._results[:, :length].reshape(
-            len(scenarios), self.runs, len(grid.output_times), row.cells
-        )
+        shape = len(scenarios), self.runs, len(grid.output_times), row.cells
+        self._rows = self._results[:, :length].reshape(shape)
 
     def _by_job(self, by_scenario: list[Array]) -> Array:
         """Return one array for each scenario as a single array of shape (job, cell), or (1, cell) if all jobs agree."""
@@ -86,7 +85,7 @@ class Execution:
 
     def recorded(self, array: lowered.Array) -> Array:
         """Return what the engine recorded of an array, with shape (scenario, run, output time, *axes)."""
-        start, shape = self._row_starts[field_name(array.name)], [axis.size for axis in array.axes]
+        start, shape = self._row_starts[field_name(array)], [axis.size for axis in array.axes]
         return self._rows[..., start : start + math.prod(shape)].reshape(*self._rows.shape[:3], *shape)
 
 

@@ -37,12 +37,10 @@ def new_terms(model: Model, value: Expr) -> list[Expr]:
     return [node for node in walk_definitions(model, value, [Op.PEAK]) if node.op is Op.NEW]
 
 
-def duration(days: float) -> str:
+def describe_interval(days: float) -> str:
     """Return a length of time to follow "the last", such as "4 days", "day" or "2 years"."""
-    is_years = days >= DAYS_PER_YEAR - 1e-6
-    return (
-        with_unit(days / DAYS_PER_YEAR, "year", 4) if is_years else with_unit(days, "day", 4)
-    ).removeprefix("1 ")
+    amount, unit = (days / DAYS_PER_YEAR, "year") if days >= DAYS_PER_YEAR - 1e-6 else (days, "day")
+    return with_unit(amount, unit, 4).removeprefix("1 ")
 
 
 def uneven_output_warnings(
@@ -61,16 +59,13 @@ def uneven_output_warnings(
     ]
     if not counts:
         return []
-    fields = {
-        "names": listing(counts, most=6),
-        "short": with_unit(intervals[short[0]], "day", 4),
-        "usual": intervals.max(),
-    }
+    shortest, usual = with_unit(intervals[short[0]], "day", 4), intervals.max()
+    fields = {"names": listing(counts, most=6), "short": shortest, "usual": usual}
     if short[0] < len(intervals) - 1:
         assert model.timeline is not None
         span = model.timeline.report.span if model.timeline.report else model.time_span
         return [diagnostic("rows-uneven", span, **fields)]
-    ends = (grid.describe(grid.output_times[-2] + more).removeprefix("t = ") for more in (0, intervals.max()))
+    ends = (grid.describe(grid.output_times[-2] + more).removeprefix("t = ") for more in (0, usual))
     return [diagnostic("last-row-short", model.time_span, ends=" or ".join(ends), **fields)]
 
 
@@ -88,10 +83,7 @@ def held_curve_warnings(inputs: ScenarioInputs, program: Program, grid: TimeGrid
 
     Holding such a curve level from each of its rows until the next adds to the person-time under it.
     """
-    values, sampled = (
-        inputs.params.values,
-        {each.series for each in program.spans if each.series.is_sampled},
-    )
+    values, sampled = inputs.params.values, {s.series for s in program.spans if s.series.is_sampled}
     for weight in inputs.model.weights.values() if sampled else ():
         people = weight.per if weight.form == "in" else weight.value
         is_person_time = weight.form == "in" or (weight.form == "running" and weight.kind != "cost")

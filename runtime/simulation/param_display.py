@@ -16,7 +16,7 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_values import bad_request, given, param_values
+from epiloom.runtime.simulation.param_values import array_as_expr, bad_request, param_values
 from epiloom.runtime.simulation.run_errors import warn
 
 _TIME_VARYING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
@@ -55,7 +55,7 @@ def _nan_if_run_needed(node: Expr) -> Array | None:
 
 def by_cell(param: Definition, cells: Array) -> Expr:
     """Return an array of shape (run or 1, cell) as an expression for the param. It is the inverse of `worked_out`."""
-    return given(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
+    return array_as_expr(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
 def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:

@@ -37,7 +37,7 @@ def cell_names(param: Definition) -> list[str]:
     return [f"{param.name}[{', '.join(labels)}]" if labels else param.name for labels in cells]
 
 
-def given(param: Definition, values: Array) -> Expr:
+def array_as_expr(param: Definition, values: Array) -> Expr:
     """Return an array as an expression for a param.
 
     `values` are in days, people and money, with shape (run or 1, *axes in the order declared).
@@ -112,9 +112,9 @@ def _as_expr(model: CheckedModel, param: Definition, value: Any) -> Expr:
     if isinstance(value, str):
         return parse_override(model, param.name, value)
     if hasattr(value, "dims"):
-        return given(param, _from_labelled(param, value))
+        return array_as_expr(param, _from_labelled(param, value))
     if isinstance(value, Mapping) or (param.by and hasattr(value, "index") and hasattr(value, "to_numpy")):
-        return given(
+        return array_as_expr(
             param,
             _in_base_units(param, _nested_lists(param, _as_mapping(param, value), param.by))[np.newaxis],
         )
@@ -123,7 +123,7 @@ def _as_expr(model: CheckedModel, param: Definition, value: Any) -> Expr:
         hint = f"give a dict, Series or DataArray by the labels of `{param.by[0]}`" if param.by else ""
         raise bad_request(f"`{param.name}` cannot be set to an array of shape {array.shape}", hint)
     numbers = _in_base_units(param, array).reshape(-1, *[1] * len(param.by))
-    return given(param, np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by))))
+    return array_as_expr(param, np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by))))
 
 
 def _as_array(param: Definition, values: Any) -> np.ndarray:
@@ -305,8 +305,10 @@ def _from_columns(model: CheckedModel, columns: Mapping[Any, Any]) -> dict[str, 
         numbers, is_set = np.zeros((runs, ex.cell_count(param.by))), np.zeros((1, ex.cell_count(param.by)))
         for at, column in by_index.items():
             numbers[:, at], is_set[0, at] = column, 1
-        value = given(param, numbers.reshape(runs, *shape))
+        value = array_as_expr(param, numbers.reshape(runs, *shape))
         if not is_set.all():
-            value = ex.choose(given(param, is_set.reshape(1, *shape)), value, param.value).at(value.span)
+            value = ex.choose(array_as_expr(param, is_set.reshape(1, *shape)), value, param.value).at(
+                value.span
+            )
         values[name] = value
     return values

@@ -129,6 +129,17 @@ class ScenarioInputs:
         scenario = [f"in scenario `{self.params.name}`"] * is_named
         return scenario + [f"in run {self.runs[run]}"] * (self.many_runs and is_by_run)
 
+    def situation_at_output(self, run: int, row: int) -> list[str]:
+        """Return the phrases that name an output time, this scenario and a run in a message."""
+        assert self.grid is not None
+        when = [f"at {self.grid.describe(self.grid.output_times[row])}"] if self.grid.timeline else []
+        return when + self.situation(run)
+
+    def mark_failed(self, failing: NDArray[np.bool_]) -> None:
+        """Where failures are tolerated, mark each run for which a mask of shape (run or 1, ...) is true anywhere."""
+        if self.failed is not None:
+            self.failed |= failing.reshape(len(failing), -1).any(axis=1)
+
     def check(self, checks: Iterable[Check]) -> None:
         """Raise one error for all the checks that fail; or, where failures are tolerated, mark the runs that fail."""
         errors = DiagnosticCollector()
@@ -142,7 +153,7 @@ class ScenarioInputs:
                 if not is_by_run and self.cache.is_reusable(check.value):
                     self.cache.passed.add(check)
             elif self.failed is not None and check.key != "before-start":
-                self.failed |= failing.reshape(len(failing), -1).any(axis=1)
+                self.mark_failed(failing)
             else:
                 with errors.recover():
                     enforce(
@@ -223,14 +234,12 @@ class ScenarioInputs:
         rounded = _whole_people(people)
         for init in self.model.inits:
             state = init.cells.state
-            wanted, given = (
-                each[state].reshape(len(each[state]), -1).sum(axis=1) for each in (people, rounded)
-            )
+            wanted, given = (x.reshape(len(x), -1).sum(axis=1) for x in (people[state], rounded[state]))
             if (lost := np.where(given == 0, wanted, 0).max()) > 0:
-                warn(
-                    diagnostic("rounded-away", init.span, state=state, people=lost, engine=program.engine),
-                    self.model,
+                warning = diagnostic(
+                    "rounded-away", init.span, state=state, people=lost, engine=program.engine
                 )
+                warn(warning, self.model)
         return rounded
 
     def check_series(self, program: Program) -> None:

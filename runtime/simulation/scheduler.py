@@ -46,6 +46,8 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
     if stopped := [workspace for workspace in workspaces if workspace.args["stopped"]]:
         raise min(stopped, key=lambda workspace: workspace.args["first"]).error()
     advance(execution.jobs - reported)
-    for index, scenario in enumerate(execution.scenarios):
-        if scenario.failed is not None and execution.failed is not None:
-            scenario.failed |= execution.failed[index * execution.runs : (index + 1) * execution.runs] > 0
+    if execution.failed is not None:
+        for scenario, failed in zip(
+            execution.scenarios, execution.failed.reshape(-1, execution.runs), strict=True
+        ):
+            scenario.mark_failed(failed > 0)

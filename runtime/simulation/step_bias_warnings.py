@@ -69,9 +69,11 @@ def accrual_warnings(
     It names the scenario with the largest bias. `totals` is the accumulator and `gaps` its estimated error, both
     with shape (scenario, run, output time).
     """
-    charged, meant = totals[:, :, -1].mean(axis=1), (totals[:, :, -1] + gaps[:, :, -1]).mean(axis=1)
+    charged, continuous = totals[:, :, -1].mean(axis=1), (totals[:, :, -1] + gaps[:, :, -1]).mean(axis=1)
     with np.errstate(all="ignore"):
-        excess = np.nan_to_num((charged - meant) / np.maximum(abs(meant), abs(meant).max() * _BIAS))
+        excess = np.nan_to_num(
+            (charged - continuous) / np.maximum(abs(continuous), abs(continuous).max() * _BIAS)
+        )
     worst = int(abs(excess).argmax())
     if abs(excess[worst]) > _SMALL_BIAS and gap.owner is not None:
         inputs = scenarios[worst]
@@ -91,12 +93,12 @@ def _describe_excess(excess: float) -> str:
 
 
 class _MeanTime(NamedTuple):
-    """The mean dwell time in a move's source, in days: `counted` on a fixed step, and `meant` in continuous time."""
+    """The mean dwell time in a move's source, in days: on a fixed step, and in continuous time."""
 
     flow: Flow
     move: Move
-    counted: Array
-    meant: Array
+    stepped: Array
+    continuous: Array
 
 
 class _StepBias:
@@ -111,10 +113,9 @@ class _StepBias:
         self.stride = math.ceil(grid.steps / _MOST_TIMES)
         self.times = grid.start + grid.step * np.arange(0, grid.steps, self.stride)[np.newaxis]
         self.at_start, self.at_middle = self._evaluator(0), self._evaluator(grid.step / 2)
-        self.continuous_flows = [
-            flow for flow in self.model.flows.values() if not original_flow(self.model, flow).at
-        ]
-        self.stays = [(f, move) for f in self.continuous_flows if f.how == "after" for move in f.moves]
+        self.step_text = self._duration(grid.step)
+        self.continuous_flows = [f for f in self.model.flows.values() if not original_flow(self.model, f).at]
+        self.dwell_times = [(f, move) for f in self.continuous_flows if f.how == "after" for move in f.moves]
 
     def _evaluator(self, offset: float) -> Evaluator:
         """Return an evaluator at `offset` days into each sampled step.
@@ -126,12 +127,9 @@ class _StepBias:
             """Return a param or the sampled times. None leaves the node to the evaluator."""
             if value.op is Op.NAME:
                 return self.inputs(value)[:1]
-            is_time = value.op in (Op.TIME, Op.CLOCK)
-            return (
-                self.times + (offset if value.op is Op.TIME else self.grid.time_tolerance)
-                if is_time
-                else None
-            )
+            if value.op in (Op.TIME, Op.CLOCK):
+                return self.times + (offset if value.op is Op.TIME else self.grid.time_tolerance)
+            return None
 
         return Evaluator(self.inputs.params.values, leaf, slice(self.inputs.runs[0], self.inputs.runs[0] + 1))
 
@@ -155,11 +153,8 @@ class _StepBias:
         """Return a length of time for a message: in the unit of the run, or in days if it is far shorter."""
         assert self.model.timeline is not None
         unit = self.model.timeline.unit
-        return (
-            with_unit(days / unit.scale, unit.word, 3)
-            if days >= 0.1 * unit.scale
-            else with_unit(days, "day", 3)
-        )
+        amount, word = (days / unit.scale, unit.word) if days >= 0.1 * unit.scale else (days, "day")
+        return with_unit(amount, word, 3)
 
     def _largest_excess(self, excess: Array, axes: Axes) -> tuple[tuple[int, ...], str]:
         """Return the index of the largest excess, and the end of a message that names its cell and scenario.
@@ -175,23 +170,27 @@ class _StepBias:
         """Yield the warning `key` for the state whose mean dwell time is most biased, naming the other such states."""
         biased = []
         for each in times:
-            excess = np.nan_to_num(np.where(each.meant > 0, each.counted / each.meant - 1, 0), posinf=0)
+            excess = np.nan_to_num(
+                np.where(each.continuous > 0, each.stepped / each.continuous - 1, 0), posinf=0
+            )
             if abs(excess).max() > _BIAS:
                 biased.append((excess, each))
         if not biased:
             return
         excess, time = max(biased, key=lambda pair: abs(pair[0]).max())
         worst, place = self._largest_excess(excess, self._axes(time.move))
-        counted, meant = (np.broadcast_to(each, excess.shape)[worst] for each in (time.counted, time.meant))
+        stepped, continuous = (
+            np.broadcast_to(each, excess.shape)[worst] for each in (time.stepped, time.continuous)
+        )
         others = dict.fromkeys(each.move.source for _, each in biased if each.move.source != time.move.source)
-        digit = 10 ** math.floor(math.log10(shorter := 2 * _SMALL_BIAS * meant))
+        digit = 10 ** math.floor(math.log10(shorter := 2 * _SMALL_BIAS * continuous))
         yield diagnostic(
             key,
             time.flow.span,
             state=time.move.source,
-            step=self._duration(self.grid.step),
-            counted=self._duration(counted),
-            meant=self._duration(meant),
+            step=self.step_text,
+            counted=self._duration(stepped),
+            meant=self._duration(continuous),
             size=_describe_excess(excess[worst]),
             shorter=with_unit(math.floor(shorter / digit + 1e-9) * digit, "day", 6),
             where=place + f"; the time in {listing(others, most=6)} is out too" * bool(others),
@@ -218,14 +217,18 @@ class _StepBias:
                 continue
             hazard = np.asarray(sum(exits.values()))
             # Where a dwell time may end first, the mean is shorter, and it is stretched by about the same share.
-            meant, leaves, steps = self.grid.step * (1 - ends_first(hazard)) / hazard, -np.expm1(-hazard), []
+            continuous, leaves, steps = (
+                self.grid.step * (1 - ends_first(hazard)) / hazard,
+                -np.expm1(-hazard),
+                [],
+            )
             for phase in self._entry_phases(state):
                 later = sum(each for (flow, _), each in exits.items() if flow.phase > phase)
                 steps.append(np.exp(-np.asarray(later)) / leaves)
             if not steps and state in charged and model.accounting.accrue == "midpoint":
                 steps.append(1 / leaves - 0.5)
             flow, move = max(exits, key=lambda each: exits[each].max())
-            yield from (_MeanTime(flow, move, meant * hazard * each, meant) for each in steps)
+            yield from (_MeanTime(flow, move, continuous * hazard * each, continuous) for each in steps)
 
     def _hazards(self, state: str) -> tuple[dict[tuple[Flow, Move], Array], Callable[[Array], Array]]:
         """Return the hazard over one step of each exit from a state, and a function of their sum.
@@ -233,20 +236,20 @@ class _StepBias:
         Exits whose rates need a run are left out. The function gives the probability that a dwell time ends before
         that hazard takes the person.
         """
-        exits, step, stays = {}, self.grid.step, []
+        exits, step, dwell_times = {}, self.grid.step, []
         for flow in self.continuous_flows:
             for move in (move for move in flow.moves if move.source == state):
                 if flow.how == "after":
                     mean, shape, cutoff = self._dwell_arguments(flow, move)
                     is_rate = (shape == 1) & (cutoff == 0)
                     exits[flow, move] = np.where(is_rate, step / mean, 0)
-                    stays.append(
+                    dwell_times.append(
                         (np.where(is_rate, 0, mean / step), np.where(shape > 0, shape, _FIXED_SHAPE))
                     )
                 elif flow.how == "rate" and not flow.value.reads & NEEDS_A_RUN:
                     exits[flow, move] = step * self._in_cells(ex.sum_over(flow.value, flow.spread), move)
         return exits, lambda hazard: np.asarray(
-            sum((mean > 0) * (1 + hazard * mean / shape) ** -shape for mean, shape in stays)
+            sum((mean > 0) * (1 + hazard * mean / shape) ** -shape for mean, shape in dwell_times)
         )
 
     def _entry_phases(self, state: str) -> set[int]:
@@ -264,25 +267,25 @@ class _StepBias:
 
     def _times_by_dwell_time(self) -> Iterator[_MeanTime]:
         """Yield the mean dwell times of the `after` flows, once for each timing of entry into the state."""
-        entries = stay_entries(self.model) if self.stays else {}
-        for flow, move in self.stays:
+        entries = stay_entries(self.model) if self.dwell_times else {}
+        for flow, move in self.dwell_times:
             mean, shape, cutoff = self._dwell_arguments(flow, move)
             is_fixed, applies = not shape.any(), (mean > 0) & ((shape != 1) | (cutoff > 0))
             # Cells often share their arguments, and the tables are long.
             rows = np.where(applies, [mean, shape, cutoff], 0).reshape(3, -1)
             (means, shapes, cutoffs), inverse = np.unique(rows, axis=1, return_inverse=True)
             distinct = np.where(means > 0, means, self.grid.step), np.where(shapes > 0, shapes, 1), cutoffs
-            meant = np.where(applies, truncated_mean(*distinct)[inverse].reshape(mean.shape), 0)
+            continuous = np.where(applies, truncated_mean(*distinct)[inverse].reshape(mean.shape), 0)
             for entry in entries[str(move.source)]:
                 if entry is not EntryTiming.BOUNDARY or is_fixed or self.model.weights:
-                    counted = mean_dwell_time(
+                    stepped = mean_dwell_time(
                         DwellTable("chance", (entry,), is_fixed), *distinct, self.grid.step
                     )
-                    yield _MeanTime(flow, move, counted[inverse].reshape(mean.shape), meant)
+                    yield _MeanTime(flow, move, stepped[inverse].reshape(mean.shape), continuous)
 
     def ignored_cutoffs(self) -> Iterator[Diagnostic]:
         """Yield a warning for each `cutoff` that the ODE engine ignores and that would shorten a dwell time."""
-        for flow, move in self.stays:
+        for flow, move in self.dwell_times:
             mean, shape, cutoff = self._dwell_arguments(flow, move)
             if not cutoff.any():
                 continue
@@ -290,8 +293,8 @@ class _StepBias:
             excess = np.nan_to_num(mean / shorter - 1)
             worst, place = self._largest_excess(excess, self._axes(move))
             if excess[worst] > _BIAS:
-                counted, meant = self._duration(mean[worst]), self._duration(shorter[worst])
-                yield diagnostic("cutoff-ignored", flow.span, counted=counted, meant=meant, where=place)
+                uncut, cut = self._duration(mean[worst]), self._duration(shorter[worst])
+                yield diagnostic("cutoff-ignored", flow.span, counted=uncut, meant=cut, where=place)
 
     def lagging_rates(self) -> Iterator[Diagnostic]:
         """Yield a warning for each rate or count that is biased by being read at each step's start.
@@ -302,19 +305,19 @@ class _StepBias:
             value = self.timing.prepare(flow.value)
             if value.reads & NEEDS_A_RUN or not value.reads & Dependence.TIME:
                 continue
-            used, meant = (
+            used, continuous = (
                 np.cumsum(evaluate(value)[0], axis=0) * self.stride * self.grid.step
                 for evaluate in (self.at_start, self.at_middle)
             )
             is_hazard = flow.how == "rate" and flow.moves[0].source is not None
             last = np.minimum(
-                (meant < (1 if is_hazard else np.inf)).sum(axis=0, keepdims=True), len(meant) - 1
+                (continuous < (1 if is_hazard else np.inf)).sum(axis=0, keepdims=True), len(continuous) - 1
             )
-            used, meant = (np.take_along_axis(each, last, axis=0) for each in (used, meant))
-            excess = np.nan_to_num(used / meant - 1, posinf=0)
+            used, continuous = (np.take_along_axis(each, last, axis=0) for each in (used, continuous))
+            excess = np.nan_to_num(used / continuous - 1, posinf=0)
             worst, place = self._largest_excess(excess, value.axes)
             if abs(excess[worst]) > _BIAS:
-                step, size = self._duration(self.grid.step), _describe_excess(excess[worst])
+                step, size = self.step_text, _describe_excess(excess[worst])
                 yield diagnostic(
                     "rate-at-start", flow.span, flow=flow.name, step=step, size=size, where=place
                 )
@@ -324,9 +327,7 @@ class _StepBias:
         if self.grid.step > _MOST_EASING * (self.grid.end - self.grid.start):
             for flow in self.continuous_flows:
                 if flow.needs or (flow.how == "count" and self._may_run_short(flow)):
-                    yield diagnostic(
-                        "ceiling-eased", flow.span, flow=flow.name, step=self._duration(self.grid.step)
-                    )
+                    yield diagnostic("ceiling-eased", flow.span, flow=flow.name, step=self.step_text)
 
     def _may_run_short(self, flow: Flow) -> bool:
         """Return whether a count asks, over the run and one step more, for more than a limit or its source holds.

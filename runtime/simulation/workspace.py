@@ -54,21 +54,18 @@ class Workspace:
     """One thread's state, params, work and output blocks, and the `EngineArgs` that point an engine to them."""
 
     def __init__(self, execution: Execution) -> None:
-        self.execution, compiled, stage_counts = execution, execution.compiled, execution.stage_counts
+        self.execution, compiled, stages = execution, execution.compiled, execution.stage_counts
         program, grid, settings = execution.program, execution.grid, execution.settings
+        traits = ENGINES[program.engine]
         # Copies of the state: itself, its initial value, its lower bound; for the ODE, seven derivatives and a trial.
-        self.y = compiled.block("y", stage_counts, 11 if ENGINES[program.engine].is_ode else 3)
-        self.blocks = {
-            "y": self.y,
-            **{name: compiled.block(name, stage_counts) for name in ("p", "w", "row")},
-        }
-        self.draws = compiled.block("drawn", stage_counts, 4)
+        self.y = compiled.block("y", stages, 11 if traits.is_ode else 3)
+        self.blocks = {"y": self.y} | {name: compiled.block(name, stages) for name in ("p", "w", "row")}
+        self.draws = compiled.block("drawn", stages, 4)
         self.y.copies[2] = -np.inf
         for array in program.states.values():
-            self.y.view(field_name(array.name), 2)[:] = 0
+            self._view(array, 2)[:] = 0
         keys = [
-            cell_keys(a.name, math.prod(self.draws.shapes[field_name(a.name)]))
-            for a in program.layouts["drawn"]
+            cell_keys(a.name, math.prod(self.draws.shapes[field_name(a)])) for a in program.layouts["drawn"]
         ]
         self._arrays = {
             "targets": self._store_shared_inputs(),
@@ -99,9 +96,7 @@ class Workspace:
             atol=settings.atol,
             max_step=max_step(program, grid),
             steps=_step_limit(program.engine, grid),
-            total_rate=self.blocks["w"].address_of(field_name(lowered.TOTAL_EVENT_RATE.name))
-            if ENGINES[program.engine].is_gillespie
-            else 0,
+            total_rate=self._view(lowered.TOTAL_EVENT_RATE).ctypes.data if traits.is_gillespie else 0,
             lanes=compiled.lanes,
             size=-(-self.y.cells * compiled.lanes // WIDTH),
             spacing=self.y.spacing,
@@ -115,16 +110,20 @@ class Workspace:
             failed_jobs=0 if execution.failed is None else execution.failed.ctypes.data,
         )
 
+    def _view(self, array: lowered.Array, state_copy: int = 0) -> Array:
+        """Return an array's memory, with shape (*axes, lane). `state_copy` chooses among the copies of the state."""
+        return self.blocks[array.buffer].view(field_name(array), state_copy if array.buffer == "y" else 0)
+
     def _store_shared_inputs(self) -> NDArray[np.int64]:
         """Store the inputs that all jobs share. Returns the address of each cell that differs between jobs."""
         targets = [np.zeros(0, np.int64)]
         for array, values in self.execution.inputs.items():
-            view = self.blocks[array.buffer].view(field_name(array.name), int(array.buffer == "y"))
+            view = self._view(array, 1)
             # Those who start in a state with a dwell time go to its first stage, the array's first cells.
             cells = view.reshape(-1, view.shape[-1])[: values.shape[1]]
             if len(values) == 1 and array in self.execution.program.matrices:
                 cells.reshape(-1)[: values.size] = values
-                self.blocks["p"].update(**{shared_flag_name(array.name): 1})
+                self.blocks["p"].update(**{shared_flag_name(array): 1})
             elif len(values) == 1:
                 cells[:] = values.T
             else:
@@ -135,8 +134,7 @@ class Workspace:
         """Yield, for each time series, the five integers that `EngineArgs.series` describes."""
         for array, value in self.execution.program.series.items():
             knots, values = self.execution.knots[array], value.series.values
-            target = self.blocks["w"].address_of(field_name(array.name))
-            yield _address(knots), len(knots), _address(values), values[0].size, target
+            yield _address(knots), len(knots), _address(values), values[0].size, _address(self._view(array))
 
     def run(self, first: int, last: int) -> None:
         """Run the jobs from `first` up to `last`. If the engine stops on an error, cancel the other threads too."""
@@ -153,10 +151,8 @@ class Workspace:
         """
         execution, lane = self.execution, int(np.flatnonzero(self.clock.view("failed"))[0])
         index, run = divmod(min(self.args["first"] + lane, execution.jobs - 1), execution.runs)
-        scenario, state = (
-            execution.scenarios[index],
-            (self.args["stopped_state"] - self.y.address) // self.y.spacing,
-        )
+        scenario, grid, t = execution.scenarios[index], execution.grid, self.clock.view("t")[lane]
+        state_copy = (self.args["stopped_state"] - self.y.address) // self.y.spacing
 
         def leaf(value: Expr) -> Array | None:
             """Return the time, or a stored array, from the lane that failed. None leaves the node to the evaluator."""
@@ -167,37 +163,31 @@ class Workspace:
             if value.op is not Op.STORED:
                 return None
             array = stored_array(value)
-            stored = self.blocks[array.buffer].view(field_name(array.name), state * (array.buffer == "y"))[
-                ..., lane
-            ]
+            stored = self._view(array, state_copy)[..., lane]
             stored = stored[:-1] if array.axes and array.axes[0].is_stages else stored
             return stored.transpose([array.axes.index(axis) for axis in value.axes])[np.newaxis, np.newaxis]
 
         evaluate = Evaluator(scenario.params.values, leaf, slice(scenario.runs[run], scenario.runs[run] + 1))
         evaluate.stages = execution.stage_counts
-        situation = [f"at {execution.grid.describe(self.clock.view('t')[lane])}", *scenario.situation(run)]
+        situation = [f"at {grid.describe(t)}", *scenario.situation(run)]
         where = trailing(situation)
         if self.args["stopped"] == TOO_MANY_EVENTS:
-            total_rate = self.blocks["w"].view(field_name(lowered.TOTAL_EVENT_RATE.name))[lane]
+            total_rate = self._view(lowered.TOTAL_EVENT_RATE)[lane]
             span, most = scenario.model.time_span, self.args["steps"]
             return make_error("exact-too-many", span, most=most, pace=total_rate, where=where)
         if self.args["stopped"] == STEP_UNDERFLOW:
             speeds = (speed for speed in execution.program.exit_rates if self._is_stored(speed.value))
-            days_left = max(
-                execution.grid.output_times[-1] - self.clock.view("t")[lane], execution.grid.time_tolerance
-            )
+            days_left = max(grid.output_times[-1] - t, grid.time_tolerance)
             return solver_failure(scenario.model, speeds, evaluate, self.args["steps"] / days_left, situation)
         checks = execution.compiled.functions[self.args["stopped"]].checks
         for check in checks:
             if failure := explain(check, evaluate, lambda *_: situation):
                 return error_for([failure])
         # The kernel and numpy rounded differently at the very edge of a bound.
-        span = checks[0].span
-        return make_error(
-            "not-finite", span, text=span and span.brief(), problem="leaves its bounds", where=where
-        )
+        text = (span := checks[0].span) and span.brief()
+        return make_error("not-finite", span, text=text, problem="leaves its bounds", where=where)
 
     def _is_stored(self, value: Expr) -> bool:
         """Return whether every stored array that `value` reads is in this workspace."""
         arrays = (stored_array(node) for node in value.walk() if node.op is Op.STORED)
-        return all(field_name(array.name) in self.blocks[array.buffer].starts for array in arrays)
+        return all(field_name(array) in self.blocks[array.buffer].starts for array in arrays)
