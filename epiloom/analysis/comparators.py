@@ -14,7 +14,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
-from epiloom.runtime.simulation.param_display import at_start
+from epiloom.runtime.simulation.param_display import start_evaluator
 from epiloom.runtime.simulation.request import Names, is_random, require_names
 from epiloom.runtime.simulation.run_errors import warn
 
@@ -163,7 +163,7 @@ def lints(model: CheckedModel, request: Request, against: str | None, runs: int)
         return
     base = apply_overrides(model, request.params.items())
     evaluators = {
-        name: at_start(model, apply_overrides(model, model.scenarios[name].overrides, base))
+        name: start_evaluator(model, apply_overrides(model, model.scenarios[name].overrides, base))
         for name in request.scenarios
     }
     for what, rule in rules.items():

@@ -294,9 +294,9 @@ def _bounds(
 
     The bounds are `bounds`, or else the param's range, or else the central 95% of its distribution.
     """
-    base = cells.worked_out(values, values[param.name], param)[0]
+    base = cells.evaluate_cells(values, values[param.name], param)[0]
     if bounds := bounds or param.range:
-        low, high = (cells.worked_out(values, bound, param)[0] for bound in bounds)
+        low, high = (cells.evaluate_cells(values, bound, param)[0] for bound in bounds)
     elif param.distribution is not None:
         low, high = prior_of(param, values).ppf([[0.025], [0.975]])
     else:
@@ -336,7 +336,7 @@ def _run_positions(runner: ScenarioRunner, positions: Sequence[tuple[VariedParam
             values, is_changed = np.zeros((2, len(positions), len(cell_names(param))))
             for index, varied, position in changes:
                 values[index, varied.cell], is_changed[index, varied.cell] = varied.at(position, scenario), 1
-            value = cells.where(param, is_changed, cells.by_cell(param, values), base[param.name])
+            value = cells.where(param, is_changed, cells.cells_as_expr(param, values), base[param.name])
             # Scenarios with the very same params run side by side.
             params[scenario][param.name] = shared.setdefault((param.name, values.tobytes()), value)
     return runner.run(params, len(positions), paired=True)

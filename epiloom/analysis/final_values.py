@@ -19,7 +19,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.runtime.results.dataset import to_dataset
 from epiloom.runtime.simulation.driver import Programs, Progress, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import describe_interval, new_terms, walk_definitions
-from epiloom.runtime.simulation.param_display import at_start
+from epiloom.runtime.simulation.param_display import start_evaluator
 from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request_warnings import request_warnings
@@ -105,7 +105,7 @@ def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
     """
     grid, window, by_scenario = simulation.grid, simulation.model.accounting.window, {}
     for scenario in simulation.scenarios:
-        evaluate = at_start(simulation.model, scenario.values)
+        evaluate = start_evaluator(simulation.model, scenario.values)
         times = [evaluate(time)[:, 0] for time in window] if window else np.array([[grid.start], [grid.end]])
         # A window that leaves the run is refused when the run starts.
         opens, closes = (

@@ -16,7 +16,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
-from epiloom.runtime.simulation.param_display import by_cell
+from epiloom.runtime.simulation.param_display import cells_as_expr
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.priors import prior_of
 
@@ -76,7 +76,7 @@ class ParamDraws:
                 continue
             values = apply_overrides(self.model, overrides, self._central | drawn) | {name: param.value}
             cells = prior_of(param, values, situation).ppf(uniforms(param, self.count, self.seed))
-            drawn[name] = by_cell(param, cells)
+            drawn[name] = cells_as_expr(param, cells)
             if name in self.settings:
                 partial = self.settings[name]
                 drawn[name] = partial.with_args([*partial.args[:2], drawn[name]])

@@ -30,7 +30,7 @@ from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_display import at_start, run_count, shown, worked_out
+from epiloom.runtime.simulation.param_display import evaluate_cells, run_count, shown, start_evaluator
 from epiloom.runtime.simulation.param_values import base_name, cell_names
 from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
@@ -119,7 +119,7 @@ def _is_certain(runner: ScenarioRunner, scenario: str, param: str, drawn: Iterab
         not runner.overrides(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)
     ):
         return False
-    return bool(values[param].reads or at_start(runner.model, values)(values[param]).any())
+    return bool(values[param].reads or start_evaluator(runner.model, values)(values[param]).any())
 
 
 def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
@@ -130,7 +130,9 @@ def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -
     values, columns = runner.base | dict(drawn), dict[str, Array]()
     for name, param in runner.model.params.items():
         if name in drawn or run_count(values[name]) > 1:
-            cells = np.broadcast_to(worked_out(values, values[name], param), (draws, cell_count(param.by)))
+            cells = np.broadcast_to(
+                evaluate_cells(values, values[name], param), (draws, cell_count(param.by))
+            )
             columns |= {cell: cells[:, index] for index, cell in enumerate(cell_names(param))}
     return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
 

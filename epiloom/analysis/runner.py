@@ -26,7 +26,7 @@ from epiloom.runtime.results.dataset import provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import new_terms, walk_definitions
-from epiloom.runtime.simulation.param_display import rearranged, run_count
+from epiloom.runtime.simulation.param_display import map_runs, run_count
 from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import is_random, overridden_params, require_integer
@@ -267,11 +267,11 @@ class ScenarioRunner:
             request = replace(self.request, scenarios=tuple(names), params=params)
             if together or not ((paired and self.traits.is_random) or self._varies_times(params)):
                 if self.runs > 1:
-                    params = {n: rearranged(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}
+                    params = {n: map_runs(v, lambda a: a.repeat(self.runs, 0)) for n, v in params.items()}
                 yield replace(request, params=params, runs=param_sets * self.runs), 0
                 continue
             for index in range(param_sets):
-                single = {n: rearranged(v, lambda a: a[[index]]) for n, v in params.items()}  # noqa: B023
+                single = {n: map_runs(v, lambda a: a[[index]]) for n, v in params.items()}  # noqa: B023
                 settings = replace(request.settings, seed=request.settings.seed + (0 if paired else index))
                 yield replace(request, params=single, runs=self.runs, settings=settings), index * self.runs
 

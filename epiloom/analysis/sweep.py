@@ -230,7 +230,7 @@ def _common_number(base: Values, swept: SweptParam, value: Expr) -> float | None
     """Return the finite number that `value` gives to all the swept cells, in base units, or None if there is none."""
     if not _is_constant(value):
         return None
-    numbers = cells.worked_out(base, value, swept.param)[0, swept.cells]
+    numbers = cells.evaluate_cells(base, value, swept.param)[0, swept.cells]
     return float(numbers[0]) if (numbers == numbers[0]).all() and np.isfinite(numbers[0]) else None
 
 
@@ -247,8 +247,10 @@ def _grid_params(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
             is_set = np.isin(np.arange(cell_count(param.by)), swept.cells)[np.newaxis]
             value = params.get(param.name, base[param.name])
             if all(map(_is_constant, swept.values)):
-                numbers = np.concatenate([cells.worked_out(base, setting, param) for setting in swept.values])
-                value = cells.where(param, is_set, cells.by_cell(param, numbers[positions]), value)
+                numbers = np.concatenate(
+                    [cells.evaluate_cells(base, setting, param) for setting in swept.values]
+                )
+                value = cells.where(param, is_set, cells.cells_as_expr(param, numbers[positions]), value)
             else:
                 for position, setting in enumerate(swept.values):
                     value = cells.where(

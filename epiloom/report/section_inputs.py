@@ -120,7 +120,7 @@ def inputs_section(analyses: Analyses) -> Section:
 
 def _cell_texts(analyses: Analyses, param: Definition, values: Values) -> list[str]:
     """Return a param's values as text: one for each cell with its labels, or a single one if all cells are equal."""
-    numbers = cells.worked_out(values, values[param.name], param)[0]
+    numbers = cells.evaluate_cells(values, values[param.name], param)[0]
     if (numbers == numbers[0]).all():
         return [cells.written(analyses.model, param, numbers[0], 6, unit=False)]
     labels = itertools.product(*(axis.labels for axis in param.by))

@@ -14,7 +14,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.dependencies import NEEDS_A_RUN, nodes_read
-from epiloom.runtime.simulation.param_display import at_start
+from epiloom.runtime.simulation.param_display import start_evaluator
 
 # Discounting within a span matters once it takes this share off: from about 3.5 years, at 3%.
 _MATERIAL = 0.05
@@ -40,7 +40,7 @@ class Discounting:
 
     def __init__(self, model: CheckedModel, values: Values) -> None:
         self.model, self.values = model, values
-        self._evaluate = at_start(model, values)
+        self._evaluate = start_evaluator(model, values)
         # A name that is read twice must not be followed twice.
         self._spans = cache(self._find_spans)
 

@@ -11,7 +11,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_display import worked_out, written
+from epiloom.runtime.simulation.param_display import evaluate_cells, written
 from epiloom.runtime.simulation.param_values import cell_names
 
 # A value and its distribution that are each rounded for print may differ by this share.
@@ -33,9 +33,10 @@ def off_centre_warnings(
     assert param.distribution is not None
     # A distribution that cannot be drawn from is refused when it is drawn, and stops no other command.
     with suppress(EpiloomError), np.errstate(all="ignore"):
-        value = worked_out(values, values[param.name], param)[0]
+        value = evaluate_cells(values, values[param.name], param)[0]
         arguments = {
-            name: worked_out(values, each, param)[0] for name, each in param.distribution.arguments.items()
+            name: evaluate_cells(values, each, param)[0]
+            for name, each in param.distribution.arguments.items()
         }
         is_centre = _is_near(_stated_centre(param, arguments, value), value, param)
         needs_draws = ~is_centre | _is_cut_nearby(param, arguments, value)

@@ -23,7 +23,7 @@ from epiloom.runtime.simulation import output_time_warnings
 from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
 from epiloom.runtime.simulation.compiled_model import CompiledModel
 from epiloom.runtime.simulation.execution import Execution, RunSettings
-from epiloom.runtime.simulation.run_errors import enforce, failures, trailing, warn
+from epiloom.runtime.simulation.run_errors import enforce, failures, trailing_phrases, warn
 from epiloom.runtime.simulation.scenario_inputs import (
     EvaluationCache,
     ScenarioInputs,
@@ -421,7 +421,7 @@ class Simulation:
         for scenario, overflowed, own in zip(scenarios, overflows, values, strict=True):
             scenario.mark_failed(overflowed)
             if scenario.failed is None and overflowed.any():
-                where = trailing(scenario.situation_at_output(*np.argwhere(~np.isfinite(own))[0][:2]))
+                where = trailing_phrases(scenario.situation_at_output(*np.argwhere(~np.isfinite(own))[0][:2]))
                 declared = self.model.scope.declarations.get(result.name)
                 span, problem = declared.name.span if declared else None, "is too large a number"
                 raise make_error("not-finite", span, text=result.name, problem=problem, where=where)

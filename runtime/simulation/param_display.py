@@ -23,7 +23,7 @@ _TIME_VARYING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
 _NEEDS_A_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
 
 
-def worked_out(values: Values, value: Expr, param: Definition) -> Array:
+def evaluate_cells(values: Values, value: Expr, param: Definition) -> Array:
     """Return a value that has the param's axes, with shape (run or 1, cell), in the order of `cell_names`."""
 
     def leaf(node: Expr) -> None:
@@ -35,7 +35,7 @@ def worked_out(values: Values, value: Expr, param: Definition) -> Array:
     return array.transpose(0, *(1 + value.axes.index(axis) for axis in param.by)).reshape(len(array), -1)
 
 
-def at_start(model: CheckedModel, values: Values) -> Evaluator:
+def start_evaluator(model: CheckedModel, values: Values) -> Evaluator:
     """Return an evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
 
     def leaf(node: Expr) -> Array | None:
@@ -53,8 +53,8 @@ def _nan_if_run_needed(node: Expr) -> Array | None:
     return np.full((1, 1, *(1 for _ in node.axes)), np.nan) if node.op in _NEEDS_A_RUN else None
 
 
-def by_cell(param: Definition, cells: Array) -> Expr:
-    """Return an array of shape (run or 1, cell) as an expression for the param. It is the inverse of `worked_out`."""
+def cells_as_expr(param: Definition, cells: Array) -> Expr:
+    """Return an array of shape (run or 1, cell) as an expression for the param. It is the inverse of `evaluate_cells`."""
     return array_as_expr(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
@@ -65,7 +65,7 @@ def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) ->
     """
     if chosen.all():
         return then
-    condition = replace(by_cell(param, chosen.astype(float)), value_type="condition")
+    condition = replace(cells_as_expr(param, chosen.astype(float)), value_type="condition")
     return ex.choose(condition, then, otherwise).at(then.span)
 
 
@@ -76,11 +76,11 @@ def run_count(value: Expr) -> int:
     )
 
 
-def rearranged(value: Expr, change: Callable[[Array], Array]) -> Expr:
+def map_runs(value: Expr, change: Callable[[Array], Array]) -> Expr:
     """Return `value`, with `change` applied to each of its arrays that has one value for each run."""
     if value.op is Op.INPUT_ARRAY and len(value.input_array.values) > 1:
         return replace(value, data=InputArray(change(value.input_array.values)))
-    return value.map(lambda argument: rearranged(argument, change))
+    return value.map(lambda argument: map_runs(argument, change))
 
 
 def setting(model: CheckedModel, base: Values, param: Definition, value: Any) -> Expr:

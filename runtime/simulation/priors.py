@@ -11,7 +11,7 @@ from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_display import worked_out
+from epiloom.runtime.simulation.param_display import evaluate_cells
 from epiloom.runtime.simulation.param_values import cell_names
 
 _UNITLESS = {"shape", "meanlog", "sdlog", "a", "b"}
@@ -75,8 +75,8 @@ def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
     """
     distribution = param.distribution
     assert distribution is not None
-    arguments = {name: worked_out(values, value, param) for name, value in distribution.arguments.items()}
-    centre = worked_out(values, values[param.name], param)
+    arguments = {name: evaluate_cells(values, value, param) for name, value in distribution.arguments.items()}
+    centre = evaluate_cells(values, values[param.name], param)
     runs, names = max(map(len, [centre, *arguments.values()])), cell_names(param)
 
     def place(index: tuple[int, ...]) -> str:

@@ -17,7 +17,7 @@ from epiloom.compiler.lowering.kernel_ir import Check
 Situation = Callable[[int, int], list[str]]
 
 
-def trailing(phrases: list[str]) -> str:
+def trailing_phrases(phrases: list[str]) -> str:
     """Return phrases as they end a message, such as ", at t = 2 days, in run 3"."""
     return "".join(f", {phrase}" for phrase in phrases)
 
@@ -32,7 +32,7 @@ def where(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -
         f"{axis.base if axis.name.endswith(chr(39) * 2) else axis} = {axis.labels[at[axis]]}"
         for axis in shown
     )
-    return trailing([*([f"for {labels}"] if labels else []), *situation(at["run"], at["row"])])
+    return trailing_phrases([*([f"for {labels}"] if labels else []), *situation(at["run"], at["row"])])
 
 
 def failures(check: Check, evaluate: Evaluator) -> Any:

@@ -10,7 +10,7 @@ from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.runtime.simulation.dependencies import nodes_read
-from epiloom.runtime.simulation.run_errors import trailing, where
+from epiloom.runtime.simulation.run_errors import trailing_phrases, where
 
 #: The solver is stable up to about 3 / rate, so a rate that needs a thirtieth of its steps is not what stopped it.
 _STIFF = 0.1
@@ -34,7 +34,7 @@ def solver_failure(
     for speed in speeds:
         if (highest := np.nan_to_num(evaluate(speed.value)).max()) > rate:
             fastest, rate = speed, highest
-    place = trailing(situation)
+    place = trailing_phrases(situation)
     if fastest is not None and rate > _STIFF * affordable_steps_per_day:
         rates, axes = np.nan_to_num(evaluate(fastest.value)), fastest.value.axes
         at = dict(

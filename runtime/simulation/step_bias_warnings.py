@@ -18,7 +18,7 @@ from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 from epiloom.runtime.simulation.dependencies import NEEDS_A_RUN, nodes_read
-from epiloom.runtime.simulation.run_errors import trailing, where
+from epiloom.runtime.simulation.run_errors import trailing_phrases, where
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
 from epiloom.runtime.simulation.time_grid import TimeGrid, with_unit
 
@@ -83,7 +83,7 @@ def accrual_warnings(
             name=gap.owner.name,
             size=_describe_excess(excess[worst]),
             accrue=inputs.model.accounting.accrue,
-            where=trailing(inputs.situation(0, is_by_run=False)),
+            where=trailing_phrases(inputs.situation(0, is_by_run=False)),
         )
 
 

@@ -21,7 +21,7 @@ from epiloom.runtime.native.memory_layout import Block
 from epiloom.runtime.sampling.keys import cell_keys
 from epiloom.runtime.simulation.compiled_model import field_name, shared_flag_name
 from epiloom.runtime.simulation.execution import Execution
-from epiloom.runtime.simulation.run_errors import explain, trailing
+from epiloom.runtime.simulation.run_errors import explain, trailing_phrases
 from epiloom.runtime.simulation.solver_failure import solver_failure
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
@@ -170,7 +170,7 @@ class Workspace:
         evaluate = Evaluator(scenario.params.values, leaf, slice(scenario.runs[run], scenario.runs[run] + 1))
         evaluate.stages = execution.stage_counts
         situation = [f"at {grid.describe(t)}", *scenario.situation(run)]
-        where = trailing(situation)
+        where = trailing_phrases(situation)
         if self.args["stopped"] == TOO_MANY_EVENTS:
             total_rate = self._view(lowered.TOTAL_EVENT_RATE)[lane]
             span, most = scenario.model.time_span, self.args["steps"]
