@@ -134,7 +134,7 @@ class DSAResult:
         Returns:
             A table of text with the columns `value`, `low_value` and `high_value`, in the order of `table`.
         """
-        write = partial(cells.written, self.study.model)
+        write = partial(cells.format_value, self.study.model)
         rows = {
             varied.name: {
                 key: write(varied.param, varied.at(position)) for key, position in _POSITIONS.items()
@@ -271,7 +271,7 @@ def params_to_vary(
         if bounds is not None:
             if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
                 raise bad_request(f"`{name}` takes two bounds, a low and a high")
-            bounds = [cells.setting(model, base, param, bound) for bound in bounds]
+            bounds = [cells.setting_as_expr(model, base, param, bound) for bound in bounds]
         bounds_by_scenario: dict[str | None, Array] = {None: _bounds(runner, param, base, bounds)}
         for scenario, values in scenarios.items():
             unchanged = values | {param.name: base[param.name]}
@@ -307,11 +307,11 @@ def _bounds(
         if not np.isfinite([low[cell], high[cell]]).all():
             raise make_error("range-not-finite", span, name=name)
         if low[cell] > high[cell]:
-            first, last = (cells.written(runner.model, param, bound[cell]) for bound in (low, high))
+            first, last = (cells.format_value(runner.model, param, bound[cell]) for bound in (low, high))
             raise make_error("range-order", span, name=name, low=first, high=last)
         if is_declared and not np.isclose(np.clip(base[cell], low[cell], high[cell]), base[cell], atol=0):
             value, first, last = (
-                cells.written(runner.model, param, array[cell]) for array in (base, low, high)
+                cells.format_value(runner.model, param, array[cell]) for array in (base, low, high)
             )
             warn(
                 diagnostic("outside-range", span, name=name, value=value, low=first, high=last), runner.model
@@ -336,7 +336,9 @@ def _run_positions(runner: ScenarioRunner, positions: Sequence[tuple[VariedParam
             values, is_changed = np.zeros((2, len(positions), len(cell_names(param))))
             for index, varied, position in changes:
                 values[index, varied.cell], is_changed[index, varied.cell] = varied.at(position, scenario), 1
-            value = cells.where(param, is_changed, cells.cells_as_expr(param, values), base[param.name])
+            value = cells.choose_cells(
+                param, is_changed, cells.cells_as_expr(param, values), base[param.name]
+            )
             # Scenarios with the very same params run side by side.
             params[scenario][param.name] = shared.setdefault((param.name, values.tobytes()), value)
     return runner.run(params, len(positions), paired=True)
@@ -378,7 +380,9 @@ def _table(
     """
     model = runner.model
     columns: dict[str, Any] = {
-        key: [cells.shown(model, varied.param, [varied.at(position)])[0] for varied in varied_params]
+        key: [
+            cells.in_declared_unit(model, varied.param, [varied.at(position)])[0] for varied in varied_params
+        ]
         for key, position in _POSITIONS.items()
     }
     low, high = outcome.values[1::2], outcome.values[2::2]
@@ -427,7 +431,10 @@ def _decision_thresholds(
         for fraction, best, is_located in switches:
             value = varied.at(side * fraction)
             direction = directions[varied.at(side) > varied.at(0)] if is_located else "at"
-            shown, text = cells.shown(model, param, [value])[0], cells.written(model, param, value)
+            shown, text = (
+                cells.in_declared_unit(model, param, [value])[0],
+                cells.format_value(model, param, value),
+            )
             rows.append((varied.name, direction, shown, unit, runner.scenarios[best], text))
     return runner.scenarios[int(benefits[0].argmax())], rows
 

@@ -10,7 +10,7 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import ONE, TIME, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Model, Weight
-from epiloom.runtime.simulation.param_display import figure
+from epiloom.runtime.simulation.param_display import format_number
 
 #: The name under which they are reported, which no spec can have.
 EARLY_COST = "cost before the window"
@@ -66,7 +66,7 @@ def lints(
         before, within = (np.mean(costs[rows[name]] - costs[rows[other]]) for costs in (early, counted))
         # Two scenarios that are alike until the window opens may still differ by the solver's error.
         if abs(before) > _MATERIAL_SHARE * abs(within) + 1e-4 * abs(early[rows[other]].mean()):
-            amount = f"{figure(abs(before))} {model.currency} {'more' if before > 0 else 'less'}"
+            amount = f"{format_number(abs(before))} {model.currency} {'more' if before > 0 else 'less'}"
             span = model.accounting.window[0].span
             yield diagnostic("cost-before-window", span, scenario=name, other=other, amount=amount)
             return

@@ -30,7 +30,12 @@ from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_display import evaluate_cells, run_count, shown, start_evaluator
+from epiloom.runtime.simulation.param_display import (
+    evaluate_cells,
+    in_declared_unit,
+    run_count,
+    start_evaluator,
+)
 from epiloom.runtime.simulation.param_values import base_name, cell_names
 from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
@@ -204,7 +209,9 @@ class PSAResult:
         `params`.
         """
         model, table = self.study.model, self._params
-        columns = {cell: shown(model, model.params[base_name(cell)], table[cell]) for cell in table}
+        columns = {
+            cell: in_declared_unit(model, model.params[base_name(cell)], table[cell]) for cell in table
+        }
         return pd.DataFrame(columns, index=table.index)
 
     @cached_property
@@ -287,7 +294,7 @@ class PSAResult:
         for cell, column in self._uncertain.items():
             param = model.params[base_name(cell)]
             is_number = param.dimension != DATE and not isinstance(param.value.value_type, Axis)
-            varying[cell] = shown(model, param, column) if is_number else column
+            varying[cell] = in_declared_unit(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
         groups = comparators.decisions(model, self.study.scenarios, self.study.against)
         # A scenario with no rival decides nothing, so it does not come first.

@@ -130,7 +130,9 @@ class SweepResult:
             title = [scenarios[scenario]] if len(scenarios) > 1 or len(others) == 1 else []
             for axis in others[1:]:
                 tick = axis.ticks[layer]
-                title.append(f"{axis.title} = {tick if isinstance(tick, str) else cells.figure(tick, 6)}")
+                title.append(
+                    f"{axis.title} = {tick if isinstance(tick, str) else cells.format_number(tick, 6)}"
+                )
             grid, notes = (pd.DataFrame(array[scenario, :, :, layer].T, down, across) for array in arrays)
             yield ", ".join(title), grid, notes
 
@@ -202,17 +204,19 @@ def _build_axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) 
     params, numbers, texts = [], [], []
     for index, name in enumerate(names):
         param, indices = find_cells(model, str(name))
-        swept = SweptParam(param, indices, [cells.setting(model, base, param, row[index]) for row in rows])
+        swept = SweptParam(
+            param, indices, [cells.setting_as_expr(model, base, param, row[index]) for row in rows]
+        )
         params.append(swept)
         numbers.append([_common_number(base, swept, value) for value in swept.values])
-        write = partial(cells.written, model, param, digits=8, unit=False)
+        write = partial(cells.format_value, model, param, digits=8, unit=False)
         pairs = zip(rows, numbers[-1], strict=True)
         texts.append([str(row[index]).strip() if number is None else write(number) for row, number in pairs])
     name, param = ", ".join(names), params[0].param
     labels: list[Any] = [", ".join(parts) for parts in zip(*texts, strict=True)]
     title, ticks = name, labels
     if len(names) == 1 and None not in numbers[0]:
-        labels = list(cells.shown(model, param, numbers[0]))
+        labels = list(cells.in_declared_unit(model, param, numbers[0]))
         unit = cells.unit_of(model, param)[0]
         title = f"{name} ({unit})" if unit else name
         ticks = labels if isinstance(labels[0], float) and not cells.is_percentage(param) else ticks
@@ -250,10 +254,12 @@ def _grid_params(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
                 numbers = np.concatenate(
                     [cells.evaluate_cells(base, setting, param) for setting in swept.values]
                 )
-                value = cells.where(param, is_set, cells.cells_as_expr(param, numbers[positions]), value)
+                value = cells.choose_cells(
+                    param, is_set, cells.cells_as_expr(param, numbers[positions]), value
+                )
             else:
                 for position, setting in enumerate(swept.values):
-                    value = cells.where(
+                    value = cells.choose_cells(
                         param, is_set & (positions == position)[:, np.newaxis], setting, value
                     )
             params[param.name] = value

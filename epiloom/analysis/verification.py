@@ -26,7 +26,7 @@ from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.simulation.driver import Simulation
-from epiloom.runtime.simulation.param_display import figure
+from epiloom.runtime.simulation.param_display import format_number
 from epiloom.runtime.simulation.request import require_integer
 
 HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
@@ -394,7 +394,9 @@ class _Verifier:
             ),
         )
         quantity = quantities[largest]
-        before, after = (figure(self.quantities.values(estimate)[largest]) for estimate in (start, end))
+        before, after = (
+            format_number(self.quantities.values(estimate)[largest]) for estimate in (start, end)
+        )
         change = f"goes from {before} to {after}"
         if quantity.measure == "curve":
             change = f"moves by {format_percent(abs(moves[largest]))}"

@@ -122,10 +122,10 @@ def _cell_texts(analyses: Analyses, param: Definition, values: Values) -> list[s
     """Return a param's values as text: one for each cell with its labels, or a single one if all cells are equal."""
     numbers = cells.evaluate_cells(values, values[param.name], param)[0]
     if (numbers == numbers[0]).all():
-        return [cells.written(analyses.model, param, numbers[0], 6, unit=False)]
+        return [cells.format_value(analyses.model, param, numbers[0], 6, unit=False)]
     labels = itertools.product(*(axis.labels for axis in param.by))
     return [
-        f"{', '.join(label)}: {cells.written(analyses.model, param, value, 6, unit=False)}"
+        f"{', '.join(label)}: {cells.format_value(analyses.model, param, value, 6, unit=False)}"
         for label, value in zip(labels, numbers, strict=True)
     ]
 

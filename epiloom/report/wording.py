@@ -4,14 +4,14 @@ import math
 import re
 from collections.abc import Sequence
 
-from epiloom.runtime.simulation.param_display import figure
+from epiloom.runtime.simulation.param_display import format_number
 
 _LARGE = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 
 
 def number(value: float, digits: int = 4) -> str:
     """Format a number for a table, with a typographic minus sign. NaN is blank."""
-    return "" if math.isnan(value) else figure(value, digits).replace("-", "−")
+    return "" if math.isnan(value) else format_number(value, digits).replace("-", "−")
 
 
 def rounded(value: float) -> str:

@@ -11,7 +11,7 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_display import evaluate_cells, written
+from epiloom.runtime.simulation.param_display import evaluate_cells, format_value
 from epiloom.runtime.simulation.param_values import cell_names
 
 # A value and its distribution that are each rounded for print may differ by this share.
@@ -57,7 +57,7 @@ def off_centre_warnings(
                 param.distribution.span,
                 name=cell_names(param)[cell],
                 situation=situation,
-                **{key: written(model, param, each[cell], 3) for key, each in figures.items()},
+                **{key: format_value(model, param, each[cell], 3) for key, each in figures.items()},
             )
 
 

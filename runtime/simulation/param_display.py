@@ -54,11 +54,11 @@ def _nan_if_run_needed(node: Expr) -> Array | None:
 
 
 def cells_as_expr(param: Definition, cells: Array) -> Expr:
-    """Return an array of shape (run or 1, cell) as an expression for the param. It is the inverse of `evaluate_cells`."""
+    """Return an array of shape (run or 1, cell) as an expression for the param: the inverse of `evaluate_cells`."""
     return array_as_expr(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
-def where(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:
+def choose_cells(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:
     """Return an expression that is `then` where `chosen`, of shape (run, cell), is true, and `otherwise` elsewhere.
 
     So in the other cells the param still follows whatever it is computed from.
@@ -83,7 +83,7 @@ def map_runs(value: Expr, change: Callable[[Array], Array]) -> Expr:
     return value.map(lambda argument: map_runs(argument, change))
 
 
-def setting(model: CheckedModel, base: Values, param: Definition, value: Any) -> Expr:
+def setting_as_expr(model: CheckedModel, base: Values, param: Definition, value: Any) -> Expr:
     """Return one value for a param, given as `params` takes it, as an expression.
 
     Where the value names the param itself, that means the param's value in `base`.
@@ -105,7 +105,7 @@ def unit_of(model: CheckedModel, param: Definition) -> tuple[str, float]:
     return param.dimension.unit_text("day", model.currency or "money"), 1
 
 
-def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
+def in_declared_unit(model: CheckedModel, param: Definition, values: Any) -> Any:
     """Return values in base units as the declaration would give them: in its unit, or as dates or labels."""
     values = np.asarray(values, dtype=float)
     if isinstance(axis := param.value.value_type, ex.Axis):
@@ -115,17 +115,19 @@ def shown(model: CheckedModel, param: Definition, values: Any) -> Any:
     return values / unit_of(model, param)[1]
 
 
-def written(model: CheckedModel, param: Definition, value: float, digits: int = 4, unit: bool = True) -> str:
+def format_value(
+    model: CheckedModel, param: Definition, value: float, digits: int = 4, unit: bool = True
+) -> str:
     """Return one value in base units as text for a reader, such as `21.85 USD`, `5%` or `2021-04-01`."""
-    one = shown(model, param, [value])[0]
+    one = in_declared_unit(model, param, [value])[0]
     if isinstance(one, str):
         return one
     if isinstance(one, np.datetime64):
         return str(one.astype("datetime64[D]"))
     if is_percentage(param):
-        return f"{figure(100 * one, digits)}%"
+        return f"{format_number(100 * one, digits)}%"
     word = unit_of(model, param)[0].removeprefix("1 ") if unit else ""
-    return f"{figure(one, digits)} {word}".strip()
+    return f"{format_number(one, digits)} {word}".strip()
 
 
 def is_percentage(param: Definition) -> bool:
@@ -134,7 +136,7 @@ def is_percentage(param: Definition) -> bool:
     return param.dimension == PURE and not param.value.names and bool(re.search(r"\d\s*%[\s\]}]*$", text))
 
 
-def figure(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """Return a number to `digits` significant figures, but with every figure before the point: 0.01234, 123,456."""
     if 10**digits - 0.5 <= abs(value) < 1e15:
         return f"{value:,.0f}"

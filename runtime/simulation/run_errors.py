@@ -22,7 +22,7 @@ def trailing_phrases(phrases: list[str]) -> str:
     return "".join(f", {phrase}" for phrase in phrases)
 
 
-def where(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -> str:
+def describe_cell(at: Mapping[Any, int], axes: tuple[Axis, ...], situation: Situation) -> str:
     """Return the end of a message that names a cell, such as ", for age = old, in run 3".
 
     `at` holds an index for "run", for "row" (the output time) and for each axis.
@@ -54,14 +54,14 @@ def explain(check: Check, evaluate: Evaluator, situation: Situation) -> Diagnost
     at = dict(zip(("run", "row", *value.axes), map(int, np.argwhere(failed)[0]), strict=True))
     number = float(value_at(evaluate, value, at))
     if np.isfinite(number):
-        place = where({**check.fixed, **at}, (*value.axes, *check.fixed), situation)
+        place = describe_cell({**check.fixed, **at}, (*value.axes, *check.fixed), situation)
         text = f"{number:.10g}{check.unit}"
         return diagnostic(
             check.key, check.span, role=check.role, bounds=check.bounds, value=text, where=place
         )
     cause, at = non_finite_source(evaluate, value, at)
     span = cause.span or check.span
-    problem, place = _describe_non_finite(cause, evaluate, at), where(at, cause.axes, situation)
+    problem, place = _describe_non_finite(cause, evaluate, at), describe_cell(at, cause.axes, situation)
     return diagnostic(
         "not-finite", span, text=span.brief() if span else "a value", problem=problem, where=place
     )

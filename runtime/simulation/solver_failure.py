@@ -10,7 +10,7 @@ from epiloom.compiler.ir.expr import COMPARISONS, Dependence, Expr
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.runtime.simulation.dependencies import nodes_read
-from epiloom.runtime.simulation.run_errors import trailing_phrases, where
+from epiloom.runtime.simulation.run_errors import describe_cell, trailing_phrases
 
 #: The solver is stable up to about 3 / rate, so a rate that needs a thirtieth of its steps is not what stopped it.
 _STIFF = 0.1
@@ -40,7 +40,7 @@ def solver_failure(
         at = dict(
             zip(("run", "row", *axes), map(int, np.unravel_index(rates.argmax(), rates.shape)), strict=True)
         )
-        cell = where(at, axes, lambda *_: [])
+        cell = describe_cell(at, axes, lambda *_: [])
         return make_error("stiff", fastest.span, where=place, flow=fastest.role, rate=rate, cell=cell)
     if (condition := _chattering_condition(model, evaluate)) is not None and condition.span is not None:
         return make_error("chattering", condition.span, where=place, text=condition.span.brief())

@@ -18,7 +18,7 @@ from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 from epiloom.runtime.simulation.dependencies import NEEDS_A_RUN, nodes_read
-from epiloom.runtime.simulation.run_errors import trailing_phrases, where
+from epiloom.runtime.simulation.run_errors import describe_cell, trailing_phrases
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
 from epiloom.runtime.simulation.time_grid import TimeGrid, with_unit
 
@@ -164,7 +164,7 @@ class _StepBias:
         worst = tuple(map(int, np.unravel_index(abs(excess).argmax(), excess.shape)))
         labels = {axis: worst[at] for at, axis in enumerate(axes, 1) if np.ptp(excess, axis=at).any()}
         situation = self.inputs.situation(0, is_by_run=False) if self.names_scenario else []
-        return worst, where({"run": 0, "row": 0, **labels}, axes, lambda *_: situation)
+        return worst, describe_cell({"run": 0, "row": 0, **labels}, axes, lambda *_: situation)
 
     def _most_biased(self, key: str, times: Iterable[_MeanTime]) -> Iterator[Diagnostic]:
         """Yield the warning `key` for the state whose mean dwell time is most biased, naming the other such states."""
