@@ -5,15 +5,18 @@ The wording of every message is in `catalogue/`, apart from the code that finds 
 
 import re
 import tomllib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.spelling import is_misspelling
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def catalogue_entries(pattern: str = "*.toml") -> Iterator[tuple[str, dict[str, Any]]]:
@@ -31,11 +34,8 @@ def catalogue() -> dict[str, dict[str, Any]]:
 @cache
 def _templates() -> dict[str, tuple[str, str, str]]:
     """Return the code, the message template and the hint template (or "") of each message key."""
-    return {
-        key: (code, texts[0], texts[1] if len(texts) > 1 else "")
-        for code, entry in catalogue_entries()
-        for key, texts in entry["messages"].items()
-    }
+    messages = ((code, *item) for code, entry in catalogue().items() for item in entry["messages"].items())
+    return {key: (code, texts[0], texts[1] if len(texts) > 1 else "") for code, key, texts in messages}
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,7 @@ class Diagnostic:
         """
         span = self.span
         place = {"path": span.source.name, "line": span.line, "column": span.column} if span else {}
-        return {
-            "code": self.code,
-            "severity": self.severity,
-            "message": self.message,
-            "hint": self.hint,
-        } | place
+        return {name: getattr(self, name) for name in ("code", "severity", "message", "hint")} | place
 
 
 def printable(text: str) -> str:
@@ -199,12 +194,16 @@ class DiagnosticCollector:
         except EpiloomError as error:
             self.record(error.diagnostics)
 
+    def attempt(self, check: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+        """Return `check(*args)`. If it raises an `EpiloomError`, record that and return None."""
+        with self.recover():
+            return check(*args, **kwargs)
+        return None
+
     def _sorted(self) -> list[Diagnostic]:
         """Return all diagnostics, sorted by file and position."""
-        return sorted(
-            self._diagnostics.values(),
-            key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0),
-        )
+        diagnostics = self._diagnostics.values()
+        return sorted(diagnostics, key=lambda d: (d.span.source.name, d.span.start) if d.span else ("", 0))
 
     @property
     def errors(self) -> tuple[Diagnostic, ...]:

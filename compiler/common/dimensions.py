@@ -31,13 +31,10 @@ class Dimension:
         """Return the unit as a spec would write it, such as `people / day`, or `1` for a pure number."""
         if self.is_date:
             return "date"
-        words = (
-            (currency, currency, self.money),
-            ("people", "person", self.people),
-            (f"{time}s", time, self.time),
-        )
-        numerator = [_with_exponent(word, power) for word, _, power in words if power > 0]
-        denominator = [_with_exponent(word, -power) for _, word, power in words if power < 0]
+        plurals, singulars = (currency, "people", f"{time}s"), (currency, "person", time)
+        powers = self.money, self.people, self.time
+        numerator = [_with_exponent(word, n) for word, n in zip(plurals, powers, strict=True) if n > 0]
+        denominator = [_with_exponent(word, -n) for word, n in zip(singulars, powers, strict=True) if n < 0]
         return " / ".join([" * ".join(numerator) or "1", *denominator])
 
     def after_number(self, number: str, time: str = "day", currency: str = "money") -> str:
@@ -46,9 +43,7 @@ class Dimension:
 
     def describe(self, currency: str = "money") -> str:
         """Return a phrase for messages, such as "a duration" or "in people per time", with no unit of time."""
-        if self in _DESCRIPTIONS:
-            return _DESCRIPTIONS[self]
-        return "in " + self.unit_text("time", currency).replace("times", "time")
+        return _DESCRIPTIONS.get(self) or "in " + self.unit_text("time", currency).replace("times", "time")
 
 
 def _with_exponent(word: str, power: Fraction) -> str:

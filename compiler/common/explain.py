@@ -80,9 +80,8 @@ def pages() -> dict[str, Page]:
 def _page(code: str, entry: Mapping[str, Any]) -> Page:
     """Return the page of a code, built from its entry in `catalogue/guide/`."""
     parts = {"model.epi": entry.get("spec"), **entry.get("files", {})}
-    parts |= (
-        {PYTHON: entry["python"]} if "python" in entry else {COMMANDS: entry.get("run", _DEFAULT_COMMAND)}
-    )
+    runner, key = (PYTHON, "python") if "python" in entry else (COMMANDS, "run")
+    parts[runner] = entry.get(key, _DEFAULT_COMMAND)
     wrong = {name: text.strip("\n") for name, text in parts.items() if text is not None}
     corrected = {name: text.replace(*entry["fix"]) for name, text in wrong.items()}
     return Page(code, catalogue()[code]["title"], " ".join(entry["explanation"].split()), wrong, corrected)

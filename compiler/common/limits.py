@@ -60,10 +60,7 @@ NESTING = DepthLimit(
 )
 CHAIN = DepthLimit("EPILOOM_MAX_CHAIN", 600, "levels in a chain of definitions", "make the chain shorter")
 TERMS = SizeLimit(
-    "EPILOOM_MAX_TERMS",
-    1_000_000,
-    "terms in overrides that build on one another",
-    "give the param a value directly",
+    "EPILOOM_MAX_TERMS", 1_000_000, "terms in overrides that build on one another", "give the value directly"
 )
 GROUPS = SizeLimit(
     "EPILOOM_MAX_GROUP_DEPTH", 32, "levels of groups within groups", "list the states directly"
@@ -76,10 +73,7 @@ BREAKPOINTS = SizeLimit(
     "EPILOOM_MAX_BREAKS", 1_000_000, "breakpoints and repeats", "check the unit of the period"
 )
 DWELL_TABLE = SizeLimit(
-    "EPILOOM_MAX_STAY",
-    100_000,
-    "steps or stages in a stay",
-    "check the stay's arguments and the unit of `step`",
+    "EPILOOM_MAX_STAY", 100_000, "steps or stages in a stay", "check its arguments and the unit of `step`"
 )
 RESULT_BYTES = SizeLimit(
     "EPILOOM_MAX_RESULT_BYTES", 8_000_000_000, "bytes of results", "keep fewer names, runs or rows"

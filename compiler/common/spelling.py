@@ -9,13 +9,12 @@ import re
 #: In a shorter word, such as `Ia` or the `b` of `cost_b`, changing one letter changes the meaning.
 _MIN_LETTERS = 3
 _MAX_LENGTH = 200
+_PARTS = re.compile(r"[^\W\d_]+|\d+|[<>+]")
 
 
 def is_misspelling(word: str, name: str) -> bool:
     """Whether `word` differs from `name` only in capitals, separators, or one typo in one of its parts."""
-    written, known = (
-        re.findall(r"[^\W\d_]+|\d+|[<>+]", text[:_MAX_LENGTH].casefold()) for text in (word, name)
-    )
+    written, known = (_PARTS.findall(text[:_MAX_LENGTH].casefold()) for text in (word, name))
     if len(written) != len(known):
         return "".join(written) == "".join(known) and not any(part.isdigit() for part in written)
     differing = [pair for pair in zip(written, known, strict=True) if pair[0] != pair[1]]

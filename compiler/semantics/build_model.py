@@ -66,13 +66,11 @@ class _ModelBuilder:
 
     def build(self, order: Iterable[str], tables: list[TableUse]) -> CheckedModel:
         """Check the definitions in `order`, then all the other statements, and return the model."""
-        scope = self.scope
+        scope, attempt = self.scope, self.collector.attempt
         for name in order:
-            with self.collector.recover():
-                self.definitions.define(scope.declarations[name].name)
+            attempt(self.definitions.define, scope.declarations[name].name)
         for name in list(self.definitions.checked):
-            with self.collector.recover():
-                self.definitions.add_clauses(name)
+            attempt(self.definitions.add_clauses, name)
         phases = ("", *(s.name.text for s in scope.spec.statements if isinstance(s, ast.Phase)))
         phase_index = {name: index for index, name in enumerate(phases)}
         flows = self._check_each(ast.Flow, lambda f: check_flow(self.checker, f, phase_index.get(f.phase, 0)))
@@ -82,9 +80,9 @@ class _ModelBuilder:
         return CheckedModel(
             title=title.parts[0].text if title else source.path.stem if source.path else source.name,  # type: ignore[attr-defined]
             sources=scope.spec.sources,
-            engine=self._try(lambda: self._choice("engine", tuple(ENGINES))) or "ode",
+            engine=attempt(self._choice, "engine", tuple(ENGINES)) or "ode",
             currency=scope.currency,
-            timeline=self._try(self._timeline),
+            timeline=attempt(self._timeline),
             axes=scope.axes,
             states=_by_name(self._check_each(ast.State, self._state)),
             groups=groups,
@@ -94,35 +92,25 @@ class _ModelBuilder:
             phases=phases,
             flows=_by_name(flows),
             weights=_by_name(self._check_each(ast.Weight, self._weight)),
-            accounting=self._try(self._accounting) or Accounting(),
+            accounting=attempt(self._accounting) or Accounting(),
             scenarios=self._scenarios(),
             observations=_by_name(self._check_each(ast.Observe, self._observation)),
-            estimated=self._try(self._estimated) or (),
+            estimated=attempt(self._estimated) or (),
             tables=tuple({use.span: use for use in [*tables, *self.checker.tables.uses]}.values()),
             declaration_order=tuple(scope.declarations),
             scope=scope,
             acceptances=tuple(self._check_each(ast.Accept, _acceptance)),
         )
 
-    def _try(self, check: Callable[[], T | None]) -> T | None:
-        """Return the result of `check`. If it raises an error, record that and return None."""
-        with self.collector.recover():
-            return check()
-        return None
-
     def _check_each(self, kind: type[S], check: Callable[[S], T]) -> list[T]:
         """Return the result of `check` for each statement of this kind, leaving out and reporting those that fail."""
-        results = []
-        for statement in self.scope.spec.statements:
-            if isinstance(statement, kind):
-                with self.collector.recover():
-                    results.append(check(statement))
-        return results
+        statements = (s for s in self.scope.spec.statements if isinstance(s, kind))
+        return [result for s in statements if (result := self.collector.attempt(check, s)) is not None]
 
-    def _choice(self, keyword: str, choices: tuple[str, ...]) -> str | None:
-        """Return the word after `keyword`, which must be one of `choices`, or None if there is no such statement."""
+    def _choice(self, keyword: str, choices: tuple[str, ...]) -> str:
+        """Return the word after `keyword`, which must be one of `choices`, or "" if there is no such statement."""
         setting = self.scope.setting(keyword)
-        return None if setting is None else _one_of(setting.parts[0], keyword, choices)
+        return _one_of(setting.parts[0], keyword, choices) if setting else ""
 
     def _scalar(self, node: ast.Node, owner: str) -> Expr:
         """Check a value that must have no axes. `owner` is the keyword that it follows, for the message."""
@@ -174,19 +162,15 @@ class _ModelBuilder:
         return Resource(resource.name.text, resource.span, resource.description, capacity, tuple(holders))
 
     def _weight(self, weight: ast.Weight) -> Weight:
-        """Check a `cost`, `daly` or `qaly` statement. `check_units` later tells a one-off amount from a running
-        one.
-        """
+        """Check a `cost`, `daly` or `qaly` statement. Its units later decide if a "lump" is really "running"."""
         value = require_known_during_run(self.checker.expression(weight.value), "a weight")
         form, per, at, axes = "lump", None, None, value.axes
         if isinstance(weight.clause, ast.How):
-            form, per = (
-                weight.clause.kind,
-                require_known_during_run(self.checker.expression(weight.clause.value), "a weight"),
-            )
+            form = weight.clause.kind
+            per = require_known_during_run(self.checker.expression(weight.clause.value), "a weight")
             axes = ex.union(value.axes, per.axes)
-            # Items of cost may be an axis of the weight alone. An axis of the population may not:
-            # each person would be charged once for every label.
+            # The weight may have axes of its own, such as items of cost, but not an axis of the population:
+            # each person would then be charged once for every label.
             states = (s for s in self.scope.declarations.values() if isinstance(s, ast.State))
             population_axes = {name.text for state in states for name in state.by}
             for axis in ex.without(value.axes, per.axes):
@@ -252,9 +236,7 @@ class _ModelBuilder:
             if against is not None and find(against) is statement and statement.against:
                 raise make_error("against-itself", against.span, name=against.text)
             name = statement.name.text
-            overrides = tuple(
-                override for ancestor in reversed(lineage) for override in own[ancestor.name.text]
-            )
+            overrides = tuple(pair for ancestor in reversed(lineage) for pair in own[ancestor.name.text])
             comparator = against.text if against and against.text != name else None
             return Scenario(name, statement.span, statement.description, overrides, comparator)
 

@@ -49,13 +49,10 @@ class AxisChecker:
         """Check a whole expression, as `value` does, after reporting every unknown name in it."""
         for name in references(node, self.scope, context.holds is not None):
             if name.text.rstrip("'") not in self.scope.declarations and not self._builtin_constant(name):
-                with self.collector.recover():
-                    raise self.scope.unknown_name_error(name)
+                self.collector.record(self.scope.unknown_name_error(name).diagnostics)
         return self.value(node, context, context.holds or wanted)
 
-    def value(
-        self, node: ast.Node, context: Context = NO_CONTEXT, wanted: ValueType | None = "number"
-    ) -> Expr:
+    def value(self, node: ast.Node, context: Context, wanted: ValueType | None = "number") -> Expr:
         """Check an expression or a part of one. Raises unless it has the type `wanted`; None allows any type."""
         value = self._dispatch(node, replace(context, holds=wanted if isinstance(wanted, Axis) else None))
         if wanted is not None and value.value_type != wanted:
@@ -150,9 +147,8 @@ class AxisChecker:
             if word in self.scope.invalid or self.scope.may_be_currency(word):
                 raise already_reported()
             raise make_error("unknown-unit", node.unit.span, self._unit_hint(word), word=word)
-        return ex.apply(
-            Op.MULTIPLY, self.value(value, context), Expr(Op.UNIT, data=unit, span=node.unit.span)
-        )
+        factor = Expr(Op.UNIT, data=unit, span=node.unit.span)
+        return ex.apply(Op.MULTIPLY, self.value(value, context), factor)
 
     def _unit_hint(self, word: str) -> str:
         """Return the hint for a word that is in the place of a unit but is not one."""
@@ -189,7 +185,7 @@ class AxisChecker:
         if node.sign == "@":
             return self._matrix_product(left, right, node)
         if isinstance(node.left, ast.Binary) and node.left.sign == "@":
-            self._warn_of_factor_outside_sum(node, node.left, left, right)
+            self._warn_if_outside_sum(node, node.left, left, right)
         both_count_people = all(side.reads & Dependence.PEOPLE for side in (left, right))
         if node.sign in "+-" and left.axes != right.axes and both_count_people:
             raise make_error(
@@ -203,11 +199,8 @@ class AxisChecker:
             )
         return ex.apply(_ARITHMETIC[node.sign], left, right)
 
-    def _warn_of_factor_outside_sum(
-        self, node: ast.Binary, product: ast.Binary, left: Expr, right: Expr
-    ) -> None:
-        """Warn of `M @ I / N`, where `N` is that of the person at risk, though the contact's is nearly always
-        meant.
+    def _warn_if_outside_sum(self, node: ast.Binary, product: ast.Binary, left: Expr, right: Expr) -> None:
+        """Warn of `M @ I / N`, which divides by the `N` of the person at risk and not by that of the contact.
 
         `product` is the syntax of `M @ I`, `left` is its value, and `right` is the factor.
         """

@@ -80,9 +80,9 @@ class CallChecker:
                 return Expr(Op.FLOW, (), axes, FlowRef(name, "", cells))
             case "total" | "new" | "peak":
                 value = self.check_argument(_positional(node, 1)[0], "number")
-                return ex.apply(
-                    Op(name), value if name == "peak" else require_known_during_run(value, f"`{name}`")
-                )
+                if name != "peak":
+                    require_known_during_run(value, f"`{name}`")
+                return ex.apply(Op(name), value)
         if (function := FUNCTIONS.get(name)) and (function.definition or function.numpy):
             return self._elementwise(node, function)
         raise self._unknown_function_error(node.function)
@@ -110,7 +110,7 @@ class CallChecker:
         return Expr(function.op, tuple(values), ex.union(*(value.axes for value in values)), name)
 
     def _sum(self, node: ast.Call) -> Expr:
-        """Check `sum(x)`, `sum(x, axis, ...)`, which removes those axes, or `sum(x by axis, ...)`, which keeps them."""
+        """Check a call of `sum`. `sum(x, axis)` removes the axes that it names, and `sum(x by axis)` keeps them."""
         form = "`sum(x)`, `sum(x, axis, ...)` or `sum(x by axis, ...)`"
         if not node.arguments or node.arguments[0].name or node.arguments[0].time:
             raise make_error("argument-form", node.span, function="sum", wanted=form)
@@ -138,7 +138,7 @@ class CallChecker:
         return axes
 
     def _sum_by(self, value: Expr, names: list[ast.Name]) -> Expr:
-        """Return `value` summed by `names`: axes to keep, or params of labels that group its cells into a new axis."""
+        """Return `value` summed by `names`. Each is an axis to keep, or a param whose labels group the cells."""
         scope = self.scope
         groupings = [n for n in names if n.text.rstrip("'") not in scope.axes and scope.held_axis(n.text)]
         kept = self._named_axes(value, [name for name in names if name not in groupings])
@@ -175,10 +175,8 @@ class CallChecker:
             if argument.time is None:
                 wanted = "points such as `27 days: 0.4`"
                 raise make_error("argument-form", argument.span, function=name, wanted=wanted)
-            parts += [
-                self.check_argument(argument.time, "number"),
-                self.check_argument(argument.value, value_type),
-            ]
+            parts.append(self.check_argument(argument.time, "number"))
+            parts.append(self.check_argument(argument.value, value_type))
         return Expr(Op(name), tuple(parts), ex.union(*(part.axes for part in parts)), value_type=value_type)
 
 

@@ -111,10 +111,8 @@ class DefinitionChecker:
 def _param_value(value: Expr, axes: Axes, name: str) -> Expr:
     """Return `value` broadcast to the `axes` of the param `name`. Raises if it reads the run, or has other axes."""
     if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.OUTPUT_TIMES):
-        leaf = next(
-            (node for node in value.walk() if node.reads & Dependence.PEOPLE and not node.args), value
-        )
-        raise make_error("param-reads-state", leaf.span or value.span, name=name)
+        spans = (node.span for node in value.walk() if node.reads & Dependence.PEOPLE and not node.args)
+        raise make_error("param-reads-state", next(spans, None) or value.span, name=name)
     if surplus := ex.without(value.axes, axes):
         hint = f"add `{surplus[0]}` to the `by` of `{name}`; or sum an amount, or average a rate, over it"
         raise surplus_axis_error(value, surplus[0], f"`{name}`", axes, hint)

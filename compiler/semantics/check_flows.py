@@ -1,5 +1,6 @@
 """Checks one flow statement: its amount, shares and clauses, against its route."""
 
+from itertools import starmap
 from typing import Any
 
 from epiloom.compiler.common.diagnostics import listing, make_error
@@ -10,6 +11,7 @@ from epiloom.compiler.semantics.check_axes import AxisChecker
 from epiloom.compiler.semantics.check_distributions import DWELL_TIMES, check_distribution
 from epiloom.compiler.semantics.errors import require_axis, require_known_during_run, surplus_axis_error
 from epiloom.compiler.semantics.flow_routes import Destination, Route
+from epiloom.compiler.semantics.scope import Scope
 from epiloom.compiler.syntax import ast
 
 
@@ -53,30 +55,25 @@ def check_flow(checker: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
             shares[index] = share, ex.without(destination.extra, spread)
     rest = ex.ONE - ex.sum_of(ex.sum_over(share, axes) for share, axes in shares.values())
 
-    def branch_to(destination: Destination, index: int) -> Branch:
+    def branch_to(index: int, destination: Destination) -> Branch:
         """Return the branch to the flow's target number `index`, with its share of the people."""
         share = shares[index][0] if index in shares else rest if index < len(flow.branches) else ex.ONE
         share_axes = ex.without(destination.extra, spread)
         if missing := ex.without(share_axes, share.axes if index in shares else ()):
-            axis = missing[0]
-            example = f"{destination.state}[{axis.base} = {_label_text(axis.labels[0])}]"
-            raise make_error(
-                "target-axis", destination.span, target=destination.state, axis=axis, example=example
-            )
+            axis, target = missing[0], destination.state
+            example = f"{target}[{axis.base} = {_label_text(axis.labels[0])}]"
+            raise make_error("target-axis", destination.span, target=target, axis=axis, example=example)
         return Branch(destination.state, destination.place, share, share_axes)
 
     moves = []
     for origin in route.origins:
-        branches = tuple(
-            branch_to(destination, index) for index, destination in enumerate(origin.destinations)
-        )
+        branches = tuple(starmap(branch_to, enumerate(origin.destinations)))
         targets = branches[: len(flow.branches)]
         fallback = branches[-1] if len(branches) > len(targets) else None
         moves.append(Move(origin.state, route.fixed, origin.axes, route.domain, targets, fallback))
 
     at = check_event_time(checker, clauses["at"][0]) if clauses["at"] else None
-    for time in filter(None, (at.time, at.every) if at else ()):
-        within(time, moving_axes)
+    times = [within(time, moving_axes) for time in ((at.time, at.every) if at else ()) if time]
     needs = clauses["needs"][0].resource if clauses["needs"] else None
     if needs is not None:
         checker.scope.require_kind(needs, "resource", wanted="a resource")
@@ -92,7 +89,7 @@ def check_flow(checker: AxisChecker, flow: ast.Flow, phase: int) -> Flow:
         phase,
         copies=route.copies,
         at=at,
-        priorities=_check_priorities(checker, clauses["priority"], route, amount, at),
+        priorities=_check_priorities(checker.scope, clauses["priority"], route, amount, times),
         limits=tuple(within(checker.expression(limit.value), moving_axes) for limit in clauses["limit"]),
         needs=needs.text if needs else None,
         shares=tuple(shares.values()),
@@ -143,19 +140,18 @@ def _clauses_by_keyword(flow: ast.Flow) -> dict[str, list[Any]]:
 
 
 def _check_priorities(
-    checker: AxisChecker,
-    clauses: list[ast.Priority],
-    route: Route,
-    amount: Expr | Distribution,
-    at: EventTime | None,
+    scope: Scope, clauses: list[ast.Priority], route: Route, amount: Expr | Distribution, times: list[Expr]
 ) -> tuple[tuple[ex.Axis, tuple[int, ...]], ...]:
-    """Check a flow's `priority` clauses, and return each one's axis and its label positions, highest first."""
+    """Check a flow's `priority` clauses, and return each one's axis and its label positions, highest first.
+
+    Neither the flow's `amount` nor its event `times` may vary by such an axis.
+    """
     priorities = []
-    for axis, clause in zip(checker.scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
+    for axis, clause in zip(scope.axes_of(tuple(c.axis for c in clauses)), clauses, strict=True):
         require_axis(axis, route.source_axes, route.name, clause.axis.span)
         if isinstance(amount, Expr) and axis in amount.axes:
             raise make_error("priority-and-count", clause.span, axis=axis)
-        if at and any(axis in time.axes for time in (at.time, at.every) if time):
+        if any(axis in time.axes for time in times):
             raise make_error("priority-and-moments", clause.span, axis=axis)
-        priorities.append((axis, checker.scope.label_positions(axis, clause.labels)))
+        priorities.append((axis, scope.label_positions(axis, clause.labels)))
     return tuple(priorities)

@@ -29,22 +29,18 @@ def check_graph(model: CheckedModel, collector: DiagnosticCollector) -> CheckedM
     if not collector.errors and not (model.states or model.weights or model.outputs):
         collector.add("nothing-to-run", Span(model.sources[0], 0, 0))
     for check in (_check_size_and_time, _check_inits, _check_exits, _check_resources, _check_health_measure):
-        with collector.recover():
-            check(model, collector)
+        collector.attempt(check, model, collector)
     values = {name: definition.value for name, definition in model.definitions.items()}
     with collector.recover():
         check_chain_depth([*values.values(), *model.expressions()], values)
         for scenario in model.scenarios.values():
             if scenario.overrides and all(name in values for name, _ in scenario.overrides):
-                with collector.recover():
-                    apply_overrides(model, scenario.overrides)
+                collector.attempt(apply_overrides, model, scenario.overrides)
     if collector.errors:
         return model
     _warn_of_empty_states(model, collector)
     run_lints(model, collector)
-    return replace(
-        model, warnings=tuple(warning for warning in collector.warnings if not model.accepts(warning))
-    )
+    return replace(model, warnings=tuple(w for w in collector.warnings if not model.accepts(w)))
 
 
 def _check_size_and_time(model: CheckedModel, collector: DiagnosticCollector) -> None:

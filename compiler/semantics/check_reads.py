@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, Final
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epiloom.compiler.common.diagnostics import (
     Diagnostic,
@@ -21,6 +20,7 @@ from epiloom.compiler.common.diagnostics import (
 )
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
+from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import TIME, Axes, Axis, Expr, InputArray, Op, Series, ValueType, union
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.scope import Scope, TableFiles
@@ -61,9 +61,8 @@ class Read:
         parents = [(folder / self.file.text).parent for folder in folders]
         nearby = [entry for parent in parents if os.path.isdir(parent) for entry in os.listdir(parent)]
         hint = suggestion(Path(self.file.text).name, nearby)
-        raise make_error(
-            "no-table", self.file.span, hint, file=self.file.text, folders=listing(folders, "or")
-        )
+        searched = listing(folders, "or")
+        raise make_error("no-table", self.file.span, hint, file=self.file.text, folders=searched)
 
 
 def parse_read(call: ast.Call) -> Read:
@@ -163,7 +162,7 @@ def read_values(
     return data, TableUse(name, read.span, path, from_data, data.digest, data, read.options, read.between)
 
 
-def _in_axis_order(values: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
+def _in_axis_order(values: Array, axes: Axes) -> Array:
     """Transpose an array of shape `(n, *axes)` so that `axes` are in the canonical order."""
     return np.ascontiguousarray(values.transpose(0, *(1 + axes.index(axis) for axis in union(axes))))
 
@@ -180,7 +179,7 @@ def require_matching_clock(data: TableData, scope: Scope, span: Span) -> None:
         raise make_error("dates-in-undated", span)
 
 
-def clock_times(data: TableData, scope: Scope, span: Span) -> NDArray[np.float64]:
+def clock_times(data: TableData, scope: Scope, span: Span) -> Array:
     """Return a table's times on the model's clock, in days. In a dated spec, numbers are days since its start."""
     assert data.times is not None
     require_matching_clock(data, scope, span)
@@ -206,9 +205,7 @@ def time_column_lints(read: Read, data: TableData, unit: str) -> Iterator[Diagno
             yield diagnostic("last-row-unused", read.span, file=read.file.text)
 
 
-def series_value(
-    read: Read, times: NDArray[np.float64], data: TableData, axes: Axes, value_type: ValueType
-) -> Expr:
+def series_value(read: Read, times: Array, data: TableData, axes: Axes, value_type: ValueType) -> Expr:
     """Return the expression for a time series, whose rows are at `times` on the model's clock.
 
     It is built from piecewise-constant parts, so its knots become breakpoints. A linear series is level + slope
@@ -226,12 +223,11 @@ def series_value(
         if known.sum() < (2 if between == "slope" else 1):
             where = _describe_cell(cell, union(axes))
             raise make_error("series-too-short", read.span, file=read.file.text, cell=where)
-        level[:, cell], slope[:, cell] = _levels_and_slopes(
-            times, times[known], column[known], between, read.beyond
-        )
+        pieces = _levels_and_slopes(times, times[known], column[known], between, read.beyond)
+        level[:, cell], slope[:, cell] = pieces
         first, last = max(first, times[known][0]), min(last, times[known][-1])
 
-    def piecewise(pieces: NDArray[np.float64], covers: tuple[float, float] | None = None) -> Expr:
+    def piecewise(pieces: Array, covers: tuple[float, float] | None = None) -> Expr:
         """Return a piecewise-constant series from an array `(piece, cell)`, without the knots that change nothing."""
         changes = np.flatnonzero((pieces[1:] != pieces[:-1]).any(axis=1))
         kept = pieces[np.concatenate([[0], changes + 1])].reshape(-1, *values.shape[1:])
@@ -248,12 +244,8 @@ def series_value(
 
 
 def _levels_and_slopes(
-    knots: NDArray[np.float64],
-    times: NDArray[np.float64],
-    values: NDArray[np.float64],
-    between: str,
-    beyond: str | None,
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    knots: Array, times: Array, values: Array, between: str, beyond: str | None
+) -> tuple[Array, Array]:
     """Return one cell's value at the start of each piece, and its slope within the piece.
 
     The cell has `values` at `times`, which are some of the `knots`. There is one piece before the first knot,
@@ -263,11 +255,9 @@ def _levels_and_slopes(
     within = (segment >= 0) & (segment < len(times) - 1)
     slopes = np.diff(values) / np.diff(times) if len(times) > 1 else np.zeros(1)
     gradient = slopes[np.clip(segment, 0, len(slopes) - 1)]
-    level = {
-        "step": values[np.maximum(segment, 0)],
-        "linear": np.interp(knots, times, values),
-        "slope": gradient,
-    }[between]
+    level = gradient if between == "slope" else values[np.maximum(segment, 0)]
+    if between == "linear":
+        level = np.interp(knots, times, values)
     if beyond == "0":
         return np.concatenate([[0], level * within]), np.concatenate([[0], gradient * within])
     return np.concatenate([level[:1], level]), np.concatenate([[0], gradient * within])

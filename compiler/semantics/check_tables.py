@@ -29,6 +29,11 @@ class Context:
     #: The axis whose labels are expected here, in place of numbers.
     holds: Axis | None = None
 
+    @property
+    def value_type(self) -> ValueType:
+        """The type of the values that are expected here."""
+        return self.holds or "number"
+
 
 #: The context of an expression that is not the value of a declaration, and so cannot be a table.
 NO_CONTEXT = Context()
@@ -61,13 +66,10 @@ class TableChecker:
             self._warn_of_reordered_labels(context.name, node.span, axis)
         else:
             written = self._entries_by_position(node, axis)
-        values = {
-            id(item): self.check_value(item, inner, context.holds or "number") for item in written.values()
-        }
+        values = {id(item): self.check_value(item, inner, context.value_type) for item in written.values()}
         entries = tuple(values[id(written[label])] for label in range(axis.size))
-        return Expr(
-            Op.TABLE, entries, ex.union([axis], *(e.axes for e in entries)), axis, entries[0].value_type
-        )
+        axes = ex.union([axis], *(entry.axes for entry in entries))
+        return Expr(Op.TABLE, entries, axes, axis, entries[0].value_type)
 
     def _entries_by_position(self, node: ast.LabelTable, axis: Axis) -> dict[int, ast.Node]:
         """Return the value written for each label of `axis`, by position. The `else:` entry fills any gaps."""
@@ -118,8 +120,7 @@ class TableChecker:
 
     def file_table(self, node: ast.Call, context: Context, dates: bool = False) -> Expr:
         """Check a `read(...)`, and return the file's values, or its `otherwise` value if the file is absent."""
-        read, by, files = reads.parse_read(node), context.by, self.scope.files
-        value_type: ValueType = context.holds or "number"
+        read, by, files, value_type = reads.parse_read(node), context.by, self.scope.files, context.value_type
         data, use = reads.read_values(context.name, read, files, by, context.is_series, context.holds, dates)
         self.uses.append(use)
         for axis in by if data and read.options.by_position else ():
@@ -129,9 +130,8 @@ class TableChecker:
             value = self.check_value(read.otherwise, context, value_type)
         elif context.is_series:
             self.warn_of_time_column(data, read)
-            value = reads.series_value(
-                read, reads.clock_times(data, self.scope, node.span), data, by, value_type
-            )
+            times = reads.clock_times(data, self.scope, node.span)
+            value = reads.series_value(read, times, data, by, value_type)
         else:
             value = reads.table_value(data, by, value_type, node.span)
         op, dimension = Op.OTHERWISE if data is None else Op.READ, DATE if dates else PURE
@@ -139,7 +139,7 @@ class TableChecker:
         if data and read.otherwise and not any(ast.is_word(n, "read") for n in read.otherwise.walk()):
             unused = self.check_value(read.otherwise, context, value_type)
             self.unused_fallbacks.append(
-                Expr(Op.OTHERWISE, (unused,), unused.axes, dimension, value_type, node.span)
+                Expr(Op.OTHERWISE, (unused,), unused.axes, dimension, span=node.span)
             )
         value = Expr(op, (value,), ex.union(value.axes, by), dimension, value_type, node.span)
         return value / Expr(Op.UNIT, data=DAY) if read.between == "slope" else value

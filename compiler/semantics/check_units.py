@@ -38,27 +38,21 @@ def check_units(
             unit = _declared_unit(units, definition.value, dimension) if definition.kind == "param" else None
             definitions[name] = replace(definition, dimension=dimension, unit=unit)
     for definition in definitions.values():
-        with collector.recover():
-            _check_clauses(units, definition)
+        collector.attempt(_check_clauses, units, definition)
     for value in unused_fallbacks:
-        with collector.recover():
-            units.of(value)
+        collector.attempt(units.of, value)
     for flow in model.flows.values():
-        with collector.recover():
-            _check_flow(units, flow)
+        collector.attempt(_check_flow, units, flow)
     for value, wanted, role in _setting_dimensions(model, units):
-        with collector.recover():
-            units.require(value, wanted, role)
+        collector.attempt(units.require, value, wanted, role)
     for rate in model.accounting.discount.values():
-        with collector.recover():
-            units.require_discount_rate(rate)
+        collector.attempt(units.require_discount_rate, rate)
     for init in model.inits:
         with collector.recover():
             if units.of(init.value) != PURE:
                 units.require(init.value, PEOPLE, "a starting number")
     for name, value in {pair: None for scenario in model.scenarios.values() for pair in scenario.overrides}:
-        with collector.recover():
-            units.require_override(name, value)
+        collector.attempt(units.require_override, name, value)
     weights, observations = {}, {}
     for name, weight in model.weights.items():
         with collector.recover():
@@ -109,10 +103,8 @@ def _check_flow(units: UnitChecker, flow: Flow) -> None:
 
 def _dwell_time_hint(units: UnitChecker, dwell_time: Distribution) -> str:
     """Return a hint if a dwell time's `shape` has a unit, as when R's order `gamma(shape, scale)` is used."""
-    is_reversed = "shape" in dwell_time.arguments and units.of(dwell_time.arguments["shape"]) in (
-        DURATION,
-        PER_TIME,
-    )
+    shape = dwell_time.arguments.get("shape")
+    is_reversed = shape is not None and units.of(shape) in (DURATION, PER_TIME)
     return "write `mean = ..., shape = ...`; the mean is shape * scale, or shape / rate" * is_reversed
 
 
@@ -179,9 +171,8 @@ def _check_clauses(units: UnitChecker, param: Definition) -> None:
     """Check the units of a param's `range` and of the arguments of its distribution."""
     dimension = param.dimension
     for bound in param.range or ():
-        units.require(
-            bound, dimension, f"a bound of `{param.name}`", _param_unit_hint(units, param, bound, dimension)
-        )
+        hint = _param_unit_hint(units, param, bound, dimension)
+        units.require(bound, dimension, f"a bound of `{param.name}`", hint)
     if param.distribution is None:
         return
     family = param.distribution.family
@@ -229,10 +220,8 @@ def _declared_unit(units: UnitChecker, value: Expr, dimension: Dimension) -> Uni
     if not dimension.time:
         is_plain = scale is None or math.isclose(scale, 1)
         return Unit(dimension.unit_text("day", units.currency), 1, dimension) if is_plain else None
-    for unit in (
-        node.unit for node in value.walk() if node.op is Op.UNIT and node.unit.dimension == DURATION
-    ):
-        if scale is not None and math.isclose(unit.scale ** float(dimension.time), scale):
+    for unit in (node.unit for node in value.walk() if node.op is Op.UNIT):
+        if scale and unit.dimension == DURATION and math.isclose(unit.scale ** float(dimension.time), scale):
             return Unit(dimension.unit_text(unit.word, units.currency), scale, dimension)
     return None
 

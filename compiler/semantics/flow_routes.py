@@ -88,9 +88,7 @@ class Routes:
                 self._pending.pop()
         return self._routes[name]
 
-    def select_target(
-        self, value: Expr, selectors: tuple[ast.Selector, ...]
-    ) -> tuple[Expr, tuple[ast.Selector, ...]]:
+    def select_target(self, value: Expr, selectors: ast.Selectors) -> tuple[Expr, ast.Selectors]:
         """Apply the selector `to = target`, if there is one, to the flow `value`.
 
         Returns the part of the flow that reaches the target, and the other selectors.
@@ -151,11 +149,7 @@ class Routes:
         if _is_outside(flow.source):
             return {None: ()}, {}, None
         selected = scope.selected_labels(selectors, scope.shared_axes(name), name.text)
-        return (
-            {state.name.text: scope.state_axes(state) for state in scope.member_states(name)},
-            selected,
-            None,
-        )
+        return {s.name.text: scope.state_axes(s) for s in scope.member_states(name)}, selected, None
 
     def _destination(
         self, flow: ast.Flow, target: ast.Cells, source: str | None, axes: Axes, fixed: dict[Axis, int]

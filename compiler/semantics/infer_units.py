@@ -29,9 +29,8 @@ class UnitChecker:
         #: A hint offers two units of time, the run's first, since only the author knows which is missing.
         run_unit = model.timeline.unit.word if model.timeline else "day"
         self.time_words: tuple[str, ...] = (run_unit, "day" if run_unit == "year" else "year")
-        self._clock = (
-            None if is_time_invalid else DATE if model.timeline and model.timeline.dated else DURATION
-        )
+        self._clock = DATE if model.timeline and model.timeline.dated else DURATION
+        self._is_time_invalid = is_time_invalid
         #: The declarations of the params that are a bare number.
         self.plain_params = {
             name: f"param {name} = {source_text(d.value)}"
@@ -44,7 +43,7 @@ class UnitChecker:
     @property
     def clock(self) -> Dimension:
         """The dimension of `t`: a date or a duration. If the `time` statement has an error, the check stops here."""
-        if self._clock is None:
+        if self._is_time_invalid:
             raise already_reported()
         return self._clock
 
@@ -97,9 +96,7 @@ class UnitChecker:
             case UnitRule.SAME:
                 return self._of_all(args, call)
             case UnitRule.SAME_NOT_DATE:
-                return self._common_dimension(
-                    args, [self.of_non_date(argument, call) for argument in args], call
-                )
+                return self._common_dimension(args, [self.of_non_date(arg, call) for arg in args], call)
             case UnitRule.SQUARE_ROOT:
                 return (self.of_non_date(args[0], call) or PURE) ** Fraction(1, 2)
             case UnitRule.TIME_INTEGRAL:
@@ -164,7 +161,7 @@ class UnitChecker:
                     hint = "compare a date with a date; a date plus a duration is a date"
                 elif PURE in (found, wanted):
                     bare, other = (value, wanted) if found == PURE else (first, found)
-                    hint = self._mismatch_hint(bare, PURE, other)
+                    hint = self._mismatch_hint(bare, PURE, other, self.time_words)
                 raise make_error(
                     "units-differ",
                     parent.span or value.span,
@@ -187,7 +184,7 @@ class UnitChecker:
         found = self.of(value)
         if found != wanted and (found is not None or wanted == DATE):
             found = found or PURE
-            hint = hint or self._mismatch_hint(value, found, wanted, time_words)
+            hint = hint or self._mismatch_hint(value, found, wanted, time_words or self.time_words)
             units = {"wanted": wanted.describe(self.currency), "found": found.describe(self.currency)}
             raise make_error("wrong-units", value.span, hint, role=role, text=source_text(value), **units)
 
@@ -197,7 +194,7 @@ class UnitChecker:
         self.require(rate, PURE, "a yearly discount rate", hint)
 
     def _mismatch_hint(
-        self, value: Expr, found: Dimension, wanted: Dimension, time_words: tuple[str, ...] = ()
+        self, value: Expr, found: Dimension, wanted: Dimension, time_words: tuple[str, ...]
     ) -> str:
         """Return a guess at how to change `value` from the dimension `found` to the dimension `wanted`."""
         if re.fullmatch(r"\d{1,2}[-/]\d{1,2}[-/]\d{4}|\d{4}/\d{1,2}/\d{1,2}", source_text(value)):
@@ -215,17 +212,13 @@ class UnitChecker:
 
         def with_units(number: str, unit: Dimension) -> str:
             """Return `number` followed by this unit, once for each unit of time that the hint offers."""
-            examples = (
-                unit.after_number(number, word, self.currency) for word in time_words or self.time_words
-            )
-            return " or ".join(dict.fromkeys(f"`{example}`" for example in examples))
+            examples = (f"`{unit.after_number(number, word, self.currency)}`" for word in time_words)
+            return " or ".join(dict.fromkeys(examples))
 
         if value.op is Op.NUMBER:
             return f"give it the unit that it was measured in, as in {with_units(text, missing)}"
         # The mistake is more likely in the declaration of a param that has no unit than where it is used.
-        plain = [
-            name for name in value.names if self.dimensions.get(name) == PURE and name in self.plain_params
-        ]
+        plain = [n for n in value.names if self.dimensions.get(n) == PURE and n in self.plain_params]
         powers = [power for f, power in factors(value) if f.op is Op.NAME and [f.name] == plain]
         if len(powers) == 1:
             fixed = with_units(self.plain_params[plain[0]], missing ** powers[0])

@@ -34,11 +34,8 @@ def run_lints(model: CheckedModel, collector: DiagnosticCollector) -> None:
     collector.record([*table_lints(model), *prior_lints(model)])
     for name, param in model.params.items():
         arguments = param.distribution.arguments if param.distribution else {}
-        values = [
-            param.value,
-            *(param.range or ()),
-            *(arguments[key] for key in _SCALED_ARGUMENTS if key in arguments),
-        ]
+        values = [param.value, *(param.range or ())]
+        values += [arguments[key] for key in _SCALED_ARGUMENTS if key in arguments]
         for value in (*values, *(value for key, value in overrides if key == name)):
             collector.record(_missing_percent_lints(param, value))
 
@@ -49,11 +46,9 @@ def override_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
     if not (param.unit and param.dimension.time) or value.is_number(0):
         return
     # Draws, with a value for each run, were not typed by anyone.
-    is_hand_written = not any(
-        node.op is Op.INPUT_ARRAY and len(node.input_array.values) > 1 for node in value.walk()
-    )
+    has_draws = any(node.op is Op.INPUT_ARRAY and len(node.input_array.values) > 1 for node in value.walk())
     is_plain = not any(node.op in (Op.UNIT, Op.NAME) for node in value.walk())
-    if is_hand_written and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
+    if not has_draws and is_plain and (month := next(filter(_is_month, param.value.walk()), None)):
         yield diagnostic("plain-not-months", month.span, name=param.name, unit=param.unit.word)
 
 
@@ -120,18 +115,15 @@ def _warn_of_inherited_probabilities(model: CheckedModel, collector: DiagnosticC
             continue
         old_step = scope.as_seen_by(flow.span.source).setting("step")
         read = names_read([flow.value], lambda name: [model.definitions[name].value])
-        if (
-            old_step
-            and old_step != step
-            and all(model.definitions[name].span.source in older for name in read)
-        ):
+        is_inherited = all(model.definitions[name].span.source in older for name in read)
+        if old_step and old_step != step and is_inherited:
             collector.add("inherited-chance", step.span, flow=flow.name, then=old_step.parts[0].span.brief())
 
 
 def _warn_of_unused_names(
     model: CheckedModel, overrides: list[tuple[str, Expr]], collector: DiagnosticCollector
 ) -> None:
-    """Warn of params, lets and resources that are never used, and of scenario `overrides` that affect no result."""
+    """Warn of unused params, lets and resources, and of scenario `overrides` that affect no result."""
     values = {name: [d.value, *d.clauses()] for name, d in model.definitions.items()}
     for name, value in overrides:
         values[name].append(value)

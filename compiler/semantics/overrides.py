@@ -42,9 +42,8 @@ def apply_overrides(
         graph = nx.DiGraph((name, used) for name, value in values.items() for used in value.names)
         if not nx.is_directed_acyclic_graph(graph):
             cycle = [user for user, _ in nx.find_cycle(graph)]
-            raise cycle_error(
-                [*cycle, cycle[0]], next(changed[name].span for name in cycle if name in changed)
-            )
+            span = next(changed[name].span for name in cycle if name in changed)
+            raise cycle_error([*cycle, cycle[0]], span)
     if reads_names:
         check_chain_depth(values.values(), values)
     return values

@@ -91,8 +91,8 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             parts += [(a.value, as_label) for a in node.arguments]
         case ast.Binary() if node.sign in _COMPARISONS:
             # Beside an invalid name, which may be an axis, a word may be one of its labels.
-            labels = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
-            labels = labels or (bool(scope.invalid) and scope.reads_invalid(node))
+            has_axis = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
+            labels = has_axis or (bool(scope.invalid) and scope.reads_invalid(node))
             parts = [(node.left, labels), (node.right, labels)]
         case ast.Conditional():
             parts = [(node.condition, False), (node.then, as_label), (node.otherwise, as_label)]

@@ -16,7 +16,7 @@ from epiloom.compiler.common.diagnostics import (
 from epiloom.compiler.common.dimensions import DAY, DURATION, MONEY, UNITS, Unit
 from epiloom.compiler.common.source import Source
 from epiloom.compiler.common.table_protocol import TableReader
-from epiloom.compiler.ir.expr import Axes, Axis, Cells, common_axes, union
+from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, common_axes, union
 from epiloom.compiler.semantics.errors import cycle_error, require_axis
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS
@@ -146,9 +146,8 @@ class Scope:
         choices = suggestion(name.text, known) or (f"the spec has {listing(known)}" if known else "")
         if declared is None:
             raise make_error("unknown-kind", name.span, choices, name=name.text, wanted=wanted)
-        raise make_error(
-            "wrong-kind", name.span, hint or choices, name=name.text, kind=declared.keyword, wanted=wanted
-        )
+        kind = declared.keyword
+        raise make_error("wrong-kind", name.span, hint or choices, name=name.text, kind=kind, wanted=wanted)
 
     def axis(self, name: ast.Name) -> Axis:
         """Return the axis that a name such as `age` or `age'` stands for, or raise."""
@@ -191,13 +190,11 @@ class Scope:
         """Return the axes that all the states of a group have, or the axes of a single state."""
         return common_axes(map(self.state_axes, self.member_states(name)))
 
-    def selector_axes(self, selectors: tuple[ast.Selector, ...]) -> Iterator[tuple[Axis, ast.Selector]]:
-        """Return each selector of an index, such as `age = adult`, paired with the axis that it names."""
+    def selector_axes(self, selectors: ast.Selectors) -> Iterator[tuple[Axis, ast.Selector]]:
+        """Return a pair for each selector of an index, such as `age = adult`: its axis, and the selector."""
         return zip(self.axes_of(tuple(selector.name for selector in selectors)), selectors, strict=True)
 
-    def selected_labels(
-        self, selectors: tuple[ast.Selector, ...], axes: Axes, owner: str
-    ) -> dict[Axis, tuple[int, ...]]:
+    def selected_labels(self, selectors: ast.Selectors, axes: Axes, owner: str) -> Domain:
         """Return the label positions that selectors pick from `axes`, which are those of the name `owner`."""
         selected = {}
         for axis, selector in self.selector_axes(selectors):
@@ -288,11 +285,10 @@ class Scope:
         """Return a hint at what an undeclared name was meant to be, or ""."""
         if len(text) == 3 and text.isupper() and self.currency is None:
             return f"if it is money, declare `currency {text}`"
-        if text.endswith("'") and (stem := self.declarations.get(text.rstrip("'"))):
-            axis = next((name.text for name in getattr(stem, "by", ()) if name.text in self.axes), "age")
-            return (
-                f"only an axis can be primed; read a value along it with `{stem.name.text}[{axis} = {axis}']`"
-            )
+        if text.endswith("'") and (stem := text.rstrip("'")) in self.declarations:
+            by = getattr(self.declarations[stem], "by", ())
+            axis = next((name.text for name in by if name.text in self.axes), "age")
+            return f"only an axis can be primed; read a value along it with `{stem}[{axis} = {axis}']`"
         if text.lower() in _OTHER_TOOLS_NAMES:
             return _OTHER_TOOLS_NAMES[text.lower()]
         hint = suggestion(text, [*self.declarations, *UNITS, *filter(None, [self.currency])])

@@ -139,10 +139,9 @@ def _step_series_lints(
         periods = np.round(np.diff(times[known]) / gaps.min())
         repeated = column[known[:-1]] * (periods - 1)
         if repeated.any() and np.mean(periods == 1) > 0.5:
-            first, share = np.flatnonzero(repeated)[0], repeated.sum() / np.nansum(np.abs(column))
-            yield _warning(
-                "series-gap", use, row=file_rows[known[first]], periods=periods[first], share=share
-            )
+            first = np.flatnonzero(repeated)[0]
+            row, share = file_rows[known[first]], repeated.sum() / np.nansum(np.abs(column))
+            yield _warning("series-gap", use, row=row, periods=periods[first], share=share)
             return
 
 

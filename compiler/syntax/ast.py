@@ -150,11 +150,14 @@ class Selector(Node):
     value: Node
 
 
+Selectors = tuple[Selector, ...]
+
+
 class Indexed(Node):
     """A value with selectors, such as `x[age = adult]`."""
 
     value: Node
-    selectors: tuple[Selector, ...]
+    selectors: Selectors
 
 
 # Parts of statements
@@ -164,7 +167,7 @@ class Cells(Node):
     """A state, a group or a flow, optionally restricted to some labels, such as `I[age = adult]`."""
 
     name: Name
-    selectors: tuple[Selector, ...]
+    selectors: Selectors
 
 
 class Branch(Node):
@@ -248,7 +251,7 @@ class Setting(Statement):
 class Discount(Statement):
     """The statement `discount cost 3%, health 3%`, with an optional `every period`."""
 
-    rates: tuple[Selector, ...]
+    rates: Selectors
     every: Node | None
 
 
@@ -353,7 +356,7 @@ class Scenario(Declaration):
 
     parent: Name | None
     against: Name | None
-    overrides: tuple[Selector, ...]
+    overrides: Selectors
 
 
 class Observe(Declaration):
@@ -373,7 +376,7 @@ def unbracketed(node: Node) -> Node:
     return node
 
 
-def split_index(node: Node) -> tuple[Node, tuple[Selector, ...]]:
+def split_index(node: Node) -> tuple[Node, Selectors]:
     """Return `x` and the selectors of `x[...]`. Any other node is returned with no selectors."""
     if isinstance(node, Cells):
         return node.name, node.selectors

@@ -179,9 +179,8 @@ def _report_duplicate(second: ast.Statement, first: ast.Statement, collector: Di
     """Record the error for two statements in one file that declare or set the same thing."""
     line = first.span.line
     if isinstance(second, ast.Declaration):
-        collector.add(
-            "declared-twice", second.name.span, name=second.name.text, kind=first.keyword, line=line
-        )
+        name = second.name
+        collector.add("declared-twice", name.span, name=name.text, kind=first.keyword, line=line)
     elif isinstance(second, ast.Accept):
         collector.add("listed-twice", second.code.span, name=second.code.text)
     elif isinstance(second, ast.Init):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.source import Source, Span
@@ -181,7 +181,7 @@ def _close_stray_gaps(lines: list[_Line]) -> bool:
     closed = False
     for number, line in enumerate(lines):
         beside = [lines[at] for at in (number - 1, number + 1) if 0 <= at < len(lines)]
-        for before, word in zip(line.words, line.words[1:], strict=False):
+        for before, word in pairwise(line.words):
             if word.gap < 2 or (word.opener and _is_multiline(line.statement)):
                 continue
             if not any(_lines_up(before, word, other) for other in beside):
@@ -203,13 +203,11 @@ def _lines_up(before: _Word, word: _Word, other: _Line) -> bool:
 
     Two words match if they have the same text, or if the words before them do.
     """
+    ends = word.column + len(word.text)
     return any(
-        (
-            word.column == neighbour.column
-            or word.column + len(word.text) == neighbour.column + len(neighbour.text)
-        )
-        and (word.text == neighbour.text or before.text == before_neighbour.text)
-        for before_neighbour, neighbour in zip(other.words, other.words[1:], strict=False)
+        (word.column == match.column or ends == match.column + len(match.text))
+        and (word.text == match.text or before.text == before_match.text)
+        for before_match, match in pairwise(other.words)
     )
 
 

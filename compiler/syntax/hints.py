@@ -174,8 +174,7 @@ def _text_with_marker(tokens: tuple[Token, ...], position: int, reach: int = 40)
     parts = []
     for index in sorted({0, *range(max(0, position - reach), min(len(tokens), position + reach))}):
         token = tokens[index]
-        parts.append(
-            " " * (index > 0 and token.span.start > tokens[index - 1].span.end) + "§" * (index == position)
-        )
+        is_spaced = index > 0 and token.span.start > tokens[index - 1].span.end
+        parts.append(" " * is_spaced + "§" * (index == position))
         parts.append('""' if token.kind == "string" else token.text[:40])
     return "".join(parts) + "§" * (position == len(tokens))

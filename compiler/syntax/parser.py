@@ -38,10 +38,9 @@ def parse(source: Source, collector: DiagnosticCollector) -> tuple[ast.Statement
     if unparsed:
         limits.STATEMENTS.check(len(unparsed), unparsed[-1].tokens[0].span)
     for written in unparsed:
-        statement: ast.Statement | None = None
-        with collector.recover():
-            statement = replace(_parse(written, "statement"), description=written.description)
-        statements.append(statement or _broken_statement(written))
+        parsed = collector.attempt(_parse, written, "statement")
+        described = parsed and replace(parsed, description=written.description)
+        statements.append(described or _broken_statement(written))
     return tuple(statements)
 
 
