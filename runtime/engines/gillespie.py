@@ -16,7 +16,7 @@ from epiloom.runtime.native.lanes import any_of, smaller, splat, where
 from epiloom.runtime.native.memory import doubles, vectors, words
 from epiloom.runtime.sampling.streams import salt, uniform
 
-#: After this many iterations, the progress so far says whether the run can finish within `plan.steps`.
+#: After this many iterations, the progress so far says whether the run can finish within `args.steps`.
 PROGRESS_CHECK_INTERVAL = 500_000
 
 

@@ -28,7 +28,7 @@ from epiloom.runtime.native.llvm_values import DOUBLE, Value, load, store
 from epiloom.runtime.native.memory import integers, vectors
 from epiloom.runtime.native.operations import operation
 
-#: After this many steps, the progress so far says whether the run can finish within `plan.steps`.
+#: After this many steps, the progress so far says whether the run can finish within `args.steps`.
 PROGRESS_CHECK_INTERVAL = 5000
 
 

@@ -231,11 +231,11 @@ class Simulation:
             scenario.check_series(program)
             for axis, count in scenario.stage_counts(program).items():
                 stages[axis] = max(count, stages.get(axis, 1))
-        for stay in program.stays:
-            shapes = (stay.axes, *(array.axes for array in program.layouts["y"]))
-            cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == stay.axes[:1])
-            limits.CELLS.check(cells * stages[stay.axes[0]], stay.span)
-        checks = [Check(stay, stay.span) for stay in program.stays]
+        for dwell in program.stays:
+            shapes = (dwell.axes, *(array.axes for array in program.layouts["y"]))
+            cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == dwell.axes[:1])
+            limits.CELLS.check(cells * stages[dwell.axes[0]], dwell.span)
+        checks = [Check(dwell, dwell.span) for dwell in program.stays]
         for scenario in scenarios:
             scenario.check(checks)
         if self.model.timeline is not None and runs.start == 0 and not self.request.tolerate_failures:

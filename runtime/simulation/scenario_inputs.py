@@ -164,16 +164,15 @@ class ScenarioInputs:
     def stage_counts(self, program: Program) -> dict[Axis, int]:
         """Return how many stages each dwell time needs, which is the most that any of the runs needs."""
         counts: dict[Axis, int] = {}
-        for stay in program.stays:
+        for dwell in program.stays:
             with np.errstate(all="ignore"):
-                arguments = self.evaluate.dwell_arguments(stay)
+                arguments = self.evaluate.dwell_arguments(dwell)
                 if self.failed is not None and len(arguments[0]) > 1:
                     arguments = [argument[~self.failed] for argument in arguments]
-                count = chain_length(stay.dwell_table, arguments) if len(arguments[0]) else 4
-            limits.DWELL_TABLE.check(count, stay.span)
-            counts[stay.axes[0]] = max(
-                int(count) * max(len(stay.dwell_table.entries), 1), counts.get(stay.axes[0], 1)
-            )
+                count = chain_length(dwell.dwell_table, arguments) if len(arguments[0]) else 4
+            limits.DWELL_TABLE.check(count, dwell.span)
+            axis, chains = dwell.axes[0], max(len(dwell.dwell_table.entries), 1)
+            counts[axis] = max(int(count) * chains, counts.get(axis, 1))
         return counts
 
     def breakpoints(self, program: Program) -> Array:
@@ -183,7 +182,7 @@ class ScenarioInputs:
         """
         assert self.grid is not None
         grid = self.grid
-        parts = [self._breakpoint_times(breakpoint, grid) for breakpoint in program.breaks]
+        parts = [self._breakpoint_times(point, grid) for point in program.breaks]
         parts += [grid.knots(series.series)[np.newaxis] for series in program.series.values()]
         runs = max((len(part) for part in parts), default=1)
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
@@ -194,29 +193,29 @@ class ScenarioInputs:
     def jump_times(self, program: Program) -> Iterator[tuple[Span, Array]]:
         """Yield each place in the spec that makes something jump, with the times of its jumps in the first run."""
         assert self.grid is not None
-        for breakpoint in program.breaks:
-            if breakpoint.span is not None and breakpoint.is_delayed:
-                yield breakpoint.span, self._breakpoint_times(breakpoint, self.grid)[0]
+        for point in program.breaks:
+            if point.span is not None and point.is_delayed:
+                yield point.span, self._breakpoint_times(point, self.grid)[0]
         for series in program.series.values():
             if series.span is not None and not (series.series.is_joined or series.series.is_at_end):
                 yield series.span, series.series.knots
 
-    def _breakpoint_times(self, breakpoint: Breakpoint, grid: TimeGrid) -> Array:
+    def _breakpoint_times(self, point: Breakpoint, grid: TimeGrid) -> Array:
         """Return the times of a single or a repeating breakpoint, with shape (run or 1, time)."""
-        if breakpoint.period is None:
-            times = self(breakpoint.time)
+        if point.period is None:
+            times = self(point.time)
             return times.reshape(len(times), -1)
-        axes = ex.union(breakpoint.time.axes, breakpoint.period.axes)
+        axes = ex.union(point.time.axes, point.period.axes)
         both = np.broadcast_arrays(
-            *(aligned(self(part), part.axes, axes) for part in (breakpoint.time, breakpoint.period))
+            *(aligned(self(part), part.axes, axes) for part in (point.time, point.period))
         )
         time, period = (part.reshape(len(part), -1, 1) for part in both)
         with np.errstate(all="ignore"):
             first = np.floor((grid.start - time) / period)
-            first = first if breakpoint.both_ways else np.maximum(first, 0)
+            first = first if point.both_ways else np.maximum(first, 0)
             counts = (grid.output_times[-1] - time) / period - first + 2
             count = max(0, np.max(counts, initial=0, where=np.isfinite(counts)))
-            limits.BREAKPOINTS.check(count * time.shape[1], breakpoint.span)
+            limits.BREAKPOINTS.check(count * time.shape[1], point.span)
             return (time + (first + np.arange(int(count))) * period).reshape(len(time), -1)
 
     def starting_people(self, program: Program) -> dict[str, Array]:

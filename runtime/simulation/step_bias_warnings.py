@@ -97,7 +97,7 @@ class _MeanTime(NamedTuple):
 
     flow: Flow
     move: Move
-    stepped: Array
+    on_step: Array
     continuous: Array
 
 
@@ -170,17 +170,15 @@ class _StepBias:
         """Yield the warning `key` for the state whose mean dwell time is most biased, naming the other such states."""
         biased = []
         for each in times:
-            excess = np.nan_to_num(
-                np.where(each.continuous > 0, each.stepped / each.continuous - 1, 0), posinf=0
-            )
-            if abs(excess).max() > _BIAS:
+            excess = np.where(each.continuous > 0, each.on_step / each.continuous - 1, 0)
+            if abs(excess := np.nan_to_num(excess, posinf=0)).max() > _BIAS:
                 biased.append((excess, each))
         if not biased:
             return
         excess, time = max(biased, key=lambda pair: abs(pair[0]).max())
         worst, place = self._largest_excess(excess, self._axes(time.move))
-        stepped, continuous = (
-            np.broadcast_to(each, excess.shape)[worst] for each in (time.stepped, time.continuous)
+        on_step, continuous = (
+            np.broadcast_to(each, excess.shape)[worst] for each in (time.on_step, time.continuous)
         )
         others = dict.fromkeys(each.move.source for _, each in biased if each.move.source != time.move.source)
         digit = 10 ** math.floor(math.log10(shorter := 2 * _SMALL_BIAS * continuous))
@@ -189,7 +187,7 @@ class _StepBias:
             time.flow.span,
             state=time.move.source,
             step=self.step_text,
-            counted=self._duration(stepped),
+            counted=self._duration(on_step),
             meant=self._duration(continuous),
             size=_describe_excess(excess[worst]),
             shorter=with_unit(math.floor(shorter / digit + 1e-9) * digit, "day", 6),
@@ -278,10 +276,9 @@ class _StepBias:
             continuous = np.where(applies, truncated_mean(*distinct)[inverse].reshape(mean.shape), 0)
             for entry in entries[str(move.source)]:
                 if entry is not EntryTiming.BOUNDARY or is_fixed or self.model.weights:
-                    stepped = mean_dwell_time(
-                        DwellTable("chance", (entry,), is_fixed), *distinct, self.grid.step
-                    )
-                    yield _MeanTime(flow, move, stepped[inverse].reshape(mean.shape), continuous)
+                    table = DwellTable("chance", (entry,), is_fixed)
+                    on_step = mean_dwell_time(table, *distinct, self.grid.step)
+                    yield _MeanTime(flow, move, on_step[inverse].reshape(mean.shape), continuous)
 
     def ignored_cutoffs(self) -> Iterator[Diagnostic]:
         """Yield a warning for each `cutoff` that the ODE engine ignores and that would shorten a dwell time."""
