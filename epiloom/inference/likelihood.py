@@ -328,9 +328,7 @@ class Likelihood:
         return total
 
     def checked_record(self, params: Params) -> Array:
-        """Run one parameter set and return its record, or raise the error, with its place, that would make it score
-        NaN.
-        """
+        """Run one parameter set and return its record. If it would score NaN, raise the error that explains why."""
         records = self.record(self.simulation(params, 1, tolerate_failures=False), range(1))
         for name, observed in self.observed.items():
             evaluate = self._evaluator(observed, self._values(params), records, rows=observed.filled)

@@ -161,9 +161,7 @@ def _is_first_of_month(days: Array) -> bool:
 
 
 def _spacing(observed: Observed) -> Iterator[Diagnostic]:
-    """Warn if `covering` does not match the lengths of calendar months, leaves gaps between rows, or makes them
-    overlap.
-    """
+    """Warn if `covering` differs from the lengths of calendar months, or leaves gaps or overlaps between rows."""
     period, gaps, dated = observed.covering, np.diff(observed.file_times), observed.observation.data.dated
     assert period is not None
     if not len(gaps):

@@ -200,9 +200,7 @@ class UnconstrainedSpace:
         return self._points(count, choose)
 
     def declared_point(self) -> Array:
-        """Return the point of the spec's declared values, with the prior's median for any that is not inside its
-        bounds.
-        """
+        """Return the point of the spec's declared values, with the prior's median for any outside its bounds."""
 
         def choose(param: Definition, prior: Prior, numbers: ParamArrays) -> Array:
             """Return the declared value where it is inside the prior's bounds, and the prior's median elsewhere."""
