@@ -216,8 +216,8 @@ class Model:
         """
         simulation = self._trajectory_simulation(request, flows_by_row)
         with progress_bar("Running") as progress:
-            for piece in simulation.chunks(progress):
-                yield to_dataset(simulation, piece)
+            for chunk in simulation.chunks(progress):
+                yield to_dataset(simulation, chunk)
 
     def summarise(
         self,

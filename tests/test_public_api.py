@@ -9,22 +9,35 @@ from functools import cached_property
 import pytest
 
 import epiloom
+import epiloom.economics
 from epiloom.analysis.cea import CEAResult
 from epiloom.analysis.dsa import DSAResult
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.psa import PSAResult
 from epiloom.analysis.sweep import SweepResult
 from epiloom.analysis.verification import VerificationResult
+from epiloom.inference.posterior import Fit
 
-CLASSES = [epiloom.Model, CEAResult, DSAResult, PSAResult, SweepResult, VerificationResult]
-FUNCTIONS = ["epiloom:load", "epiloom:loads"]
+CLASSES = [epiloom.Model, CEAResult, DSAResult, PSAResult, SweepResult, VerificationResult, Fit]
+CLASSES += [epiloom.economics.ProbabilisticAnalysis]
+#: Modules whose `__all__` is public.
+MODULES = ["epiloom", "epiloom.economics", "epiloom.plots"]
+FUNCTIONS = [
+    *(f"{module}:{name}" for module in MODULES for name in importlib.import_module(module).__all__),
+    *(f"epiloom.compiler.diagram:{name}" for name in ("dot", "mermaid", "svg")),
+    *(f"epiloom.compiler.equations:{name}" for name in ("latex", "markdown")),
+    "epiloom.compiler.differences:differences",
+    "epiloom.runtime.saving:save",
+    "epiloom.cli:main",
+]
 
 
 def public_functions():
     functions = {}
     for path in FUNCTIONS:
         module, name = path.split(":")
-        functions[path] = getattr(importlib.import_module(module), name)
+        if inspect.isfunction(function := getattr(importlib.import_module(module), name)):
+            functions[path] = function
     for owner in CLASSES:
         for name, member in inspect.getmembers(owner, inspect.isfunction):
             if not name.startswith("_"):
@@ -48,7 +61,7 @@ def test_no_argument_is_hidden(function):
 def test_the_arguments_and_the_result_are_documented(function):
     signature = inspect.signature(function)
     assert inspect.getdoc(function)
-    assert documented_arguments(function) == [name for name in signature.parameters if name != "self"]
+    assert set(documented_arguments(function)) == set(signature.parameters) - {"self"}
     if signature.return_annotation not in (None, "None"):
         assert re.search(r"^(Returns|Yields):$", inspect.getdoc(function), re.MULTILINE)
 

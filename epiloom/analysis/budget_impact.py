@@ -57,47 +57,40 @@ def _cost_by_year(runner: ScenarioRunner) -> pd.DataFrame:
     original = Simulation(runner.programs, request)
     grid = original.grid
     new_years, impulse_new_years, last_year = _new_years(original)
-    ends, impulse_ends = (
-        np.append(grid.snapped(boundaries), grid.output_times[-1])
-        for boundaries in (new_years, impulse_new_years)
-    )
-    # A row includes what is paid at its very moment, so sudden payments are read just before.
+    ends = np.append(grid.snapped(new_years), grid.output_times[-1])
+    impulse_ends = np.append(grid.snapped(impulse_new_years), grid.output_times[-1])
+    # An output includes what is paid at that very time, so impulses are read just before the year's end.
     gap = grid.step if grid.is_fixed_step else 1000 * grid.time_tolerance
     before_ends = np.append(np.maximum(impulse_ends[:-1] - gap, grid.start), ends[-1])
     timings = {line: _payment_timing(model, model.weights[line]) for line in lines}
-    # No row parts a step's steady payments from the sudden ones at its end, but a twin of the line does.
-    odd_lines = {
-        line: f"{line} in odd years" for line in lines if timings[line] == "mixed" and grid.is_fixed_step
-    }
+    # No output time separates a step's continuous costs from the impulses at its end; an odd-years copy does.
+    mixed = [line for line in lines if timings[line] == "mixed" and grid.is_fixed_step]
+    odd_lines = {line: f"{line} in odd years" for line in mixed}
     programs = _undiscounted(runner.programs, odd_lines if len(new_years) else {}, impulse_ends[:-1])
     keep = (*request.keep, *(name for name in odd_lines.values() if name in programs.model.weights))
-    simulation = Simulation(
-        programs, replace(request, keep=keep, times=np.concatenate([before_ends, impulse_ends, ends]))
-    )
+    output_times = np.concatenate([before_ends, impulse_ends, ends])
+    simulation = Simulation(programs, replace(request, keep=keep, times=output_times))
     with progress_bar("Costing each year") as progress:
         chunk = simulation.collect(progress)
 
     def cumulative(name: str, times: Array) -> Array:
         """Return the mean cost of a line up to each of `times`, with shape (scenario, time)."""
-        values = chunk.values[name][
-            :, :, np.abs(simulation.grid.output_times - times[:, np.newaxis]).argmin(axis=1)
-        ]
+        nearest = np.abs(simulation.grid.output_times - times[:, np.newaxis]).argmin(axis=1)
+        values = chunk.values[name][:, :, nearest]
         return values.reshape(*values.shape[:3], -1).sum(axis=3).mean(axis=1)
 
     columns = {}
     for line in lines:
         if odd_lines.get(line) in chunk.values:
             total, odd = cumulative(line, impulse_ends), cumulative(odd_lines[line], impulse_ends)
-            # At its end, a year's own parity has all of that year, and nothing of the next.
+            # At a year's end, the sum over years of its parity has all of that year, and nothing of the next.
             same_parity = np.where(np.arange(len(impulse_ends)) % 2, total - odd, odd)
             columns[line] = (same_parity - np.pad(same_parity, ((0, 0), (2, 0)))[:, :-2]).ravel()
         else:
-            times = ends if timings[line] == "steady" else before_ends
+            times = ends if timings[line] == "continuous" else before_ends
             columns[line] = np.diff(cumulative(line, times), axis=1, prepend=0).ravel()
-    index = pd.MultiIndex.from_product(
-        [runner.scenarios, range(1, len(ends) + 1)], names=["scenario", "year"]
-    )
-    table = pd.DataFrame(columns, index=index)
+    index = pd.MultiIndex.from_product([runner.scenarios, range(1, len(ends) + 1)])
+    table = pd.DataFrame(columns, index=index.set_names(["scenario", "year"]))
     table.attrs["notes"] = list(_notes(runner, lines, len(ends), last_year))
     return table
 
@@ -149,11 +142,8 @@ def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
         month = day.astype("datetime64[M]")
         anniversaries = (month + 12 * np.arange(1, len(starts) + 1)).astype("datetime64[D]") + (day - month)
         impulse_starts = np.minimum(starts, anniversaries.astype(float) + opens % 1)
-    return (
-        np.maximum(starts, grid.start),
-        np.maximum(impulse_starts, grid.start),
-        closes - max([opens, *starts]),
-    )
+    last_year = closes - max([opens, *starts])
+    return np.maximum(starts, grid.start), np.maximum(impulse_starts, grid.start), last_year
 
 
 def _payment_timing(model: Model, weight: Weight) -> str:
@@ -161,7 +151,7 @@ def _payment_timing(model: Model, weight: Weight) -> str:
     (`mixed`).
     """
     if weight.form != "on" or weight.per is None:
-        return "sudden" if weight.form == "lump" else "steady"
+        return "impulse" if weight.form == "lump" else "continuous"
     values = {name: definition.value for name, definition in model.definitions.items()}
     parts = [weight.per, *(values[name] for name in upstream(values, [weight.per]))]
     counted = {node.flow_ref.flow for part in parts for node in part.walk() if node.op is Op.FLOW}
@@ -170,4 +160,4 @@ def _payment_timing(model: Model, weight: Weight) -> str:
     if any(flow.copies is not None for flow in flows):
         flows = list(model.flows.values())
     are_impulses = [flow.at is not None for flow in flows]
-    return "steady" if not any(are_impulses) else "sudden" if all(are_impulses) else "mixed"
+    return "continuous" if not any(are_impulses) else "impulse" if all(are_impulses) else "mixed"

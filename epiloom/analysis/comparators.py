@@ -11,6 +11,7 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.engines import ENGINES
+from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.simulation.driver import Request
@@ -23,12 +24,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def has_economics(model: CheckedModel) -> bool:
+def has_economics(model: Model) -> bool:
     """Return whether the spec has both costs and a measure of health."""
     return model.effect is not None and "cost" in model.totals
 
 
-def require_effect(model: CheckedModel) -> str:
+def require_effect(model: Model) -> str:
     """Return the model's measure of health, `daly` or `qaly`. Raise an error if it lacks costs or health."""
     if model.effect is None or "cost" not in model.totals:
         missing = "`daly` or `qaly`" if model.effect is None else "`cost`"
@@ -36,18 +37,18 @@ def require_effect(model: CheckedModel) -> str:
     return model.effect
 
 
-def health_gained(model: CheckedModel, effect: Any) -> Any:
+def health_gained(model: Model, effect: Any) -> Any:
     """Convert the model's measure of health to health gained, or back: DALYs are negated, and QALYs are not."""
     return -effect if model.effect == "daly" else effect
 
 
-def cost_lines(model: CheckedModel, costs: Names) -> tuple[str, ...]:
+def cost_lines(model: Model, costs: Names) -> tuple[str, ...]:
     """Return the cost lines that `costs` names, after checking them, or all the cost lines if it is None."""
     lines = [name for name, weight in model.weights.items() if weight.kind == "cost"]
     return require_names(costs, lines, "cost") or tuple(lines)
 
 
-def _groups_by_comparator(model: CheckedModel, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
+def _groups_by_comparator(model: Model, scenarios: Sequence[str]) -> dict[str | None, list[str]]:
     """Group the scenarios by the comparator that the spec names for them. Those without one are under None.
 
     A comparator is in its own group too.
@@ -57,7 +58,7 @@ def _groups_by_comparator(model: CheckedModel, scenarios: Sequence[str]) -> dict
     for name in scenarios:
         against = model.scenarios[name].against
         if name in comparators and against not in scenarios:
-            # It is here as a comparator, and its own is not.
+            # It was added as a comparator, and its own comparator was not chosen.
             against = None
         if name in comparators:
             groups.setdefault(name, []).append(name)
@@ -66,9 +67,7 @@ def _groups_by_comparator(model: CheckedModel, scenarios: Sequence[str]) -> dict
     return groups
 
 
-def decisions(
-    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
-) -> dict[str, list[str]]:
+def decisions(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, list[str]]:
     """Return each decision's scenarios by its comparator, which is first in the list.
 
     With `against`, all scenarios form one decision. Scenarios that name no comparator are compared with the first
@@ -83,19 +82,14 @@ def decisions(
     }
 
 
-def comparators(
-    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
-) -> dict[str, str | None]:
+def comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, str | None]:
     """Return the comparator of each scenario, or None for a scenario that has none."""
-    by_scenario = {
-        name: key for key, group in decisions(model, scenarios, against).items() for name in group[1:]
-    }
+    groups = decisions(model, scenarios, against).values()
+    by_scenario = {name: comparator for comparator, *others in groups for name in others}
     return {name: by_scenario.get(name) for name in scenarios}
 
 
-def with_comparators(
-    model: CheckedModel, scenarios: Sequence[str], against: str | None = None
-) -> tuple[str, ...]:
+def with_comparators(model: Model, scenarios: Sequence[str], against: str | None = None) -> tuple[str, ...]:
     """Return the scenarios together with the comparators that they name, or with `against` if that is given.
 
     It warns if `against` belongs to another decision than some of the scenarios.
@@ -111,13 +105,13 @@ def with_comparators(
     return tuple(dict.fromkeys([*scenarios, *filter(None, needed)]))
 
 
-def all_scenarios(model: CheckedModel, scenarios: Names, against: str | None) -> tuple[str, ...]:
+def all_scenarios(model: Model, scenarios: Names, against: str | None) -> tuple[str, ...]:
     """Return the chosen scenarios, or all if none is chosen, together with their comparators."""
     names = require_names(scenarios, model.scenarios, "scenario") or tuple(model.scenarios)
     return with_comparators(model, names, against)
 
 
-def one_decision(model: CheckedModel, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
+def one_decision(model: Model, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
     """Return the scenarios of a single decision, comparator first. It is an error to choose from several
     decisions.
 
@@ -130,7 +124,7 @@ def one_decision(model: CheckedModel, scenarios: Names, against: str | None, mos
         names = (*names, *filter(None, [default]))
     groups = decisions(model, names, against)
     if scenarios is not None and len(groups) > 1:
-        # A chosen scenario brings its comparator, whose own comparator is beside the point.
+        # A chosen scenario brings its comparator, whose own comparator does not matter here.
         groups = {key: group for key, group in groups.items() if len(group) > 1} or groups
         if len(groups) > 1:
             raise make_error("several-decisions", None, comparators=", ".join(f"`{key}`" for key in groups))
@@ -181,13 +175,10 @@ def efficient_scenarios(cost: "pd.Series", health: "pd.Series") -> "pd.DataFrame
     return table[table["status"].isin(["cheapest", "frontier"])]
 
 
-def _final_total(results: "xr.Dataset", names: Sequence[str]) -> "xr.DataArray":
-    """Return the sum of these variables over their strata at the last output time, by scenario and run."""
-    finals = [results[name].isel(time=-1, drop=True) for name in names]
-    first, *others = (
-        final.sum([d for d in final.dims if d not in ("scenario", "run")], skipna=False) for final in finals
-    )
-    return sum(others, first)
+def _final_total(results: "xr.Dataset", name: str) -> np.ndarray:
+    """Return the sum of a variable over its strata at the last output time, with shape (scenario, run)."""
+    final = results[name].isel(time=-1, drop=True)
+    return final.sum([d for d in final.dims if d not in ("scenario", "run")], skipna=False).to_numpy().copy()
 
 
 def cea_table(
@@ -202,7 +193,7 @@ def cea_table(
 
     effect = require_effect(model)
     lines = ("cost",) if costs is None else cost_lines(model, costs)
-    finals = {name: _final_total(results, [name]).to_numpy().copy() for name in (*lines, effect)}
+    finals = {name: _final_total(results, name) for name in (*lines, effect)}
     scenarios = results["scenario"].to_index()
     if ENGINES[results.attrs["engine"]].is_ode:
         values = [apply_overrides(model, model.scenarios[name].overrides) for name in scenarios]
@@ -213,7 +204,7 @@ def cea_table(
 
 
 def rank_scenarios(
-    model: CheckedModel, cost: "pd.Series", health: "pd.Series", against: str | None
+    model: Model, cost: "pd.Series", health: "pd.Series", against: str | None
 ) -> "pd.DataFrame":
     """Return the cost-effectiveness table: each decision's frontier, or each scenario against `against` alone.
 
@@ -234,11 +225,10 @@ def rank_scenarios(
             table = frontier(cost[names], health[names])
             if list(groups) != [None]:
                 table["against"] = comparator
-            # One that is both a comparator and compared with another is listed where it is compared.
-            next_comparator = None if comparator is None else model.scenarios[comparator].against
-            tables.append(
-                table.drop(comparator) if next_comparator is not None and next_comparator in groups else table
-            )
+            # A scenario that is both a comparator and compared with another is listed where it is compared.
+            if comparator is not None and model.scenarios[comparator].against in groups.keys() - {None}:
+                table = table.drop(comparator)
+            tables.append(table)
         table = pd.concat(tables)
     table["effect"] = health_gained(model, table["effect"]) + 0.0
     return table.rename(columns={"effect": effect}).rename_axis("scenario")

@@ -23,7 +23,7 @@ from epiloom.compiler.ir.expr import Expr
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation import param_display as cells
+from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import cell_names, find_cells
 from epiloom.runtime.simulation.priors import prior_of
@@ -35,11 +35,10 @@ if TYPE_CHECKING:
 
 DEFAULT_RUNS = 50
 MAX_DECISION_SIZE = 5
-#: The steps from a param's own value to each bound, in the search for a change of decision: the most that fit
-#: the allowance of work, or else the fewest.
+#: The numbers of steps, from base case to bound, in which the search for a decision threshold may scan.
 _SCAN_STEPS = (16, 8, 4, 2)
 _MAX_WORK = 5e9
-# The runs of a random engine go a point at a time, and every point holds a value for every lever.
+# A random engine runs one parameter set at a time, and each set holds a value for every varied param.
 _MAX_RANDOM_STEPS, _MAX_VALUES = 4, 2e7
 #: The position of a `VariedParam` that each column of the results shows.
 _POSITIONS = {"value": 0, "low_value": -1, "high_value": 1}
@@ -54,7 +53,7 @@ class VariedParam:
 
     param: Definition
     cell: int
-    #: Low, own and high, in base units: in each scenario, and under None as a reader is shown them.
+    #: The low, base-case and high values in base units: by scenario, and under None as the results show them.
     points: Mapping[str | None, Array]
 
     @property
@@ -65,6 +64,10 @@ class VariedParam:
     def at(self, position: float, scenario: str | None = None) -> float:
         """Return the value at a position, in base units, in a scenario or (with None) as the results show it."""
         return float(np.interp(position, (-1, 0, 1), self.points[scenario]))
+
+
+#: A varied param and a position for it, from -1 to 1.
+Setting = tuple[VariedParam, float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,16 +100,9 @@ class DSAResult:
     outcome: str
     measure: Measure
     wtp: float | None
-    #: By param, widest swing first: its `value`, `low_value` and `high_value` in its `unit`; the outcome
-    #: at those bounds, `low` and `high`; and with costs and health, the status and ICER there.
     table: pd.DataFrame
-    #: The scenario with the highest net benefit at `wtp`, with every param at its own value.
     best: str | None
-    #: Where another becomes the best: `param`, `side`, `value`, `unit`, `best`, `shown`.
-    #: A param's rows run outward from its own value.
     switches: pd.DataFrame
-
-    #: Sentences that say what the outcome covers, and others on the uncertain params that were not varied.
     notes: Sequence[str] = ()
     left_out: Sequence[str] = ()
 
@@ -134,14 +130,12 @@ class DSAResult:
         Returns:
             A table of text with the columns `value`, `low_value` and `high_value`, in the order of `table`.
         """
-        write = partial(cells.format_value, self.study.model)
-        rows = {
-            varied.name: {
-                key: write(varied.param, varied.at(position)) for key, position in _POSITIONS.items()
-            }
-            for varied in self.levers
+        write = partial(display.format_value, self.study.model)
+        columns = {
+            key: {varied.name: write(varied.param, varied.at(position)) for varied in self.levers}
+            for key, position in _POSITIONS.items()
         }
-        return pd.DataFrame.from_dict(rows, orient="index").loc[self.table.index]
+        return pd.DataFrame(columns).loc[self.table.index]
 
     def plot(self, most: int = 20, width: float = 7.5) -> "Figure":
         """Draw the tornado diagram.
@@ -156,7 +150,7 @@ class DSAResult:
         from epiloom import plots
 
         table = self.table[["low", "high"]].join(self.written())
-        # The unit once is enough, and leaves the bars more room.
+        # The high value shows the unit, and leaving it off the low value gives the bars more room.
         table["low_value"] = [text.split(" ")[0] for text in table["low_value"]]
         mark = None
         if self.kind == "net_benefit":
@@ -183,70 +177,53 @@ def run_dsa(
     runner = ScenarioRunner(programs, replace(options, scenarios=names, against=names[0]), DEFAULT_RUNS)
     runner.require_param_sets(1)
     wtp = runner.checked_wtp(wtp)
-    varied_params = list(params_to_vary(runner, vary, scenario))
-    if not varied_params:
+    params = list(params_to_vary(runner, vary, scenario))
+    if not params:
         raise make_error("no-ranges", Span(runner.model.sources[0], 0, 0))
-    runner.warn_before_running(varied.param.name for varied in varied_params)
-    positions = [
-        (varied_params[0], 0.0),
-        *((varied, side) for varied in varied_params for side in (-1.0, 1.0)),
+    runner.warn_before_running(varied.param.name for varied in params)
+    settings = [
+        (params[0], 0.0),
+        *((varied, side) for varied in params for side in (-1.0, 1.0)),
     ]
-    outcomes = _run_positions(runner, positions)
+    outcomes = _run_settings(runner, settings)
     comparator = runner.comparators[scenario]
     measures = outcomes.measures(scenario, comparator, wtp)
     outcome = choose_outcome(measures, outcome)
     measure = measures[outcome]
     if measure.kind == "icer":
         status = measures[measure_name(measures, "status")].values
-        if reason := _why_icer_misleads(status, positions):
-            fallback = outcomes.measures(
-                scenario, comparator, _fallback_wtp(runner.model, measure, wtp, reason)
-            )
+        if reason := _why_icer_misleads(status, settings):
+            price = _fallback_wtp(runner.model, measure, wtp, reason)
+            fallback = outcomes.measures(scenario, comparator, price)
             outcome = measure_name(fallback, "net_benefit")
             measure = fallback[outcome]
         elif status[0] == "cheaper":
             measure = replace(measure, unit=f"{outcomes.currency} saved per {outcomes.health_lost}")
     if measure.output:
         runner.warn_of_last_interval(outcomes, measure.output)
-    best, switches = None, list[tuple[Any, ...]]()
+    best, rows = None, list[tuple[Any, ...]]()
     if wtp is not None and len(names) > 1:
-        best, switches = _decision_thresholds(runner, positions, outcomes, wtp)
-    switch_table = pd.DataFrame(switches, columns=["param", "side", "value", "unit", "best", "shown"])
-    table, against = (
-        _table(runner, varied_params, measure, measures),
-        comparator if measure.is_relative else None,
-    )
+        best, rows = _decision_thresholds(runner, settings, outcomes, wtp)
+    switches = pd.DataFrame(rows, columns=["param", "side", "value", "unit", "best", "shown"])
+    table, against = _table(runner, params, measure, measures), comparator if measure.is_relative else None
     notes = runner.notes(outcomes, [measure.output])
-    left_out = list(_notes_on_unvaried(runner, varied_params)) if vary is None else []
+    left_out = list(_notes_on_unvaried(runner, params)) if vary is None else []
     return DSAResult(
-        runner,
-        varied_params,
-        scenario,
-        against,
-        outcome,
-        measure,
-        wtp,
-        table,
-        best,
-        switch_table,
-        notes,
-        left_out,
+        runner, params, scenario, against, outcome, measure, wtp, table, best, switches, notes, left_out
     )
 
 
-def _notes_on_unvaried(runner: ScenarioRunner, varied_params: Sequence[VariedParam]) -> Iterator[str]:
+def _notes_on_unvaried(runner: ScenarioRunner, params: Sequence[VariedParam]) -> Iterator[str]:
     """Yield sentences that name the params which have a range or a distribution, but were not varied."""
-    varied_names = {varied.param.name for varied in varied_params}
+    varied_names = {varied.param.name for varied in params}
     others = [param for name, param in runner.model.params.items() if name not in varied_names]
     if names := [param.name for param in others if param.distribution and not param.range]:
-        yield f"Not varied, having a distribution but no range: {listing(names, most=40)}."
+        yield f"These params have a distribution but no range, so they were not varied: {listing(names, most=40)}."
     if names := [param.name for param in others if param.range]:
-        yield f"Not varied, being overridden in every scenario or having equal bounds: {listing(names, most=40)}."
+        yield f"These params were not varied, as they are overridden or have equal bounds: {listing(names, most=40)}."
 
 
-def params_to_vary(
-    runner: ScenarioRunner, vary: Any = None, focus: str | None = None
-) -> Iterator[VariedParam]:
+def params_to_vary(runner: ScenarioRunner, vary: Any, focus: str | None) -> Iterator[VariedParam]:
     """Yield each cell of a param that `vary` asks for, with its bounds in each scenario. Empty ranges are skipped.
 
     A scenario may shift a range. The values shown are those of the scenario `focus`, or else of one in which the
@@ -256,31 +233,28 @@ def params_to_vary(
     if vary is None:
         params = model.params.values()
         uncertain = [p for p in params if p.range] or [p for p in params if p.distribution]
-        vary = [
-            p.name for p in uncertain if not all(runner.overrides(name, p.name) for name in runner.scenarios)
-        ]
-    bounds_by_name = (
+        vary = [p.name for p in uncertain if not all(runner.overrides(s, p.name) for s in runner.scenarios)]
+    requested = (
         vary if isinstance(vary, Mapping) else dict.fromkeys([vary] if isinstance(vary, str) else vary)
     )
     scenarios = {name: runner.scenario_values(name) for name in runner.scenarios}
     seen = set()
-    for name, bounds in bounds_by_name.items():
+    for name, bounds in requested.items():
         param, indices = find_cells(model, str(name))
         if not isinstance(param.value.value_type, str):
             raise bad_request(f"`{name}` holds labels, which have no range", "use `sweep`")
         if bounds is not None:
             if isinstance(bounds, str) or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
                 raise bad_request(f"`{name}` takes two bounds, a low and a high")
-            bounds = [cells.setting_as_expr(model, base, param, bound) for bound in bounds]
-        bounds_by_scenario: dict[str | None, Array] = {None: _bounds(runner, param, base, bounds)}
+            bounds = [display.setting_as_expr(model, base, param, bound) for bound in bounds]
+        by_scenario: dict[str | None, Array] = {None: _bounds(runner, param, base, bounds)}
         for scenario, values in scenarios.items():
             unchanged = values | {param.name: base[param.name]}
-            is_overridden = runner.overrides(scenario, param.name)
-            bounds_by_scenario[scenario] = (
-                bounds_by_scenario[None] if is_overridden else _bounds(runner, param, unchanged, bounds)
-            )
+            by_scenario[scenario] = by_scenario[None]
+            if not runner.overrides(scenario, param.name):
+                by_scenario[scenario] = _bounds(runner, param, unchanged, bounds)
         for cell in indices:
-            ranges = {key: table[:, cell] for key, table in bounds_by_scenario.items()}
+            ranges = {key: table[:, cell] for key, table in by_scenario.items()}
             nonempty = [ranges[key] for key in (focus, *ranges) if np.ptp(ranges[key])]
             if nonempty and (param.name, cell) not in seen:
                 seen.add((param.name, cell))
@@ -294,61 +268,53 @@ def _bounds(
 
     The bounds are `bounds`, or else the param's range, or else the central 95% of its distribution.
     """
-    base = cells.evaluate_cells(values, values[param.name], param)[0]
+    base = display.evaluate_cells(values, values[param.name], param)[0]
     if bounds := bounds or param.range:
-        low, high = (cells.evaluate_cells(values, bound, param)[0] for bound in bounds)
+        low, high = (display.evaluate_cells(values, bound, param)[0] for bound in bounds)
     elif param.distribution is not None:
         low, high = prior_of(param, values).ppf([[0.025], [0.975]])
     else:
         raise make_error("no-range", param.span, name=param.name)
     span = bounds[0].span if bounds else param.span
     is_declared = bounds and bounds is param.range and param.name not in runner.request.params
-    for cell, name in enumerate(cell_names(param)):
-        if not np.isfinite([low[cell], high[cell]]).all():
+    write = partial(display.format_value, runner.model, param)
+    for name, first, value, last in zip(cell_names(param), low, base, high, strict=True):
+        if not np.isfinite([first, last]).all():
             raise make_error("range-not-finite", span, name=name)
-        if low[cell] > high[cell]:
-            first, last = (cells.format_value(runner.model, param, bound[cell]) for bound in (low, high))
-            raise make_error("range-order", span, name=name, low=first, high=last)
-        if is_declared and not np.isclose(np.clip(base[cell], low[cell], high[cell]), base[cell], atol=0):
-            value, first, last = (
-                cells.format_value(runner.model, param, array[cell]) for array in (base, low, high)
-            )
-            warn(
-                diagnostic("outside-range", span, name=name, value=value, low=first, high=last), runner.model
-            )
+        if first > last:
+            raise make_error("range-order", span, name=name, low=write(first), high=write(last))
+        if is_declared and not np.isclose(np.clip(value, first, last), value, atol=0):
+            texts = {"value": write(value), "low": write(first), "high": write(last)}
+            warn(diagnostic("outside-range", span, name=name, **texts), runner.model)
     return np.array([low, base, high])
 
 
-def _run_positions(runner: ScenarioRunner, positions: Sequence[tuple[VariedParam, float]]) -> Outcomes:
+def _run_settings(runner: ScenarioRunner, settings: Sequence[Setting]) -> Outcomes:
     """Run every scenario once for each (param, position) pair, with all other params at their base-case values.
 
     Returns the final outcomes, with one parameter set for each pair.
     """
     base, shared = runner.base, dict[tuple[str, bytes], Expr]()
     params: dict[str, dict[str, Expr]] = {name: {} for name in runner.scenarios}
-    for param in {varied.param.name: varied.param for varied, _ in positions}.values():
-        changes = [
-            (index, varied, position)
-            for index, (varied, position) in enumerate(positions)
-            if varied.param is param and position
-        ]
+    for param in {varied.param.name: varied.param for varied, _ in settings}.values():
+        changes = [(index, pair) for index, pair in enumerate(settings) if pair[0].param is param and pair[1]]
         for scenario in runner.scenarios:
-            values, is_changed = np.zeros((2, len(positions), len(cell_names(param))))
-            for index, varied, position in changes:
+            values, is_changed = np.zeros((2, len(settings), len(cell_names(param))))
+            for index, (varied, position) in changes:
                 values[index, varied.cell], is_changed[index, varied.cell] = varied.at(position, scenario), 1
-            value = cells.choose_cells(
-                param, is_changed, cells.cells_as_expr(param, values), base[param.name]
+            value = display.choose_cells(
+                param, is_changed, display.cells_as_expr(param, values), base[param.name]
             )
-            # Scenarios with the very same params run side by side.
+            # Scenarios that share the same expressions can run in one batch.
             params[scenario][param.name] = shared.setdefault((param.name, values.tobytes()), value)
-    return runner.run(params, len(positions), paired=True)
+    return runner.run(params, len(settings), paired=True)
 
 
-def _why_icer_misleads(status: np.ndarray, positions: Sequence[tuple[VariedParam, float]]) -> str:
-    """Return why the ICER is undefined or changes its meaning across the positions, or "" if it does neither."""
+def _why_icer_misleads(status: np.ndarray, settings: Sequence[Setting]) -> str:
+    """Return why the ICER is undefined or changes its meaning across the settings, or "" if it does neither."""
     if status[0] not in ("costlier", "cheaper"):
-        return f"the scenario has no ICER, being {status[0]}"
-    for (varied, position), new_status in zip(positions, status, strict=True):
+        return f"the scenario has no ICER, as it is {status[0]}"
+    for (varied, position), new_status in zip(settings, status, strict=True):
         if new_status != status[0]:
             side = "low" if position < 0 else "high"
             return f"at the {side} bound of `{varied.name}` the scenario becomes {new_status}"
@@ -363,7 +329,7 @@ def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason:
     price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
     description = f"a willingness to pay of {price:,.6g}"
     if wtp is None:
-        description += ", the base case's ICER" if price else ", which counts money alone"
+        description += ", the base case's ICER" if price else ", which counts only costs"
     hint = "give `--wtp`" if wtp is None else ""
     warn(diagnostic("icer-misleads", None, reason=reason, wtp=description, mend=hint), model)
     return price
@@ -371,7 +337,7 @@ def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason:
 
 def _table(
     runner: ScenarioRunner,
-    varied_params: Sequence[VariedParam],
+    params: Sequence[VariedParam],
     outcome: Measure,
     measures: Mapping[str, Measure],
 ) -> pd.DataFrame:
@@ -380,23 +346,16 @@ def _table(
     """
     model = runner.model
     columns: dict[str, Any] = {
-        key: [
-            cells.in_declared_unit(model, varied.param, [varied.at(position)])[0] for varied in varied_params
-        ]
+        key: [display.in_declared_unit(model, varied.param, [varied.at(position)])[0] for varied in params]
         for key, position in _POSITIONS.items()
     }
     low, high = outcome.values[1::2], outcome.values[2::2]
     swing = np.ptp([low, high, np.full_like(low, outcome.values[0])], axis=0)
-    columns |= {
-        "unit": [cells.unit_of(model, each.param)[0] for each in varied_params],
-        "low": low,
-        "high": high,
-    }
-    columns["swing"] = swing
-    for each in measures.values():
-        if not each.is_amount:
-            columns |= {f"low_{each.kind}": each.values[1::2], f"high_{each.kind}": each.values[2::2]}
-    table = pd.DataFrame(columns, index=pd.Index([varied.name for varied in varied_params], name="param"))
+    units = [display.unit_of(model, varied.param)[0] for varied in params]
+    columns |= {"unit": units, "low": low, "high": high, "swing": swing}
+    for kind, values in ((m.kind, m.values) for m in measures.values() if not m.is_amount):
+        columns |= {f"low_{kind}": values[1::2], f"high_{kind}": values[2::2]}
+    table = pd.DataFrame(columns, index=pd.Index([varied.name for varied in params], name="param"))
     return table.sort_values("swing", ascending=False, kind="stable")
 
 
@@ -406,35 +365,29 @@ def _net_benefits(outcomes: Outcomes, wtp: float) -> Array:
 
 
 def _decision_thresholds(
-    runner: ScenarioRunner, positions: Sequence[tuple[VariedParam, float]], outcomes: Outcomes, wtp: float
+    runner: ScenarioRunner, settings: Sequence[Setting], outcomes: Outcomes, wtp: float
 ) -> tuple[str, list[tuple[Any, ...]]]:
     """Return the best scenario in the base case, and the rows of `DSAResult.switches`."""
     benefits = _net_benefits(outcomes, wtp)
-    indices = [index for index, pair in enumerate(positions) if _leads_outward(*pair)]
-    paths = [positions[index] for index in indices]
+    indices = [index for index, pair in enumerate(settings) if _leads_outward(*pair)]
+    paths = [settings[index] for index in indices]
 
     def run(trials: Sequence[Trial]) -> Array:
         """Run the model at these trials, and return the net benefits by trial and scenario."""
-        return _net_benefits(
-            _run_positions(
-                runner, [(paths[path][0], paths[path][1] * fraction) for path, fraction in trials]
-            ),
-            wtp,
-        )
+        between = [(paths[path][0], paths[path][1] * fraction) for path, fraction in trials]
+        return _net_benefits(_run_settings(runner, between), wtp)
 
     steps = _scan_steps(runner, len(paths))
     by_path = find_thresholds(run, benefits[0], list(benefits[indices]), steps, not runner.is_random)
     model, rows = runner.model, []
     for (varied, side), switches in zip(paths, by_path, strict=True):
-        param, unit = varied.param, cells.unit_of(model, varied.param)[0]
+        param, unit = varied.param, display.unit_of(model, varied.param)[0]
         directions = ("before", "after") if param.dimension == DATE else ("below", "above")
         for fraction, best, is_located in switches:
             value = varied.at(side * fraction)
             direction = directions[varied.at(side) > varied.at(0)] if is_located else "at"
-            shown, text = (
-                cells.in_declared_unit(model, param, [value])[0],
-                cells.format_value(model, param, value),
-            )
+            shown = display.in_declared_unit(model, param, [value])[0]
+            text = display.format_value(model, param, value)
             rows.append((varied.name, direction, shown, unit, runner.scenarios[best], text))
     return runner.scenarios[int(benefits[0].argmax())], rows
 

@@ -12,9 +12,9 @@ from epiloom.compiler.ir.expr import ONE, TIME, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Model, Weight
 from epiloom.runtime.simulation.param_display import format_number
 
-#: The name under which they are reported, which no spec can have.
+#: The name under which these costs are reported. No spec can use it.
 EARLY_COST = "cost before the window"
-# The share of a scenario's extra cost below which what is left out changes no decision.
+# Omitted costs below this share of a scenario's incremental cost are too small to warn of.
 _MATERIAL_SHARE = 0.05
 
 
@@ -28,11 +28,9 @@ def early_cost(model: Model, lines: Sequence[str] | None) -> Expr | None:
     opens = model.accounting.window[0]
     costs = [line for line in model.weights.values() if line.kind == "cost"]
     costs = [line for line in costs if not lines or line.name in lines]
-    rate = ex.sum_of(
-        ex.sum_to(weight.value * (weight.per or ONE), ()) for weight in costs if weight.form != "lump"
-    )
+    rate = ex.sum_of(ex.sum_to(line.value * (line.per or ONE), ()) for line in costs if line.form != "lump")
     continuous = ZERO if rate == ZERO else ex.apply(Op.TOTAL, ex.choose(ex.apply(Op.LESS, TIME, opens), rate))
-    # A one-off amount that changes in time is known only to the kernel, at its moment.
+    # A one-off amount that changes over time is known only to the kernel, at its event time.
     one_offs = (weight for weight in costs if weight.at is not None and not weight.value.reads)
     total = continuous + ex.sum_of(_one_off_cost(weight, model.timeline.start, opens) for weight in one_offs)
     return None if total == ZERO else total

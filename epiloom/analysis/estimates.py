@@ -24,19 +24,21 @@ from epiloom.economics.icers import quadrants
 from epiloom.runtime.results.dataset import is_additive, units_of
 from epiloom.runtime.simulation.driver import Progress, Simulation
 
-#: A longer curve is averaged in this many blocks of rows, which bounds the memory.
+#: A longer curve is averaged in this many blocks of output times, which bounds the memory.
 _MAX_BLOCKS = 400
-#: A stratum's move is measured against at least this share of the largest stratum.
+#: A stratum's change is measured against at least this share of the largest stratum.
 _SMALL_STRATUM = 0.01
 #: Rounding over a long run stays below this share of the population, as in a check that people are conserved.
 _ROUNDING = 1e-11
 #: An output's increment below this many times `rtol` of the output is the solver's error, and no effect.
 _SOLVER_ERROR = 10
-#: The chance that noise alone takes any element outside its Monte Carlo margin.
+#: The probability that noise alone takes any element outside its Monte Carlo margin.
 _FALSE_ALARM_RATE = 0.001
 #: An incremental effect is surely not 0 if it is this many standard errors from it.
-_SIGNIFICANT_ERRORS = 5
+_MIN_Z_SCORE = 5
 
+#: One truth value for each quantity.
+Mask = NDArray[np.bool_]
 QuantityKind = Literal["final", "curve", "increment", "icer"]
 
 
@@ -93,9 +95,9 @@ class Sample:
     """
 
     runs: int
-    #: By scenario, run and column.
+    #: The final values, with shape (scenario, run, column).
     finals: dict[str, Array]
-    #: The mean and variance over the runs, by scenario, block of rows and column.
+    #: The mean and the variance over the runs, with shape (scenario, block of output times, column).
     curves: dict[str, Array]
     variances: dict[str, Array]
 
@@ -118,10 +120,8 @@ def run_sample(simulation: Simulation, times: Array, progress: Progress | None =
     A fixed-step engine is read at the first step boundary at or after each time.
     """
     model, request, grid = simulation.model, simulation.request, simulation.grid
-    rows = np.minimum(
-        np.searchsorted(grid.output_times, times - grid.time_tolerance), len(grid.output_times) - 1
-    )
-    # The first row is left out of curves, since no step has come before it.
+    rows = np.minimum(grid.output_index(times), len(grid.output_times) - 1)
+    # The first output time is left out of curves, since no step has come before it.
     later = rows[1:] if len(rows) > 1 else rows
     starts = np.unique(np.linspace(0, len(later), _MAX_BLOCKS, endpoint=False).astype(int))
     lengths = np.diff(starts, append=len(later))[:, np.newaxis]
@@ -142,10 +142,10 @@ def run_sample(simulation: Simulation, times: Array, progress: Progress | None =
             sums[name][scenarios] += blocks.sum(axis=1)
             squares[name][scenarios] += np.square(blocks).sum(axis=1)
     if ENGINES[request.engine].is_ode:
-        inputs = {item.name: item.values for item in simulation.scenarios}
+        inputs = {scenario.name: scenario.values for scenario in simulation.scenarios}
         equate_ties(model, [inputs[name] for name in request.scenarios], finals, request.settings.rtol)
     runs = request.runs
-    means = {name: item / runs for name, item in sums.items()}
+    means = {name: total / runs for name, total in sums.items()}
     degrees = max(runs - 1, 1)
     variances = {name: np.maximum(squares[name] - runs * means[name] ** 2, 0) / degrees for name in sums}
     return Sample(runs, finals, means, variances)
@@ -158,10 +158,10 @@ class _QuantitySample:
     quantity: Quantity
     mean: Array
     variance: Array
-    #: The least size against which a move is measured, and the difference that is too small to count at all.
+    #: The smallest size against which a change is measured, and the difference that is too small to count.
     min_size: float = 0
     resolution: float = 0
-    #: About how much one person's fate changes it.
+    #: Roughly how much one person can change it.
     one_person_effect: float = 0
 
 
@@ -175,10 +175,8 @@ class Quantities:
         self.simulation, self.model = simulation, simulation.model
         self.scenarios = simulation.request.scenarios
         program = next(iter(simulation.groups))
-        inputs = simulation.checked_inputs(program, range(1))[0][0]
-        self._people = max(
-            1.0, sum(float(counts.sum()) for counts in inputs.starting_people(program).values())
-        )
+        initial = simulation.checked_inputs(program, range(1))[0][0].starting_people(program)
+        self._people = max(1.0, sum(float(counts.sum()) for counts in initial.values()))
         self._reads_flow = {
             name: bool(flows_read(self.model, simulation.base.values, [output.value]))
             for name, output in self.model.definitions.items()
@@ -206,7 +204,7 @@ class Quantities:
             variance = np.concatenate([np.ravel(entry.variance) for entry in entries])
             # Bonferroni's rule over the quantities. A curve counts once, since its excess is averaged.
             quantile = -stdtrit(sample.runs - 1, _FALSE_ALARM_RATE / 2 / len(entries))
-            # The second term is as in Wilson's interval: an event that no run met leaves no trace in the variance.
+            # The second term is as in Wilson's interval: an event that occurred in no run adds nothing to the variance.
             effects = np.array([entry.one_person_effect for entry in entries])[self._quantity_index]
             margin = quantile * np.sqrt(variance / sample.runs) + quantile**2 * effects / sample.runs
         means = self._mean_cost_and_health(sample)
@@ -227,9 +225,7 @@ class Quantities:
         signs = np.where(self._mean_by_quantity(end.mean - start.mean) < 0, -1, 1)
         return signs * self._relative(gaps, start, end)
 
-    def exceeds(
-        self, start: Estimate, end: Estimate, threshold: float, allowance: Array | float = 0
-    ) -> NDArray[np.bool_]:
+    def exceeds(self, start: Estimate, end: Estimate, threshold: float, allowance: Array | float = 0) -> Mask:
         """Return which quantities change by more than `threshold`, beyond the Monte Carlo margins and any
         `allowance`.
         """
@@ -258,9 +254,8 @@ class Quantities:
         effect = self.model.effect
         if effect is None or not {"cost", effect} <= sample.finals.keys():
             return None
-        return sample.finals["cost"][..., 0], comparison.health_gained(
-            self.model, sample.finals[effect][..., 0]
-        )
+        cost, health = sample.finals["cost"][..., 0], sample.finals[effect][..., 0]
+        return cost, comparison.health_gained(self.model, health)
 
     def _mean_cost_and_health(self, sample: Sample) -> tuple[pd.Series, pd.Series] | None:
         """Return the mean cost and health gained by scenario, or None if they are lacking or there is one
@@ -279,9 +274,7 @@ class Quantities:
             cost, health = means
             for group in comparison.decisions(self.model, self.scenarios).values():
                 names = comparison.efficient_scenarios(cost[group], health[group]).index
-                yield from (
-                    (costlier, cheaper) for cheaper, costlier in pairwise(names) if costlier != group[0]
-                )
+                yield from ((name, cheaper) for cheaper, name in pairwise(names) if name != group[0])
 
     def _quantity_samples(self, sample: Sample) -> Iterator[_QuantitySample]:
         """Yield the statistics of every quantity in a sample, always in the same order."""
@@ -315,11 +308,8 @@ class Quantities:
         # A last value near zero, as after an epidemic, is measured against the mean of its curve.
         sizes = np.abs(curves).mean(axis=0)
         sizes = np.maximum(sizes, _SMALL_STRATUM * sizes[-len(strata) :].max())
-        means, final_variances, rounding = (
-            finals.mean(axis=0),
-            _variance(finals),
-            _ROUNDING * self._population_scale(result),
-        )
+        means, final_variances = finals.mean(axis=0), _variance(finals)
+        rounding = _ROUNDING * self._population_scale(result)
         for column, cell in enumerate(cells):
             final = replace(self._quantity(result, index, "final"), cell=cell)
             scales = sizes[column], rounding, self._one_person_effect(result, curves[:, column])
@@ -334,29 +324,23 @@ class Quantities:
         for result in _variables(self.simulation):
             if not result.by or _has_total(self.simulation, result):
                 finals, curves = sample.finals[result.name][..., 0], sample.curves[result.name][..., 0]
-                # Scenarios meet the same chance events, so their runs are compared in pairs.
+                # Scenarios use common random numbers, so their runs are compared in pairs.
                 differences = finals[index] - finals[other]
                 quantity = replace(self._quantity(result, index, "increment"), against=against)
                 size = np.abs(curves[index] - curves[other]).mean()
                 solver_error = _SOLVER_ERROR * rtol * np.abs(curves[index]).max()
                 resolution = solver_error + _ROUNDING * self._population_scale(result)
-                one_person_effect = self._one_person_effect(result, curves[index])
-                yield _QuantitySample(
-                    quantity, differences.mean(), _variance(differences), size, resolution, one_person_effect
-                )
+                scales = size, resolution, self._one_person_effect(result, curves[index])
+                yield _QuantitySample(quantity, differences.mean(), _variance(differences), *scales)
         if (outcomes := self._cost_and_health(sample)) is not None:
             quantity = Quantity(self.scenarios[index], "ICER", "icer", against=against, is_weight=True)
             cost, health = outcomes
-            means = (
-                values[[scenario]].mean(axis=1) for scenario in (index, other) for values in (cost, health)
-            )
+            means = (values[[row]].mean(axis=1) for row in (index, other) for values in outcomes)
             icer = quadrants(*means)[1]
             extra_cost, extra_health = cost[index] - cost[other], health[index] - health[other]
-            # The delta method. It fails for a denominator that chance could make 0, which leaves the ICER unbounded.
+            # The delta method. If the denominator might be 0 within its noise, the ICER is unbounded.
             variance = _variance(extra_cost - icer * extra_health) / (extra_health.mean() ** 2 or np.nan)
-            is_bounded = extra_health.mean() ** 2 * sample.runs >= _SIGNIFICANT_ERRORS**2 * _variance(
-                extra_health
-            )
+            is_bounded = extra_health.mean() ** 2 * sample.runs >= _MIN_Z_SCORE**2 * _variance(extra_health)
             yield _QuantitySample(quantity, icer, variance if is_bounded else np.array(np.inf))
 
 

@@ -15,7 +15,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.param_values import base_name
 
-#: In relative tolerances. Errors add up over the solver's steps, but a larger difference is never theirs.
+#: The largest difference that the solver's accumulated error can explain, in multiples of `rtol`.
 _MAX_ERROR = 1000
 
 
@@ -40,7 +40,6 @@ def _inputs(model: Model, name: str) -> list[Expr]:
     weights = {key: weight for key, weight in model.weights.items() if name in (key, weight.kind)}
     kinds = {"cost" if weight.kind == "cost" else "health" for weight in weights.values()}
     discount = {kind: rate for kind, rate in model.accounting.discount.items() if kind in kinds}
-    part = replace(
-        model, weights=weights, observations={}, accounting=replace(model.accounting, discount=discount)
-    )
+    accounting = replace(model.accounting, discount=discount)
+    part = replace(model, weights=weights, observations={}, accounting=accounting)
     return [*part.expressions(), *([model.outputs[name].value] if name in model.outputs else [])]

@@ -11,7 +11,7 @@ from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
 from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
-from epiloom.analysis.window import Accumulation, WindowedOutputs
+from epiloom.analysis.window import ValueKind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 #: A callback that receives each chunk of results, with all its output times.
-ChunkCallback = Callable[[Simulation, ResultChunk], None]
+OnChunk = Callable[[Simulation, ResultChunk], None]
 _VARIES = "of `evaluate`, which differs from one scenario or run to another"
 
 
@@ -36,11 +36,11 @@ class Period(StrEnum):
     """The period that a final value covers. Without `evaluate`, the window is the whole run."""
 
     WINDOW = "window"
-    #: The window too, but of a state, so that it leaves out those who were in the state before.
+    #: The window, for a state: those who entered it, and not those who were in it before.
     ARRIVALS = "arrivals"
     #: The instant at which the window closes.
     CLOSE = "close"
-    #: Likewise, but it holds a running total from before the window, which cannot be taken out.
+    #: The same instant, but the value includes a running total from before the window.
     SINCE_START = "since_start"
     #: The last output interval of the window, as `new` gives it.
     LAST_ROW = "last_row"
@@ -50,9 +50,9 @@ class Period(StrEnum):
 class Coverage:
     """The periods that the final values cover, and the text that describes them to a reader."""
 
-    #: Such as "from 2021-02-01 to 2021-12-01". It is empty where the window is the whole run.
+    #: The window as text, such as "from 2021-02-01 to 2021-12-01", or "" if it is the whole run.
     window: str = ""
-    #: By kept name. Weights, totals and what is fixed for the run are left out.
+    #: The period of each kept name, except weights, totals and values that are fixed for the run.
     periods: Mapping[str, Period] = field(default_factory=dict)
     #: The length of the window's last output interval, such as "4 days". It is empty where that varies.
     last_row: str = ""
@@ -88,7 +88,7 @@ class Coverage:
             Period.CLOSE: f"the value at the end of {span}"
             + ", and not the change within it" * bool(self.window),
             Period.SINCE_START: "the value at the end of the window, but counting from the start of the run, "
-            "since the window's own part cannot be told from the rest",
+            "because the part within the window cannot be separated",
             Period.LAST_ROW: f"only the last {self.last_row or 'row'} of {span}, and not a total",
         }
         lines = [f"Results are of the window {self.window}."] * bool(self.window)
@@ -108,9 +108,7 @@ def window_times(simulation: Simulation) -> dict[str, tuple[Array, Array]]:
         evaluate = start_evaluator(simulation.model, scenario.values)
         times = [evaluate(time)[:, 0] for time in window] if window else np.array([[grid.start], [grid.end]])
         # A window that leaves the run is refused when the run starts.
-        opens, closes = (
-            grid.snapped(np.clip(np.nan_to_num(time_by_run), grid.start, grid.end)) for time_by_run in times
-        )
+        opens, closes = (grid.snapped(np.nan_to_num(time).clip(grid.start, grid.end)) for time in times)
         by_scenario[scenario.name] = opens, closes
     return by_scenario
 
@@ -142,7 +140,7 @@ class FinalValues:
     def __init__(self, simulation: Simulation, lines: Sequence[str] | None = None) -> None:
         self.simulation, self.coverage, self._lines = simulation, Coverage(), lines
         self._early: dict[str, Expr] = {}
-        #: What is reported in place of some kept names.
+        #: The expression that is reported in place of a kept name, where the window needs another.
         self._windowed: dict[str, Expr] = {}
         #: Each variable that is read when the window closes, with its value.
         self._at_close: dict[str, Expr] = {}
@@ -159,22 +157,20 @@ class FinalValues:
         opens_late = any(opens.max() > grid.start + grid.time_tolerance for opens, _ in self._times.values())
         for name in (name for name in simulation.request.keep if name not in (*model.weights, *model.totals)):
             kind, value = outputs.windowed(name)
-            if kind is Accumulation.FIXED:
+            if kind is ValueKind.FIXED:
                 continue
             if name in model.flows or (window and value != outputs.whole_run(name)):
                 self._windowed[name] = value
             self._reads_rows |= bool(value.reads & Dependence.OUTPUT_TIMES)
-            if kind is not Accumulation.CUMULATIVE or value.reads & (
-                Dependence.STATE | Dependence.OUTPUT_TIMES
-            ):
+            if kind is not ValueKind.CUMULATIVE or value.reads & (Dependence.STATE | Dependence.OUTPUT_TIMES):
                 self._at_close[name] = value
             if new_terms(model, value):
                 periods[name] = Period.LAST_ROW
-            elif kind is not Accumulation.LEVEL:
+            elif kind is not ValueKind.LEVEL:
                 arrivals = _entering_terms(model, value) - _entering_terms(model, outputs.whole_run(name))
                 periods[name] = Period.ARRIVALS if opens_late and arrivals else Period.WINDOW
             else:
-                has_history = any(node.op in (Op.TOTAL, Op.PEAK) for node in walk_definitions(model, value))
+                has_history = _terms(model, value, Op.TOTAL, Op.PEAK)
                 periods[name] = Period.SINCE_START if has_history and opens_late else Period.CLOSE
         if opens_late and (early := early_cost(model, self._lines)) is not None:
             self._early[EARLY_COST] = early
@@ -186,15 +182,11 @@ class FinalValues:
         """
         grid = self.simulation.grid
         opens, closes = _all_window_times(self._times)
-        before = grid.output_times[
-            np.maximum(np.searchsorted(grid.output_times, closes - grid.time_tolerance) - 1, 0)
-        ]
+        before = grid.output_times[np.maximum(grid.output_index(closes) - 1, 0)]
         lengths = closes - np.maximum(before, opens)
         return describe_interval(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
 
-    def chunks(
-        self, progress: Progress | None = None, watch: ChunkCallback | None = None
-    ) -> Iterator[ResultChunk]:
+    def chunks(self, progress: Progress | None = None, watch: OnChunk | None = None) -> Iterator[ResultChunk]:
         """Run the simulation, and yield chunks of final values. `watch` receives each chunk with all its output
         times.
 
@@ -208,9 +200,8 @@ class FinalValues:
             for chunk in simulation.chunks(None if index else progress, rows=only_last):
                 if watch is not None and not index:
                     watch(original, chunk)
-                yield replace(
-                    chunk, values={name: self._final_value(simulation, chunk, name) for name in names}
-                )
+                finals = {name: self._final_value(simulation, chunk, name) for name in names}
+                yield replace(chunk, values=finals)
 
     def _passes(self, is_watched: bool) -> list[tuple[Array, list[str]]]:
         """Return the simulations that are needed (one or two), each as its output times and the variables read
@@ -219,19 +210,15 @@ class FinalValues:
         model, grid = self.simulation.model, self.simulation.grid
         names = [*(result.name for result in self.simulation.results), *self._early]
         times = grid.output_times if is_watched or self._reads_rows else grid.output_times[-1:]
-        ops = {
-            name: {node.op for node in walk_definitions(model, value)}
-            for name, value in self._at_close.items()
-        }
-        others = [name for name in ops if Op.NEW not in ops[name]]
+        others = [name for name, value in self._at_close.items() if not _terms(model, value, Op.NEW)]
         if not others:
             return [(times, names)]
         opens, closes = _all_window_times(self._times)
-        # A peak that is taken over the rows needs one at each end of the window.
+        # A peak that is taken over the output times needs one at each end of the window.
         ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
         missing = ends[times[np.searchsorted(times, ends - grid.time_tolerance)] > ends + grid.time_tolerance]
         if len(missing) and (is_watched or len(others) < len(self._at_close)):
-            # A further row would cut short one of the intervals that `new` and the curves count over.
+            # A further output time would cut short one of the intervals that `new` and the curves count over.
             return [(times, names), (np.append(times, missing), others)]
         return [(np.append(times, missing), names)]
 
@@ -250,9 +237,7 @@ class FinalValues:
             return values[:, :, -1:]
         runs = simulation.request.runs
         closes = np.array([np.broadcast_to(self._times[scenario][1], runs) for scenario in chunk.scenarios])
-        rows = np.searchsorted(
-            grid.output_times, closes[:, chunk.runs.start : chunk.runs.stop] - grid.time_tolerance
-        )
+        rows = grid.output_index(closes[:, chunk.runs.start : chunk.runs.stop])
         return np.take_along_axis(values, rows.reshape(*rows.shape, *[1] * (values.ndim - 2)), axis=2)
 
 
@@ -278,13 +263,14 @@ def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
     return results
 
 
+def _terms(model: Model, value: Expr, *ops: Op) -> list[Expr]:
+    """Return the nodes with one of these operations that an expression reads, directly or through definitions."""
+    return [node for node in walk_definitions(model, value) if node.op in ops]
+
+
 def _entering_terms(model: Model, value: Expr) -> set[Expr]:
-    """Return the `entering(...)` terms that an expression reads, directly or through definitions."""
-    return {
-        node
-        for node in walk_definitions(model, value)
-        if node.op is Op.FLOW and node.flow_ref.kind == "entering"
-    }
+    """Return the `entering(...)` terms that an expression reads."""
+    return {node for node in _terms(model, value, Op.FLOW) if node.flow_ref.kind == "entering"}
 
 
 def _windowed_name(name: str) -> str:

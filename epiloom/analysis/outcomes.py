@@ -24,11 +24,11 @@ class Measure:
 
     title: str
     unit: str
-    #: By point.
+    #: One value for each parameter set.
     values: np.ndarray
     #: `own`, or how it compares a scenario with another: `difference`, `status`, `icer` or `net_benefit`.
     kind: str = "own"
-    #: The output, or cell of one, that it is of.
+    #: The output, or the cell of an output, that it measures.
     output: str = ""
     #: What it covers, such as "last 4 days only", where that is not the whole window.
     period: str = ""
@@ -64,7 +64,7 @@ class Outcomes:
 
     model: CheckedModel
     scenarios: tuple[str, ...]
-    #: Each output, line and total, by scenario, point and run. `cost` holds only the lines that count.
+    #: Each output, line and total, with shape (scenario, parameter set, run). `cost` sums the lines that count.
     values: Mapping[str, Array]
     units: Mapping[str, str]
     coverage: Coverage
@@ -113,10 +113,8 @@ class Outcomes:
         These are shown as amounts added, since a negative amount averted is hard to read.
         """
         pairs = [(self._means(own), self._means(other)) for own, other in comparators.items() if other]
-        rises = {
-            name: [np.mean(own[name] - other[name]) for own, other in pairs]
-            for name in self._means(self.scenarios[0])
-        }
+        names = self._means(self.scenarios[0])
+        rises = {name: [np.mean(own[name] - other[name]) for own, other in pairs] for name in names}
         return {name for name, changes in rises.items() if changes and min(changes) >= 0 and max(changes) > 0}
 
     def measures(
@@ -128,26 +126,19 @@ class Outcomes:
         `wtp` adds net benefit. An output's difference is the amount averted, or the amount added if it is in
         `extra`.
         """
-        own, named_measures = self._means(scenario), []
+        own, entries = self._means(scenario), []
         for name, values in own.items():
             title = f"{name.upper()}s" if name in ("daly", "qaly") else name
             unit = "" if title != name else self.units[name]
-            named_measures.append(
-                (name, Measure(title, unit, values, "own", name, self.coverage.label(name)))
-            )
+            entries.append((name, Measure(title, unit, values, "own", name, self.coverage.label(name))))
         if comparator is not None:
             other = self._means(comparator)
-            named_measures += [self._difference(name, own[name], other[name], name in extra) for name in own]
+            entries += [self._difference(name, own[name], other[name], name in extra) for name in own]
             if self.has_economics:
-                named_measures += self._cost_effectiveness(own, other, wtp)
+                entries += self._cost_effectiveness(own, other, wtp)
         # A spec may have an output of its own called `icer` or `deaths_averted`, which keeps its name.
-        return dict(
-            zip(
-                unique_names(name for name, _ in named_measures),
-                (measure for _, measure in named_measures),
-                strict=True,
-            )
-        )
+        names, measures = zip(*entries, strict=True)
+        return dict(zip(unique_names(names), measures, strict=True))
 
     def amounts(
         self, comparators: Mapping[str, str | None], wtp: float | None = None, extra: Container[str] = ()

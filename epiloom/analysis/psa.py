@@ -44,9 +44,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-DEFAULT_RUNS_PER_DRAW = 10
+RUNS_PER_DRAW = 10
 FIGURES = ("all", "plane", "acceptability", "loss", "information", "bands")
-# Chance that is this share of the draws' variance widens their intervals by about 5%.
+# Noise from runs that is this share of the variance between draws widens their intervals by about 5%.
 _MAX_NOISE_SHARE = 0.1
 
 
@@ -54,9 +54,7 @@ def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | 
     """Run the analysis that `Model.psa` describes."""
     model, posterior, draws = programs.model, options.posterior, require_integer("draws", draws, 1)
     names = all_scenarios(model, options.scenarios, options.against)
-    runner = ScenarioRunner(
-        programs, replace(options, scenarios=names, posterior=None), DEFAULT_RUNS_PER_DRAW
-    )
+    runner = ScenarioRunner(programs, replace(options, scenarios=names, posterior=None), RUNS_PER_DRAW)
     runner.require_param_sets(draws)
     cells = sum(cell_count(param.by) for param in model.params.values() if param.distribution)
     limits.RESULT_BYTES.check(8 * draws * runner.runs * (cells + len(names) * len(runner.request.keep)), None)
@@ -77,18 +75,17 @@ def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | 
         raise bad_request(what, "set that param")
     keeps_curves = not (comparators.has_economics(model) or time_params) if curves is None else curves
     collector = CurveCollector(runner, names, draws, runner.runs) if keeps_curves else None
+    watch = collector.add if collector else None
     try:
-        outcomes = runner.run(
-            varied, draws, watch=collector.add if collector else None, title="Running the draws"
-        )
+        outcomes = runner.run(varied, draws, watch=watch, title="Running the draws")
     except RunError as error:
         hint = (
             "if a draw gave a param an impossible value, use `beta` for a share, or `gamma` for what must be "
             "positive; to bound its `~` with `low =` and `high =` works too, but moves its mean"
         )
-        raise RunError([replace(item, hint=item.hint or hint) for item in error.diagnostics]) from None
+        raise RunError([replace(d, hint=d.hint or hint) for d in error.diagnostics]) from None
     table = _draw_table(runner, drawn.shared, draws)
-    uncertain = _varying_cells(runner, table, [item for item in varied.values() if item != drawn.shared])
+    uncertain = _varying_cells(runner, table, [own for own in varied.values() if own != drawn.shared])
     result = PSAResult(runner, outcomes, table, uncertain, collector.dataset() if collector else None)
     runner.warn_of_last_interval(outcomes)
     if runner.is_random:
@@ -100,12 +97,9 @@ def _warn_of_draws(runner: ScenarioRunner, drawn: list[str], has_posterior: bool
     """Warn of drawn params that a scenario overrides, and of fitted params that are drawn from their priors."""
     model = runner.model
     by_draw = [name for name, value in runner.request.params.items() if run_count(value) > 1]
-    for name in (*drawn, *by_draw):
-        if overriding := [
-            scenario
-            for scenario in runner.interventions
-            if _is_certain(runner, scenario, name, [*drawn, *by_draw])
-        ]:
+    varying = [*drawn, *by_draw]
+    for name in varying:
+        if overriding := [s for s in runner.interventions if _is_certain(runner, s, name, varying)]:
             span = dict(model.scenarios[overriding[0]].overrides)[name].span
             warn(diagnostic("drawn-overridden", span, name=name, scenarios=listing(overriding)), model)
     if not has_posterior and (unfitted := [name for name in drawn if name in model.estimated]):
@@ -120,9 +114,8 @@ def _is_certain(runner: ScenarioRunner, scenario: str, param: str, drawn: Iterab
     if not runner.overrides(scenario, param):
         return False
     values = runner.scenario_values(scenario)
-    if any(
-        not runner.overrides(scenario, name) for name in upstream(values, [values[param]]).intersection(drawn)
-    ):
+    drawn_inputs = upstream(values, [values[param]]).intersection(drawn)
+    if any(not runner.overrides(scenario, name) for name in drawn_inputs):
         return False
     return bool(values[param].reads or start_evaluator(runner.model, values)(values[param]).any())
 
@@ -155,9 +148,7 @@ def _varying_cells(
         varying = {cell: column for cell, column in table.items() if column.min() < column.max()} | varying
         if len(varying) == len(shared.columns):
             break
-    return pd.DataFrame(
-        {cell: varying[cell] for cell in shared.columns if cell in varying}, index=shared.index
-    )
+    return pd.DataFrame({cell: varying[cell] for cell in shared.columns if cell in varying}, shared.index)
 
 
 def _warn_of_run_noise(result: "PSAResult") -> None:
@@ -218,10 +209,7 @@ class PSAResult:
     def drawn(self) -> dict[str, list[str]]:
         """The params that vary by draw and affect a result, each with the scenarios that override it."""
         runner, params = self.study, {}
-        read = {
-            scenario: definitions_used(runner.model, runner.request, scenario)
-            for scenario in runner.scenarios
-        }
+        read = {name: definitions_used(runner.model, runner.request, name) for name in runner.scenarios}
         for name in dict.fromkeys(base_name(cell) for cell in self._uncertain.columns):
             overriding = [scenario for scenario in runner.scenarios if runner.overrides(scenario, name)]
             if any(name in read[scenario] for scenario in runner.scenarios if scenario not in overriding):
@@ -243,9 +231,11 @@ class PSAResult:
         with_range = [name for name, param in fixed.items() if param.range and not param.distribution]
         unused = [name for name, param in fixed.items() if param.distribution]
         groups = {
-            "Not drawn, having a range but no distribution": with_range,
-            "Not drawn, being set": [name for name in unused if name in settings],
-            "No uncertainty in these scenarios comes from": [name for name in unused if name not in settings],
+            "These params have a range but no distribution, so they were not drawn": with_range,
+            "These params were set, so they were not drawn": [name for name in unused if name in settings],
+            "These params add no uncertainty to these scenarios": [
+                name for name in unused if name not in settings
+            ],
         }
         sentences = [f"{reason}: {listing(names, most=40)}." for reason, names in groups.items() if names]
         return sentences + [
@@ -297,7 +287,7 @@ class PSAResult:
             varying[cell] = in_declared_unit(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
         groups = comparators.decisions(model, self.study.scenarios, self.study.against)
-        # A scenario with no rival decides nothing, so it does not come first.
+        # A group of one scenario decides nothing, so it does not come first.
         return {
             comparator: ProbabilisticAnalysis(self.cost[names], self.effect[names], params)
             for comparator, names in sorted(groups.items(), key=lambda group: len(group[1]) == 1)
@@ -316,7 +306,7 @@ class PSAResult:
         parts = []
         for comparator, analysis in self.decisions.items():
             part = getattr(analysis, method)(wtp).T
-            # One that is both a comparator and compared with another is listed where it is compared.
+            # A scenario that is both a comparator and compared with another is listed where it is compared.
             parts.append(part.drop(comparator) if self.study.comparators[comparator] else part)
         return pd.concat(parts).loc[list(self.study.scenarios)].rename_axis("scenario").T
 
@@ -451,9 +441,8 @@ class PSAResult:
         rows, wtp = {}, None if wtp is None else threshold(wtp)
         for scenario, name, measure in self.endings.amounts(self.study.comparators, wtp, extra):
             against = self.study.comparators[scenario] if measure.is_relative else None
-            rows[scenario, name] = {"against": against, "unit": measure.unit} | summarise_draws(
-                measure.values, level
-            )
+            statistics = summarise_draws(measure.values, level)
+            rows[scenario, name] = {"against": against, "unit": measure.unit, **statistics}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
@@ -497,10 +486,8 @@ class PSAResult:
 
         curves = self.curves
         quantiles = curves.quantile([0.5, *interval_quantiles(level)], "run", skipna=False, keep_attrs=True)
-        parts = [
-            curves.mean("run", keep_attrs=True),
-            *(quantiles.isel(quantile=index, drop=True) for index in range(3)),
-        ]
+        parts = [curves.mean("run", keep_attrs=True)]
+        parts += [quantiles.isel(quantile=index, drop=True) for index in range(3)]
         names = pd.Index(["mean", "median", "low", "high"], name="statistic", dtype=object)
         bands = xr.concat(parts, names, coords="minimal", compat="override")
         return bands.assign_coords({n: c for n, c in curves.coords.items() if n != "run"})
@@ -517,9 +504,7 @@ class PSAResult:
             The thresholds, in rising order.
         """
         analysis = next(iter(self.decisions.values()))
-        cost, effect = (
-            table.sub(table.iloc[:, 0], axis=0).abs() for table in (analysis.cost, analysis.effect)
-        )
+        cost, effect = (t.sub(t.iloc[:, 0], axis=0).abs() for t in (analysis.cost, analysis.effect))
         # Where one scenario dominates there is no ICER, but the typical ratio still gives a scale.
         ratios = (cost.mean() / effect.mean()).replace(np.inf, np.nan).dropna()
         icers = analysis.cea()["icer"].dropna()

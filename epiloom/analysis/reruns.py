@@ -18,7 +18,7 @@ from epiloom.runtime.simulation.progress import progress_bar
 DEFAULT_RUNS, MIN_RUNS = 200, 16
 #: The work that a rerun on another engine may take, in cells times steps: some seconds on one core.
 MAX_WORK = 2e9
-#: One move of the exact engine costs as much as a step of this many cells, besides those of the model.
+#: One Gillespie event costs as much as a step of this many cells, besides those of the model.
 _CELLS_PER_EVENT = 40
 #: The tighter tolerances are this share of the usual ones, down to what the solver can meet.
 _TOLERANCE_FACTOR, _MIN_RTOL = 1e-3, 1e-13
@@ -67,16 +67,14 @@ class Reruns:
         """
         key = engine, halvings, is_tight
         if key not in self._done:
-            # What a rerun warns of is no fault in the answer.
+            # A rerun's warnings say nothing about the original results, so they are not shown.
             with warnings.catch_warnings(record=True, action="always", category=EpiloomWarning) as caught:
                 try:
                     self._done[key] = self._run(*key)
                 except EpiloomError as error:
                     self._done[key] = Rerun(engine, None, reason=error.diagnostics[0].message)
-            diagnostics = (
-                item.message.diagnostic for item in caught if isinstance(item.message, EpiloomWarning)
-            )
-            rounding = next((item for item in diagnostics if item.code == "W702"), None)
+            raised = [record.message for record in caught if isinstance(record.message, EpiloomWarning)]
+            rounding = next((w.diagnostic for w in raised if w.diagnostic.code == "W702"), None)
             if rounding and not ENGINES[self.request.engine].is_random:
                 self._done[key] = Rerun(engine, None, reason=rounding.message)
         return self._done[key]
@@ -118,7 +116,7 @@ class Reruns:
             work = events * (state_cells(simulation) + _CELLS_PER_EVENT)
             if math.isfinite(events):
                 rough = float(f"{events:.2g}")
-                refusal = f"it would take too long to make some {rough:,.0f} moves one by one"
+                refusal = f"it would take too long to simulate about {rough:,.0f} events one by one"
         affordable = MAX_WORK / max(work * scenarios, 1)
         if not ENGINES[engine].is_random:
             return 1, refusal * (affordable < 1)

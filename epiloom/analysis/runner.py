@@ -9,7 +9,7 @@ import numpy as np
 
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_ties
-from epiloom.analysis.final_values import ChunkCallback, Coverage, FinalValues, Period, describe_window
+from epiloom.analysis.final_values import Coverage, FinalValues, OnChunk, Period, describe_window
 from epiloom.analysis.messages import bad_request, warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes, scalar_values
@@ -54,17 +54,12 @@ class ScenarioRunner:
             raise bad_request("the spec has nothing to report", "add an `output`")
         self.request = replace(request, keep=kept)
         self.traits, self.is_random = ENGINES[request.engine], is_random(model, request)
-        if (
-            runs is not None
-            and require_integer("runs", runs, 1) > 1
-            and not self.is_random
-            and request.runs == 1
-        ):
+        runs = default_runs if runs is None else require_integer("runs", runs, 1)
+        if options.runs is not None and runs > 1 and not self.is_random and request.runs == 1:
             warn(identical_runs_warning(model, request, runs), model)
-        runs = default_runs if runs is None else int(runs)
         #: Whether the costs before the window have been warned of, since a search runs many times.
         self._has_warned = False
-        #: Runs at each point.
+        #: The number of runs of each parameter set.
         self.runs = runs if self.is_random else 1
         self.comparators = comparators.comparators(model, request.scenarios, self.against)
 
@@ -124,9 +119,7 @@ class ScenarioRunner:
         warnings += comparators.lints(model, request, self.against, self.runs * max(param_sets, request.runs))
         for name in dict.fromkeys(varied):
             if overriding := [scenario for scenario in self.interventions if self.overrides(scenario, name)]:
-                warnings.append(
-                    diagnostic("varied-overridden", None, name=name, scenarios=listing(overriding))
-                )
+                warnings += [diagnostic("varied-overridden", None, name=name, scenarios=listing(overriding))]
             warnings += Discounting(model, self.base).warnings_for_varying(name)
         warn_all(warnings, model)
 
@@ -148,12 +141,8 @@ class ScenarioRunner:
         periods = coverage.periods
         outputs = {name: model.definitions[name].value for name in periods if name in model.definitions}
         totals = [outputs[name] for name in outputs if periods[name] in (Period.WINDOW, Period.ARRIVALS)]
-        summed = {
-            node
-            for value in totals
-            for node in walk_definitions(model, value, [Op.PEAK])
-            if node.op is Op.FLOW
-        }
+        nodes = (node for value in totals for node in walk_definitions(model, value, [Op.PEAK]))
+        summed = {node for node in nodes if node.op is Op.FLOW}
         for name, value in outputs.items():
             for count in new_terms(model, value)[:1]:
                 flows = {node for node in walk_definitions(model, count) if node.op is Op.FLOW}
@@ -188,7 +177,7 @@ class ScenarioRunner:
         varied: Mapping[str, Params],
         param_sets: int,
         paired: bool = False,
-        watch: ChunkCallback | None = None,
+        watch: OnChunk | None = None,
         title: str = "Running",
     ) -> Outcomes:
         """Run every scenario on each of `param_sets` parameter sets, and return the final outcomes.
@@ -228,10 +217,10 @@ class ScenarioRunner:
         if self.lines is not None:
             values["cost"] = np.sum([values[line] for line in self.lines], axis=0)
         if early.any() and not self._has_warned:
-            for item in early_costs.lints(self.model, self.comparators, early, values["cost"]):
+            for warning in early_costs.lints(self.model, self.comparators, early, values["cost"]):
                 self._has_warned = True
-                warn(item, self.model)
-        by_set = {name: item.reshape(shape[0], param_sets, self.runs) for name, item in values.items()}
+                warn(warning, self.model)
+        by_set = {name: flat.reshape(shape[0], param_sets, self.runs) for name, flat in values.items()}
         return Outcomes(self.model, self.scenarios, by_set, units, coverage or Coverage())
 
     def scenario_values(self, scenario: str, varied: Params | None = None) -> Values:

@@ -47,7 +47,7 @@ def _is_per_step(flow: Flow) -> bool:
 def why_step_is_fixed(model: Model, scenarios: Iterable[Values]) -> str:
     """Return why a different step would certainly give a different model, or "" if it would not."""
     if flow := next(filter(_is_per_step, model.flows.values()), None):
-        return f"the `prob` of flow `{flow.name}` is a chance in each step"
+        return f"the `prob` of flow `{flow.name}` is a probability per step"
     try:
         (name, _), *_ = nx.find_cycle(nx.DiGraph(_lagged_reads(model, scenarios)))
     except nx.NetworkXNoCycle:

@@ -20,7 +20,7 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.results.long_form import unique_names
-from epiloom.runtime.simulation import param_display as cells
+from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
 from epiloom.runtime.simulation.param_values import find_cells
 from epiloom.runtime.simulation.request import require_names
@@ -46,9 +46,9 @@ class GridAxis:
 
     name: str
     params: list[SweptParam]
-    #: For tables: numbers in the declared unit, or text.
+    #: The labels for tables: numbers in the declared unit, or text.
     labels: list[Any]
-    #: For readers.
+    #: The title and the tick labels for figures and printed tables.
     title: str
     ticks: list[Any]
 
@@ -73,11 +73,8 @@ class SweepResult:
     outcome: str
     wtp: float | None
     measure: Measure
-    #: By scenario and each param: every output and total, and their differences from the comparator's.
     table: pd.DataFrame
-    #: The ICER's status, where that is the outcome.
     status: pd.Series | None
-    #: Sentences that say what the outcome covers.
     notes: Sequence[str] = ()
 
     def __repr__(self) -> str:
@@ -131,7 +128,7 @@ class SweepResult:
             for axis in others[1:]:
                 tick = axis.ticks[layer]
                 title.append(
-                    f"{axis.title} = {tick if isinstance(tick, str) else cells.format_number(tick, 6)}"
+                    f"{axis.title} = {tick if isinstance(tick, str) else display.format_number(tick, 6)}"
                 )
             grid, notes = (pd.DataFrame(array[scenario, :, :, layer].T, down, across) for array in arrays)
             yield ", ".join(title), grid, notes
@@ -183,9 +180,8 @@ def run_sweep(
     status = None if measure.is_amount else table[measure_name(all_measures, "status")]
     if measure.output:
         runner.warn_of_last_interval(outcomes, measure.output)
-    return SweepResult(
-        runner, axes, outcome, wtp, measure, table, status, runner.notes(outcomes, [measure.output])
-    )
+    notes = runner.notes(outcomes, [measure.output])
+    return SweepResult(runner, axes, outcome, wtp, measure, table, status, notes)
 
 
 def _value_list(key: Any, values: Any) -> list[Any]:
@@ -205,21 +201,21 @@ def _build_axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) 
     for index, name in enumerate(names):
         param, indices = find_cells(model, str(name))
         swept = SweptParam(
-            param, indices, [cells.setting_as_expr(model, base, param, row[index]) for row in rows]
+            param, indices, [display.setting_as_expr(model, base, param, row[index]) for row in rows]
         )
         params.append(swept)
         numbers.append([_common_number(base, swept, value) for value in swept.values])
-        write = partial(cells.format_value, model, param, digits=8, unit=False)
+        write = partial(display.format_value, model, param, digits=8, unit=False)
         pairs = zip(rows, numbers[-1], strict=True)
         texts.append([str(row[index]).strip() if number is None else write(number) for row, number in pairs])
     name, param = ", ".join(names), params[0].param
     labels: list[Any] = [", ".join(parts) for parts in zip(*texts, strict=True)]
     title, ticks = name, labels
     if len(names) == 1 and None not in numbers[0]:
-        labels = list(cells.in_declared_unit(model, param, numbers[0]))
-        unit = cells.unit_of(model, param)[0]
+        labels = list(display.in_declared_unit(model, param, numbers[0]))
+        unit = display.unit_of(model, param)[0]
         title = f"{name} ({unit})" if unit else name
-        ticks = labels if isinstance(labels[0], float) and not cells.is_percentage(param) else ticks
+        ticks = labels if isinstance(labels[0], float) and not display.is_percentage(param) else ticks
     if len(set(ticks)) < len(ticks):
         raise bad_request(f"`{name}` is given the same value twice")
     return GridAxis(name, params, labels, title, ticks)
@@ -234,7 +230,7 @@ def _common_number(base: Values, swept: SweptParam, value: Expr) -> float | None
     """Return the finite number that `value` gives to all the swept cells, in base units, or None if there is none."""
     if not _is_constant(value):
         return None
-    numbers = cells.evaluate_cells(base, value, swept.param)[0, swept.cells]
+    numbers = display.evaluate_cells(base, value, swept.param)[0, swept.cells]
     return float(numbers[0]) if (numbers == numbers[0]).all() and np.isfinite(numbers[0]) else None
 
 
@@ -252,15 +248,14 @@ def _grid_params(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
             value = params.get(param.name, base[param.name])
             if all(map(_is_constant, swept.values)):
                 numbers = np.concatenate(
-                    [cells.evaluate_cells(base, setting, param) for setting in swept.values]
+                    [display.evaluate_cells(base, setting, param) for setting in swept.values]
                 )
-                value = cells.choose_cells(
-                    param, is_set, cells.cells_as_expr(param, numbers[positions]), value
+                value = display.choose_cells(
+                    param, is_set, display.cells_as_expr(param, numbers[positions]), value
                 )
             else:
                 for position, setting in enumerate(swept.values):
-                    value = cells.choose_cells(
-                        param, is_set & (positions == position)[:, np.newaxis], setting, value
-                    )
+                    is_here = (positions == position)[:, np.newaxis]
+                    value = display.choose_cells(param, is_set & is_here, setting, value)
             params[param.name] = value
     return params

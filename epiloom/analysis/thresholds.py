@@ -16,14 +16,14 @@ from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.economics.icers import ROUNDING
 
-#: A change is found to within this share of the way.
+#: A threshold is located to within this fraction of its path.
 _PRECISION = 1e-4
-#: A stretch this short is not searched for a change that reverses within it.
+#: A segment this short is not searched for a change that reverses within it.
 _MIN_SEGMENT = 2e-3
 
-#: A path's number, and a share of the way along it.
+#: A point to evaluate: the index of a path, and a fraction of the way along it.
 Trial = tuple[int, float]
-#: Gives net benefits, by trial and scenario.
+#: Runs the model at some trials, and returns net benefits with shape (trial, scenario).
 NetBenefits = Callable[[Sequence[Trial]], Array]
 
 
@@ -32,7 +32,7 @@ class DecisionThreshold(NamedTuple):
 
     fraction: float
     best: int
-    #: False where the model refuses the values between, so that the change lies anywhere up to `share`.
+    #: False if the model refuses the values between, so that the change lies anywhere up to `fraction`.
     is_located: bool
 
 
@@ -49,7 +49,7 @@ class _Segment(NamedTuple):
 class _Path:
     """The state of the search along one path. `is_open` becomes false once the model has refused a point on it."""
 
-    #: Each scenario's net benefit, at the shares that have been tried.
+    #: The net benefit of each scenario, at each fraction that has been evaluated.
     known: dict[float, Array]
     is_open: bool = True
 
@@ -67,6 +67,14 @@ class _Path:
             after = best if self.advantages(far, best).min() >= 0 else int(self.known[far].argmax())
             yield _Segment(near, far, best, after)
             best = after
+
+    def thresholds(self) -> Iterator[DecisionThreshold]:
+        """Yield a threshold for each segment whose ends have different best scenarios."""
+        for segment in self.segments():
+            if segment.before != segment.after:
+                is_located = segment.far - segment.near <= _PRECISION
+                fraction = self.crossing(segment) if is_located else segment.far
+                yield DecisionThreshold(fraction, segment.after, is_located)
 
     def crossing(self, segment: _Segment) -> float:
         """Return the fraction at which the best scenario changes within a segment, by linear interpolation."""
@@ -102,9 +110,8 @@ class _Path:
         extrapolated = []
         for outer, inner in sides:
             advantage = self.advantages(inner, best)
-            extrapolated.append(
-                advantage + (advantage - self.advantages(outer, best)) * (far - near) / abs(inner - outer)
-            )
+            rise = advantage - self.advantages(outer, best)
+            extrapolated.append(advantage + rise * (far - near) / abs(inner - outer))
         return bool(extrapolated) and bool((np.max(extrapolated, axis=0) < 0).any())
 
 
@@ -122,27 +129,17 @@ def find_thresholds(
     for (number, fraction), values in _evaluate(benefits, scan).items():
         paths[number].known[fraction] = values
     while pending := [(n, *trials) for n, path in enumerate(paths) for trials in path.next_trials(is_smooth)]:
-        results = _evaluate(
-            benefits, [(number, fraction) for number, _, fractions in pending for fraction in fractions]
-        )
+        trials = [(number, fraction) for number, _, fractions in pending for fraction in fractions]
+        results = _evaluate(benefits, trials)
         for number, segment, fractions in pending:
             path = paths[number]
             path.is_open &= (number, fractions[0]) in results
             for fraction in fractions if path.is_open else ():
                 path.known[fraction] = results[number, fraction]
-                # Chance makes the lead flicker about a change, and that is still one change.
+                # Noise makes the best scenario alternate near a threshold, which is still one threshold.
                 if path.advantages(fraction, segment.before).min() < 0:
                     break
-    return [
-        [_threshold_in(path, segment) for segment in path.segments() if segment.before != segment.after]
-        for path in paths
-    ]
-
-
-def _threshold_in(path: _Path, segment: _Segment) -> DecisionThreshold:
-    """Return the threshold in a segment whose ends have different best scenarios."""
-    is_located = segment.far - segment.near <= _PRECISION
-    return DecisionThreshold(path.crossing(segment) if is_located else segment.far, segment.after, is_located)
+    return [list(path.thresholds()) for path in paths]
 
 
 def _evaluate(benefits: NetBenefits, trials: list[Trial]) -> dict[Trial, Array]:

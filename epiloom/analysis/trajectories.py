@@ -73,8 +73,8 @@ class CurveCollector:
         simulation, sums = self._simulation, dict(self._sums)
         if self.runner.lines is not None:
             lines = (sums[line] for line in self.runner.lines)
-            sums["cost"] = np.sum([item.reshape(*item.shape[:3], -1).sum(axis=3) for item in lines], axis=0)
-        blanks = {item.name: np.broadcast_to(0.0, self._shape(item)) for item in simulation.results}
+            sums["cost"] = np.sum([line.reshape(*line.shape[:3], -1).sum(axis=3) for line in lines], axis=0)
+        blanks = {result.name: np.broadcast_to(0.0, self._shape(result)) for result in simulation.results}
         failed = np.zeros((len(self.scenarios), self.count), dtype=bool)
         chunk = ResultChunk(self.scenarios, range(self.count), blanks | sums, failed)
         return to_dataset(simulation, chunk, self._rows)[list(sums)]

@@ -18,7 +18,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from epiloom.analysis import step_roles
-from epiloom.analysis.estimates import Estimate
+from epiloom.analysis.estimates import Estimate, Mask
 from epiloom.analysis.messages import bad_request, warn_all
 from epiloom.analysis.reruns import Rerun, Reruns
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
@@ -33,8 +33,6 @@ HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
 _MAX_HALVINGS = 6
 _COLUMNS = ["scenario", "quantity", "name", "measure", "cell", "against", "check"]
 _COLUMNS += ["value", "rerun", "move", "margin", "warning"]
-
-Mask = NDArray[np.bool_]
 
 
 @dataclass(eq=False)
@@ -59,21 +57,13 @@ class VerificationResult:
 
     title: str
     engine: str
-    #: In days; None for a spec without time.
     step: float | None
     threshold: float
-    #: A row for each quantity and check. `value` is the answer and `rerun` the check's, which for a curve are means
-    #: over time. `move` and its Monte Carlo `margin` are fractions. `warning` is the code that the move raised, or "".
     table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=_COLUMNS))
-    #: Each scenario's status in the table of `cea`, under `value` for the answer and then by check.
     statuses: pd.DataFrame = field(default_factory=pd.DataFrame)
-    #: The number of runs on each random engine that was run.
     runs: dict[str, int] = field(default_factory=dict)
-    #: Why each check that was not made was not.
     skipped: dict[str, str] = field(default_factory=dict)
-    #: The warnings and notes, with those that the spec accepts.
     findings: list[Diagnostic] = field(default_factory=list)
-    #: The codes of the warnings that the spec does not accept.
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -106,7 +96,7 @@ def verify(simulation: Simulation, runs: int | None, threshold: float) -> Verifi
     runs = runs if runs is None else require_integer("runs", runs, 2)
     if model.timeline is None:
         simulation.collect()
-        skipped = {"all": "the spec has no `time`, so no engine, step or tolerance has a part in its results"}
+        skipped = {"all": "the spec has no `time`, so no engine, step or tolerance affects its results"}
         return VerificationResult(model.title, request.engine, None, threshold, skipped=skipped)
     if all(result.kind == "weight" for result in simulation.results):
         raise bad_request("there is nothing to compare", "keep an output or a total")
@@ -142,7 +132,7 @@ class _Verifier:
         self.span = (timeline.step and timeline.step.span) or timeline.span
         self.result = VerificationResult(self.model.title, self.engine, self.step, threshold)
         self.checks: dict[str, Estimate] = {}
-        #: The code that each move raised, by check and quantity.
+        #: The code that each change raised, by check and quantity.
         self.codes: dict[str, NDArray[np.object_]] = {}
 
     def verification(self) -> VerificationResult:
@@ -177,7 +167,7 @@ class _Verifier:
         if self.traits.is_gillespie:
             yield HALF_STEP, Rerun(engine, None, reason="the exact engine takes no steps")
         elif self.why_step_fixed:
-            reason = f"{self.why_step_fixed}, so another step would make another model"
+            reason = f"{self.why_step_fixed}, so a different step would give a different model"
             yield HALF_STEP, Rerun(engine, None, reason=reason)
         else:
             yield HALF_STEP, reruns(engine, 1)
@@ -185,7 +175,7 @@ class _Verifier:
             yield TOLERANCE, reruns(engine, is_tight=True)
         for other in (other for other in ENGINES if other != engine):
             if ENGINES[other].is_random and not self.model.states:
-                yield other, Rerun(other, None, reason="the spec has no states, so nothing is left to chance")
+                yield other, Rerun(other, None, reason="the spec has no states, so nothing in it is random")
                 continue
             yield other, reruns(other)
             if other == "discrete" and self.traits.is_ode and self._limit is not None:
@@ -249,10 +239,8 @@ class _Verifier:
         check = HALF_STEP
         if not changed.any() and self.traits.is_fixed_step:
             check, factor = self.traits.continuous_limit, 1
-            changed, how = (
-                self._changed_by(check) & self._comparable,
-                f"on the {check} engine, which takes no steps",
-            )
+            changed = self._changed_by(check) & self._comparable
+            how = f"on the {check} engine, which takes no steps"
             if not self.traits.is_random:
                 changed &= self._differ(self.reference, self._limit or self.reference)
         if changed.any():
@@ -261,9 +249,8 @@ class _Verifier:
         elif self.engine == "stochastic" and not self.why_step_fixed:
             coarser, finer = (self.reruns("discrete", halvings).estimate for halvings in (0, 1))
             if coarser and finer and (changed := self._differ(coarser, finer)).any():
-                self._report(
-                    "move-within-chance", self.span, changed, coarser, finer, runs=self.reruns.original.runs
-                )
+                runs = self.reruns.original.runs
+                self._report("move-within-chance", self.span, changed, coarser, finer, runs=runs)
         if not changed.any():
             self._check_status(HALF_STEP, "status-by-step")
 
@@ -275,24 +262,23 @@ class _Verifier:
 
         `how` describes the rerun. The error at the present step is about `factor` times the change.
         """
-        reasons = [step_roles.why_step_may_matter(self.model, self.values, item) for item in (False, True)]
-        certain = changed & np.array([not reasons[item.is_weight] for item in self.quantities.all])
+        reasons = [step_roles.why_step_may_matter(self.model, self.values, flag) for flag in (False, True)]
+        certain = changed & np.array([not reasons[quantity.is_weight] for quantity in self.quantities.all])
         if not certain.any():
             self._report("move-may-be-meant", self.span, changed, start, end, how=how, reason=reasons[1])
             return
         error = factor * np.abs(self.quantities.moves(start, end)[certain]).max()
-        # A first-order error is in proportion to the step. One as large as the result says little of the cure.
+        # A first-order error is proportional to the step, unless it is as large as the result itself.
         parts = max(2 ** math.ceil(math.log2(min(error, 1) / self.threshold)), 2)
-        self._report(
-            key, self.span, certain, start, end, check, step=format_step(self.step), how=how, parts=parts
-        )
+        step = format_step(self.step)
+        self._report(key, self.span, certain, start, end, step=step, how=how, parts=parts)
+        self._mark(check, certain)
 
     def _check_tolerance(self) -> None:
         """Report an ODE tolerance that is too loose: tightening it changes a result or a dominance status."""
         if (changed := self._changed_by(TOLERANCE)).any():
-            self._report(
-                "tolerance-too-loose", None, changed, self.reference, self.checks[TOLERANCE], TOLERANCE
-            )
+            self._report("tolerance-too-loose", None, changed, self.reference, self.checks[TOLERANCE])
+            self._mark(TOLERANCE, changed)
         else:
             self._check_status(TOLERANCE, "status-by-tolerance")
 
@@ -321,14 +307,15 @@ class _Verifier:
             return
         finer, coarser = self._finest
         limit = finer.extrapolated(coarser)
-        # The last halving's move bounds the error of the extrapolation, once it is small.
+        # The change at the last halving bounds the error of the extrapolation, once it is small.
         gaps = self._gaps_to_ode(limit, np.abs(finer.mean - coarser.mean))
         settled = gaps & ~self._differ(finer, coarser)
         if self.engine == "discrete":
             if settled.any():
                 self._report("ode-differs", None, settled, limit, ode)
         elif settled.any():
-            self._report("engines-disagree", None, settled, ode, limit, LIMIT)
+            self._report("engines-disagree", None, settled, ode, limit)
+            self._mark(LIMIT, settled)
         elif gaps.any():
             self._report("move-unsettled", None, gaps, ode, limit)
 
@@ -358,40 +345,27 @@ class _Verifier:
             other = ENGINES[engine].deterministic_counterpart
             random, plain = self.reruns(engine).estimate, self.reruns(other).estimate
             if random and plain and (changed := self._differ(plain, random) & whole_results).any():
-                self._report(
-                    "chance-moves-mean", None, changed, plain, random, plain=other, engine=engine, runs=runs
-                )
+                fields = {"plain": other, "engine": engine, "runs": runs}
+                self._report("chance-moves-mean", None, changed, plain, random, **fields)
                 return
 
     def _report(
-        self,
-        key: str,
-        span: Span | None,
-        changed: Mask,
-        start: Estimate,
-        end: Estimate,
-        check: str = "",
-        **fields: Any,
+        self, key: str, span: Span | None, changed: Mask, start: Estimate, end: Estimate, **fields: Any
     ) -> None:
-        """Add the diagnostic `key` about the quantities that changed from `start` to `end`.
+        """Add the diagnostic `key`, which describes the largest of the changes from `start` to `end`."""
+        move = self._describe_change(changed, start, end)
+        self.result.findings.append(diagnostic(key, span, move=move, **fields))
 
-        If `check` is given, its rows for those quantities are marked with the diagnostic's code.
-        """
-        finding = diagnostic(key, span, move=self._describe_change(changed, start, end), **fields)
-        self.result.findings.append(finding)
-        if check:
-            self.codes[check][changed] = finding.code
+    def _mark(self, check: str, changed: Mask) -> None:
+        """Mark these quantities, in the table of a check, with the code of the latest diagnostic."""
+        self.codes[check][changed] = self.result.findings[-1].code
 
     def _describe_change(self, changed: Mask, start: Estimate, end: Estimate) -> str:
         """Return the largest change in words. A single total is preferred to a curve or to a stratum."""
         quantities, moves = self.quantities.all, self.quantities.moves(start, end)
         largest = max(
             np.flatnonzero(changed),
-            key=lambda index: (
-                quantities[index].measure != "curve",
-                not quantities[index].cell,
-                abs(moves[index]),
-            ),
+            key=lambda i: (quantities[i].measure != "curve", not quantities[i].cell, abs(moves[i])),
         )
         quantity = quantities[largest]
         before, after = (

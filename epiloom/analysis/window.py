@@ -16,7 +16,7 @@ _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.MIN, Op.MAX, Op.ABS, Op.IF, Op.TAB
 _RESHAPING = (Op.REPEAT, Op.INDEX, Op.SUM, Op.LOOK_UP)
 
 
-class Accumulation(Enum):
+class ValueKind(Enum):
     """How a value builds up over a run, which decides how it is restricted to the window."""
 
     #: The same at every time.
@@ -63,60 +63,55 @@ class WindowedOutputs:
         axes = ex.common_axes(member.axes for member in members)
         return ex.sum_of(ex.sum_to(Expr(Op.STATE, (), state.axes, state.name), axes) for state in members)
 
-    def windowed(self, name: str) -> tuple[Accumulation, Expr]:
+    def windowed(self, name: str) -> tuple[ValueKind, Expr]:
         """Return how a kept name accumulates, and its expression over the window. A level is not rewritten."""
         value = self.whole_run(name)
         kind, windowed = self._rewritten(value)
-        if kind is Accumulation.FIXED and name in self._changing:
-            return Accumulation.LEVEL, value
+        if kind is ValueKind.FIXED and name in self._changing:
+            return ValueKind.LEVEL, value
         # Before the window opens, a ratio or a logarithm of what it holds may be undefined.
         return kind, value if windowed is value else ex.choose(self._has_opened, windowed)
 
-    def _rewrite(self, value: Expr) -> tuple[Accumulation, Expr]:
+    def _rewrite(self, value: Expr) -> tuple[ValueKind, Expr]:
         """Return how an expression accumulates, and the expression restricted to the window."""
         match value.op:
             case Op.NAME if value.name in self.model.params:
-                return Accumulation.LEVEL if value.name in self._changing else Accumulation.FIXED, value
+                return ValueKind.LEVEL if value.name in self._changing else ValueKind.FIXED, value
             case Op.NAME:
                 definition = self.model.definitions[value.name].value
                 kind, windowed = self._rewritten(definition)
                 return kind, value if windowed is definition else windowed
             case Op.TOTAL | Op.NEW:
-                return Accumulation.CUMULATIVE, value.map(lambda rate: ex.choose(self._is_open, rate))
+                return ValueKind.CUMULATIVE, value.map(lambda rate: ex.choose(self._is_open, rate))
             case Op.PEAK:
-                return Accumulation.STATISTIC, value.map(
-                    lambda operand: ex.choose(self._has_opened, self._rewritten(operand)[1], _LOWEST)
+                windowed = value.map(
+                    lambda arg: ex.choose(self._has_opened, self._rewritten(arg)[1], _LOWEST)
                 )
+                return ValueKind.STATISTIC, windowed
             case Op.STATE if value.name in self._absorbing:
-                return Accumulation.CUMULATIVE, self._arrivals(value)
+                return ValueKind.CUMULATIVE, self._arrivals(value)
             case Op.STATE | Op.FLOW | Op.TIME | Op.SERIES | Op.STEPS | Op.LINEAR:
-                return Accumulation.LEVEL, value
+                return ValueKind.LEVEL, value
         kind = self._combined_kind(value, [self._rewritten(argument)[0] for argument in value.args])
-        return kind, value if kind is Accumulation.LEVEL else value.map(
-            lambda operand: self._rewritten(operand)[1]
-        )
+        return kind, value if kind is ValueKind.LEVEL else value.map(lambda arg: self._rewritten(arg)[1])
 
-    def _combined_kind(self, value: Expr, kinds: list[Accumulation]) -> Accumulation:
+    def _combined_kind(self, value: Expr, kinds: list[ValueKind]) -> ValueKind:
         """Return how the result of an operation accumulates, given how each of its arguments does."""
         # Dividing by a count of people gives an amount per head, which is of the same kind.
-        if (
-            value.op is Op.DIVIDE
-            and kinds[1] is Accumulation.LEVEL
-            and value.args[1].reads == Dependence.STATE
-        ):
-            return Accumulation.LEVEL if kinds[0] is Accumulation.FIXED else kinds[0]
-        if Accumulation.LEVEL in kinds:
-            return Accumulation.LEVEL
-        if Accumulation.CUMULATIVE not in kinds:
-            return Accumulation.STATISTIC if Accumulation.STATISTIC in kinds else Accumulation.FIXED
-        if value.op is Op.DIVIDE and kinds[1] is Accumulation.CUMULATIVE:
-            return Accumulation.STATISTIC
+        if value.op is Op.DIVIDE and kinds[1] is ValueKind.LEVEL and value.args[1].reads == Dependence.STATE:
+            return ValueKind.LEVEL if kinds[0] is ValueKind.FIXED else kinds[0]
+        if ValueKind.LEVEL in kinds:
+            return ValueKind.LEVEL
+        if ValueKind.CUMULATIVE not in kinds:
+            return ValueKind.STATISTIC if ValueKind.STATISTIC in kinds else ValueKind.FIXED
+        if value.op is Op.DIVIDE and kinds[1] is ValueKind.CUMULATIVE:
+            return ValueKind.STATISTIC
         if value.op in (Op.MULTIPLY, Op.DIVIDE, *_RESHAPING):
-            return Accumulation.CUMULATIVE
+            return ValueKind.CUMULATIVE
         # `supply - total(jab)` is what is left, which depends on all that came before the window.
         terms = list(zip(kinds, value.args, strict=True))[value.op is Op.IF :]
-        is_sum = all(kind is Accumulation.CUMULATIVE or term.is_number(0) for kind, term in terms)
-        return Accumulation.CUMULATIVE if value.op in _LINEAR and is_sum else Accumulation.LEVEL
+        is_sum = all(kind is ValueKind.CUMULATIVE or term.is_number(0) for kind, term in terms)
+        return ValueKind.CUMULATIVE if value.op in _LINEAR and is_sum else ValueKind.LEVEL
 
     def _arrivals(self, state: Expr) -> Expr:
         """Return an expression for the people who enter an absorbing state during the window.

@@ -16,7 +16,7 @@ from epiloom.cli.app import app
 from epiloom.cli.output import note, warn, warned
 from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 
-# As `--help` lists them; any others follow.
+# The order in which `--help` lists the commands. Any others follow.
 _ORDER = (
     "examples new check run verify cea dsa psa sweep fit report emit graph equations diff fmt explain lsp"
 )
@@ -42,14 +42,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(args=arguments, prog_name="epiloom", obj=invocation)
         except SystemExit as stop:
-            codes = sorted(
-                {diagnostic.code for diagnostic in warned.values() if diagnostic.severity == "warning"}
-            )
+            codes = ", ".join(sorted({d.code for d in warned.values() if d.severity == "warning"}))
             if stop.code or not (invocation.is_strict and codes):
                 raise
-            note(
-                f"error: --strict allows no warnings; mend {', '.join(codes)}, or give a reason with `accept`"
-            )
+            note(f"error: --strict allows no warnings; fix {codes}, or give a reason with `accept`")
             sys.exit(1)
         except EpiloomError as error:
             note(error)

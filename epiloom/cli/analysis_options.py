@@ -3,42 +3,35 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
+from itertools import chain
 from typing import Annotated
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli.output import note
 
-Against = Annotated[
-    str | None, typer.Option("--against", metavar="NAME", help="Compare each scenario with this one.")
-]
-Costs = Annotated[
-    str | None, typer.Option("--costs", metavar="A,B", help="The lines of cost that count. Default: all.")
-]
+Against = Annotated[str | None, Option(metavar="NAME", help="Compare each scenario with this one.")]
+Costs = Annotated[str | None, Option(metavar="A,B", help="The cost lines to count. Default: all.")]
 Thresholds = Annotated[
     list[str] | None,
-    typer.Option(
-        "--wtp",
+    Option(
         metavar="VALUES",
         help="Willingness to pay for a DALY or QALY: one value, a list such as 500,3250, or LOW:HIGH:STEP.",
     ),
 ]
 Threshold = Annotated[
-    list[str] | None, typer.Option("--wtp", metavar="VALUE", help="Willingness to pay for a DALY or QALY.")
+    list[str] | None, Option(metavar="VALUE", help="Willingness to pay for a DALY or QALY.")
 ]
 Outcome = Annotated[
     str | None,
-    typer.Option(
-        "--outcome",
+    Option(
         metavar="NAME",
         help="icer (the default), net_benefit, incremental_cost, an output, or one such as deaths_averted.",
     ),
 ]
 RunsEach = Annotated[
     int | None,
-    typer.Option(
-        "--runs", metavar="N", min=1, help="With a random engine, the runs to average at each point."
-    ),
+    Option(metavar="N", min=1, help="With a random engine, runs to average per parameter set."),
 ]
 
 _MAX_VALUES = 10_000
@@ -63,14 +56,13 @@ def parse_values(text: str, option: str) -> list[str]:
     items = split_outside_brackets(text)
     if re.fullmatch(r"[1-9],\d{3}(\.\d+)?", text.strip()) or re.search(r"\d,0\d\d(?!\d)", text):
         hint = "write a number without commas, as in 150000; to give two values, put a space after the comma"
-        raise typer.BadParameter(f"{text!r} could be one number or several: {hint}", param_hint=option)
+        raise BadParameter(f"{text!r} could be one number or several: {hint}", param_hint=option)
     if "" in items:
-        raise typer.BadParameter(f"a value is missing in {text!r}", param_hint=option)
-    return [
-        value
-        for item in items
-        for value in (_expand_range(item, option) if split_outside_brackets(item, ":")[1:] else [item])
-    ]
+        raise BadParameter(f"a value is missing in {text!r}", param_hint=option)
+    ranges = (
+        _expand_range(item, option) if split_outside_brackets(item, ":")[1:] else [item] for item in items
+    )
+    return list(chain(*ranges))
 
 
 def _expand_range(text: str, option: str) -> list[str]:
@@ -85,7 +77,7 @@ def _expand_range(text: str, option: str) -> list[str]:
         is_valid = False
     if not is_valid:
         form = f"LOW:HIGH:STEP in plain numbers, rising, with at most {_MAX_VALUES:,} values"
-        raise typer.BadParameter(f"write a range as {form}, not {text!r}", param_hint=option)
+        raise BadParameter(f"write a range as {form}, not {text!r}", param_hint=option)
     return [f"{low + index * step:f}" for index in range(int((high - low) / step) + 1)]
 
 
@@ -96,9 +88,9 @@ def parse_thresholds(given: Iterable[str] | None) -> list[float] | None:
         try:
             numbers.append(float(text))
         except ValueError:
-            raise typer.BadParameter(f"{text!r} is not a plain number", param_hint="--wtp") from None
+            raise BadParameter(f"{text!r} is not a plain number", param_hint="--wtp") from None
         if not 0 <= numbers[-1] < float("inf"):
-            raise typer.BadParameter(f"{text} is not a finite number, 0 or more", param_hint="--wtp")
+            raise BadParameter(f"{text} is not a finite number, 0 or more", param_hint="--wtp")
     for text in given or ():
         if re.fullmatch(r"\d{2,3},\d{3}", text.strip()):
             note(f"note: --wtp {text} is taken as two thresholds; for one, write {text.replace(',', '')}")
@@ -109,5 +101,5 @@ def parse_threshold(given: Iterable[str] | None) -> float | None:
     """Return the value of `--wtp` for a command that takes only one, or None if it was not given."""
     numbers = parse_thresholds(given)
     if numbers is not None and len(numbers) > 1:
-        raise typer.BadParameter("this command takes one value", param_hint="--wtp")
+        raise BadParameter("this command takes one value", param_hint="--wtp")
     return None if numbers is None else numbers[0]

@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-import typer
+from typer import Exit, Option, Typer
 
-app = typer.Typer(
+app = Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -19,13 +19,13 @@ def _show_version(is_given: bool) -> None:
         import epiloom
 
         print(f"epiloom {epiloom.__version__}")
-        raise typer.Exit
+        raise Exit
 
 
 @app.callback()
 def epiloom(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Compile and run epidemic and health-economic models. To begin, try `epiloom cea ceacov`."""

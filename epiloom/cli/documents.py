@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import typer
+from typer import BadParameter
 
 from epiloom.cli.output import note, print_code
 
@@ -19,9 +19,7 @@ def choose_format(requested: str | None, out: Path | None, suffixes: Mapping[str
 
     implied = suffixes[check_destination(out, suffixes).suffix.lower()]
     if requested not in (None, implied):
-        raise typer.BadParameter(
-            f"a {out.suffix} file holds {implied}, not {requested}", param_hint="--format"
-        )
+        raise BadParameter(f"a {out.suffix} file holds {implied}, not {requested}", param_hint="--format")
     return implied
 
 

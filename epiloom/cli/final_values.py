@@ -1,6 +1,7 @@
 """The table of final values that `epiloom run` prints."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -37,36 +38,27 @@ class FinalValueTable:
         self._frame, self.runs = chunk.drop_vars(list(chunk)), max(self.runs, int(chunk.run[-1]) + 1)
         for name, variable in chunk.items():
             kind, axes = variable.attrs["kind"], variable.dims[3:]
-            # A flow's rows are the people moved since the row before, and the last alone would mislead.
+            # A flow's value is the people moved in one output interval, so the last alone would mislead.
             final = variable.sum("time", skipna=False) if kind == "flow" else variable.isel(time=-1)
             is_long = np.prod(variable.shape[3:]) > _MAX_CELLS and variable.attrs["additive"]
             if not self.as_json and (kind != "output" or is_long):
                 final = final.sum(axes, skipna=False) if axes else final
             self._templates[name] = final[0, 0].copy().assign_attrs(variable.attrs)
             for scenario, values in zip(chunk.scenario.values, final.values, strict=True):
-                sketch = self._sketches.setdefault(
-                    (scenario, name), QuantileSketch(values[0].size, _EXACT_RUNS)
-                )
-                sketch.add(values.reshape(len(values), -1))
+                empty = QuantileSketch(values[0].size, _EXACT_RUNS)
+                self._sketches.setdefault((scenario, name), empty).add(values.reshape(len(values), -1))
 
     def _records(self) -> Iterator[dict[str, Any]]:
         """Yield a record for each scenario, variable and cell, with its mean, sd, median and 95% interval."""
         for scenario in self.scenarios:
             for name, template in self._templates.items():
                 statistics = self._sketches[scenario, name].statistics([0.5, 0.025, 0.975])
-                for index, numbers in zip(np.ndindex(template.shape), statistics.T.tolist(), strict=True):
-                    cell = {
-                        axis: str(template[axis].values[i])
-                        for axis, i in zip(template.dims, index, strict=True)
-                    }
-                    labels = {
-                        "scenario": scenario,
-                        "name": name,
-                        "kind": template.attrs["kind"],
-                        "cell": cell,
-                    }
-                    values = dict(zip(("mean", "sd", "median", "low", "high"), numbers, strict=True))
-                    yield labels | {"units": template.attrs["units"]} | values
+                kind, units = template.attrs["kind"], template.attrs["units"]
+                cells = product(*(map(str, template[axis].values) for axis in template.dims))
+                for labels, numbers in zip(cells, statistics.T.tolist(), strict=True):
+                    cell = dict(zip(template.dims, labels, strict=True))
+                    record = {"scenario": scenario, "name": name, "kind": kind, "cell": cell, "units": units}
+                    yield record | dict(zip(("mean", "sd", "median", "low", "high"), numbers, strict=True))
 
     def print(self) -> None:
         """Print the results, as JSON or as a table with a heading and notes."""

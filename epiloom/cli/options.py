@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Argument, BadParameter, Context, Option
 
 if TYPE_CHECKING:
     from epiloom.model import Model
@@ -20,24 +20,22 @@ class EngineName(StrEnum):
     exact = "exact"
 
 
-def _record_strict(context: typer.Context, is_given: bool) -> bool:
+def _record_strict(context: Context, is_given: bool) -> bool:
     """Record that `--strict` was given, so that `main` can fail the command if it raised a warning."""
     if is_given and context.obj is not None:
         context.obj.is_strict = True
     return is_given
 
 
-Spec = Annotated[
-    str, typer.Argument(metavar="SPEC", help="The path of a spec, or the name of a bundled one.")
-]
+Spec = Annotated[str, Argument(metavar="SPEC", help="The path of a spec, or the name of a bundled one.")]
 Scenarios = Annotated[
     list[str] | None,
-    typer.Option("--scenario", metavar="NAME", help="A scenario; repeat for more. Default: all."),
+    Option(metavar="NAME", help="A scenario; repeat for more. Default: all."),
 ]
-Engine = Annotated[EngineName | None, typer.Option("--engine", help="In place of the spec's own.")]
+Engine = Annotated[EngineName | None, Option(help="The engine. Default: the spec's.")]
 Set = Annotated[
     list[str] | None,
-    typer.Option(
+    Option(
         "--set",
         metavar="NAME=VALUE",
         help="Give a param another value: an expression, or a number in its declared unit. Repeat for more.",
@@ -45,37 +43,29 @@ Set = Annotated[
 ]
 Data = Annotated[
     Path | None,
-    typer.Option("--data", metavar="DIR", help="Look for tables here, before the spec's own folder."),
+    Option(metavar="DIR", help="Look for tables here, before the spec's own folder."),
 ]
-Runs = Annotated[int, typer.Option("--runs", metavar="N", min=1, help="Runs of each scenario.")]
-Seed = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The seed of all random numbers.")]
-Threads = Annotated[
-    int | None, typer.Option("--threads", metavar="N", min=1, help="Default: one for each core.")
-]
+Runs = Annotated[int, Option(metavar="N", min=1, help="Runs of each scenario.")]
+Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of all random numbers.")]
+Threads = Annotated[int | None, Option(metavar="N", min=1, help="The threads to use. Default: one per core.")]
 Keep = Annotated[
     list[str] | None,
-    typer.Option(
-        "--keep", metavar="NAME", help="A state, flow, output or weight to report; repeat for more."
-    ),
+    Option(metavar="NAME", help="A state, flow, output or weight to report; repeat for more."),
 ]
-Rtol = Annotated[float, typer.Option("--rtol", metavar="X", help="The ODE solver's relative tolerance.")]
-Atol = Annotated[float, typer.Option("--atol", metavar="X", help="Its absolute tolerance, in people.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
+Rtol = Annotated[float, Option(metavar="X", help="The ODE solver's relative tolerance.")]
+Atol = Annotated[float, Option(metavar="X", help="Its absolute tolerance, in people.")]
+Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 Strict = Annotated[
     bool,
-    typer.Option("--strict", callback=_record_strict, help="Exit with status 1 if there is any warning."),
+    Option("--strict", callback=_record_strict, help="Exit with status 1 if there is any warning."),
 ]
-Out = Annotated[
-    Path | None, typer.Option("--out", metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")
-]
-Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw them as .png, .svg or .pdf.")]
+Out = Annotated[Path | None, Option(metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Plot the results as .png, .svg or .pdf.")]
 Posterior = Annotated[
     Path | None,
-    typer.Option("--posterior", metavar="FILE", help="Take params from the draws of a saved fit."),
+    Option(metavar="FILE", help="Take params from the draws of a saved fit."),
 ]
-Scheduler = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Send the runs to this Dask scheduler.")
-]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")]
 
 
 def load(spec: str | Path, data: Path | None = None) -> "Model":
@@ -91,9 +81,9 @@ def parse_settings(pairs: Iterable[str] | None) -> dict[str, str]:
     for pair in pairs or ():
         name, sign, value = pair.partition("=")
         if not sign or not name.strip():
-            raise typer.BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint="--set")
+            raise BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint="--set")
         if name.strip() in values:
-            raise typer.BadParameter(f"{name.strip()} is set twice", param_hint="--set")
+            raise BadParameter(f"{name.strip()} is set twice", param_hint="--set")
         values[name.strip()] = value
     return values
 

@@ -2,14 +2,13 @@
 
 import json
 import math
-import re
 import sys
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from epiloom.compiler.common.diagnostics import Diagnostic, printable
 
-#: The warnings that this command has given, by their gist.
+#: The warnings that this command has printed, by the key that identifies repeats.
 warned: dict[Hashable, Diagnostic] = {}
 
 
@@ -42,24 +41,18 @@ def number(value: float, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if "." in text and is_exact else text
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Iterable[int] = ()) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Sequence[int] = ()) -> None:
     """Print a table with aligned columns. Columns of numbers, and those in `right`, are right-aligned. No text is
     cut.
     """
     rows = [list(row) for row in rows]
-    right_aligned = {
-        *right,
-        *(column for row in rows for column, value in enumerate(row) if isinstance(value, int | float)),
-    }
+    numeric = {column for row in rows for column, value in enumerate(row) if isinstance(value, int | float)}
+    justify = [str.rjust if column in {*right, *numeric} else str.ljust for column in range(len(header))]
     cells = [[_cell_text(value) for value in row] for row in [header, *rows]]
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
-        padded = (
-            f"{text:{'>' if column in right_aligned else '<'}{widths[column]}}"
-            for column, text in enumerate(row)
-        )
-        print("  ".join(padded).rstrip())
+        print("  ".join(justify[column](text, widths[column]) for column, text in enumerate(row)).rstrip())
 
 
 def _cell_text(value: object) -> str:
@@ -70,12 +63,8 @@ def _cell_text(value: object) -> str:
 def print_json(value: Any) -> None:
     """Print a value as JSON. NaN and infinity, which JSON lacks, become null."""
     text = json.dumps(_json_value(value), indent=2, ensure_ascii=False, allow_nan=False)
-    # What could steer a terminal is escaped, and other letters are left readable.
-    print(
-        re.sub(
-            r"[^\n -~]", lambda char: char[0] if char[0].isprintable() else json.dumps(char[0])[1:-1], text
-        )
-    )
+    # Characters that could control a terminal are escaped, and other letters are left readable.
+    print("".join(char if char.isprintable() or char == "\n" else json.dumps(char)[1:-1] for char in text))
 
 
 def print_results(results: dict[str, Any]) -> None:

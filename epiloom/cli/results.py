@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import typer
+from typer import BadParameter
 
 from epiloom.cli.output import number, print_lines, print_results, print_table
 from epiloom.compiler.common.diagnostics import EpiloomError
@@ -39,7 +39,7 @@ def check_destinations(
         with suppress(OSError):
             if out is not None and os.path.samefile(out.expanduser(), path.expanduser()):
                 message = f"{out} is an input of this run; choose another name"
-                raise typer.BadParameter(message, param_hint="--out")
+                raise BadParameter(message, param_hint="--out")
 
 
 @contextmanager

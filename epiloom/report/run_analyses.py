@@ -12,7 +12,7 @@ from epiloom.analysis.dsa import DEFAULT_RUNS, MAX_DECISION_SIZE, DSAResult, par
 from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
-from epiloom.analysis.psa import DEFAULT_RUNS_PER_DRAW, PSAResult, run_psa
+from epiloom.analysis.psa import RUNS_PER_DRAW, PSAResult, run_psa
 from epiloom.analysis.runner import ScenarioRunner, default_outputs
 from epiloom.analysis.trajectories import CurveCollector
 from epiloom.compiler.semantics.checked_model import CheckedModel
@@ -36,7 +36,7 @@ class Analyses:
 
     runner: ScenarioRunner
     outcomes: Outcomes
-    #: The decision that the page is about: a comparator, and then its rivals.
+    #: The scenarios that the page chooses between, comparator first.
     decision: list[str]
     thresholds: list[float]
     curves: "xr.Dataset"
@@ -44,7 +44,7 @@ class Analyses:
     years: "pd.DataFrame | None"
     dsa: DSAResult | None
     psa: PSAResult | None
-    #: Whether there was anything to draw, and the params that a fit gave.
+    #: Whether any param could be drawn, and the params that take their values from a fit.
     has_distributions: bool
     fitted: frozenset[str]
 
@@ -103,30 +103,20 @@ def run_analyses(
     outcomes = runner.run({}, 1, watch=collector.add)
     runner.warn_of_last_interval(outcomes)
 
-    years = (
-        budget_impact(runner.for_decision(decision)) if has_economics and model.timeline is not None else None
-    )
+    years = budget_impact(runner.for_decision(decision)) if has_economics and model.timeline else None
     dsa = None
-    dsa_scenarios = decision if has_economics else decision[:1]
-    if any(param.range for param in model.params.values()) and any(
-        params_to_vary(runner.for_decision(dsa_scenarios))
-    ):
-        wtp = thresholds[0] if thresholds else None
-        dsa = run_dsa(
-            programs, replace(base_case, scenarios=dsa_scenarios, against=decision[0]), None, None, wtp
-        )
+    compared = runner.for_decision(decision if has_economics else decision[:1])
+    if any(param.range for param in model.params.values()) and any(params_to_vary(compared, None, None)):
+        dsa_options = replace(base_case, scenarios=compared.scenarios, against=decision[0])
+        dsa = run_dsa(programs, dsa_options, None, None, thresholds[0] if thresholds else None)
     drawn = [name for name, param in model.params.items() if param.distribution and name not in params]
     has_distributions, psa = bool(drawn or fitted), None
-    draws = (
-        _affordable_draws(runner, len(decision), options.runs)
-        if draws is None
-        else require_integer("draws", draws, 0)
-    )
+    if draws is None:
+        draws = _affordable_draws(runner, len(decision), options.runs)
+    draws = require_integer("draws", draws, 0)
     if has_distributions and draws:
-        # Draws that differ in their horizon or step have no rows in common.
-        is_timed = model.timeline is not None and runner.time_inputs(runner.base).isdisjoint(
-            [*drawn, *fitted]
-        )
+        # Draws that differ in their horizon or step have no output times in common.
+        is_timed = bool(model.timeline) and runner.time_inputs(runner.base).isdisjoint([*drawn, *fitted])
         psa = run_psa(programs, replace(options, scenarios=decision, against=decision[0]), draws, is_timed)
     cea, curves = CEAResult(runner, outcomes) if has_economics else None, collector.dataset()
     optional = cea, years, dsa, psa
@@ -154,5 +144,5 @@ def _base_case_params(
 
 def _affordable_draws(runner: ScenarioRunner, scenarios: int, runs: int | None) -> int:
     """Return the largest usual number of draws within the limit on work, or the smallest if none is within it."""
-    work = scenarios * runner.work() * ((runs or DEFAULT_RUNS_PER_DRAW) if runner.is_random else 1)
+    work = scenarios * runner.work() * ((runs or RUNS_PER_DRAW) if runner.is_random else 1)
     return next((draws for draws in _DRAW_COUNTS if draws * work <= _MAX_WORK), _DRAW_COUNTS[-1])

@@ -12,16 +12,7 @@ from epiloom.analysis.outcomes import labelled
 from epiloom.compiler.common.diagnostics import catalogue
 from epiloom.economics.icers import best_scenarios
 from epiloom.plots import style
-from epiloom.report.blocks import (
-    Bullets,
-    Folded,
-    Pictures,
-    Section,
-    Table,
-    Text,
-    Tiles,
-    number_table,
-)
+from epiloom.report.blocks import Bullets, Folded, Pictures, Section, Table, Text, Tiles, number_table
 from epiloom.report.figures import FIGURE_SIZE, picture
 from epiloom.report.run_analyses import Analyses
 from epiloom.report.wording import as_sentence, number, percentage, quoted_list, rounded
@@ -49,9 +40,7 @@ def decision_section(analyses: Analyses, cautions: list[str]) -> Section:
     cea, decision, outcomes = analyses.cea, analyses.decision, analyses.outcomes
     cost, health = analyses.cost_and_health(decision)
     if len(decision) == 1:
-        alone = Text(
-            f"There is one scenario, “{decision[0]}”, so there is nothing to choose between.", "lead"
-        )
+        alone = Text(f"There is only one scenario, “{decision[0]}”, so there is nothing to choose.", "lead")
         return Section("decision", "The decision", [alone, *warnings, *_output_table(analyses)])
     units = outcomes.currency, outcomes.health_unit
     drawing = plots.frontier(cost, health, decision[0], *units, style.new_figure(*FIGURE_SIZE))
@@ -88,11 +77,9 @@ def _recommendation(analyses: Analyses, efficient: pd.DataFrame) -> Iterator[Any
     only = f"Between {quoted_list(decision)} alone, " if excluded else ""
     yield Text(f"{only}{quoted_list(chosen)} {verb} {when}.", "lead")
     rest = len(analyses.runner.scenarios) - len(decision)
-    aside = f" The model's {rest} other scenarios are no part of this choice; they are ranked below."
+    aside = f" The model's {rest} other scenarios are not part of this choice; they are ranked below."
     yield Text(f"The choice is between {quoted_list(decision)}.{aside if rest else ''}{excluded}")
-    subject = next(
-        (name for name in (*chosen, *efficient.index, *decision) if name != decision[0]), decision[1]
-    )
+    subject = next(name for name in (*chosen, *efficient.index, *decision) if name != decision[0])
     yield Text(f"“{subject}” against “{decision[0]}”", "heading")
     yield Tiles(list(_headline_numbers(analyses, subject)))
     points = []
@@ -141,7 +128,7 @@ def _better_excluded(analyses: Analyses) -> str:
     if not better:
         return ""
     among = f"Among all {len(names) - 1} that are compared with “{decision[0]}”"
-    return f" {among}, {phrase} {quoted_list(better)}. The option --scenario chooses the rivals."
+    return f" {among}, {phrase} {quoted_list(better)}. The option --scenario chooses which to compare."
 
 
 def _headline_numbers(analyses: Analyses, subject: str) -> Iterator[tuple[str, str]]:
@@ -166,7 +153,7 @@ def _monte_carlo_note(analyses: Analyses, subject: str) -> str:
         for table in (outcomes.table("cost"), outcomes.health())
     )
     return (
-        f"These are means of {runs:,} random runs. Chance leaves a standard error of {health} in the "
+        f"These are means of {runs:,} random runs. The Monte Carlo standard error is {health} in the "
         f"{outcomes.health_units}, and of {cost} {outcomes.currency} in the cost."
     )
 
@@ -175,7 +162,7 @@ def _uncertainty_notes(analyses: Analyses, chosen: str) -> Iterator[str]:
     """Yield sentences on how certain it is that `chosen` is the best, from the probabilistic and one-way analyses."""
     wtp, psa, dsa = analyses.wtp, analyses.psa, analyses.dsa
     if wtp is not None and psa is not None:
-        # Naming them keeps a few drawn inputs from passing for all the doubt that there is.
+        # The inputs are named, so that a few drawn ones are not mistaken for all the uncertainty.
         drawn = [
             name + (f" (except in {quoted_list(overriding)})" if overriding else "")
             for name, overriding in psa.drawn.items()
@@ -185,7 +172,7 @@ def _uncertainty_notes(analyses: Analyses, chosen: str) -> Iterator[str]:
             f"Allowing for uncertainty in {which}, and in nothing else, “{chosen}” is the best in "
             f"{percentage(psa.ceac(wtp)[chosen])} of {psa.draws:,} draws."
             if drawn
-            else "No input with a distribution bears on this choice, so the draws do not say how sure it is."
+            else "No input with a distribution affects this choice, so the draws do not show how certain it is."
         )
         losses = psa.expected_loss(wtp)
         if losses[chosen] > losses.min():
@@ -196,7 +183,7 @@ def _uncertainty_notes(analyses: Analyses, chosen: str) -> Iterator[str]:
         if dsa.switches.empty:
             yield "The choice is the same at each value tried across the inputs' ranges, one input at a time."
     if psa is None and dsa is None:
-        yield "This page does not say how sure that is: it has no analysis of uncertainty."
+        yield "This page does not say how certain that is: it has no analysis of uncertainty."
 
 
 def _ranking_table(analyses: Analyses, names: list[str]) -> Table:
@@ -204,7 +191,7 @@ def _ranking_table(analyses: Analyses, names: list[str]) -> Table:
     outcomes, effect = analyses.outcomes, str(analyses.model.effect)
     cost, health = analyses.cost_and_health(names)
     benefits = [economics.net_benefit(cost, health, price, names[0]) for price in analyses.thresholds[:3]]
-    # With one rival, the ICER on the frontier is the ICER against the comparator.
+    # With two scenarios, the ICER on the frontier is the ICER against the comparator.
     pairs = economics.pairwise(cost, health, names[0])[["status", "icer"]].itertuples()
     against = {name: number(icer) if status == "costlier" else status for name, status, icer in pairs}
     against[names[0]] = ""
@@ -223,7 +210,7 @@ def _ranking_table(analyses: Analyses, names: list[str]) -> Table:
     header = ["Scenario", f"Cost ({outcomes.currency})", f"{effect.upper()}s", "ICER"]
     header += [f"ICER against {names[0]}"] * (len(names) > 2)
     header += [f"Net benefit at {number(price, 6)}" for price in analyses.thresholds[:3]]
-    caption = f"“{names[0]}” and its rivals, cheapest first"
+    caption = f"“{names[0]}” and the scenarios compared with it, cheapest first"
     return Table(caption, [*header, "Verdict"], rows, range(1, len(header)))
 
 
@@ -237,7 +224,7 @@ def _glossary(analyses: Analyses) -> Iterator[str]:
     yield f"The ICER is the extra cost in {outcomes.currency} of each {outcomes.health_unit},"
     yield "against the next cheaper efficient scenario."
     if analyses.thresholds:
-        yield f"Net benefit is the worth of the health gained, less the extra cost, against “{analyses.decision[0]}”."
+        yield f"Net benefit is the value of the health gained, minus the extra cost, against “{analyses.decision[0]}”."
 
 
 def _output_table(analyses: Analyses) -> Iterator[Table]:

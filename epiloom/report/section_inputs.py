@@ -28,7 +28,7 @@ from epiloom.report.figures import svg_data_uri
 from epiloom.report.run_analyses import Analyses
 from epiloom.report.wording import as_sentence, quoted_list
 from epiloom.runtime.results.dataset import version
-from epiloom.runtime.simulation import param_display as cells
+from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.discounting import percent
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import stand_ins
@@ -50,12 +50,12 @@ def structure_section(analyses: Analyses) -> Section:
         drawing = svg(model)
         width = re.search(r'width="(\d+)"', drawing)
         min_width = round(0.7 * int(width[1])) if width else 0
-        caption = "Boxes are the states that people can be in, and arrows are the ways that they move."
+        caption = "Boxes are the states that people can be in, and arrows are the flows between them."
         blocks.append(Pictures([Picture(caption, svg_data_uri(drawing.encode()), min_width)]))
     else:
         blocks.append(Text("The model has no states or flows: it works from tables of counts."))
     if rows := [[axis.name, ", ".join(axis.labels)] for axis in model.axes.values() if not axis.is_primed]:
-        blocks.append(Folded("Strata", [Table("How the model divides things", ["Strata", "Labels"], rows)]))
+        blocks.append(Folded("Strata", [Table("The strata of the model", ["Strata", "Labels"], rows)]))
     rows = []
     for name in runner.scenarios:
         scenario = model.scenarios[name]
@@ -89,13 +89,12 @@ def _discounting_notes(analyses: Analyses) -> Iterator[str]:
             yield f"{subject} not discounted for when each amount is counted."
     if names := [line.name for line in lines if discounting.annuities(line)]:
         yield f"In {quoted_list(names)}, a span of years is discounted to its own start."
-    spans = (item for name in analyses.decision for item in analyses.discounting(name).undiscounted_spans())
-    if names := list(dict.fromkeys(item.line.name for item in spans)):
+    spans = (span for name in analyses.decision for span in analyses.discounting(name).undiscounted_spans())
+    if names := list(dict.fromkeys(span.line.name for span in spans)):
         yield f"The years in {quoted_list(names)} count as given: they are not discounted over their span here."
     at_once = [line for line in lines if line.form == "lump" and line.at is None]
-    if names := [
-        line.name for line in at_once if discounting.rate("cost" if line.kind == "cost" else "health")
-    ]:
+    discounted = (line for line in at_once if discounting.rate("cost" if line.kind == "cost" else "health"))
+    if names := [line.name for line in discounted]:
         yield f"Discounting does not change {quoted_list(names)}, counted once at the start."
     yield from map(as_sentence, analyses.runner.notes(analyses.outcomes, []))
 
@@ -120,12 +119,12 @@ def inputs_section(analyses: Analyses) -> Section:
 
 def _cell_texts(analyses: Analyses, param: Definition, values: Values) -> list[str]:
     """Return a param's values as text: one for each cell with its labels, or a single one if all cells are equal."""
-    numbers = cells.evaluate_cells(values, values[param.name], param)[0]
+    numbers = display.evaluate_cells(values, values[param.name], param)[0]
     if (numbers == numbers[0]).all():
-        return [cells.format_value(analyses.model, param, numbers[0], 6, unit=False)]
+        return [display.format_value(analyses.model, param, numbers[0], 6, unit=False)]
     labels = itertools.product(*(axis.labels for axis in param.by))
     return [
-        f"{', '.join(label)}: {cells.format_value(analyses.model, param, value, 6, unit=False)}"
+        f"{', '.join(label)}: {display.format_value(analyses.model, param, value, 6, unit=False)}"
         for label, value in zip(labels, numbers, strict=True)
     ]
 
@@ -143,7 +142,7 @@ def _param_facts(
         yield "Value", "\n".join(texts) + (f" for every {by}" if by and len(texts) == 1 else "")
     else:
         yield "Value", f"{len(texts):,} values, by {by}"
-    if unit := cells.unit_of(model, param)[0]:
+    if unit := display.unit_of(model, param)[0]:
         yield "Unit", unit.replace("1 / ", "per ", 1) if unit.startswith("1 / ") else unit
     files = [use.path.name for use in model.tables if use.name == name and use.path]
     if name in analyses.fitted:
@@ -159,7 +158,11 @@ def _param_facts(
         if isinstance(clause, ast.Range):
             yield "Range", clause.span.text.removeprefix("range").strip()
         elif isinstance(clause, ast.Distribution):
-            remark = " (the fit's prior)" if name in analyses.fitted else " (not drawn, being set)" * is_set
+            remark = (
+                " (the fit's prior)"
+                if name in analyses.fitted
+                else " (not drawn, because it was set)" * is_set
+            )
             yield "Distribution", clause.call.span.text + remark
 
 
@@ -181,5 +184,5 @@ def reproduction_section(analyses: Analyses, command: str) -> Section:
         Folded(f"The text of {source.path.name if source.path else 'the spec'}", [Text(source.text, "code")])
         for source in analyses.model.sources
     ]
-    blocks = [Text("This command makes the page again:"), Text(command, "code"), Table("", [], rows), *texts]
+    blocks = [Text("This command reproduces the page:"), Text(command, "code"), Table("", [], rows), *texts]
     return Section("reproduce", "How to reproduce it", blocks)

@@ -26,7 +26,7 @@ _MAX_CURVES = 16
 _MAX_BARS = 12
 _FEW_DRAWS = 500
 _CAPTIONS = {
-    "plane": "Each small mark is one draw of the inputs. The wider the cloud, the less sure the result.",
+    "plane": "Each small mark is one draw of the inputs. The wider the cloud, the less certain the result.",
     "acceptability": "The share of draws in which each scenario is the best choice.",
     "loss": "What is lost on average by choosing a scenario, where another turns out to be better.",
     "information": "The most that it is worth paying to remove the uncertainty, in all inputs or in one.",
@@ -116,11 +116,11 @@ def _dsa_blocks(result: DSAResult) -> Iterator[Any]:
     table, written = result.table, result.written()
     first = table.iloc[0]
     subject = f"“{result.scenario}”" + (f" against “{result.against}”" if result.against else "")
-    text = f"Each input that has a range was moved to its ends. The result is {result.label}, for {subject}. "
+    text = f"Each input that has a range was set to its bounds. The result is {result.label}, for {subject}. "
     if first["swing"] > 0:
         text += (
             f"It is {rounded(result.base)} in the base case, and {table.index[0]} moves it most: "
-            f"to {rounded(first['low'])} at its low end and {rounded(first['high'])} at its high end."
+            f"to {rounded(first['low'])} at its low bound and {rounded(first['high'])} at its high bound."
         )
     else:
         text += "None of them moves it."
@@ -144,7 +144,7 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
     if result.study.runs > 1:
         text += f" Each draw's result is the mean of {result.study.runs:,} runs, to average out chance."
     if result.draws < _FEW_DRAWS:
-        text += " With so few draws, the intervals and chances are rough."
+        text += " With so few draws, the intervals and probabilities are rough."
     yield Text(text + " Inputs without a distribution, and the model's structure, are taken as certain.")
     yield from footnotes(result.left_out)
     yield from _interval_tables(analyses, result)
@@ -153,10 +153,8 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
     (analysis,) = result.decisions.values()
     outcomes, prices = analyses.outcomes, result.thresholds(analyses.thresholds or None)
     settings = prices, analyses.wtp, outcomes.currency, outcomes.health_unit, FIGURE_SIZE
-    figures = {
-        caption: plots.decision_sheet(analysis, [kind], *settings) for kind, caption in _CAPTIONS.items()
-    }
-    yield Pictures([picture(figure, caption) for caption, figure in figures.items()])
+    figures = (plots.decision_sheet(analysis, [kind], *settings) for kind in _CAPTIONS)
+    yield Pictures(list(map(picture, figures, _CAPTIONS.values())))
     listed = analyses.thresholds or result.thresholds(steps=6)
     probabilities, errors = analysis.ceac(listed), analysis.ceac_error(listed)
     evpi, evpi_errors = analysis.evpi(listed), analysis.evpi_error(listed)
@@ -164,7 +162,7 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
         [
             number(price, 6),
             *(
-                _probability_with_error(probabilities.at[price, name], errors.at[price, name])
+                _percent_with_error(probabilities.at[price, name], errors.at[price, name])
                 for name in analyses.decision
             ),
             _with_error(evpi[price], evpi_errors[price]),
@@ -172,7 +170,7 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
         for price in listed
     ]
     header = ["Willingness to pay", *analyses.decision, f"Value of perfect information ({outcomes.currency})"]
-    yield number_table("The chance of being the best choice", header, rows)
+    yield number_table("The probability of being the best choice", header, rows)
     price = analyses.wtp if analyses.wtp is not None else evpi.idxmax()
     if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and evpi[price] > 0:
         evppi = analysis.evppi(price).sort_values("evppi", ascending=False, kind="stable").head(5)
@@ -183,7 +181,7 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
     yield Text("± gives the standard error that comes from the limited number of draws.", "small")
 
 
-def _probability_with_error(value: float, error: float) -> str:
+def _percent_with_error(value: float, error: float) -> str:
     """Format a probability as a percentage, with its standard error."""
     return percentage(value) + (f" ± {error:.1%}" if error > 0 else "")
 

@@ -56,6 +56,10 @@ class TimeGrid:
         # The line that leads up to a point serves the step that ends there.
         return series.knots - self.step + 2 * self.time_tolerance * series.is_joined
 
+    def output_index(self, times: NDArray[np.float64]) -> NDArray[np.intp]:
+        """Return the index of the first output time at or after each of `times`, allowing for rounding."""
+        return np.searchsorted(self.output_times, times - self.time_tolerance)
+
     def with_output_times(self, times: NDArray[np.float64]) -> "TimeGrid":
         """Return the grid with these output times, moved to step boundaries, sorted and without repeats."""
         return replace(self, output_times=np.unique(self.snapped(np.asarray(times, dtype=float))))

@@ -164,9 +164,15 @@ def test_overrides_that_keep_the_uncertainty_or_turn_it_off(run, change):
 def test_analyses_name_what_they_leave_out(run):
     text = TREATMENT.replace("risk = 10%", "risk = risk / 2").replace("500 USD", "tablet")
     text += "param tablet = 500 USD range 400 to 600 USD ~ gamma(sd = 50 USD)\ncost travel: price / 10"
-    assert "Not varied, having a distribution but no range: `risk`." in run("dsa", text).out
+    assert (
+        "These params have a distribution but no range, so they were not varied: `risk`."
+        in run("dsa", text).out
+    )
     out = run("psa", text, "--draws", 50, "--set", "tablet=450", "--costs", "drug").out
-    assert "Not drawn, being set: `tablet`." in out and "The costs leave out `travel`." in out
+    assert (
+        "These params were set, so they were not drawn: `tablet`." in out
+        and "The costs leave out `travel`." in out
+    )
     assert "Every input that has a distribution was set" in page(text, params={"tablet": 450, "risk": 0.2})
 
 

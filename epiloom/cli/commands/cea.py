@@ -1,9 +1,10 @@
 """The command `epiloom cea`: the base-case cost-effectiveness analysis."""
 
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Option
 
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
@@ -29,16 +30,14 @@ def cea(
     wtp: analysis_options.Thresholds = None,
     by: Annotated[
         list[Breakdown] | None,
-        typer.Option("--by", help="Show cost by line, or by year (the budget impact)."),
+        Option(help="Show cost by line, or by year (the budget impact)."),
     ] = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
     posterior: options.Posterior = None,
-    draws: Annotated[
-        int, typer.Option(metavar="N", min=1, help="With --posterior, the draws to average.")
-    ] = 200,
+    draws: Annotated[int, Option(metavar="N", min=1, help="With --posterior, the draws to average.")] = 200,
     runs: options.Runs = 1,
     seed: options.Seed = 0,
     threads: options.Threads = None,
@@ -47,7 +46,7 @@ def cea(
     plot: options.Plot = None,
     strict: options.Strict = False,
 ) -> None:
-    """Costs, health, dominance and ICERs of the scenarios, and what each averts."""
+    """Cost-effectiveness analysis: costs, health, dominance, ICERs and outputs averted."""
     arguments, prices = options.model_arguments(locals()), analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot, posterior)
@@ -57,9 +56,7 @@ def cea(
 
         require_timeline(model.spec)
     result = model.appraise(draws=draws, **arguments)
-    with results.print_afterwards(
-        lambda: _print_json(result, prices, by_year) if json else _print_text(result, prices, by)
-    ):
+    with results.print_afterwards(partial(_print_json if json else _print_text, result, prices, by)):
         if out is not None:
             has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
             tables = result.tables(prices, by_year or has_room)
@@ -69,8 +66,9 @@ def cea(
             results.save_plot(result.plot(), plot)
 
 
-def _print_json(result: "CEAResult", prices: list[float] | None, by_year: bool) -> None:
+def _print_json(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
     """Print the analysis as JSON."""
+    by_year = Breakdown.year in by
     tables = result.tables(prices, by_year)
     tables = {"results": tables.pop("cea"), **tables}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
@@ -97,7 +95,7 @@ def _print_text(result: "CEAResult", prices: list[float] | None, by: list[Breakd
         print_heading(f"Cost by line ({currency})")
         print_frame(result.lines)
     if Breakdown.year in by:
-        print_heading(f"Cost by year ({currency}, undiscounted); impact is the total less the comparator's")
+        print_heading(f"Cost by year ({currency}, undiscounted); impact is the total minus the comparator's")
         print_frame(result.years)
         results.print_notes(result.years.attrs["notes"])
 

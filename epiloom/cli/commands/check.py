@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-import typer
+from typer import Exit
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -21,7 +21,7 @@ def check(
     json: options.Json = False,
     strict: options.Strict = False,
 ) -> None:
-    """Report a spec's errors and warnings; or if it has no errors, summarise it."""
+    """Report a spec's errors and warnings, and summarise it if it has no errors."""
     from epiloom.export.check_summary import check_summary
 
     arguments = options.model_arguments(locals())
@@ -33,12 +33,10 @@ def check(
         if not json:
             raise
         print_json({"ok": False, "diagnostics": [diagnostic.as_json() for diagnostic in error.diagnostics]})
-        raise typer.Exit(1) from None
+        raise Exit(1) from None
     if json:
         warned.update({diagnostic.repeat_key: diagnostic for diagnostic in diagnostics})
-        print_json(
-            {"ok": True, "diagnostics": [diagnostic.as_json() for diagnostic in diagnostics], **summary}
-        )
+        print_json({"ok": True, "diagnostics": [d.as_json() for d in diagnostics], **summary})
         return
     for diagnostic in diagnostics:
         warn(diagnostic)
@@ -62,9 +60,7 @@ def _summary_lines(summary: dict[str, Any]) -> list[str]:
         "starting people": [f"{number(people, 7)} in all: {'; '.join(starting)}"] if states else [],
         "flows": [f"{len(summary['flows'])}: {', '.join(summary['flows'])}"] if summary["flows"] else [],
         "never interact": [f"the labels of {axis}" for axis in summary["idle_axes"]],
-        "outputs": [
-            f"{name}{by(item['axes'])} ({item['units']})" for name, item in summary["outputs"].items()
-        ],
+        "outputs": [f"{name}{by(out['axes'])} ({out['units']})" for name, out in summary["outputs"].items()],
         "weights": [
             f"{item['kind']} {name}" + (f", summed over {', '.join(item['axes'])}" if item["axes"] else "")
             for name, item in summary["weights"].items()

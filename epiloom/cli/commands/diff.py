@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument, BadParameter, Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -18,25 +18,23 @@ _MAX_CELLS, _LONGEST = 8, 200
 
 @app.command()
 def diff(
-    first: Annotated[
-        str, typer.Argument(metavar="A", help="The path of a spec, or the name of a bundled one.")
-    ],
-    second: Annotated[str | None, typer.Argument(metavar="[B]", help="Another. Default: A again.")] = None,
+    first: Annotated[str, Argument(metavar="A", help="The path of a spec, or the name of a bundled one.")],
+    second: Annotated[str | None, Argument(metavar="[B]", help="The second spec. Default: A.")] = None,
     scenario: Annotated[
         list[str] | None,
-        typer.Option("--scenario", metavar="NAME", help="Give two, for A and for B; or one, for both."),
+        Option(metavar="NAME", help="Give two, for A and for B; or one, for both."),
     ] = None,
     data: options.Data = None,
     json: options.Json = False,
 ) -> None:
-    """Show what two specs, or two scenarios, differ in: by meaning, and not by text."""
+    """Show how two specs, or two scenarios, differ in meaning. Layout and comments are ignored."""
     from dataclasses import asdict
 
     from epiloom.compiler.differences import differences
 
     chosen = options.parse_names(scenario) or []
     if len(chosen) > 2 or (second is None and len(chosen) < 2):
-        raise typer.BadParameter("name two specs, or one spec and two scenarios: --scenario X --scenario Y")
+        raise BadParameter("name two specs, or one spec and two scenarios: --scenario X --scenario Y")
     before = options.load(first, data).spec
     after = before if second is None else options.load(second, data).spec
     changes = differences(before, after, (chosen[0], chosen[-1]) if chosen else None)
@@ -46,11 +44,8 @@ def diff(
     sides = [first, second or first]
     if chosen:
         sides = [f"{sides[0]}, scenario {chosen[0]}", f"{sides[1]}, scenario {chosen[-1]}"]
-    lines = [
-        f"--- {sides[0]}",
-        f"+++ {sides[1]}",
-        *(line for difference in changes for line in _difference_lines(difference)),
-    ]
+    lines = [f"--- {sides[0]}", f"+++ {sides[1]}"]
+    lines += [line for difference in changes for line in _difference_lines(difference)]
     count = f"{len(changes)} difference{'s' * (len(changes) > 1)}" if changes else "no difference in meaning"
     print_code("\n".join(map(printable, [*lines, "", count])), "diff")
 

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
@@ -23,7 +23,7 @@ def dsa(
     spec: options.Spec,
     vary: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             metavar="NAME[=LOW:HIGH]",
             help="A param to vary; repeat for more. Default: all that have a range.",
         ),
@@ -44,21 +44,21 @@ def dsa(
     plot: options.Plot = None,
     strict: options.Strict = False,
 ) -> None:
-    """One-way analysis: the outcome at each param's bounds and, with --wtp, where the decision changes."""
+    """One-way sensitivity analysis: the outcome at each param's bounds, and decision thresholds with --wtp."""
     arguments = options.model_arguments(locals())
     bounds, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
     result = model.dsa(bounds, outcome, price, **arguments)
-    about = {key: getattr(result, key) for key in _SUMMARY_KEYS}
+    summary = {key: getattr(result, key) for key in _SUMMARY_KEYS}
     tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
     if out is not None:
         tables["results"] = result.table.assign(outcome=result.label, base=result.base)
     notes = [*result.notes, *result.left_out]
-    print_json = partial(results.print_tables_as_json, result.study, about, tables, notes)
+    print_json = partial(results.print_tables_as_json, result.study, summary, tables, notes)
     with results.print_afterwards(print_json if json else partial(_print_text, result)):
         if out is not None:
-            results.save_tables(tables, "results", out, result.study.provenance() | about)
+            results.save_tables(tables, "results", out, result.study.provenance() | summary)
         if plot is not None:
             results.save_plot(result.plot(), plot)
 
@@ -75,7 +75,7 @@ def _parse_vary(vary: list[str] | None) -> dict[str, Any] | None:
             continue
         bounds = analysis_options.split_outside_brackets(given.replace(" to ", ":"), ":")
         if len(bounds) != 2 or "" in bounds:
-            raise typer.BadParameter(f"write NAME or NAME=LOW:HIGH, not {text!r}", param_hint="--vary")
+            raise BadParameter(f"write NAME or NAME=LOW:HIGH, not {text!r}", param_hint="--vary")
         by_name[name.strip()] = bounds
     return by_name or None
 

@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -27,21 +27,17 @@ _LANGUAGES = {Stage.ast: "yaml", Stage.llvm: "llvm", Stage.asm: "gas"}
 @app.command()
 def emit(
     spec: options.Spec,
-    stage: Annotated[
-        Stage, typer.Option(help="The syntax tree, the lowered program, or the code from it.")
-    ] = Stage.python,
-    scenario: Annotated[str | None, typer.Option(metavar="NAME", help="Default: the first.")] = None,
+    stage: Annotated[Stage, Option(help="The compiler stage to print.")] = Stage.python,
+    scenario: Annotated[str | None, Option(metavar="NAME", help="The scenario. Default: the first.")] = None,
     engine: options.Engine = None,
     set_: options.Set = None,
     data: options.Data = None,
     keep: options.Keep = None,
     standalone: Annotated[
-        bool, typer.Option("--standalone", help="Write one run as a plain Python script.")
+        bool, Option("--standalone", help="Write one run as a plain Python script.")
     ] = False,
     seed: options.Seed = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save it, in place of printing it.")
-    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save the code to a file.")] = None,
     strict: options.Strict = False,
 ) -> None:
     """Print the code that a spec compiles to."""
@@ -52,17 +48,14 @@ def emit(
     from epiloom.runtime.simulation.request_warnings import request_warnings
 
     if standalone and stage is not Stage.python:
-        raise typer.BadParameter("a standalone script is Python", param_hint="--stage")
+        raise BadParameter("a standalone script is Python", param_hint="--stage")
     model = options.load(spec, data)
     scenario = scenario or model.scenarios[0]
     request = make_request(model.spec, **options.model_arguments(locals()))
     for remark in request_warnings(model.spec, request) if standalone else ():
         note(remark)
-    text = (
-        standalone_script(model.programs, request)
-        if standalone
-        else stage_text(model.programs, request, stage.value)
-    )
+    programs = model.programs
+    text = standalone_script(programs, request) if standalone else stage_text(programs, request, stage.value)
     if out is None:
         print_code(text, _LANGUAGES.get(stage, "python"))
         return

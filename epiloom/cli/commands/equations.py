@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -23,10 +23,8 @@ class Format(StrEnum):
 @app.command()
 def equations(
     spec: options.Spec,
-    format_: Annotated[
-        Format | None, typer.Option("--format", help="Default: that of --out, or markdown.")
-    ] = None,
-    out: Annotated[Path | None, typer.Option("--out", metavar="FILE", help="Save as .md or .tex.")] = None,
+    format_: Annotated[Format | None, Option("--format", help="Default: from --out, or markdown.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save as .md or .tex.")] = None,
     engine: options.Engine = None,
     data: options.Data = None,
     strict: options.Strict = False,

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-import typer
+from typer import Argument, BadParameter, Option
 
 from epiloom.cli.app import app
 from epiloom.cli.output import print_table
@@ -12,13 +12,11 @@ from epiloom.compiler.common.diagnostics import printable
 @app.command()
 def explain(
     code: Annotated[
-        str | None, typer.Argument(metavar="[CODE]", help="Such as E401. Without one, the codes are listed.")
+        str | None, Argument(metavar="[CODE]", help="Such as E401. Without one, the codes are listed.")
     ] = None,
-    markdown: Annotated[
-        bool, typer.Option("--markdown", help="Print every code's page as Markdown.")
-    ] = False,
+    markdown: Annotated[bool, Option("--markdown", help="Print every code's page as Markdown.")] = False,
 ) -> None:
-    """Explain an error's code, with a wrong and a mended example."""
+    """Explain an error's code, with a wrong and a corrected example."""
     from epiloom.compiler.common import explain as guide
 
     pages = guide.pages()
@@ -32,5 +30,5 @@ def explain(
         page = pages.get(cleaned) or pages.get(f"E{cleaned}")
         if page is None:
             message = f"there is no code `{printable(code)}`; `epiloom explain` lists them"
-            raise typer.BadParameter(message, param_hint="CODE")
+            raise BadParameter(message, param_hint="CODE")
         print(guide.as_text(page), end="")

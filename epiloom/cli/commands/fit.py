@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
 from epiloom.cli import options, results
 from epiloom.cli.app import app
@@ -18,34 +18,29 @@ if TYPE_CHECKING:
 #: What is added to the name given by `--plot`, for each figure in order.
 _FIGURES = ("data", "traces", "priors")
 
-Scenario = Annotated[
-    str | None, typer.Option("--scenario", metavar="NAME", help="The one to fit, if the spec has several.")
-]
+Scenario = Annotated[str | None, Option(metavar="NAME", help="The scenario to fit, if the spec has several.")]
 Steps = Annotated[
     int,
-    typer.Option(
-        "--steps",
+    Option(
         metavar="N",
         min=10,
-        help="The most to take after the warm-up. It stops once it has converged.",
+        help="The most steps after the warm-up. The fit stops once it converges.",
     ),
 ]
 Walkers = Annotated[
     int | None,
-    typer.Option("--walkers", metavar="N", min=8, help="Default: 16, or more if there is much to estimate."),
+    Option(metavar="N", min=8, help="Walkers of the sampler. Default: 16, or more for many params."),
 ]
-Starts = Annotated[int, typer.Option("--starts", metavar="N", min=1, help="Separate searches for the mode.")]
+Starts = Annotated[int, Option(metavar="N", min=1, help="Separate searches for the mode.")]
 Out = Annotated[
     Path | None,
-    typer.Option("--out", metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc."),
+    Option(metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc."),
 ]
 Plot = Annotated[
     Path | None,
-    typer.Option(
-        "--plot", metavar="FILE", help="For fit.png, draw fit-data.png, fit-traces.png and fit-priors.png."
-    ),
+    Option(metavar="FILE", help="For fit.png, draw fit-data.png, fit-traces.png and fit-priors.png."),
 ]
-Restart = Annotated[bool, typer.Option("--restart", help="Begin afresh, though an unfinished fit is saved.")]
+Restart = Annotated[bool, Option("--restart", help="Start again, ignoring a saved unfinished fit.")]
 
 
 @app.command()
@@ -128,10 +123,8 @@ def _print_json(result: "Fit", out: Path) -> None:
     """Print the summary of a fit as JSON. `out` is the file of its posterior."""
     keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
-    heading = {key: result.about[key] for key in keys} | {
-        "converged": result.converged,
-        "posterior": str(out),
-    }
+    heading = {key: result.about[key] for key in keys}
+    heading |= {"converged": result.converged, "posterior": str(out)}
     print_results(heading | {"params": rows.to_dict("records")})
 
 

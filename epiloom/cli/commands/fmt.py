@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Exit, Option
 
 from epiloom.cli.app import app
 from epiloom.cli.output import note, print_code
@@ -12,11 +12,9 @@ from epiloom.compiler.common.diagnostics import EpiloomError, printable
 
 @app.command()
 def fmt(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Specs, or folders of them.")],
-    check: Annotated[
-        bool, typer.Option("--check", help="Write nothing; exit with 1 if any would change.")
-    ] = False,
-    diff: Annotated[bool, typer.Option("--diff", help="As --check, and show the changes.")] = False,
+    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Specs, or folders of them.")],
+    check: Annotated[bool, Option("--check", help="Write nothing; exit with 1 if any would change.")] = False,
+    diff: Annotated[bool, Option("--diff", help="As --check, and show the changes.")] = False,
 ) -> None:
     """Tidy the layout of specs in place, keeping their comments and meaning."""
     import difflib
@@ -49,4 +47,4 @@ def fmt(
     counts = {verb: changed, "already tidy": len(files) - changed - failed, "left untouched": failed}
     note(", ".join(f"{count} {what}" for what, count in counts.items() if count))
     if failed or (changed and (check or diff)):
-        raise typer.Exit(1)
+        raise Exit(1)

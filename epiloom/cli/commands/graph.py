@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -24,12 +24,8 @@ class Format(StrEnum):
 @app.command()
 def graph(
     spec: options.Spec,
-    format_: Annotated[
-        Format | None, typer.Option("--format", help="Default: that of --out, or dot.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option("--out", metavar="FILE", help="Save as .svg, .dot or .mmd.")
-    ] = None,
+    format_: Annotated[Format | None, Option("--format", help="Default: from --out, or dot.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Save as .svg, .dot or .mmd.")] = None,
     data: options.Data = None,
     strict: options.Strict = False,
 ) -> None:

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -13,9 +13,9 @@ from epiloom.compiler.common.diagnostics import make_error
 @app.command()
 def lsp(
     data: options.Data = None,
-    stdio: Annotated[bool, typer.Option("--stdio", hidden=True, help="Some editors always pass it.")] = True,
+    stdio: Annotated[bool, Option("--stdio", hidden=True, help="Some editors always pass it.")] = True,
 ) -> None:
-    """Serve an editor over standard input and output: errors as you type, hover, completion and more."""
+    """Run the language server for an editor, over standard input and output."""
     if find_spec("pygls") is None:
         hint = "install it with `pip install 'epiloom[lsp]'`"
         raise make_error("bad-request", None, hint, what="the language server needs the package pygls")

@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 from epiloom.cli import options
 from epiloom.cli.app import app
@@ -13,11 +13,9 @@ from epiloom.cli.output import print_lines
 
 @app.command()
 def new(
-    name: Annotated[
-        Path, typer.Argument(metavar="NAME", help="The folder to make. The spec takes its name.")
-    ],
+    name: Annotated[Path, Argument(metavar="NAME", help="The folder to make. The spec takes its name.")],
     start: Annotated[
-        str | None, typer.Option("--from", metavar="SPEC", help="The spec to start from. Default: sir.")
+        str | None, Option("--from", metavar="SPEC", help="The spec to start from. Default: sir.")
     ] = None,
     data: options.Data = None,
 ) -> None:

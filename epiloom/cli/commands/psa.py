@@ -1,9 +1,10 @@
 """The command `epiloom psa`: the probabilistic sensitivity analysis."""
 
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Option
 
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
@@ -34,7 +35,7 @@ class FigureName(StrEnum):
 @app.command()
 def psa(
     spec: options.Spec,
-    draws: Annotated[int, typer.Option(metavar="N", min=1, help="Draws of the params.")] = 1000,
+    draws: Annotated[int, Option(metavar="N", min=1, help="Draws of the params.")] = 1000,
     wtp: analysis_options.Thresholds = None,
     against: analysis_options.Against = None,
     costs: analysis_options.Costs = None,
@@ -52,7 +53,7 @@ def psa(
     out: options.Out = None,
     table: Annotated[
         str | None,
-        typer.Option(
+        Option(
             metavar="NAME",
             help="The one table for --out: intervals (the default for .csv), cea, acceptability, evpi, "
             "evppi, chance, draws, params or bands.",
@@ -61,11 +62,11 @@ def psa(
     plot: options.Plot = None,
     figure: Annotated[
         FigureName | None,
-        typer.Option(help="What --plot draws. Default: all, or bands if there are no costs."),
+        Option(help="What --plot draws. Default: all, or bands if there are no costs."),
     ] = None,
     strict: options.Strict = False,
 ) -> None:
-    """Probabilistic analysis: intervals, the chance of being best, and the value of information."""
+    """Probabilistic sensitivity analysis: intervals, the probability of being best, and the value of information."""
     arguments = options.model_arguments(locals())
     prices = analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
@@ -85,9 +86,8 @@ def psa(
     saves_bands = saved_table == "bands"
     result = model.psa(draws, curves=plots_bands or saves_bands, **arguments)
     tables = result.tables(prices)
-    with results.print_afterwards(
-        lambda: _print_json(result, tables) if json else _print_text(result, tables, prices)
-    ):
+    show = partial(_print_json, result, tables) if json else partial(_print_text, result, tables, prices)
+    with results.print_afterwards(show):
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
             saved: dict[str, Any] = {"bands": result.bands()} if saves_bands else tables
@@ -101,8 +101,8 @@ def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
     """Print the tables of the analysis as JSON, except the two that have a row for each draw."""
     runner = result.study
     tables = {name: table for name, table in tables.items() if name not in ("draws", "params")}
-    about = {"draws": result.draws, "runs": runner.runs, "seed": runner.request.settings.seed}
-    results.print_tables_as_json(runner, about, tables, [*result.notes, *result.left_out])
+    summary = {"draws": result.draws, "runs": runner.runs, "seed": runner.request.settings.seed}
+    results.print_tables_as_json(runner, summary, tables, [*result.notes, *result.left_out])
 
 
 def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
@@ -120,7 +120,7 @@ def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: 
     results.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
         print_heading(
-            "Spread from the params, spread from chance in one run, and chance's share of the draws' variance"
+            "Standard deviations from the params and from chance, and chance's share of the variance"
         )
         print_frame(result.chance(result.rising))
     for comparator in tables["evpi"].index.unique("against") if "evpi" in tables else ():
@@ -137,10 +137,8 @@ def _print_intervals(table: "pd.DataFrame") -> None:
     rows = []
     for row in table.reset_index().to_dict("records"):
         names = row["scenario"], row["quantity"], row["against"] if isinstance(row["against"], str) else ""
-        mean, interval = (
-            with_error(row["mean"], row["mean_error"]),
-            f"{number(row['low'])} to {number(row['high'])}",
-        )
+        mean = with_error(row["mean"], row["mean_error"])
+        interval = f"{number(row['low'])} to {number(row['high'])}"
         rows.append([*names, mean, row["median"], interval, row["unit"].removeprefix("1").strip()])
     header = ["scenario", "quantity", "against", "mean", "median", "95% of draws", "unit"]
     print_table(header, rows, (3, 5))
@@ -150,13 +148,13 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
     """Print one decision's acceptability and EVPI by threshold, and its largest EVPPIs where the EVPI is highest."""
     acceptability, evpi_table = tables["acceptability"].loc[comparator], tables["evpi"].loc[comparator]
     names = list(acceptability.index.unique("scenario"))
-    print_heading(f"The chance of being the best, among {comparator} and its rivals; EVPI in {currency}")
+    print_heading(
+        f"The probability of being the best, among {comparator} and the scenarios compared with it; EVPI in {currency}"
+    )
     rows = []
     for price, row in evpi_table.iterrows():
         cells = (acceptability.loc[(price, name)] for name in names)
-        probabilities = [
-            _probability_with_error(cell["probability"], cell["probability_error"]) for cell in cells
-        ]
+        probabilities = [_probability_with_error(cell.probability, cell.probability_error) for cell in cells]
         rows.append([price, *probabilities, row["best"], with_error(row["evpi"], row["evpi_error"])])
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
     price = evpi_table["evpi"].idxmax()

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 from epiloom.cli import analysis_options, options
 from epiloom.cli.app import app
@@ -14,14 +14,12 @@ def report(
     spec: options.Spec,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html."),
+        Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html."),
     ] = None,
     wtp: analysis_options.Thresholds = None,
     draws: Annotated[
         int | None,
-        typer.Option(
-            metavar="N", min=0, help="Draws of the params. Default: 1000, or fewer for a large model."
-        ),
+        Option(metavar="N", min=0, help="Draws of the params. Default: 1000, or fewer for a large model."),
     ] = None,
     against: analysis_options.Against = None,
     costs: analysis_options.Costs = None,

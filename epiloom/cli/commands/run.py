@@ -2,12 +2,12 @@
 
 from typing import Annotated
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli import options, results
 from epiloom.cli.app import app
 
-# A plot's band is drawn from this many runs at most, and so many are taken from a posterior unless `--runs` says.
+# The most runs from which a plot's band is drawn, and the default number of runs with a posterior.
 _PLOTTED_RUNS, _POSTERIOR_RUNS = 2000, 100
 
 
@@ -20,7 +20,7 @@ def run(
     data: options.Data = None,
     runs: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, help="Runs of each scenario. Default: 1, or 100 of a posterior."),
+        Option(metavar="N", min=1, help="Runs of each scenario. Default: 1, or 100 with a posterior."),
     ] = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
@@ -33,7 +33,7 @@ def run(
     out: options.Out = None,
     summary: Annotated[
         bool,
-        typer.Option("--summary", help="With --out: save means and quantiles over the runs, not every run."),
+        Option("--summary", help="With --out: save means and quantiles over the runs, not every run."),
     ] = False,
     plot: options.Plot = None,
     strict: options.Strict = False,
@@ -50,7 +50,7 @@ def run(
     from epiloom.runtime.simulation.driver import Simulation
 
     if summary and out is None:
-        raise typer.BadParameter("it says what --out saves, so give that too", param_hint="--summary")
+        raise BadParameter("it changes what --out saves, so give --out too", param_hint="--summary")
     runs = runs or (_POSTERIOR_RUNS if posterior else 1)
     arguments = options.model_arguments(locals())
     model = options.load(spec, data)
@@ -60,7 +60,7 @@ def run(
     streams_to_disk = is_netcdf and not summary and request.runs > _PLOTTED_RUNS
     saves_all = out is not None and not summary and not streams_to_disk
 
-    # Nothing holds every run unless it must.
+    # All runs are held in memory only if a file or a plot needs them.
     all_runs = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
     pieces = model.stream(request, flows_by_row=bool(out or plot)) if all_runs is None else iter([all_runs])
     if out is not None and streams_to_disk:

@@ -3,9 +3,10 @@
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli import analysis_options, options, results
+from epiloom.cli.analysis_options import split_outside_brackets
 from epiloom.cli.app import app
 from epiloom.cli.output import number, print_lines, print_table
 from epiloom.compiler.common.diagnostics import printable
@@ -19,7 +20,7 @@ def sweep(
     spec: options.Spec,
     vary: Annotated[
         list[str],
-        typer.Option(
+        Option(
             metavar="NAME=VALUES",
             help="A param and its values, as A,B,C or LOW:HIGH:STEP. Give one to three: across, down, and by "
             'panel. Params that move together are written "a,b=(1,2),(3,4)".',
@@ -42,18 +43,23 @@ def sweep(
     plot: options.Plot = None,
     strict: options.Strict = False,
 ) -> None:
-    """An output, an amount averted or the ICER, over a grid of one to three params."""
+    """Compute an output, an amount averted or the ICER over a grid of one to three params."""
     arguments = options.model_arguments(locals())
     grid, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
     result = model.sweep(grid, outcome, price, **arguments)
-    about = {"against": result.study.against, "outcome": result.outcome, "label": result.label, "wtp": price}
+    summary = {
+        "against": result.study.against,
+        "outcome": result.outcome,
+        "label": result.label,
+        "wtp": price,
+    }
     tables = {"results": result.table}
-    print_json = partial(results.print_tables_as_json, result.study, about, tables, result.notes)
+    print_json = partial(results.print_tables_as_json, result.study, summary, tables, result.notes)
     with results.print_afterwards(print_json if json else partial(_print_text, result)):
         if out is not None:
-            results.save_tables(tables, "results", out, result.study.provenance() | about)
+            results.save_tables(tables, "results", out, result.study.provenance() | summary)
         if plot is not None:
             results.save_plot(result.plot(), plot)
 
@@ -85,23 +91,20 @@ def _label_text(label: Any) -> str:
 def _parse_vary(vary: list[str]) -> dict[Any, list[Any]]:
     """Return the `--vary` options in the form that `Model.sweep` takes as `vary`."""
     if len(vary) > 3:
-        raise typer.BadParameter("a sweep takes one to three", param_hint="--vary")
+        raise BadParameter("a sweep takes one to three params", param_hint="--vary")
     grid: dict[Any, list[Any]] = {}
     for text in vary:
         name, sign, given = text.partition("=")
-        names = analysis_options.split_outside_brackets(name)
+        names = split_outside_brackets(name)
         if not sign or "" in names:
             message = f"write NAME=A,B,C or NAME=LOW:HIGH:STEP, not {text!r}"
-            raise typer.BadParameter(message, param_hint="--vary")
+            raise BadParameter(message, param_hint="--vary")
         key = names[0] if len(names) == 1 else tuple(names)
         if key in grid:
-            raise typer.BadParameter(f"{name} is varied twice", param_hint="--vary")
+            raise BadParameter(f"{name} is varied twice", param_hint="--vary")
         if len(names) == 1:
             grid[key] = list(analysis_options.parse_values(given, "--vary"))
         else:
-            rows = (
-                row.removeprefix("(").removesuffix(")")
-                for row in analysis_options.split_outside_brackets(given)
-            )
-            grid[key] = [tuple(analysis_options.split_outside_brackets(row)) for row in rows]
+            rows = (row.removeprefix("(").removesuffix(")") for row in split_outside_brackets(given))
+            grid[key] = [tuple(split_outside_brackets(row)) for row in rows]
     return grid

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import BadParameter, Option
 
 from epiloom.cli import options, results
 from epiloom.cli.app import app
@@ -23,7 +23,7 @@ _MAX_ROWS = 40
 def verify(
     spec: options.Spec,
     threshold: Annotated[
-        str, typer.Option(metavar="X%", help="The largest move that passes, as a percentage.")
+        str, Option(metavar="X%", help="The largest change that passes, as a percentage.")
     ] = "1%",
     scenario: options.Scenarios = None,
     engine: options.Engine = None,
@@ -31,9 +31,7 @@ def verify(
     data: options.Data = None,
     runs: Annotated[
         int | None,
-        typer.Option(
-            metavar="N", min=2, help="Runs on a random engine. Default: 200, or fewer of a large model."
-        ),
+        Option(metavar="N", min=2, help="Runs on a random engine. Default: 200, or fewer for a large model."),
     ] = None,
     seed: options.Seed = 0,
     threads: options.Threads = None,
@@ -62,16 +60,16 @@ def _parse_percentage(text: str) -> float:
         fraction = math.nan
     if not (text.strip().endswith("%") and 0 < fraction < 1):
         form = "a percentage between 0% and 100% with its sign, such as 2%"
-        raise typer.BadParameter(f"write {form}, not {text!r}", param_hint="--threshold")
+        raise BadParameter(f"write {form}, not {text!r}", param_hint="--threshold")
     return fraction
 
 
 def _print_json(result: "VerificationResult") -> None:
     """Print the verification as JSON."""
-    about = {"title": result.title, "engine": result.engine, "step_days": result.step}
+    summary = {"title": result.title, "engine": result.engine, "step_days": result.step}
     outcome = {"threshold": result.threshold, "verdict": result.verdict, "warnings": result.warnings}
     moves = {"results": results.records(result.table), "statuses": result.statuses.to_dict("index")}
-    print_results({**about, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
+    print_results({**summary, **outcome, "runs": result.runs, "skipped": result.skipped, **moves})
 
 
 def _print_text(result: "VerificationResult") -> None:
@@ -99,7 +97,7 @@ def _print_changes(result: "VerificationResult") -> None:
     checks, group = list(table["check"].unique()), ["name", "measure", "is_stratum"]
     shown = _largest_changes(table, ["scenario", "against", *group])
     if is_shortened := len(shown) > _MAX_ROWS * len(checks):
-        # Every ICER stays, since those are what a reader came for.
+        # Every ICER stays, since those are the main results.
         pair = (table["scenario"] + " " + table["against"]).where(table["measure"] == "icer", "")
         shown = _largest_changes(table.assign(pair=pair), ["pair", *group])
     rows: list[list[Any]] = []
