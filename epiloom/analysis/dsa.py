@@ -331,7 +331,7 @@ def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason:
     if wtp is None:
         description += ", the base case's ICER" if price else ", which counts only costs"
     hint = "give `--wtp`" if wtp is None else ""
-    warn(diagnostic("icer-misleads", None, reason=reason, wtp=description, mend=hint), model)
+    warn(diagnostic("icer-misleads", None, reason=reason, wtp=description, advice=hint), model)
     return price
 
 

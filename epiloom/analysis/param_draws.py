@@ -97,4 +97,4 @@ class ParamDraws:
         except CycleError as error:
             cycle = error.args[1]
             span = self._params[cycle[0]].span
-            raise make_error("prior-circle", span, circle=" -> ".join(cycle)) from None
+            raise make_error("prior-cycle", span, cycle=" -> ".join(cycle)) from None

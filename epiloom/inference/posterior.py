@@ -267,7 +267,7 @@ def _choose_draws(
     warned = json.loads(fit.about.get("data_warnings", "{}"))
     messages = "; ".join(f"{code}, {message}" for code, message in warned.items())
     for applies, remark in (
-        (warned, diagnostic("posterior-warned", None, said=messages)),
+        (warned, diagnostic("posterior-warned", None, messages=messages)),
         (not fit.converged, diagnostic("posterior-unconverged", None)),
         (second_mode, diagnostic("posterior-rival", None, place=second_mode)),
         (held, diagnostic("posterior-settings", None, names=listing(held))),

@@ -59,7 +59,7 @@ class UnconstrainedSpace:
             self.order = list(graphlib.TopologicalSorter(self.parents).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][1:]
-            raise make_error("fit-circle", self.params[cycle[0]].span, names=listing(cycle)) from None
+            raise make_error("fit-cycle", self.params[cycle[0]].span, names=listing(cycle)) from None
         self._priors = self._typical_priors()
         self.free = {name: ~self._priors[name].fixed.all(axis=0) for name in names}
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()

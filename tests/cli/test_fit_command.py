@@ -33,7 +33,7 @@ def test_a_fit_that_is_killed_resumes_to_the_same_draws(tmp_path):
 
     usual = [sys.executable, "-c", "from epiloom.cli import main; main()", *COMMAND, "--plot=fit.svg"]
     resumed = subprocess.run(usual, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert "goes on from the state" in resumed.stderr and "has not converged" in resumed.stderr
+    assert "continues from the state" in resumed.stderr and "has not converged" in resumed.stderr
     assert read_fit(out).draws.equals(unbroken.draws)
     assert json.loads(resumed.stdout)["params"][0]["median"] == pytest.approx(unbroken.draws.R0.median())
     assert {path.name for path in tmp_path.glob("*.svg")} == {

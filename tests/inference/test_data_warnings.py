@@ -1,4 +1,4 @@
-"""Rows that are set against the wrong period: each warns, its near miss is quiet, and its cure gives scipy's value."""
+"""Rows compared with the wrong period: each warns, its near miss is quiet, and its cure gives scipy's value."""
 
 import warnings
 
@@ -291,7 +291,7 @@ def test_a_random_model_fitted_without_chance_warns(with_tables):
 
 def test_a_posterior_repeats_what_its_fit_was_told(with_tables, tmp_path):
     pytest.importorskip("emcee")
-    # Weekly totals, each set against one day, can be fitted by no rate.
+    # Weekly totals, each compared with one day, can be fitted by no rate.
     seen = table("day,n", range(0, 70, 7), np.round(np.diff(ill(range(0, 77, 7)))))
     model = with_tables(spec(DAY, time=DAYS), seen=seen)
     with pytest.warns(epiloom.EpiloomWarning) as caught:

@@ -164,7 +164,7 @@ def test_ctrl_c_prints_nothing_and_loses_nothing(with_tables, tmp_path, monkeypa
         patch.setattr(LogPosterior, "__call__", interrupted)
         model.fit(checkpoint=state, **BRIEF)
     assert capsys.readouterr() == ("", "")
-    with pytest.warns(epiloom.EpiloomWarning, match="goes on from the state"):
+    with pytest.warns(epiloom.EpiloomWarning, match="continues from the state"):
         assert model.fit(checkpoint=state, **BRIEF).draws.equals(model.fit(**BRIEF).draws)
 
 

@@ -148,7 +148,7 @@ def test_bad_input_gets_a_located_error(with_tables, text, table, line, message)
 @pytest.mark.parametrize(
     ("clause", "rows", "says"),
     [
-        ("", "7,1,1\n14,1,1\n", "row 2 of `seen.csv` is set against 1 day of `new`.* is 7 days later"),
+        ("", "7,1,1\n14,1,1\n", "row 2 of `seen.csv` is compared with 1 day of `new`.* is 7 days later"),
         ("", "1,1,\n2,,1\n8,1,\n9,,1\n15,1,\n16,,1\n", "for age = young.*: 1 day for row 5"),
         ("", "0,,\n7,1,1\n14,1,1\n", None),
         ("", "1,1,1\n2,,1\n3,1,1\n4,1,1\n", None),

@@ -60,7 +60,7 @@ def test_draws_are_joint_and_follow_the_other_specs_units_and_labels(saved):
     with pytest.warns(epiloom.EpiloomWarning) as caught:
         draws = posterior_draws(spec, path, 50, 1)
     said = " ".join(str(each.message) for each in caught)
-    assert "no use for the fitted `noise`" in said and "no values for `stay[infant]`" in said
+    assert "does not use the fitted `noise`" in said and "no values for `stay[infant]`" in said
     assert "had not converged" in said
     pairs = set(zip(7 * fit.draws["stay[old]"], 7 * fit.draws["stay[young]"], strict=True))
     assert list(draws) == ["stay[old]", "stay[young]"] and len(draws) == 50

@@ -104,4 +104,4 @@ cost welcome: 2 USD on arrival
 """)
     with pytest.warns(epiloom.EpiloomWarning) as caught:
         assert model.run(engine="discrete").cost[0, 0, -1] == 20
-    assert "its totals go on to t = 4.5 days" in str(caught[0].message)
+    assert "its totals continue to t = 4.5 days" in str(caught[0].message)
