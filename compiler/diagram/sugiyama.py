@@ -1,7 +1,7 @@
 """A layered layout of a connected directed graph (Sugiyama, Tagawa and Toda 1981).
 
-Nodes take the even layers. An edge has a slot in every layer that it crosses, and one holds its label,
-so nothing is ever drawn over anything else. Whether layers are rows or columns is the caller's choice.
+Nodes take the even layers. An edge has a slot in every layer that it crosses, and one of them holds its label, so
+nothing is drawn over anything else. The caller chooses whether layers are rows or columns.
 """
 
 import random
@@ -14,19 +14,28 @@ import networkx as nx
 
 Edge = tuple[int, int]
 
-#: Slots times attempts. It bounds the time that a large model takes.
-_EFFORT, _MOST_ATTEMPTS = 8000, 60
+#: The slots of all attempts together are limited, which bounds the time that a large model takes.
+_SLOT_BUDGET, _MOST_ATTEMPTS = 8000, 60
 
 
 @dataclass(eq=False)
 class Slot:
+    """A place in one layer, for a node or for an edge that crosses the layer (a dummy node).
+
+    Attributes:
+        above: The slots that it is joined to in the layer before.
+        below: Those in the layer after.
+        position: Its place along its layer: first as a rank, then as a distance.
+        before: The room that it needs along the layer, before `position`.
+        after: Likewise, after `position`.
+        depth: The room that it needs across the layer.
+    """
+
     layer: int
     is_node: bool = False
     above: list["Slot"] = field(default_factory=list)
     below: list["Slot"] = field(default_factory=list)
-    #: The place within its layer: first as a rank, then as a distance.
-    at: float = 0.0
-    #: The room that it needs within the layer, on each side of `at`, and across the layer.
+    position: float = 0.0
     before: float = 0.0
     after: float = 0.0
     depth: float = 0.0
@@ -34,61 +43,74 @@ class Slot:
 
 @dataclass(frozen=True)
 class Layering:
+    """A graph's slots, ordered within their layers.
+
+    Attributes:
+        nodes: The slot of each node, by its number.
+        paths: For each edge, its slots from source to target, both included.
+    """
+
     layers: list[list[Slot]]
     nodes: list[Slot]
-    #: For each edge, its slots from source to target, both included.
     paths: list[list[Slot]]
 
 
 def arrange(count: int, edges: Sequence[Edge]) -> Layering:
-    """The best of several attempts, by crossings and then by length. Node 0 is where reading starts."""
+    """Assign `count` nodes and their edges to layers, and order each layer. Node 0 is where reading starts.
+
+    Returns the best of several attempts, by its crossings, size and backward edges.
+    """
     # Seeded, so that a spec always gives the same picture.
-    chance = random.Random(0)
-    best, lowest, spent = None, float("inf"), 0
+    generator = random.Random(0)
+    best, best_cost, spent = None, float("inf"), 0
     for attempt in range(_MOST_ATTEMPTS):
-        tried = list(edges)
+        shuffled = list(edges)
         if attempt:
-            chance.shuffle(tried)
-        ranks = _ranks(count, _forward(count, tried, passes=attempt % 3))
-        layering = _slots(ranks, edges)
+            generator.shuffle(shuffled)
+        ranks = _assign_ranks(count, _remove_cycles(count, shuffled, passes=attempt % 3))
+        layering = _build_layers(ranks, edges)
         for layer in layering.layers if attempt else ():
-            chance.shuffle(layer)
-        crossings = _untangle(layering.layers)
+            generator.shuffle(layer)
+        crossings = _reduce_crossings(layering.layers)
         slots = sum(map(len, layering.layers))
         backward = sum(ranks[source] > ranks[target] for source, target in edges)
         cost = crossings + slots / 10 + len(layering.layers) / 2 + 3 * backward
-        if cost < lowest:
-            best, lowest = layering, cost
+        if cost < best_cost:
+            best, best_cost = layering, cost
         spent += slots
-        if spent > _EFFORT or not (crossings or backward):
+        if spent > _SLOT_BUDGET or not (crossings or backward):
             break
     assert best is not None
     return best
 
 
-def _forward(count: int, edges: list[Edge], passes: int) -> list[Edge]:
-    """The edges, with as few turned round as a depth-first walk and then single moves can manage."""
-    graph: nx.DiGraph[int] = nx.DiGraph()
-    graph.add_nodes_from(range(count))
+def _remove_cycles(count: int, edges: list[Edge], passes: int) -> list[Edge]:
+    """Return the edges with a few reversed, so that they form no cycle.
+
+    Nodes are ordered by a depth-first search. Each of `passes` then moves every node to its best place in that
+    order.
+    """
+    graph = nx.empty_graph(count, nx.DiGraph)
     graph.add_edges_from(edges)
     order = list(nx.dfs_postorder_nodes(graph))[::-1]
     for node in passes * [node for node in order if node]:
-        was = order.index(node)
+        old_place = order.index(node)
         order.remove(node)
         # How many more edges point backward for each node that this one is put after.
         changes = (graph.has_edge(node, other) - graph.has_edge(other, node) for other in order)
         backward = [0, *accumulate(changes)]
         # Nothing moves ahead of the start.
-        allowed = [was, *range(order.index(0) + 1, count)]
+        allowed = [old_place, *range(order.index(0) + 1, count)]
         order.insert(min(allowed, key=backward.__getitem__), node)
     place = {node: place for place, node in enumerate(order)}
     return [(a, b) if place[a] < place[b] else (b, a) for a, b in edges]
 
 
-def _ranks(count: int, edges: list[Edge]) -> list[int]:
-    """Each node as early as it can be; then later, if that shortens more edges than it stretches."""
-    graph: nx.MultiDiGraph[int] = nx.MultiDiGraph()
-    graph.add_nodes_from(range(count))
+def _assign_ranks(count: int, edges: list[Edge]) -> list[int]:
+    """Return each node's rank in an acyclic graph: as early as it can be, or later if that shortens its edges in
+    all.
+    """
+    graph = nx.empty_graph(count, nx.MultiDiGraph)
     graph.add_edges_from(edges)
     order, ranks = list(nx.topological_sort(graph)), [0] * count
     for node in order:
@@ -99,7 +121,8 @@ def _ranks(count: int, edges: list[Edge]) -> list[int]:
     return ranks
 
 
-def _slots(ranks: list[int], edges: Sequence[Edge]) -> Layering:
+def _build_layers(ranks: list[int], edges: Sequence[Edge]) -> Layering:
+    """Return the layers for nodes of these ranks, with a slot for each edge in every layer that it crosses."""
     nodes = [Slot(2 * rank, is_node=True) for rank in ranks]
     layers: list[list[Slot]] = [[] for _ in range(2 * max(ranks) + 1)]
     paths = []
@@ -115,59 +138,64 @@ def _slots(ranks: list[int], edges: Sequence[Edge]) -> Layering:
     return Layering(layers, nodes, paths)
 
 
-def _untangle(layers: list[list[Slot]]) -> int:
-    """Sorts each layer by its neighbours' places, down and up in turn. Gives the crossings left."""
+def _reduce_crossings(layers: list[list[Slot]]) -> int:
+    """Reorder each layer in place by the barycentre heuristic, and return the number of crossings left."""
     for layer in layers:
-        _number(layer)
-    best, fewest = [list(layer) for layer in layers], _crossings(layers)
+        _renumber(layer)
+    best, fewest = [list(layer) for layer in layers], _count_crossings(layers)
     for sweep in range(8):
         if not fewest:
             break
         down = sweep % 2 == 0
         for layer in layers if down else reversed(layers):
-            keys = {slot: _mean(slot.above if down else slot.below, slot.at) for slot in layer}
+            keys = {slot: _barycentre(slot.above if down else slot.below, slot.position) for slot in layer}
             layer.sort(key=keys.__getitem__)
-            _number(layer)
+            _renumber(layer)
         for layer in layers:
             _swap_neighbours(layer)
-        if (crossings := _crossings(layers)) < fewest:
+        if (crossings := _count_crossings(layers)) < fewest:
             best, fewest = [list(layer) for layer in layers], crossings
     layers[:] = best
     return fewest
 
 
-def _number(layer: list[Slot]) -> None:
+def _renumber(layer: list[Slot]) -> None:
+    """Set each slot's `position` to its rank in the layer."""
     for place, slot in enumerate(layer):
-        slot.at = place
+        slot.position = place
 
 
-def _mean(slots: list[Slot], otherwise: float) -> float:
-    return sum(slot.at for slot in slots) / len(slots) if slots else otherwise
+def _barycentre(slots: list[Slot], otherwise: float) -> float:
+    """Return the mean position of the slots, or `otherwise` if there are none."""
+    return sum(slot.position for slot in slots) / len(slots) if slots else otherwise
 
 
 def _swap_neighbours(layer: list[Slot]) -> None:
+    """Swap adjacent slots of a layer wherever that leaves fewer crossings, in one pass."""
     for place in range(len(layer) - 1):
         first, second = layer[place : place + 2]
         sides = ((first.above, second.above), (first.below, second.below))
-        if sum((a.at > b.at) - (a.at < b.at) for ours, theirs in sides for a in ours for b in theirs) > 0:
+        ends = [(a.position, b.position) for ours, theirs in sides for a in ours for b in theirs]
+        if sum(a > b for a, b in ends) > sum(a < b for a, b in ends):
             layer[place : place + 2] = second, first
-            first.at, second.at = second.at, first.at
+            first.position, second.position = second.position, first.position
 
 
-def _crossings(layers: list[list[Slot]]) -> int:
+def _count_crossings(layers: list[list[Slot]]) -> int:
+    """Return the number of pairs of edges that cross between adjacent layers."""
     total = 0
     for layer in layers:
         ends: list[float] = []
-        for end in (end for slot in layer for end in sorted(lower.at for lower in slot.below)):
+        for end in (end for slot in layer for end in sorted(lower.position for lower in slot.below)):
             total += len(ends) - bisect_right(ends, end)
             insort(ends, end)
     return total
 
 
-def spread(layers: list[list[Slot]], gap: float) -> None:
-    """Gives each slot its distance along its layer, keeping their order and pulling edges straight.
+def assign_positions(layers: list[list[Slot]], gap: float) -> None:
+    """Set each slot's distance along its layer, keeping their order and `gap` between them, with straight edges.
 
-    It is the linear program of Gansner, Koutsofios, North and Vo (1993): the least sideways travel in all.
+    It solves the linear program of Gansner, Koutsofios, North and Vo (1993), which minimises sideways travel.
     """
     from scipy.optimize import linprog
     from scipy.sparse import coo_array
@@ -179,12 +207,14 @@ def spread(layers: list[list[Slot]], gap: float) -> None:
     ceilings: list[float] = []
 
     def at_most(ceiling: float, *weights: tuple[int, float]) -> None:
+        """Add the constraint that a weighted sum of unknowns is at most `ceiling`."""
         terms.extend((len(ceilings), unknown, weight) for unknown, weight in weights)
         ceilings.append(ceiling)
 
-    def pull(first: Slot, second: Slot, cost: float, slack: float) -> None:
+    def pull(first: Slot, second: Slot, cost: float, allowance: float) -> None:
+        """Add a cost for each unit of sideways distance between two slots, beyond `allowance`."""
         for a, b in ((first, second), (second, first)):
-            at_most(slack, (numbers[a], 1), (numbers[b], -1), (len(costs), -1))
+            at_most(allowance, (numbers[a], 1), (numbers[b], -1), (len(costs), -1))
         costs.append(cost)
 
     for first, second in (pair for layer in layers for pair in pairwise(layer)):
@@ -204,4 +234,4 @@ def spread(layers: list[list[Slot]], gap: float) -> None:
         matrix = coo_array((weights, (rows, columns)), shape=(len(ceilings), len(costs)))
         places = linprog(costs, matrix, ceilings, bounds=bounds).x.tolist()
     for slot, place in zip(numbers, places, strict=False):
-        slot.at = place
+        slot.position = place

@@ -1,4 +1,4 @@
-"""What the signs in the equations mean. A document explains only those that it uses."""
+"""The "Notation" section, which explains the signs and functions that a document uses."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ from epiloom.compiler.equations.markup import Paragraph, Prose
 from epiloom.compiler.equations.tex import atom
 from epiloom.compiler.ir.builtins import FUNCTIONS
 
-_MEANINGS = {
+_EXPLANATIONS = {
     "strata": "Subscripts are strata. Labels compare in the order listed. A flow or a group that is written"
     " without one of its indices is summed over it.",
     "iverson": "$[c]$ is 1 where the condition $c$ holds, and 0 elsewhere.",
@@ -32,15 +32,16 @@ _MEANINGS = {
     "admitted": r"$\operatorname{admitted}(r)$ is the share of those who need the resource $r$ for whom it "
     "has room. All have an equal chance, and nobody is evicted. It is 1 for those who land in a cell that "
     "does not hold $r$, or who keep the place that they have.",
-    "asking": r"$f^{\circ}$ is the people per time whom the flow $f$ would move if there were room for all.",
+    "demand": r"$f^{\circ}$ is the people per time whom the flow $f$ would move if there were room for all.",
     **{name: function.legend for name, function in FUNCTIONS.items() if function.legend},
 }
 
 
 def prose(text: str) -> Prose:
-    """Our own wording, with its mathematics between dollar signs."""
+    """Split our own wording into text and formulas. The formulas are between dollar signs."""
     return [atom(part) if place % 2 else part for place, part in enumerate(text.split("$"))]
 
 
 def legend(used: set[str]) -> Iterator[Paragraph]:
-    return (Paragraph(prose(meaning)) for key, meaning in _MEANINGS.items() if key in used)
+    """Yield a paragraph for each key of `_EXPLANATIONS` that is in `used`."""
+    return (Paragraph(prose(text)) for key, text in _EXPLANATIONS.items() if key in used)

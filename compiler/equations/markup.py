@@ -10,6 +10,8 @@ from epiloom.compiler.equations.tex import GREEK, Math
 
 @dataclass(frozen=True)
 class Code:
+    """Text from a spec, to be shown in a monospaced font."""
+
     text: str
 
 
@@ -18,44 +20,58 @@ Prose = Sequence[str | Code | Math]
 
 @dataclass(frozen=True)
 class Heading:
+    """A heading.
+
+    Attributes:
+        level: 0 for the title, 1 for a section, and 2 for a subsection.
+    """
+
     text: str
-    #: 0 for the title.
     level: int
 
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A paragraph of text, code and inline formulas."""
+
     prose: Prose
 
 
 @dataclass(frozen=True)
-class Table:
-    #: Each column's heading and relative width.
+class TextTable:
+    """A table whose cells are prose.
+
+    Attributes:
+        columns: Each column's heading and relative width.
+    """
+
     columns: dict[str, float]
     rows: Sequence[Sequence[Prose]]
 
-    def filled(self) -> "Table":
-        """Without the columns that are empty throughout."""
+    def without_empty_columns(self) -> "TextTable":
+        """Return the table without the columns that are empty in every row."""
         kept = [at for at in range(len(self.columns)) if any(any(row[at]) for row in self.rows)]
         columns = dict(column for at, column in enumerate(self.columns.items()) if at in kept)
-        return Table(columns, [[row[at] for at in kept] for row in self.rows])
+        return TextTable(columns, [[row[at] for at in kept] for row in self.rows])
 
 
-Block = Heading | Paragraph | Table | Math
+DocumentPart = Heading | Paragraph | TextTable | Math
 
 
-def to_markdown(blocks: Iterable[Block]) -> str:
+def to_markdown(blocks: Iterable[DocumentPart]) -> str:
+    """Return a document in Markdown. A `Math` part becomes a displayed equation."""
     return "\n\n".join(map(_markdown_block, blocks)) + "\n"
 
 
-def _markdown_block(block: Block) -> str:
+def _markdown_block(block: DocumentPart) -> str:
+    """Return one part of a document in Markdown."""
     match block:
         case Heading():
             return f"{'#' * (block.level + 1)} {_markdown([block.text])}"
         case Paragraph():
             return _markdown(block.prose)
-        case Table():
-            table = block.filled()
+        case TextTable():
+            table = block.without_empty_columns()
             cells = ([_markdown(cell).replace("|", r"\|") for cell in row] for row in table.rows)
             rows = [list(table.columns), ["---"] * len(table.columns), *cells]
             return "\n".join(f"| {' | '.join(row)} |" for row in rows)
@@ -65,11 +81,12 @@ def _markdown_block(block: Block) -> str:
 
 
 def _aligned(lines: list[str]) -> str:
+    """Return the body of an `aligned` or `align*` environment, with the lines after the first indented."""
     return "&" + " \\\\\n&\\qquad{}".join(lines)
 
 
-def _with_code(prose: Prose) -> Iterator[str | Code | Math]:
-    """Comments in specs put names between backticks, as Markdown does."""
+def _split_code_spans(prose: Prose) -> Iterator[str | Code | Math]:
+    """Yield the parts of some prose, turning text between backticks into `Code`, as comments in specs intend."""
     for part in prose:
         if isinstance(part, str):
             yield from (Code(text) if at % 2 else text for at, text in enumerate(re.split("`([^`]+)`", part)))
@@ -78,7 +95,10 @@ def _with_code(prose: Prose) -> Iterator[str | Code | Math]:
 
 
 def _markdown(prose: Prose) -> str:
-    def written(part: str | Code | Math) -> str:
+    """Return prose as inline Markdown."""
+
+    def render(part: str | Code | Math) -> str:
+        """Return one text, formula or code span, escaped for Markdown."""
         if isinstance(part, str):
             return re.sub(r"([\\`*_\[\]<>$#&~])", r"\\\1", printable(part))
         if isinstance(part, Math):
@@ -87,7 +107,7 @@ def _markdown(prose: Prose) -> str:
         fence, space = "`" * (ticks + 1), " " * bool(ticks)
         return f"{fence}{space}{printable(part.text)}{space}{fence}"
 
-    return "".join(map(written, _with_code(prose)))
+    return "".join(map(render, _split_code_spans(prose)))
 
 
 _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
@@ -126,26 +146,31 @@ _MATH_CHARACTERS = {letter: f"\\{name}" for name, letter in GREEK.items()} | {
     "′": "'",
 }
 #: Beyond ASCII, what pdfLaTeX sets without help.
-_KNOWN = re.compile("[\xa1-\xffĀ-ĥĨ-ķĹ-ľŁ-ňŊ-ťŨ-ž–—‘’“”…€]")
+_PDFLATEX_CHARACTERS = re.compile("[\xa1-\xffĀ-ĥĨ-ķĹ-ľŁ-ňŊ-ťŨ-ž–—‘’“”…€]")
 
 
-def to_latex(blocks: Iterable[Block]) -> str:
+def to_latex(blocks: Iterable[DocumentPart]) -> str:
+    """Return a whole LaTeX document, whose preamble defines each character in it that pdfLaTeX lacks."""
     parts: list[str] = []
     for block in blocks:
         # After a blank line, a display would start with an empty line of text.
         parts += ["\n" if isinstance(block, Math) else "\n\n", _latex_block(block)]
     body = "".join(parts).replace("\n\\end{align*}\n\\begin{align*}\n", " \\\\[3pt]\n")
-    strange = sorted(c for c in set(body) if not c.isascii() and not _KNOWN.match(c))
-    characters = "".join(f"  \\DeclareUnicodeCharacter{{{ord(c):04X}}}{{{_stand_in(c)}}}\n" for c in strange)
+    unsupported = sorted(c for c in set(body) if not c.isascii() and not _PDFLATEX_CHARACTERS.match(c))
+    characters = "".join(
+        f"  \\DeclareUnicodeCharacter{{{ord(c):04X}}}{{{_latex_substitute(c)}}}\n" for c in unsupported
+    )
     return _PREAMBLE.replace("@CHARACTERS", characters) + body[1:] + "\n\n\\end{document}\n"
 
 
-def _stand_in(character: str) -> str:
+def _latex_substitute(character: str) -> str:
+    """Return what pdfLaTeX should print for a character that it lacks: a mathematical sign, or its code point."""
     known = _MATH_CHARACTERS.get(character)
     return rf"\ensuremath{{{known}}}" if known else f"[U+{ord(character):04X}]"
 
 
-def _latex_block(block: Block) -> str:
+def _latex_block(block: DocumentPart) -> str:
+    """Return one part of a document in LaTeX."""
     match block:
         case Heading(level=0):
             return rf"{{\LARGE\raggedright {_latex([block.text])}\par}}"
@@ -153,12 +178,13 @@ def _latex_block(block: Block) -> str:
             return rf"\{'sub' * (block.level - 1)}section*{{{_latex([block.text])}}}"
         case Paragraph():
             return _latex(block.prose)
-        case Table():
-            return _latex_table(block.filled())
+        case TextTable():
+            return _latex_table(block.without_empty_columns())
     return f"\\begin{{align*}}\n{_aligned(block.lines())}\n\\end{{align*}}"
 
 
-def _latex_table(table: Table) -> str:
+def _latex_table(table: TextTable) -> str:
+    """Return a table as a `longtable`, which may run over several pages."""
     total = sum(table.columns.values())
     widths = "".join(f"L{{{width / total - 0.0005:.3f}}}" for width in table.columns.values())
     lines = [
@@ -172,7 +198,10 @@ def _latex_table(table: Table) -> str:
 
 
 def _latex(prose: Prose) -> str:
-    def written(part: str | Code | Math) -> str:
+    """Return prose as inline LaTeX."""
+
+    def render(part: str | Code | Math) -> str:
+        """Return one text, formula or code span, escaped for LaTeX."""
         if isinstance(part, Math):
             # A long name may break after an underscore, which takes a group for each part.
             name = re.match(r"\\mathit\{[^}]{20,}\}", part.tex)
@@ -181,4 +210,4 @@ def _latex(prose: Prose) -> str:
         text = "".join(_ESCAPES.get(c, c) for c in printable(part if isinstance(part, str) else part.text))
         return text if isinstance(part, str) else r"\texttt{" + text.replace("/", r"/\allowbreak{}") + "}"
 
-    return "".join(map(written, _with_code(prose)))
+    return "".join(map(render, _split_code_spans(prose)))

@@ -34,29 +34,35 @@ class UnitRule(Enum):
 class Builtin:
     """One built-in function.
 
-    A function that works cell by cell has either a `definition`, or both `numpy` and `kernel`. One that has
-    neither (`sum`, `steps`, ...) has a syntax or axes of its own, which `semantics/check_calls.py` checks.
+    A function that works cell by cell has either a `definition`, or both `numpy` and `kernel`. One that has neither
+    (`sum`, `steps`, ...) has a syntax or axes of its own, which `semantics/check_calls.py` checks.
+
+    Attributes:
+        signature: A call with its arguments' names. A last argument `...` allows any number more.
+        help: What it gives, as completion shows it.
+        op: The node that a call becomes. It needs an `Op` of its own only if a pass treats it specially.
+        definition: Takes a call, and returns its value in terms of other operations. A part that it uses more than
+            once should be wrapped in `named`.
+        continuity: How the lowering finds the breakpoints of a call that depends on time. By default it searches the
+            definition. A `smooth` function has none. A `sawtooth` is its first argument less a multiple of its
+            second.
+        numpy: Computes it on arrays.
+        kernel: The name under which the kernels' prelude and the standalone script provide it.
+        tex_brackets: The TeX before and after the argument, if the equations do not write the function by name.
+        legend: Its explanation in the equations' legend, with TeX between dollar signs.
+        other_names: Its names in other tools, in lower case, for which an error message suggests it.
     """
 
-    #: A call with its arguments' names, as completion shows it. A last argument `...` allows any number more.
     signature: str
     help: str
-    #: The node that a call becomes. It needs an `Op` of its own only if a pass treats it specially.
     op: Op = Op.CALL
     units: UnitRule = UnitRule.PURE
-    #: Returns a call's value in terms of other operations.
     definition: Callable[[Expr], Expr] | None = None
-    #: How the lowering finds the breakpoints of a call that depends on time. By default it searches the
-    #: definition. A `smooth` function has none. A `sawtooth` is its first argument less a multiple of its second.
     continuity: Literal["as defined", "smooth", "sawtooth"] = "as defined"
     numpy: Callable[..., Any] | None = None
-    #: The name under which the kernels' prelude and the standalone script provide it.
     kernel: str = ""
-    #: The TeX before and after the argument, if the equations do not write the function by name.
     tex_brackets: tuple[str, str] | None = None
-    #: Its explanation in the equations' legend, with TeX between dollar signs.
     legend: str = ""
-    #: Its names in other tools, in lower case, for which an error message suggests it.
     other_names: tuple[str, ...] = ()
 
     @property

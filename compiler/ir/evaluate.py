@@ -1,7 +1,7 @@
-"""Works out expressions with numpy: what is fixed for a run, what follows from its rows, and where a fault lies.
+"""Evaluates expressions with numpy: values fixed for a run, values derived from its results, and failed checks.
 
-An array here is by run, then by row, then by the expression's axes. Any of them may have length 1 and repeat.
-As in the kernels, conditions are 1, 0 or NaN, and no operation hides a NaN or an infinity.
+An array here has shape (run, output time, *axes). Any dimension may have length 1 and be broadcast. As in the
+kernels, a condition is 1, 0 or NaN, and no operation hides a NaN or an infinity.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,10 +16,12 @@ from epiloom.compiler.ir.dwell_times import dwell_table_values
 from epiloom.compiler.ir.expr import T_PLUS, Axes, Axis, Expr, Op, union
 
 Array = NDArray[np.float64]
+#: The number of array dimensions before the labelled axes: run and output time.
 LEADING_AXES = 2
 
 
 def _choose(condition: Array, then: Any, otherwise: Any) -> Array:
+    """Return `then` where the condition holds, `otherwise` where it does not, and NaN where it is NaN."""
     return np.where(condition > 0, then, otherwise) + 0 * condition
 
 
@@ -46,7 +48,7 @@ _CELL_BY_CELL: dict[Op, Callable[..., Array]] = {
 
 
 def aligned(array: Array, axes: Axes, wider: Axes) -> Array:
-    """An array by `axes`, ready to broadcast against one by `wider`."""
+    """Reshape an array that has `axes` so that it broadcasts against one that has the axes `wider`."""
     if axes == wider:
         return array
     sizes = iter(array.shape[LEADING_AXES:])
@@ -54,7 +56,15 @@ def aligned(array: Array, axes: Axes, wider: Axes) -> Array:
 
 
 class Evaluator:
-    """`leaf` gives the value of any node that has none by itself, such as `t` or a state."""
+    """Evaluates expressions when it is called with them, and caches each node's value.
+
+    Attributes:
+        values: The expression of each param, let and output, by name.
+        leaf: Asked first about every node. It must give the value of any that has none by itself, such as `t` or a
+            state, and returns None for a node that it leaves to the evaluator.
+        runs: The runs to take from input arrays that differ by run.
+        stages: The length of each axis of stages, which the caller fills in.
+    """
 
     def __init__(
         self,
@@ -63,37 +73,38 @@ class Evaluator:
         runs: slice = slice(None),
     ) -> None:
         self.values, self.leaf, self.runs = values, leaf, runs
-        #: The length of each axis of stages.
         self.stages: dict[Axis, int] = {}
-        self.known: dict[Expr, Array] = {}
+        self._cache: dict[Expr, Array] = {}
 
     def shape(self, axes: Axes) -> tuple[int, ...]:
+        """Return the lengths of these axes, including axes of stages."""
         return tuple(self.stages[axis] if axis.is_stages else axis.size for axis in axes)
 
     def __call__(self, value: Expr) -> Array:
-        """With every axis at its full length."""
-        array = self.known.get(value)
+        """Return an expression's value, with every labelled axis at its full length."""
+        array = self._cache.get(value)
         if array is None:
             with np.errstate(all="ignore"):
                 array = self.leaf(value)
                 if array is None:
-                    array = self._worked_out(value)
+                    array = self._compute(value)
             shape = (*array.shape[:LEADING_AXES], *self.shape(value.axes))
-            array = self.known[value] = array if array.shape == shape else np.broadcast_to(array, shape)
+            array = self._cache[value] = array if array.shape == shape else np.broadcast_to(array, shape)
         return array
 
-    def _worked_out(self, value: Expr) -> Array:
+    def _compute(self, value: Expr) -> Array:
+        """Compute a node's value from those of its arguments. Its axes may still have length 1."""
         op, axes = value.op, value.axes
         if op in _CELL_BY_CELL:
-            return _CELL_BY_CELL[op](*(aligned(self(each), each.axes, axes) for each in value.args))
+            return _CELL_BY_CELL[op](*self._arguments(value))
         match op:
             case Op.NUMBER | Op.DATE:
                 return np.full((1, 1), value.number)
             case Op.UNIT:
                 return np.full((1, 1), float(value.unit.scale))
             case Op.INPUT_ARRAY:
-                given = value.input_array.values
-                return (given if len(given) == 1 else given[self.runs])[:, np.newaxis]
+                by_run = value.input_array.values
+                return (by_run if len(by_run) == 1 else by_run[self.runs])[:, np.newaxis]
             case Op.SERIES:
                 return value.series.values[np.searchsorted(value.series.knots, self(T_PLUS), side="right")]
             case Op.POSITION:
@@ -103,18 +114,14 @@ class Evaluator:
             case Op.NAME:
                 return self(self.values[value.name])
             case Op.TABLE:
-                entries = np.broadcast_arrays(*(aligned(self(each), each.axes, axes) for each in value.args))
+                entries = np.broadcast_arrays(*self._arguments(value))
                 at = LEADING_AXES + axes.index(value.table_axis)
-                picked = [
-                    entry.take(min(label, entry.shape[at] - 1), at) for label, entry in enumerate(entries)
-                ]
-                return np.stack(picked, at)
+                return np.stack([x.take(min(i, x.shape[at] - 1), at) for i, x in enumerate(entries)], at)
             case Op.STEPS | Op.LINEAR | Op.ANNUITY | Op.CALL:
                 return self(expand(value))
             case Op.DWELL_TABLE:
-                return dwell_table_values(
-                    value.dwell_table, self.dwell_arguments(value), self.stages[axes[0]]
-                )
+                stages = self.stages[axes[0]]
+                return dwell_table_values(value.dwell_table, self.dwell_arguments(value), stages)
         (argument,) = value.args
         array = self(argument)
         match op:
@@ -125,7 +132,7 @@ class Evaluator:
             case Op.INDEX:
                 return self._indexed(array, argument.axes, dict(value.place), axes)
             case Op.RADIUS:
-                return _radius(array, argument.axes, axes)
+                return _spectral_radius(array, argument.axes, axes)
             case Op.PEAK:
                 return np.maximum.accumulate(array, axis=1)
             case Op.NEW:
@@ -133,41 +140,57 @@ class Evaluator:
                 return np.diff(array, axis=1, prepend=0)
         raise NotImplementedError(op)
 
-    def dwell_arguments(self, stay: Expr) -> list[Array]:
-        """Each with an axis of length 1 where the stages go."""
-        return list(np.broadcast_arrays(*(aligned(self(each), each.axes, stay.axes) for each in stay.args)))
+    def _arguments(self, node: Expr) -> list[Array]:
+        """Return the values of a node's arguments, each shaped to broadcast against the node's axes."""
+        return [aligned(self(argument), argument.axes, node.axes) for argument in node.args]
 
-    def _indexed(self, array: Array, own: Axes, place: Mapping[Axis, int | Axis], axes: Axes) -> Array:
+    def dwell_arguments(self, node: Expr) -> list[Array]:
+        """Return the mean, shape, cutoff and step of a dwell table, in one shape with length 1 along the stages."""
+        return list(np.broadcast_arrays(*self._arguments(node)))
+
+    def _indexed(self, array: Array, array_axes: Axes, place: Mapping[Axis, int | Axis], axes: Axes) -> Array:
+        """Return an array that has `array_axes` indexed by `place`, as an array that has `axes`."""
         grid = dict(zip(axes, np.ix_(*map(np.arange, self.shape(axes))), strict=True))
-        picks = (place.get(axis, axis) for axis in own)
-        return array[:, :, *(to if isinstance(to, int) else grid[to] for to in picks)]
+        indices = (place.get(axis, axis) for axis in array_axes)
+        return array[:, :, *(to if isinstance(to, int) else grid[to] for to in indices)]
 
 
-def _summed(array: Array, own: Axes, kept: Axes) -> Array:
-    """Term by term in order, so that a run's bits do not depend on how many runs are beside it."""
-    for at in reversed(range(len(own))):
-        if own[at] not in kept:
+def _summed(array: Array, array_axes: Axes, kept: Axes) -> Array:
+    """Sum an array along those of its axes that are not `kept`.
+
+    The terms are added in order, so that a run's result does not depend on how many runs are evaluated with it.
+    """
+    for at in reversed(range(len(array_axes))):
+        if array_axes[at] not in kept:
             array = np.add.accumulate(array, axis=LEADING_AXES + at).take(-1, LEADING_AXES + at)
     return array
 
 
-def _radius(array: Array, own: Axes, kept: Axes) -> Array:
-    columns = [axis for axis in own if axis.is_primed and axis not in kept]
+def _spectral_radius(array: Array, array_axes: Axes, kept: Axes) -> Array:
+    """Return the largest absolute eigenvalue of the matrix in each cell of the `kept` axes.
+
+    The other primed axes are the matrix's columns, and their bases its rows. A matrix that is not finite gives NaN.
+    """
+    columns = [axis for axis in array_axes if axis.is_primed and axis not in kept]
     order = [*kept, *union(axis.base for axis in columns), *columns]
     size = int(np.prod([axis.size for axis in columns]))
-    array = array.transpose(0, 1, *(LEADING_AXES + own.index(axis) for axis in order))
+    array = array.transpose(0, 1, *(LEADING_AXES + array_axes.index(axis) for axis in order))
     matrices = array.reshape(*array.shape[: LEADING_AXES + len(kept)], size, size)
-    sound = np.asarray(np.isfinite(matrices).all(axis=(-1, -2)))
-    radii = np.abs(np.linalg.eigvals(np.where(sound[..., None, None], matrices, 0))).max(axis=-1)
-    return np.where(sound, radii, np.nan)
+    is_finite = np.asarray(np.isfinite(matrices).all(axis=(-1, -2)))
+    radii = np.abs(np.linalg.eigvals(np.where(is_finite[..., None, None], matrices, 0))).max(axis=-1)
+    return np.where(is_finite, radii, np.nan)
 
 
 def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> tuple[Expr, dict[Any, int]]:
-    """Where a NaN or an infinity comes from. `at` gives a position on "run", "row" and each axis."""
-    at, found = dict(at), (value, dict(at))
+    """Trace a NaN or an infinity in `value` back to the innermost written expression that it comes from.
+
+    `at` gives the position of the bad cell on "run", "row" (the output time) and each axis. Returns that expression,
+    and the position of the bad cell in it.
+    """
+    at, source = dict(at), (value, dict(at))
     while True:
         if value.span is not None and value.op is not Op.NAME:
-            found = value, dict(at)
+            source = value, dict(at)
         parts = list(value.args)
         if value.op is Op.NAME:
             parts = [evaluate.values[value.name]]
@@ -181,19 +204,18 @@ def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -
             at |= {axis: to if isinstance(to, int) else at[to] for axis, to in value.place}
         for part in parts:
             free = [axis for axis in part.axes if axis not in value.axes and value.op is not Op.INDEX]
-            faulty = np.argwhere(
-                ~np.isfinite(value_at(evaluate, part, {a: i for a, i in at.items() if a not in free}))
-            )
-            if len(faulty):
-                at |= dict(zip(free, map(int, faulty[0]), strict=True))
+            fixed = {axis: position for axis, position in at.items() if axis not in free}
+            non_finite = np.argwhere(~np.isfinite(value_at(evaluate, part, fixed)))
+            if len(non_finite):
+                at |= dict(zip(free, map(int, non_finite[0]), strict=True))
                 value = part
                 break
         else:
-            return found
+            return source
 
 
 def value_at(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> Any:
-    """The value at `at`, with the axes on which that gives no position."""
+    """Return an expression's value at a position, as for `non_finite_source`. Axes that `at` lacks are kept whole."""
     array = evaluate(value)
-    leading = (min(at[name], length - 1) for name, length in zip(("run", "row"), array.shape, strict=False))
+    leading = min(at["run"], array.shape[0] - 1), min(at["row"], array.shape[1] - 1)
     return array[(*leading, *(at.get(axis, slice(None)) for axis in value.axes))]

@@ -1,9 +1,11 @@
-"""Labelled-array expressions: what every pass after `axes` works on.
+"""The expression trees of the checked model, whose values are arrays with labelled axes.
 
-There is one node class. `Op` says what each node means, and what its `data` holds.
+There is one node class, `Expr`, and `Op` says what each node means. The functions below build nodes, and broadcast
+their arguments by axis name.
 """
 
 import math
+import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Flag, StrEnum, auto
@@ -20,7 +22,13 @@ from epiloom.compiler.ir.dwell_times import DwellTable
 
 @dataclass(frozen=True, order=True)
 class Axis:
-    """Axes sort in declared order, each followed by its primed twins. That is every value's axis order."""
+    """One axis of a value: a `strata` statement, a primed copy of one, or the hidden axis of a dwell time's stages.
+
+    Axes sort in declared order, each followed by its primed copies. Every value has its axes in that order.
+
+    Attributes:
+        rank: The axis's position among the declared axes. It is negative for an axis of stages.
+    """
 
     rank: int
     name: str
@@ -28,28 +36,32 @@ class Axis:
 
     @property
     def size(self) -> int:
+        """The number of labels."""
         return len(self.labels)
 
     @property
     def is_stages(self) -> bool:
-        """The hidden axis of a stay. Its length depends on params, and is known only when they are."""
+        """Whether it is the hidden axis of a dwell time, whose length is known only once the params are."""
         return self.rank < 0
 
     @property
     def is_primed(self) -> bool:
+        """Whether it is a second copy of an axis, such as `age'` for the columns of a contact matrix."""
         return self.name.endswith("'")
 
     @property
     def base(self) -> "Axis":
+        """The declared axis, without any primes."""
         return replace(self, name=self.name.rstrip("'"))
 
     @property
     def primed(self) -> "Axis":
+        """The copy with one prime."""
         return replace(self, name=self.base.name + "'")
 
     @property
     def scratch(self) -> "Axis":
-        """A twin that no spec can name, for the compiler's own sums."""
+        """A copy with two more primes, which no spec can name, for the compiler's own sums."""
         return replace(self, name=self.name + "''")
 
     def __str__(self) -> str:
@@ -58,7 +70,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Next:
-    """The label after the current one of `axis`. Values are written there, and never read."""
+    """An index that stands for the label after the current one of `axis`. It is only written to, never read."""
 
     axis: Axis
 
@@ -73,30 +85,32 @@ ValueType = Literal["number", "condition"] | Axis
 
 
 class Dependence(Flag):
-    """What a value depends on, beyond params."""
+    """What a value depends on, apart from params. A value with none of these is fixed for the run."""
 
     NOTHING = 0
-    BREAKPOINTS = auto()  # changes only at breaks
+    BREAKPOINTS = auto()  # piecewise constant: it changes only at breakpoints
     TIME = auto()
     STATE = auto()
     FLOW = auto()
     TOTAL = auto()
-    OUTPUT_TIMES = auto()  # `new` and `peak`, which exist only at the rows of a result
+    OUTPUT_TIMES = auto()  # `new` and `peak`, which exist only at the output times
     PEOPLE = STATE | FLOW
 
 
 class Op(StrEnum):
-    NUMBER = auto()  # data: the value
-    UNIT = auto()  # data: a `Unit`
-    DATE = auto()  # data: days since 1970-01-01
-    INPUT_ARRAY = auto()  # data: a `InputArray` array, from a file or from Python
-    SERIES = auto()  # data: a `Series`, which is constant between its knots
+    """The operation of a node. A name in backticks is the attribute of `Expr` that holds the node's data."""
+
+    NUMBER = auto()  # `number`
+    UNIT = auto()  # `unit`
+    DATE = auto()  # `number`: days since 1970-01-01
+    INPUT_ARRAY = auto()  # `input_array`
+    SERIES = auto()  # `series`
     POSITION = auto()  # each label's position on the node's one axis
-    AMONG = auto()  # data: the positions on the node's one axis at which it holds
-    TIME = auto()
-    NAME = auto()  # data: the name of a param, let or output
-    STATE = auto()  # data: its name
-    FLOW = auto()  # data: a `Traffic`
+    AMONG = auto()  # a condition that holds at these `positions` of the node's one axis
+    TIME = auto()  # `name`: "t", its field of the engine's clock
+    NAME = auto()  # `name`: that of a param, let or output
+    STATE = auto()  # `name`: that of the state
+    FLOW = auto()  # `flow_ref`
 
     ADD = auto()
     SUBTRACT = auto()
@@ -116,7 +130,7 @@ class Op(StrEnum):
     COS = auto()
     LOGISTIC = auto()
     ANNUITY = auto()
-    CALL = auto()  # any other built-in function; data: its name
+    CALL = auto()  # any other built-in function; `name`: its name
     LESS = auto()
     AT_MOST = auto()
     GREATER = auto()
@@ -128,10 +142,10 @@ class Op(StrEnum):
     NOT = auto()
     IF = auto()
 
-    TABLE = auto()  # data: the axis; an argument for each label
+    TABLE = auto()  # an argument for each label of `table_axis`
     REPEAT = auto()  # the argument, repeated along the node's further axes
-    INDEX = auto()  # data: pairs of an axis and its place
-    READ = auto()  # as REPEAT, of what a file holds; data: its dimension
+    INDEX = auto()  # the argument, read at `place`
+    READ = auto()  # as REPEAT, of what a file holds; `dimension`
     OTHERWISE = auto()  # likewise, of what stands in for the file
     SUM = auto()  # over the argument's axes that the node lacks
     LOOK_UP = auto()  # a SUM of `if ... then x else 0`, of which one term is chosen
@@ -143,10 +157,10 @@ class Op(StrEnum):
     PEAK = auto()
 
     # These appear only once a model is lowered.
-    NAMED = auto()  # data: the name of the let, or the changing param, that the argument defines
-    CLOCK = auto()  # data: a field of the engine's clock
-    DWELL_TABLE = auto()  # data: a `DwellTable`; arguments: mean, shape, cutoff, step
-    STORED = auto()  # data: an `Array`
+    NAMED = auto()  # the argument, to be computed once and stored under `name`
+    CLOCK = auto()  # `name`: a field of the engine's clock
+    DWELL_TABLE = auto()  # `dwell_table`; arguments: mean, shape, cutoff, step
+    STORED = auto()  # a kernel's array (see `stored_array`); in a likelihood, the result called `name`
 
 
 COMPARISONS = frozenset({Op.LESS, Op.AT_MOST, Op.GREATER, Op.AT_LEAST, Op.EQUAL, Op.UNEQUAL})
@@ -166,35 +180,45 @@ _OWN_READS = {
 
 @dataclass(frozen=True, eq=False)
 class InputArray:
-    """Numbers by run (or one row for all runs), then by the node's axes."""
+    """Numbers from a file or from Python, of shape (run, *axes). One row serves all runs."""
 
     values: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values[i]` holds from `knots[i - 1]` until `knots[i]`, so there is one row more than there are knots."""
+    """A piecewise-constant time series from a file. All times are in days.
+
+    Attributes:
+        knots: The times at which the value changes.
+        values: Of shape (knots + 1, *axes). `values[i]` holds from `knots[i - 1]` until `knots[i]`.
+        covers: The first and last times that a run must keep within; None if the spec has `beyond`.
+        file: The file's name, for messages.
+        is_joined: Whether it is a part of a linearly interpolated series, which has no jumps.
+        points: The times of the file's rows. `knots` has only those with a change.
+        is_given: Whether the file has a value, of shape (point, *axes).
+        is_sampled: Whether it is held between its points only because the spec does not say what lies between them.
+        is_at_end: Whether a fixed-step engine reads it at the end of the step, and not at the start.
+    """
 
     knots: NDArray[np.float64]
     values: NDArray[np.float64]
-    #: The times that a run must keep within, and the file that says so; None with `beyond`.
     covers: tuple[float, float] | None = None
     file: str = ""
-    #: Whether it is a part of one whose points are joined by lines, and which so has no jumps.
     is_joined: bool = False
-    #: The times of the file's rows, of which `knots` has only those with a change.
     points: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
-    #: Whether the file has a value, by point and then by the node's axes.
     is_given: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
-    #: Whether it is held between its points only because the spec does not say what lies between them.
     is_sampled: bool = False
-    #: Whether a stepped engine reads it at the end of the step, and not at the start.
     is_at_end: bool = False
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Some cells of one state: for each restricted axis, the positions of its labels."""
+    """A selection of cells of one state.
+
+    Attributes:
+        chosen: For each restricted axis, the positions of the selected labels.
+    """
 
     state: str
     chosen: tuple[tuple[Axis, tuple[int, ...]], ...] = ()
@@ -202,7 +226,11 @@ class Cells:
 
 @dataclass(frozen=True)
 class FlowRef:
-    """People per time: of a flow, of the part of it that reaches `cells`, or into or out of `cells`."""
+    """A reference to a flux, in people per time.
+
+    Of kind `flow`, it is the flow of that name, or the part of it that reaches `cells` if they are given. Of the
+    other kinds, it is all who enter or leave `cells`, by any flow.
+    """
 
     kind: Literal["flow", "entering", "leaving"]
     flow: str = ""
@@ -225,10 +253,19 @@ class _TypedData(Generic[_T]):
 
 @dataclass(frozen=True, eq=False)
 class Expr:
+    """An immutable node of an expression tree. Two nodes are equal if they mean the same, wherever they were
+    written.
+
+    Attributes:
+        axes: The axes of its value, in sorted order.
+        data: What the operation needs besides `args`. Read it through the typed attribute that `Op` names.
+        span: Where the spec wrote it; None for a node that the compiler made.
+        reads: What it depends on, including through its arguments and the definitions that it names.
+    """
+
     op: Op
     args: tuple["Expr", ...] = ()
     axes: Axes = ()
-    #: Read it through one of the typed attributes below.
     data: Hashable = None
     value_type: ValueType = "number"
     span: Span | None = field(default=None, repr=False)
@@ -255,6 +292,7 @@ class Expr:
 
     @property
     def _identity(self) -> Hashable:
+        """The fields that equality and hashing compare."""
         # An array read at a step's start and at its end differ only in `reads`.
         return self.op, self.data, self.axes, self.args, self.op is Op.STORED and self.reads
 
@@ -268,25 +306,25 @@ class Expr:
         )
 
     def __reduce__(self) -> Any:
-        # Hashes of text differ between processes, so the stored one must not travel.
+        # Hashes of strings differ between processes, so the cached hash must not be pickled.
         return Expr, (self.op, self.args, self.axes, self.data, self.value_type, self.span, self.reads)
 
     def with_args(self, args: Iterable["Expr"]) -> "Expr":
+        """Return a copy with other arguments, and with `reads` computed afresh from them."""
         return Expr(self.op, tuple(args), self.axes, self.data, self.value_type, self.span)
 
-    def map(self, change: Callable[["Expr"], "Expr"]) -> "Expr":
-        args = [change(argument) for argument in self.args]
-        return (
-            self
-            if all(new is old for new, old in zip(args, self.args, strict=True))
-            else self.with_args(args)
-        )
+    def map(self, transform: Callable[["Expr"], "Expr"]) -> "Expr":
+        """Return the node with `transform` applied to each argument, or the node itself if none changes."""
+        args = [transform(argument) for argument in self.args]
+        is_unchanged = all(new is old for new, old in zip(args, self.args, strict=True))
+        return self if is_unchanged else self.with_args(args)
 
     def at(self, span: Span | None) -> "Expr":
+        """Return a copy that points to another place in the spec."""
         return replace(self, span=span)
 
     def walk(self) -> Iterator["Expr"]:
-        """Each node once."""
+        """Yield this node and all below it, parents first. A shared node is yielded once."""
         seen, pending = set(), [self]
         while pending:
             node = pending.pop()
@@ -297,15 +335,14 @@ class Expr:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """The params, lets and outputs that it names directly, each once, in the order written."""
         return tuple(dict.fromkeys(node.name for node in self.walk() if node.op is Op.NAME))
 
     @cached_property
     def own_reads(self) -> Dependence:
-        """What it reads, leaving aside the definitions that it names, which an override may change."""
-        reads = Dependence.NOTHING
-        for node in self.walk():
-            reads |= _OWN_READS.get(node.op, Dependence.NOTHING)
-        return reads
+        """What it depends on, leaving aside the definitions that it names, which an override may change."""
+        own = (_OWN_READS[node.op] for node in self.walk() if node.op in _OWN_READS)
+        return reduce(operator.or_, own, Dependence.NOTHING)
 
     @property
     def op_name(self) -> str:
@@ -313,6 +350,7 @@ class Expr:
         return self.name if self.op is Op.CALL else self.op.value
 
     def is_number(self, value: float) -> bool:
+        """Return whether the node is the literal number `value`."""
         return self.op is Op.NUMBER and self.number == value
 
     # The operators are for the compiler's own formulas, and leave out terms that change nothing.
@@ -334,76 +372,87 @@ class Expr:
 
 
 def union(*groups: Iterable[Axis]) -> Axes:
+    """Return the axes that are in any of the groups, in sorted order."""
     return tuple(sorted({axis for group in groups for axis in group}))
 
 
 def common_axes(groups: Iterable[Axes]) -> Axes:
-    """The axes that all have, in the order of the first."""
+    """Return the axes that are in every group, in the order of the first."""
     first, *others = groups
     return tuple(axis for axis in first if all(axis in axes for axes in others))
 
 
 def without(axes: Iterable[Axis], removed: Iterable[Axis]) -> Axes:
-    gone = set(removed)
-    return tuple(axis for axis in axes if axis not in gone)
+    """Return `axes` less those in `removed`, in their given order."""
+    excluded = set(removed)
+    return tuple(axis for axis in axes if axis not in excluded)
 
 
 def cell_count(axes: Iterable[Axis]) -> int:
+    """Return the number of cells in an array with these axes."""
     return math.prod(axis.size for axis in axes)
 
 
 def number(value: float, span: Span | None = None) -> Expr:
+    """Return a literal number."""
     return Expr(Op.NUMBER, data=float(value), span=span)
 
 
 ZERO, ONE, TIME = number(0), number(1), Expr(Op.TIME, data="t")
-#: A hair after the latest break. Whatever changes only at breaks is read here, so that it holds from its
-#: break onward however the times were rounded.
+#: The latest breakpoint plus a small tolerance. Piecewise-constant values are evaluated at this time, so that they
+#: are right-continuous despite rounding.
 T_PLUS = Expr(Op.CLOCK, data="t_plus", reads=Dependence.BREAKPOINTS)
-#: What `T_PLUS` was before that break.
+#: What `T_PLUS` was before the latest breakpoint.
 PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="previous_t_plus", reads=Dependence.BREAKPOINTS)
 
 
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:
-    """A cell-by-cell operation, broadcast by name."""
-    value_type: ValueType = (
-        "condition" if op in _CONDITIONS else args[-1].value_type if op is Op.IF else "number"
-    )
-    return Expr(op, args, union(*(argument.axes for argument in args)), value_type=value_type, span=span)
+    """Return a cell-by-cell operation on `args`, which are broadcast by axis name."""
+    value_type = "condition" if op in _CONDITIONS else args[-1].value_type if op is Op.IF else "number"
+    return Expr(op, args, union(*(argument.axes for argument in args)), None, value_type, span)
 
 
 def choose(condition: Expr, then: Expr, otherwise: Expr = ZERO) -> Expr:
-    """`ONE` and `ZERO` stand for conditions that always and never hold."""
-    return (
-        then
-        if condition == ONE
-        else otherwise
-        if condition == ZERO
-        else apply(Op.IF, condition, then, otherwise)
-    )
+    """Return `if condition then ... else ...`, or just one branch if the condition is `ONE` (true) or `ZERO`
+    (false).
+    """
+    if condition in (ONE, ZERO):
+        return then if condition == ONE else otherwise
+    return apply(Op.IF, condition, then, otherwise)
 
 
 def all_of(conditions: Iterable[Expr]) -> Expr:
+    """Return the `and` of the conditions, simplifying `ONE` (true) and `ZERO` (false). It is `ONE` if there are
+    none.
+    """
     kept = [condition for condition in conditions if condition != ONE]
     return ZERO if ZERO in kept else balanced(Op.AND, kept) if kept else ONE
 
 
 def any_of(conditions: Iterable[Expr]) -> Expr:
+    """Return the `or` of the conditions, simplifying `ONE` (true) and `ZERO` (false). It is `ZERO` if there are
+    none.
+    """
     kept = [condition for condition in conditions if condition != ZERO]
     return ONE if ONE in kept else balanced(Op.OR, kept) if kept else ZERO
 
 
 def negation(condition: Expr) -> Expr:
+    """Return `not condition`, simplifying `ONE` (true) and `ZERO` (false)."""
     return ZERO if condition == ONE else ONE if condition == ZERO else apply(Op.NOT, condition)
 
 
 def sum_of(terms: Iterable[Expr]) -> Expr:
+    """Return the cell-by-cell sum of the terms, or `ZERO` if there are none."""
     kept = [term for term in terms if term != ZERO]
     return balanced(Op.ADD, kept) if kept else ZERO
 
 
 def balanced(op: Op, terms: Sequence[Expr]) -> Expr:
-    """A short list reads best as a chain; a long one must not nest as deep as it is long."""
+    """Return the terms combined by an associative binary operation.
+
+    Up to eight terms form a chain, which reads best. More form a balanced tree, so that the nesting stays shallow.
+    """
     if len(terms) <= 8:
         return reduce(lambda left, right: apply(op, left, right), terms)
     return apply(op, balanced(op, terms[: len(terms) // 2]), balanced(op, terms[len(terms) // 2 :]))
@@ -415,47 +464,53 @@ def named(name: str, value: Expr) -> Expr:
 
 
 def position(axis: Axis) -> Expr:
+    """Return the value along `axis` that is each label's own position, from 0."""
     return Expr(Op.POSITION, axes=(axis,), value_type=axis.base)
 
 
 def among(axis: Axis, labels: Iterable[int]) -> Expr:
+    """Return the condition along `axis` that holds at the labels with these positions."""
     return Expr(Op.AMONG, axes=(axis,), data=tuple(sorted(labels)), value_type="condition")
 
 
 def in_domain(domain: Domain) -> Expr:
+    """Return the condition that holds in the cells of `domain`."""
     return all_of(among(axis, labels) for axis, labels in domain.items())
 
 
 def repeat(value: Expr, axes: Iterable[Axis]) -> Expr:
+    """Return `value`, repeated along those of `axes` that it lacks."""
     wider = union(value.axes, axes)
-    return (
-        value
-        if wider == value.axes
-        else Expr(Op.REPEAT, (value,), wider, value_type=value.value_type, span=value.span)
-    )
+    if wider == value.axes:
+        return value
+    return Expr(Op.REPEAT, (value,), wider, value_type=value.value_type, span=value.span)
 
 
 def index(value: Expr, place: Place, span: Span | None = None) -> Expr:
-    """`value` read at `place`, on all its axes at once."""
-    moved = {axis: to for axis, to in place.items() if axis in value.axes and to != axis}
-    if not moved:
+    """Return `value` indexed by `place`, on all its axes at once. Axes that the value lacks are ignored."""
+    changed = {axis: to for axis, to in place.items() if axis in value.axes and to != axis}
+    if not changed:
         return value
-    axes = union(without(value.axes, moved), axes_of(moved))
-    return Expr(Op.INDEX, (value,), axes, tuple(sorted(moved.items())), value.value_type, span)
+    axes = union(without(value.axes, changed), axes_of(changed))
+    return Expr(Op.INDEX, (value,), axes, tuple(sorted(changed.items())), value.value_type, span)
 
 
 def axes_of(place: Place) -> Axes:
+    """Return the axes along which the indices of `place` run."""
     return union(to.axis if isinstance(to, Next) else to for to in place.values() if not isinstance(to, int))
 
 
 def sum_over(value: Expr, axes: Iterable[Axis], span: Span | None = None) -> Expr:
+    """Return the sum of `value` along those of `axes` that it has."""
     kept = without(value.axes, axes)
     return value if kept == value.axes else Expr(Op.SUM, (value,), kept, span=span)
 
 
 def sum_to(value: Expr, axes: Iterable[Axis]) -> Expr:
+    """Return the sum of `value` along all its axes other than `axes`."""
     return sum_over(value, without(value.axes, axes))
 
 
 def substitute(value: Expr, old: Expr, new: Expr) -> Expr:
+    """Return `value` with `new` in place of every subexpression that equals `old`."""
     return new if value == old else value.map(lambda argument: substitute(argument, old, new))

@@ -1,4 +1,7 @@
-"""The checked model: every name resolved, every axis and unit known."""
+"""The checked model, in which every name is resolved and every axis and unit is known.
+
+Expressions evaluate to days, people and the spec's currency.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,22 +17,34 @@ from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, Expr, Place
 
 @dataclass(frozen=True, eq=False)
 class Declared:
+    """Anything that a statement declares by name.
+
+    Attributes:
+        span: The whole statement.
+        description: The comment that describes it, or "".
+    """
+
     name: str
-    #: The whole statement.
     span: Span
     description: str
 
 
 @dataclass(frozen=True, eq=False)
 class State(Declared):
+    """A compartment.
+
+    Attributes:
+        axes: Its axes, in sorted order.
+        by: The same axes in the order written, which results keep.
+    """
+
     axes: Axes
-    #: The axes in the order written, which results keep.
     by: Axes
 
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
-    """A param's `~`, a stay or a likelihood."""
+    """A probability distribution with its arguments by name: a param's `~`, a dwell time or a likelihood."""
 
     family: str
     arguments: Mapping[str, Expr]
@@ -38,29 +53,40 @@ class Distribution:
 
 @dataclass(frozen=True, eq=False)
 class Definition(Declared):
+    """A `param`, `let` or `output`.
+
+    Attributes:
+        by: Its axes in the order written, which results keep.
+        is_series: Whether it is declared `by time`.
+        unit: The unit in a param's declaration, which a plain number given for it takes; None where that is unclear.
+        range: The lower and upper bounds of its `range` clause.
+        stand_in: The reason why its value is a stand-in, if it is one.
+    """
+
     kind: str  # param, let or output
     value: Expr
     by: Axes
     is_series: bool = False
     dimension: Dimension = PURE
-    #: The unit words of a param's declaration, which a plain number takes; None where that is unclear.
     unit: Unit | None = None
     range: tuple[Expr, Expr] | None = None
     distribution: Distribution | None = None
-    #: Why the value is a stand-in, if it is one.
     stand_in: str | None = None
 
     @property
     def axes(self) -> Axes:
+        """The axes of its value, in sorted order."""
         return self.value.axes
 
     def clauses(self) -> list[Expr]:
-        """The bounds of its range, and the arguments of its distribution."""
+        """Return the bounds of its range, and the arguments of its distribution."""
         return [*(self.range or ()), *(self.distribution.arguments.values() if self.distribution else ())]
 
 
 @dataclass(frozen=True, eq=False)
 class Init:
+    """An `init` statement: the number of people in some cells at the start."""
+
     cells: Cells
     value: Expr
     span: Span
@@ -68,41 +94,52 @@ class Init:
 
 @dataclass(frozen=True, eq=False)
 class Resource(Declared):
+    """A limited number of places, such as beds. Everyone in the cells of `holders` takes up one."""
+
     capacity: Expr
     holders: tuple[Cells, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """Where some of a move's people go."""
+    """One destination of a move, with the share of its people who go there.
 
-    #: None is `outside`.
+    Attributes:
+        target: The state, or None for `outside`.
+        place: Where they arrive on each of the target's axes.
+        spread: The axes that only the share varies over.
+    """
+
     target: str | None
-    #: Where they land on each of the target's axes.
     place: Place
     share: Expr
-    #: The axes that only the share varies over.
     spread: Axes = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """A flow's part from one state. A flow from a group has one for each member."""
+    """The part of a flow that leaves one state. A flow from a group has one for each member.
 
-    #: None for `outside`, and for a copy.
+    Attributes:
+        source: The state; None for `outside`, and for a copy.
+        fixed: The source's axes that are fixed to one label, with its position. They are not axes of the move.
+        axes: The source's other axes.
+        domain: The labels that it covers, on the axes where it does not cover all.
+        fallback: Where people go if the resource that they need has no room.
+    """
+
     source: str | None
-    #: The source's axes that are fixed to one label, and so are no axes of the move.
     fixed: Mapping[Axis, int]
-    #: The source's other axes.
     axes: Axes
     domain: Domain
     branches: tuple[Branch, ...]
-    #: Where those go who find no room.
     fallback: Branch | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class EventTime:
+    """An `at` clause: a time, and the period after which it recurs, if it does."""
+
     time: Expr
     every: Expr | None
     span: Span
@@ -110,31 +147,43 @@ class EventTime:
 
 @dataclass(frozen=True, eq=False)
 class Flow(Declared):
+    """A `flow` statement.
+
+    Attributes:
+        amount: The rate, probability or count; for `after`, the distribution of the dwell time.
+        axes: The axes of the flow as a value.
+        spread: The target's axes that the amount varies over.
+        phase: Its position in `Model.phases`.
+        copies: The flux that a `copy` flow copies.
+        priorities: For each `priority` clause, the axis and the positions of its labels in the order served.
+        limits: The most people that a `count` flow may move in all, from its `limit` clauses.
+        needs: The name of the resource that it needs.
+        shares: The shares of a `split` as written, without `rest`, each with the axes that it is summed over.
+        has_rest: Whether one branch takes the `rest`.
+    """
+
     how: str  # rate, prob, count or after
-    #: The rate, chance or count; for `after`, the stay.
     amount: Expr | Distribution
-    #: The axes of the flow as a value.
     axes: Axes
-    #: The target's axes that the amount varies over.
     spread: Axes
     moves: tuple[Move, ...]
     phase: int
-    #: What a `copy` flow copies.
     copies: Expr | None = None
     at: EventTime | None = None
     priorities: tuple[tuple[Axis, tuple[int, ...]], ...] = ()
     limits: tuple[Expr, ...] = ()
     needs: str | None = None
-    #: The shares as written, without `rest`, each with the axes that it is summed over.
     shares: tuple[tuple[Expr, Axes], ...] = ()
     has_rest: bool = False
 
     @property
     def value(self) -> Expr:
+        """The rate, probability or count. A flow with `after` has none."""
         assert isinstance(self.amount, Expr)
         return self.amount
 
     def expressions(self) -> Iterator[Expr]:
+        """Yield the expressions of its amount, shares, limits, copied flux and times."""
         yield from self.amount.arguments.values() if isinstance(self.amount, Distribution) else [self.amount]
         yield from (share for share, _ in self.shares)
         yield from self.limits
@@ -143,11 +192,17 @@ class Flow(Declared):
 
 @dataclass(frozen=True, eq=False)
 class Weight(Declared):
+    """A `cost`, `daly` or `qaly` statement.
+
+    Attributes:
+        form: `in` (per person in some cells), `on` (per person moved), `lump` (a one-off amount) or `running` (an
+            amount per time). The last two are told apart by their units.
+        per: The people, or people per time, that `in` or `on` names.
+    """
+
     kind: str  # cost, daly or qaly
-    #: in, on, lump or running; the last two are told apart by their units.
     form: str
     value: Expr
-    #: The people, or people per time, that `in` or `on` names.
     per: Expr | None
     at: EventTime | None
     axes: Axes
@@ -155,31 +210,51 @@ class Weight(Declared):
 
 @dataclass(frozen=True, eq=False)
 class Scenario(Declared):
-    #: Those of its ancestors first. An override that names its own param means the value before it.
+    """A named set of changes to params.
+
+    Attributes:
+        overrides: Each param's name and new value, with those of its ancestors first. An override that names its own
+            param means the value before it.
+        against: The name of its comparator, if the spec gives one.
+    """
+
     overrides: tuple[tuple[str, Expr], ...] = ()
     against: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Observation(Declared):
+    """An `observe` statement: data, and their likelihood under the model.
+
+    Attributes:
+        data: Of shape (time, *axes), as written in the file. A blank is NaN.
+        covering: The length of time that each row covers, if the spec gives it.
+        stand_in: The reason why the data are a stand-in, if they are.
+    """
+
     axes: Axes
     likelihood: Distribution
-    #: By time, then `axes`, as written in the file; a blank is NaN.
     data: TableData
     path: Path
     covering: Expr | None
     dimension: Dimension = PURE
-    #: Why the data are a stand-in, if they are.
     stand_in: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """The `time`, `step` and `report every` statements.
+
+    Attributes:
+        dated: Whether times are dates, counted in days since 1970-01-01.
+        unit: The unit that results count time in.
+        report: The interval between output times.
+    """
+
     start: Expr
     end: Expr
     span: Span
     dated: bool = False
-    #: What results count time in.
     unit: Unit = DAY
     step: Expr | None = None
     report: Expr | None = None
@@ -187,8 +262,16 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Accounting:
+    """The `evaluate`, `discount` and `accrue` statements, which say how costs and health are added up.
+
+    Attributes:
+        window: The first and last times that count; None for the whole run.
+        discount: The yearly discount rates, under `cost` and `health`.
+        discount_every: The period by which discounting moves in jumps; None if it is continuous.
+        accrue: Where in a fixed step people are counted: `start`, `end` or `midpoint`.
+    """
+
     window: tuple[Expr, Expr] | None = None
-    #: Yearly rates, by `cost` and `health`.
     discount: Mapping[str, Expr] = field(default_factory=dict)
     discount_every: Expr | None = None
     accrue: str = "midpoint"
@@ -196,22 +279,29 @@ class Accounting:
 
 @dataclass(frozen=True, eq=False)
 class TableUse:
-    """One `read(...)`."""
+    """The record of one `read(...)`.
+
+    Attributes:
+        name: The name whose declaration reads the file.
+        path: The file; None if it was not found, and `otherwise` stood in.
+        from_data: Whether the file was found in the user's data folder.
+        digest: A hash of the file's contents.
+        data: What was read; None for the labels of a `strata`.
+        between: The `between` option of a series, if the spec gives it.
+    """
 
     name: str
     span: Span
-    #: None where the file was not found, and `otherwise` stood in.
     path: Path | None
     from_data: bool = False
     digest: str = ""
-    #: What was read, and how; None for the labels of a `strata`.
     data: TableData | None = None
     options: ReadOptions = field(default_factory=ReadOptions)
     between: str | None = None
 
     @property
     def ignored(self) -> tuple[str, ...]:
-        """The rows and columns that were passed over, in words."""
+        """Descriptions of the file's rows and columns that were not used."""
         return tuple(map(printable, self.data.ignored)) if self.data else ()
 
 
@@ -226,6 +316,17 @@ class Acceptance:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A whole checked model.
+
+    Attributes:
+        sources: The spec's own text, and then those that it extends, nearest first.
+        timeline: None for a spec without `time`.
+        groups: The member states of each group.
+        definitions: Params, lets and outputs, each after those that it reads.
+        estimated: The params that `estimate` names.
+        declaration_order: Every declared name, in the order written.
+    """
+
     title: str
     sources: tuple[Source, ...]
     engine: str
@@ -234,7 +335,6 @@ class Model:
     axes: Mapping[str, Axis]
     states: Mapping[str, State]
     groups: Mapping[str, tuple[str, ...]]
-    #: Params, lets and outputs, each after those that it reads.
     definitions: Mapping[str, Definition]
     inits: tuple[Init, ...]
     resources: Mapping[str, Resource]
@@ -246,7 +346,6 @@ class Model:
     observations: Mapping[str, Observation]
     estimated: tuple[str, ...]
     tables: tuple[TableUse, ...]
-    #: Every declared name, in the order written.
     declaration_order: tuple[str, ...]
     acceptances: tuple[Acceptance, ...] = ()
     warnings: tuple[Diagnostic, ...] = ()
@@ -255,52 +354,55 @@ class Model:
     def accepted(self) -> dict[str, str]:
         """The reason for each accepted code. Where several files accept one code, their reasons are joined."""
         reasons: dict[str, list[str]] = {}
-        for each in self.acceptances:
-            reasons.setdefault(each.code, []).append(each.reason)
-        return {code: "; ".join(dict.fromkeys(found)) for code, found in reasons.items()}
+        for acceptance in self.acceptances:
+            reasons.setdefault(acceptance.code, []).append(acceptance.reason)
+        return {code: "; ".join(dict.fromkeys(texts)) for code, texts in reasons.items()}
 
     def accepts(self, warning: Diagnostic) -> bool:
-        """Whether an `accept` silences this warning.
+        """Return whether an `accept` statement silences this warning.
 
         An inherited one does not cover the lines of the specs that extend it, which its author never saw.
         """
         source = warning.span.source if warning.span else None
         depth = self.sources.index(source) if source in self.sources else len(self.sources)
         return any(
-            each.code == warning.code and self.sources.index(each.span.source) <= depth
-            for each in self.acceptances
+            acceptance.code == warning.code and self.sources.index(acceptance.span.source) <= depth
+            for acceptance in self.acceptances
         )
 
-    def _of_kind(self, kind: str) -> dict[str, Definition]:
-        found = (self.definitions.get(name) for name in self.declaration_order)
-        return {d.name: d for d in found if d is not None and d.kind == kind}
+    def definitions_of(self, kind: str) -> dict[str, Definition]:
+        """Return the definitions of one kind (`param`, `let` or `output`) by name, in the order written."""
+        declared = filter(None, map(self.definitions.get, self.declaration_order))
+        return {definition.name: definition for definition in declared if definition.kind == kind}
 
     @cached_property
     def params(self) -> dict[str, Definition]:
-        """In the order written."""
-        return self._of_kind("param")
+        """The params by name, in the order written."""
+        return self.definitions_of("param")
 
     @cached_property
     def outputs(self) -> dict[str, Definition]:
-        return self._of_kind("output")
+        """The outputs by name, in the order written."""
+        return self.definitions_of("output")
 
     @property
     def time_span(self) -> Span | None:
-        """Where to point when the fault lies with the run as a whole."""
+        """The span of the `time` statement, where a message about the run as a whole points."""
         return self.timeline.span if self.timeline else None
 
     @property
     def effect(self) -> str | None:
-        """`daly` or `qaly`, whichever the spec has."""
+        """The measure of health that the spec uses: `daly`, `qaly`, or None if it has neither."""
         return next((w.kind for w in self.weights.values() if w.kind != "cost"), None)
 
     @property
     def totals(self) -> tuple[str, ...]:
+        """Those of `cost`, `daly` and `qaly` that the spec has, in that order."""
         kinds = {weight.kind for weight in self.weights.values()}
         return tuple(kind for kind in ("cost", "daly", "qaly") if kind in kinds)
 
     def expressions(self) -> Iterator[Expr]:
-        """Every expression outside the definitions and scenarios."""
+        """Yield every expression outside the definitions and scenarios."""
         timeline, accounting = self.timeline, self.accounting
         optional: list[Expr | None] = [*(accounting.window or ()), *accounting.discount.values()]
         optional.append(accounting.discount_every)

@@ -1,4 +1,4 @@
-"""What may be typed at a place. The statement is unfinished, so this reads its tokens and not its tree."""
+"""Code completion. The statement being typed is unfinished, so this reads its tokens and not its syntax tree."""
 
 from dataclasses import dataclass
 
@@ -11,10 +11,10 @@ from epiloom.compiler.semantics.scope import RESERVED, Scope
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS
 from epiloom.compiler.syntax.lexer import Token, statement_tokens, tokens
-from epiloom.lsp.document import Analysis
+from epiloom.lsp.document import SpecDocument
 from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
 
-_WORDS = {
+_KEYWORDS_BY_STATEMENT = {
     "flow": "outside split copy rest rate prob count after at every priority limit needs gamma erlang fixed",
     "param": "by in range to standin normal lognormal gamma beta uniform triangular exponential halfnormal",
     "observe": "by from covering standin normal poisson negbin binomial",
@@ -29,19 +29,26 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class Suggestion:
+    """One completion.
+
+    Attributes:
+        kind: For a declared name, the keyword that declares it; otherwise `label`, `function`, `unit` or `keyword`.
+        detail: The short description that the editor shows beside it.
+    """
+
     text: str
-    #: A statement's keyword for what it declares; or `label`, `function`, `unit` or `keyword`.
     kind: str
     detail: str = ""
 
 
-def spelt(label: str) -> str:
+def label_literal(label: str) -> str:
+    """Return a label as a spec must write it: in quotes, unless it is a plain word that is not reserved."""
     return label if label.isidentifier() and label not in RESERVED | {"else"} else f'"{label}"'
 
 
-def complete(analysis: Analysis, offset: int) -> tuple[int, list[Suggestion]]:
-    """Where the word being typed starts, and what it might become."""
-    text = analysis.source.text
+def complete(document: SpecDocument, offset: int) -> tuple[int, list[Suggestion]]:
+    """Return the offset at which the word being typed starts, and the suggestions for it. A comment has none."""
+    text = document.source.text
     line_start = text.rfind("\n", 0, offset) + 1
     start = offset
     for token in tokens(Source(text[line_start:offset], "")):
@@ -54,22 +61,23 @@ def complete(analysis: Analysis, offset: int) -> tuple[int, list[Suggestion]]:
     before = [list(each.tokens) for each in statement_tokens(Source(text[:start], ""))][-1:]
     if start == line_start or not before:
         return start, [Suggestion(keyword, "keyword") for keyword in FORMS]
-    return start, _suggestions(analysis, before[0])
+    return start, _suggestions(document, before[0])
 
 
-def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
-    scope, words = analysis.scope, ['"' if token.kind == "string" else token.text for token in before]
+def _suggestions(document: SpecDocument, before: list[Token]) -> list[Suggestion]:
+    """Return what may follow `before`, the tokens of the statement so far."""
+    scope, words = document.scope, ['"' if token.kind == "string" else token.text for token in before]
     opened = _open_brackets(words)
     inside = words[opened[-1]] if opened else ""
 
     def declared(*keywords: str) -> list[Suggestion]:
+        """Return a suggestion for each name that one of these keywords declares, or for every name if none is given."""
         names = scope.names_of_kind(*keywords) if keywords else scope.declarations
-        return [
-            Suggestion(n, scope.declarations[n].keyword, analysis.summary(Symbol("name", n))) for n in names
-        ]
+        summaries = {name: document.summary(Symbol("name", name)) for name in names}
+        return [Suggestion(name, scope.declarations[name].keyword, summaries[name]) for name in names]
 
     if axis := _label_axis(scope, words, opened):
-        labels = [Suggestion(spelt(label), "label", f"label of {axis}") for label in axis.labels]
+        labels = [Suggestion(label_literal(label), "label", f"label of {axis}") for label in axis.labels]
         return labels + [each for each in declared("param") if scope.held_axis(each.text) == axis]
     is_index = inside == "[" and (before[opened[-1] - 1].kind == "word" or words[opened[-1] - 1] in ")]")
     list_start = _list_start(words)
@@ -87,7 +95,7 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
         return declared("param")
     if words[-1] == "needs":
         return declared("resource")
-    keywords = f"{_WORDS.get(words[0], '')} if then else and or not t pi".split()
+    keywords = f"{_KEYWORDS_BY_STATEMENT.get(words[0], '')} if then else and or not t pi".split()
     return [
         *declared(),
         *(Suggestion(name, "function", f"{f.signature}: {f.help}") for name, f in FUNCTIONS.items()),
@@ -97,6 +105,7 @@ def _suggestions(analysis: Analysis, before: list[Token]) -> list[Suggestion]:
 
 
 def _open_brackets(words: list[str]) -> list[int]:
+    """Return the positions of the brackets that are still open, outermost first."""
     opened = []
     for place, word in enumerate(words):
         if word in ("(", "[", "{"):
@@ -107,7 +116,10 @@ def _open_brackets(words: list[str]) -> list[int]:
 
 
 def _list_start(words: list[str]) -> int | None:
-    """The place of the word before a list, `a, b,`, whose next item is being typed."""
+    """Return the position of the word before a list `a, b,` whose next item is being typed.
+
+    With no comma at the end, that is the last word. It is None if no word precedes the list.
+    """
     place = len(words) - 1
     while place >= 2 and words[place] == ",":
         place -= 2
@@ -115,7 +127,7 @@ def _list_start(words: list[str]) -> int | None:
 
 
 def _label_axis(scope: Scope, words: list[str], opened: list[int]) -> Axis | None:
-    """The axis of the label that comes next, if one does."""
+    """Return the axis whose label comes next, or None if no label is expected. `opened` is from `_open_brackets`."""
     if opened and words[opened[-1]] == "{" and words[-1] in ("{", ","):
         by = _axes_of_table(scope, words[: opened[0]])
         depth = sum(words[place] in "[{" for place in opened) - 1
@@ -129,21 +141,19 @@ def _label_axis(scope: Scope, words: list[str], opened: list[int]) -> Axis | Non
         return None
     # In `param x by age = `, the axis is no selector: a number follows.
     selects = opened or words[0] == "scenario" or words[start - 2] in ("priority", "in")
-    return (
-        scope.held_axis(words[start - 1])
-        if words[start] in COMPARISONS or (words[start] == "=" and selects)
-        else None
-    )
+    is_comparison = words[start] in COMPARISONS or (words[start] == "=" and selects)
+    return scope.held_axis(words[start - 1]) if is_comparison else None
 
 
 def _axes_of_table(scope: Scope, head: list[str]) -> list[str]:
-    """From the words before a table: the `by` of the statement itself, or of the name that it sets."""
+    """Return the axes of the table that follows the words `head`: the statement's own `by`, or that of the name it
+    sets.
+    """
     if "=" not in head:
         return []
-    if "by" in head[: head.index("=")]:
-        return [
-            word for word in head[head.index("by") + 1 : head.index("=")] if word.rstrip("'") in scope.axes
-        ]
+    left = head[: head.index("=")]
+    if "by" in left:
+        return [word for word in left[left.index("by") + 1 :] if word.rstrip("'") in scope.axes]
     if head[0] == "init":
         return [axis for axis in table_axes(scope, head[1]) if axis not in head]
     last = len(head) - 1 - head[::-1].index("=")

@@ -1,4 +1,4 @@
-"""One version of one spec, checked, and what can be said of a place in it."""
+"""One checked version of a spec, and the answers to questions about a place in it."""
 
 from functools import cached_property
 
@@ -18,10 +18,17 @@ from epiloom.lsp.symbols import Mention, Symbol, declaration_of, definition_of, 
 _LONGEST_STATEMENT, _MOST_LABELS = 400, 12
 
 
-class Analysis:
+class SpecDocument:
+    """One version of a spec's text, which is checked when this is made.
+
+    Attributes:
+        model: The checked model. While the text has errors it is `earlier`, the model of the last version without
+            any, which still knows most axes and units.
+        diagnostics: What the check reported.
+    """
+
     def __init__(self, source: Source, files: TableFiles, earlier: CheckedModel | None = None) -> None:
         self.source, self.files = source, files
-        #: While the text has errors, the last version without any, which still knows most axes and units.
         self.model = earlier
         self.diagnostics: tuple[Diagnostic, ...]
         try:
@@ -32,10 +39,12 @@ class Analysis:
 
     @property
     def errors(self) -> list[Diagnostic]:
-        return [each for each in self.diagnostics if each.severity == "error"]
+        """The diagnostics that are errors."""
+        return [item for item in self.diagnostics if item.severity == "error"]
 
     @cached_property
     def scope(self) -> Scope:
+        """The declarations of this text and of those that it extends, as far as they can be resolved despite errors."""
         if self.model is not None and self.model.sources[0] is self.source:
             return self.model.scope
         findings = DiagnosticCollector()
@@ -45,25 +54,29 @@ class Analysis:
 
     @cached_property
     def statements(self) -> tuple[ast.Statement, ...]:
-        """Those of this file alone."""
+        """The statements of this file alone, without inherited ones."""
         return parse(self.source, DiagnosticCollector())
 
     @cached_property
     def mentions(self) -> list[Mention]:
+        """Every name and label in this file, with what it refers to."""
         return mentions(self.statements, self.scope)
 
     @cached_property
     def extends(self) -> Span | None:
-        found = (
-            each for each in self.statements if isinstance(each, ast.Setting) and each.keyword == "extends"
-        )
-        return next((each.parts[0].span for each in found), None)
+        """The span of the file name after `extends`, if there is one."""
+        settings = (statement for statement in self.statements if isinstance(statement, ast.Setting))
+        return next((setting.parts[0].span for setting in settings if setting.keyword == "extends"), None)
 
     def mention_at(self, offset: int) -> Mention | None:
-        here = (each for each in self.mentions if each.span.start <= offset <= each.span.end)
-        return next((each for each in here if declaration_of(each.symbol, self.scope)), None)
+        """Return the mention of a declared symbol at this offset in the text, if there is one."""
+        here = (mention for mention in self.mentions if mention.span.start <= offset <= mention.span.end)
+        return next((mention for mention in here if declaration_of(mention.symbol, self.scope)), None)
 
     def definition_at(self, offset: int) -> Span | None:
+        """Return where the symbol at this offset is declared. For the file name after `extends`, that is the file's
+        start.
+        """
         sources = self.scope.spec.sources
         if len(sources) > 1 and self.extends and self.extends.start <= offset <= self.extends.end:
             return Span(sources[1], 0, 0)
@@ -71,36 +84,33 @@ class Analysis:
         return definition_of(mention.symbol, self.scope) if mention else None
 
     def describe(self, symbol: Symbol) -> str:
-        """In Markdown: what it is, its description, and its statement."""
+        """Return the hover text for a symbol, in Markdown: its summary, its description and its statement."""
         declared = declaration_of(symbol, self.scope)
         assert declared is not None
         text = declared.span.brief(_LONGEST_STATEMENT)
         fence = "```" + "`" * text.count("`")
         source = declared.span.source
         origin = f"From `{source.path.name}`." if source is not self.source and source.path else ""
-        parts = [
-            f"`{symbol.text}`: {self.summary(symbol)}",
-            declared.description,
-            f"{fence}epi\n{text}\n{fence}",
-        ]
-        return "\n\n".join(filter(None, [*parts, origin]))
+        heading, code = f"`{symbol.text}`: {self.summary(symbol)}", f"{fence}epi\n{text}\n{fence}"
+        return "\n\n".join(filter(None, [heading, declared.description, code, origin]))
 
     def summary(self, symbol: Symbol) -> str:
-        """Such as `param by age, in 1 / day`."""
+        """Return a symbol's kind, axes and unit in a few words, such as `param by age, in 1 / day`."""
         if symbol.namespace != "name":
             return f"label of {symbol.axis}" if symbol.axis else symbol.namespace
         kind = self.scope.declarations[symbol.text].keyword
         if axis := self.scope.axes.get(symbol.text):
             more = f" and {axis.size - _MOST_LABELS} more" if axis.size > _MOST_LABELS else ""
             return f"strata with the labels {', '.join(axis.labels[:_MOST_LABELS])}{more}"
-        measured = self.model and _axes_and_unit(self.model, symbol.text)
-        if not measured:
+        axes_and_unit = self.model and _axes_and_unit(self.model, symbol.text)
+        if not axes_and_unit:
             return kind
-        axes, unit = measured
+        axes, unit = axes_and_unit
         return f"{kind}{' by ' * bool(axes)}{', '.join(map(str, axes))}, {unit}"
 
 
 def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
+    """Return a name's axes and a phrase for its unit, such as `in people`; None if the model has no such value."""
     time, money = model.timeline.unit.word if model.timeline else "day", model.currency or "money"
     if name in model.states:
         return model.states[name].by, "in people"
@@ -112,15 +122,15 @@ def _axes_and_unit(model: CheckedModel, name: str) -> tuple[Axes, str] | None:
         return model.resources[name].capacity.axes, "in people"
     if weight := model.weights.get(name):
         return weight.axes, f"in {money}" if weight.kind == "cost" else f"in {weight.kind.upper()}s"
-    each = model.definitions.get(name) or model.observations.get(name)
-    if each is None:
+    declared = model.definitions.get(name) or model.observations.get(name)
+    if declared is None:
         return None
-    sort = model.definitions[name].value.value_type if name in model.definitions else "number"
-    if sort != "number":
-        return each.axes, "a condition" if sort == "condition" else f"a label of {sort}"
-    if each.dimension == PURE or each.dimension.is_date:
-        return each.axes, each.dimension.describe()
+    value_type = model.definitions[name].value.value_type if name in model.definitions else "number"
+    if value_type != "number":
+        return declared.axes, "a condition" if value_type == "condition" else f"a label of {value_type}"
+    if declared.dimension == PURE or declared.dimension.is_date:
+        return declared.axes, declared.dimension.describe()
     written = (node.text for node in model.scope.declarations[name].walk() if isinstance(node, ast.Name))
     units = filter(None, map(model.scope.unit, written))
     time = next((unit.word for unit in units if unit.dimension.time), time)
-    return each.axes, f"in {each.dimension.unit_text(time, money)}"
+    return declared.axes, f"in {declared.dimension.unit_text(time, money)}"

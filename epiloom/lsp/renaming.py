@@ -1,6 +1,7 @@
 """Renames a name, a label, a scenario or a phase, or says why that would not be safe."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector
 from epiloom.compiler.common.source import Source, Span
@@ -8,55 +9,58 @@ from epiloom.compiler.semantics.scope import RESERVED, Scope
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.lexer import tokens
 from epiloom.compiler.syntax.parser import parse
-from epiloom.lsp.completion import spelt
-from epiloom.lsp.document import Analysis
+from epiloom.lsp.completion import label_literal
+from epiloom.lsp.document import SpecDocument
 from epiloom.lsp.symbols import Symbol, definition_of, mentions, table_axes
 
 
-class Refusal(Exception):
-    """Its text is shown to the user."""
+class UnsafeRename(Exception):
+    """A rename was refused. The message gives the user the reason."""
 
 
-def rename(analysis: Analysis, symbol: Symbol, new: str, heirs: Iterable[Analysis]) -> tuple[str, list[Span]]:
-    """The new spelling and where it goes: in this spec, and in the `heirs` that extend it."""
+def rename(
+    document: SpecDocument, symbol: Symbol, new: str, extending_specs: Iterable[SpecDocument]
+) -> tuple[str, list[Span]]:
+    """Return the text to write for the new name, and the spans that it replaces here and in `extending_specs`.
+
+    Raises:
+        UnsafeRename: If the name is not valid or is taken, the symbol is inherited, or the spec would break.
+    """
     new = new.strip().strip('"') if symbol.namespace == "label" else new.strip()
-    spelling = spelt(new) if symbol.namespace == "label" else new
-    found = [(token.kind, token.text) for token in tokens(Source(spelling, ""))]
-    is_word = (
-        found == [("word", new)]
-        and not new.endswith("'")
-        and (symbol.namespace != "name" or new not in RESERVED)
-    )
-    if not (is_word or (symbol.namespace == "label" and new.strip() and found == [("string", new)])):
-        raise Refusal(f"`{new}` cannot be a {symbol.namespace}")
-    scope = analysis.scope
+    spelling = label_literal(new) if symbol.namespace == "label" else new
+    lexed = [(token.kind, token.text) for token in tokens(Source(spelling, ""))]
+    is_word = lexed == [("word", new)] and not new.endswith("'")
+    is_quoted_label = symbol.namespace == "label" and new.strip() and lexed == [("string", new)]
+    if not (is_word or is_quoted_label) or (symbol.namespace == "name" and new in RESERVED):
+        raise UnsafeRename(f"`{new}` cannot be a {symbol.namespace}")
+    scope = document.scope
     for parent in scope.spec.sources[1:]:
         if any(each.symbol == symbol for each in mentions(parse(parent, DiagnosticCollector()), scope)):
-            raise Refusal(f"`{symbol.text}` comes from {parent.name}: rename it there")
+            raise UnsafeRename(f"`{symbol.text}` comes from {parent.name}: rename it there")
     spans = []
-    for each in (analysis, *heirs):
-        _check_safe(each, symbol, new)
-        spans += [mention.span for mention in each.mentions if mention.symbol == symbol]
-    if len(Analysis(_edited(analysis.source, spans, spelling), analysis.files).errors) > len(analysis.errors):
-        raise Refusal(f"the spec would have errors with the name `{new}`")
+    for spec in (document, *extending_specs):
+        _check_safe(spec, symbol, new)
+        spans += [mention.span for mention in spec.mentions if mention.symbol == symbol]
+    renamed = SpecDocument(_with_replacements(document.source, spans, spelling), document.files)
+    if len(renamed.errors) > len(document.errors):
+        raise UnsafeRename(f"the spec would have errors with the name `{new}`")
     return spelling, spans
 
 
-def _check_safe(analysis: Analysis, symbol: Symbol, new: str) -> None:
-    scope, name = analysis.scope, analysis.source.name
-    if broken := next((each for each in analysis.statements if isinstance(each, ast.Broken)), None):
-        raise Refusal(f"mend line {broken.span.line} of {name} first: a use there could be missed")
-    taken = Symbol(symbol.namespace, new, symbol.axis)
-    if new != symbol.text and (
-        definition_of(taken, scope) or (symbol.namespace == "name" and new == scope.currency)
-    ):
-        raise Refusal(f"{name} already has a {symbol.namespace} `{new}`")
-    if symbol.namespace == "label" and (reader := _reader_of(scope, symbol.axis)):
-        raise Refusal(f"the labels of `{symbol.axis}` must match the file that is read at {reader!r}")
+def _check_safe(document: SpecDocument, symbol: Symbol, new: str) -> None:
+    """Raise `UnsafeRename` if a spec has a syntax error, already uses the new name, or reads the label from a file."""
+    scope, name = document.scope, document.source.name
+    if broken := next((each for each in document.statements if isinstance(each, ast.Broken)), None):
+        raise UnsafeRename(f"mend line {broken.span.line} of {name} first: a use there could be missed")
+    is_currency = symbol.namespace == "name" and new == scope.currency
+    if new != symbol.text and (is_currency or definition_of(replace(symbol, text=new), scope)):
+        raise UnsafeRename(f"{name} already has a {symbol.namespace} `{new}`")
+    if symbol.namespace == "label" and (reader := _reading_statement(scope, symbol.axis)):
+        raise UnsafeRename(f"the labels of `{symbol.axis}` must match the file that is read at {reader!r}")
 
 
-def _reader_of(scope: Scope, axis: str) -> Span | None:
-    """A statement that reads a file in which the axis's labels may stand."""
+def _reading_statement(scope: Scope, axis: str) -> Span | None:
+    """Return the span of a statement that reads a file which may hold the axis's labels, or None."""
     for statement in scope.spec.statements:
         nodes = list(statement.walk())
         if any(isinstance(node, ast.Call) and node.function.text == "read" for node in nodes):
@@ -69,7 +73,8 @@ def _reader_of(scope: Scope, axis: str) -> Span | None:
     return None
 
 
-def _edited(source: Source, spans: list[Span], spelling: str) -> Source:
+def _with_replacements(source: Source, spans: list[Span], spelling: str) -> Source:
+    """Return a copy of the source with `spelling` in place of those spans that lie in it."""
     text = source.text
     for span in sorted((span for span in spans if span.source is source), key=lambda span: -span.start):
         text = text[: span.start] + spelling + text[span.end :]

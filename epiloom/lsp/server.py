@@ -1,4 +1,4 @@
-"""The Language Server Protocol, by pygls."""
+"""The language server's handlers for the Language Server Protocol, written with pygls."""
 
 import asyncio
 import os
@@ -20,12 +20,12 @@ from epiloom.compiler.semantics.scope import TableFiles
 from epiloom.compiler.syntax.formatter import format_spec
 from epiloom.compiler.syntax.loader import read_spec, source_from_text
 from epiloom.lsp.completion import complete
-from epiloom.lsp.document import Analysis
-from epiloom.lsp.renaming import Refusal, rename
+from epiloom.lsp.document import SpecDocument
+from epiloom.lsp.renaming import UnsafeRename, rename
 from epiloom.runtime.tables import FileReader
 
 #: Seconds without a keystroke before a spec is checked, so that checks do not queue up behind fast typing.
-PAUSE = 0.03
+DEBOUNCE_SECONDS = 0.03
 _SEVERITIES = {
     "error": types.DiagnosticSeverity.Error,
     "warning": types.DiagnosticSeverity.Warning,
@@ -42,36 +42,45 @@ _KINDS = {
 
 
 class Server(LanguageServer):
+    """The server's state, and its conversions between spans of text and the protocol's positions.
+
+    Attributes:
+        data: The folder in which `read` looks for tables first, if the user has named one.
+        documents: The latest checked version of each open spec, by URI.
+    """
+
     def __init__(self) -> None:
         # Specs are small, and whole texts cannot drift from the editor's.
         super().__init__("epiloom", epiloom.__version__, types.TextDocumentSyncKind.Full)
         self.data: Path | None = None
-        self.analyses: dict[str, Analysis] = {}
+        self.documents: dict[str, SpecDocument] = {}
 
-    def analysis(self, uri: str, afresh: bool = False) -> Analysis:
-        """Of the text as the editor has it now."""
+    def document(self, uri: str, recheck: bool = False) -> SpecDocument:
+        """Return the checked form of the text that the editor has now. It is cached, unless `recheck` is set."""
         path = to_fs_path(uri)
-        source = source_from_text(
-            self.workspace.get_text_document(uri).source, path or uri, Path(path) if path else None
-        )
-        known = self.analyses.get(uri)
-        if afresh or known is None or known.source.text != source.text:
-            known = self.analyses[uri] = Analysis(
-                source, TableFiles(FileReader(), self.data), known.model if known else None
-            )
-        return known
+        text = self.workspace.get_text_document(uri).source
+        source = source_from_text(text, path or uri, Path(path) if path else None)
+        cached = self.documents.get(uri)
+        if recheck or cached is None or cached.source.text != source.text:
+            files = TableFiles(FileReader(), self.data)
+            self.documents[uri] = SpecDocument(source, files, cached.model if cached else None)
+        return self.documents[uri]
 
-    def locate(self, params: types.TextDocumentPositionParams) -> tuple[Analysis, int]:
-        analysis, position = self.analysis(params.text_document.uri), params.position
-        lines = analysis.source.text.split("\n")
+    def locate(self, params: types.TextDocumentPositionParams) -> tuple[SpecDocument, int]:
+        """Return the document of a request, and the offset in its text of the request's position."""
+        document, position = self.document(params.text_document.uri), params.position
+        lines = document.source.text.split("\n")
         offset, units = sum(len(line) + 1 for line in lines[: position.line]), position.character
         for character in lines[position.line] if position.line < len(lines) else "":
             units -= self.workspace.position_codec.client_num_units(character)
             offset += units >= 0
-        return analysis, min(offset, len(analysis.source.text))
+        return document, min(offset, len(document.source.text))
 
     def range_of(self, span: Span) -> types.Range:
+        """Convert a span to the protocol's range, which counts columns in the client's encoding."""
+
         def position(offset: int) -> types.Position:
+            """Convert an offset in the span's text to a line and a column, both from 0."""
             line, column = span.source.position(offset)
             before = span.source.line_text(line)[: column - 1]
             return types.Position(line - 1, self.workspace.position_codec.client_num_units(before))
@@ -79,54 +88,54 @@ class Server(LanguageServer):
         return types.Range(position(span.start), position(span.end))
 
     def location_of(self, span: Span) -> types.Location:
-        uri = next((uri for uri, each in self.analyses.items() if each.source is span.source), None)
+        """Convert a span to the protocol's location: its file's URI, and its range."""
+        uri = next((uri for uri, each in self.documents.items() if each.source is span.source), None)
         return types.Location(uri or from_fs_path(os.path.abspath(span.source.name)), self.range_of(span))
 
-    def publish(self, uri: str, afresh: bool = False) -> None:
-        analysis = self.analysis(uri, afresh)
-        shown = [self._shown(each, analysis) for each in analysis.diagnostics]
+    def publish(self, uri: str, recheck: bool = False) -> None:
+        """Check a document, and send its diagnostics to the editor."""
+        document = self.document(uri, recheck)
+        diagnostics = [self._protocol_diagnostic(each, document) for each in document.diagnostics]
         version = self.workspace.get_text_document(uri).version
-        self.text_document_publish_diagnostics(types.PublishDiagnosticsParams(uri, shown, version))
+        self.text_document_publish_diagnostics(types.PublishDiagnosticsParams(uri, diagnostics, version))
 
-    def _shown(self, found: Diagnostic, analysis: Analysis) -> types.Diagnostic:
-        """A fault in an inherited statement is shown at `extends`, with a link to its own place."""
-        span, related = found.span, None
-        message = found.message + (f"\nhint: {found.hint}" if found.hint else "")
-        if span is not None and span.source is not analysis.source:
-            related = [types.DiagnosticRelatedInformation(self.location_of(span), found.message)]
+    def _protocol_diagnostic(self, diagnostic: Diagnostic, document: SpecDocument) -> types.Diagnostic:
+        """Convert a diagnostic to the protocol's form. One in an inherited statement is shown at `extends`, with a
+        link.
+        """
+        span, related = diagnostic.span, None
+        message = diagnostic.message + (f"\nhint: {diagnostic.hint}" if diagnostic.hint else "")
+        if span is not None and span.source is not document.source:
+            related = [types.DiagnosticRelatedInformation(self.location_of(span), diagnostic.message)]
             message = f"in {Path(span.source.name).name}, line {span.line}: {message}"
-            span = analysis.extends
+            span = document.extends
         return types.Diagnostic(
-            self.range_of(span or Span(analysis.source, 0, 0)),
+            self.range_of(span or Span(document.source, 0, 0)),
             message,
-            severity=_SEVERITIES[found.severity],
-            code=found.code,
+            severity=_SEVERITIES[diagnostic.severity],
+            code=diagnostic.code,
             source="epiloom",
             related_information=related,
         )
 
-    def heirs(self, parent: Analysis) -> Iterator[Analysis]:
-        """The specs that extend one: among those open, those in its folder and those in the workspace."""
+    def extending_specs(self, parent: SpecDocument) -> Iterator[SpecDocument]:
+        """Yield the specs that extend `parent`, among those that are open, in its folder or in the workspace."""
         path = parent.source.path
         if path is None or not path.is_file():
             return
-        uris = {
-            Path(file).resolve(): uri for uri in self.workspace.text_documents if (file := to_fs_path(uri))
-        }
+        uris = {Path(f).resolve(): uri for uri in self.workspace.text_documents if (f := to_fs_path(uri))}
         candidates = {*uris, *(each.resolve() for each in path.parent.glob("*.epi"))}
         for root in {self.workspace.root_path, *map(to_fs_path, self.workspace.folders)}:
             with suppress(EpiloomError):
                 candidates.update(each.resolve() for each in (spec_paths(Path(root)) if root else ()))
         for candidate in sorted(candidates - {path.resolve()}):
             with suppress(EpiloomError):
-                source = self.analysis(uris[candidate]).source if candidate in uris else read_spec(candidate)
+                source = self.document(uris[candidate]).source if candidate in uris else read_spec(candidate)
                 if re.search(r"^\s*extends\b", source.text, re.MULTILINE):
-                    heir = Analysis(source, parent.files)
-                    if any(
-                        each.path and each.path.resolve() == path.resolve()
-                        for each in heir.scope.spec.sources[1:]
-                    ):
-                        yield heir
+                    child = SpecDocument(source, parent.files)
+                    ancestors = (each.path.resolve() for each in child.scope.spec.sources[1:] if each.path)
+                    if path.resolve() in ancestors:
+                        yield child
 
 
 server = Server()
@@ -134,19 +143,22 @@ server = Server()
 
 @server.feature(types.INITIALIZE)
 def initialize(params: types.InitializeParams) -> None:
+    """Take the data folder from the client's options. A relative path starts at the workspace's root."""
     options = params.initialization_options
     if isinstance(options, dict) and options.get("data") and isinstance(options["data"], str):
         server.data = Path(server.workspace.root_path or ".", os.path.expanduser(options["data"]))
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_OPEN)
-def opened(params: types.DidOpenTextDocumentParams) -> None:
-    server.publish(params.text_document.uri, afresh=True)
+def did_open(params: types.DidOpenTextDocumentParams) -> None:
+    """Check a spec that has been opened."""
+    server.publish(params.text_document.uri, recheck=True)
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
-async def changed(params: types.DidChangeTextDocumentParams) -> None:
-    await asyncio.sleep(PAUSE)
+async def did_change(params: types.DidChangeTextDocumentParams) -> None:
+    """Check an edited spec, unless another edit follows within `DEBOUNCE_SECONDS`."""
+    await asyncio.sleep(DEBOUNCE_SECONDS)
     uri = params.text_document.uri
     still_open = any(each.uri == uri for each in server.workspace.text_documents.values())
     if still_open and server.workspace.get_text_document(uri).version == params.text_document.version:
@@ -155,69 +167,76 @@ async def changed(params: types.DidChangeTextDocumentParams) -> None:
 
 @server.feature(types.TEXT_DOCUMENT_DID_SAVE)
 @server.feature(types.WORKSPACE_DID_CHANGE_WATCHED_FILES)
-def saved(_params: types.DidSaveTextDocumentParams | types.DidChangeWatchedFilesParams) -> None:
-    """Any open spec may extend the file, or read it."""
-    for document in list(server.workspace.text_documents.values()):
-        server.publish(document.uri, afresh=True)
+def did_save(_params: types.DidSaveTextDocumentParams | types.DidChangeWatchedFilesParams) -> None:
+    """Check every open spec again when a file changes on disk, since any of them may extend or read that file."""
+    for opened in list(server.workspace.text_documents.values()):
+        server.publish(opened.uri, recheck=True)
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_CLOSE)
-def closed(params: types.DidCloseTextDocumentParams) -> None:
-    server.analyses.pop(params.text_document.uri, None)
+def did_close(params: types.DidCloseTextDocumentParams) -> None:
+    """Forget a closed spec, and clear its diagnostics."""
+    server.documents.pop(params.text_document.uri, None)
     server.text_document_publish_diagnostics(types.PublishDiagnosticsParams(params.text_document.uri, []))
 
 
 @server.feature(types.TEXT_DOCUMENT_HOVER)
 def hover(params: types.TextDocumentPositionParams) -> types.Hover | None:
-    analysis, offset = server.locate(params)
-    if (mention := analysis.mention_at(offset)) is None:
+    """Describe the name or label under the cursor."""
+    document, offset = server.locate(params)
+    if (mention := document.mention_at(offset)) is None:
         return None
-    contents = types.MarkupContent(types.MarkupKind.Markdown, analysis.describe(mention.symbol))
+    contents = types.MarkupContent(types.MarkupKind.Markdown, document.describe(mention.symbol))
     return types.Hover(contents, server.range_of(mention.span))
 
 
 @server.feature(types.TEXT_DOCUMENT_DEFINITION)
 def definition(params: types.TextDocumentPositionParams) -> types.Location | None:
-    analysis, offset = server.locate(params)
-    span = analysis.definition_at(offset)
+    """Return where the name or label under the cursor is declared, or the file that `extends` names."""
+    document, offset = server.locate(params)
+    span = document.definition_at(offset)
     return server.location_of(span) if span else None
 
 
 @server.feature(types.TEXT_DOCUMENT_REFERENCES)
 def references(params: types.TextDocumentPositionParams) -> list[types.Location]:
-    analysis, offset = server.locate(params)
-    here = analysis.mention_at(offset)
-    return [
-        server.location_of(each.span) for each in analysis.mentions if here and each.symbol == here.symbol
-    ]
+    """Return every place in this spec that mentions the name or label under the cursor."""
+    document, offset = server.locate(params)
+    here = document.mention_at(offset)
+    spans = (mention.span for mention in document.mentions if here and mention.symbol == here.symbol)
+    return list(map(server.location_of, spans))
 
 
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(trigger_characters=["[", "{"]))
 def completion(params: types.TextDocumentPositionParams) -> list[types.CompletionItem]:
-    analysis, offset = server.locate(params)
-    start, suggestions = complete(analysis, offset)
-    typed = server.range_of(Span(analysis.source, start, offset))
+    """Return what may be typed at the cursor, in the order in which it should be shown."""
+    document, offset = server.locate(params)
+    start, suggestions = complete(document, offset)
+    typed = server.range_of(Span(document.source, start, offset))
     return [
         types.CompletionItem(
-            each.text,
-            kind=_KINDS.get(each.kind, types.CompletionItemKind.Variable),
-            detail=each.detail or None,
+            suggestion.text,
+            kind=_KINDS.get(suggestion.kind, types.CompletionItemKind.Variable),
+            detail=suggestion.detail or None,
             sort_text=f"{place:05}",
-            text_edit=types.TextEdit(typed, each.text),
+            text_edit=types.TextEdit(typed, suggestion.text),
         )
-        for place, each in enumerate(suggestions)
+        for place, suggestion in enumerate(suggestions)
     ]
 
 
 @server.feature(types.TEXT_DOCUMENT_RENAME)
-def renamed(params: types.RenameParams) -> types.WorkspaceEdit:
-    analysis, offset = server.locate(types.TextDocumentPositionParams(params.text_document, params.position))
+def rename_symbol(params: types.RenameParams) -> types.WorkspaceEdit:
+    """Return the edits that rename the symbol under the cursor. The request fails, with the reason, if that is
+    unsafe.
+    """
+    document, offset = server.locate(types.TextDocumentPositionParams(params.text_document, params.position))
     try:
-        if (mention := analysis.mention_at(offset)) is None:
-            raise Refusal("there is no declared name or label here")
-        spelling, spans = rename(analysis, mention.symbol, params.new_name, server.heirs(analysis))
-    except Refusal as refusal:
-        raise JsonRpcException(str(refusal), types.LSPErrorCodes.RequestFailed.value) from None
+        if (mention := document.mention_at(offset)) is None:
+            raise UnsafeRename("there is no declared name or label here")
+        spelling, spans = rename(document, mention.symbol, params.new_name, server.extending_specs(document))
+    except UnsafeRename as error:
+        raise JsonRpcException(str(error), types.LSPErrorCodes.RequestFailed.value) from None
     changes: dict[str, list[types.TextEdit]] = {}
     for location in map(server.location_of, spans):
         changes.setdefault(location.uri, []).append(types.TextEdit(location.range, spelling))
@@ -226,6 +245,7 @@ def renamed(params: types.RenameParams) -> types.WorkspaceEdit:
 
 @server.feature(types.TEXT_DOCUMENT_FORMATTING)
 def formatting(params: types.DocumentFormattingParams) -> list[types.TextEdit] | None:
+    """Return the edit that formats the whole spec, no edit if it is formatted already, or None if it does not parse."""
     raw = server.workspace.get_text_document(params.text_document.uri).source
     source = source_from_text(raw, params.text_document.uri)
     try:

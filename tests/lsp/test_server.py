@@ -14,7 +14,7 @@ from support.lsp_client import Editor
 
 from epiloom.compiler.ir.builtins import FUNCTIONS
 from epiloom.compiler.syntax.errors import FORMS
-from epiloom.lsp.completion import _WORDS
+from epiloom.lsp.completion import _KEYWORDS_BY_STATEMENT
 
 SPEC = """\
 time 0 to 9 days
@@ -315,4 +315,4 @@ def test_editors_know_every_keyword_of_the_grammar():
         first = next(each for each in patterns if re.match(each["match"], f"{word} ("))
         assert first["name"].startswith("support.function" if word == "split" else "keyword"), word
     for keyword, rest in re.findall(r'\| "(observe|scenario|resource|param)" (.*)', grammar):
-        assert set(re.findall(r'"([a-z]+)"', rest)) <= set(_WORDS[keyword].split()), keyword
+        assert set(re.findall(r'"([a-z]+)"', rest)) <= set(_KEYWORDS_BY_STATEMENT[keyword].split()), keyword

@@ -43,7 +43,7 @@ def test_each_kind_of_flow_has_its_arrow(spec):
         ("alive", "outside", "move", "death"),
     ]
     (group,) = (box for box in shown.boxes if box.kind == "group")
-    assert [line.text for line in group.within] == ["↻ ageing", r"age: <script> → a\|b"]
+    assert [line.text for line in group.self_loops] == ["↻ ageing", r"age: <script> → a\|b"]
 
 
 def test_a_specs_text_is_never_read_as_markup(spec):
@@ -93,7 +93,7 @@ def assert_legible(spec):
     assert not any(overlap(a, b) for a, b in combinations(frames, 2))
     assert not any(overlap(frame, run) for frame in frames for run in runs)
     texts = " ".join(line.text for each in shown.arrows for line in each.lines).split()
-    texts += " ".join(line.text for box in shown.boxes for line in box.lines + box.within).split()
+    texts += " ".join(line.text for box in shown.boxes for line in box.lines + box.self_loops).split()
     assert {*spec.flows, *spec.states} <= set(texts)
 
 
