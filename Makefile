@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint imports typecheck bench differential fuzz examples
+.PHONY: run test lint imports typecheck bench differential fuzz examples docs
 
 run: $(VENV)/run.stamp
 	@"$(BIN)/epiloom" cea ceacov
@@ -17,8 +17,8 @@ lint: $(VENV)/dev.stamp
 	"$(BIN)/ruff" format --check .
 	@$(MAKE) --no-print-directory imports typecheck
 
-# mypy and import-linter do not follow setuptools' package-dir, so they read a tree of links laid out as the
-# installed package is. Each call has its own tree, and the cache is plain files, so that two can run at once.
+# mypy, import-linter and mkdocstrings do not follow setuptools' package-dir, so they read a tree of links laid out as
+# the installed package is. Each call has its own tree, and the cache is plain files, so that two can run at once.
 IN_PACKAGE_TREE = set -e; mkdir -p build; tree=$$(mktemp -d "$(CURDIR)/build/tree.XXXXXX"); \
 	trap 'rm -rf "$$tree"' EXIT; trap 'exit 130' INT TERM; \
 	mkdir "$$tree/epiloom"; \
@@ -31,6 +31,11 @@ typecheck: | $(VENV)/bin/mypy
 
 imports: $(VENV)/dev.stamp
 	@$(IN_PACKAGE_TREE) "$(BIN)/lint-imports" --no-logo --no-cache "$(CURDIR)/pyproject.toml"
+
+# Builds the website in build/site. A broken link or anchor fails the build.
+docs: $(VENV)/docs.stamp
+	@$(IN_PACKAGE_TREE) EPILOOM_PACKAGE_TREE="$$tree" PATH="$(BIN):$$PATH" \
+		mkdocs build --config-file "$(CURDIR)/mkdocs.yml"
 
 # Every property on generated specs: over an hour of CPU for 1,000, on an empty cache.
 SPECS ?= 1000
@@ -63,6 +68,10 @@ $(VENV)/run.stamp: pyproject.toml | $(VENV)/bin/pip
 
 $(VENV)/dev.stamp: pyproject.toml | $(VENV)/bin/pip
 	$(INSTALL) ".[all,dev]"
+	@touch $@ $(VENV)/run.stamp
+
+$(VENV)/docs.stamp: pyproject.toml | $(VENV)/bin/pip
+	$(INSTALL) ".[docs]"
 	@touch $@ $(VENV)/run.stamp
 
 $(VENV)/bench.stamp: pyproject.toml | $(VENV)/bin/pip
