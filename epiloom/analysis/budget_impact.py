@@ -147,9 +147,7 @@ def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
 
 
 def _payment_timing(model: Model, weight: Weight) -> str:
-    """Return how a cost line is paid: over time (`continuous`), at instants (`impulse`), or perhaps both
-    (`mixed`).
-    """
+    """Return how a cost line is paid: over time (`continuous`), at instants (`impulse`), or perhaps both (`mixed`)."""
     if weight.form != "on" or weight.per is None:
         return "impulse" if weight.form == "lump" else "continuous"
     values = {name: definition.value for name, definition in model.definitions.items()}

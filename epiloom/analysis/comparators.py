@@ -112,8 +112,7 @@ def all_scenarios(model: Model, scenarios: Names, against: str | None) -> tuple[
 
 
 def one_decision(model: Model, scenarios: Names, against: str | None, most: int = 2) -> list[str]:
-    """Return the scenarios of a single decision, comparator first. It is an error to choose from several
-    decisions.
+    """Return the scenarios of a single decision, comparator first. It is an error to choose from several decisions.
 
     If none is chosen, this is the spec's first decision, cut to two scenarios if it has more than `most`. A single
     chosen scenario is given its comparator.
@@ -184,8 +183,9 @@ def _final_total(results: "xr.Dataset", name: str) -> np.ndarray:
 def cea_table(
     model: CheckedModel, results: "xr.Dataset", against: str | None, costs: Names
 ) -> "pd.DataFrame":
-    """Return the cost-effectiveness table for a dataset of final values. Over several runs, ICERs are ratios of
-    means.
+    """Return the cost-effectiveness table for a dataset of final values.
+
+    Over several runs, ICERs are ratios of means.
     """
     import pandas as pd
 

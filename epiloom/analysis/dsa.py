@@ -341,8 +341,9 @@ def _table(
     outcome: Measure,
     measures: Mapping[str, Measure],
 ) -> pd.DataFrame:
-    """Return `DSAResult.table`. Each measure has its base-case value first, and then a low and a high for each
-    param.
+    """Return `DSAResult.table`.
+
+    Each measure has its base-case value first, and then a low and a high for each param.
     """
     model = runner.model
     columns: dict[str, Any] = {

@@ -19,8 +19,7 @@ _MATERIAL_SHARE = 0.05
 
 
 def early_cost(model: Model, lines: Sequence[str] | None) -> Expr | None:
-    """Return an expression for the undiscounted cost of these lines before the window, or None if there can be
-    none.
+    """Return an expression for the undiscounted cost of these lines before the window, or None if there can be none.
 
     With `lines` None, all cost lines count.
     """

@@ -70,9 +70,7 @@ class Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The mean of each element over the runs, and the Monte Carlo margin of that mean (0 on a deterministic
-    engine).
-    """
+    """The mean of each element over the runs, and the Monte Carlo margin of that mean (0 on a deterministic engine)."""
 
     mean: Array
     margin: Array
@@ -216,8 +214,7 @@ class Quantities:
         return self._mean_by_quantity(estimate.mean)
 
     def moves(self, start: Estimate, end: Estimate) -> Array:
-        """Return the signed change of each quantity, relative to its size. For a curve, it is the area between the
-        two.
+        """Return the signed change of each quantity, relative to its size. For a curve, it is the area between the two.
 
         It is NaN for an ICER that either estimate lacks.
         """
@@ -248,9 +245,7 @@ class Quantities:
         return np.divide(gaps, size, out=np.where(np.isnan(gaps), np.nan, 0), where=size > 0)
 
     def _cost_and_health(self, sample: Sample) -> tuple[Array, Array] | None:
-        """Return the cost and the health gained, each with shape (scenario, run), or None if the sample lacks
-        them.
-        """
+        """Return the cost and the health gained, each with shape (scenario, run), or None if the sample lacks them."""
         effect = self.model.effect
         if effect is None or not {"cost", effect} <= sample.finals.keys():
             return None
@@ -258,18 +253,14 @@ class Quantities:
         return cost, comparison.health_gained(self.model, health)
 
     def _mean_cost_and_health(self, sample: Sample) -> tuple[pd.Series, pd.Series] | None:
-        """Return the mean cost and health gained by scenario, or None if they are lacking or there is one
-        scenario.
-        """
+        """Return the mean cost and health gained by scenario, or None if they are lacking or there is one scenario."""
         if (outcomes := self._cost_and_health(sample)) is None or len(self.scenarios) == 1:
             return None
         cost, health = (pd.Series(values.mean(axis=1), list(self.scenarios)) for values in outcomes)
         return cost, health
 
     def _frontier_pairs(self, sample: Sample) -> Iterator[tuple[str, str]]:
-        """Yield each scenario on a frontier with the next cheaper one, since `cea` reports the ICERs of those
-        pairs.
-        """
+        """Yield each scenario on a frontier with the next cheaper one, since `cea` reports the ICERs of those pairs."""
         if means := self._mean_cost_and_health(sample):
             cost, health = means
             for group in comparison.decisions(self.model, self.scenarios).values():
@@ -290,9 +281,7 @@ class Quantities:
         return Quantity(self.scenarios[index], result.name, measure, "", "", is_weight, reads_flow)
 
     def _population_scale(self, result: Result) -> float:
-        """Return the whole population in the units of a result: its number of people for a count, and 1 for a
-        share.
-        """
+        """Return the whole population in the units of a result: its number of people for a count, and 1 for a share."""
         return float(self._people ** float(result.dimension.people if result.dimension else 0))
 
     def _one_person_effect(self, result: Result, curves: Array) -> float:

@@ -187,8 +187,7 @@ class FinalValues:
         return describe_interval(lengths[0]) if np.ptp(lengths) <= grid.time_tolerance else ""
 
     def chunks(self, progress: Progress | None = None, watch: OnChunk | None = None) -> Iterator[ResultChunk]:
-        """Run the simulation, and yield chunks of final values. `watch` receives each chunk with all its output
-        times.
+        """Run the simulation, and yield chunks of final values. `watch` receives each chunk with all its output times.
 
         If two chunks have a value for the same variable, scenario and run, the later one is correct.
         """

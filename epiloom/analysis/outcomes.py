@@ -120,8 +120,7 @@ class Outcomes:
     def measures(
         self, scenario: str, comparator: str | None, wtp: float | None = None, extra: Container[str] = ()
     ) -> dict[str, Measure]:
-        """Return a scenario's measures by name: its own amounts and, with a comparator, the differences and the
-        ICER.
+        """Return a scenario's measures by name: its own amounts and, with a comparator, the differences and the ICER.
 
         `wtp` adds net benefit. An output's difference is the amount averted, or the amount added if it is in
         `extra`.
@@ -195,9 +194,7 @@ def measure_name(measures: Mapping[str, Measure], kind: str) -> str:
 
 
 def choose_outcome(measures: Mapping[str, Measure], outcome: str | None) -> str:
-    """Return the name of the numeric measure that `outcome` asks for: by default the ICER, or else the first
-    output.
-    """
+    """Return the name of the numeric measure that `outcome` asks for: by default the ICER, or else the first output."""
     known = [name for name, measure in measures.items() if measure.values.dtype.kind == "f"]
     if outcome is None:
         return measure_name(measures, "icer") or known[0]
@@ -213,8 +210,7 @@ def choose_outcome(measures: Mapping[str, Measure], outcome: str | None) -> str:
 
 
 def scalar_values(model: CheckedModel, result: Result, values: Array) -> dict[str, Array]:
-    """Return a variable as arrays of shape (scenario, run), by name: its total if it is additive, or else each
-    cell.
+    """Return a variable as arrays of shape (scenario, run), by name: its total if it is additive, or else each cell.
 
     `values` has shape (scenario, run, *strata).
     """

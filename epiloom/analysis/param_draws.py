@@ -56,8 +56,7 @@ class ParamDraws:
         return self._draw(self.model.scenarios[scenario].overrides, f"scenario `{scenario}`")
 
     def _draw(self, overrides: Sequence[tuple[str, Expr]], situation: str) -> dict[str, Expr]:
-        """Draw the params under these overrides, reusing the shared draws of those that the overrides do not
-        affect.
+        """Draw the params under these overrides, reusing the shared draws of those that the overrides do not affect.
 
         `situation` names the scenario in error messages.
         """

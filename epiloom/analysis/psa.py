@@ -196,8 +196,9 @@ class PSAResult:
 
     @cached_property
     def params(self) -> pd.DataFrame:
-        """The drawn params by draw (rows) and cell (columns), in their declared units. `Model.run` takes it as
-        `params`.
+        """The drawn params by draw (rows) and cell (columns), in their declared units.
+
+        `Model.run` takes it as `params`.
         """
         model, table = self.study.model, self._params
         columns = {
@@ -270,9 +271,7 @@ class PSAResult:
 
     @property
     def curves(self) -> "xr.Dataset":
-        """The outputs over time, as `Model.run` returns them, with one `run` for each draw. It needs
-        `curves=True`.
-        """
+        """The outputs over time, as `Model.run` returns them, with one `run` for each draw. It needs `curves=True`."""
         if self._curves is None:
             raise bad_request("the outputs over time were not kept", "give `curves=True`")
         return self._curves

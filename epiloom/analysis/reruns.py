@@ -80,8 +80,9 @@ class Reruns:
         return self._done[key]
 
     def _variation(self, engine: str, halvings: int = 0, is_tight: bool = False) -> Simulation:
-        """Return the simulation for a rerun. The output times do not change, and nor does any param that gives the
-        step.
+        """Return the simulation for a rerun.
+
+        The output times do not change, and nor does any param that gives the step.
         """
         if halvings not in self._programs:
             timeline = self.model.timeline

@@ -37,8 +37,7 @@ Params = Mapping[str, Expr]
 
 
 class ScenarioRunner:
-    """The set-up that every analysis shares: the scenarios, their comparators, the costs that count and the
-    request.
+    """The set-up that every analysis shares: the scenarios, their comparators, the costs that count and the request.
 
     `default_runs` is the number of runs of each parameter set on a random engine, if `options` does not give one.
     """
@@ -86,9 +85,7 @@ class ScenarioRunner:
         return part
 
     def use_posterior(self, source: Any, count: int) -> None:
-        """Set the fitted params to `count` joint draws from a fit or its file, except those that the caller has
-        set.
-        """
+        """Set the fitted params to `count` joint draws from a fit or its file, except those that the caller has set."""
         from epiloom.inference.posterior import with_draws
 
         params = with_draws(self.model, self.request.params, source, count, self.request.settings.seed)
@@ -109,8 +106,7 @@ class ScenarioRunner:
             raise bad_request(f"each of `params` takes {expected}, not {self.request.runs}")
 
     def warn_before_running(self, varied: Iterable[str] = (), param_sets: int = 1) -> None:
-        """Raise the warnings that follow from the request, such as for stand-in inputs or an overridden `varied`
-        param.
+        """Raise the warnings that follow from the request, such as for stand-in inputs or an overridden `varied` param.
 
         `param_sets` is the number of parameter sets over which results are averaged.
         """
@@ -129,8 +125,7 @@ class ScenarioRunner:
         return [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
 
     def warn_of_last_interval(self, outcomes: Outcomes, outcome: str | None = None) -> None:
-        """Warn of an output with `new`, which covers only the last output interval but could be mistaken for a
-        total.
+        """Warn of an output with `new`, which covers only the last output interval but could be mistaken for a total.
 
         It checks the output `outcome`. Without one, it checks every output whose differences are shown with no
         total of the same flows beside them.

@@ -13,8 +13,7 @@ from epiloom.compiler.semantics.overrides import Values, upstream
 
 
 def flows_read(model: Model, values: Values, roots: Iterable[Expr]) -> set[str]:
-    """Return the flows that these expressions read as rates, which a fixed-step engine takes from the previous
-    step.
+    """Return the flows that these expressions read as rates, which a fixed-step engine takes from the previous step.
 
     A flow inside `total` or `new` is left out.
     """
@@ -30,8 +29,9 @@ def flows_read(model: Model, values: Values, roots: Iterable[Expr]) -> set[str]:
 
 
 def _lagged_reads(model: Model, scenarios: Iterable[Values]) -> Iterator[tuple[str, str]]:
-    """Yield (flow, other) for each flow that reads another. A copy acts in the same step as its flow, and has no
-    lag.
+    """Yield (flow, other) for each flow that reads another.
+
+    A copy acts in the same step as its flow, and has no lag.
     """
     for values in scenarios:
         for flow in model.flows.values():
@@ -80,9 +80,7 @@ def why_step_may_matter(model: Model, scenarios: list[Values], is_weight: bool) 
 
 
 def ode_uses_step(model: Model) -> bool:
-    """Return whether the ODE engine uses the step, as it does to smooth the limits of a resource or a `count`
-    flow.
-    """
+    """Return whether the ODE engine uses the step, as it does to smooth the limits of a resource or a `count` flow."""
     flows = (flow for flow in model.flows.values() if flow.at is None)
     return any(
         flow.needs or (flow.how == "count" and (flow.limits or flow.moves[0].source)) for flow in flows

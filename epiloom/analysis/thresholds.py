@@ -54,8 +54,9 @@ class _Path:
     is_open: bool = True
 
     def advantages(self, fraction: float, best: int) -> Array:
-        """Return the net benefit of `best` minus that of each other scenario. A tie, within rounding, counts as
-        positive.
+        """Return the net benefit of `best` minus that of each other scenario.
+
+        A tie, within rounding, counts as positive.
         """
         benefits = self.known[fraction]
         return benefits[best] - np.delete(benefits, best) + ROUNDING * np.abs(benefits).max()

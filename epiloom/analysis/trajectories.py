@@ -67,9 +67,7 @@ class CurveCollector:
         return len(self.scenarios), self.count, len(self._rows), *(axis.size for axis in result.by)
 
     def dataset(self) -> "xr.Dataset":
-        """Return the curves as a dataset, with one `run` for each curve. `cost` is the sum of the lines that
-        count.
-        """
+        """Return the curves as a dataset, with one `run` for each curve. `cost` is the sum of the lines that count."""
         simulation, sums = self._simulation, dict(self._sums)
         if self.runner.lines is not None:
             lines = (sums[line] for line in self.runner.lines)

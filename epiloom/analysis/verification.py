@@ -1,5 +1,4 @@
-"""Numerical verification: how far results change with the step, the tolerance and the engine, and which is an
-error.
+"""Numerical verification: how far results change with the step, the tolerance and the engine, and which is an error.
 
 The reference is the result as the caller would get it. A change is an error in the reference if it comes from
 refining the reference's own method. Another engine has an error of its own, so a gap between engines counts only
@@ -226,9 +225,7 @@ class _Verifier:
         return np.array([not quantity.reads_flow for quantity in self.quantities.all])
 
     def _changed_by(self, check: str) -> Mask:
-        """Return which quantities a check changes by more than the threshold. A check that was skipped changes
-        none.
-        """
+        """Return which quantities a check changes by more than the threshold. A check that was skipped changes none."""
         if check not in self.checks:
             return np.zeros(len(self.quantities.all), dtype=bool)
         return self._differ(self.reference, self.checks[check])

@@ -1,6 +1,4 @@
-"""The `epiloom` command. It exits with 0 on success, 1 for an error in the spec, data or run, and 2 for wrong
-usage.
-"""
+"""The `epiloom` command. It exits with 0 on success, 1 for an error in the spec, data or run, and 2 for wrong usage."""
 
 import importlib
 import io

@@ -42,8 +42,9 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: Sequence[int] = ()) -> None:
-    """Print a table with aligned columns. Columns of numbers, and those in `right`, are right-aligned. No text is
-    cut.
+    """Print a table with aligned columns.
+
+    Columns of numbers, and those in `right`, are right-aligned. No text is cut.
     """
     rows = [list(row) for row in rows]
     numeric = {column for row in rows for column, value in enumerate(row) if isinstance(value, int | float)}
@@ -68,9 +69,7 @@ def print_json(value: Any) -> None:
 
 
 def print_results(results: dict[str, Any]) -> None:
-    """Print results as JSON, together with the warnings, since a script that reads them may not see standard
-    error.
-    """
+    """Print results as JSON, together with the warnings, since a script that reads them may not see standard error."""
     print_json(results | {"diagnostics": [diagnostic.as_json() for diagnostic in warned.values()]})
 
 

@@ -40,7 +40,7 @@ def decision_section(analyses: Analyses, cautions: list[str]) -> Section:
     cea, decision, outcomes = analyses.cea, analyses.decision, analyses.outcomes
     cost, health = analyses.cost_and_health(decision)
     if len(decision) == 1:
-        alone = Text(f"There is only one scenario, “{decision[0]}”, so there is nothing to choose.", "lead")
+        alone = Text(f"There is one scenario, “{decision[0]}”, so there is nothing to choose.", "lead")
         return Section("decision", "The decision", [alone, *warnings, *_output_table(analyses)])
     units = outcomes.currency, outcomes.health_unit
     drawing = plots.frontier(cost, health, decision[0], *units, style.new_figure(*FIGURE_SIZE))
@@ -153,7 +153,7 @@ def _monte_carlo_note(analyses: Analyses, subject: str) -> str:
         for table in (outcomes.table("cost"), outcomes.health())
     )
     return (
-        f"These are means of {runs:,} random runs. The Monte Carlo standard error is {health} in the "
+        f"These are means of {runs:,} random runs. There is a Monte Carlo standard error of {health} in the "
         f"{outcomes.health_units}, and of {cost} {outcomes.currency} in the cost."
     )
 

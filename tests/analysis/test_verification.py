@@ -227,7 +227,7 @@ def test_too_few_runs_are_not_taken_for_a_pass():
 
 @pytest.mark.parametrize(
     ("how", "reason"),
-    [("prob 0.5", "chance in each step"), ("count 10 people / day + recovery / 2", "its own moves")],
+    [("prob 0.5", "probability per step"), ("count 10 people / day + recovery / 2", "its own moves")],
 )
 def test_a_step_that_is_a_part_of_the_model_is_not_halved(how, reason):
     result, codes = verified(DECAY.format(head="step 1 day\nengine discrete", how=how), runs=16)

@@ -51,9 +51,7 @@ def diff(
 
 
 def _difference_lines(difference: "Difference") -> Iterator[str]:
-    """Yield the lines that show one difference: its subject, the text before and after, and the first changed
-    cells.
-    """
+    """Yield the lines that show one difference: its subject, the text before and after, and the first changed cells."""
     yield ""
     yield f"{difference.kind} {difference.name}".strip() + (f": {difference.part}" if difference.part else "")
     cells = difference.cells
@@ -72,7 +70,8 @@ def _difference_lines(difference: "Difference") -> Iterator[str]:
 
 
 def _shorten(text: str, allowed: bool) -> str:
-    """Return a text, cut short if it is long and `allowed`. Do not allow it where two texts may differ only at the
-    end.
+    """Return a text, cut short if it is long and `allowed`.
+
+    Do not allow it where two texts may differ only at the end.
     """
     return f"{text[:_LONGEST]} ..." if allowed and len(text) > _LONGEST else text

@@ -64,9 +64,7 @@ def dsa(
 
 
 def _parse_vary(vary: list[str] | None) -> dict[str, Any] | None:
-    """Return the params of the `--vary` options, each with its two bounds or with None. It is None if there is
-    none.
-    """
+    """Return the params of the `--vary` options, each with its two bounds or with None. It is None if there is none."""
     by_name: dict[str, Any] = {}
     for text in vary or ():
         name, sign, given = text.partition("=")

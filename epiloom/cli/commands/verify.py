@@ -140,8 +140,9 @@ def _largest_changes(table: "pd.DataFrame", group: list[str]) -> "pd.DataFrame":
 
 
 def _change_text(row: Any) -> str:
-    """Format one relative change. It is marked `!` if it raised a warning, and bracketed if within Monte Carlo
-    error.
+    """Format one relative change.
+
+    It is marked `!` if it raised a warning, and bracketed if within Monte Carlo error.
     """
     from epiloom.analysis.verification import format_percent
 
