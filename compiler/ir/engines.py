@@ -8,7 +8,7 @@ from typing import Literal
 class EngineTraits:
     """How one engine advances a model. Code tests these traits, and not the engine's name."""
 
-    #: The numerical method. It names a module of `runtime.engines`, and a class of `export.python_engines`.
+    #: The numerical method. It names a module of `runtime.engines`, and a method of the standalone `Run`.
     solver: Literal["ode", "fixed_step", "gillespie"]
     #: Whether it moves whole people at random, so that runs with the same params differ.
     is_random: bool

@@ -114,7 +114,7 @@ class _AttributeTyping(AttributeTemplate):
 
     def generic_resolve(self, buffer: BufferType, name: str) -> types.Type | None:  # type: ignore[override]
         """Return the type of `block.name`: an array, the lanes of a scalar field, or an integer count."""
-        layout, name = buffer.layout, buffer.layout.aliases.get(name, name)
+        layout, name = buffer.layout, buffer.layout.present_name(name)
         if name in layout.fields:
             return ArrayType(layout, name) if layout.fields[name] else Lanes(layout.lanes)
         return types.int64 if name in layout.counts else None
@@ -125,7 +125,7 @@ def _lower_getattr(
     context: Any, builder: ir.IRBuilder, buffer: BufferType, block: ir.Value, name: str
 ) -> ir.Value:
     """Emit the code for reading `block.name`."""
-    layout, name = buffer.layout, buffer.layout.aliases.get(name, name)
+    layout, name = buffer.layout, buffer.layout.present_name(name)
     if name not in layout.fields:
         return count_of(builder, layout, block, name).load(1, WORD).llvm
     cell = first_cell(builder, layout, block, name)

@@ -6,7 +6,7 @@ then the start of each array whose place depends on a count.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,11 +34,15 @@ class Layout:
     #: Doubles from one cell to the next, where that is more than `lanes`.
     pitch: int = 0
     #: Former names of fields, which modules emitted by a release still use, and the present name of each.
-    aliases: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, str] | None = None
 
     def twin(self, name: str) -> "Layout":
         """Return the same layout under another name. LLVM is told that blocks of different names never overlap."""
         return replace(self, name=name)
+
+    def present_name(self, name: str) -> str:
+        """Return the name that a field has now, given that name or one of its `aliases`."""
+        return (self.aliases or {}).get(name, name)
 
     @property
     def stride(self) -> int:
