@@ -106,9 +106,7 @@ class AxisChecker:
         return {"t": ex.TIME, "pi": ex.number(math.pi)}.get(name.text)
 
     def _declared_value(self, name: ast.Name) -> Expr:
-        """Return the value of a declared name. That of a group is the sum of its states, by the axes that they
-        share.
-        """
+        """Return the value of a declared name. A group is the sum of its states, by the axes that they share."""
         declared = self.scope.declarations.get(name.text)
         if name.text.rstrip("'") in self.scope.axes:
             return ex.position(self.scope.axis(name))

@@ -130,7 +130,7 @@ def _clauses_by_keyword(flow: ast.Flow) -> dict[str, list[Any]]:
         if flow.copies:
             raise make_error("copy-clause", clause.span, clause=keyword)
         if how == "after" and isinstance(clause, ast.Needs) and clause.fallback is None:
-            raise make_error("stay-needs-else", clause.span, resource=clause.resource.text)
+            raise make_error("dwell-needs-else", clause.span, resource=clause.resource.text)
         clauses[keyword].append(clause)
     if flow.copies and how != "prob":
         raise make_error("copy-needs-prob", flow.how.span)
@@ -152,6 +152,6 @@ def _check_priorities(
         if isinstance(amount, Expr) and axis in amount.axes:
             raise make_error("priority-and-count", clause.span, axis=axis)
         if any(axis in time.axes for time in times):
-            raise make_error("priority-and-moments", clause.span, axis=axis)
+            raise make_error("priority-and-times", clause.span, axis=axis)
         priorities.append((axis, scope.label_positions(axis, clause.labels)))
     return tuple(priorities)

@@ -93,7 +93,9 @@ def _check_exits(model: CheckedModel, collector: DiagnosticCollector) -> None:
             shared = domains_overlap(source_cells(one), source_cells(other))
             names = {"first": first.name, "second": second.name}
             if first.how == second.how == "after" and (shared or first.phase != second.phase):
-                collector.add("two-stays" if shared else "stay-phases", second.span, state=state, **names)
+                collector.add(
+                    "two-dwell-times" if shared else "dwell-phases", second.span, state=state, **names
+                )
             elif shared and first.phase == second.phase and {first.how, second.how} == {"rate", "prob"}:
                 collector.add("rate-and-prob", second.span, state=state, **names)
 

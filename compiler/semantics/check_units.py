@@ -113,14 +113,14 @@ def _rate_hint(units: UnitChecker, flow: Flow) -> str:
 
     The usual mistakes are to write the whole term of a differential equation, or to leave out the population.
     """
-    rate, found = flow.value, units.of(flow.value) or PURE
-    if found.people > 0 and not rate.reads & Dependence.PEOPLE:
+    rate, dimension = flow.value, units.of(flow.value) or PURE
+    if dimension.people > 0 and not rate.reads & Dependence.PEOPLE:
         return "a `rate` is per person; for a number of people per time, write `count`"
-    if found == PURE and rate.op is Op.NUMBER and rate.number < 1:
+    if dimension == PURE and rate.op is Op.NUMBER and rate.number < 1:
         hazards = (f"`{source_text(rate)} / {word}`" for word in units.time_words)
         risk = f"`-log(1 - {source_text(rate)}) / {units.time_words[0]}`"
         return f"give a hazard its unit, as in {' or '.join(hazards)}; a risk in one {units.time_words[0]} is {risk}"
-    if found.people <= 0:
+    if dimension.people <= 0:
         return ""
     source = flow.moves[0].source
     if any(f.op is Op.STATE and f.name == source and power > 0 for f, power in factors(rate)):

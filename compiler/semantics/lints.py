@@ -73,9 +73,7 @@ def _has_percent(literal: Expr) -> bool:
 
 
 def _missing_percent_lints(param: Definition, value: Expr) -> Iterator[Diagnostic]:
-    """Yield a warning if a param is declared as a percentage, and `value` has a number without `%` that is too
-    large.
-    """
+    """Yield a warning if `value`, for a param declared as a percentage, has a large number without `%`."""
     shares = [literal.number for literal in _literals(param.value) if _has_percent(literal)]
     if param.dimension != PURE or not shares:
         return
@@ -117,7 +115,7 @@ def _warn_of_inherited_probabilities(model: CheckedModel, collector: DiagnosticC
         read = names_read([flow.value], lambda name: [model.definitions[name].value])
         is_inherited = all(model.definitions[name].span.source in older for name in read)
         if old_step and old_step != step and is_inherited:
-            collector.add("inherited-chance", step.span, flow=flow.name, then=old_step.parts[0].span.brief())
+            collector.add("inherited-prob", step.span, flow=flow.name, then=old_step.parts[0].span.brief())
 
 
 def _warn_of_unused_names(
