@@ -9,7 +9,6 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import (
     Diagnostic,
     DiagnosticCollector,
-    EpiloomError,
     already_reported,
     make_error,
     suggestion,
@@ -75,8 +74,7 @@ def _parse_ancestors(
             raise make_error("extends-cycle", name.span, cycle=" -> ".join(f.name for f in [*files, source]))
         source, statements, errors = _parse_parent(source.text, source.name, source.path)
         files[source] = statements
-        with collector.recover():
-            raise EpiloomError(errors)
+        collector.record(errors)
 
 
 @lru_cache(maxsize=32)
