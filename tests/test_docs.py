@@ -5,7 +5,8 @@
 - An `epiloom` command in a shell block must suit the real options. It is run too unless it is costly;
   `EPILOOM_DOCS_ALL=1` runs those as well, and the costly Python blocks.
 
-The examples of errors.md are meant to fail, and compiler/test_guide.py runs them.
+The examples of errors.md are meant to fail, and compiler/common/test_explain.py runs them.
+`make docs` checks the links.
 """
 
 import os
@@ -13,6 +14,7 @@ import re
 import shlex
 import shutil
 import textwrap
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -22,10 +24,15 @@ from support.command_line import epiloom as command
 
 import epiloom
 from epiloom.cli.app import app
+from epiloom.compiler.ir.builtins import FUNCTIONS
 from epiloom.compiler.syntax.loader import bundled_specs
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *(p for p in sorted((ROOT / "docs").rglob("*.md")) if p.name != "errors.md")]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *(page for page in sorted((ROOT / "docs").rglob("*.md")) if page.name != "errors.md"),
+]
 _BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 # The large studies take long to compile, and have tests of their own; these commands take long on any spec.
 _STUDY = re.compile(r"\b(ceacov|sindh|ncem)")
@@ -119,3 +126,35 @@ def test_examples(page, tmp_path, monkeypatch):
 def test_a_wrong_example_is_caught(language, block):
     with pytest.raises(Exception, match=r"`y`|laod|--sead|`absent`"):
         attempt(language, block, {})
+
+
+def test_the_architecture_page_quotes_what_the_compiler_prints(tmp_path, monkeypatch):
+    """Each `text` block is an excerpt of one stage's output, in which a line `...` marks a gap."""
+    monkeypatch.chdir(tmp_path)
+    blocks = _BLOCK.findall((ROOT / "docs/architecture.md").read_text(encoding="utf-8"))
+    attempt("epi", next(text for _, language, text in blocks if language == "epi"), {})
+    excerpts = [text for _, language, text in blocks if language == "text"]
+    for excerpt, options in zip(excerpts, (["--stage", "ast"], ["--stage", "ir"], []), strict=True):
+        printed = command(["emit", "tiny.epi", *options]).out
+        for part in re.split(r"^ *\.\.\.\n", excerpt, flags=re.MULTILINE):
+            assert part in printed
+
+
+def test_the_picture_of_the_packages_shows_the_layers_in_order():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    picture = (ROOT / "docs/images/packages.svg").read_text(encoding="utf-8")
+    expected = [layer.split(".")[-1].replace(" :", ",") for layer in layers]
+    assert re.findall(r'class="layer"[^>]*>([^<]+)', picture) == expected
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    pattern = r"`((?:benchmarks|compiler|docs|editors|epiloom|runtime|tests)/[\w./-]*)`"
+    paths = re.findall(pattern, page.read_text(encoding="utf-8"))
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_language_reference_has_every_built_in_function():
+    text = (ROOT / "docs/reference/language.md").read_text(encoding="utf-8")
+    assert [name for name in FUNCTIONS if not re.search(rf"`{name}[`(]", text)] == []
