@@ -4,6 +4,7 @@
 - A `python` block is run, and sees the names of the page's earlier blocks.
 - An `epiloom` command in a shell block must suit the real options. It is run too unless it is costly;
   `EPILOOM_DOCS_ALL=1` runs those as well, and the costly Python blocks.
+- A block that shows a printed table must be part of what the last command printed, if that was run.
 
 The examples of errors.md are meant to fail, and compiler/common/test_explain.py runs them.
 `make docs` checks the links.
@@ -84,14 +85,18 @@ def attempt(language, block, names):
         names["__skipped"] = names.get("__skipped") or not is_run(block)
         if not names["__skipped"]:
             exec(code, names)
+    elif re.search(r"^-+  -+", block, re.MULTILINE):
+        if printed := names.get("__printed"):
+            assert [line for line in block.splitlines() if line not in printed.splitlines()] == [], printed
     elif language in ("sh", "bash", "shell", "console", ""):
         for program, words in command_lines(block):
             if program == "cd":
                 os.chdir(words[0] if Path(words[0]).is_dir() else ".")
                 continue
             parse(words)
+            names["__printed"] = None
             if is_run(" ".join(words)) and not lacks_its_spec(words):
-                status, _, err = command(words)
+                status, names["__printed"], err = command(words)
                 # `fmt --check` and `diff` answer "they differ" with 1.
                 assert status == 0 or (status == 1 and "error[" not in err), f"{shlex.join(words)}\n{err}"
 
