@@ -23,10 +23,12 @@ _SIGNS = {Op.ADD: "+", Op.SUBTRACT: "-", Op.MULTIPLY: "*", Op.DIVIDE: "/", Op.PO
 
 
 def syntax_tree(statements: Iterable[ast.Statement]) -> str:
+    """Return the syntax tree of some statements as an indented list."""
     return "".join(f"{printable(line)}\n" for statement in statements for line in _tree(statement, "- ", ""))
 
 
 def _tree(node: ast.Node, lead: str, indent: str) -> Iterator[str]:
+    """Yield the lines of one node and its children. `lead` is the name of the field that holds it."""
     parts = {each.name: getattr(node, each.name) for each in fields(node) if each.compare}
     plain = [
         repr(value)
@@ -42,7 +44,11 @@ def _tree(node: ast.Node, lead: str, indent: str) -> Iterator[str]:
 
 
 def expression(value: Expr, top: bool = True) -> str:
-    op, parts = value.op, [expression(argument, value.op not in _SIGNS) for argument in value.args]
+    """Return an expression as a formula. Unless it is the `top` one, an infix operation is bracketed."""
+    op = value.op
+    if op in (Op.NAMED, Op.REPEAT):
+        return expression(value.args[0], top)
+    parts = [expression(argument, op not in (*_SIGNS, Op.NEGATE, Op.INDEX)) for argument in value.args]
     if op in _SIGNS:
         text = f" {_SIGNS[op]} ".join(parts)
         return text if top else f"({text})"
@@ -50,7 +56,7 @@ def expression(value: Expr, top: bool = True) -> str:
         case Op.NUMBER | Op.DATE:
             return f"{value.number:.12g}"
         case Op.NEGATE:
-            return f"-{expression(value.args[0], False)}"
+            return f"-{parts[0]}"
         case Op.UNIT:
             return value.unit.word
         case Op.NAME | Op.STATE | Op.CLOCK:
@@ -58,11 +64,9 @@ def expression(value: Expr, top: bool = True) -> str:
         case Op.STORED:
             array = stored_array(value)
             return f"{array.buffer}.{array.name.replace(' ', '_')}"
-        case Op.NAMED | Op.REPEAT:
-            return expression(value.args[0], top)
         case Op.INDEX:
             place = ", ".join(f"{axis} = {_place(axis, to)}" for axis, to in value.place)
-            return f"{expression(value.args[0], False)}[{place}]"
+            return f"{parts[0]}[{place}]"
         case Op.AMONG:
             return (
                 f"{value.axes[0]} in ({', '.join(value.axes[0].labels[label] for label in value.positions)})"
@@ -75,17 +79,20 @@ def expression(value: Expr, top: bool = True) -> str:
 
 
 def _place(axis: Axis, to: int | Axis | Next) -> str:
+    """Return the text of a position on an axis."""
     if isinstance(to, int):
         return str(to) if axis.is_stages else axis.labels[to]
     return f"{to.axis} + 1" if isinstance(to, Next) else str(to)
 
 
 def _cell(access: Access) -> str:
+    """Return the text of the cell that an access names."""
     place = ", ".join(_place(*pair) for pair in zip(access.array.axes, access.index or (), strict=False))
     return expression(access.array.load()) + f"[{place}]" * bool(place)
 
 
 def lowered(program: Program) -> str:
+    """Return a program as text: its fixed values, starting people, breakpoints, kernels and results."""
     lines = [f"# Lowered for the {program.engine} engine. Time is in days.", "", "fixed for the run:"]
     lines += [
         f"    {expression(array.load())} = {expression(value)}" for array, value in program.fixed.items()
@@ -95,7 +102,7 @@ def lowered(program: Program) -> str:
         "at the start:",
         *(f"    y.{cells.state} += {expression(value)}" for cells, value in program.inits),
     ]
-    lines += ["", "breaks:"] * bool(program.breaks)
+    lines += ["", "breakpoints:"] * bool(program.breaks)
     lines += [
         f"    {expression(b.time)}{f' every {expression(b.period)}' if b.period else ''}"
         for b in program.breaks
@@ -111,6 +118,7 @@ def lowered(program: Program) -> str:
 
 
 def _blocks(blocks: Iterable[Statement | LoopNest], indent: str) -> Iterator[str]:
+    """Yield the lines of a kernel's body."""
     for block in blocks:
         match block:
             case LoopNest():

@@ -2,15 +2,18 @@
 
 import keyword
 import re
+import textwrap
 import unicodedata
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import accumulate, islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from epiloom.compiler.codegen.dump import expression
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import builtins
@@ -30,46 +33,38 @@ from epiloom.compiler.lowering.kernel_ir import (
     MatrixProduct,
     Program,
     RuntimeCheck,
+    Statement,
     WhileLoop,
     loads,
 )
 
 FUNCTIONS = {function.op: function.kernel for function in builtins.FUNCTIONS.values() if function.kernel}
 FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.POWER, *COMPARISONS)}
-FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose", Op.AND: "both", Op.OR: "either"}
+FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose"}
+#: A longer formula is left out of a comment, since one whose parts are shared can be very long in writing.
+_MAX_NOTE_NODES = 16
 _SAMPLERS = {"binomial": "Binomial", "poisson": "Poisson", "multinomial": "Multinomial", "pick": "Pick"}
-_SIGNS = {Op.ADD: ("+", 1), Op.SUBTRACT: ("-", 1), Op.MULTIPLY: ("*", 2)}
+#: The sign of each infix operator, and its precedence in Python.
+_SIGNS = {Op.OR: ("|", 1), Op.AND: ("&", 2), Op.ADD: ("+", 3), Op.SUBTRACT: ("-", 3), Op.MULTIPLY: ("*", 4)}
 _TYPES = {"clock": "Clock", "y": "State", "p": "Params", "w": "Work", "dy": "Change", "row": "Row"}
 _TYPES |= {"trials": "Trials", "chance": "Chance", "drawn": "Drawn"}
 _PURPOSES = {
-    "y": "The state: people, and running totals.",
-    "p": "Whatever is fixed for the run. These come in as data, so other numbers need no new code.",
-    "w": "Values that are worked out along the way.",
-    "row": "One row of the results.",
-    "drawn": "The random draws.",
+    "y": "The state, `y`: people, and accumulators.",
+    "p": "The values that are fixed for the run, `p`. They come in as data, so other numbers need no new code.",
+    "w": "Working values, `w`.",
+    "row": "The results at one output time, `row`.",
+    "drawn": "The random draws, `drawn`, and the samplers' inputs: `trials` is people, and `chance` is weights.",
 }
 _TAKEN = {*FUNCTIONS.values(), *_SAMPLERS.values(), *_TYPES, *_TYPES.values(), "LANES", "Layout", "attempt"}
 _TAKEN |= {"kernel", "flag", "product", "any_left", "clock_layout", "range", "abs", "ATTEMPTS", "LARGEST"}
-# A standalone script has these beside the kernels.
-_TAKEN |= {
-    "np",
-    "math",
-    "Run",
-    "Block",
-    "OutOfBounds",
-    "radius",
-    "lines",
-    "takewhile",
-    "float",
-    "print",
-    "int",
-    "str",
-}
+_TAKEN |= {"holds"}
 _WIDTH = 116
 
 
 @dataclass(frozen=True)
 class Module:
+    """The source of a generated module, and the identifiers by which the runtime finds its parts."""
+
     source: str
     #: The identifier of each of the program's functions, in order.
     functions: tuple[str, ...]
@@ -79,11 +74,13 @@ class Module:
 
 
 def emit(model: Model, program: Program, lanes: int) -> Module:
+    """Return the module of a program's kernels, for batches of `lanes` runs."""
     return _Writer(model, program).module(lanes)
 
 
 @cache
 def _template() -> jinja2.Template:
+    """Return the jinja2 template of a module."""
     text = (Path(__file__).parent / "templates" / "kernel.py.j2").read_text(encoding="utf-8")
     options: dict[str, Any] = {
         "trim_blocks": True,
@@ -94,7 +91,10 @@ def _template() -> jinja2.Template:
 
 
 def comment(text: str, width: int = 100) -> str:
-    """Python reads `coding:` in a file's first comments as the name of its encoding."""
+    """Return text made safe for a comment, on one line of at most `width` characters.
+
+    Python would read `coding:` in a file's first comments as the name of its encoding.
+    """
     text = re.sub(r"coding([:=])", r"coding \1", " ".join(printable(text).split()))
     return text if len(text) <= width else text[: width - 3] + "..."
 
@@ -118,6 +118,8 @@ class _Names:
 
 
 class _Writer:
+    """Turns one program into source text, collecting the imports and constants that it turns out to need."""
+
     def __init__(self, model: Model, program: Program) -> None:
         self.model, self.program = model, program
         self.locals = local_arrays(block for function in program.functions for block in function.body)
@@ -129,8 +131,11 @@ class _Writer:
         self.stages: dict[Axis, str] = {}
         self.shared: dict[Array, str] = {}
         self.origin: Span | None = None
+        #: The spec's statements, and the notes, that the present function has shown in full.
+        self.shown: set[Span | str] = set()
 
     def module(self, lanes: int) -> Module:
+        """Return the finished module."""
         program = self.program
         for axis in self.model.axes.values():
             self.names(axis, axis.name)
@@ -144,7 +149,7 @@ class _Writer:
             {
                 "name": _TYPES[buffer],
                 "purpose": _PURPOSES[buffer],
-                "fields": [(self._field(a), self._shape(a), _note(a.note)) for a in arrays],
+                "fields": [(self._field(a), self._shape(a), _note(self._about(a))) for a in arrays],
                 "counts": _tuple(f'"{name}"' for name in counts) if buffer == "p" and counts else "",
                 "twins": twins.get(buffer, []),
             }
@@ -165,6 +170,7 @@ class _Writer:
         return Module(source, tuple(function["name"] for function in functions), fields, self.stages)
 
     def _function(self, function: Function) -> dict[str, Any]:
+        """Return what the template needs of one kernel: its name, purpose, arguments and lines."""
         last: list[str] = []
         if function.hook == "report":
             last = ["row"]
@@ -173,28 +179,40 @@ class _Writer:
         elif ENGINES[self.program.engine].is_ode and function.hook == "advance":
             last = ["dy"]
         arguments, self.origin = ["clock", "y", "p", "w", *last], None
+        self.shown.clear()
         return {
             "name": self.names(function, function.name),
-            "purpose": comment(function.purpose),
+            "purpose": comment(function.purpose, 200),
             "arguments": arguments,
             "types": [_TYPES[argument] for argument in arguments],
             "lines": list(self._blocks(function.body, 1)),
         }
 
+    def _about(self, array: Array) -> str:
+        """Return the comment on an array's declaration: its note, or else a fixed value's formula if it is short."""
+        value = self.program.fixed.get(array)
+        if array.note or value is None or value.op is Op.NAME:
+            return array.note
+        return "" if next(islice(value.walk(), _MAX_NOTE_NODES, None), None) else expression(value)
+
     def _used(self, name: str) -> str:
+        """Return the name of something in the prelude, and have it imported."""
         self.imports.add(name)
         return name
 
     def _field(self, array: Array) -> str:
+        """Return an array's identifier in its layout."""
         layout: Buffer = {"dy": "y", "trials": "drawn", "chance": "drawn"}.get(array.buffer, array.buffer)  # type: ignore[assignment]
         return self.fields[layout](array.name, array.name)
 
     def _size(self, axis: Axis) -> str:
+        """Return the name of the constant that holds an axis's length."""
         name = self.names(("size", axis.base), axis.base.name.upper())
         self.constants[name] = axis.size, ""
         return name
 
     def _label(self, axis: Axis, label: int) -> str:
+        """Return the name of the constant that holds a label's position, or a stage's number."""
         if axis.is_stages:
             return str(label)
         text = axis.labels[label]
@@ -203,14 +221,15 @@ class _Writer:
         return name
 
     def _variable(self, axis: Axis) -> str:
-        return self.names(
-            axis, axis.base.name + (f"_{axis.name.count(chr(39)) + 1}" if axis.is_primed else "")
-        )
+        """Return the name of the variable that loops over an axis."""
+        return self.names(axis, axis.base.name + "_prime" * axis.name.count("'"))
 
     def _shape(self, array: Array) -> str:
+        """Return the source of an array's shape."""
         return _tuple(f'"{self.stages[axis]}"' if axis.is_stages else self._size(axis) for axis in array.axes)
 
     def _cell(self, access: Access) -> str:
+        """Return the source that names the cell of an access, or the whole array, or a local variable."""
         array = access.array
         if array in self.locals:
             return self.names(array, array.name)
@@ -225,10 +244,11 @@ class _Writer:
         return f"{array.buffer}.{self._field(array)}" + (f"[{', '.join(indices)}]" if indices else "")
 
     def _blocks(self, blocks: Iterable[BodyItem], depth: int, attempt: str = "") -> Iterator[str]:
+        """Yield the lines of a kernel's body. `attempt` is the extra argument of draws inside a loop of rounds."""
         indent = "    " * depth
         for block in blocks:
             first = block.statements[0] if isinstance(block, LoopNest) else block
-            yield from self._heading(first.origin, indent, gap=True)
+            yield from self._comments(first, indent, before_block=True)
             if isinstance(block, LoopNest):
                 yield from self._nest(block, depth)
             elif isinstance(block, MatrixProduct):
@@ -244,18 +264,21 @@ class _Writer:
                 yield f"{indent}        break"
                 yield from self._blocks(block.body, depth + 1, ", attempt")
 
-    def _heading(self, origin: Span | None, indent: str, gap: bool = False) -> Iterator[str]:
+    def _comments(self, statement: Statement, indent: str, before_block: bool = False) -> Iterator[str]:
+        """Yield the comments above a statement: its line of the spec where that changes, and its note once."""
+        origin, width = statement.origin, _WIDTH - 2 - len(indent)
         if origin is not None and origin != self.origin:
-            file = (
-                "line "
-                if origin.source is self.model.sources[0]
-                else f"{Path(origin.source.name).name}, line "
-            )
-            yield from [""] * gap
-            yield f"{indent}# {comment(f'{file}{origin.line}: {origin.text}', _WIDTH - 2 - len(indent))}"
-        self.origin = origin
+            file = "" if origin.source is self.model.sources[0] else f"{Path(origin.source.name).name}, "
+            text = re.split("[:=]", origin.text)[0] if origin in self.shown else origin.text
+            yield from [""] * before_block
+            yield f"{indent}# {comment(f'{file}line {origin.line}: {text}', width)}"
+            self.shown.add(origin)
+        if statement.note not in self.shown:
+            yield from (f"{indent}# {line}" for line in textwrap.wrap(statement.note, width))
+        self.origin, self.shown = origin, self.shown | {statement.note}
 
     def _sampler(self, draw: Draw) -> str:
+        """Declare the sampler of a draw at the top of the module, and return its name."""
         name = self.names(draw, f"draw {draw.parts[0].name}{' and others' * (len(draw.parts) > 1)}")
         fields = (f'"{self._field(array)}"' for array in (*filter(None, [draw.total]), *draw.parts))
         self.samplers += _wrapped(
@@ -264,14 +287,18 @@ class _Writer:
         return name
 
     def _nest(self, nest: LoopNest, depth: int) -> Iterator[str]:
+        """Yield the lines of a loop nest."""
         for level, (axis, labels) in enumerate(nest.loops, depth):
             yield f"{'    ' * level}for {self._variable(axis)} in {self._range(axis, labels)}:"
         indent = "    " * (depth + len(nest.loops))
         for statement in nest.statements:
-            yield from self._heading(statement.origin, indent)
+            yield from self._comments(statement, indent)
             yield from _wrapped(indent, self._statement(statement))
 
     def _range(self, axis: Axis, labels: tuple[int, ...] | None) -> str:
+        """Return the source of what a loop runs over. Stages run downwards, so each is read before it is
+        overwritten.
+        """
         if axis.is_stages:
             return f"range(p.{self.stages[axis]} - 1, -1, -1)"
         if labels is None or len(labels) == axis.size:
@@ -283,6 +310,7 @@ class _Writer:
         return _tuple(self._label(axis, label) for label in labels)
 
     def _statement(self, statement: CellStatement) -> str:
+        """Return the source of an assignment or a runtime check."""
         value = self._expression(statement.value)
         if isinstance(statement, RuntimeCheck):
             low, high = (
@@ -297,7 +325,7 @@ class _Writer:
         return f"{target} {statement.mode} {value}"
 
     def _expression(self, value: Expr, binding: int = 0) -> str:
-        """`binding` is how tightly the operator around it binds. Brackets keep the order of the arithmetic."""
+        """Return the source of a value, in brackets if the operator around it has the higher precedence `binding`."""
         op, args = value.op, value.args
         if op in (Op.STORED, Op.INDEX):
             return self._cell(next(loads(value)))
@@ -307,11 +335,14 @@ class _Writer:
             return f"clock.{value.name}"
         if op in _SIGNS:
             sign, own = _SIGNS[op]
-            text = f"{self._expression(args[0], own)} {sign} {self._expression(args[1], own + 1)}"
+            left = self._expression(args[0], own)
+            if op in (Op.AND, Op.OR) and args[0].op not in (Op.AND, Op.OR):
+                left = f"{self._used('holds')}({self._expression(args[0])})"
+            text = f"{left} {sign} {self._expression(args[1], own + 1)}"
         elif op is Op.NEGATE:
-            text, own = f"-{self._expression(args[0], 4)}", 3
+            text, own = f"-{self._expression(args[0], 6)}", 5
         elif op is Op.NOT:
-            text, own = f"1.0 - {self._expression(args[0], 2)}", 1
+            text, own = f"1.0 - {self._expression(args[0], 4)}", 3
         else:
             function = "abs" if op is Op.ABS else self._used(FUNCTIONS[op])
             return f"{function}({', '.join(map(self._expression, args))})"
@@ -319,23 +350,41 @@ class _Writer:
 
 
 def _note(text: str) -> str:
+    """Return a comment for the end of a line, or "" if there is no text."""
     return f"  # {comment(text, 70)}" if text else ""
 
 
 def _tuple(items: Iterable[str]) -> str:
+    """Return the source of a tuple."""
     listed = list(items)
     return f"({', '.join(listed)}{',' * (len(listed) == 1)})"
 
 
 def _wrapped(indent: str, line: str) -> list[str]:
-    """Breaks a long line inside brackets, between terms or arguments."""
-    if len(indent) + len(line) <= _WIDTH:
-        return [indent + line]
-    found = re.match(r"(.*? [-+]?= )(.*)", line) or re.match(r"(\w+)\((.*)\)$", line)
-    assert found is not None
-    lines = [""]
-    for piece in re.split(r"(?<=,) (?![^\[]*\])| (?=[-+*] (?!1\b[],]))", found[2]):
-        if lines[-1] and len(indent) + 5 + len(lines[-1]) + len(piece) > _WIDTH:
-            lines.append("")
-        lines[-1] = f"{lines[-1]} {piece}".lstrip()
-    return [f"{indent}{found[1]}(", *(f"{indent}    {each}" for each in lines), f"{indent})"]
+    """Return a statement as lines that fit the width, with a long right-hand side or call set in brackets."""
+    assignment = re.match(r"(.*? [-+]?= )(.*)", line)
+    if len(indent + line) <= _WIDTH or assignment is None:
+        return _wrapped_expression(indent, line)
+    if len(_outer_parts(assignment[2], " [-+*&|] ")) == 1:
+        return _wrapped_expression(indent, assignment[2], assignment[1])
+    return [f"{indent}{assignment[1]}(", *_wrapped_expression(indent + "    ", assignment[2]), f"{indent})"]
+
+
+def _wrapped_expression(indent: str, text: str, lead: str = "") -> list[str]:
+    """Return `lead` and an expression as lines, broken at its outermost commas, or operators, or brackets."""
+    if len(indent + lead + text) <= _WIDTH:
+        return [indent + lead + text]
+    for separator in ("(?<=,) ", r" (?=\| )", " (?=& )", " (?=[-+] )", r" (?=\* )"):
+        if len(parts := _outer_parts(text, separator)) > 1:
+            return [line for part in parts for line in _wrapped_expression(indent, part)]
+    call = re.fullmatch(r"(.*?\()(.*)(\),?)", text)
+    if call is None:
+        return [indent + lead + text]
+    return [indent + lead + call[1], *_wrapped_expression(indent + "    ", call[2]), indent + call[3]]
+
+
+def _outer_parts(text: str, separator: str) -> list[str]:
+    """Return `text` split at the matches of a regular expression that lie outside all brackets."""
+    depths = list(accumulate((char in "([") - (char in ")]") for char in text))
+    cuts = [match.start() for match in re.finditer(separator, text) if depths[match.start()] == 0]
+    return [text[start:end].strip() for start, end in pairwise([0, *cuts, len(text)])]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from itertools import chain, count
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.source import Span
@@ -25,6 +25,7 @@ from epiloom.compiler.lowering.kernel_ir import (
     WhileLoop,
     stored_array,
 )
+from epiloom.compiler.lowering.naming import by_axes, describe, role_of
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant
 
 NO_PLACE: Place = {}
@@ -51,11 +52,14 @@ class LoweringContext:
         #: The array of each `total(...)`, by what it integrates.
         self.totals: dict[Expr, tuple[Array, Declared | None]] = {}
         self._hoisted: dict[tuple[Expr, Span | None, Axes | None], Array] = {}
-        self._counts: dict[tuple[Buffer, str], int] = {}
+        self._names: dict[tuple[str, str], Axes] = {}
         #: The declaration that statements are being written for.
         self.owner: Declared | None = None
         self.at_breakpoints = BlockBuilder(
-            self, "breaks", "after_break", "Values that change only at breaks."
+            self,
+            "breaks",
+            "update at breakpoint",
+            "Evaluate the inputs that are constant between breakpoints.",
         )
         timeline = model.timeline
         step = timeline.step if timeline and timeline.step else ex.number(0.25)
@@ -79,13 +83,23 @@ class LoweringContext:
         }
 
     def array(self, buffer: Buffer, name: str, axes: Axes, note: str = "") -> Array:
-        """Return a new array. A name that is taken is made unique."""
-        array = Array(buffer, name, axes, note)
-        while array in self.arrays:
-            count = self._counts[buffer, name] = self._counts.get((buffer, name), 1) + 1
-            array = replace(array, name=f"{name} {count}")
+        """Return a new array. A name that is taken gains the array's axes, or its declaration, or else a number."""
+        names, owner = [name], self.owner.name if self.owner else ""
+        if self._names.get((buffer, name), axes) != axes and " by " not in name:
+            names.append(f"{name} {by_axes(axes)}")
+        if owner not in name:
+            names.append(f"{name} for {owner}")
+        stream = self._unique("stream", [name], axes) if buffer == "drawn" else ""
+        array = Array(buffer, self._unique(buffer, names, axes), axes, note, stream)
         self.arrays[array] = None
         return array
+
+    def _unique(self, namespace: str, names: list[str], axes: Axes) -> str:
+        """Claim and return the first of `names` that is free, or else the last with the lowest free number."""
+        numbered = (f"{names[-1]} {number}" for number in count(2))
+        name = next(name for name in chain(names, numbered) if (namespace, name) not in self._names)
+        self._names[namespace, name] = axes
+        return name
 
     @contextmanager
     def owned_by(self, owner: Declared | None) -> Iterator[None]:
@@ -96,13 +110,13 @@ class LoweringContext:
         finally:
             self.owner = outer
 
-    def name_for(self, value: Expr, part: str) -> str:
-        """Return the value's own name if it has one, and otherwise the current declaration's name and `part`."""
+    def name_for(self, value: Expr, role: str) -> str:
+        """Return a name that spells a value out, or else the current declaration's name and the value's `role`."""
         if value.op in (Op.NAME, Op.NAMED):
             return value.name
-        return f"{self.owner.name} {part}" if self.owner else part
+        return describe(value) or (f"{self.owner.name} {role}" if self.owner else role)
 
-    def hoist(self, value: Expr, order: Axes | None = None) -> Array:
+    def hoist(self, value: Expr, role: str, order: Axes | None = None) -> Array:
         """Return the array of `p` that holds a value which is fixed for the run, stored in the axis order `order`.
 
         Equal numbers written in two places get two arrays, so that editing one needs no new code.
@@ -112,7 +126,7 @@ class LoweringContext:
             declared = self.model.definitions.get(value.name) if value.op is Op.NAME else None
             note = declared.description if declared else value.span.brief() if value.span else ""
             array = self._hoisted[key] = self.array(
-                "p", self.name_for(value, "constant"), order or value.axes, note
+                "p", self.name_for(value, role), order or value.axes, note
             )
             self.fixed[array] = value
         return self._hoisted[key]
@@ -122,7 +136,9 @@ class LoweringContext:
         array = self.states[state]
         people = array.load(reads)
         return (
-            named(f"{state} all", ex.sum_over(people, array.axes[:1])) if self.stage_axis(state) else people
+            named(f"{state} all stages", ex.sum_over(people, array.axes[:1]))
+            if self.stage_axis(state)
+            else people
         )
 
     def stage_axis(self, state: str | None) -> Axis | None:
@@ -197,10 +213,10 @@ class BlockBuilder:
             return value
         return self.store(name, value, domain).load().at(value.span)
 
-    def store(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Array:
+    def store(self, name: str, value: Expr, domain: Domain = EVERYWHERE, note: str = "") -> Array:
         """Return a new working array, and add the statement that fills it with `value` inside `domain`."""
         array = self.ctx.array("w", name, value.axes)
-        self.assign(array, value, domain=domain)
+        self.assign(array, value, domain=domain, note=note)
         return array
 
     def assign(
@@ -210,6 +226,7 @@ class BlockBuilder:
         mode: Mode = "=",
         place: Place = NO_PLACE,
         domain: Domain = EVERYWHERE,
+        note: str = "",
     ) -> None:
         """Add a statement that writes `value` at `place` in an array, for the cells in `domain`.
 
@@ -217,8 +234,8 @@ class BlockBuilder:
         """
         place = {axis: place.get(axis, axis) for axis in array.axes}
         loops = _loops(ex.union(value.axes, ex.axes_of(place)), domain)
-        hoist_parts = self.hoist_parts(value, len(loops), is_whole=True)
-        self.statements.append(Assign(self.origin, loops, hoist_parts, array, place, mode))
+        rest = self.hoist_parts(value, len(loops), is_whole=True)
+        self.statements.append(Assign(self.origin, loops, rest, array, place, mode, note=note))
         if array.buffer == "y":
             self._state_sums.clear()
 
@@ -266,47 +283,48 @@ class BlockBuilder:
         self.check(check, kept)
         return kept
 
-    def repeat(self, test: Callable[[], Expr], body: Callable[[], None]) -> None:
+    def repeat(self, test: Callable[[], Expr], body: Callable[[], None], note: str) -> None:
         """Add a loop that runs the statements which `body` adds, while the value that `test` returns is above zero."""
         outer, known, self.statements = self.statements, dict(self._materialised), []
-        more = self.store(self.ctx.name_for(ZERO, "unfinished"), test())
+        more = self.store(self.ctx.name_for(ZERO, "people waiting"), test())
         tests, self.statements = self.statements, []
         body()
-        outer.append(WhileLoop(self.origin, tuple(tests), more, tuple(self.statements)))
+        outer.append(WhileLoop(self.origin, tuple(tests), more, tuple(self.statements), note=note))
         self.statements, self._materialised, self._state_sums = outer, known, {}
 
-    def hoist_parts(self, value: Expr, loops: int, is_whole: bool = False) -> Expr:
+    def hoist_parts(self, value: Expr, loops: int, role: str = "value", is_whole: bool = False) -> Expr:
         """Return what remains to evaluate in each cell, inside `loops` loops, once the other parts are hoisted.
 
         Parts that are fixed go to `p`. Sums, named values and parts with fewer axes go to working arrays.
-        `is_whole` says that the value is a whole right-hand side, which is never cut off for its length.
+        `is_whole` says that the value is a whole right-hand side, which is never cut off for its length. `role`
+        names a part that has no better name.
         """
         if value.op is Op.REPEAT:
-            return self.hoist_parts(value.args[0], loops)
+            return self.hoist_parts(value.args[0], loops, role)
         if value.op is Op.NUMBER and (value.span is None or value.number in (0, 1)):
             return value
         if value.op in (Op.STORED, Op.TIME, Op.CLOCK):
             return value
         if value.op is Op.INDEX and (value.reads or value.args[0].op is Op.NAME):
-            return _indexed(self.hoist_parts(value.args[0], loops), dict(value.place))
+            return _indexed(self.hoist_parts(value.args[0], loops, role), dict(value.place))
         if not value.reads:
-            return self.ctx.hoist(value).load()
+            return self.ctx.hoist(value, role).load()
         if value.op is Op.RADIUS:
             raise make_error("radius-changes", value.span)
         if is_piecewise_constant(value) and self is not self.ctx.at_breakpoints:
-            return self.ctx.at_breakpoints.materialise(value)
+            return self.ctx.at_breakpoints.materialise(value, role)
         if value.op in (Op.NAMED, Op.SUM, Op.LOOK_UP, Op.SERIES) or len(value.axes) < loops:
-            return self.materialise(value)
-        hoist_parts = value.map(lambda argument: self.hoist_parts(argument, loops))
-        if is_whole or sum(1 for _ in hoist_parts.walk()) <= _MAX_NODES:
-            return hoist_parts
-        part = self.ctx.array("w", self.ctx.name_for(value, "part"), value.axes)
-        self.statements.append(
-            Assign(self.origin, _loops(value.axes, EVERYWHERE), hoist_parts, part, NO_PLACE, "=")
+            return self.materialise(value, role)
+        rest = value.with_args(
+            self.hoist_parts(argument, loops, role_of(value, at)) for at, argument in enumerate(value.args)
         )
+        if is_whole or sum(1 for _ in rest.walk()) <= _MAX_NODES:
+            return rest
+        part = self.ctx.array("w", self.ctx.name_for(value, role), value.axes)
+        self.statements.append(Assign(self.origin, _loops(value.axes, EVERYWHERE), rest, part, NO_PLACE, "="))
         return part.load()
 
-    def materialise(self, value: Expr) -> Expr:
+    def materialise(self, value: Expr, role: str) -> Expr:
         """Return a load of a new working array that holds `value`. A named or piecewise-constant value is stored
         once.
         """
@@ -314,16 +332,11 @@ class BlockBuilder:
             return known
         ctx = self.ctx
         with ctx.owned_by(ctx.model.definitions.get(value.name) if value.op is Op.NAMED else None):
-            name, meaning = ctx.name_for(value, "term"), value
-            if value.op is Op.SUM:
-                terms = value.args[0]
-                name = (
-                    f"{stored_array(terms).name} sum" if terms.op is Op.STORED else ctx.name_for(value, "sum")
-                )
+            name, meaning = ctx.name_for(value, "sum" if value.op is Op.SUM else role), value
             while meaning.op is Op.NAMED:
                 (meaning,) = meaning.args
             if meaning.op is Op.SERIES:
-                array = ctx.array("w", name, value.axes, "read from its file at each break")
+                array = ctx.array("w", name, value.axes, "read from its file at each breakpoint")
                 ctx.series[array] = meaning
             elif meaning.op in (Op.SUM, Op.LOOK_UP):
                 array = self._product(name, meaning) or self._sum(name, meaning)
@@ -360,7 +373,7 @@ class BlockBuilder:
         operands = [
             self._in_order(matrix, columns + rows, f"{name} matrix")
             if matrix.reads
-            else self.ctx.hoist(matrix, columns + rows),
+            else self.ctx.hoist(matrix, "matrix", columns + rows),
             self._in_order(vector, others + columns, f"{name} vector"),
         ]
         result = self.ctx.array("w", name, others + rows)

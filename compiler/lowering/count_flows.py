@@ -10,10 +10,16 @@ from epiloom.compiler.ir.model import Flow
 from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.draws import ExpectedDraws, Population, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array
+from epiloom.compiler.lowering.naming import by_axes
 from epiloom.compiler.lowering.transfers import Transfer, flow_bounds_check, move_name, source_people
 
 # What rounding leaves of a population or an allowance that has been used up.
 _NEGLIGIBLE = ex.number(1e-9)
+
+_ALLOCATION_NOTE = (
+    "Allocate the count in rounds. A cell is open while it has people, and the count and every limit have room. Each "
+    "round offers what is left to the open cells by their size, and cuts the offer to each limit in turn."
+)
 
 
 @dataclass(frozen=True)
@@ -30,10 +36,15 @@ def read_limits(block: BlockBuilder, flow: Flow, used: list[Array]) -> list[Flow
     `used` is filled with their accumulators on the first call, so that several blocks can share them.
     """
     if not used:
-        used += [block.ctx.array("y", f"{flow.name} so far", limit.axes) for limit in flow.limits]
+        used += [
+            block.ctx.array(
+                "y", f"{flow.name} moved {by_axes(limit.axes)}", limit.axes, "people moved so far"
+            )
+            for limit in flow.limits
+        ]
     checks = (flow_bounds_check(flow, block.read(limit), limit, "a limit") for limit in flow.limits)
     return [
-        FlowLimit(block.checked_snapshot(f"{flow.name} limit", c), array)
+        FlowLimit(block.checked_snapshot(f"{flow.name} limit {by_axes(array.axes)}", c), array)
         for c, array in zip(checks, used, strict=True)
     ]
 
@@ -132,7 +143,7 @@ def _allocation_loop(
         for array in balances:
             block.assign(array, offered, "-=")
 
-    block.repeat(find_open, serve)
+    block.repeat(find_open, serve, _ALLOCATION_NOTE)
     return taken.load()
 
 
@@ -151,24 +162,30 @@ def _allocate_in_rounds(
     Each round serves the first labels that can still take anyone. It uses up the count, or closes some cell.
     """
     block, name = people.block, flow.name
-    left = block.store(f"{name} left", wanted)
-    allowed = [block.store(f"{name} allowance", allowance) for allowance in allowances]
+    left = block.store(f"{name} count left", wanted)
+    allowed = [block.store(f"{name} allowance {by_axes(each.axes)}", each) for each in allowances]
     taken = block.store(f"{name} taken", ex.repeat(ZERO, axes))
     rank, listed, ranks = ZERO, ONE, 1
     for axis, labels in flow.priorities:
         places = tuple(ex.number(labels.index(label) if label in labels else 0) for label in range(axis.size))
-        rank = rank * ex.number(len(labels)) + ex.Expr(Op.TABLE, places, (axis,), axis)
+        place = ex.Expr(Op.TABLE, places, (axis,), axis)
+        rank = place if rank == ZERO else rank * ex.number(len(labels)) + place
         listed, ranks = ex.all_of([listed, ex.among(axis, labels)]), ranks * len(labels)
+    if flow.priorities:
+        rank, listed = ex.named(f"{name} priority", rank), ex.named(f"{name} eligible mask", listed)
     waiting = people.ctx.array("w", f"{name} open", axes)
 
     def offer() -> Expr:
         """Return the people served in one round."""
         if flow.priorities:
-            first = block.store(f"{name} first", ex.repeat(ex.number(ranks), wanted.axes))
+            first = block.store(f"{name} first priority", ex.repeat(ex.number(ranks), wanted.axes))
             block.assign(
                 first, ex.choose(ex.apply(Op.GREATER, waiting.load(), ZERO), rank, ex.number(ranks)), "min"
             )
-            block.assign(waiting, ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load()))
+            is_first = ex.apply(Op.EQUAL, rank, first.load())
+            block.assign(
+                waiting, ex.choose(is_first, waiting.load()), note="Serve only the first open priority."
+            )
         (offered,) = people.pick(name, left.load(), [Population(f"{name} offered", waiting.load(), {}, {})])
         if flow.spread:
             # Each label that people gain asks for all that it is due, even of fewer people. So where they run

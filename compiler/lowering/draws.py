@@ -8,6 +8,9 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import ONE, ZERO, Axes, Domain, Expr, Op, Place
 from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.kernel_ir import Array, Draw
+from epiloom.compiler.lowering.naming import by_axes
+
+_PICK_NOTE = "Every candidate has the same probability of being taken. If there is room for all, all are."
 
 
 def smaller(first: Expr, second: Expr) -> Expr:
@@ -48,9 +51,9 @@ class ExpectedDraws:
     def __init__(self, block: BlockBuilder) -> None:
         self.block, self.ctx = block, block.ctx
 
-    def _store(self, name: str, value: Expr, domain: Domain) -> Expr:
+    def _store(self, name: str, value: Expr, domain: Domain, note: str = "") -> Expr:
         """Return a load of a new working array that holds `value`."""
-        return self.block.store(name, value, domain).load()
+        return self.block.store(name, value, domain, note).load()
 
     def thin(self, name: str, people: Expr, probability: Expr, domain: Domain) -> Expr:
         """Return those of `people` to whom something happens, each with the given probability."""
@@ -99,8 +102,9 @@ class ExpectedDraws:
 
     def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
         """Return the picks in the general case, where several populations or cells share one total."""
-        present = self.sum_populations(f"{name} pool", total.axes, populations).load()
-        share = self._store(f"{name} share", smaller(total, present) / present, {})
+        by = by_axes(total.axes)
+        present = self.sum_populations(f"{name} candidates {by}", total.axes, populations).load()
+        share = self._store(f"{name} share taken {by}", smaller(total, present) / present, {}, _PICK_NOTE)
         return [
             self._store(
                 population.name,
@@ -250,8 +254,9 @@ class RandomDraws(ExpectedDraws):
                 block.assign(part, ex.choose(its_turn, people), "+=", domain=population.domain)
             block.assign(turn, ONE, "+=")
 
+        remaining = ex.sum_to(ex.choose(ex.apply(Op.AT_LEAST, order, turn.load()), totals), ())
         block.repeat(
-            lambda: ex.sum_to(ex.choose(ex.apply(Op.AT_LEAST, order, turn.load()), totals), ()), one_cell
+            lambda: remaining, one_cell, "Pick the people for one destination at a time, without replacement."
         )
         return [(ex.sum_over(part.load(), over), part.load()) for part in dealt]
 

@@ -47,7 +47,10 @@ class DwellExits:
         if at_boundary:
             return self.block.assign(array, due, "-=", move.fixed, move.domain)
         stage = array.axes[0]
-        self.block.assign(array, present - due, "=", {**move.fixed, stage: Next(stage)}, move.domain)
+        note = (
+            "A stage is the steps spent in the state. Those whose dwell time goes on move to the next stage."
+        )
+        self.block.assign(array, present - due, "=", {**move.fixed, stage: Next(stage)}, move.domain, note)
         self.block.assign(array, ZERO, "=", {**move.fixed, stage: 0}, move.domain)
         competing = [
             (competitor, other)
@@ -73,9 +76,9 @@ class DwellExits:
         if state not in self._ending_by_state:
             axes = self.ctx.states[state].axes
             self._ending_by_state[state] = _EndingDwell(
-                self.ctx.array("w", f"{state} stay ends", axes),
+                self.ctx.array("w", f"{state} dwell ends", axes),
                 self.ctx.array("w", f"{state} still at risk", axes),
-                self.ctx.array("w", f"{state} stay is a rate", axes[1:]),
+                self.ctx.array("w", f"{state} dwell is exponential", axes[1:]),
             )
         return self._ending_by_state[state]
 
@@ -112,7 +115,8 @@ class DwellExits:
         ending, name = self._ending_by_state[move.source], move_name(flow, move)
         at_risk = ex.index(ending.at_risk.load(), move.fixed)
         taken = self.people.thin(f"{name} before stay ends", at_risk, probability, move.domain)
-        self.block.assign(ending.at_risk, taken, "-=", move.fixed, move.domain)
+        note = "This exit also takes some of those whose dwell time would have ended later in the step."
+        self.block.assign(ending.at_risk, taken, "-=", move.fixed, move.domain, note)
         if any(transfers.keeps_dwell_time(flow, move, branch) for branch in branches_of(move)):
             # A move within the state must not put off the end of a dwell time, unless that has no memory.
             taken *= ex.index(ending.is_rate.load(), move.fixed) if flow.how == "rate" else ZERO

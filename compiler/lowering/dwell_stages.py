@@ -6,6 +6,7 @@ from typing import Any
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.dwell_times import DwellTable
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op, named
 from epiloom.compiler.ir.model import Distribution, Flow, Move
 from epiloom.compiler.lowering.builder import LoweringContext
@@ -32,14 +33,14 @@ class DwellTime:
     def table(self, quantity: Any) -> Expr:
         """Return one of the quantities that `DwellTable` lists, by stage and then by strata."""
         node = replace(self._node, data=replace(self._node.dwell_table, quantity=quantity))
-        return named(f"{self.flow.name} {quantity}", node)
+        return named(f"{self.flow.name} {quantity}".replace("chance", "probability"), node)
 
 
 def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Distribution) -> dict[str, Expr]:
     """Return a dwell time's arguments by name, and have them checked. Raise an error if the engine cannot run it."""
     if not ctx.is_fixed_step and dwell.family == "fixed":
         raise make_error("fixed-stay", dwell.span, engine=ctx.engine, flow=flow.name)
-    if ctx.engine == "exact" and "cutoff" in dwell.arguments:
+    if ENGINES[ctx.engine].is_gillespie and "cutoff" in dwell.arguments:
         raise make_error("exact-cutoff", dwell.arguments["cutoff"].span, flow=flow.name)
     given = {}
     for name, written in dwell.arguments.items():
@@ -52,12 +53,12 @@ def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Dist
             value, written.span, low, role=role, bounds=bounds, domain=move.domain, fixed=move.fixed
         )
         ctx.checks.append(check)
-        if name == "shape" and (dwell.family == "erlang" or ctx.engine == "exact"):
+        if name == "shape" and (dwell.family == "erlang" or ENGINES[ctx.engine].is_gillespie):
             key = "shape-not-whole" if dwell.family == "erlang" else "exact-shape"
             nearest = ex.apply(Op.FLOOR, value + ex.number(0.5))
             uneven = ex.apply(Op.GREATER, ex.apply(Op.ABS, value - nearest), ex.number(1e-9))
             ctx.checks.append(replace(check, value=ex.choose(uneven, value), low=0, high=0, key=key))
-        if name == "shape" and ctx.engine == "ode":
+        if name == "shape" and ENGINES[ctx.engine].is_ode:
             ctx.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
         # Cells that the flow does not leave may hold anything.
         given[name] = ex.choose(

@@ -21,6 +21,16 @@ from epiloom.compiler.semantics.flow_graph import domains_overlap, original_flow
 
 #: Flows, each with the people whom each of its moves has taken out of their source.
 Departures = Iterator[tuple[Flow, list[Expr]]]
+#: The name and the purpose of a phase's kernel.
+_PHASE_BLOCKS = {
+    "step": ("move people", "Take each flow's people out of their states, and add them to their targets."),
+    "scheduled": ("move scheduled people", "Make the moves whose `at` time has come."),
+    "event": ("move one person", "Draw which event happens, and move that person."),
+    "boundary": (
+        "end fixed dwell times",
+        "End the fixed dwell times that run out exactly when the step does.",
+    ),
+}
 
 
 @dataclass
@@ -68,7 +78,7 @@ class PhasedMoves:
         Those who leave then have spent the whole step in their state, and are charged for it.
         """
         block = BlockBuilder(
-            self.ctx, "advance", "count heads", "Notes the head counts at the end of the step."
+            self.ctx, "advance", "save head counts", "Save the head counts at the end of the step."
         )
         self.blocks.append(block)
         for state, array in self.ctx.end_counts.items():
@@ -109,14 +119,10 @@ class PhasedMoves:
         """
         name = self.model.phases[phase]
         at_moment = self.start_block.hook == "events"
-        title = f"{'moves at' if at_moment else 'moves'} {name}".strip()
-        whose = "that are due" if at_moment else "of a step" if self.ctx.is_fixed_step else "of one person"
-        purpose = f"The moves {whose}{f' in phase `{name}`' if name else ''}."
-        if at_boundary:
-            title, purpose = (
-                "end fixed stays",
-                "Ends the fixed stays that run out exactly when the step does.",
-            )
+        when = "scheduled" if at_moment else "step" if self.ctx.is_fixed_step else "event"
+        title, purpose = _PHASE_BLOCKS["boundary" if at_boundary else when]
+        if name and not at_boundary:
+            title, purpose = f"{title} {name}", f"{purpose[:-1]}, in phase `{name}`."
         block = BlockBuilder(self.ctx, self.start_block.hook, title, purpose)
         self.blocks.append(block)
         people = (RandomDraws if self.ctx.is_random else ExpectedDraws)(block)
@@ -283,7 +289,9 @@ class PhasedMoves:
             done = max(n for n in range(count + 1) if n == 0 or (cells, n) in sums)
             if done < count:
                 terms = [sums.get((cells, done), ZERO), *map(amount, sharing[done:count])]
-                sums[cells, count] = self.start_block.snapshot(f"{name} exits", ex.sum_of(terms), move.domain)
+                sums[cells, count] = self.start_block.snapshot(
+                    f"{name} earlier exits", ex.sum_of(terms), move.domain
+                )
             return sums.get((cells, count), ZERO)
 
         own, earlier = amount(place), sharing.index(place)
@@ -301,15 +309,15 @@ class PhasedMoves:
         else:
             if (cells,) not in sums:
                 hazard = self.start_block.snapshot(
-                    f"{name} hazard", ex.sum_of(map(amount, sharing)), move.domain
+                    f"{name} all exits hazard", ex.sum_of(map(amount, sharing)), move.domain
                 )
                 sums[(cells,)] = self.start_block.snapshot(
-                    f"{name} per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard, move.domain
+                    f"{name} probability per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard, move.domain
                 )
             probability = conditional_probability(
                 own * sums[(cells,)], summed(earlier) * sums[(cells,)] if earlier else ZERO
             )
-        return self.start_block.snapshot(f"{name} chance", probability, move.domain)
+        return self.start_block.snapshot(f"{name} probability", probability, move.domain)
 
     def _probability_sum_check(self, flow: Flow, move: Move, total: Expr, competing: list[Flow]) -> Check:
         """Return the check that the probabilities of some competing exits sum to at most 1."""

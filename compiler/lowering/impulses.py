@@ -24,10 +24,16 @@ class Impulses:
     def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook, word: str) -> None:
         self.ctx, self.flows, self.word = ctx, flows, word
         self.before = BlockBuilder(
-            ctx, hook, f"read {word}", "Reads the expressions of the moves that are due."
+            ctx,
+            hook,
+            f"evaluate {word} inputs",
+            "Evaluate the expressions of the moves that happen at this instant.",
         )
         self.after = BlockBuilder(
-            ctx, hook, f"count {word}", "Adds what happened at this moment to the totals."
+            ctx,
+            hook,
+            f"accumulate {word} amounts",
+            "Add the one-off amounts of this instant to the accumulators.",
         )
         self._arrays: dict[Expr, Array] = {}
         self._lumps: list[tuple[Accumulator, Expr]] = []
@@ -46,13 +52,13 @@ class Impulses:
         if lump != ZERO:
             check = accumulator.check(self.after.bind(lump))
             self._lumps.append(
-                (accumulator, self.after.checked_snapshot(f"{accumulator.array.name} lump", check))
+                (accumulator, self.after.checked_snapshot(f"{accumulator.array.name} one off", check))
             )
 
     def blocks(self, moves: PhasedMoves) -> list[BlockBuilder]:
         """Return all the blocks in order. Call this once every accumulator has been counted."""
         summing = BlockBuilder(
-            self.ctx, self.before.hook, f"sum {self.word}", "Sums up who moved at this moment."
+            self.ctx, self.before.hook, f"sum {self.word} moves", "Sum the people who moved at this instant."
         )
         for node, array in self._arrays.items():
             transfers.sum_flux(summing, array, node.flow_ref, moves.moved)

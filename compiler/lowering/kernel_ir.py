@@ -30,6 +30,8 @@ class Array:
     #: In the order stored. An axis of stages comes first.
     axes: Axes = field(compare=False)
     note: str = field(default="", compare=False)
+    #: For an array of draws, the key of its random stream. Seeded results depend on it, so it must never change.
+    stream: str = field(default="", compare=False)
 
     def load(self, reads: Dependence = Dependence.STATE) -> Expr:
         """Return the expression that reads this array. `reads` says at what point of a step it must be read."""
@@ -87,6 +89,8 @@ class Statement:
 
     #: The statement of the spec that it comes from.
     origin: Span | None
+    #: What it does, for a comment in the generated code.
+    note: str = field(default="", kw_only=True)
 
     def accesses(self) -> Iterator[Access]:
         """Yield every read and write that the statement makes."""

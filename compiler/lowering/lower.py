@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ONE, ZERO, Cells, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.lowering import transfers
@@ -57,14 +58,16 @@ class _Lowering:
     def __init__(self, ctx: LoweringContext) -> None:
         self.ctx, self.model = ctx, ctx.model
         self.accumulators = Accumulators(ctx) if self.model.timeline else None
-        self.report = BlockBuilder(ctx, "report", "report", "Fills one row of the results.")
+        self.report = BlockBuilder(ctx, "report", "record results", "Record the results at one output time.")
         self.peaks = BlockBuilder(
-            ctx, "peaks", "track peaks", "Notes the largest value so far of each `peak`."
+            ctx, "peaks", "track peaks", "Update the largest value so far of each `peak`."
         )
         self.gaps: list[AccrualGap] = []
         flows = self.model.flows.values()
         self.running = [flow for flow in flows if original_flow(self.model, flow).at is None]
-        self.events = Impulses(ctx, [flow for flow in flows if flow not in self.running], "events", "at")
+        self.events = Impulses(
+            ctx, [flow for flow in flows if flow not in self.running], "events", "scheduled"
+        )
         #: The people who moved in the last step, by `FLOW` node.
         self.moved: dict[Expr, Array] = {}
         #: The accumulators of each flow's limits, on the ODE engine.
@@ -75,7 +78,7 @@ class _Lowering:
         """Return the program that reports the names in `keep` and the expressions in `extra`."""
         ctx, events = self.ctx, self.events
         for block in (events.before, events.after, self.report, self.peaks):
-            if ctx.engine == "ode":
+            if ENGINES[ctx.engine].is_ode:
                 block.flux = Derivatives(block, self.used).flux
             else:
                 block.flux = self._per_day if ctx.is_fixed_step else refuse_flux
@@ -89,8 +92,8 @@ class _Lowering:
             *(result_builder.value(*pair) for pair in extra.items()),
         )
         result_builder.finish()
-        advance = {"ode": self._ode_blocks, "exact": self._gillespie_blocks}.get(
-            ctx.engine, self._fixed_step_blocks
+        advance = {"ode": self._ode_blocks, "gillespie": self._gillespie_blocks}.get(
+            ENGINES[ctx.engine].solver, self._fixed_step_blocks
         )()
         blocks = [ctx.at_breakpoints, *events.blocks(moves_at), *advance, self.peaks, self.report]
         program = build_program(ctx, blocks, tuple(self._inits()), results, tuple(self.exit_rates))
@@ -142,7 +145,12 @@ class _Lowering:
 
     def _ode_blocks(self) -> list[BlockBuilder]:
         """Return the block that evaluates the derivatives of the states and the accumulators."""
-        block = BlockBuilder(self.ctx, "advance", "derivatives", "The change of the state, per day.")
+        block = BlockBuilder(
+            self.ctx,
+            "advance",
+            "derivatives",
+            "Evaluate the rate of change of each state and accumulator, per day.",
+        )
         rates = Derivatives(block, self.used)
         block.flux, self.exit_rates = rates.flux, rates.exit_rates
         rates.write_derivatives()
@@ -159,12 +167,12 @@ class _Lowering:
         """Return the exact engine's blocks: the event rates, the passing of time, and one event."""
         ctx = self.ctx
         rate_block = BlockBuilder(
-            ctx, "advance", "read rates", "Works out how often each move happens, as the state is now."
+            ctx, "advance", "evaluate event rates", "Evaluate the events per day of each move, and their sum."
         )
         waiting = BlockBuilder(
-            ctx, "wait", "wait", "Adds a span of time in which nobody moves to the running totals."
+            ctx, "wait", "accumulate between events", "Add the time until the next event to the accumulators."
         )
-        impulses = Impulses(ctx, self.running, "jump", "move")
+        impulses = Impulses(ctx, self.running, "jump", "event")
         rate_block.flux = impulses.before.flux = impulses.after.flux = refuse_flux
         jumps = SingleEvent(rate_block, impulses.before, self.running)
         for accumulator in self._all_accumulators():
@@ -179,7 +187,10 @@ class _Lowering:
     def _fixed_step_blocks(self) -> list[BlockBuilder]:
         """Return the blocks of one step: reading the inputs, the moves of each phase, and the accumulators."""
         start_block = BlockBuilder(
-            self.ctx, "advance", "read", "Reads every expression at the start of the step."
+            self.ctx,
+            "advance",
+            "evaluate inputs",
+            "Evaluate the flows' rates, probabilities and counts at the start of a step.",
         )
         start_block.flux = self._per_day
         step = PhasedMoves(start_block, self.running)
@@ -191,7 +202,12 @@ class _Lowering:
         They read the state at the step's start, and the flows of this very step.
         """
         ctx = self.ctx
-        totals_block = BlockBuilder(ctx, "advance", "tally", "Adds the step to the running totals.")
+        totals_block = BlockBuilder(
+            ctx,
+            "advance",
+            "accumulate step",
+            "Add this step to the totals, and to the sums of costs and health.",
+        )
         early: dict[Expr, Expr] = {}
 
         def from_start(value: Expr) -> Expr:
@@ -202,7 +218,7 @@ class _Lowering:
                 kept = (
                     None
                     if value.reads & Dependence.FLOW
-                    else start_block.snapshot(ctx.name_for(value, "at start"), value)
+                    else start_block.snapshot(f"{ctx.name_for(value, 'term')} at start", value)
                 )
                 early[value] = kept or value.map(from_start)
             return early[value]
@@ -244,7 +260,9 @@ class _Lowering:
         """
         ctx, name, owner = self.ctx, accumulator.array.name, accumulator.owner
         so_far = ctx.array("y", f"{name} accrual gap", (), "what reading at each step's start has left out")
-        totals_block.assign(so_far, gap, "+=")
+        totals_block.assign(
+            so_far, gap, "+=", note="This measures an error for a warning, and enters no result."
+        )
         rows = ctx.array("row", f"{name} in all", ()), ctx.array("row", so_far.name, ())
         for row, array in zip(rows, (accumulator.array, so_far), strict=True):
             self.report.accumulate(row, array.load())

@@ -91,7 +91,10 @@ class Derivatives:
         if flow.how == "after":
             rate = DwellTime(self.ctx, flow, move).table("moving on")
             onward = self.block.store(
-                f"{flow.name} moving on", source_people(self.ctx, move) * rate, move.domain
+                f"{flow.name} to next stage",
+                source_people(self.ctx, move) * rate,
+                move.domain,
+                "A dwell time is a chain of exponential stages (Erlang).",
             )
             self.block.accumulate(change, onward.load(), "-=", fixed, move.domain)
             self.block.accumulate(change, onward.load(), "+=", {**fixed, stage: Next(stage)}, move.domain)
@@ -100,8 +103,8 @@ class Derivatives:
         """Return a flow's transfers, in people per day. Raise an error for flows that read each other in a cycle."""
         if flow not in self._transfers:
             if flow.name in self._pending:
-                circle = " -> ".join([*self._pending[self._pending.index(flow.name) :], flow.name])
-                raise make_error("flow-circle", flow.span, engine=self.ctx.engine, circle=circle)
+                cycle = " -> ".join([*self._pending[self._pending.index(flow.name) :], flow.name])
+                raise make_error("flow-cycle", flow.span, engine=self.ctx.engine, cycle=cycle)
             self._pending.append(flow.name)
             if flow.needs is None:
                 self._transfers[flow] = self._unconstrained_transfers(flow)

@@ -317,7 +317,10 @@ def admit(
     ):
         with people.ctx.owned_by(transfer.flow):
             name, domain = move_name(transfer.flow, transfer.move), transfer.move.domain
-            refused = people.block.store(f"{name} refused", population.people - admitted, domain).load()
+            note = (
+                f"Those who find no room {'go to the `else` target' if transfer.move.fallback else 'stay'}."
+            )
+            refused = people.block.store(f"{name} refused", population.people - admitted, domain, note).load()
             moving.append(
                 replace(
                     transfer,

@@ -46,14 +46,14 @@ def choose(condition: Any, then: Any, otherwise: Any) -> Any:
     return np.where(condition > 0, then, otherwise) + 0 * condition
 
 
-def both(first: Any, second: Any) -> Any:
-    """Return the condition `first and second`."""
-    return choose(first, second, 0)
+class holds(float):
+    """A condition, 1 or 0, with `&` for "and" and `|` for "or". The second operand counts only where it decides."""
 
+    def __and__(self, other: Any) -> "holds":
+        return holds(choose(self, other, 0))
 
-def either(first: Any, second: Any) -> Any:
-    """Return the condition `first or second`."""
-    return choose(first, 1, second)
+    def __or__(self, other: Any) -> "holds":
+        return holds(choose(self, 1, other))
 
 
 def any_left(people: Any) -> bool:

@@ -23,7 +23,7 @@ from epiloom.runtime.simulation.execution import stored_values
 from epiloom.runtime.simulation.workspace import max_step
 
 _OPERATORS = {Op.ADD: "({} + {})", Op.SUBTRACT: "({} - {})", Op.MULTIPLY: "({} * {})", Op.NEGATE: "(-{})"}
-_OPERATORS |= {Op.NOT: "(1 - {})", Op.ABS: "abs({})"}
+_OPERATORS |= {Op.NOT: "(1 - {})", Op.AND: "choose({}, {}, 0)", Op.OR: "choose({}, 1, {})", Op.ABS: "abs({})"}
 
 
 def standalone_script(programs: Programs, request: Request) -> str:
@@ -57,7 +57,7 @@ def standalone_script(programs: Programs, request: Request) -> str:
             "run_key": int(run_keys(settings.seed, [0])[0]),
             "total_rate": fields.get(TOTAL_EVENT_RATE),
         }
-        inputs["draw_names"] = [array.name for array in program.layouts["drawn"]]
+        inputs["draw_names"] = [array.stream for array in program.layouts["drawn"]]
     hooks = {
         hook: ", ".join(
             name for name, each in zip(module.functions, program.functions, strict=True) if each.hook == hook

@@ -67,6 +67,7 @@ __all__ = [
     "flag",
     "floor",
     "greater",
+    "holds",
     "kernel",
     "less",
     "log",
@@ -80,6 +81,12 @@ __all__ = [
     "sqrt",
     "unequal",
 ]
+
+
+@operation("real -> real")
+def holds(condition: Value) -> Value:
+    """Return a stored condition unchanged. In a standalone script, this is what gives it `&` and `|`."""
+    return condition
 
 
 @operation("real -> bool")

@@ -46,7 +46,8 @@ def _define_operators() -> None:
     for names, forms in (
         ("add sub mul iadd isub imul", (reals, words)),
         ("truediv itruediv", (reals,)),
-        ("and_ or_ xor iand ior ixor", (masks, words)),
+        ("and_ or_", (masks, words, reals)),
+        ("xor iand ior ixor", (masks, words)),
         ("lshift rshift ilshift irshift", (words,)),
         ("lt le gt ge eq ne", ("real, real -> mask", "word, word -> mask")),
         ("neg pos", ("real -> real", "word -> word")),

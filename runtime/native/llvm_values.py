@@ -132,6 +132,18 @@ class Value:
     def __invert__(self) -> Value:
         return self ^ -1
 
+    # A double is a condition of the spec language: 1, 0 or NaN. Its second operand counts only where it decides.
+
+    def __and__(self, other: Operand) -> Value:
+        if self.element == DOUBLE:
+            return select(self != 0.0, other, 0.0) + self * 0.0
+        return _arithmetic("", "and_")(self, other)
+
+    def __or__(self, other: Operand) -> Value:
+        if self.element == DOUBLE:
+            return select(self != 0.0, 1.0, other) + self * 0.0
+        return _arithmetic("", "or_")(self, other)
+
     __add__ = _arithmetic("fadd", "add")
     __radd__ = _arithmetic("fadd", "add", reflected=True)
     __sub__ = _arithmetic("fsub", "sub")
@@ -140,8 +152,6 @@ class Value:
     __rmul__ = _arithmetic("fmul", "mul", reflected=True)
     __truediv__ = _arithmetic("fdiv", "")
     __rtruediv__ = _arithmetic("fdiv", "", reflected=True)
-    __and__ = _arithmetic("", "and_")
-    __or__ = _arithmetic("", "or_")
     __xor__ = _arithmetic("", "xor")
     __lshift__ = _arithmetic("", "shl")
     __rshift__ = _arithmetic("", "lshr")

@@ -65,7 +65,7 @@ class Workspace:
         for array in program.states.values():
             self._view(array, 2)[:] = 0
         keys = [
-            cell_keys(a.name, math.prod(self.draws.shapes[field_name(a)])) for a in program.layouts["drawn"]
+            cell_keys(a.stream, math.prod(self.draws.shapes[field_name(a)])) for a in program.layouts["drawn"]
         ]
         self._arrays = {
             "targets": self._store_shared_inputs(),

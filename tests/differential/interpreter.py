@@ -35,6 +35,14 @@ def choose(condition, yes, no):
     return (yes if condition else no) if math.isfinite(condition) else math.nan
 
 
+class Condition(float):
+    def __and__(self, other):
+        return Condition(choose(self, other, 0.0))
+
+    def __or__(self, other):
+        return Condition(choose(self, 1.0, other))
+
+
 def flag(clock, value, low, high):
     if not low <= value <= high:
         clock.failed = 1.0
@@ -71,10 +79,9 @@ VOCABULARY = {name: checked(function) for name, function in FUNCTIONS.items()} |
     "LARGEST": 1.7e308,
     "Layout": Layout,
     "any_left": lambda people: people > 0,
-    "both": lambda first, second: choose(first, second, 0.0),
+    "holds": Condition,
     "choose": choose,
     "clock_layout": clock_layout,
-    "either": lambda first, second: choose(first, 1.0, second),
     "flag": flag,
     "kernel": lambda *layouts: lambda function: (function, layouts),
     "product": product,
