@@ -7,13 +7,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
-from epiloom.compiler.ir.expr import Expr, InputArray, Op
+from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.inference.checkpoint import SamplerState, load_state, save_state
 from epiloom.inference.likelihood import Likelihood
@@ -160,16 +161,9 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
 
     The limit on steps is left out, so that a fit can be continued with a higher one.
     """
-
-    def digest(value: Expr) -> str:
-        """Return a hash of the data in an expression's nodes, including the contents of its arrays."""
-        data = (node.data for node in value.walk())
-        parts = (d.values.tobytes() if isinstance(d, InputArray) else repr(d).encode() for d in data)
-        return hashlib.sha256(b"".join(parts)).hexdigest()
-
     request, written = likelihood.request, json.loads(about["params_set"])
     settings = {
-        name: digest(value) if any(node.op is Op.INPUT_ARRAY for node in value.walk()) else written[name]
+        name: _digest(value) if any(node.op is Op.INPUT_ARRAY for node in value.walk()) else written[name]
         for name, value in request.params.items()
     }
     libraries = ("epiloom", "numpy", "numba", "scipy", "emcee")
@@ -183,6 +177,23 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
         "tolerances": repr((request.settings.rtol, request.settings.atol)),
         "software": " ".join(map(version, libraries)),
     }
+
+
+def _digest(value: Expr) -> str:
+    """Return a hash of the data in an expression's nodes, including the contents of its arrays.
+
+    Checkpoints store it, so each node's text must stay as it was in 0.1.0, whatever fields its data have gained.
+    """
+    digest = hashlib.sha256()
+    for node in value.walk():
+        text = repr(None if node.op is Op.TIME else node.data)
+        if node.op is Op.SERIES:
+            knots, values, covers, file = attrgetter("knots", "values", "covers", "file")(node.series)
+            # The helper series of an interpolation, which has no file, was hashed as not joined.
+            is_joined = node.series.is_joined and bool(file)
+            text = f"Series({knots=}, {values=}, {covers=}, {file=}, {is_joined=})"
+        digest.update(node.input_array.values.tobytes() if node.op is Op.INPUT_ARRAY else text.encode())
+    return digest.hexdigest()
 
 
 def _run_sampler(

@@ -1,6 +1,7 @@
 """Whole fits: against closed forms, against known params, and when they are cut short."""
 
 import importlib.util
+import json
 import warnings
 
 import numpy as np
@@ -148,6 +149,37 @@ def test_a_short_fit_warns_and_can_be_taken_further(with_tables, tmp_path):
     with pytest.raises(epiloom.DataError, match="is not the saved state"):
         model.fit(checkpoint=state, **BRIEF)
     assert len(model.fit(checkpoint=state, restart=True, **BRIEF).draws) == 80
+
+
+@pytest.mark.parametrize(
+    ("declaration", "params", "released"),
+    [
+        ("", {"v": {"a": 1, "b": 5}}, "f18775de0a6d6c2c"),
+        ("", {"v": 'read("v.csv")'}, "e6d4da602c508425"),
+        ("", {"v[a]": 3}, "599f4cf120b98efe"),
+        ('param y by time, age = read("sa.csv", beyond = hold)', {"y[a]": 3}, "56dc9d6ca1a2ed8d"),
+        (
+            'param y by time, age = read("sa.csv", beyond = hold, between = linear)',
+            {"y[a]": 3},
+            "96a883490c47d4f3",
+        ),
+        (
+            "param y by age = v * (1 + t / week) + sum(v) + v[age = a] + max(v, 1)",
+            {"y[a]": 3},
+            "c186e9b4fb8dacb3",
+        ),
+    ],
+)
+def test_a_checkpoint_identifies_set_params_as_the_first_release_did(
+    with_tables, tmp_path, declaration, params, released
+):
+    """The hashes are from checkpoints that 0.1.0 wrote. With any other, those would no longer resume."""
+    text = f"{LEVEL}strata age = a, b\nparam v by age = [1, 2]\n{declaration}\n"
+    model = with_tables(text, n=TABLE, v="age,n\na,1\nb,3\n", sa="day,age,n\n0,a,1\n0,b,3\n5,a,2\n5,b,4\n")
+    model.fit(params=params, checkpoint=tmp_path / "state", **BRIEF)
+    with np.load(tmp_path / "state") as saved:
+        (digest,) = json.loads(json.loads(saved["header"].item())["identity"]["params"]).values()
+    assert digest.startswith(released)
 
 
 def test_ctrl_c_prints_nothing_and_loses_nothing(with_tables, tmp_path, monkeypatch, capsys):
