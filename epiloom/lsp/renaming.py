@@ -51,7 +51,7 @@ def _check_safe(document: SpecDocument, symbol: Symbol, new: str) -> None:
     """Raise `UnsafeRename` if a spec has a syntax error, already uses the new name, or reads the label from a file."""
     scope, name = document.scope, document.source.name
     if broken := next((each for each in document.statements if isinstance(each, ast.Broken)), None):
-        raise UnsafeRename(f"mend line {broken.span.line} of {name} first: a use there could be missed")
+        raise UnsafeRename(f"fix line {broken.span.line} of {name} first: a use there could be missed")
     is_currency = symbol.namespace == "name" and new == scope.currency
     if new != symbol.text and (is_currency or definition_of(replace(symbol, text=new), scope)):
         raise UnsafeRename(f"{name} already has a {symbol.namespace} `{new}`")

@@ -247,7 +247,7 @@ def test_rename_reaches_the_specs_that_extend_this_one(editor, path):
         (marked("(be‸ta @"), "S", "already has a name `S`"),
         (marked("(be‸ta @"), "days", "cannot be a name"),
         (marked("(be‸ta @"), "a b", "cannot be a name"),
-        (marked("(be‸ta @") + "let y = beta +", "M", "mend line 13"),
+        (marked("(be‸ta @") + "let y = beta +", "M", "fix line 13"),
         (marked("== you‸ng") + 'output n by age = read("n.csv")', "child", "must match the file"),
         (
             marked("= cho‸sen]")
