@@ -83,23 +83,17 @@ def pairwise(cost: Any, effect: Any, against: Hashable) -> pd.DataFrame:
     """
     table, points = _cheapest_first(outcomes(cost, effect))
     reference = position(against, table.index)
-    increments = np.array(points) - points[reference]
-    status = [_QUADRANTS[tuple(signs)] for signs in np.sign(increments).astype(int).tolist()]
+    costs, effects = np.array(points).T
+    status, icer = quadrants(costs, effects, *points[reference])
     status[reference] = "reference"
-    trades_off = np.isin(status, ["costlier", "cheaper"])
-    extra_cost, extra_effect = increments.T
-    return table.assign(
-        incremental_cost=extra_cost,
-        incremental_effect=extra_effect,
-        status=status,
-        icer=np.divide(extra_cost, extra_effect, out=np.full(len(table), np.nan), where=trades_off),
-    )
+    extra = {"incremental_cost": costs - costs[reference], "incremental_effect": effects - effects[reference]}
+    return table.assign(**extra, status=status, icer=icer)
 
 
 def quadrants(cost: Any, effect: Any, base_cost: Any, base_effect: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the status and ICER of `pairwise` for arrays of outcomes, each against its own comparator.
 
-    The four arguments are one-dimensional and equally long; `base_cost` and `base_effect` are the comparators'.
+    `cost` and `effect` are one-dimensional. `base_cost` and `base_effect` are the comparators', and broadcast to them.
     """
     extra_cost, extra_effect = (
         np.where(np.abs(own - other) <= ROUNDING * np.abs(own), 0.0, own - other)

@@ -51,9 +51,8 @@ def finite_table(table: Any, what: str, by_draw: bool = True) -> pd.DataFrame:
         values = np.array([[_as_float(cell) for cell in row] for row in table.to_numpy(dtype=object)])
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
-        place = (
-            f"`{table.columns[column]}` in draw {table.index[row]}" if by_draw else f"`{table.index[row]}`"
-        )
+        label = table.index[row]
+        place = f"`{table.columns[column]}` in draw {label}" if by_draw else f"`{label}`"
         raise make_error("outcomes-not-number", None, what=what, value=table.iat[row, column], place=place)
     return pd.DataFrame(values, index=table.index, columns=table.columns)
 
