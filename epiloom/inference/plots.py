@@ -40,8 +40,7 @@ def _panels(
 ) -> tuple[Figure, list[Axes]]:
     """Return a new figure and a panel for each of the first 36 titles. Each is about `width` by `height` inches."""
     count = min(len(titles), _MAX_PANELS)
-    columns = min(math.ceil(math.sqrt(count)), max_columns)
-    rows = math.ceil(count / columns)
+    rows, columns = style.grid_shape(count, max_columns)
     figure = style.new_figure(max(7.0, width * columns), max(3.6, height * rows))
     if count < len(titles):
         figure.suptitle(f"The first {count} of {len(titles)} are shown.", fontsize=10)

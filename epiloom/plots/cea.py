@@ -76,8 +76,8 @@ def frontiers(decisions: Sequence[tuple[Any, Any, Hashable]], currency: str = ""
     """
     if len(decisions) == 1:
         return frontier(*decisions[0], currency, health)
-    columns = min(int(np.ceil(np.sqrt(len(decisions)))), 4)
-    rows, max_scenarios = -(-len(decisions) // columns), max(len(cost) for cost, _, _ in decisions)
+    rows, columns = style.grid_shape(len(decisions))
+    max_scenarios = max(len(cost) for cost, _, _ in decisions)
     figure = style.new_figure(5.2 * columns, (3.4 + 0.2 * max_scenarios) * rows)
     for decision, part in zip(decisions, figure.subfigures(rows, columns, squeeze=False).flat, strict=False):
         frontier(*decision, currency, health, part)
@@ -254,13 +254,12 @@ def decision_sheet(
     Returns:
         A new figure.
     """
-    columns, count = min(len(kinds), 2), len(analysis.scenarios)
-    rows = -(-len(kinds) // columns)
+    rows, columns = style.grid_shape(len(kinds), 2)
     if len(kinds) == 1:
         figure = style.new_figure(*size)
         parts: list[Any] = [figure]
     else:
-        figure = style.new_figure(size[0] * columns, (size[1] + 0.2 + 0.1 * count) * rows)
+        figure = style.new_figure(size[0] * columns, (size[1] + 0.2 + 0.1 * len(analysis.scenarios)) * rows)
         parts = list(figure.subfigures(rows, columns, squeeze=False, wspace=0.04, hspace=0.04).flat)
     for kind, part in zip(kinds, parts, strict=False):
         if kind == "plane":

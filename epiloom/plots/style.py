@@ -124,6 +124,12 @@ def panel(figure: FigureBase, x: str = "", y: str = "", position: tuple[int, int
     return axes
 
 
+def grid_shape(count: int, max_columns: int = 4) -> tuple[int, int]:
+    """Return the rows and columns of a grid for `count` panels that is as nearly square as `max_columns` allows."""
+    columns = min(math.ceil(math.sqrt(count)), max_columns)
+    return math.ceil(count / columns), columns
+
+
 def panel_grid(figure: Figure, titles: Sequence[str], columns: int) -> list[Axes]:
     """Add a panel for each title to a figure, in rows of `columns`, and return them."""
     rows = math.ceil(len(titles) / columns)

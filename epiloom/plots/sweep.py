@@ -1,6 +1,5 @@
 """Figures of a two-way sweep: heat maps of an outcome over two params."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -85,8 +84,7 @@ def heat_maps(
         scale = TwoSlopeNorm(centre, centre - reach, centre + reach)
     colours = ScalarMappable(scale, colormaps["YlOrBr" if centre is None else "RdBu_r"])
 
-    columns = len(grids) if len(grids) <= 3 else min(math.ceil(math.sqrt(len(grids))), 4)
-    rows = -(-len(grids) // columns)
+    rows, columns = (1, len(grids)) if len(grids) <= 3 else style.grid_shape(len(grids))
     down, across = (min(size, _MAX_LABELLED) for size in next(iter(grids.values())).shape)
     width, height = max(3.8, 1.2 + 0.72 * across), max(3.2, 1.1 + 0.34 * down)
     figure = style.new_figure(max(7.0, 1.2 + width * columns), max(4.6, height * rows))

@@ -2,7 +2,6 @@
 
 import math
 import re
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -48,8 +47,7 @@ def curves(results: xr.Dataset, of: str = "runs", size: tuple[float, float] = (7
     panels = [part for variable in results.values() for part in _panels(variable, _MAX_CELL_PANELS)]
     if len(panels) > _MAX_PANELS:
         panels = [part for variable in results.values() for part in _panels(variable, 1)]
-    columns = min(math.ceil(math.sqrt(len(panels))), 4)
-    rows = math.ceil(len(panels) / columns)
+    rows, columns = style.grid_shape(len(panels))
     figure = style.new_figure(max(size[0], 4.0 * columns), max(size[1], 2.9 * rows))
     scenarios, single_time = results["scenario"].to_numpy(), results.sizes["time"] == 1
     grid = style.panel_grid(figure, [title for title, _ in panels], columns)
@@ -101,7 +99,7 @@ def _panels(variable: xr.DataArray, max_panels: int) -> list[tuple[str, xr.DataA
     sizes = [variable.sizes[dim] for dim in strata]
     if math.prod(sizes) > max_panels:
         return [(f"{variable.name}, a mean for each {', '.join(strata)}", variable)]
-    cells = [variable.isel(dict(zip(strata, at, strict=True))) for at in product(*map(range, sizes))]
+    cells = [variable.isel(dict(zip(strata, at, strict=True))) for at in np.ndindex(*sizes)]
     return [
         (f"{variable.name}: {', '.join(f'{d} = {cell[d].item()}' for d in strata)}", cell) for cell in cells
     ]
