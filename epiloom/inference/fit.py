@@ -96,11 +96,8 @@ def fit(
         warn(warning, model)
     remarks = (warning for warning in [*likelihood.diagnostics(), *poor_fits] if not model.accepts(warning))
     if tally.faults:
-        span, message = _first_failure(target, np.array([tally.first_fault]))
-        warn(
-            diagnostic("fit-failed-checks", span, count=tally.faults, of=tally.proposals, first=message),
-            model,
-        )
+        span, why = _first_failure(target, np.array([tally.first_fault]))
+        warn(diagnostic("fit-failed-checks", span, count=tally.faults, of=tally.proposals, first=why), model)
     about |= {
         "scenario": request.scenarios[0],
         "stand_ins": json.dumps(stand_ins(model, request.params)),

@@ -74,7 +74,8 @@ class Likelihood:
 
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.spec, self.request = programs, programs.model, request
-        self.values = self._values({})
+        assert self.spec.timeline is not None
+        self.timeline, self.values = self.spec.timeline, self._values({})
         #: Each expression that a run records, and its name among the results.
         self.parts: dict[Expr, str] = {}
         #: Each `read(...)` of a series in the arguments, and the name of the `STORED` node that stands for it.
@@ -178,8 +179,7 @@ class Likelihood:
 
     def _check_timing(self) -> None:
         """Raise an error if the start, end, step, `report every` or a `covering` depends on an estimated param."""
-        timeline = self.spec.timeline
-        assert timeline is not None
+        timeline = self.timeline
         roles = [("`time`", timeline.start), ("`time`", timeline.end), ("`step`", timeline.step)]
         roles += [("`report every`", timeline.report)]
         roles += [("`covering`", observation.covering) for observation in self.spec.observations.values()]
@@ -198,8 +198,7 @@ class Likelihood:
 
     def _observed(self, observation: Observation) -> Observed:
         """Return an observation's rows, aligned with the time of the run."""
-        grid, timeline = self.grid, self.grid.timeline
-        assert timeline is not None
+        grid, timeline = self.grid, self.timeline
         covering = self._duration(observation.covering, "`covering`") if observation.covering else None
         default = max(timeline.unit.scale, grid.step)
         report = self._duration(timeline.report, "`report every`") if timeline.report else default
@@ -307,12 +306,11 @@ class Likelihood:
 
         Each argument broadcasts to shape (run, row, *axes). `first` is the number of the first record's run.
         """
-        values, timeline = self._values(params), self.grid.timeline
-        assert timeline is not None
+        values = self._values(params)
         for name, observed in self.observed.items():
             evaluate = self._evaluator(observed, values, records, first)
             arrays = [aligned(evaluate(value), value.axes, observed.axes) for value in self.arguments[name]]
-            unit = timeline.unit.scale ** float(observed.observation.dimension.time)
+            unit = self.timeline.unit.scale ** float(observed.observation.dimension.time)
             yield observed, arrays if unit == 1 else [array / unit for array in arrays]
 
     def score(self, params: Params, records: Array, first: int = 0) -> Array:

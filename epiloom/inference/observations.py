@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloom.compiler.common.diagnostics import make_error
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
@@ -98,6 +98,10 @@ class Observed:
     def first_value(self, row: int) -> dict[str, Any]:
         """Return the fields of `describe` for the first value in a row, which must have one."""
         return self.describe((row, *np.argwhere(self.known[row])[0]))
+
+    def warning(self, key: str, **fields: Any) -> Diagnostic:
+        """Return the catalogue's message `key` at the observation, with the field `file` filled in."""
+        return diagnostic(key, self.span, "", **{"file": self.file} | fields)
 
     def duration(self, days: float) -> str:
         """Format a number of days as a duration in the model's unit of time, such as "2 weeks"."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.common.headings import heading_words, says_end, says_start
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.observations import Observed, describe_period
@@ -35,7 +35,7 @@ def period_lints(observed: Observed, is_prevalence: bool) -> Iterator[Diagnostic
         row, period = int(observed.filled.argmax()), observed.duration(observed.covering)
         time, then = map(observed.grid.describe, (observed.times[row], observed.ends[row]))
         place = observed.first_value(row)
-        yield diagnostic("observed-prevalence", observed.span, time=time, then=then, period=period, **place)
+        yield observed.warning("observed-prevalence", time=time, then=then, period=period, **place)
 
 
 def _differ(length: Array | float, other: Array | float) -> NDArray[np.bool_]:
@@ -47,11 +47,11 @@ def _rows_outside_run(observed: Observed) -> Iterator[Diagnostic]:
     """Report the rows with values that lie outside the run. The message differs if they are more than half."""
     total, used = observed.filled_in_file.sum(), observed.filled.sum()
     if used < total:
-        grid, times, file = observed.grid, observed.file_times, observed.file
+        grid, times = observed.grid, observed.file_times
         rows = describe_period(grid, times[observed.filled_in_file])
         run = describe_period(grid, (grid.start, grid.end))
         key = "observed-mostly-left-out" if 2 * used < total else "observed-left-out"
-        yield diagnostic(key, observed.span, count=total - used, of=len(times), file=file, rows=rows, run=run)
+        yield observed.warning(key, count=total - used, of=len(times), rows=rows, run=run)
 
 
 def _moved_rows(observed: Observed) -> Iterator[Diagnostic]:
@@ -66,14 +66,14 @@ def _moved_rows(observed: Observed) -> Iterator[Diagnostic]:
     error = delay / (ends - begins if observed.is_incidence else spacing)
     row = int(error.argmax())
     if error[row] <= _SNAP_TOLERANCE:
-        yield diagnostic("observed-moved", observed.span, count=moved.sum(), file=observed.file)
+        yield observed.warning("observed-moved", count=moved.sum())
         return
     intended, read = (
         " to ".join(dict.fromkeys(map(grid.describe, pair)))
         for pair in ((begins[row], ends[row]), (observed.begins[row], observed.ends[row]))
     )
     place = observed.first_value(row)
-    yield diagnostic("observed-snapped", observed.span, count=moved.sum(), meant=intended, read=read, **place)
+    yield observed.warning("observed-snapped", count=moved.sum(), meant=intended, read=read, **place)
 
 
 def _first_period(observed: Observed) -> Iterator[Diagnostic]:
@@ -94,9 +94,7 @@ def _first_period(observed: Observed) -> Iterator[Diagnostic]:
         if len(gaps) and likely == gaps[0]:
             why = f"the next row is {observed.duration(likely)} later"
         row, counts = observed.observation.data.rows[0].max(), observed.duration(observed.report)
-        yield diagnostic(
-            "observed-first-span", observed.span, row=row, file=observed.file, counts=counts, why=why
-        )
+        yield observed.warning("observed-first-span", row=row, counts=counts, why=why)
 
 
 def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
@@ -108,7 +106,7 @@ def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
         if len(rows) >= 3 and (np.diff(rows) > 1).all():
             counts = observed.duration(observed.ends[rows[1]] - observed.begins[rows[1]])
             place = observed.describe((rows[1], *cell))
-            yield diagnostic("observed-after-blanks", observed.span, "", counts=counts, **place)
+            yield observed.warning("observed-after-blanks", counts=counts, **place)
             return
 
 
@@ -129,7 +127,7 @@ def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
         row = int(observed.filled.argmax())
         begin, time = map(grid.describe, (observed.exact_begins[row], observed.times[row]))
         place = observed.first_value(row)
-        yield diagnostic("observed-own-period", observed.span, begin=begin, time=time, **place)
+        yield observed.warning("observed-own-period", begin=begin, time=time, **place)
 
 
 def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
@@ -151,7 +149,7 @@ def _dated_by_end(observed: Observed) -> Iterator[Diagnostic]:
         begin, end = map(grid.describe, (observed.times[row], observed.exact_ends[row]))
         late = observed.duration(period - data.dated)
         place = observed.first_value(row)
-        yield diagnostic("observed-ending", observed.span, why=why, begin=begin, end=end, late=late, **place)
+        yield observed.warning("observed-ending", why=why, begin=begin, end=end, late=late, **place)
 
 
 def _is_first_of_month(days: Array) -> bool:
@@ -174,8 +172,8 @@ def _spacing(observed: Observed) -> Iterator[Diagnostic]:
         error = np.abs(period / lengths - 1) * observed.filled
         if error[row := int(error.argmax())] > _LENGTH_TOLERANCE:
             place = observed.first_value(row)
-            yield diagnostic(
-                "observed-months", observed.span, period=length, days=lengths[row], error=error[row], **place
+            yield observed.warning(
+                "observed-months", period=length, days=lengths[row], error=error[row], **place
             )
         if not _differ(np.round(gaps.min() / 30.44), months):
             return
@@ -184,13 +182,11 @@ def _spacing(observed: Observed) -> Iterator[Diagnostic]:
     is_regular = 2 * (abs(gaps / usual - 1) < 0.1).sum() > len(gaps)
     if is_regular and gaps.min() > period and _differ(gaps.min(), period):
         gap = observed.duration(usual)
-        yield diagnostic(
-            "observed-sparse", observed.span, file=observed.file, gap=gap, period=length, share=period / usual
-        )
+        yield observed.warning("observed-sparse", gap=gap, period=length, share=period / usual)
     for cell, rows in observed.cell_rows():
         intervals = np.diff(observed.times[rows])
         if len(close := np.flatnonzero((intervals < period) & _differ(intervals, period))):
             gap = observed.duration(intervals[close[0]])
             place = observed.describe((rows[close[0] + 1], *cell))
-            yield diagnostic("observed-overlap", observed.span, gap=gap, period=length, **place)
+            yield observed.warning("observed-overlap", gap=gap, period=length, **place)
             return

@@ -19,10 +19,10 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op, choose
 from epiloom.compiler.ir.model import Definition, Model
-from epiloom.compiler.semantics.overrides import apply_overrides, plain_number_scale
+from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
-from epiloom.runtime.simulation.param_values import array_as_expr, cell_names
+from epiloom.runtime.simulation.param_values import array_as_expr, bad_request, cell_names
 from epiloom.runtime.simulation.request import require_integer
 from epiloom.runtime.simulation.scenario_inputs import scenario_params
 
@@ -152,8 +152,7 @@ def read_fit(source: "PathLike | Fit") -> Fit:
     if isinstance(source, Fit):
         return source
     if not isinstance(source, str | os.PathLike):
-        what = "a posterior is the result of `fit`, or the path of its file"
-        raise make_error("bad-request", None, what=what)
+        raise bad_request("a posterior is the result of `fit`, or the path of its file")
     path = Path(os.path.expanduser(source))
     if not os.path.isfile(path):
         raise make_error("posterior-absent", None, path=source)
@@ -174,23 +173,6 @@ def read_fit(source: "PathLike | Fit") -> Fit:
     except (OSError, ValueError, KeyError, RuntimeError):
         reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "permission is denied"
         raise make_error("posterior-unreadable", None, path=source, reason=reason) from None
-
-
-def posterior_draws(
-    spec: Model, source: "PathLike | Fit", count: int, seed: int = 0, settings: Container[str] = ()
-) -> pd.DataFrame:
-    """Return `count` joint draws as a table with one run in each row, for use as the `params` of `spec`.
-
-    Params and labels are matched by name, and values are in the units that `spec` declares. A larger `count` with
-    the same seed begins with the same draws. `settings` names the params that the caller sets.
-    """
-    columns: dict[str, Any] = {}
-    for name, drawn in _choose_draws(spec, source, count, seed, settings).items():
-        param = spec.definitions[name]
-        scale = plain_number_scale(param)
-        for cell, values in drawn.items():
-            columns[cell] = as_dates(values) if param.dimension == DATE else values / scale
-    return pd.DataFrame(columns)
 
 
 def with_draws(
@@ -236,6 +218,9 @@ def _choose_draws(
     spec: Model, source: "PathLike | Fit", count: int, seed: int, settings: Container[str]
 ) -> CellDraws:
     """Return `count` random joint draws of the fitted params that `spec` has, in base units.
+
+    Params and labels are matched by name. A larger `count` with the same seed begins with the same draws.
+    `settings` names the params that the caller sets.
 
     It warns of everything that affects their use, such as a fit that has not converged or labels that do not match.
     """

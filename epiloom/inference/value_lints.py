@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.common.headings import heading_words, says_cumulative
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.observations import Observed
@@ -44,7 +44,7 @@ def _not_cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...])
     highest, last = sums.max(), sums[-1]
     if 0 <= last < highest / 2 and highest - last > _SIGNIFICANT_Z * np.sqrt(highest + last):
         place = observed.describe((rows[-1], *cell))
-        yield diagnostic("observed-not-cumulative", observed.span, peak=values.max(), **place)
+        yield observed.warning("observed-not-cumulative", peak=values.max(), **place)
 
 
 def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> Iterator[Diagnostic]:
@@ -65,7 +65,7 @@ def _cumulative(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> 
     else:
         return
     place = observed.describe((rows[-1], *cell))
-    yield diagnostic("observed-cumulative", observed.span, why=why, rise=rises[-1], **place)
+    yield observed.warning("observed-cumulative", why=why, rise=rises[-1], **place)
 
 
 def _rise_too_steadily(values: Array) -> bool:
@@ -123,9 +123,8 @@ def _after_gaps(observed: Observed, rows: np.ndarray, cell: tuple[int, ...]) -> 
         dispersion = max(1, residuals.sum() / max(1, len(residuals) - 1))
         if 0.7 < slope < 1.5 and slope * np.sqrt(information / dispersion) > _SIGNIFICANT_Z:
             at = 1 + int(np.argmax(error[1:-1] * excess(log_rate)))
-            yield diagnostic(
+            yield observed.warning(
                 key,
-                observed.span,
                 before=values[at - 1],
                 after=values[at + 1],
                 counts=observed.duration(counted[at]),

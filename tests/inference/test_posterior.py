@@ -5,14 +5,15 @@ import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import epiloom
 from epiloom.compiler.ir.evaluate import Evaluator
 from epiloom.inference.plots import fit_figures
-from epiloom.inference.posterior import Fit, posterior_draws, read_fit, with_draws
-from epiloom.runtime.simulation.param_values import param_values
+from epiloom.inference.posterior import Fit, read_fit, with_draws
+from epiloom.runtime.simulation.param_values import cell_names, param_values
 
 pytest.importorskip("emcee")
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
@@ -54,6 +55,15 @@ def test_the_file_holds_the_fit_and_arviz_reads_it(saved):
     assert arviz.ess(data).noise.item() == pytest.approx(fit.summary.ess_bulk["noise"])
 
 
+def posterior_draws(spec, source, count, seed=0):
+    """The value of each fitted param's cells in each run, in base units."""
+    columns = {}
+    for name, value in with_draws(spec, {}, source, count, seed).items():
+        cells = Evaluator({})(value).reshape(count, -1).T
+        columns |= zip(cell_names(spec.params[name]), cells, strict=True)
+    return pd.DataFrame(columns)
+
+
 def test_draws_are_joint_and_follow_the_other_specs_units_and_labels(saved):
     fit, path = saved
     spec = other("strata age = old, infant, young\nparam stay by age = 2 days")
@@ -63,8 +73,8 @@ def test_draws_are_joint_and_follow_the_other_specs_units_and_labels(saved):
     assert "does not use the fitted `noise`" in said and "no values for `stay[infant]`" in said
     assert "had not converged" in said
     pairs = set(zip(7 * fit.draws["stay[old]"], 7 * fit.draws["stay[young]"], strict=True))
-    assert list(draws) == ["stay[old]", "stay[young]"] and len(draws) == 50
-    assert set(map(tuple, draws.to_numpy())) <= pairs
+    assert len(draws) == 50 and (draws["stay[infant]"] == 2).all()
+    assert set(zip(draws["stay[old]"], draws["stay[young]"], strict=True)) <= pairs
     assert posterior_draws(spec, fit, 20, 1).equals(draws[:20]) and not posterior_draws(
         spec, fit, 50, 2
     ).equals(draws)
