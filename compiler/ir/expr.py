@@ -211,6 +211,11 @@ class Series:
     is_sampled: bool = False
     is_at_end: bool = False
 
+    @property
+    def is_survival_curve(self) -> bool:
+        """Whether it is taken for samples of a continuous curve: the spec has no `between`, and it never rises."""
+        return self.is_sampled and bool((np.diff(self.values[1:], axis=0) <= 0).all())
+
 
 @dataclass(frozen=True)
 class Cells:

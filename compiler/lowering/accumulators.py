@@ -156,7 +156,7 @@ class Accumulators:
     def end_of_step(self, value: Expr, samples: bool = False) -> Expr:
         """Return a prepared value as it is at the end of the step, before anything that jumps at that moment.
 
-        With `samples`, a series of samples of a curve takes its value at that moment. States and totals are marked
+        With `samples`, a survival curve from a file takes its value at that moment. States and totals are marked
         as reading flows, so that they are read once the step's moves are made.
         """
         ctx = self.ctx
@@ -174,8 +174,12 @@ class Accumulators:
             if node.op is Op.TOTAL:
                 return ctx.total(node.args[0]).load(Dependence.FLOW)
             if node.op is Op.TIME:
-                return TIME + ctx.step
-            if node.op is Op.SERIES and (node.series.is_joined or (samples and node.series.is_sampled)):
+                # Rounding must not take it past the end of the run, where a curve may be undefined.
+                is_last = ex.apply(Op.LESS, ex.apply(Op.ABS, TIME + ctx.step - self.end), _EPSILON)
+                return named("end of step", ex.choose(is_last, self.end, TIME + ctx.step))
+            if node.op is Op.SERIES and (
+                node.series.is_joined or (samples and node.series.is_survival_curve)
+            ):
                 return replace(node, data=self._series_at_end(node.series))
             if is_kink:
                 return ex.substitute(node, T_PLUS, TIME + ctx.step * (ONE - _EPSILON))

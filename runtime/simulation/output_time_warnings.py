@@ -11,6 +11,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Program
 from epiloom.runtime.simulation.dependencies import NEEDS_A_RUN, nodes_read
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
+from epiloom.runtime.simulation.step_bias_warnings import describe_excess
 from epiloom.runtime.simulation.time_grid import TimeGrid, with_unit
 
 # Months of 30 and 31 days count as even.
@@ -79,9 +80,9 @@ def sparse_peak_warnings(model: Model, program: Program, grid: TimeGrid) -> Iter
 
 
 def held_curve_warnings(inputs: ScenarioInputs, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
-    """Yield a warning for each falling curve of people from a file, such as a survival curve, that is overcounted.
+    """Yield a warning for each curve of people from a file, such as a survival curve, that may be miscounted.
 
-    Holding such a curve level from each of its rows until the next adds to the person-time under it.
+    Holding such a curve level from each of its rows until the next changes the person-time under it.
     """
     values, sampled = inputs.params.values, {s.series for s in program.spans if s.series.is_sampled}
     for weight in inputs.model.weights.values() if sampled else ():
@@ -90,21 +91,24 @@ def held_curve_warnings(inputs: ScenarioInputs, program: Program, grid: TimeGrid
         if people is None or not is_person_time or people.reads & NEEDS_A_RUN:
             continue
         for node in (n for n in nodes_read(values, [people]) if n.op is Op.SERIES and n.series in sampled):
-            # Under `in`, a fixed-step engine reads a curve at both ends of each step.
-            step = grid.step if grid.is_fixed_step and weight.form == "in" else 0
-            if (excess := _excess_of_holding(node.series, grid, step)) > _MOST_EXCESS_AREA:
-                yield diagnostic("curve-held", node.span, file=node.series.file, size=f"{excess:.0%}")
+            is_in, is_survival = weight.form == "in", node.series.is_survival_curve
+            # Under `in`, a fixed-step engine reads a survival curve at both ends of each step.
+            excess = _excess_of_holding(
+                node.series, grid, grid.step * (grid.is_fixed_step and is_in and is_survival)
+            )
+            if (is_in or is_survival) and abs(excess) > _MOST_EXCESS_AREA:
+                yield diagnostic("curve-held", node.span, file=node.series.file, size=describe_excess(excess))
 
 
 def _excess_of_holding(series: Series, grid: TimeGrid, step: float) -> float:
-    """Return the share by which holding a falling series adds to the area under the lines between its points.
+    """Return the share by which holding a series adds to the area under the lines between its points.
 
-    It is 0 for any other series. The first `step` days of each interval add nothing.
+    It is 0 for a series with few changes, or with negative values. The first `step` days of each interval add nothing.
     """
     is_inside = (series.knots > grid.start) & (series.knots <= grid.end + grid.time_tolerance)
     times = np.append(grid.start, series.knots[is_inside])
     levels = series.values[np.searchsorted(series.knots, times, "right")].reshape(len(times), -1).sum(axis=1)
     falls, widths = -np.diff(levels), np.diff(times)
-    if len(falls) < 3 or (falls < 0).any() or levels[-1] < 0:
+    if len(falls) < 3 or levels.min() < 0:
         return 0
     return float(falls @ np.maximum(widths - step, 0) / (widths @ (levels[:-1] + levels[1:])))

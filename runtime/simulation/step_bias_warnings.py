@@ -1,7 +1,8 @@
-"""Warns where the length of the step biases a result, with the size of the bias where that can be known."""
+"""Warns where the step, or an engine's form of a dwell time, biases a result, and by how much if that is known."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming, mean_dwell_
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Distribution, Flow, Move
+from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
 from epiloom.compiler.lowering.dwell_entries import stay_entries
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
@@ -30,6 +31,7 @@ _SMALL_BIAS = 0.01
 #: The share of the run over which the ODE engine may ease into a ceiling.
 _MOST_EASING = 0.02
 _MOST_TIMES = 200
+_MOST_RUNS = 32
 #: A gamma of this shape stands for a fixed dwell time.
 _FIXED_SHAPE = 1e6
 
@@ -39,12 +41,16 @@ def step_bias_warnings(
 ) -> Iterator[Diagnostic]:
     """Yield the warnings about the step that follow from the params of the scenarios' first run.
 
-    Each line of the spec is named once, in the first scenario that has the problem.
+    `fixed` dwell times and curves of people are checked in the next `_MOST_RUNS` runs too. Each line of the
+    spec is named once, in the first scenario and run that has the problem.
     """
     model, reported = scenarios[0].model, set()
-    flow_reads = {
-        name for flow in model.flows.values() for value in flow.expressions() for name in value.names
-    }
+    curves = [
+        w.per for w in model.weights.values() if w.form == "in" and w.per and not w.per.reads & NEEDS_A_RUN
+    ]
+    values = [*curves, *(value for flow in model.flows.values() for value in flow.expressions())]
+    flow_reads = {name for value in values for name in value.names}
+    checks_runs = curves or any(map(_is_fixed, model.flows.values()))
     is_base_done = False
     for inputs in scenarios:
         is_base = flow_reads.isdisjoint(inputs.params.changed)
@@ -53,12 +59,35 @@ def step_bias_warnings(
         is_base_done |= is_base
         bias = _StepBias(inputs, grid, names_scenario=not is_base)
         with np.errstate(all="ignore"):
+            warnings = [*bias.negative_occupancies()]
             if grid.is_fixed_step:
-                warnings = [*bias.biased_times(), *bias.lagging_rates()]
+                warnings += [*bias.biased_times(), *bias.misplaced_exits(), *bias.lagging_rates()]
             else:
-                warnings = [*bias.eased_ceilings(), *bias.ignored_cutoffs()] if ENGINES[engine].is_ode else []
-        yield from (each for each in warnings if (each.code, each.span) not in reported)
-        reported |= {(each.code, each.span) for each in warnings}
+                warnings += bias.carried_stages()
+                warnings += (
+                    [*bias.eased_ceilings(), *bias.ignored_cutoffs()] if ENGINES[engine].is_ode else []
+                )
+            for run in range(1, min(len(inputs.runs), _MOST_RUNS) if checks_runs else 1):
+                bias = _StepBias(inputs, grid, not is_base, run)
+                warnings += [*bias.negative_occupancies(), *bias.rounded_times(only_fixed=True)]
+        for each in warnings:
+            if (each.code, each.span) not in reported:
+                reported.add((each.code, each.span))
+                yield _with_prob_caveat(each, model)
+
+
+def _is_fixed(flow: Flow) -> bool:
+    """Return whether a flow ends a `fixed` dwell time."""
+    return isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
+
+
+def _with_prob_caveat(warning: Diagnostic, model: Model) -> Diagnostic:
+    """Return a warning whose hint, if it suggests another step, also says that each `prob` must then change."""
+    names = [f.name for f in model.flows.values() if f.how == "prob" and f.copies is None and not f.at]
+    if not names or "`step" not in warning.hint:
+        return warning
+    caveat = f"A `prob` is for one step, so a new step needs a new one in {listing(names, most=3)}"
+    return replace(warning, hint=f"{warning.hint}. {caveat}")
 
 
 def accrual_warnings(
@@ -77,17 +106,18 @@ def accrual_warnings(
     worst = int(abs(excess).argmax())
     if abs(excess[worst]) > _SMALL_BIAS and gap.owner is not None:
         inputs = scenarios[worst]
-        yield diagnostic(
+        warning = diagnostic(
             {"total": "total-at-start", "running": "running-at-start"}.get(gap.form, "weight-at-start"),
             gap.owner.span,
             name=gap.owner.name,
-            size=_describe_excess(excess[worst]),
+            size=describe_excess(excess[worst]),
             accrue=inputs.model.accounting.accrue,
             where=trailing_phrases(inputs.situation(0, is_by_run=False)),
         )
+        yield _with_prob_caveat(warning, inputs.model)
 
 
-def _describe_excess(excess: float) -> str:
+def describe_excess(excess: float) -> str:
     """Return a relative difference for a message, such as "12% more" or "3.5% less"."""
     return f"{abs(excess):.{0 if abs(excess) >= 0.095 else 1}%} {'more' if excess > 0 else 'less'}"
 
@@ -102,12 +132,13 @@ class _MeanTime(NamedTuple):
 
 
 class _StepBias:
-    """Estimates how the step biases the flows of one scenario's first run.
+    """Estimates how the step biases the flows of one run of a scenario.
 
     Arrays have shape (sampled step, *axes of a state). `names_scenario` says whether messages name the scenario.
     """
 
-    def __init__(self, inputs: ScenarioInputs, grid: TimeGrid, names_scenario: bool) -> None:
+    def __init__(self, inputs: ScenarioInputs, grid: TimeGrid, names_scenario: bool, run: int = 0) -> None:
+        self.run = run
         self.inputs, self.model, self.grid, self.names_scenario = inputs, inputs.model, grid, names_scenario
         self.timing = TimeDependence(inputs.params.values)
         self.stride = math.ceil(grid.steps / _MOST_TIMES)
@@ -126,12 +157,13 @@ class _StepBias:
         def leaf(value: Expr) -> Array | None:
             """Return a param or the sampled times. None leaves the node to the evaluator."""
             if value.op is Op.NAME:
-                return self.inputs(value)[:1]
+                return (by_run := self.inputs(value))[[self.run % len(by_run)]]
             if value.op in (Op.TIME, Op.CLOCK):
                 return self.times + (offset if value.op is Op.TIME else self.grid.time_tolerance)
             return None
 
-        return Evaluator(self.inputs.params.values, leaf, slice(self.inputs.runs[0], self.inputs.runs[0] + 1))
+        run = self.inputs.runs[self.run]
+        return Evaluator(self.inputs.params.values, leaf, slice(run, run + 1))
 
     def _in_cells(self, value: Expr, move: Move, evaluate: Evaluator | None = None) -> Array:
         """Return a value in each cell of a move's source state, with 0 in the cells that the move does not leave."""
@@ -163,7 +195,9 @@ class _StepBias:
         """
         worst = tuple(map(int, np.unravel_index(abs(excess).argmax(), excess.shape)))
         labels = {axis: worst[at] for at, axis in enumerate(axes, 1) if np.ptp(excess, axis=at).any()}
-        situation = self.inputs.situation(0, is_by_run=False) if self.names_scenario else []
+        situation = (
+            self.inputs.situation(self.run, is_by_run=self.run > 0) if self.names_scenario or self.run else []
+        )
         return worst, describe_cell({"run": 0, "row": 0, **labels}, axes, lambda *_: situation)
 
     def _most_biased(self, key: str, times: Iterable[_MeanTime]) -> Iterator[Diagnostic]:
@@ -189,7 +223,7 @@ class _StepBias:
             step=self.step_text,
             counted=self._duration(on_step),
             meant=self._duration(continuous),
-            size=_describe_excess(excess[worst]),
+            size=describe_excess(excess[worst]),
             shorter=with_unit(math.floor(shorter / digit + 1e-9) * digit, "day", 6),
             where=place + f"; the time in {listing(others, most=6)} is out too" * bool(others),
         )
@@ -197,7 +231,57 @@ class _StepBias:
     def biased_times(self) -> Iterator[Diagnostic]:
         """Yield the warnings that a fixed step lengthens or rounds the mean time spent in a state."""
         yield from self._most_biased("step-stretches", self._times_by_rate())
-        yield from self._most_biased("step-rounds", self._times_by_dwell_time())
+        yield from self.rounded_times()
+
+    def rounded_times(self, only_fixed: bool = False) -> Iterator[Diagnostic]:
+        """Yield the warning that a fixed step rounds the mean of a dwell time."""
+        dwell_times = [(flow, move) for flow, move in self.dwell_times if _is_fixed(flow) or not only_fixed]
+        yield from self._most_biased("step-rounds", self._times_by_dwell_time(dwell_times))
+
+    def misplaced_exits(self) -> Iterator[Diagnostic]:
+        """Yield a warning for each short dwell time with a `rate` exit in another phase, and each of no length."""
+        for flow, move in self.dwell_times:
+            mean, shape, _ = self._dwell_arguments(flow, move)
+            if _is_fixed(flow):
+                if self.model.weights and (self._in_cells(ex.ONE, move) * (mean == 0)).any():
+                    yield diagnostic("stay-of-no-time", flow.span, state=move.source, step=self.step_text)
+                continue
+            for (other, _), hazard in self._hazards(str(move.source))[0].items():
+                excess = np.where((hazard > 0) & (mean > 0) & (shape != 1), self.grid.step / 2 / mean, 0)
+                if other.phase != flow.phase and excess.max() > _BIAS:
+                    place = self._largest_excess(excess, self._axes(move))[1]
+                    fields = {"other": other.name, "step": self.step_text, "size": f"{excess.max():.0%}"}
+                    yield diagnostic("exit-in-other-phase", flow.span, where=place, **fields)
+
+    def carried_stages(self) -> Iterator[Diagnostic]:
+        """Yield a warning for each `rate` flow that often moves people between cells whose dwell times differ.
+
+        In continuous time they keep their Erlang stage, and not the time that they have spent in the state.
+        """
+        for state in dict.fromkeys(str(move.source) for _, move in self.dwell_times):
+            exits = [self._dwell_arguments(f, move) for f, move in self.dwell_times if move.source == state]
+            mean, shape, _ = np.sum(exits, axis=0)
+            for (flow, move), hazard in self._hazards(state)[0].items():
+                if flow.how != "rate" or shape.max() <= 1 or (hazard * mean).max() <= _BIAS * self.grid.step:
+                    continue
+                places = [branch.place for branch in move.branches if branch.target == state]
+                axes = enumerate(self._axes(move), 2)
+                moved = tuple(at for at, axis in axes if any(place[axis] != axis for place in places))
+                given = np.where(mean > 0, [mean, shape], np.nan)
+                if (np.fmax.reduce(given, moved) > (1 + _BIAS) * np.fmin.reduce(given, moved)).any():
+                    yield diagnostic("stage-carried", flow.span, flow=flow.name, state=state)
+
+    def negative_occupancies(self) -> Iterator[Diagnostic]:
+        """Yield a warning for each weight `in` a curve of people that falls below zero, as when two curves cross."""
+        for weight in self.model.weights.values():
+            if weight.form == "in" and weight.per and not weight.per.reads & NEEDS_A_RUN:
+                people = self.at_start(self.timing.prepare(weight.per))[0]
+                if people.min() < -1e-9 * max(people.max(), 1):
+                    worst, place = self._largest_excess(np.minimum(people, 0), weight.per.axes)
+                    when = self.grid.describe(self.times[0, worst[0]])
+                    yield diagnostic(
+                        "occupancy-negative", weight.span, name=weight.name, time=when, where=place
+                    )
 
     def _times_by_rate(self) -> Iterator[_MeanTime]:
         """Yield the mean dwell times of the states that people leave at a rate.
@@ -263,10 +347,10 @@ class _StepBias:
         definitions = {name: each.value for name, each in self.model.definitions.items()}
         return {node.name for node in nodes_read(definitions, values) if node.op is Op.STATE}
 
-    def _times_by_dwell_time(self) -> Iterator[_MeanTime]:
-        """Yield the mean dwell times of the `after` flows, once for each timing of entry into the state."""
-        entries = stay_entries(self.model) if self.dwell_times else {}
-        for flow, move in self.dwell_times:
+    def _times_by_dwell_time(self, dwell_times: list[tuple[Flow, Move]]) -> Iterator[_MeanTime]:
+        """Yield the mean dwell times of these `after` flows, once for each timing of entry into the state."""
+        entries = stay_entries(self.model) if dwell_times else {}
+        for flow, move in dwell_times:
             mean, shape, cutoff = self._dwell_arguments(flow, move)
             is_fixed, applies = not shape.any(), (mean > 0) & ((shape != 1) | (cutoff > 0))
             # Cells often share their arguments, and the tables are long.
@@ -314,7 +398,7 @@ class _StepBias:
             excess = np.nan_to_num(used / continuous - 1, posinf=0)
             worst, place = self._largest_excess(excess, value.axes)
             if abs(excess[worst]) > _BIAS:
-                step, size = self.step_text, _describe_excess(excess[worst])
+                step, size = self.step_text, describe_excess(excess[worst])
                 yield diagnostic(
                     "rate-at-start", flow.span, flow=flow.name, step=step, size=size, where=place
                 )

@@ -92,6 +92,9 @@ def test_a_state_and_the_same_curve_from_a_file_cost_the_same(number, between, t
     with interpreted(), warnings.catch_warnings(action="ignore"):
         states = epiloom.loads(linear.text(chain) + accrue).run(engine="discrete", keep=["X0", "care0"])
     states.X0.squeeze(drop=True).to_dataframe().to_csv(tmp_path / "curve.csv")
+    if not between and (states.X0.diff("time") > 0).any():
+        # Only a curve that never rises is taken for a survival curve; others hold between their rows.
+        between = ", between = linear"
     kept = ("time", "param", "step", "currency", "evaluate", "discount", "cost care0")
     lines = [line for line in linear.text(chain).splitlines() if line.startswith(kept)]
     lines += [f'param X0 by time = read("curve.csv"{between}) people', accrue]

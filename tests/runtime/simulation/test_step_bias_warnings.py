@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import xarray
 from support.command_line import epiloom as command
 
 import epiloom
@@ -161,3 +162,84 @@ def test_a_survival_curve_from_a_file_on_the_ode_engine(tmp_path):
         for engine in ("ode", "discrete"):
             end, found = said(text.replace('")', f'", between = {between})'), engine, tmp_path)
             assert end.q == pytest.approx(share * curve[:-1].sum()) and not found
+
+
+def test_a_rising_count_from_a_file_holds_for_its_year_and_asks_what_is_meant(tmp_path):
+    (tmp_path / "n.csv").write_text("year,n\n0,100\n1,200\n2,300\n3,400\n4,500\n")
+    text = 'time 0 to 5 years\nstep 1 year\nparam n by time = read("n.csv", beyond = hold) people\nqaly q: 1 in n'
+    for engine in ("discrete", "ode"):
+        end, found = said(text, engine, tmp_path)
+        assert end.q == pytest.approx(1500) and "17% less" in found["W710"]  # 1000 / 1200 up to the last row
+        end, found = said(text.replace("hold", "hold, between = step"), engine, tmp_path)
+        assert end.q == pytest.approx(1500) and not found
+
+
+def test_a_curve_that_is_undefined_after_the_run_is_read_at_its_end():
+    end, _ = said("time 0 to 5 years\nstep 1 year\nqaly q: 1 in sqrt(1 - t / 5 years) * people")
+    assert end.q == pytest.approx(np.trapezoid(np.sqrt(1 - np.arange(6) / 5)))
+
+
+def test_an_exit_in_another_phase_than_a_short_stay():
+    text = "time 0 to 60 days\nstep 1 day\nstate H, R, D\ninit H = 1000\nflow die: H -> D rate 0.05 / day\n"
+    stay = "flow home: H -> R after erlang(mean = 3 days, shape = 2)"
+    assert "17% of the stay" in said(f"{text}phase later\n{stay}")[1]["W704"]
+    end, found = said(text + stay)
+    # The Laplace transform of the Erlang distribution; a daily step is within 1% of it.
+    assert not found and pytest.approx(1000 * (1 - (1 + 0.05 * 1.5) ** -2), rel=0.01) == end.D
+
+
+FIXED = """
+time 0 to 5 years
+step 1 year
+param course = 2 years ~ uniform(low = 1 year, high = 3 years)
+state On, Off
+init On = 1000
+flow stop: On -> Off after fixed(time = course)
+qaly q: 1 in On
+"""
+
+
+def test_a_fixed_stay_is_checked_in_later_runs_and_at_zero():
+    assert not said(FIXED)[1]
+    assert "no length" in said(FIXED, params={"course": 0})[1]["W704"]
+    by_run = xarray.DataArray([2, 1, 1.4], dims="run")
+    assert "29% less than 1.4 years, in run 2" in said(FIXED, params={"course": by_run})[1]["W704"]
+
+
+def test_advice_to_change_the_step_names_each_prob():
+    text = (
+        "time 0 to 9 years\nstep 1 year\nstate A, D\ninit A = 1\nflow death: A -> D prob 20%\nqaly q: 1 * A"
+    )
+    with pytest.warns(epiloom.EpiloomWarning, match="a new step needs a new one in `death`"):
+        epiloom.loads(text).run(engine="discrete")
+
+
+TREATED = """
+time 0 to 200 days
+step 0.1 days
+strata care = none, treated
+state I by care
+state R
+param illness by care = [20, 5] days
+param uptake = 0.1 / day
+init I[care = none] = 1000
+flow treatment: I[care = none] -> I[care = treated] rate uptake
+flow recovery: I -> R after erlang(mean = illness, shape = 4)
+"""
+
+
+@pytest.mark.parametrize("engine", ["ode", "exact"])
+def test_a_move_between_unlike_stays_in_continuous_time(engine):
+    assert "W711" in said(TREATED, engine)[1]
+    assert not said(TREATED, engine, params={"illness": 20})[1]
+    assert not said(TREATED, engine, params={"uptake": 0.001})[1]
+    assert not said(TREATED.replace("shape = 4", "shape = 1"), engine)[1]
+
+
+@pytest.mark.parametrize("engine", ["ode", "discrete"])
+def test_survival_curves_that_cross_in_some_run(engine):
+    text = (
+        "time 0 to 20 years\nparam h = 0.1 / year\nqaly q: 1 in (exp(-h * t) - exp(-0.2 * t / year)) * people"
+    )
+    assert not said(text, engine)[1]
+    assert "in run 1" in said(text, engine, params={"h": xarray.DataArray([0.1, 0.5], dims="run")})[1]["W712"]
