@@ -1,7 +1,7 @@
 """Everything that a generated module imports: arithmetic, runtime checks, layouts and samplers."""
 
-from __future__ import annotations
-
+# Some names are imported only for generated modules to import from here.
+# ruff: noqa: F401, F403
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,75 +12,15 @@ from numba.core.typing.templates import Signature, signature
 
 from epiloom.runtime.engines.abi import clock_layout
 from epiloom.runtime.engines.solver_constants import ATTEMPTS, LARGEST
-from epiloom.runtime.native import memory
+from epiloom.runtime.native import checked_math, memory
 from epiloom.runtime.native.buffers import count_of, first_cell, start_of
-from epiloom.runtime.native.checked_math import (
-    at_least,
-    at_most,
-    both,
-    choose,
-    cos,
-    either,
-    equal,
-    exp,
-    expm1,
-    floor,
-    greater,
-    less,
-    log,
-    logistic,
-    maximum,
-    minimum,
-    outside,
-    power,
-    ratio,
-    sin,
-    sqrt,
-    unequal,
-)
+from epiloom.runtime.native.checked_math import *
 from epiloom.runtime.native.jit import kernel
 from epiloom.runtime.native.lanes import any_of
 from epiloom.runtime.native.llvm_values import WORD, Value
 from epiloom.runtime.native.matvec import product
 from epiloom.runtime.native.memory_layout import Layout
 from epiloom.runtime.native.operations import Builtin, Lanes, operation
-
-__all__ = [
-    "ATTEMPTS",
-    "LARGEST",
-    "Binomial",
-    "Layout",
-    "Multinomial",
-    "Pick",
-    "Poisson",
-    "any_left",
-    "at_least",
-    "at_most",
-    "both",
-    "choose",
-    "clock_layout",
-    "cos",
-    "either",
-    "equal",
-    "exp",
-    "expm1",
-    "flag",
-    "floor",
-    "greater",
-    "holds",
-    "kernel",
-    "less",
-    "log",
-    "logistic",
-    "maximum",
-    "minimum",
-    "power",
-    "product",
-    "ratio",
-    "sin",
-    "sqrt",
-    "unequal",
-]
 
 
 @operation("real -> real")
@@ -104,7 +44,7 @@ def _lower_flag(context: Any, builder: ir.IRBuilder, call: Signature, arguments:
     layout = call.args[0].layout
     failed = first_cell(builder, layout, arguments[0], "failed")
     # On the bits, since LLVM may regroup an `or` to vectorise a loop, and may not regroup a sum.
-    marks = outside(*(Value(builder, each) for each in arguments[1:])).view(WORD)
+    marks = checked_math.outside(*(Value(builder, each) for each in arguments[1:])).view(WORD)
     failed.store((failed.load(layout.lanes, WORD) | marks).llvm)
     return context.get_dummy_value()
 

@@ -15,7 +15,7 @@ PRIMITIVES = [function for function in FUNCTIONS.values() if function.kernel]
 
 def test_the_prelude_and_the_standalone_script_provide_every_kernel_function():
     for name in set(emit.FUNCTIONS.values()) - {"abs"}:
-        assert name in prelude.__all__ and hasattr(python_engines, name), name
+        assert hasattr(prelude, name) and hasattr(python_engines, name), name
 
 
 def test_each_function_is_found_from_its_node():
