@@ -91,7 +91,7 @@ def chain(flows, strata=8):
 
 COMPILING = """
 import time, epiloom
-from epiloom.runtime import native
+from epiloom.runtime.native import cache as native
 epiloom.loads("time 0 to 1 day\\nstate A\\ninit A = 1").run(runs=2)
 source = epiloom.loads({text!r}).source()
 kernels = [line[4:].split("(")[0] for line in source.splitlines() if line.startswith("def ")]

@@ -3,8 +3,6 @@
 A kernel is a Python function that is compiled to machine code and called by its address.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import hashlib
@@ -82,19 +80,6 @@ def inspect_source(source: str, functions: Sequence[str], stage: str) -> str:
 
     with _lock:
         return jit.listing(_kernels_by_symbol(_import_source(source), functions), stage)
-
-
-def is_cached(source: str, functions: Sequence[str] = ()) -> bool:
-    """Return whether these kernels of a generated module (by default, any of them) load without compiling."""
-    key = _cache_key(source)
-    loaded = _addresses.get(key, {})
-    if functions:
-        return all(name in loaded or _read_entry(key, name) is not None for name in functions)
-    try:
-        stored = [path.name.split(".")[1] for path in cache_directory().glob(f"{key}.*.bin")]
-    except OSError:
-        stored = []
-    return bool(loaded) or any(_read_entry(key, name) is not None for name in stored)
 
 
 def invoke(address: int, *arguments: int) -> None:

@@ -3,12 +3,13 @@
 Conditions are numbers: 1.0 for true, 0.0 for false, and NaN where what was compared is not finite.
 """
 
-from __future__ import annotations
+import operator
+from collections.abc import Callable
 
 from epiloom.runtime.native import elementary, lanes
 from epiloom.runtime.native.lanes import fma, where
 from epiloom.runtime.native.llvm_values import Operand, Value
-from epiloom.runtime.native.operations import operation
+from epiloom.runtime.native.operations import Builtin, operation
 
 _unary = operation("real -> real")
 _binary = operation("real, real -> real")
@@ -68,45 +69,14 @@ def power(base: Value, exponent: Value) -> Value:
     return _if_finite(elementary.power(base, exponent), base, exponent)
 
 
-def _condition(holds: Value, a: Value, b: Value) -> Value:
-    """Return the mask of a comparison of `a` and `b` as 1.0 or 0.0, or NaN if either is not finite."""
-    return _if_finite(where(holds, 1.0, 0.0), a, b)
+def _comparison(compare: Callable[[Value, Value], Value]) -> Builtin:
+    """Return the operation that gives `compare(a, b)` as 1.0 or 0.0, or NaN if either is not finite."""
+    return _binary(lambda a, b: _if_finite(where(compare(a, b), 1.0, 0.0), a, b))
 
 
-@_binary
-def less(a: Value, b: Value) -> Value:
-    """Return the condition a < b."""
-    return _condition(a < b, a, b)
-
-
-@_binary
-def at_most(a: Value, b: Value) -> Value:
-    """Return the condition a <= b."""
-    return _condition(a <= b, a, b)
-
-
-@_binary
-def greater(a: Value, b: Value) -> Value:
-    """Return the condition a > b."""
-    return _condition(a > b, a, b)
-
-
-@_binary
-def at_least(a: Value, b: Value) -> Value:
-    """Return the condition a >= b."""
-    return _condition(a >= b, a, b)
-
-
-@_binary
-def equal(a: Value, b: Value) -> Value:
-    """Return the condition a == b."""
-    return _condition(a == b, a, b)
-
-
-@_binary
-def unequal(a: Value, b: Value) -> Value:
-    """Return the condition a != b."""
-    return _condition(a != b, a, b)
+less, at_most = _comparison(operator.lt), _comparison(operator.le)
+greater, at_least = _comparison(operator.gt), _comparison(operator.ge)
+equal, unequal = _comparison(operator.eq), _comparison(operator.ne)
 
 
 @operation("real, real, real -> real")

@@ -1,7 +1,5 @@
 """Elementary functions of lanes. The exponentials and logarithms are inline and have no branches."""
 
-from __future__ import annotations
-
 import math
 import struct
 from collections.abc import Sequence

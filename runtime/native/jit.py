@@ -4,8 +4,6 @@ numba's dispatcher would optimise each function twice and make machine code for 
 every caller. Here numba only types and lowers, and LLVM runs once over the kernels that were asked for.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -34,7 +32,6 @@ class _UnoptimisedLibrary(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         """Skip numba's optimisation of the linked module."""
-        pass
 
     def _finalize_final_module(self) -> None:
         """Mark the library as finished, without making machine code."""

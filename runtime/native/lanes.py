@@ -1,7 +1,5 @@
 """Arithmetic on SIMD lanes. Each lane gets the same bits whatever the width, and the same as a plain float."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The product of a matrix and vectors, with the sums held in registers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

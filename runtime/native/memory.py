@@ -1,7 +1,5 @@
 """Lets kernels use raw memory by address: no reference counts, no bounds, and no wrapping of negative indices."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -4,8 +4,6 @@ An operation emits its instructions straight into the caller. That costs far les
 overload or a nested function, each of which numba would put through its whole pipeline.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -45,7 +43,7 @@ class Vector(types.Type):
         """Tell numba that whatever can be broadcast to this type converts to it safely."""
         return Conversion.safe if self.holds(other) else None
 
-    def unify(self, typingctx: Any, other: types.Type) -> Vector | None:
+    def unify(self, typingctx: Any, other: types.Type) -> "Vector | None":
         """Return the type of a variable that is assigned both this type and `other`, or None if there is none."""
         return self if self.holds(other) else None
 

@@ -3,8 +3,6 @@
 A worklist holds the positions of elements as int64. It lives in scratch space on the stack.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,22 +11,10 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import Signature, signature
 
+from epiloom.runtime.native import llvm_values
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.jit import helper
-from epiloom.runtime.native.llvm_values import (
-    BYTE,
-    DOUBLE,
-    INDEX,
-    WORD,
-    Value,
-    branch,
-    declare,
-    join,
-    load,
-    select,
-    store,
-    vector_type,
-)
+from epiloom.runtime.native.llvm_values import BYTE, DOUBLE, INDEX, WORD, Value, load, store, vector_type
 from epiloom.runtime.native.operations import Builtin, operation
 
 #: How many elements scratch space holds.
@@ -87,9 +73,9 @@ def _load_block(address: Value, index: Value, count: Value, element: ir.Type) ->
         pointer = start.builder.inttoptr(start.llvm, vector.as_pointer())
         name = f"llvm.masked.load.v{BLOCK}{element.intrinsic_name}.p0"
         arguments = [pointer, INDEX(1), _first_lanes(left).llvm, vector(None)]
-        return start.wrap(declare(start.builder, name, vector, arguments))
+        return start.wrap(llvm_values.declare(start.builder, name, vector, arguments))
 
-    return branch(left >= BLOCK, lambda: load(start, element, BLOCK), masked)
+    return llvm_values.branch(left >= BLOCK, lambda: load(start, element, BLOCK), masked)
 
 
 @_operation("int, int, int -> lanes")
@@ -114,7 +100,7 @@ def store_lanes(address: Value, index: Value, count: Value, value: Value) -> Non
         with part:
             pointer = builder.inttoptr(start.llvm, value.llvm.type.as_pointer())
             arguments = [value.llvm, pointer, INDEX(1), _first_lanes(left).llvm]
-            declare(builder, f"llvm.masked.store.v{BLOCK}f64.p0", ir.VoidType(), arguments)
+            llvm_values.declare(builder, f"llvm.masked.store.v{BLOCK}f64.p0", ir.VoidType(), arguments)
 
 
 @_operation("int, int -> lanes")
@@ -162,7 +148,7 @@ def collect(worklist: int, marks: int, count: int) -> int:
 @_operation("int, int -> none")
 def pad(worklist: Value, length: Value) -> None:
     """Fill out the last block of a worklist with its last entry, whose work can be repeated without harm."""
-    last = load(worklist + select(length > 0, length - 1, 0) * 8, WORD, 1)
+    last = load(worklist + llvm_values.select(length > 0, length - 1, 0) * 8, WORD, 1)
     store(worklist + length * 8, last.spread(BLOCK))
 
 
@@ -177,7 +163,7 @@ def _gather(array: Value, worklist: Value, entry: Value, element: ir.Type) -> Va
     """Emit the loads of array[worklist[entry + lane]], and return them as a block."""
     # Single loads are as fast as the gather instructions, which many processors now run in microcode.
     pointers = _element_pointers(array, worklist, entry, element)
-    return join([array.wrap(array.builder.load(pointer, align=1)) for pointer in pointers])
+    return llvm_values.join([array.wrap(array.builder.load(pointer, align=1)) for pointer in pointers])
 
 
 @_operation("int, int, int -> lanes")
@@ -213,4 +199,4 @@ def look_up(name: str, entries: list[float], index: Value) -> Value:
     if index.element == DOUBLE:
         index = index.wrap(builder.fptosi(index.llvm, vector_type(WORD, index.width)))
     table = _constant_table(builder, name, DOUBLE, entries)
-    return join([load(table + index.lane(lane) * 8, DOUBLE, 1) for lane in range(index.width)])
+    return llvm_values.join([load(table + index.lane(lane) * 8, DOUBLE, 1) for lane in range(index.width)])

@@ -4,23 +4,13 @@ Large means use BTRS, from Hörmann (1993), "The generation of binomial random v
 code keeps. The method needs a probability of at most 1/2, so above that it counts the failures.
 """
 
-from __future__ import annotations
-
+from epiloom.runtime.native import worklists
 from epiloom.runtime.native.elementary import exp_normal, log_one_minus, log_ratio
 from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
 from epiloom.runtime.native.lanes import any_of, floor, fma, larger, smaller, sqrt, where
 from epiloom.runtime.native.llvm_values import Value, branch
 from epiloom.runtime.native.operations import operation
-from epiloom.runtime.native.worklists import (
-    BLOCK,
-    CHUNK,
-    block_of,
-    load_lanes,
-    read,
-    scratch,
-    store_lanes,
-    write,
-)
+from epiloom.runtime.native.worklists import BLOCK, CHUNK, block_of, load_lanes, scratch, store_lanes
 from epiloom.runtime.sampling import stirling
 from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
 
@@ -156,22 +146,21 @@ def multinomial(
         size = groups - start if groups - start < CHUNK else CHUNK
         i = 0
         while i < size:
-            write(remaining, i, whole_count(load_lanes(totals + 8 * start, i, size)))
+            worklists.write(remaining, i, whole_count(load_lanes(totals + 8 * start, i, size)))
             remaining_weight, item = block_of(0.0), items
             while item > 0:
                 item -= 1
                 row = 8 * (item * groups + start)
                 weight = _clamp_weight(load_lanes(weights + row, i, size))
                 remaining_weight += weight
-                store_lanes(
-                    drawn + row, i, size, weight / remaining_weight
-                )  # 0 / 0 is NaN, which draws no one.
+                # 0 / 0 is NaN, which draws no one.
+                store_lanes(drawn + row, i, size, weight / remaining_weight)
             i += BLOCK
         for item in range(items):
             row = 8 * (item * groups + start)
             binomial(size, remaining, drawn + row, drawn + row, keys + row, counter)
             i = 0
             while i < size:
-                write(remaining, i, read(remaining, i) - load_lanes(drawn + row, i, size))
+                worklists.write(remaining, i, worklists.read(remaining, i) - load_lanes(drawn + row, i, size))
                 i += BLOCK
         start += size

@@ -4,8 +4,6 @@ Large draws use the ratio of uniforms, from Stadlober (1990), "The ratio of unif
 discrete random variates". Small ones are made person by person.
 """
 
-from __future__ import annotations
-
 import math
 
 from epiloom.runtime.native.elementary import log_normal, log_ratio

@@ -4,8 +4,6 @@ Large means use PTRS, from Hörmann (1993), "The transformed rejection method fo
 variables", whose letters the code keeps. The second parameter that `array_sampler` passes is not used.
 """
 
-from __future__ import annotations
-
 import math
 
 from epiloom.runtime.native.elementary import exp_normal, log_ratio

@@ -5,33 +5,15 @@ lists the rest. Those with a small mean are then drawn by inversion, side by sid
 test, and those that fail it try again with new numbers until none is left.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
+from epiloom.runtime.native import worklists
 from epiloom.runtime.native.jit import Helper, helper
 from epiloom.runtime.native.lanes import any_of, fma, where
 from epiloom.runtime.native.llvm_values import Value
 from epiloom.runtime.native.memory import integers
 from epiloom.runtime.native.operations import operation
-from epiloom.runtime.native.worklists import (
-    BLOCK,
-    CHUNK,
-    block_of,
-    collect,
-    counting_from,
-    gather_lanes,
-    gather_words,
-    load_lanes,
-    load_words,
-    look_up,
-    mark,
-    pad,
-    scatter,
-    scratch,
-    store_lanes,
-    write,
-)
+from epiloom.runtime.native.worklists import BLOCK, CHUNK, block_of, gather_lanes, load_lanes, mark, scratch
 from epiloom.runtime.sampling.streams import salt, uniform
 
 #: Transformed rejection is valid from this mean on.
@@ -58,7 +40,7 @@ def _inversion_steps(
     for step in range(_STEPS_AT_ONCE):
         remainder = remainder - probability
         variate = where(remainder > 0.0, variate + 1.0, variate)
-        probability = probability * fma(rise, look_up("reciprocals", _RECIPROCALS, k + step), -fall)
+        probability = probability * fma(rise, worklists.look_up("reciprocals", _RECIPROCALS, k + step), -fall)
     return remainder, probability, variate
 
 
@@ -88,9 +70,9 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
             mark(small, i, False)
             mark(undecided, i, False)
             if any_of(mean > 0.0):
-                write(kept_a, i, a)
-                write(kept_b, i, b)
-                key = load_words(keys, i, count)
+                worklists.write(kept_a, i, a)
+                worklists.write(kept_b, i, b)
+                key = worklists.load_words(keys, i, count)
                 u, large = uniform(key, salt(counter, 0)), mean >= LARGE_MEAN
                 # The probability of 0 is at least 1 - mean, which settles nearly all rare events.
                 mark(small, i, (u > 1.0 - mean) & ~large)
@@ -98,7 +80,7 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
                     proposed, accepted = quick_test(a, b, u, uniform(key, salt(counter, 1)))
                     variate = where(large, proposed, 0.0)
                     mark(undecided, i, large & ~accepted)
-            store_lanes(drawn, i, count, finish(a, b, variate))
+            worklists.store_lanes(drawn, i, count, finish(a, b, variate))
             i += BLOCK
 
     @helper
@@ -106,11 +88,11 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
         worklist: int, length: int, first: int, second: int, drawn: int, keys: int, shared_salt: int
     ) -> None:
         """Draw the `length` elements on the worklist, whose means are small, by inverting the distribution function."""
-        pad(worklist, length)
+        worklists.pad(worklist, length)
         i = 0
         while i < length:
             a, b = gather_lanes(first, worklist, i), gather_lanes(second, worklist, i)
-            remainder = uniform(gather_words(keys, worklist, i), shared_salt) * _INVERSION_SCALE
+            remainder = uniform(worklists.gather_words(keys, worklist, i), shared_salt) * _INVERSION_SCALE
             probability, rise, fall = first_term(a, b)
             variate, k = block_of(0.0), 0
             while k < _LONGEST_SEARCH and any_of(remainder > probability):
@@ -118,7 +100,7 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
                     remainder, probability, variate, rise, fall, k
                 )
                 k += _STEPS_AT_ONCE
-            scatter(drawn, worklist, i, finish(a, b, variate))
+            worklists.scatter(drawn, worklist, i, finish(a, b, variate))
             i += BLOCK
 
     @helper
@@ -129,17 +111,17 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
         marks, rejected = scratch(), scratch()
         draw = 0
         while length > 0:
-            pad(worklist, length)
+            worklists.pad(worklist, length)
             salt_u, salt_v = salt(counter, draw), salt(counter, draw + 1)
             i = 0
             while i < length:
                 a, b = gather_lanes(first, worklist, i), gather_lanes(second, worklist, i)
-                key = gather_words(keys, worklist, i)
+                key = worklists.gather_words(keys, worklist, i)
                 proposed, accepted = full_test(a, b, uniform(key, salt_u), uniform(key, salt_v))
-                scatter(drawn, worklist, i, finish(a, b, proposed))
-                mark(marks, i, ~accepted & (counting_from(i) < length))
+                worklists.scatter(drawn, worklist, i, finish(a, b, proposed))
+                mark(marks, i, ~accepted & (worklists.counting_from(i) < length))
                 i += BLOCK
-            length = collect(rejected, marks, length)
+            length = worklists.collect(rejected, marks, length)
             for i in range(length):
                 integers(worklist)[i] = integers(worklist)[integers(rejected)[i]]
             draw += 2
@@ -151,8 +133,10 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
         while count > 0:
             size = count if count < CHUNK else CHUNK
             first_pass(size, first, second, drawn, keys, counter, (a, b, small, undecided))
-            draw_by_inversion(worklist, collect(worklist, small, size), a, b, drawn, keys, salt(counter, 0))
-            draw_by_rejection(worklist, collect(worklist, undecided, size), a, b, drawn, keys, counter)
+            length = worklists.collect(worklist, small, size)
+            draw_by_inversion(worklist, length, a, b, drawn, keys, salt(counter, 0))
+            length = worklists.collect(worklist, undecided, size)
+            draw_by_rejection(worklist, length, a, b, drawn, keys, counter)
             count, step = count - size, 8 * size
             first, second, drawn, keys = first + step, second + step, drawn + step, keys + step
 

@@ -3,8 +3,6 @@
 The samplers write ratios of factorials with it, since a difference of huge log-gammas loses its digits.
 """
 
-from __future__ import annotations
-
 import math
 
 from epiloom.runtime.native.elementary import polynomial

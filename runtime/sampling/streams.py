@@ -3,8 +3,6 @@
 Nothing has a state, so a result cannot depend on threads, lanes or the order of the work.
 """
 
-from __future__ import annotations
-
 from epiloom.runtime.native.elementary import bits_of
 from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
 from epiloom.runtime.native.llvm_values import DOUBLE, Value

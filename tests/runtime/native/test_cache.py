@@ -15,7 +15,7 @@ from epiloom.runtime.native import cache as native
 
 PROCESS = """
 import ctypes, json, sys
-from epiloom.runtime import native
+from epiloom.runtime.native import cache as native
 number = ctypes.c_double(2.0)
 native.invoke(native.load_source(sys.argv[1], ["run"])["run"], ctypes.addressof(number))
 print(json.dumps([number.value, native.compilations(), "numba" in sys.modules]))
@@ -90,18 +90,17 @@ def test_a_damaged_entry_is_compiled_again(cache, monkeypatch, damage):
     (entry,) = cache.glob("*.bin")
     entry.write_bytes(damage(entry.read_bytes()))
     monkeypatch.setattr(native, "_addresses", {})
-    assert not native.is_cached(source)
     before = native.compilations()
     assert result(source) == 3
     assert native.compilations() == before + 1
     monkeypatch.setattr(native, "_addresses", {})
-    assert native.is_cached(source)
+    assert result(source) == 3
+    assert native.compilations() == before + 1
 
 
 def test_a_cache_that_cannot_be_written_is_bypassed(cache):
     cache.write_text("a file is in the way")
     source = module()
-    assert not native.is_cached(source)
     assert result(source) == 3
     assert cache.read_text() == "a file is in the way"
 
@@ -120,7 +119,6 @@ def test_comments_do_not_count_but_are_kept(cache):
     commented = "# It's new.\n" + source.replace("x + 1", "x + 1  # add one").replace(
         "    x =", "    # x\n    x ="
     )
-    assert native.is_cached(commented)
     assert result(commented) == 3
     assert native.compilations() == before
     assert [path.read_text() for path in cache.glob("*.py")] == [commented]
@@ -136,11 +134,10 @@ def test_modules_may_use_the_same_names():
     assert [result(first), result(second), result(first)] == [3, 10, 3]
 
 
-def test_only_the_kernels_asked_for_are_compiled():
+def test_only_the_kernels_asked_for_are_compiled(cache):
     source = module() + "@kernel(ADDRESS)\ndef broken(p):\n    nonsense(p)\n"
     assert result(source) == 3
-    assert native.is_cached(source, ["run"])
-    assert not native.is_cached(source, ["run", "broken"])
+    assert [path.suffixes for path in cache.glob("*.bin")] == [[".run", ".bin"]]
     with pytest.raises(LookupError, match="no kernel named 'absent'"):
         native.load_source(source, ["absent"])
 

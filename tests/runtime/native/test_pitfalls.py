@@ -70,7 +70,7 @@ def test_a_second_process_with_other_values_compiles_nothing():
         model(text).run(engine=engine, runs=2, threads=1)
     script = f"""
 import epiloom
-from epiloom.runtime import native
+from epiloom.runtime.native import cache as native
 model = epiloom.loads({text!r})
 for engine in {WITH_EXACT!r}:
     model.run(engine=engine, params={{"risk": 0.123, "doses": [7, 8, 9], "contacts": "2 / day"}}, seed=5)
