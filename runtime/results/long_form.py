@@ -26,6 +26,11 @@ class ChunkedTable:
     chunks: Callable[[Encode], Iterator[Iterable[tuple[Any, ...]]]]
 
 
+def as_table(result: Any) -> ChunkedTable:
+    """Return a dataset in long form, or a DataFrame or Series as it is, as rows and columns."""
+    return long_form(result) if isinstance(result, xr.Dataset) else frame_table(pd.DataFrame(result))
+
+
 def long_form(results: xr.Dataset) -> ChunkedTable:
     """Return a dataset as a table with one row for each number.
 

@@ -17,13 +17,7 @@ import xarray as xr
 
 from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, make_error
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
-from epiloom.runtime.results.long_form import (
-    ChunkedTable,
-    flatten_frame,
-    frame_table,
-    long_form,
-    unique_names,
-)
+from epiloom.runtime.results.long_form import ChunkedTable, as_table, flatten_frame, unique_names
 from epiloom.runtime.simulation.run_errors import warn
 
 __all__ = ["FORMAT", "SUFFIXES", "atomic_path", "check_destination", "save"]
@@ -61,7 +55,7 @@ def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = 
     suffix, has_record = destination.suffix.lower(), bool(provenance)
     provenance = {"epiloom_format": FORMAT, **(provenance or {})}
     if suffix == ".csv":
-        table = _as_table(_stacked(result) if _is_several_tables(result) else result)
+        table = as_table(_stacked(result) if _is_several_tables(result) else result)
         _save_csv(table, destination, provenance if has_record else None)
         return
     with atomic_path(path) as temporary:
@@ -69,7 +63,7 @@ def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = 
             _write_netcdf(result, temporary, provenance)
         else:
             parts: Any = result if _is_several_tables(result) else {"results": result}
-            tables = {str(name): _as_table(part) for name, part in parts.items()}
+            tables = {str(name): as_table(part) for name, part in parts.items()}
             _require_fit_in_sheets(tables, path)
             _write_workbook(tables, temporary, provenance)
 
@@ -77,11 +71,6 @@ def save(result: Result, path: PathLike, provenance: Mapping[str, Any] | None = 
 def _is_several_tables(result: Result) -> bool:
     """Return whether a result is a mapping of named tables. A dataset, though a mapping too, is not."""
     return isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
-
-
-def _as_table(result: Any) -> ChunkedTable:
-    """Return a dataset in long form, or a DataFrame or Series as it is, as rows and columns."""
-    return long_form(result) if isinstance(result, xr.Dataset) else frame_table(pd.DataFrame(result))
 
 
 def _stacked(tables: Any) -> pd.DataFrame:
@@ -190,7 +179,7 @@ def _provenance_table(provenance: Mapping[str, Any]) -> ChunkedTable:
         rows += [
             (name, text[at : at + _CELL_CHARACTERS]) for at in range(0, len(text) or 1, _CELL_CHARACTERS)
         ]
-    return frame_table(pd.DataFrame(rows, columns=["name", "value"]))
+    return as_table(pd.DataFrame(rows, columns=["name", "value"]))
 
 
 def _write_sheet(sheet: Any, table: ChunkedTable) -> None:

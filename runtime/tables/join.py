@@ -8,26 +8,12 @@ from itertools import product
 import numpy as np
 
 from epiloom.compiler.common.table_protocol import TableData, TableError, TableRequest
+from epiloom.runtime.tables import columns, labels
 from epiloom.runtime.tables.alignment import position_error, reject_misaligned, reject_wrong_order
 from epiloom.runtime.tables.cells import Cell, CellGrid, Row, listed, quoted, reject_uncalculated
-from epiloom.runtime.tables.columns import (
-    USE_DATES_HINT,
-    ColumnLayout,
-    columns_of,
-    find_layout,
-    named_columns,
-    only_column,
-    value_columns,
-)
 from epiloom.runtime.tables.dates import is_compact_date, looks_like_date, read_dates, reject_ambiguous_months
 from epiloom.runtime.tables.header import find_table, is_blank, is_marked_note, is_note, is_total, kind_of
-from epiloom.runtime.tables.labels import (
-    LabelIndex,
-    intended_label,
-    missing_labels_error,
-    nearest,
-    rename_option,
-)
+from epiloom.runtime.tables.labels import LabelIndex, rename_option
 from epiloom.runtime.tables.limits import CELLS
 from epiloom.runtime.tables.numbers import looks_like_number, read_numbers
 from epiloom.runtime.tables.unmatched import unmatched
@@ -38,10 +24,10 @@ class Join:
 
     def __init__(self, grid: CellGrid, request: TableRequest) -> None:
         self.request, self.options, rename = request, request.options, request.options.rename
-        self.axes = [LabelIndex(name, labels, rename) for name, labels in request.axes]
+        self.axes = [LabelIndex(*axis, rename) for axis in request.axes]
         self.choices = LabelIndex("", request.choices, rename) if request.holds == "labels" else None
         self.table = find_table(grid, request.options, self.axes, request.timed, self.choices)
-        self.layout = ColumnLayout()
+        self.layout = columns.ColumnLayout()
 
     def data(self, digest: str) -> TableData:
         """Return the values as an array of shape (time, *axes), or (*axes) if the request is not for a series.
@@ -96,13 +82,13 @@ class Join:
     def _lay_out_by_label(self) -> None:
         """Set `layout` from the labels in the file, and drop the rows that are not data for this request."""
         table = self.table
-        layout = self.layout = find_layout(table, self.request, self.axes)
+        layout = self.layout = columns.find_layout(table, self.request, self.axes)
         if layout.keys:
             self._keep_labelled_rows()
         if layout.time is not None:
             self._keep_timed_rows(layout.time)
         if not layout.values:
-            layout.values = [only_column(table, self._value_columns(), self.request.holds)]
+            layout.values = [columns.only_column(table, self._value_columns(), self.request.holds)]
         if not layout.keys and layout.time is None:
             self._keep_rows_of_data()
             if len(table.body) > 1:
@@ -110,7 +96,7 @@ class Join:
 
     def _value_columns(self) -> list[int]:
         """Return the unassigned columns that could hold the values."""
-        return value_columns(self.table, self.layout, self.request.holds, self.choices)
+        return columns.value_columns(self.table, self.layout, self.request.holds, self.choices)
 
     def _keep_labelled_rows(self) -> None:
         """Keep the rows that have a known label in every label column. A label without any row is an error."""
@@ -119,7 +105,7 @@ class Join:
             axis = self.axes[at]
             if len(present := axis.positions_in(table.cells(column))) < len(axis.labels):
                 cells = table.numbered_cells(column)
-                raise missing_labels_error(axis, present, cells, "row", table.grid.unknown_code_page)
+                raise labels.missing_labels_error(axis, present, cells, "row", table.grid.unknown_code_page)
         wanted = [
             all(self.axes[at].find(row.cells[c]) is not None for at, c in keys.items()) for row in table.body
         ]
@@ -150,7 +136,7 @@ class Join:
             if is_unknown and kind_of(row.cells[time]) != "text":
                 unknown[cell].append(row)
         for cell, rows in sorted(unknown.items(), key=lambda pair: len(pair[1]))[:100]:
-            label = intended_label(cell, axis)
+            label = labels.intended_label(cell, axis)
             if label and times[axis.find(label)].isdisjoint(row.cells[time] for row in rows):
                 message = f"{quoted(cell)} looks like {quoted(label)}, which has no row at this time."
                 same, different = rename_option(cell, label), rename_option(cell, cell)
@@ -216,7 +202,7 @@ class Join:
     def _lay_out_by_position(self) -> None:
         """Set `layout` for `key = position`, drop the rows that are not data, and check the number of rows."""
         table, last = self.table, self.axes[-1]
-        layout = self.layout = named_columns(table, self.request)[0]
+        layout = self.layout = columns.named_columns(table, self.request)[0]
         if layout.time is not None:
             if len(self.axes) > 1 or layout.values:
                 message = "A series read by position has one axis, and a column for each label."
@@ -233,7 +219,7 @@ class Join:
             layout.across = len(self.axes) - 1
             layout.values = self._columns_in_order(last)
         elif not layout.values:
-            layout.values = [only_column(table, self._value_columns(), self.request.holds)]
+            layout.values = [columns.only_column(table, self._value_columns(), self.request.holds)]
         down = [axis for at, axis in enumerate(self.axes) if at != layout.across]
         wanted = math.prod(len(axis.labels) for axis in down)
         if layout.time is None and len(table.body) != wanted:
@@ -248,20 +234,20 @@ class Join:
         """
         table = self.table
         if 2 * axis.count_in(table.names) > len(axis.labels):
-            return columns_of(table, axis, table.used_columns(excluding=self.layout.assigned))
-        columns = self._value_columns()
-        if len(columns) != len(axis.labels):
+            return columns.columns_of(table, axis, table.used_columns(excluding=self.layout.assigned))
+        candidates = self._value_columns()
+        if len(candidates) != len(axis.labels):
             raise TableError(
                 "layout",
                 f"`key = position` needs {len(axis.labels):,} columns of values, one for each {axis.name}; "
-                f"the table has {len(columns):,}.",
+                f"the table has {len(candidates):,}.",
                 table.header_row,
                 table.separator_hint(),
             )
-        for at, name in enumerate(table.names[column] for column in columns):
+        for at, name in enumerate(table.names[column] for column in candidates):
             if axis.find(name) not in (None, at) and not looks_like_number(name):
                 raise position_error("heading", name, axis.labels[at], table.header_row)
-        return columns
+        return candidates
 
     def _positions(self, at: int) -> list[int]:
         """Return each row's position on the axis of index `at`, which runs down the rows."""
@@ -321,13 +307,15 @@ class Join:
             is_year = self.table.headings[column] == "year"
             if name and differs and (kind_of(cell) == "text" or is_year):
                 if is_year and self.layout.time is not None:
-                    return f"If the series runs over several years, {USE_DATES_HINT}"
+                    return f"If the series runs over several years, {columns.USE_DATES_HINT}"
                 where = f"`where = {{{quoted(name)}: {quoted(cell)}}}`"
                 return (
                     f"If they are parts of a whole, add them up in the file. To use only some, add {where}."
                 )
         if self.layout.time is not None and self.table.headings[self.layout.time] == "year":
-            return f"If the rows are weeks or months, {USE_DATES_HINT} If they are strata, add them up."
+            return (
+                f"If the rows are weeks or months, {columns.USE_DATES_HINT} If they are strata, add them up."
+            )
         return (
             "If they are parts of a whole, add them up in the file. If one is a copy, remove it. "
             'To use only some rows, add `where = {"column": "label"}`.'
@@ -338,10 +326,10 @@ class Join:
 
         A blank is NaN in a series, and an error elsewhere.
         """
-        table, columns, choices = self.table, self.layout.values, self.choices
+        table, layout, choices = self.table, self.layout, self.choices
         cells: list[Cell] = []
         present, na_count = [], 0
-        for row, column in product(table.body, columns):
+        for row, column in product(table.body, layout.values):
             cell = row.cells[column]
             blank = is_blank(cell) and not (choices and choices.find(cell) is not None)
             if blank and not self.request.timed:
@@ -353,7 +341,8 @@ class Join:
             if not blank:
                 cells.append((row.number, cell))
         if not cells:
-            raise TableError("cell", f"There are no values under {table.titles(columns)}.", table.header_row)
+            message = f"There are no values under {table.titles(layout.values)}."
+            raise TableError("cell", message, table.header_row)
         if na_count:
             table.ignored.append(f"{na_count:,} cell{'s' * (na_count > 1)} marked NA, skipped as blank")
         values = np.full(len(present), np.nan)
@@ -361,7 +350,7 @@ class Join:
             values[present] = [self._choice(choices, *cell) for cell in cells]
         else:
             values[present] = self._dates(cells) if self.request.holds == "dates" else self._numbers(cells)
-        return values.reshape(len(table.body), len(columns))
+        return values.reshape(len(table.body), len(layout.values))
 
     def _choice(self, choices: LabelIndex, row: int, text: str) -> int:
         """Return the position of a cell's text among the allowed labels, or raise an error."""
@@ -369,7 +358,7 @@ class Join:
             return at
         reject_uncalculated(text, row)
         self.table.reject_misread(text, row)
-        near = nearest(text, choices.labels)
+        near = labels.nearest(text, choices.labels)
         hint = f"If it means {quoted(near)}, add {rename_option(text, near)}." if near else ""
         allowed = listed([quoted(label) for label in choices.labels])
         raise TableError("label", f"{quoted(text)} is not among the labels {allowed}.", row, hint)

@@ -9,17 +9,8 @@ from itertools import repeat
 from typing import Any
 
 from epiloom.compiler.common.table_protocol import TableError
-from epiloom.runtime.tables.cells import (
-    CellGrid,
-    GroupedNumber,
-    Row,
-    StoredNumber,
-    UncalculatedFormula,
-    listed,
-    padded,
-    quoted,
-    trimmed,
-)
+from epiloom.runtime.tables import cells
+from epiloom.runtime.tables.cells import CellGrid, Row, StoredNumber, listed, quoted
 from epiloom.runtime.tables.labels import normalise
 from epiloom.runtime.tables.limits import CELLS, UNZIPPED_BYTES
 
@@ -41,7 +32,7 @@ def workbook_grid(data: bytes, sheet: str | None) -> CellGrid:
             warnings.simplefilter("ignore")  # openpyxl warns of styles and charts, which are not read.
             # zipfile never unpacks more than a member's stated size.
             UNZIPPED_BYTES.check(sum(part.file_size for part in archive.infolist()), "The unzipped workbook")
-            return CellGrid(padded(_sheet_rows(data, archive, sheet)), None)
+            return CellGrid(cells.padded(_sheet_rows(data, archive, sheet)), None)
     except TableError:
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything from zip, XML or openpyxl.
@@ -69,15 +60,15 @@ def _sheet_rows(data: bytes, archive: zipfile.ZipFile, name: str | None) -> list
     for number, (stored, written) in enumerate(zip(sheet.iter_rows(), formulas, strict=False), 1):
         cell_count += len(stored) or 1
         CELLS.check(cell_count, "The sheet")
-        cells = [_text(cell) for cell in stored]
+        texts = [_text(cell) for cell in stored]
         for at, cell in enumerate(written):
             no_result = stored[at].value is None and stored[at].data_type != "str"
             if cell.data_type == "f" and (no_result or (placeholders and stored[at].value == 0)):
-                cells[at] = UncalculatedFormula(cell.value if isinstance(cell.value, str) else "=...")
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(number, cells, len(cells)))
+                texts[at] = cells.UncalculatedFormula(cell.value if isinstance(cell.value, str) else "=...")
+        while texts and not texts[-1]:
+            texts.pop()
+        if texts:
+            rows.append(Row(number, texts, len(texts)))
     _fill_merged(rows, xml)
     return rows
 
@@ -122,12 +113,12 @@ def _text(cell: Any) -> str:
         text = repr(value).removesuffix(".0")
         style = cell.number_format or ""
         if style == "#,##0":
-            return GroupedNumber(text)
+            return cells.GroupedNumber(text)
         # The format 00 shows 1 as the label 01.
         return StoredNumber(text.zfill(len(style)) if text.isdigit() and set(style) == {"0"} else text)
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
-    return trimmed(str(value))
+    return cells.trimmed(str(value))
 
 
 def _fill_merged(rows: list[Row], xml: bytes) -> None:
