@@ -25,7 +25,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cell_names, find_cells
+from epiloom.runtime.simulation.param_values import cell_names, cells_as_expr, find_cells
 from epiloom.runtime.simulation.priors import prior_of
 from epiloom.runtime.simulation.request import require_names
 from epiloom.runtime.simulation.run_errors import warn
@@ -302,9 +302,7 @@ def _run_settings(runner: ScenarioRunner, settings: Sequence[Setting]) -> Outcom
             values, is_changed = np.zeros((2, len(settings), len(cell_names(param))))
             for index, (varied, position) in changes:
                 values[index, varied.cell], is_changed[index, varied.cell] = varied.at(position, scenario), 1
-            value = display.choose_cells(
-                param, is_changed, display.cells_as_expr(param, values), base[param.name]
-            )
+            value = display.choose_cells(param, is_changed, cells_as_expr(param, values), base[param.name])
             # Scenarios that share the same expressions can run in one batch.
             params[scenario][param.name] = shared.setdefault((param.name, values.tobytes()), value)
     return runner.run(params, len(settings), paired=True)

@@ -16,8 +16,7 @@ from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
-from epiloom.runtime.simulation.param_display import cells_as_expr
-from epiloom.runtime.simulation.param_values import cell_names
+from epiloom.runtime.simulation.param_values import cell_names, cells_as_expr
 from epiloom.runtime.simulation.priors import prior_of
 
 

@@ -22,7 +22,7 @@ from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import find_cells
+from epiloom.runtime.simulation.param_values import cells_as_expr, find_cells
 from epiloom.runtime.simulation.request import require_names
 
 if TYPE_CHECKING:
@@ -250,9 +250,7 @@ def _grid_params(base: Values, axes: Sequence[GridAxis]) -> dict[str, Expr]:
                 numbers = np.concatenate(
                     [display.evaluate_cells(base, setting, param) for setting in swept.values]
                 )
-                value = display.choose_cells(
-                    param, is_set, display.cells_as_expr(param, numbers[positions]), value
-                )
+                value = display.choose_cells(param, is_set, cells_as_expr(param, numbers[positions]), value)
             else:
                 for position, setting in enumerate(swept.values):
                     is_here = (positions == position)[:, np.newaxis]

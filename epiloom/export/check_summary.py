@@ -65,11 +65,8 @@ def check_summary(programs: Programs, **options: Any) -> tuple[dict[str, Any], l
             for use in model.tables
         ],
     }
-    unaccepted = (
-        each
-        for each in (*simulation.uneven_output_warnings(with_flows=False), *request_warnings(model, request))
-        if not model.accepts(each)
-    )
+    of_request = simulation.uneven_output_warnings(with_flows=False) + request_warnings(model, request)
+    unaccepted = (each for each in of_request if not model.accepts(each))
     return summary, [*model.warnings, *raised, *unaccepted, *_observation_warnings(programs, request)]
 
 

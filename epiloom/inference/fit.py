@@ -28,7 +28,7 @@ from epiloom.runtime.simulation.driver import Programs, Request
 from epiloom.runtime.simulation.param_values import cell_names
 from epiloom.runtime.simulation.request import require_integer, stand_ins
 from epiloom.runtime.simulation.run_errors import warn
-from epiloom.runtime.simulation.scenario_inputs import scenario_params
+from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
 if TYPE_CHECKING:
     from epiloom.inference.ensemble_sampler import Sampler
@@ -127,7 +127,7 @@ def _parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
     if not spec.estimated:
         raise make_error("fit-no-params", None)
     scenario, values = spec.scenarios[request.scenarios[0]], likelihood.values
-    time_varying = scenario_params("", values, values).changing
+    time_varying = ScenarioParams("", values, values).changing
     names = [name for name in spec.estimated if name not in request.params]
     for name in spec.estimated:
         if name not in names:

@@ -24,7 +24,7 @@ from epiloom.runtime.results import saving
 from epiloom.runtime.results.atomic_write import PathLike, check_destination
 from epiloom.runtime.simulation.param_values import array_as_expr, bad_request, cell_names
 from epiloom.runtime.simulation.request import require_integer
-from epiloom.runtime.simulation.scenario_inputs import scenario_params
+from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
 FORMAT = 1
 SAMPLE_DIMS = ("chain", "draw")
@@ -245,7 +245,7 @@ def _choose_draws(
     if not drawn:
         raise make_error("posterior-unrelated", None, names=listing(unused))
     values = apply_overrides(spec, ())
-    changing = scenario_params("", values, values).changing
+    changing = ScenarioParams("", values, values).changing
     time_varying = sorted(name for name in drawn if name in changing and name not in settings)
     held = [name for name in json.loads(fit.about["params_set"]) if name in params and name not in settings]
     second_mode = fit.about.get("rival_mode")

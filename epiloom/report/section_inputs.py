@@ -32,7 +32,7 @@ from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.discounting import percent
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.request import stand_ins
-from epiloom.runtime.simulation.scenario_inputs import scenario_params
+from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
 _MAX_OPEN_CELLS = 12
 _MAX_CELLS = 2000
@@ -103,7 +103,7 @@ def inputs_section(analyses: Analyses) -> Section:
     """Return the section that lists every param, with its value, source, range and distribution."""
     model, runner = analyses.model, analyses.runner
     values = runner.base
-    changing, reasons = scenario_params("", values, values).changing, stand_ins(model, runner.request.params)
+    changing, reasons = ScenarioParams("", values, values).changing, stand_ins(model, runner.request.params)
     entries = []
     for name, param in model.params.items():
         texts = [] if name in changing else _cell_texts(analyses, param, values)

@@ -24,12 +24,7 @@ from epiloom.runtime.simulation.breakpoint_warnings import warn_of_delays
 from epiloom.runtime.simulation.compiled_model import CompiledModel
 from epiloom.runtime.simulation.execution import Execution, RunSettings
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing_phrases, warn
-from epiloom.runtime.simulation.scenario_inputs import (
-    EvaluationCache,
-    ScenarioInputs,
-    ScenarioParams,
-    scenario_params,
-)
+from epiloom.runtime.simulation.scenario_inputs import EvaluationCache, ScenarioInputs, ScenarioParams
 from epiloom.runtime.simulation.scheduler import run_jobs
 from epiloom.runtime.simulation.step_bias_warnings import accrual_warnings, step_bias_warnings
 from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
@@ -127,7 +122,7 @@ class Programs:
         spec_values, cache = self._caches[scenario.name]
         if not has_params:
             return cache
-        return replace(cache, varied=scenario_params("", scenario.values, spec_values).changed)
+        return replace(cache, varied=ScenarioParams("", scenario.values, spec_values).changed)
 
     def kernels(self, program: Program, lanes: int) -> CompiledModel:
         """Return the compiled form of a program for this number of SIMD lanes."""
@@ -165,13 +160,13 @@ class Simulation:
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.model, self.request = programs, programs.model, request
         base = apply_overrides(self.model, request.params.items())
-        self.base = scenario_params("", base, base)
+        self.base = ScenarioParams("", base, base)
         #: The scenarios that share each lowered program.
         self.groups: dict[Program, list[ScenarioParams]] = {}
         self._caches: dict[str, EvaluationCache] = {}
         for name in request.scenarios:
             values = apply_overrides(self.model, self.model.scenarios[name].overrides, base)
-            scenario = scenario_params(name, values, base)
+            scenario = ScenarioParams(name, values, base)
             self.groups.setdefault(programs.program(scenario, request), []).append(scenario)
             self._caches[name] = programs.evaluation_cache(scenario, bool(request.params))
 
@@ -264,7 +259,7 @@ class Simulation:
 
     def runs_per_chunk(self, program: Program, with_rows: bool = True) -> int:
         """Return how many runs make a chunk of modest size. `with_rows` counts the results as well as the inputs."""
-        varying = scenario_params("", self.base.values, apply_overrides(self.model, ())).changed
+        varying = ScenarioParams("", self.base.values, apply_overrides(self.model, ())).changed
         varying = varying.union(*(scenario.changed for scenario in self.groups[program]))
         inputs = (*program.fixed.values(), *(value for _, value in program.inits))
         # Each input that varies passes through a few arrays on its way to the engine.

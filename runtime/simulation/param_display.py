@@ -16,7 +16,7 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.simulation.param_values import array_as_expr, bad_request, param_values
+from epiloom.runtime.simulation.param_values import bad_request, cells_as_expr, param_values
 from epiloom.runtime.simulation.run_errors import warn
 
 _TIME_VARYING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
@@ -51,11 +51,6 @@ def start_evaluator(model: CheckedModel, values: Values) -> Evaluator:
 def _nan_if_run_needed(node: Expr) -> Array | None:
     """Return NaN for a node that has a value only during a run, and None for any other."""
     return np.full((1, 1, *(1 for _ in node.axes)), np.nan) if node.op in _NEEDS_A_RUN else None
-
-
-def cells_as_expr(param: Definition, cells: Array) -> Expr:
-    """Return an array of shape (run or 1, cell) as an expression for the param: the inverse of `evaluate_cells`."""
-    return array_as_expr(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
 
 
 def choose_cells(param: Definition, chosen: np.ndarray, then: Expr, otherwise: Expr) -> Expr:

@@ -49,6 +49,11 @@ def array_as_expr(param: Definition, values: Array) -> Expr:
     return Expr(Op.INPUT_ARRAY, (), param.axes, array, param.value.value_type, span)
 
 
+def cells_as_expr(param: Definition, cells: Array) -> Expr:
+    """Return an array of shape (run or 1, cell) as an expression for a param, with cells as in `cell_names`."""
+    return array_as_expr(param, cells.reshape(len(cells), *(axis.size for axis in param.by)))
+
+
 def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
     """Return the expression of each param that `params` sets, and the number of runs.
 
@@ -114,10 +119,8 @@ def _as_expr(model: CheckedModel, param: Definition, value: Any) -> Expr:
     if hasattr(value, "dims"):
         return array_as_expr(param, _from_labelled(param, value))
     if isinstance(value, Mapping) or (param.by and hasattr(value, "index") and hasattr(value, "to_numpy")):
-        return array_as_expr(
-            param,
-            _in_base_units(param, _nested_lists(param, _as_mapping(param, value), param.by))[np.newaxis],
-        )
+        cells = _nested_lists(param, _as_mapping(param, value), param.by)
+        return array_as_expr(param, _in_base_units(param, cells)[np.newaxis])
     array = _as_array(param, value)
     if array.ndim > (0 if param.by else 1) or not array.size:
         hint = f"give a dict, Series or DataArray by the labels of `{param.by[0]}`" if param.by else ""
@@ -140,9 +143,7 @@ def _in_base_units(param: Definition, values: Any) -> Array:
     """Return numbers, durations, dates or labels as the kernels hold them: in base units, or as label indices."""
     array = _as_array(param, values)
     if isinstance(axis := param.value.value_type, Axis):
-        return np.array([_label_index(param, axis, label) for label in array.ravel()], float).reshape(
-            array.shape
-        )
+        return np.array([_label_index(param, axis, each) for each in array.flat], float).reshape(array.shape)
     if array.dtype.kind not in "biuf":
         if param.dimension == DATE:
             return np.array([_date_in_days(param, each) for each in array.flat]).reshape(array.shape)
@@ -301,14 +302,11 @@ def _from_columns(model: CheckedModel, columns: Mapping[Any, Any]) -> dict[str, 
         param, runs = model.definitions[name], max(map(len, by_index.values()))
         if any(len(column) not in (1, runs) for column in by_index.values()):
             raise bad_request(f"the cells of `{name}` have different numbers of values")
-        shape = [axis.size for axis in param.by]
         numbers, is_set = np.zeros((runs, ex.cell_count(param.by))), np.zeros((1, ex.cell_count(param.by)))
         for at, column in by_index.items():
             numbers[:, at], is_set[0, at] = column, 1
-        value = array_as_expr(param, numbers.reshape(runs, *shape))
+        value = cells_as_expr(param, numbers)
         if not is_set.all():
-            value = ex.choose(array_as_expr(param, is_set.reshape(1, *shape)), value, param.value).at(
-                value.span
-            )
+            value = ex.choose(cells_as_expr(param, is_set), value, param.value).at(value.span)
         values[name] = value
     return values

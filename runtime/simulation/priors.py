@@ -177,12 +177,9 @@ class _Truncated:
         return self._untruncated.logpdf(x) - np.log(self._mass)
 
 
-class _TruncatedNormal:
-    """A truncated normal distribution. scipy's works in logarithms, so it reaches any distance into a tail."""
-
-    def __init__(self, mean: ArrayLike, sd: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        cut = stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
-        self.ppf, self.logpdf = cut.ppf, cut.logpdf
+def _truncated_normal(mean: ArrayLike, sd: np.ndarray, low: np.ndarray, high: np.ndarray) -> Any:
+    """Return a truncated normal distribution. scipy's works in logarithms, so it reaches any distance into a tail."""
+    return stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
 
 
 class _NormalWhereSharp:
@@ -191,7 +188,7 @@ class _NormalWhereSharp:
     scipy's gamma and beta turn slow, and then wrong, as their shapes grow without bound.
     """
 
-    def __init__(self, sharp: np.ndarray, normal: _TruncatedNormal, usual: _Truncated) -> None:
+    def __init__(self, sharp: np.ndarray, normal: Any, usual: _Truncated) -> None:
         self._sharp, self._normal, self._usual = sharp, normal, usual
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
@@ -207,7 +204,7 @@ class _TruncatedLognormal:
     """A lognormal distribution truncated to two bounds."""
 
     def __init__(self, meanlog: np.ndarray, sdlog: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        self._logarithm = _TruncatedNormal(meanlog, sdlog, np.log(low), np.log(high))
+        self._logarithm = _truncated_normal(meanlog, sdlog, np.log(low), np.log(high))
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
         """Return the quantiles at the probabilities `u`."""
@@ -228,13 +225,13 @@ _POSITIVE = (0.0, np.inf)
 def _normal(arguments: _Arguments) -> _Family:
     """Return the normal family, from `mean` and `sd`."""
     mean, sd = arguments.finite("mean"), arguments.not_negative("sd")
-    return (-np.inf, np.inf), sd == 0, mean, lambda low, high: _TruncatedNormal(mean, sd, low, high)
+    return (-np.inf, np.inf), sd == 0, mean, lambda low, high: _truncated_normal(mean, sd, low, high)
 
 
 def _halfnormal(arguments: _Arguments) -> _Family:
     """Return the half-normal family. `sd` is that of the normal which is folded at 0."""
     sd = arguments.not_negative("sd")
-    return _POSITIVE, sd == 0, 0.0, lambda low, high: _TruncatedNormal(0.0, sd, low, high)
+    return _POSITIVE, sd == 0, 0.0, lambda low, high: _truncated_normal(0.0, sd, low, high)
 
 
 def _lognormal(arguments: _Arguments) -> _Family:
@@ -260,7 +257,7 @@ def _maker_from_shapes(
         """Return the distribution truncated to the bounds."""
         usual = _Truncated(untruncated(*(np.where(sharp, np.nan, shape) for shape in shapes)), low, high)
         return (
-            _NormalWhereSharp(sharp, _TruncatedNormal(mean, sd, low, high), usual) if sharp.any() else usual
+            _NormalWhereSharp(sharp, _truncated_normal(mean, sd, low, high), usual) if sharp.any() else usual
         )
 
     return make
@@ -287,12 +284,8 @@ def _exponential(arguments: _Arguments) -> _Family:
 
 def _gamma_from_moments(shape: ArrayLike, mean: np.ndarray, sd: np.ndarray) -> _Family:
     """Return the gamma family with this shape, mean and sd, which must agree."""
-    return (
-        _POSITIVE,
-        sd == 0,
-        mean,
-        _maker_from_shapes(lambda k: stats.gamma(k, scale=mean / k), [shape], mean, sd),
-    )
+    make = _maker_from_shapes(lambda k: stats.gamma(k, scale=mean / k), [shape], mean, sd)
+    return _POSITIVE, sd == 0, mean, make
 
 
 def _beta(arguments: _Arguments) -> _Family:

@@ -22,36 +22,28 @@ from epiloom.runtime.simulation.run_errors import enforce, failures, warn
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
 
-@dataclass(frozen=True, eq=False)
 class ScenarioParams:
-    """The expression of each definition in one scenario.
+    """The expression of each definition in one scenario, and which of them differ from `base` or change in time."""
 
-    `changed` names the definitions that differ from those of the request's base case, however indirectly.
-    """
-
-    name: str
-    values: Values
-    changed: frozenset[str]
-    #: The definitions that are not fixed for the run.
-    changing: frozenset[str]
-
-
-def scenario_params(name: str, values: Values, base: Values) -> ScenarioParams:
-    """Return a scenario's definitions, with those found that differ from `base` and those that change in time."""
-    changed, changing, done = set[str](), set[str](), set[str]()
-    pending = list(values)
-    while pending:
-        current = pending[-1]
-        waiting = [used for used in values[current].names if used not in done]
-        pending += waiting
-        if not waiting and pending.pop() not in done:
-            done.add(current)
-            value = values[current]
-            if value is not base[current] or not changed.isdisjoint(value.names):
-                changed.add(current)
-            if value.own_reads or not changing.isdisjoint(value.names):
-                changing.add(current)
-    return ScenarioParams(name, values, frozenset(changed), frozenset(changing))
+    def __init__(self, name: str, values: Values, base: Values) -> None:
+        changed, changing, done = set[str](), set[str](), set[str]()
+        pending = list(values)
+        while pending:
+            current = pending[-1]
+            waiting = [used for used in values[current].names if used not in done]
+            pending += waiting
+            if not waiting and pending.pop() not in done:
+                done.add(current)
+                value = values[current]
+                if value is not base[current] or not changed.isdisjoint(value.names):
+                    changed.add(current)
+                if value.own_reads or not changing.isdisjoint(value.names):
+                    changing.add(current)
+        self.name, self.values = name, values
+        #: The definitions that differ from those of `base`, however indirectly.
+        self.changed = frozenset(changed)
+        #: The definitions that are not fixed for the run.
+        self.changing = frozenset(changing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,20 +236,13 @@ class ScenarioInputs:
     def check_series(self, program: Program) -> None:
         """Raise an error if a time series from a file does not cover the run."""
         assert self.grid is not None
-        grid = self.grid
+        grid, tolerance = self.grid, self.grid.time_tolerance
         for series in program.spans:
-            covers = series.series.covers
-            if covers and (
-                covers[0] > grid.start + grid.time_tolerance or covers[1] < grid.end - grid.time_tolerance
-            ):
-                spans = (" to ".join(map(grid.describe, span)) for span in (covers, (grid.start, grid.end)))
-                raise make_error(
-                    "outside-series",
-                    series.span,
-                    file=series.series.file,
-                    covers=next(spans),
-                    run=next(spans),
-                )
+            covers, file = series.series.covers, series.series.file
+            if covers and (covers[0] > grid.start + tolerance or covers[1] < grid.end - tolerance):
+                covered = " to ".join(map(grid.describe, covers))
+                run = " to ".join(map(grid.describe, (grid.start, grid.end)))
+                raise make_error("outside-series", series.span, file=file, covers=covered, run=run)
 
     @cached_property
     def timeline_values(self) -> dict[str, float]:
