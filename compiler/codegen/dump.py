@@ -5,18 +5,7 @@ from dataclasses import fields
 
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.ir.expr import Axis, Expr, Next, Op
-from epiloom.compiler.lowering.kernel_ir import (
-    Access,
-    Assign,
-    Draw,
-    LoopNest,
-    MatrixProduct,
-    Program,
-    RuntimeCheck,
-    Statement,
-    WhileLoop,
-    stored_array,
-)
+from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.syntax import ast
 
 _SIGNS = {Op.ADD: "+", Op.SUBTRACT: "-", Op.MULTIPLY: "*", Op.DIVIDE: "/", Op.POWER: "^"}
@@ -62,20 +51,23 @@ def expression(value: Expr, top: bool = True) -> str:
         case Op.NAME | Op.STATE | Op.CLOCK:
             return value.name
         case Op.STORED:
-            array = stored_array(value)
+            array = kir.stored_array(value)
             return f"{array.buffer}.{array.name.replace(' ', '_')}"
         case Op.INDEX:
             place = ", ".join(f"{axis} = {_place(axis, to)}" for axis, to in value.place)
             return f"{parts[0]}[{place}]"
         case Op.AMONG:
-            return (
-                f"{value.axes[0]} in ({', '.join(value.axes[0].labels[label] for label in value.positions)})"
-            )
+            return _among(value.axes[0], value.positions)
         case Op.POSITION:
             return str(value.axes[0])
         case Op.SUM | Op.LOOK_UP:
             parts += [str(axis) for axis in value.args[0].axes if axis not in value.axes]
     return f"{value.op_name}({', '.join(parts)})" if parts else str(op)
+
+
+def _among(axis: Axis, labels: Iterable[int]) -> str:
+    """Return the text of the condition that an axis is at one of these positions."""
+    return f"{axis} in ({', '.join(axis.labels[label] for label in labels)})"
 
 
 def _place(axis: Axis, to: int | Axis | Next) -> str:
@@ -85,63 +77,51 @@ def _place(axis: Axis, to: int | Axis | Next) -> str:
     return f"{to.axis} + 1" if isinstance(to, Next) else str(to)
 
 
-def _cell(access: Access) -> str:
+def _cell(access: kir.Access) -> str:
     """Return the text of the cell that an access names."""
     place = ", ".join(_place(*pair) for pair in zip(access.array.axes, access.index or (), strict=False))
     return expression(access.array.load()) + f"[{place}]" * bool(place)
 
 
-def lowered(program: Program) -> str:
+def lowered(program: kir.Program) -> str:
     """Return a program as text: its fixed values, starting people, breakpoints, kernels and results."""
     lines = [f"# Lowered for the {program.engine} engine. Time is in days.", "", "fixed for the run:"]
-    lines += [
-        f"    {expression(array.load())} = {expression(value)}" for array, value in program.fixed.items()
-    ]
-    lines += [
-        "",
-        "at the start:",
-        *(f"    y.{cells.state} += {expression(value)}" for cells, value in program.inits),
-    ]
+    for array, value in program.fixed.items():
+        lines.append(f"    {expression(array.load())} = {expression(value)}")
+    lines += ["", "at the start:"]
+    lines += [f"    y.{cells.state} += {expression(value)}" for cells, value in program.inits]
     lines += ["", "breakpoints:"] * bool(program.breaks)
-    lines += [
-        f"    {expression(b.time)}{f' every {expression(b.period)}' if b.period else ''}"
-        for b in program.breaks
-    ]
+    for moment in program.breaks:
+        every = f" every {expression(moment.period)}" if moment.period else ""
+        lines.append(f"    {expression(moment.time)}{every}")
     for function in program.functions:
         lines += ["", f"{function.hook}: {function.name}", *_blocks(function.body, "    ")]
-    lines += [
-        "",
-        "results:",
-        *(f"    {result.name} = {expression(result.value)}" for result in program.results),
-    ]
+    lines += ["", "results:"]
+    lines += [f"    {result.name} = {expression(result.value)}" for result in program.results]
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _blocks(blocks: Iterable[Statement | LoopNest], indent: str) -> Iterator[str]:
+def _blocks(blocks: Iterable[kir.Statement | kir.LoopNest], indent: str) -> Iterator[str]:
     """Yield the lines of a kernel's body."""
     for block in blocks:
         match block:
-            case LoopNest():
-                loops = [
-                    f"{axis}"
-                    + (f" in ({', '.join(axis.labels[label] for label in labels)})" if labels else "")
-                    for axis, labels in block.loops
-                ]
+            case kir.LoopNest():
+                loops = [_among(axis, labels) if labels else str(axis) for axis, labels in block.loops]
                 yield from [f"{indent}for {', '.join(loops)}:"] * bool(loops)
                 yield from _blocks(block.statements, indent + "    " * bool(loops))
-            case Assign():
+            case kir.Assign():
                 mode = "min=" if block.mode == "min" else block.mode
                 yield f"{indent}{_cell(block.target)} {mode} {expression(block.value)}"
-            case RuntimeCheck():
+            case kir.RuntimeCheck():
                 yield f"{indent}check {block.check.low:g} <= {expression(block.value)} <= {block.check.high:g}"
-            case MatrixProduct():
+            case kir.MatrixProduct():
                 result, matrix, vector = (
                     expression(a.load()) for a in (block.result, block.matrix, block.vector)
                 )
                 yield f"{indent}{result} = {matrix} @ {vector}"
-            case Draw():
+            case kir.Draw():
                 yield f"{indent}{block.sampler} {', '.join(expression(part.load()) for part in block.parts)}"
-            case WhileLoop():
+            case kir.WhileLoop():
                 yield f"{indent}repeat:"
                 yield from _blocks(block.test, indent + "    ")
                 yield f"{indent}    stop unless {expression(block.more.load())} > 0"

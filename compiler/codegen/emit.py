@@ -20,23 +20,9 @@ from epiloom.compiler.ir import builtins
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import COMPARISONS, Axis, Expr, Next, Op
 from epiloom.compiler.ir.model import Model
+from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.fusion import BodyItem, local_arrays
-from epiloom.compiler.lowering.kernel_ir import (
-    Access,
-    Array,
-    Assign,
-    Buffer,
-    CellStatement,
-    Draw,
-    Function,
-    LoopNest,
-    MatrixProduct,
-    Program,
-    RuntimeCheck,
-    Statement,
-    WhileLoop,
-    loads,
-)
+from epiloom.compiler.lowering.kernel_ir import Access, Array
 
 FUNCTIONS = {function.op: function.kernel for function in builtins.FUNCTIONS.values() if function.kernel}
 FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.POWER, *COMPARISONS)}
@@ -73,7 +59,7 @@ class Module:
     stages: dict[Axis, str]
 
 
-def emit(model: Model, program: Program, lanes: int) -> Module:
+def emit(model: Model, program: kir.Program, lanes: int) -> Module:
     """Return the module of a program's kernels, for batches of `lanes` runs."""
     return _Writer(model, program).module(lanes)
 
@@ -82,12 +68,9 @@ def emit(model: Model, program: Program, lanes: int) -> Module:
 def _template() -> jinja2.Template:
     """Return the jinja2 template of a module."""
     text = (Path(__file__).parent / "templates" / "kernel.py.j2").read_text(encoding="utf-8")
-    options: dict[str, Any] = {
-        "trim_blocks": True,
-        "keep_trailing_newline": True,
-        "undefined": jinja2.StrictUndefined,
-    }
-    return jinja2.Template(text, **options)
+    return jinja2.Template(
+        text, trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+    )
 
 
 def comment(text: str, width: int = 100) -> str:
@@ -120,7 +103,7 @@ class _Names:
 class _Writer:
     """Turns one program into source text, collecting the imports and constants that it turns out to need."""
 
-    def __init__(self, model: Model, program: Program) -> None:
+    def __init__(self, model: Model, program: kir.Program) -> None:
         self.model, self.program = model, program
         self.locals = local_arrays(block for function in program.functions for block in function.body)
         self.names = _Names(_TAKEN)
@@ -169,7 +152,7 @@ class _Writer:
         fields = {array: self._field(array) for arrays in program.layouts.values() for array in arrays}
         return Module(source, tuple(function["name"] for function in functions), fields, self.stages)
 
-    def _function(self, function: Function) -> dict[str, Any]:
+    def _function(self, function: kir.Function) -> dict[str, Any]:
         """Return what the template needs of one kernel: its name, purpose, arguments and lines."""
         last: list[str] = []
         if function.hook == "report":
@@ -202,7 +185,7 @@ class _Writer:
 
     def _field(self, array: Array) -> str:
         """Return an array's identifier in its layout."""
-        layout: Buffer = {"dy": "y", "trials": "drawn", "chance": "drawn"}.get(array.buffer, array.buffer)  # type: ignore[assignment]
+        layout: kir.Buffer = {"dy": "y", "trials": "drawn", "chance": "drawn"}.get(array.buffer, array.buffer)  # type: ignore[assignment]
         return self.fields[layout](array.name, array.name)
 
     def _size(self, axis: Axis) -> str:
@@ -247,24 +230,24 @@ class _Writer:
         """Yield the lines of a kernel's body. `attempt` is the extra argument of draws inside a loop of rounds."""
         indent = "    " * depth
         for block in blocks:
-            first = block.statements[0] if isinstance(block, LoopNest) else block
+            first = block.statements[0] if isinstance(block, kir.LoopNest) else block
             yield from self._comments(first, indent, before_block=True)
-            if isinstance(block, LoopNest):
+            if isinstance(block, kir.LoopNest):
                 yield from self._nest(block, depth)
-            elif isinstance(block, MatrixProduct):
+            elif isinstance(block, kir.MatrixProduct):
                 arrays = [self._cell(Access(a, None)) for a in (block.result, block.matrix, block.vector)]
                 arrays += [f"p.{self.shared[block.matrix]}"] if block.matrix in self.shared else []
                 yield f"{indent}{self._used('product')}({', '.join(arrays)})"
-            elif isinstance(block, Draw):
+            elif isinstance(block, kir.Draw):
                 yield f"{indent}{self._sampler(block)}(clock, trials, chance, drawn{attempt})"
-            elif isinstance(block, WhileLoop):
+            elif isinstance(block, kir.WhileLoop):
                 yield f"{indent}for attempt in range({self._used('ATTEMPTS')}):"
                 yield from self._blocks(block.test, depth + 1, ", attempt")
                 yield f"{indent}    if not {self._used('any_left')}({self._cell(Access(block.more, None))}):"
                 yield f"{indent}        break"
                 yield from self._blocks(block.body, depth + 1, ", attempt")
 
-    def _comments(self, statement: Statement, indent: str, before_block: bool = False) -> Iterator[str]:
+    def _comments(self, statement: kir.Statement, indent: str, before_block: bool = False) -> Iterator[str]:
         """Yield the comments above a statement: its line of the spec where that changes, and its note once."""
         origin, width = statement.origin, _WIDTH - 2 - len(indent)
         if origin is not None and origin != self.origin:
@@ -277,16 +260,15 @@ class _Writer:
             yield from (f"{indent}# {line}" for line in textwrap.wrap(statement.note, width))
         self.origin, self.shown = origin, self.shown | {statement.note}
 
-    def _sampler(self, draw: Draw) -> str:
+    def _sampler(self, draw: kir.Draw) -> str:
         """Declare the sampler of a draw at the top of the module, and return its name."""
         name = self.names(draw, f"draw {draw.parts[0].name}{' and others' * (len(draw.parts) > 1)}")
         fields = (f'"{self._field(array)}"' for array in (*filter(None, [draw.total]), *draw.parts))
-        self.samplers += _wrapped(
-            "", f"{name} = {self._used(_SAMPLERS[draw.sampler])}(Drawn, {', '.join(fields)})"
-        )
+        sampler = self._used(_SAMPLERS[draw.sampler])
+        self.samplers += _wrapped("", f"{name} = {sampler}(Drawn, {', '.join(fields)})")
         return name
 
-    def _nest(self, nest: LoopNest, depth: int) -> Iterator[str]:
+    def _nest(self, nest: kir.LoopNest, depth: int) -> Iterator[str]:
         """Yield the lines of a loop nest."""
         for level, (axis, labels) in enumerate(nest.loops, depth):
             yield f"{'    ' * level}for {self._variable(axis)} in {self._range(axis, labels)}:"
@@ -309,16 +291,16 @@ class _Writer:
             return f"range({self._label(axis, labels[0])}, {self._label(axis, labels[-1])} + 1)"
         return _tuple(self._label(axis, label) for label in labels)
 
-    def _statement(self, statement: CellStatement) -> str:
+    def _statement(self, statement: kir.CellStatement) -> str:
         """Return the source of an assignment or a runtime check."""
         value = self._expression(statement.value)
-        if isinstance(statement, RuntimeCheck):
+        if isinstance(statement, kir.RuntimeCheck):
             low, high = (
                 f"{'-' * (bound < 0)}{self._used('LARGEST')}" if abs(bound) > 1e300 else f"{float(bound)!r}"
                 for bound in (statement.check.low, statement.check.high)
             )
             return f"{self._used('flag')}(clock, {value}, {low}, {high})"
-        assert isinstance(statement, Assign)
+        assert isinstance(statement, kir.Assign)
         target = self._cell(statement.target)
         if statement.mode == "min":
             return f"{target} = {self._used('minimum')}({target}, {value})"
@@ -328,7 +310,7 @@ class _Writer:
         """Return the source of a value, in brackets if the operator around it has the higher precedence `binding`."""
         op, args = value.op, value.args
         if op in (Op.STORED, Op.INDEX):
-            return self._cell(next(loads(value)))
+            return self._cell(next(kir.loads(value)))
         if op is Op.NUMBER:
             return repr(value.number)
         if op in (Op.TIME, Op.CLOCK):

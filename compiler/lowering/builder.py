@@ -10,23 +10,12 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place, named
 from epiloom.compiler.ir.model import Declared, Model
+from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.dwell_entries import flows_ending_at_boundary, stay_entries
-from epiloom.compiler.lowering.kernel_ir import (
-    Array,
-    Assign,
-    Buffer,
-    Check,
-    Hook,
-    Loops,
-    MatrixProduct,
-    Mode,
-    RuntimeCheck,
-    Statement,
-    WhileLoop,
-    stored_array,
-)
-from epiloom.compiler.lowering.naming import by_axes, describe, role_of
+from epiloom.compiler.lowering.kernel_ir import Array, Buffer, Check, Hook, Mode, stored_array
+from epiloom.compiler.lowering.naming import KERNELS, by_axes, describe, role_of
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant
+from epiloom.compiler.semantics.flow_graph import original_flow
 
 NO_PLACE: Place = {}
 EVERYWHERE: Domain = {}
@@ -55,27 +44,19 @@ class LoweringContext:
         self._names: dict[tuple[str, str], Axes] = {}
         #: The declaration that statements are being written for.
         self.owner: Declared | None = None
-        self.at_breakpoints = BlockBuilder(
-            self,
-            "breaks",
-            "update at breakpoint",
-            "Evaluate the inputs that are constant between breakpoints.",
-        )
+        self.at_breakpoints = BlockBuilder(self, "breaks", "update at breakpoint")
+        #: The flows that act all the time, and not `at` a moment.
+        self.running = [flow for flow in model.flows.values() if original_flow(model, flow).at is None]
         timeline = model.timeline
         step = timeline.step if timeline and timeline.step else ex.number(0.25)
         self.step = named("step", self.prepare_fixed(step, "`step`"))
         staying = {move.source for flow in model.flows.values() if flow.how == "after" for move in flow.moves}
         #: On a fixed-step engine, the timing of entry of each chain of stages, by state.
         self.entries = stay_entries(model) if self.is_fixed_step else {}
-        self.states = {
-            name: self.array(
-                "y",
-                name,
-                (Axis(-1, f"{name} stage", ()),) * (name in staying) + state.axes,
-                state.description,
-            )
-            for name, state in model.states.items()
-        }
+        self.states: dict[str, Array] = {}
+        for name, state in model.states.items():
+            stages = (Axis(-1, f"{name} stage", ()),) if name in staying else ()
+            self.states[name] = self.array("y", name, stages + state.axes, state.description)
         #: Each state's head count at the end of a step, where `fixed` dwell times end just after it. Otherwise empty.
         self.end_counts = {
             name: self.array("w", f"{name} at end", state.axes)
@@ -125,21 +106,16 @@ class LoweringContext:
         if key not in self._hoisted:
             declared = self.model.definitions.get(value.name) if value.op is Op.NAME else None
             note = declared.description if declared else value.span.brief() if value.span else ""
-            array = self._hoisted[key] = self.array(
-                "p", self.name_for(value, role), order or value.axes, note
-            )
-            self.fixed[array] = value
+            array = self.array("p", self.name_for(value, role), order or value.axes, note)
+            self._hoisted[key], self.fixed[array] = array, value
         return self._hoisted[key]
 
     def head_count(self, state: str, reads: Dependence = Dependence.STATE) -> Expr:
         """Return the people in a state by its strata, summed over any dwell-time stages."""
         array = self.states[state]
         people = array.load(reads)
-        return (
-            named(f"{state} all stages", ex.sum_over(people, array.axes[:1]))
-            if self.stage_axis(state)
-            else people
-        )
+        stage = self.stage_axis(state)
+        return named(f"{state} all stages", ex.sum_over(people, [stage])) if stage else people
 
     def stage_axis(self, state: str | None) -> Axis | None:
         """Return the hidden axis of a state's dwell-time stages, or None if it has no dwell time."""
@@ -149,11 +125,8 @@ class LoweringContext:
     def total(self, integrand: Expr) -> Array:
         """Return the accumulator array of `total(integrand)`, making it on first use."""
         if integrand not in self.totals:
-            name = (
-                f"{integrand.flow_ref.flow} total"
-                if integrand.op is Op.FLOW and integrand.flow_ref.flow
-                else self.name_for(ZERO, "total")
-            )
+            flow = integrand.flow_ref.flow if integrand.op is Op.FLOW else ""
+            name = f"{flow} total" if flow else self.name_for(ZERO, "total")
             note = f"total of {integrand.span.brief()}" if integrand.span else ""
             self.totals[integrand] = self.array("y", name, integrand.axes, note), self.owner
         return self.totals[integrand][0]
@@ -162,12 +135,16 @@ class LoweringContext:
 class BlockBuilder:
     """Collects the statements of one kernel, which an engine calls at `hook`.
 
+    `name` is a key of `KERNELS`, and `phase` is the name of the phase whose moves it makes, if any.
     Named values are evaluated once in a block, so read every expression before any statement changes the state.
     """
 
-    def __init__(self, ctx: LoweringContext, hook: Hook, name: str, purpose: str) -> None:
-        self.ctx, self.hook, self.name, self.purpose = ctx, hook, name, purpose
-        self.statements: list[Statement] = []
+    def __init__(self, ctx: LoweringContext, hook: Hook, name: str, phase: str = "") -> None:
+        self.ctx, self.hook, self.purpose = ctx, hook, KERNELS[name]
+        self.name = name.format(moment="scheduled" if hook == "events" else "event")
+        if phase:
+            self.name, self.purpose = f"{name} {phase}", f"{self.purpose[:-1]}, in phase `{phase}`."
+        self.statements: list[kir.Statement] = []
         #: Returns the value of a `FLOW` node here.
         self.flux: Callable[[Expr], Expr] = lambda node: node
         self._materialised: dict[Expr, Expr] = {}
@@ -219,6 +196,12 @@ class BlockBuilder:
         self.assign(array, value, domain=domain, note=note)
         return array
 
+    def store_sum(self, name: str, terms: Expr, axes: Axes, domain: Domain = EVERYWHERE) -> Array:
+        """Return a new working array by `axes`, which holds the sum of `terms` over their other axes in `domain`."""
+        array = self.ctx.array("w", name, axes)
+        self.accumulate(array, terms, domain=domain)
+        return array
+
     def assign(
         self,
         array: Array,
@@ -235,7 +218,7 @@ class BlockBuilder:
         place = {axis: place.get(axis, axis) for axis in array.axes}
         loops = _loops(ex.union(value.axes, ex.axes_of(place)), domain)
         rest = self.hoist_parts(value, len(loops), is_whole=True)
-        self.statements.append(Assign(self.origin, loops, rest, array, place, mode, note=note))
+        self.statements.append(kir.Assign(self.origin, loops, rest, array, place, mode, note=note))
         if array.buffer == "y":
             self._state_sums.clear()
 
@@ -273,9 +256,8 @@ class BlockBuilder:
             return
         block = self.ctx.at_breakpoints if is_piecewise_constant(check.value) else self
         loops = _loops(check.value.axes, check.domain)
-        block.statements.append(
-            RuntimeCheck(self.origin, loops, block.hoist_parts(kept or check.value, len(loops)), check)
-        )
+        rest = block.hoist_parts(kept or check.value, len(loops))
+        block.statements.append(kir.RuntimeCheck(self.origin, loops, rest, check))
 
     def checked_snapshot(self, name: str, check: Check) -> Expr:
         """Return a snapshot of a check's value, and have the check made."""
@@ -283,13 +265,17 @@ class BlockBuilder:
         self.check(check, kept)
         return kept
 
+    def finite_snapshot(self, name: str, value: Expr) -> Expr:
+        """Return a snapshot of a value that must be finite. A failure points to the current declaration."""
+        return self.checked_snapshot(name, Check(value, self.origin))
+
     def repeat(self, test: Callable[[], Expr], body: Callable[[], None], note: str) -> None:
         """Add a loop that runs the statements which `body` adds, while the value that `test` returns is above zero."""
         outer, known, self.statements = self.statements, dict(self._materialised), []
         more = self.store(self.ctx.name_for(ZERO, "people waiting"), test())
         tests, self.statements = self.statements, []
         body()
-        outer.append(WhileLoop(self.origin, tuple(tests), more, tuple(self.statements), note=note))
+        outer.append(kir.WhileLoop(self.origin, tuple(tests), more, tuple(self.statements), note=note))
         self.statements, self._materialised, self._state_sums = outer, known, {}
 
     def hoist_parts(self, value: Expr, loops: int, role: str = "value", is_whole: bool = False) -> Expr:
@@ -321,7 +307,9 @@ class BlockBuilder:
         if is_whole or sum(1 for _ in rest.walk()) <= _MAX_NODES:
             return rest
         part = self.ctx.array("w", self.ctx.name_for(value, role), value.axes)
-        self.statements.append(Assign(self.origin, _loops(value.axes, EVERYWHERE), rest, part, NO_PLACE, "="))
+        self.statements.append(
+            kir.Assign(self.origin, _loops(value.axes, EVERYWHERE), rest, part, NO_PLACE, "=")
+        )
         return part.load()
 
     def materialise(self, value: Expr, role: str) -> Expr:
@@ -339,7 +327,7 @@ class BlockBuilder:
                 array = ctx.array("w", name, value.axes, "read from its file at each breakpoint")
                 ctx.series[array] = meaning
             elif meaning.op in (Op.SUM, Op.LOOK_UP):
-                array = self._product(name, meaning) or self._sum(name, meaning)
+                array = self._product(name, meaning) or self.store_sum(name, meaning.args[0], meaning.axes)
             else:
                 array = self.store(name, meaning)
         # Other values may read arrays that change within the block.
@@ -348,12 +336,6 @@ class BlockBuilder:
         elif _reads_state_alone(value):
             self._state_sums[value] = array.load()
         return array.load()
-
-    def _sum(self, name: str, value: Expr) -> Array:
-        """Return a new working array that holds the value of a `SUM` or `LOOK_UP` node."""
-        array = self.ctx.array("w", name, value.axes)
-        self.accumulate(array, value.args[0])
-        return array
 
     def _product(self, name: str, value: Expr) -> Array | None:
         """Return the array that holds a sum if it is a matrix times vectors, and otherwise None.
@@ -370,14 +352,13 @@ class BlockBuilder:
             return None
         if not set(columns) <= set(matrix.axes) & set(vector.axes):
             return None
-        operands = [
-            self._in_order(matrix, columns + rows, f"{name} matrix")
-            if matrix.reads
-            else self.ctx.hoist(matrix, "matrix", columns + rows),
-            self._in_order(vector, others + columns, f"{name} vector"),
-        ]
+        if matrix.reads:
+            stored_matrix = self._in_order(matrix, columns + rows, f"{name} matrix")
+        else:
+            stored_matrix = self.ctx.hoist(matrix, "matrix", columns + rows)
+        stored_vector = self._in_order(vector, others + columns, f"{name} vector")
         result = self.ctx.array("w", name, others + rows)
-        self.statements.append(MatrixProduct(self.origin, result, *operands))
+        self.statements.append(kir.MatrixProduct(self.origin, result, stored_matrix, stored_vector))
         return result
 
     def _in_order(self, value: Expr, order: Axes, name: str) -> Array:
@@ -395,7 +376,7 @@ def _reads_state_alone(value: Expr) -> bool:
     return value.op is Op.SUM and bool(arrays) and all(array.buffer == "y" for array in arrays)
 
 
-def _loops(axes: Axes, domain: Domain) -> Loops:
+def _loops(axes: Axes, domain: Domain) -> kir.Loops:
     """Return a loop for each axis, limited to the labels in `domain`."""
     return tuple((axis, domain.get(axis)) for axis in axes)
 
@@ -407,6 +388,5 @@ def _indexed(value: Expr, place: Place) -> Expr:
     if value.op is Op.INDEX:
         inner = {axis: place.get(to, to) if isinstance(to, Axis) else to for axis, to in value.place}
         return ex.index(value.args[0], {**place, **inner})
-    return (
-        ex.apply(value.op, *(_indexed(argument, place) for argument in value.args)) if value.args else value
-    )
+    arguments = [_indexed(argument, place) for argument in value.args]
+    return ex.apply(value.op, *arguments) if arguments else value

@@ -11,7 +11,7 @@ from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.draws import ExpectedDraws, Population, not_negative
 from epiloom.compiler.lowering.kernel_ir import Array
 from epiloom.compiler.lowering.naming import by_axes
-from epiloom.compiler.lowering.transfers import Transfer, flow_bounds_check, move_name, source_people
+from epiloom.compiler.lowering.transfers import flow_bounds_check, move_name, source_people
 
 # What rounding leaves of a population or an allowance that has been used up.
 _NEGLIGIBLE = ex.number(1e-9)
@@ -36,27 +36,14 @@ def read_limits(block: BlockBuilder, flow: Flow, used: list[Array]) -> list[Flow
     `used` is filled with their accumulators on the first call, so that several blocks can share them.
     """
     if not used:
-        used += [
-            block.ctx.array(
-                "y", f"{flow.name} moved {by_axes(limit.axes)}", limit.axes, "people moved so far"
-            )
-            for limit in flow.limits
-        ]
+        for limit in flow.limits:
+            name = f"{flow.name} moved {by_axes(limit.axes)}"
+            used.append(block.ctx.array("y", name, limit.axes, "people moved so far"))
     checks = (flow_bounds_check(flow, block.read(limit), limit, "a limit") for limit in flow.limits)
     return [
         FlowLimit(block.checked_snapshot(f"{flow.name} limit {by_axes(array.axes)}", c), array)
         for c, array in zip(checks, used, strict=True)
     ]
-
-
-def charge_limits(
-    block: BlockBuilder, arrays: list[Array], moved: list[Transfer], from_zero: bool = False
-) -> None:
-    """Add the people moved to the accumulators of a flow's limits. With `from_zero`, those start at zero."""
-    for array in arrays:
-        for transfer in moved:
-            add = block.accumulate if from_zero else block.assign
-            add(array, transfer.people, "+=", domain=transfer.move.domain)
 
 
 def take_count(
@@ -65,10 +52,7 @@ def take_count(
     """Return, for each move of a `count` flow, who leaves its source, and the same people by the axes they gain."""
     name, ctx = flow.name, people.ctx
     wanted = people.block.snapshot(f"{name} due", people.round_people(name, wanted))
-    allowances = [
-        not_negative(people.free_places(flow_limit.ceiling) - flow_limit.used.load())
-        for flow_limit in flow_limits
-    ]
+    allowances = [not_negative(people.free_places(each.ceiling) - each.used.load()) for each in flow_limits]
     # The finest first, so that a supply is shared only among those who may take it.
     allowances.sort(key=lambda each: (-len(each.axes), sorted(map(str, each.axes))))
     if flow.moves[0].source is None:
@@ -179,13 +163,10 @@ def _allocate_in_rounds(
         """Return the people served in one round."""
         if flow.priorities:
             first = block.store(f"{name} first priority", ex.repeat(ex.number(ranks), wanted.axes))
-            block.assign(
-                first, ex.choose(ex.apply(Op.GREATER, waiting.load(), ZERO), rank, ex.number(ranks)), "min"
-            )
-            is_first = ex.apply(Op.EQUAL, rank, first.load())
-            block.assign(
-                waiting, ex.choose(is_first, waiting.load()), note="Serve only the first open priority."
-            )
+            is_open = ex.apply(Op.GREATER, waiting.load(), ZERO)
+            block.assign(first, ex.choose(is_open, rank, ex.number(ranks)), "min")
+            served = ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load())
+            block.assign(waiting, served, note="Serve only the first open priority.")
         (offered,) = people.pick(name, left.load(), [Population(f"{name} offered", waiting.load(), {}, {})])
         if flow.spread:
             # Each label that people gain asks for all that it is due, even of fewer people. So where they run

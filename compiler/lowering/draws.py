@@ -20,11 +20,8 @@ def smaller(first: Expr, second: Expr) -> Expr:
 
 def not_negative(value: Expr) -> Expr:
     """Return `max(value, 0)`, or the value itself where that is known to be the same."""
-    return (
-        value
-        if value in (ZERO, ONE) or (value.op is Op.MAX and value.args[1] == ZERO)
-        else ex.apply(Op.MAX, value, ZERO)
-    )
+    is_known = value in (ZERO, ONE) or (value.op is Op.MAX and value.args[1] == ZERO)
+    return value if is_known else ex.apply(Op.MAX, value, ZERO)
 
 
 def conditional_probability(probability: Expr, earlier: Expr) -> Expr:
@@ -90,14 +87,10 @@ class ExpectedDraws:
         """
         # What is left of a count or an allowance may be slightly below zero.
         total = not_negative(total)
-        if (
-            len(populations) == 1
-            and populations[0].people.axes == total.axes
-            and not _changes_labels(populations[0].place)
-        ):
-            return [
-                self._store(populations[0].name, smaller(total, populations[0].people), populations[0].domain)
-            ]
+        first, *others = populations
+        keeps_labels = all(to == axis for axis, to in first.place.items())
+        if not others and first.people.axes == total.axes and keeps_labels:
+            return [self._store(first.name, smaller(total, first.people), first.domain)]
         return self._pick(name, total, populations)
 
     def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
@@ -106,12 +99,8 @@ class ExpectedDraws:
         present = self.sum_populations(f"{name} candidates {by}", total.axes, populations).load()
         share = self._store(f"{name} share taken {by}", smaller(total, present) / present, {}, _PICK_NOTE)
         return [
-            self._store(
-                population.name,
-                population.people * _read_at(self.block, share, population.place),
-                population.domain,
-            )
-            for population in populations
+            self._store(group.name, group.people * _read_at(share, group.place), group.domain)
+            for group in populations
         ]
 
     def sum_populations(self, name: str, axes: Axes, populations: Sequence[Population]) -> Array:
@@ -211,21 +200,18 @@ class RandomDraws(ExpectedDraws):
     def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
         """Return a multivariate hypergeometric draw from the populations."""
         wanted, groups = self._total(name, total, {}), tuple(axis.scratch for axis in total.axes)
-        parts, places = [], []
+        parts, picked = [], []
         for population in populations:
-            place = {
-                twin: population.place.get(axis, axis) for twin, axis in zip(groups, total.axes, strict=True)
-            }
-            items = ex.without(
-                population.people.axes, (to for to in place.values() if isinstance(to, ex.Axis))
-            )
-            parts.append(self.ctx.array("drawn", population.name, items + groups))
-            places.append(place)
-            self.block.assign(
-                replace(parts[-1], buffer="chance"), population.people, place=place, domain=population.domain
-            )
+            place = {axis.scratch: population.place.get(axis, axis) for axis in total.axes}
+            grouped = (to for to in place.values() if isinstance(to, ex.Axis))
+            items = ex.without(population.people.axes, grouped)
+            part = self.ctx.array("drawn", population.name, items + groups)
+            weights = replace(part, buffer="chance")
+            self.block.assign(weights, population.people, place=place, domain=population.domain)
+            parts.append(part)
+            picked.append(_read_at(part.load(), place))
         self.block.statements.append(Draw(self.block.origin, "pick", tuple(parts), wanted))
-        return [_read_at(self.block, part.load(), place) for part, place in zip(parts, places, strict=True)]
+        return picked
 
     def pick_and_spread(
         self, name: str, totals: Expr, over: Axes, populations: Sequence[Population]
@@ -255,18 +241,12 @@ class RandomDraws(ExpectedDraws):
             block.assign(turn, ONE, "+=")
 
         remaining = ex.sum_to(ex.choose(ex.apply(Op.AT_LEAST, order, turn.load()), totals), ())
-        block.repeat(
-            lambda: remaining, one_cell, "Pick the people for one destination at a time, without replacement."
-        )
+        note = "Pick the people for one destination at a time, without replacement."
+        block.repeat(lambda: remaining, one_cell, note)
         return [(ex.sum_over(part.load(), over), part.load()) for part in dealt]
 
 
-def _changes_labels(place: Place) -> bool:
-    """Return whether a place reads any axis at other labels than its own."""
-    return any(to != axis for axis, to in place.items())
-
-
-def _read_at(block: BlockBuilder, value: Expr, place: Place) -> Expr:
+def _read_at(value: Expr, place: Place) -> Expr:
     """Return `value` read at `place`, which may be the label after one of the reader's own."""
     for axis, to in place.items():
         if isinstance(to, ex.Next) and axis in value.axes:

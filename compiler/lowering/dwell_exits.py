@@ -10,7 +10,7 @@ from epiloom.compiler.lowering.draws import ExpectedDraws, not_negative, smaller
 from epiloom.compiler.lowering.dwell_stages import DwellTime
 from epiloom.compiler.lowering.kernel_ir import Array
 from epiloom.compiler.lowering.transfers import move_name, source_people
-from epiloom.compiler.semantics.flow_graph import branches_of, domains_overlap, source_cells
+from epiloom.compiler.semantics.flow_graph import branches_of, sources_overlap
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,15 @@ class DwellExits:
         probability = dwell.table("chance at boundary" if at_boundary else "chance")
         due = self._due[move] = self.people.thin(f"{name} by stage", present, probability, move.domain)
         if at_boundary:
-            return self.block.assign(array, due, "-=", move.fixed, move.domain)
+            return transfers.update_source(self.block, move, due, "-=")
         stage = array.axes[0]
         note = (
             "A stage is the steps spent in the state. Those whose dwell time goes on move to the next stage."
         )
         self.block.assign(array, present - due, "=", {**move.fixed, stage: Next(stage)}, move.domain, note)
         self.block.assign(array, ZERO, "=", {**move.fixed, stage: 0}, move.domain)
-        competing = [
-            (competitor, other)
-            for competitor in self.amounts
-            for other in competitor.moves
-            if other.source == move.source and domains_overlap(source_cells(move), source_cells(other))
-        ]
+        exits = ((competitor, other) for competitor in self.amounts for other in competitor.moves)
+        competing = [(competitor, other) for competitor, other in exits if sources_overlap(move, other)]
         if competing:
             self._contested |= {move, *(other for _, other in competing)}
             at_risk = self.people.thin(f"{name} at risk", due, self._exposure(dwell, competing), move.domain)
@@ -91,13 +87,7 @@ class DwellExits:
         rates = [(competitor, other) for competitor, other in competing if competitor.how == "rate"]
         if not rates or dwell.is_rate == ZERO:
             return usual
-        terms = (
-            ex.choose(
-                transfers.starts_in([transfers.cells_of(other)], move),
-                ex.index(ex.sum_over(self.amounts[competitor], competitor.spread), move.fixed),
-            )
-            for competitor, other in rates
-        )
+        terms = (transfers.competing_amount(self.amounts[flow], flow, other, move) for flow, other in rates)
         others = self.block.snapshot(f"{dwell.flow.name} competing hazard", ex.sum_of(terms), move.domain)
         own = self.ctx.step / dwell.mean
         keeps = _leaving_within_step(own + others) / (own + others) * own / _leaving_within_step(own)

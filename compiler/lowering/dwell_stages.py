@@ -44,10 +44,7 @@ def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Dist
         raise make_error("exact-cutoff", dwell.arguments["cutoff"].span, flow=flow.name)
     given = {}
     for name, written in dwell.arguments.items():
-        value, role = (
-            ctx.prepare_fixed(written, f"a stay's `{name}`"),
-            f"`{name}` in flow `{flow.name}`",
-        )
+        value, role = ctx.prepare_fixed(written, f"a stay's `{name}`"), f"`{name}` in flow `{flow.name}`"
         low, bounds = (0, "at least 0") if name == "time" else (1e-300, "above 0")
         check = Check(
             value, written.span, low, role=role, bounds=bounds, domain=move.domain, fixed=move.fixed
@@ -61,7 +58,6 @@ def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Dist
         if name == "shape" and ENGINES[ctx.engine].is_ode:
             ctx.checks.append(replace(check, low=1 - 1e-9, key="shape-below-one"))
         # Cells that the flow does not leave may hold anything.
-        given[name] = ex.choose(
-            ex.in_domain({a: labels for a, labels in move.domain.items() if a in value.axes}), value, ONE
-        )
+        domain = {axis: labels for axis, labels in move.domain.items() if axis in value.axes}
+        given[name] = ex.choose(ex.in_domain(domain), value, ONE)
     return given

@@ -18,22 +18,16 @@ def is_due(ctx: LoweringContext, at: EventTime, is_delayed: bool = True) -> Expr
     ctx.time_dependence.add_break(Breakpoint(time, period, span=at.span, is_delayed=is_delayed))
     ctx.checks.append(Check(time, at.time.span))
     if period is None:
-        start = ctx.prepare(ctx.model.timeline.start)
-        ctx.checks.append(
-            Check(ex.apply(Op.SUBTRACT, time, start), at.time.span, low=-1e-9, key="before-start")
-        )
+        since_start = ex.apply(Op.SUBTRACT, time, ctx.prepare(ctx.model.timeline.start))
+        ctx.checks.append(Check(since_start, at.time.span, low=-1e-9, key="before-start"))
         due = ex.all_of([ex.apply(Op.LESS, PREVIOUS_T_PLUS, time), ex.apply(Op.AT_MOST, time, T_PLUS)])
     else:
-        ctx.checks.append(
-            Check(period, period.span or at.span, low=1e-300, role="a period", bounds="above 0")
-        )
+        span = period.span or at.span
+        ctx.checks.append(Check(period, span, low=1e-300, role="a period", bounds="above 0"))
         if ctx.is_fixed_step:
-            ctx.checks.append(
-                Check(period / ctx.step, period.span or at.span, low=1 - 1e-9, key="period-below-step")
-            )
-        due = ex.apply(
-            Op.GREATER, *(_periods_elapsed(time, period, t_plus) for t_plus in (T_PLUS, PREVIOUS_T_PLUS))
-        )
+            ctx.checks.append(Check(period / ctx.step, span, low=1 - 1e-9, key="period-below-step"))
+        now, before = (_periods_elapsed(time, period, t_plus) for t_plus in (T_PLUS, PREVIOUS_T_PLUS))
+        due = ex.apply(Op.GREATER, now, before)
     return named(ctx.name_for(ONE, "is due"), due)
 
 

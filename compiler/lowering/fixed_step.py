@@ -1,7 +1,7 @@
 """Simultaneous moves, phase by phase: one step of a fixed-step engine, or the moves made `at` one moment."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from epiloom.compiler.ir import expr as ex
@@ -10,27 +10,19 @@ from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op
 from epiloom.compiler.ir.model import Flow, Move
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.builder import BlockBuilder
-from epiloom.compiler.lowering.count_flows import FlowLimit, charge_limits, read_limits, take_count
+from epiloom.compiler.lowering.count_flows import FlowLimit, read_limits, take_count
 from epiloom.compiler.lowering.draws import ExpectedDraws, RandomDraws, conditional_probability, not_negative
 from epiloom.compiler.lowering.dwell_entries import entry_in_phase, flows_ending_at_boundary
 from epiloom.compiler.lowering.dwell_exits import DwellExits
 from epiloom.compiler.lowering.event_times import is_due
 from epiloom.compiler.lowering.kernel_ir import Check
 from epiloom.compiler.lowering.transfers import Transfer, move_name, source_people
-from epiloom.compiler.semantics.flow_graph import domains_overlap, original_flow, source_cells
+from epiloom.compiler.semantics.flow_graph import original_flow, source_cells, sources_overlap
 
 #: Flows, each with the people whom each of its moves has taken out of their source.
 Departures = Iterator[tuple[Flow, list[Expr]]]
-#: The name and the purpose of a phase's kernel.
-_PHASE_BLOCKS = {
-    "step": ("move people", "Take each flow's people out of their states, and add them to their targets."),
-    "scheduled": ("move scheduled people", "Make the moves whose `at` time has come."),
-    "event": ("move one person", "Draw which event happens, and move that person."),
-    "boundary": (
-        "end fixed dwell times",
-        "End the fixed dwell times that run out exactly when the step does.",
-    ),
-}
+#: The kernel that makes the moves of a phase, by the hook that calls it.
+_MOVE_KERNELS = {"advance": "move people", "events": "move scheduled people", "jump": "move one person"}
 
 
 @dataclass
@@ -66,9 +58,8 @@ class PhasedMoves:
                 self.inputs[flow] = self._read_inputs(flow)
         for phase, members in groupby(sorted(flows, key=self._phase_of), self._phase_of):
             self._lower_phase(phase, list(members))
-        if ending := [
-            flow for flow in flows_ending_at_boundary(self.model, self.ctx.entries) if flow in flows
-        ]:
+        ending = [flow for flow in flows_ending_at_boundary(self.model, self.ctx.entries) if flow in flows]
+        if ending:
             self._keep_end_counts()
             self._lower_phase(0, ending, at_boundary=True)
 
@@ -77,9 +68,7 @@ class PhasedMoves:
 
         Those who leave then have spent the whole step in their state, and are charged for it.
         """
-        block = BlockBuilder(
-            self.ctx, "advance", "save head counts", "Save the head counts at the end of the step."
-        )
+        block = BlockBuilder(self.ctx, "advance", "save head counts")
         self.blocks.append(block)
         for state, array in self.ctx.end_counts.items():
             block.assign(array, self.ctx.head_count(state))
@@ -99,11 +88,8 @@ class PhasedMoves:
         if flow.how == "after":
             return FlowInputs(ZERO, shares)
         value = block.read(flow.value)
-        unit = "" if flow.how == "prob" or at else " per day"
         guarded = ex.choose(due, value)
-        check = transfers.flow_bounds_check(
-            flow, guarded if value.reads else value, flow.value, f"the {flow.how}", flow.how == "prob", unit
-        )
+        check = transfers.amount_check(flow, guarded if value.reads else value)
         amount = not_negative(block.checked_snapshot(f"{flow.name} {flow.how}", check))
         self.written[flow] = guarded
         if at is not None:
@@ -117,79 +103,59 @@ class PhasedMoves:
 
         With `at_boundary`, the flows end the `fixed` dwell times that run out exactly when the step does.
         """
-        name = self.model.phases[phase]
-        at_moment = self.start_block.hook == "events"
-        when = "scheduled" if at_moment else "step" if self.ctx.is_fixed_step else "event"
-        title, purpose = _PHASE_BLOCKS["boundary" if at_boundary else when]
-        if name and not at_boundary:
-            title, purpose = f"{title} {name}", f"{purpose[:-1]}, in phase `{name}`."
-        block = BlockBuilder(self.ctx, self.start_block.hook, title, purpose)
+        hook = self.start_block.hook
+        if at_boundary:
+            block = BlockBuilder(self.ctx, hook, "end fixed dwell times")
+        else:
+            block = BlockBuilder(self.ctx, hook, _MOVE_KERNELS[hook], self.model.phases[phase])
         self.blocks.append(block)
         people = (RandomDraws if self.ctx.is_random else ExpectedDraws)(block)
 
         rooms = {}
-        for resource in (
-            self.model.resources[n] for n in dict.fromkeys(flow.needs for flow in flows if flow.needs)
-        ):
+        for name in dict.fromkeys(flow.needs for flow in flows if flow.needs):
+            resource = self.model.resources[name]
             with self.ctx.owned_by(resource):
-                free = people.free_places(self.capacities[resource.name]) - transfers.occupied(
-                    people, resource
-                )
-                rooms[resource] = block.snapshot(f"{resource.name} room", not_negative(free))
+                free = people.free_places(self.capacities[name]) - transfers.occupied(people, resource)
+                rooms[resource] = block.snapshot(f"{name} room", not_negative(free))
 
         own = [flow for flow in flows if flow.copies is None]
         self._prepare_exits(block, own)
         moved = []
         in_order = sorted(own, key=lambda flow: {"after": 0, "count": 1}.get(flow.how, 2))
         for flow, departed in self._departures(people, in_order, at_boundary):
+            shares = self.inputs[flow].shares
             with self.ctx.owned_by(flow):
                 for move, movers in zip(flow.moves, departed, strict=True):
-                    moved += transfers.split_into_branches(
-                        people, flow, move, movers, self.inputs[flow].shares
-                    )
+                    moved += transfers.split_into_branches(people, flow, move, movers, shares)
 
         for resource, free_places in rooms.items():
+            asking = [transfer for transfer in moved if transfer.flow.needs == resource.name]
             with self.ctx.owned_by(resource):
-                moving, staying = transfers.admit(
-                    people, resource, free_places, [p for p in moved if p.flow.needs == resource.name]
-                )
+                moving, staying = transfers.admit(people, resource, free_places, asking)
             moved = [transfer for transfer in moved if transfer.flow.needs != resource.name] + moving
-            for transfer in (transfer for transfer in staying if transfer.move.source is not None):
+            for transfer in staying:
                 with self.ctx.owned_by(transfer.flow):
-                    self._update_source(block, transfer.move, transfer.people, "+=")
+                    transfers.update_source(block, transfer.move, transfer.people, "+=")
 
         for flow in sorted((flow for flow in flows if flow.copies is not None), key=self._copy_depth):
             with self.ctx.owned_by(flow):
                 (move,), inputs = flow.moves, self.inputs[flow]
-                probability = ex.sum_over(inputs.amount, flow.spread)
+                probability = _at_most_one(ex.sum_over(inputs.amount, flow.spread))
                 if flow.spread:
-                    self.start_block.check(
-                        self._probability_sum_check(
-                            flow, move, ex.sum_over(self.written[flow], flow.spread), [flow]
-                        )
-                    )
-                movers = people.thin(
-                    flow.name,
-                    transfers.copied_people(block, flow, moved),
-                    _at_most_one(probability),
-                    move.domain,
-                )
+                    total = ex.sum_over(self.written[flow], flow.spread)
+                    self._check_probability_sum(flow, move, total, [flow])
+                copied = transfers.copied_people(block, flow, moved)
+                movers = people.thin(flow.name, copied, probability, move.domain)
                 movers = people.spread(flow.name, movers, inputs.amount, flow.spread, move.domain)
                 moved += transfers.split_into_branches(people, flow, move, movers, inputs.shares)
 
+        on_boundary = at_boundary or hook == "events"
         for transfer in moved:
             with self.ctx.owned_by(transfer.flow):
-                charge_limits(
-                    block,
-                    [flow_limit.used for flow_limit in self.inputs[transfer.flow].flow_limits],
-                    [transfer],
-                )
+                for limit in self.inputs[transfer.flow].flow_limits:
+                    block.assign(limit.used, transfer.people, "+=", domain=transfer.move.domain)
                 if (target := transfer.branch.target) is not None:
-                    entry = (
-                        EntryTiming.BOUNDARY
-                        if at_moment or at_boundary
-                        else entry_in_phase(self.model, target, phase)
-                    )
+                    entry = EntryTiming.BOUNDARY if on_boundary else entry_in_phase(self.model, target, phase)
                     for arriving, place in transfers.arrivals_in_target(self.ctx, transfer, entry):
                         block.assign(self.ctx.states[target], arriving, "+=", place, transfer.move.domain)
         self.moved += moved
@@ -197,11 +163,6 @@ class PhasedMoves:
     def _copy_depth(self, flow: Flow) -> int:
         """Return how many `copy` links lead from a flow back to one that moves people."""
         return 0 if flow.copies is None else 1 + self._copy_depth(self.model.flows[flow.copies.flow_ref.flow])
-
-    def _update_source(self, block: BlockBuilder, move: Move, people: Expr, mode: str) -> None:
-        """Add `people` to a move's source, or subtract them."""
-        assert move.source is not None
-        block.assign(self.ctx.states[move.source], people, mode, move.fixed, move.domain)  # type: ignore[arg-type]
 
     def _departures(self, people: ExpectedDraws, flows: list[Flow], at_boundary: bool) -> Departures:
         """Yield each flow, with the people whom each of its moves takes out of their source.
@@ -229,8 +190,7 @@ class PhasedMoves:
         if flow.how == "count":
             taken = take_count(people, flow, inputs.amount, inputs.flow_limits)
             for move, (gone, _) in zip(flow.moves, taken, strict=True):
-                if move.source is not None:
-                    self._update_source(block, move, gone, "-=")
+                transfers.update_source(block, move, gone, "-=")
             return [movers for _, movers in taken]
         if flow.moves[0].source is None:
             return [people.arrivals(flow.name, inputs.amount)]
@@ -238,7 +198,7 @@ class PhasedMoves:
         for move in flow.moves:
             name = move_name(flow, move)
             gone = people.thin(name, source_people(self.ctx, move), inputs.probabilities[move], move.domain)
-            self._update_source(block, move, gone, "-=")
+            transfers.update_source(block, move, gone, "-=")
             gone = stays.divert(flow, move, inputs.probabilities[move], gone)
             departed.append(people.spread(name, gone, inputs.amount, flow.spread, move.domain))
         return departed
@@ -268,65 +228,48 @@ class PhasedMoves:
         """
         flow, move = competing[place]
         name, cells = move_name(flow, move), tuple(sorted(source_cells(move).items()))
-        sharing = [
-            at
-            for at, (_, other) in enumerate(competing)
-            if domains_overlap(source_cells(move), source_cells(other))
-        ]
+        sharing = [at for at, (_, other) in enumerate(competing) if sources_overlap(move, other)]
+
+        def keep(role: str, value: Expr) -> Expr:
+            """Return a snapshot of a value from the start of the step, named after this move and `role`."""
+            return self.start_block.snapshot(f"{name} {role}", value, move.domain)
 
         def amount(at: int, written: bool = False) -> Expr:
             """Return one exit's hazard or probability, in those cells of this move that it also leaves."""
             competitor, other = competing[at]
-            value = ex.sum_over(
-                self.written[competitor] if written else self.inputs[competitor].amount, competitor.spread
-            )
-            return ex.choose(
-                transfers.starts_in([transfers.cells_of(other)], move), ex.index(value, move.fixed)
-            )
+            value = self.written[competitor] if written else self.inputs[competitor].amount
+            return transfers.competing_amount(value, competitor, other, move)
 
         def summed(count: int) -> Expr:
             """Return the sum of the amounts of the first `count` exits that share these cells."""
             done = max(n for n in range(count + 1) if n == 0 or (cells, n) in sums)
             if done < count:
                 terms = [sums.get((cells, done), ZERO), *map(amount, sharing[done:count])]
-                sums[cells, count] = self.start_block.snapshot(
-                    f"{name} earlier exits", ex.sum_of(terms), move.domain
-                )
+                sums[cells, count] = keep("earlier exits", ex.sum_of(terms))
             return sums.get((cells, count), ZERO)
 
         own, earlier = amount(place), sharing.index(place)
         if flow.how == "prob":
             if (len(sharing) > 1 or flow.spread) and (cells,) not in sums:
                 sums[(cells,)] = ex.sum_of(amount(at, written=True) for at in sharing)
-                self.start_block.check(
-                    self._probability_sum_check(
-                        flow, move, sums[(cells,)], [competing[at][0] for at in sharing]
-                    )
-                )
+                self._check_probability_sum(flow, move, sums[(cells,)], [competing[at][0] for at in sharing])
             probability = conditional_probability(own, summed(earlier)) if earlier else _at_most_one(own)
         elif len(sharing) == 1:
             probability = -ex.apply(Op.EXPM1, -own)
         else:
             if (cells,) not in sums:
-                hazard = self.start_block.snapshot(
-                    f"{name} all exits hazard", ex.sum_of(map(amount, sharing)), move.domain
-                )
-                sums[(cells,)] = self.start_block.snapshot(
-                    f"{name} probability per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard, move.domain
-                )
-            probability = conditional_probability(
-                own * sums[(cells,)], summed(earlier) * sums[(cells,)] if earlier else ZERO
-            )
-        return self.start_block.snapshot(f"{name} probability", probability, move.domain)
+                hazard = keep("all exits hazard", ex.sum_of(map(amount, sharing)))
+                sums[(cells,)] = keep("probability per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard)
+            scale = sums[(cells,)]
+            probability = conditional_probability(own * scale, summed(earlier) * scale if earlier else ZERO)
+        return keep("probability", probability)
 
-    def _probability_sum_check(self, flow: Flow, move: Move, total: Expr, competing: list[Flow]) -> Check:
-        """Return the check that the probabilities of some competing exits sum to at most 1."""
+    def _check_probability_sum(self, flow: Flow, move: Move, total: Expr, competing: list[Flow]) -> None:
+        """Have it checked that the probabilities of some competing exits sum to at most 1."""
         role = f"`{move.source or flow.name}` by {' and '.join(f'`{competitor.name}`' for competitor in competing)}"
         high = 1 + transfers.SHARE_TOLERANCE
-        span = competing[-1].value.span
-        return Check(
-            total, span, -1, high, role, key="chances-above-one", domain=move.domain, fixed=move.fixed
-        )
+        check = Check(total, competing[-1].value.span, -1, high, role, key="chances-above-one")
+        self.start_block.check(replace(check, domain=move.domain, fixed=move.fixed))
 
 
 def _at_most_one(probability: Expr) -> Expr:

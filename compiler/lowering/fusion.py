@@ -5,24 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from epiloom.compiler.ir.expr import Cells, Expr, Next, Op
+from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
-from epiloom.compiler.lowering.kernel_ir import (
-    Access,
-    Array,
-    Buffer,
-    CellStatement,
-    Check,
-    Draw,
-    Function,
-    LoopNest,
-    Loops,
-    MatrixProduct,
-    Program,
-    Result,
-    RuntimeCheck,
-    Statement,
-    WhileLoop,
-)
+from epiloom.compiler.lowering.kernel_ir import Access, Array, CellStatement, Draw, LoopNest, Statement
 
 # numba and LLVM take more than twice as long over a function that is twice as long.
 _NEST_STATEMENTS, _FUNCTION_STATEMENTS = 48, 96
@@ -33,53 +18,47 @@ def build_program(
     ctx: LoweringContext,
     builders: Sequence[BlockBuilder],
     inits: tuple[tuple[Cells, Expr], ...],
-    results: tuple[Result, ...],
-    exit_rates: tuple[Check, ...],
-) -> Program:
+    results: tuple[kir.Result, ...],
+    exit_rates: tuple[kir.Check, ...],
+) -> kir.Program:
     """Return the program made of these blocks, with one or more kernels for each."""
     live = _live_arrays([statement for builder in builders for statement in builder.statements])
     functions = []
     for builder in builders:
         for part, body in enumerate(_split_by_length(_fuse(_prune(builder.statements, live))), 1):
-            checks = tuple(s.check for s in statements_in(body) if isinstance(s, RuntimeCheck))
+            checks = tuple(s.check for s in statements_in(body) if isinstance(s, kir.RuntimeCheck))
             more = ("", "") if part == 1 else (f" part {part}", " This continues the kernel above.")
             name, purpose = builder.name + more[0], builder.purpose + more[1]
-            functions.append(Function(builder.hook, name, purpose, tuple(body), checks))
+            functions.append(kir.Function(builder.hook, name, purpose, tuple(body), checks))
     blocks = [block for function in functions for block in function.body]
     in_memory = live - local_arrays(blocks)
-    layouts: dict[Buffer, tuple[Array, ...]] = {}
+    layouts: dict[kir.Buffer, tuple[Array, ...]] = {}
     for buffer in ("y", "p", "w", "row"):
         arrays = [array for array in ctx.arrays if array.buffer == buffer and array in in_memory]
         # Arrays by stage go last, so that the places of the others are constants.
         layouts[buffer] = tuple(sorted(arrays, key=lambda array: any(axis.is_stages for axis in array.axes)))
-    draws = [statement for statement in statements_in(blocks) if isinstance(statement, Draw)]
-    products = [statement for statement in statements_in(blocks) if isinstance(statement, MatrixProduct)]
-    layouts["drawn"] = tuple(
-        replace(array, buffer="drawn")
-        for draw in draws
-        for array in (*filter(None, [draw.total]), *draw.parts)
-    )
-    advancing = statements_in(
-        block for each in functions if each.hook in ("advance", "wait", "peaks") for block in each.body
-    )
-    is_forced = any(
-        n.op is Op.TIME for s in advancing if isinstance(s, CellStatement) for n in s.value.walk()
-    )
-    return Program(
+    statements = list(statements_in(blocks))
+    draws = [statement for statement in statements if isinstance(statement, Draw)]
+    matrices = [statement.matrix for statement in statements if isinstance(statement, kir.MatrixProduct)]
+    drawn = (array for draw in draws for array in (draw.total, *draw.parts) if array)
+    layouts["drawn"] = tuple(replace(array, buffer="drawn") for array in drawn)
+    advancing = (block for f in functions if f.hook in ("advance", "wait", "peaks") for block in f.body)
+    values = (s.value for s in statements_in(advancing) if isinstance(s, CellStatement))
+    is_forced = any(node.op is Op.TIME for value in values for node in value.walk())
+    fixed_checks = {(c.value, c.span, c.key, c.role): c for c in (*ctx.time_dependence.checks, *ctx.checks)}
+    return kir.Program(
         engine=ctx.engine,
         functions=tuple(functions),
         layouts=layouts,
         fixed={array: value for array, value in ctx.fixed.items() if array in live},
-        matrices=tuple(dict.fromkeys(product.matrix for product in products if product.matrix.buffer == "p")),
+        matrices=tuple(dict.fromkeys(matrix for matrix in matrices if matrix.buffer == "p")),
         series={array: value for array, value in ctx.series.items() if array in live},
         spans=tuple(ctx.time_dependence.series),
         states={name: array for name, array in ctx.states.items() if array in live},
         inits=inits,
         stays=tuple(dict.fromkeys(ctx.stays)),
         breaks=tuple(ctx.time_dependence.breaks.values()),
-        checks=tuple(
-            {(c.value, c.span, c.key, c.role): c for c in (*ctx.time_dependence.checks, *ctx.checks)}.values()
-        ),
+        checks=tuple(fixed_checks.values()),
         results=results,
         exit_rates=exit_rates,
         samplers=frozenset(draw.sampler for draw in draws),
@@ -92,7 +71,7 @@ def statements_in(blocks: Iterable[BodyItem]) -> Iterator[Statement]:
     for block in blocks:
         if isinstance(block, LoopNest):
             yield from block.statements
-        elif isinstance(block, WhileLoop):
+        elif isinstance(block, kir.WhileLoop):
             yield from statements_in((*block.test, *block.body))
         else:
             yield block
@@ -114,7 +93,7 @@ def _live_arrays(statements: list[Statement]) -> set[Array]:
             writers[array].append(statement)
             if array.buffer == "row":
                 pending.append(statement)
-        if isinstance(statement, RuntimeCheck):
+        if isinstance(statement, kir.RuntimeCheck):
             pending.append(statement)
     live: set[Array] = set()
     while pending:
@@ -127,11 +106,7 @@ def _live_arrays(statements: list[Statement]) -> set[Array]:
 
 def _prune(statements: list[Statement], live: set[Array]) -> list[Statement]:
     """Return the checks, and the statements that write a live array."""
-    return [
-        s
-        for s in statements
-        if isinstance(s, RuntimeCheck) or any(array in live for array in _arrays_written(s))
-    ]
+    return [s for s in statements if isinstance(s, kir.RuntimeCheck) or live.intersection(_arrays_written(s))]
 
 
 def _fuse(statements: Sequence[BodyItem]) -> list[BodyItem]:
@@ -139,21 +114,19 @@ def _fuse(statements: Sequence[BodyItem]) -> list[BodyItem]:
     blocks: list[BodyItem] = []
     seen: dict[Array, dict[tuple[int, Access], None]] = defaultdict(dict)
     for statement in _group_draws(statements):
-        if isinstance(statement, WhileLoop):
-            statement = replace(
-                statement, test=tuple(_fuse(statement.test)), body=tuple(_fuse(statement.body))
-            )
+        if isinstance(statement, kir.WhileLoop):
+            test, body = _fuse(statement.test), _fuse(statement.body)
+            statement = replace(statement, test=tuple(test), body=tuple(body))
         loops = statement.loops if isinstance(statement, CellStatement) else None
         accesses, first = list(statement.accesses()), 0
         for access in accesses:
             for place, earlier in seen[access.array]:
                 if place >= first and _conflict(earlier, access):
-                    first = (
-                        place if loops is not None and _can_share_loops(earlier, access, loops) else place + 1
-                    )
-        place = next(
-            (at for at in range(first, len(blocks)) if _can_join(blocks[at], statement)), len(blocks)
-        )
+                    can_share = loops is not None and _can_share_loops(earlier, access, loops)
+                    first = place if can_share else place + 1
+        place = first
+        while place < len(blocks) and not _can_join(blocks[place], statement):
+            place += 1
         if place == len(blocks):
             blocks.append(
                 LoopNest(statement.loops, [statement]) if isinstance(statement, CellStatement) else statement
@@ -173,21 +146,17 @@ def _group_draws(statements: Sequence[BodyItem]) -> list[BodyItem]:
     """
     written: dict[Array, int] = defaultdict(int)
     read: dict[Array, int] = defaultdict(int)
-    rounds = []
+    turns: dict[BodyItem, int] = {}
     for statement in statements:
-        accesses = list(statement.accesses())
+        accesses, is_draw = list(statement.accesses()), isinstance(statement, Draw)
         turn = max((max(written[a.array], read[a.array] if a.mode else 0) for a in accesses), default=0)
         # Draws have the odd turns.
-        turn += (turn % 2 == 1) != isinstance(statement, Draw)
+        turn += (turn % 2 == 1) != is_draw
         for access in accesses:
             after = written if access.mode else read
-            after[access.array] = max(
-                after[access.array], turn + (isinstance(statement, Draw) and bool(access.mode))
-            )
-        rounds.append(turn)
-    return [
-        statement for _, statement in sorted(zip(rounds, statements, strict=True), key=lambda pair: pair[0])
-    ]
+            after[access.array] = max(after[access.array], turn + (is_draw and bool(access.mode)))
+        turns[statement] = turn
+    return sorted(statements, key=turns.__getitem__)
 
 
 def _can_join(block: BodyItem, statement: BodyItem) -> bool:
@@ -209,7 +178,7 @@ def _conflict(earlier: Access, later: Access) -> bool:
     return not any(isinstance(one, int) and isinstance(other, int) and one != other for one, other in pairs)
 
 
-def _can_share_loops(earlier: Access, later: Access, loops: Loops) -> bool:
+def _can_share_loops(earlier: Access, later: Access, loops: kir.Loops) -> bool:
     """Return whether two conflicting accesses give the same result in one loop nest as in two."""
     if earlier.index is None or later.index is None:
         # A check's own arrays are read only by the runtime, once the function has returned.
@@ -244,7 +213,7 @@ def local_arrays(blocks: Iterable[BodyItem]) -> set[Array]:
     pending = list(blocks)
     while pending:
         block = pending.pop()
-        if isinstance(block, WhileLoop):
+        if isinstance(block, kir.WhileLoop):
             pending += [*block.test, *block.body]
             uses[block.more].append((block, Access(block.more, None)))
         else:

@@ -76,15 +76,12 @@ class SingleEvent(PhasedMoves):
             if _reads_clock(value):
                 raise make_error("exact-changing-rate", flow.value.span, flow=flow.name)
             _refuse_growing_totals(value)
-            check = transfers.flow_bounds_check(
-                flow, rate_block.bind(value), flow.value, "the rate", unit=" per day"
-            )
+            check = transfers.amount_check(flow, rate_block.bind(value))
             rate = not_negative(rate_block.checked_snapshot(f"{flow.name} rate", check))
         for move in flow.moves:
             dwell = DwellTime(ctx, flow, move) if flow.how == "after" else None
-            for moves_on, each in enumerate(
-                [dwell.table("leaving"), dwell.table("moving on")] if dwell else [rate]
-            ):
+            rates = [dwell.table("leaving"), dwell.table("moving on")] if dwell else [rate]
+            for moves_on, each in enumerate(rates):
                 name = f"{move_name(flow, move)}{' moving on' * moves_on} per day"
                 often = each if move.source is None else source_people(ctx, move) * each
                 array = self.rates[move, bool(moves_on)] = rate_block.store(name, often, move.domain)
@@ -96,11 +93,9 @@ class SingleEvent(PhasedMoves):
 
     def _read_inputs(self, flow: Flow) -> FlowInputs:
         """Return a flow's shares, and for a copy its probability. The rates are read apart."""
-        return (
-            super()._read_inputs(flow)
-            if flow.copies is not None
-            else FlowInputs(ZERO, transfers.read_shares(self.start_block, flow))
-        )
+        if flow.copies is not None:
+            return super()._read_inputs(flow)
+        return FlowInputs(ZERO, transfers.read_shares(self.start_block, flow))
 
     def _prepare_exits(self, block: BlockBuilder, flows: list[Flow]) -> None:
         """Draw the one move that happens, with probabilities in proportion to the rates."""
@@ -120,11 +115,11 @@ class SingleEvent(PhasedMoves):
 
     def _drawn(self, people: ExpectedDraws, flow: Flow) -> list[Expr]:
         """Return each move's drawn person, removed from the source. A change of stage is made here too."""
-        for move in (move for move in flow.moves if move.source is not None):
-            self._update_source(people.block, move, self.drawn[move, False], "-=")
+        for move in flow.moves:
+            transfers.update_source(people.block, move, self.drawn[move, False], "-=")
             if (onward := self.drawn.get((move, True))) is not None:
                 array = self.ctx.states[str(move.source)]
-                self._update_source(people.block, move, onward, "-=")
+                transfers.update_source(people.block, move, onward, "-=")
                 place: ex.Place = {**move.fixed, array.axes[0]: Next(array.axes[0])}
                 people.block.assign(array, onward, "+=", place, move.domain)
         return [self.drawn[move, False] for move in flow.moves]

@@ -21,20 +21,10 @@ class Impulses:
     `before` reads the flows' expressions. `after` updates the accumulators once the people have moved.
     """
 
-    def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook, word: str) -> None:
-        self.ctx, self.flows, self.word = ctx, flows, word
-        self.before = BlockBuilder(
-            ctx,
-            hook,
-            f"evaluate {word} inputs",
-            "Evaluate the expressions of the moves that happen at this instant.",
-        )
-        self.after = BlockBuilder(
-            ctx,
-            hook,
-            f"accumulate {word} amounts",
-            "Add the one-off amounts of this instant to the accumulators.",
-        )
+    def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook) -> None:
+        self.ctx, self.flows = ctx, flows
+        self.before = BlockBuilder(ctx, hook, "evaluate {moment} inputs")
+        self.after = BlockBuilder(ctx, hook, "accumulate {moment} amounts")
         self._arrays: dict[Expr, Array] = {}
         self._lumps: list[tuple[Accumulator, Expr]] = []
 
@@ -50,16 +40,12 @@ class Impulses:
         """Have this instant's moves, and the one-off amount `lump`, added to an accumulator."""
         lump += _impulse_part(accumulator.instant, self.moved) or ZERO
         if lump != ZERO:
-            check = accumulator.check(self.after.bind(lump))
-            self._lumps.append(
-                (accumulator, self.after.checked_snapshot(f"{accumulator.array.name} one off", check))
-            )
+            lump = self.after.finite_snapshot(f"{accumulator.array.name} one off", self.after.bind(lump))
+            self._lumps.append((accumulator, lump))
 
     def blocks(self, moves: PhasedMoves) -> list[BlockBuilder]:
         """Return all the blocks in order. Call this once every accumulator has been counted."""
-        summing = BlockBuilder(
-            self.ctx, self.before.hook, f"sum {self.word} moves", "Sum the people who moved at this instant."
-        )
+        summing = BlockBuilder(self.ctx, self.before.hook, "sum {moment} moves")
         for node, array in self._arrays.items():
             transfers.sum_flux(summing, array, node.flow_ref, moves.moved)
         for accumulator, lump in self._lumps:

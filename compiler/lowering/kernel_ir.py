@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, get_args
 
 from epiloom.compiler.common.dimensions import Dimension
 from epiloom.compiler.common.source import Span
@@ -17,7 +17,7 @@ Buffer = Literal["y", "dy", "p", "w", "row", "trials", "chance", "drawn"]
 #: The exact engine's `advance` only finds the rates: time passes in `wait`, and an event happens in `jump`.
 #: `peaks` is called at every moment at which a value may be at its largest, and before every output time.
 Hook = Literal["breaks", "events", "advance", "report", "wait", "jump", "peaks"]
-HOOKS: tuple[Hook, ...] = ("breaks", "events", "advance", "report", "wait", "jump", "peaks")
+HOOKS: tuple[Hook, ...] = get_args(Hook)
 Mode = Literal["=", "+=", "-=", "min"]
 
 

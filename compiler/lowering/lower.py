@@ -18,7 +18,6 @@ from epiloom.compiler.lowering.impulses import Impulses, as_people_moved
 from epiloom.compiler.lowering.kernel_ir import AccrualGap, Array, Check, Program
 from epiloom.compiler.lowering.ode import Derivatives, derivative_of
 from epiloom.compiler.lowering.outputs import ResultBuilder
-from epiloom.compiler.semantics.flow_graph import original_flow
 
 #: 1 at an output time that falls on a breakpoint, else 0.
 AT_BREAKPOINT = Expr(Op.CLOCK, data="at_breakpoint", reads=Dependence.TIME)
@@ -58,16 +57,11 @@ class _Lowering:
     def __init__(self, ctx: LoweringContext) -> None:
         self.ctx, self.model = ctx, ctx.model
         self.accumulators = Accumulators(ctx) if self.model.timeline else None
-        self.report = BlockBuilder(ctx, "report", "record results", "Record the results at one output time.")
-        self.peaks = BlockBuilder(
-            ctx, "peaks", "track peaks", "Update the largest value so far of each `peak`."
-        )
+        self.report = BlockBuilder(ctx, "report", "record results")
+        self.peaks = BlockBuilder(ctx, "peaks", "track peaks")
         self.gaps: list[AccrualGap] = []
-        flows = self.model.flows.values()
-        self.running = [flow for flow in flows if original_flow(self.model, flow).at is None]
-        self.events = Impulses(
-            ctx, [flow for flow in flows if flow not in self.running], "events", "scheduled"
-        )
+        scheduled = [flow for flow in self.model.flows.values() if flow not in ctx.running]
+        self.events = Impulses(ctx, scheduled, "events")
         #: The people who moved in the last step, by `FLOW` node.
         self.moved: dict[Expr, Array] = {}
         #: The accumulators of each flow's limits, on the ODE engine.
@@ -87,16 +81,13 @@ class _Lowering:
 
         moves_at = PhasedMoves(events.before, events.flows)
         result_builder = ResultBuilder(self.report, self.peaks, self.accumulators)
-        results = (
-            *map(result_builder.result, keep),
-            *(result_builder.value(*pair) for pair in extra.items()),
-        )
+        results = [result_builder.result(name) for name in keep]
+        results += [result_builder.value(name, value) for name, value in extra.items()]
         result_builder.finish()
-        advance = {"ode": self._ode_blocks, "gillespie": self._gillespie_blocks}.get(
-            ENGINES[ctx.engine].solver, self._fixed_step_blocks
-        )()
+        by_solver = {"ode": self._ode_blocks, "gillespie": self._gillespie_blocks}
+        advance = by_solver.get(ENGINES[ctx.engine].solver, self._fixed_step_blocks)()
         blocks = [ctx.at_breakpoints, *events.blocks(moves_at), *advance, self.peaks, self.report]
-        program = build_program(ctx, blocks, tuple(self._inits()), results, tuple(self.exit_rates))
+        program = build_program(ctx, blocks, tuple(self._inits()), tuple(results), tuple(self.exit_rates))
         return replace(program, gaps=tuple(self.gaps))
 
     def _inits(self) -> Iterator[tuple[Cells, Expr]]:
@@ -132,11 +123,8 @@ class _Lowering:
         while pending or done < len(ctx.totals):
             if not pending:
                 integrand, (array, owner) = list(ctx.totals.items())[done]
-                gap = (
-                    self.accumulators.accrual_gap(integrand)
-                    if self.accumulators and ctx.is_fixed_step
-                    else ZERO
-                )
+                rule = self.accumulators if ctx.is_fixed_step else None
+                gap = rule.accrual_gap(integrand) if rule else ZERO
                 pending, done = [Accumulator(array, owner, integrand, integrand, gap=gap)], done + 1
             accumulator = pending.pop(0)
             with ctx.owned_by(accumulator.owner):
@@ -145,19 +133,12 @@ class _Lowering:
 
     def _ode_blocks(self) -> list[BlockBuilder]:
         """Return the block that evaluates the derivatives of the states and the accumulators."""
-        block = BlockBuilder(
-            self.ctx,
-            "advance",
-            "derivatives",
-            "Evaluate the rate of change of each state and accumulator, per day.",
-        )
+        block = BlockBuilder(self.ctx, "advance", "derivatives")
         rates = Derivatives(block, self.used)
         block.flux, self.exit_rates = rates.flux, rates.exit_rates
         rates.write_derivatives()
         for accumulator in self._all_accumulators():
-            rate = block.checked_snapshot(
-                f"{accumulator.array.name} per day", accumulator.check(block.bind(accumulator.rate))
-            )
+            rate = block.finite_snapshot(f"{accumulator.array.name} per day", block.bind(accumulator.rate))
             block.accumulate(derivative_of(accumulator.array), rate)
         for array in [array for array in self.ctx.arrays if array.buffer == "y"]:
             block.zero_if_unset(derivative_of(array))
@@ -166,34 +147,23 @@ class _Lowering:
     def _gillespie_blocks(self) -> list[BlockBuilder]:
         """Return the exact engine's blocks: the event rates, the passing of time, and one event."""
         ctx = self.ctx
-        rate_block = BlockBuilder(
-            ctx, "advance", "evaluate event rates", "Evaluate the events per day of each move, and their sum."
-        )
-        waiting = BlockBuilder(
-            ctx, "wait", "accumulate between events", "Add the time until the next event to the accumulators."
-        )
-        impulses = Impulses(ctx, self.running, "jump", "event")
+        rate_block = BlockBuilder(ctx, "advance", "evaluate event rates")
+        waiting = BlockBuilder(ctx, "wait", "accumulate between events")
+        impulses = Impulses(ctx, ctx.running, "jump")
         rate_block.flux = impulses.before.flux = impulses.after.flux = refuse_flux
-        jumps = SingleEvent(rate_block, impulses.before, self.running)
+        jumps = SingleEvent(rate_block, impulses.before, ctx.running)
         for accumulator in self._all_accumulators():
             impulses.count(accumulator)
             if (rate := integrand_between_events(accumulator.rate)) is not None:
-                rate = waiting.checked_snapshot(
-                    f"{accumulator.array.name} per day", accumulator.check(waiting.bind(rate))
-                )
+                rate = waiting.finite_snapshot(f"{accumulator.array.name} per day", waiting.bind(rate))
                 waiting.assign(accumulator.array, rate * SPAN, "+=")
         return [rate_block, waiting, *impulses.blocks(jumps)]
 
     def _fixed_step_blocks(self) -> list[BlockBuilder]:
         """Return the blocks of one step: reading the inputs, the moves of each phase, and the accumulators."""
-        start_block = BlockBuilder(
-            self.ctx,
-            "advance",
-            "evaluate inputs",
-            "Evaluate the flows' rates, probabilities and counts at the start of a step.",
-        )
+        start_block = BlockBuilder(self.ctx, "advance", "evaluate inputs")
         start_block.flux = self._per_day
-        step = PhasedMoves(start_block, self.running)
+        step = PhasedMoves(start_block, self.ctx.running)
         return [start_block, *step.blocks, self._accumulate_step(start_block, step)]
 
     def _accumulate_step(self, start_block: BlockBuilder, step: PhasedMoves) -> BlockBuilder:
@@ -202,12 +172,7 @@ class _Lowering:
         They read the state at the step's start, and the flows of this very step.
         """
         ctx = self.ctx
-        totals_block = BlockBuilder(
-            ctx,
-            "advance",
-            "accumulate step",
-            "Add this step to the totals, and to the sums of costs and health.",
-        )
+        totals_block = BlockBuilder(ctx, "advance", "accumulate step")
         early: dict[Expr, Expr] = {}
 
         def from_start(value: Expr) -> Expr:
@@ -215,12 +180,10 @@ class _Lowering:
             if not value.reads & Dependence.STATE:
                 return value
             if value not in early:
-                kept = (
-                    None
-                    if value.reads & Dependence.FLOW
-                    else start_block.snapshot(f"{ctx.name_for(value, 'term')} at start", value)
-                )
-                early[value] = kept or value.map(from_start)
+                if value.reads & Dependence.FLOW:
+                    early[value] = value.map(from_start)
+                else:
+                    early[value] = start_block.snapshot(f"{ctx.name_for(value, 'term')} at start", value)
             return early[value]
 
         growth, gaps = [], []
@@ -230,9 +193,7 @@ class _Lowering:
                 people = as_people_moved(accumulator.rate, self._moved)
                 rate = start_block.bind(people or accumulator.rate * ctx.step)
                 if not rate.reads & Dependence.FLOW:
-                    rate = start_block.checked_snapshot(
-                        f"{accumulator.array.name} gained", accumulator.check(rate)
-                    )
+                    rate = start_block.finite_snapshot(f"{accumulator.array.name} gained", rate)
                 growth.append((accumulator, from_start(rate)))
             if accumulator.gap != ZERO:
                 gaps.append((accumulator, from_start(start_block.bind(accumulator.gap * ctx.step))))
@@ -240,14 +201,11 @@ class _Lowering:
             transfers.sum_flux(totals_block, array, node.flow_ref, step.moved)
         # Weights come last, since they may count a total at the step's end.
         weights = self.accumulators.by_weight.values() if self.accumulators else ()
-        for accumulator, rate in sorted(
-            growth, key=lambda pair: any(pair[0] is weight for weight in weights)
-        ):
+        growth.sort(key=lambda pair: any(pair[0] is weight for weight in weights))
+        for accumulator, rate in growth:
             with ctx.owned_by(accumulator.owner):
                 if rate.reads & Dependence.FLOW:
-                    rate = totals_block.checked_snapshot(
-                        f"{accumulator.array.name} gained", accumulator.check(rate)
-                    )
+                    rate = totals_block.finite_snapshot(f"{accumulator.array.name} gained", rate)
                 totals_block.assign(accumulator.array, rate, "+=")
         for accumulator, gap in gaps:
             with ctx.owned_by(accumulator.owner):
@@ -260,13 +218,10 @@ class _Lowering:
         """
         ctx, name, owner = self.ctx, accumulator.array.name, accumulator.owner
         so_far = ctx.array("y", f"{name} accrual gap", (), "what reading at each step's start has left out")
-        totals_block.assign(
-            so_far, gap, "+=", note="This measures an error for a warning, and enters no result."
-        )
+        note = "This measures an error for a warning, and enters no result."
+        totals_block.assign(so_far, gap, "+=", note=note)
         rows = ctx.array("row", f"{name} in all", ()), ctx.array("row", so_far.name, ())
         for row, array in zip(rows, (accumulator.array, so_far), strict=True):
             self.report.accumulate(row, array.load())
-        is_weight = isinstance(owner, Weight) and name == owner.name
-        self.gaps.append(
-            AccrualGap(*rows, owner, owner.form if isinstance(owner, Weight) and is_weight else "total")
-        )
+        form = owner.form if isinstance(owner, Weight) and name == owner.name else "total"
+        self.gaps.append(AccrualGap(*rows, owner, form))

@@ -1,4 +1,4 @@
-"""Names for the values that the generated code stores, made from the spec's own names where that is possible.
+"""Names for the generated kernels and the values that they store, made from the spec's own names where possible.
 
 No name contains a number that the spec wrote, since changing such a number must not change the code.
 """
@@ -6,6 +6,25 @@ No name contains a number that the spec wrote, since changing such a number must
 from epiloom.compiler.ir.expr import COMPARISONS, ONE, ZERO, Axes, Dependence, Expr, Op
 from epiloom.compiler.lowering.kernel_ir import stored_array
 
+#: The purpose of each kernel, by its name. `{moment}` is "scheduled" at an `at` time, and "event" on the exact engine.
+KERNELS = {
+    "update at breakpoint": "Evaluate the inputs that are constant between breakpoints.",
+    "derivatives": "Evaluate the rate of change of each state and accumulator, per day.",
+    "evaluate inputs": "Evaluate the flows' rates, probabilities and counts at the start of a step.",
+    "move people": "Take each flow's people out of their states, and add them to their targets.",
+    "save head counts": "Save the head counts at the end of the step.",
+    "end fixed dwell times": "End the fixed dwell times that run out exactly when the step does.",
+    "accumulate step": "Add this step to the totals, and to the sums of costs and health.",
+    "evaluate event rates": "Evaluate the events per day of each move, and their sum.",
+    "accumulate between events": "Add the time until the next event to the accumulators.",
+    "evaluate {moment} inputs": "Evaluate the expressions of the moves that happen at this instant.",
+    "move one person": "Draw which event happens, and move that person.",
+    "move scheduled people": "Make the moves whose `at` time has come.",
+    "sum {moment} moves": "Sum the people who moved at this instant.",
+    "accumulate {moment} amounts": "Add the one-off amounts of this instant to the accumulators.",
+    "track peaks": "Update the largest value so far of each `peak`.",
+    "record results": "Record the results at one output time.",
+}
 _MAX_LENGTH = 44
 _OPERATORS = {Op.ADD: "plus", Op.SUBTRACT: "minus", Op.MULTIPLY: "times", Op.DIVIDE: "per"}
 #: The role of each argument of an operation.

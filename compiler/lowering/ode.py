@@ -8,17 +8,24 @@ from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Next
 from epiloom.compiler.ir.model import Flow, Move, Resource
 from epiloom.compiler.lowering import transfers
 from epiloom.compiler.lowering.builder import BlockBuilder
-from epiloom.compiler.lowering.count_flows import charge_limits, read_limits, take_count
+from epiloom.compiler.lowering.count_flows import read_limits, take_count
 from epiloom.compiler.lowering.draws import ExpectedDraws, Population, not_negative
 from epiloom.compiler.lowering.dwell_stages import DwellTime
 from epiloom.compiler.lowering.kernel_ir import Array, Check
 from epiloom.compiler.lowering.transfers import Transfer, move_name, source_people
-from epiloom.compiler.semantics.flow_graph import branches_of, original_flow
+from epiloom.compiler.semantics.flow_graph import branches_of
 
 
 def derivative_of(array: Array) -> Array:
     """Return the array that holds the derivative of an array of the state."""
     return replace(array, buffer="dy")
+
+
+def charge_limits(block: BlockBuilder, used: list[Array], moved: list[Transfer]) -> None:
+    """Add the people moved per day to the derivatives of the accumulators of a flow's limits."""
+    for array in used:
+        for transfer in moved:
+            block.accumulate(derivative_of(array), transfer.people, domain=transfer.move.domain)
 
 
 class Derivatives:
@@ -30,9 +37,7 @@ class Derivatives:
     def __init__(self, block: BlockBuilder, used: dict[str, list[Array]]) -> None:
         self.block, self.ctx, self.model, self.used = block, block.ctx, block.ctx.model, used
         self.people = ExpectedDraws(block)
-        self.flows = [
-            flow for flow in self.model.flows.values() if original_flow(self.model, flow).at is None
-        ]
+        self.flows = self.ctx.running
         self.exit_rates: list[Check] = []
         self._transfers: dict[Flow, list[Transfer]] = {}
         self._fluxes: dict[Expr, Expr] = {}
@@ -57,20 +62,14 @@ class Derivatives:
                 for transfer in moved:
                     move, target = transfer.move, transfer.branch.target
                     if move.source is not None and flow.how != "after" and self._by_stage(transfer):
-                        block.accumulate(
-                            self._derivative(move.source), transfer.people, "-=", move.fixed, move.domain
-                        )
+                        change = self._derivative(move.source)
+                        block.accumulate(change, transfer.people, "-=", move.fixed, move.domain)
                     if target is not None:
                         for arriving, place in transfers.arrivals_in_target(self.ctx, transfer):
                             block.accumulate(self._derivative(target), arriving, "+=", place, move.domain)
                 for move in flow.moves:
                     self._leave_stages(flow, move, [transfer for transfer in moved if transfer.move is move])
-                charge_limits(
-                    block,
-                    [derivative_of(array) for array in self.used.get(flow.name, [])],
-                    moved,
-                    from_zero=True,
-                )
+                charge_limits(block, self.used.get(flow.name, []), moved)
 
     def _derivative(self, state: str) -> Array:
         """Return the array that holds a state's derivative."""
@@ -90,14 +89,11 @@ class Derivatives:
         self.block.accumulate(change, self._movers_by_move[move], "-=", fixed, move.domain)
         if flow.how == "after":
             rate = DwellTime(self.ctx, flow, move).table("moving on")
-            onward = self.block.store(
-                f"{flow.name} to next stage",
-                source_people(self.ctx, move) * rate,
-                move.domain,
-                "A dwell time is a chain of exponential stages (Erlang).",
-            )
-            self.block.accumulate(change, onward.load(), "-=", fixed, move.domain)
-            self.block.accumulate(change, onward.load(), "+=", {**fixed, stage: Next(stage)}, move.domain)
+            name = f"{flow.name} to next stage"
+            note = "A dwell time is a chain of exponential stages (Erlang)."
+            onward = self.block.store(name, source_people(self.ctx, move) * rate, move.domain, note).load()
+            self.block.accumulate(change, onward, "-=", fixed, move.domain)
+            self.block.accumulate(change, onward, "+=", {**fixed, stage: Next(stage)}, move.domain)
 
     def transfers_of(self, flow: Flow) -> list[Transfer]:
         """Return a flow's transfers, in people per day. Raise an error for flows that read each other in a cycle."""
@@ -116,16 +112,12 @@ class Derivatives:
     def _unconstrained_transfers(self, flow: Flow) -> list[Transfer]:
         """Return a flow's transfers as they would be if its resource had room for all."""
         with self.ctx.owned_by(flow):
-            movers = self._movers(flow)
-            shares = transfers.read_shares(self.block, flow)
-            self._movers_by_move |= dict(zip(flow.moves, movers, strict=True))
-            return [
-                p
-                for move in flow.moves
-                for p in transfers.split_into_branches(
-                    self.people, flow, move, self._movers_by_move[move], shares
-                )
-            ]
+            departed = self._movers(flow)
+            shares, moved = transfers.read_shares(self.block, flow), []
+            for move, movers in zip(flow.moves, departed, strict=True):
+                self._movers_by_move[move] = movers
+                moved += transfers.split_into_branches(self.people, flow, move, movers, shares)
+            return moved
 
     def _movers(self, flow: Flow) -> list[Expr]:
         """Return the people per day of each move of a flow, before any split or resource."""
@@ -144,21 +136,16 @@ class Derivatives:
         if flow.how == "after":
             rates = [DwellTime(ctx, flow, move).table("leaving") for move in flow.moves]
             return at_rates(rates, rates[0])
-        is_prob, value = flow.how == "prob", block.read(flow.value)
-        check = transfers.flow_bounds_check(
-            flow, value, flow.value, f"the {flow.how}", is_prob, "" if is_prob else " per day"
-        )
+        value = block.read(flow.value)
+        check = transfers.amount_check(flow, value)
         amount = block.checked_snapshot(f"{flow.name} {flow.how}", check)
         if flow.copies is not None:
             if flow.spread:
-                total = ex.sum_over(value, flow.spread)
+                total, role = ex.sum_over(value, flow.spread), f"`{flow.name}`"
                 high = 1 + transfers.SHARE_TOLERANCE
-                block.check(
-                    replace(check, value=total, high=high, role=f"`{flow.name}`", key="chances-above-one")
-                )
-            source = transfers.copied_people(
-                block, flow, self.transfers_of(self.model.flows[flow.copies.flow_ref.flow])
-            )
+                block.check(replace(check, value=total, high=high, role=role, key="chances-above-one"))
+            copied = self.transfers_of(self.model.flows[flow.copies.flow_ref.flow])
+            source = transfers.copied_people(block, flow, copied)
             return [self.people.thin(flow.name, source, amount, flow.moves[0].domain)]
         if flow.how == "count":
             flow_limits = read_limits(block, flow, self.used.setdefault(flow.name, []))
@@ -183,31 +170,22 @@ class Derivatives:
         unconstrained = [transfer for flow in asking for transfer in self._unconstrained_transfers(flow)]
         leaving = []
         for flow in self.flows:
-            frees = any(
-                transfers.changes_occupancy(resource, m, b)[1] != ZERO
-                for m in flow.moves
-                for b in branches_of(m)
-            )
-            if frees and flow.needs not in self._pending:
+            gives_up = {
+                (move, branch): transfers.changes_occupancy(resource, move, branch)[1]
+                for move in flow.moves
+                for branch in branches_of(move)
+            }
+            if set(gives_up.values()) != {ZERO} and flow.needs not in self._pending:
                 for transfer in self.transfers_of(flow):
-                    gives_up = transfers.changes_occupancy(resource, transfer.move, transfer.branch)[1]
-                    if gives_up != ZERO:
-                        leaving.append(
-                            Population(
-                                "",
-                                ex.choose(gives_up, transfer.people),
-                                transfer.move.domain,
-                                transfer.move.fixed,
-                            )
-                        )
+                    move, condition = transfer.move, gives_up[transfer.move, transfer.branch]
+                    if condition != ZERO:
+                        people = ex.choose(condition, transfer.people)
+                        leaving.append(Population("", people, move.domain, move.fixed))
         with self.ctx.owned_by(resource):
-            freed = self.people.sum_populations(
-                f"{resource.name} freed", resource.capacity.axes, leaving
-            ).load()
+            freed = self.people.sum_populations(f"{resource.name} freed", resource.capacity.axes, leaving)
             free = transfers.read_capacity(self.block, resource) - transfers.occupied(self.people, resource)
-            free_places = self.block.snapshot(
-                f"{resource.name} room", not_negative(free * (ONE / self.ctx.step) + freed)
-            )
+            per_day = not_negative(free * (ONE / self.ctx.step) + freed.load())
+            free_places = self.block.snapshot(f"{resource.name} room", per_day)
             moving, _ = transfers.admit(self.people, resource, free_places, unconstrained)
         for flow in asking:
             self._transfers[flow] = [transfer for transfer in moving if transfer.flow is flow]

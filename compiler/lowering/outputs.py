@@ -16,12 +16,9 @@ class ResultBuilder:
     """Builds the program's results, adding statements to the block `report` and, for `peak`, to `peaks`."""
 
     def __init__(self, report: BlockBuilder, peaks: BlockBuilder, accumulators: Accumulators | None) -> None:
-        self.report, self.ctx, self.model, self.accumulators = (
-            report,
-            report.ctx,
-            report.ctx.model,
-            accumulators,
-        )
+        model = self.model = report.ctx.model
+        self.report, self.ctx, self.accumulators = report, report.ctx, accumulators
+        self._declared = {**model.weights, **model.definitions, **model.flows, **model.states}
         self.peaks, self.recorded = peaks, dict[Expr, Expr]()
         self._has_peaks = self.ctx.array("w", "peaks begun", (), "0 until the first values have been noted")
 
@@ -36,14 +33,7 @@ class ResultBuilder:
     def result(self, name: str) -> Result:
         """Return the result for a state, group, flow, definition, weight or total of the spec."""
         model, ctx = self.model, self.ctx
-        declared = next(
-            (
-                each[name]
-                for each in (model.states, model.flows, model.definitions, model.weights)
-                if name in each
-            ),
-            None,
-        )
+        declared = self._declared.get(name)
         description = declared.description if declared else ""
         with ctx.owned_by(declared):
             if name in model.states or name in model.groups:
@@ -74,13 +64,11 @@ class ResultBuilder:
                 for w, running_sum in zip(weights, running_sums, strict=True)
                 if not running_sum.reads
             ]
-            value = (
-                running_sums[0]
-                if name in model.weights
-                else ex.sum_of(ex.sum_to(running_sum, ()) for running_sum in running_sums)
-            )
+            if name in model.weights:
+                value, kind = running_sums[0], "weight"
+            else:
+                value, kind = ex.sum_of(ex.sum_to(running_sum, ()) for running_sum in running_sums), "total"
             dimension = MONEY if weights[0].kind == "cost" else None
-            kind = "weight" if name in model.weights else "total"
             return Result(name, self._record(name, value), value.axes, dimension, description, kind)
 
     def _record(self, name: str, value: Expr, check: Check | None = None) -> Expr:
@@ -113,9 +101,8 @@ class ResultBuilder:
         if peak not in self.recorded:
             largest = self.ctx.array("w", f"{name} so far", peak.axes)
             now = self.peaks.bind(peak.args[0])
-            now = self.peaks.checked_snapshot(
-                f"{name} now", replace(check or Check(now, peak.span), value=now)
-            )
+            check = replace(check or Check(now, peak.span), value=now)
+            now = self.peaks.checked_snapshot(f"{name} now", check)
             larger = ex.apply(Op.MAX, largest.load(), now)
             self.peaks.assign(largest, ex.choose(self._has_peaks.load(), larger, now))
             row = self.ctx.array("row", name, peak.axes)

@@ -9,7 +9,7 @@ from epiloom.compiler.ir.expr import ONE, ZERO, Axis, Cells, Domain, Expr, FlowR
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.draws import ExpectedDraws, Population, not_negative
-from epiloom.compiler.lowering.kernel_ir import Array, Check
+from epiloom.compiler.lowering.kernel_ir import Array, Check, Mode
 from epiloom.compiler.semantics.flow_graph import branches_of, source_cells
 
 # A value that should be 0 or 1 may miss it by rounding.
@@ -27,16 +27,19 @@ class Transfer:
     people: Expr
 
 
-def flow_bounds_check(
-    flow: Flow, value: Expr, written: Expr, role: str, at_most_one: bool = False, unit: str = ""
-) -> Check:
+def flow_bounds_check(flow: Flow, value: Expr, written: Expr, role: str, at_most_one: bool = False) -> Check:
     """Return the check that a value in a flow is at least 0, and at most 1 if asked. `written` gives its place."""
-    move = flow.moves[0]
-    check = Check(
-        value, written.span, -ROUNDING, role=f"{role} of flow `{flow.name}`", bounds="at least 0", unit=unit
-    )
-    check = replace(check, domain=move.domain, fixed=move.fixed)
-    return replace(check, high=1 + ROUNDING, bounds="from 0 to 1") if at_most_one else check
+    move, role = flow.moves[0], f"{role} of flow `{flow.name}`"
+    check = Check(value, written.span, -ROUNDING, role=role, domain=move.domain, fixed=move.fixed)
+    if at_most_one:
+        return replace(check, high=1 + ROUNDING, bounds="from 0 to 1")
+    return replace(check, bounds="at least 0")
+
+
+def amount_check(flow: Flow, value: Expr) -> Check:
+    """Return the check that `value` is a valid rate, probability or count for a flow."""
+    check = flow_bounds_check(flow, value, flow.value, f"the {flow.how}", at_most_one=flow.how == "prob")
+    return check if flow.how == "prob" or flow.at else replace(check, unit=" per day")
 
 
 def read_shares(block: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]:
@@ -46,17 +49,20 @@ def read_shares(block: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]
     """
     if not flow.shares:
         return [ONE]
+
+    def while_due(value: Expr, otherwise: Expr = ZERO) -> Expr:
+        """Return a value, with `otherwise` in its place if it varies and `when` does not hold."""
+        return ex.choose(when, value, otherwise) if value.reads else value
+
     move, kept = flow.moves[0], {}
     for share, _ in flow.shares:
         value = block.read(share)
         kept[share] = block.snapshot(f"{flow.name} share", value, move.domain)
-        check = flow_bounds_check(
-            flow, ex.choose(when if value.reads else ONE, value), share, "a share", at_most_one=True
-        )
+        check = flow_bounds_check(flow, while_due(value), share, "a share", at_most_one=True)
         block.check(check, kept[share] if when == ONE else None)
     written = ex.sum_of(ex.sum_over(block.read(share), over) for share, over in flow.shares)
     check = Check(
-        ex.choose(when if written.reads else ONE, written, ONE),
+        while_due(written, ONE),
         flow.shares[0][0].span,
         -1 if flow.has_rest else 1 - SHARE_TOLERANCE,
         1 + SHARE_TOLERANCE,
@@ -71,11 +77,7 @@ def read_shares(block: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]
     scale = ex.apply(Op.MAX, total, ONE) if flow.has_rest else total
     shares = (not_negative(kept.get(branch.share, ONE - total)) / scale for branch in move.branches)
     return [
-        block.snapshot(
-            f"{flow.name} share to {branch.target or 'outside'}",
-            ex.choose(when if share.reads else ONE, share),
-            move.domain,
-        )
+        block.snapshot(f"{flow.name} share to {branch.target or 'outside'}", while_due(share), move.domain)
         for share, branch in zip(shares, move.branches, strict=True)
     ]
 
@@ -89,6 +91,12 @@ def source_people(ctx: LoweringContext, move: Move) -> Expr:
     """Return the people now in a move's source, by stage if it has a dwell time."""
     assert move.source is not None
     return ex.index(ctx.states[move.source].load(), move.fixed)
+
+
+def update_source(block: BlockBuilder, move: Move, people: Expr, mode: Mode) -> None:
+    """Add `people` to a move's source, or subtract them. It does nothing for a move from outside."""
+    if move.source is not None:
+        block.assign(block.ctx.states[move.source], people, mode, move.fixed, move.domain)
 
 
 def keeps_dwell_time(flow: Flow, move: Move, branch: Branch) -> bool:
@@ -105,14 +113,9 @@ def split_into_branches(
     """
     stage = people.ctx.stage_axis(move.source)
     may_return = flow.needs is not None and move.fallback is None
-    if (
-        stage in movers.axes
-        and not may_return
-        and not any(keeps_dwell_time(flow, move, b) for b in branches_of(move))
-    ):
-        array = people.ctx.array("w", move_name(flow, move), movers.axes[1:])
-        people.block.accumulate(array, movers, domain=move.domain)
-        movers = array.load()
+    keeps_stages = may_return or any(keeps_dwell_time(flow, move, branch) for branch in branches_of(move))
+    if stage in movers.axes and not keeps_stages:
+        movers = people.block.store_sum(move_name(flow, move), movers, movers.axes[1:], move.domain).load()
     if not flow.shares:
         return [Transfer(flow, move, move.branches[0], movers)]
     names = [f"{move_name(flow, move)} to {branch.target or 'outside'}" for branch in move.branches]
@@ -178,6 +181,12 @@ def starts_in(cells: Iterable[Cells], move: Move) -> Expr:
     return _is_in_cells(cells, move.source, move.fixed, move.domain)
 
 
+def competing_amount(amount: Expr, competitor: Flow, other: Move, move: Move) -> Expr:
+    """Return the hazard or probability `amount` of a competitor's move `other`, in the cells that `move` leaves."""
+    in_all = ex.sum_over(amount, competitor.spread)
+    return ex.choose(starts_in([cells_of(other)], move), ex.index(in_all, move.fixed))
+
+
 def ends_in(cells: Iterable[Cells], move: Move, branch: Branch) -> Expr:
     """Return the condition that a branch's people land in `cells`."""
     return _is_in_cells(cells, branch.target, branch.place, move.domain)
@@ -193,19 +202,15 @@ def counts_towards(flow_ref: FlowRef, flow: Flow, move: Move, branch: Branch) ->
         return ends_in(flow_ref.cells, move, branch)
     assert flow_ref.cells is not None
     starts, ends = starts_in(flow_ref.cells, move), ends_in(flow_ref.cells, move, branch)
-    return ex.all_of(
-        [ends, ex.negation(starts)] if flow_ref.kind == "entering" else [starts, ex.negation(ends)]
-    )
+    inside, outside = (ends, starts) if flow_ref.kind == "entering" else (starts, ends)
+    return ex.all_of([inside, ex.negation(outside)])
 
 
 def contributors(model: Model, flow_ref: FlowRef) -> Iterator[Flow]:
     """Yield the flows whose people a flow reference can count."""
     for flow in [model.flows[flow_ref.flow]] if flow_ref.kind == "flow" else model.flows.values():
-        if any(
-            counts_towards(flow_ref, flow, move, branch) != ZERO
-            for move in flow.moves
-            for branch in branches_of(move)
-        ):
+        branches = ((move, branch) for move in flow.moves for branch in branches_of(move))
+        if any(counts_towards(flow_ref, flow, move, branch) != ZERO for move, branch in branches):
             yield flow
 
 
@@ -220,15 +225,11 @@ def flux_array(ctx: LoweringContext, node: Expr, suffix: str) -> Array:
 def sum_flux(block: BlockBuilder, array: Array, flow_ref: FlowRef, moved: Iterable[Transfer]) -> Expr:
     """Sum into `array` the transfers that a flow reference counts, and return a load of it."""
     for transfer in moved:
-        counts = counts_towards(flow_ref, transfer.flow, transfer.move, transfer.branch)
-        if counts != ZERO:
-            place = {"flow": {}, "entering": transfer.branch.place, "leaving": transfer.move.fixed}[
-                flow_ref.kind
-            ]
+        move, branch = transfer.move, transfer.branch
+        if (counts := counts_towards(flow_ref, transfer.flow, move, branch)) != ZERO:
+            place = {"flow": {}, "entering": branch.place, "leaving": move.fixed}[flow_ref.kind]
             with block.ctx.owned_by(transfer.flow):
-                block.accumulate(
-                    array, ex.choose(counts, transfer.people), place=place, domain=transfer.move.domain
-                )
+                block.accumulate(array, ex.choose(counts, transfer.people), place=place, domain=move.domain)
     block.zero_if_unset(array)
     return array.load()
 
@@ -253,13 +254,9 @@ def changes_occupancy(resource: Resource, move: Move, branch: Branch) -> tuple[E
 
 def _label(to: int | Axis | Next) -> Expr:
     """Return the position of the label that a place names."""
-    return (
-        ex.number(to)
-        if isinstance(to, int)
-        else ex.position(to.axis) + ONE
-        if isinstance(to, Next)
-        else ex.position(to)
-    )
+    if isinstance(to, int):
+        return ex.number(to)
+    return ex.position(to.axis) + ONE if isinstance(to, Next) else ex.position(to)
 
 
 def read_capacity(block: BlockBuilder, resource: Resource) -> Expr:
@@ -291,44 +288,27 @@ def admit(
 
     Returns the transfers that happen, and those of people who are refused and stay where they were.
     """
-    asking, moving, staying = [], [], list[Transfer]()
+    asking, populations, moving, staying = [], [], [], list[Transfer]()
     for transfer in moved:
-        takes, _ = changes_occupancy(resource, transfer.move, transfer.branch)
-        name = f"{move_name(transfer.flow, transfer.move)} admitted to {transfer.branch.target}"
+        move, branch = transfer.move, transfer.branch
+        takes, _ = changes_occupancy(resource, move, branch)
         if takes == ZERO:
             moving.append(transfer)
         else:
-            asking.append(
-                (
-                    transfer,
-                    Population(
-                        name, ex.choose(takes, transfer.people), transfer.move.domain, transfer.branch.place
-                    ),
-                )
-            )
-    if not asking:
-        return moving, staying
-    places = [
-        replace(population, place={axis: population.place[axis] for axis in room.axes})
-        for _, population in asking
-    ]
-    for (transfer, population), admitted in zip(
-        asking, people.pick(resource.name, room, places), strict=True
-    ):
+            name = f"{move_name(transfer.flow, move)} admitted to {branch.target}"
+            place = {axis: branch.place[axis] for axis in room.axes}
+            asking.append(transfer)
+            populations.append(Population(name, ex.choose(takes, transfer.people), move.domain, place))
+    picked = people.pick(resource.name, room, populations) if asking else []
+    for transfer, population, admitted in zip(asking, populations, picked, strict=True):
         with people.ctx.owned_by(transfer.flow):
-            name, domain = move_name(transfer.flow, transfer.move), transfer.move.domain
-            note = (
-                f"Those who find no room {'go to the `else` target' if transfer.move.fallback else 'stay'}."
-            )
-            refused = people.block.store(f"{name} refused", population.people - admitted, domain, note).load()
-            moving.append(
-                replace(
-                    transfer,
-                    people=admitted if population.people is transfer.people else transfer.people - refused,
-                )
-            )
-            if transfer.move.fallback is not None:
-                moving.append(replace(transfer, branch=transfer.move.fallback, people=refused))
+            move, name = transfer.move, f"{move_name(transfer.flow, transfer.move)} refused"
+            note = f"Those who find no room {'go to the `else` target' if move.fallback else 'stay'}."
+            refused = people.block.store(name, population.people - admitted, move.domain, note).load()
+            movers = admitted if population.people is transfer.people else transfer.people - refused
+            moving.append(replace(transfer, people=movers))
+            if move.fallback is not None:
+                moving.append(replace(transfer, branch=move.fallback, people=refused))
             else:
                 staying.append(replace(transfer, people=refused))
     return moving, staying

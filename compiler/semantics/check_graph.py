@@ -16,8 +16,8 @@ from epiloom.compiler.semantics.flow_graph import (
     domains_overlap,
     flow_graph,
     may_hold,
-    source_cells,
     source_states,
+    sources_overlap,
 )
 from epiloom.compiler.semantics.lints import run_lints
 from epiloom.compiler.semantics.overrides import apply_overrides, check_chain_depth
@@ -90,7 +90,7 @@ def _check_exits(model: CheckedModel, collector: DiagnosticCollector) -> None:
         if all(flow.how == state_exits[0][0].how != "after" for flow, _ in state_exits):
             continue
         for (first, one), (second, other) in combinations(state_exits, 2):
-            shared = domains_overlap(source_cells(one), source_cells(other))
+            shared = sources_overlap(one, other)
             names = {"first": first.name, "second": second.name}
             if first.how == second.how == "after" and (shared or first.phase != second.phase):
                 collector.add(

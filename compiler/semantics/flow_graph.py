@@ -53,6 +53,11 @@ def domains_overlap(first: Domain, second: Domain) -> bool:
     return all(set(labels) & set(second[axis]) for axis, labels in first.items() if axis in second)
 
 
+def sources_overlap(first: Move, second: Move) -> bool:
+    """Whether two moves take people from a common cell of one state."""
+    return first.source == second.source and domains_overlap(source_cells(first), source_cells(second))
+
+
 def may_hold(resource: Resource, branch: Branch) -> bool:
     """Whether a branch can put people into cells that hold the resource."""
     labels = {axis: (to,) for axis, to in branch.place.items() if isinstance(to, int)}
