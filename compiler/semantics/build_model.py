@@ -14,21 +14,9 @@ from epiloom.compiler.common.diagnostics import (
 )
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir import model as ir
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Cells, Dependence, Expr
-from epiloom.compiler.ir.model import (
-    Acceptance,
-    Accounting,
-    Declared,
-    Init,
-    Observation,
-    Resource,
-    Scenario,
-    State,
-    TableUse,
-    Timeline,
-    Weight,
-)
 from epiloom.compiler.semantics.check_definitions import DefinitionChecker, share_unit
 from epiloom.compiler.semantics.check_distributions import LIKELIHOODS, check_distribution
 from epiloom.compiler.semantics.check_flows import check_event_time, check_flow
@@ -39,13 +27,13 @@ from epiloom.compiler.semantics.errors import cycle_error, require_known_during_
 from epiloom.compiler.semantics.scope import Scope
 from epiloom.compiler.syntax import ast
 
-D = TypeVar("D", bound=Declared)
+D = TypeVar("D", bound=ir.Declared)
 S = TypeVar("S", bound=ast.Statement)
 T = TypeVar("T")
 
 
 def build_model(
-    scope: Scope, order: Iterable[str], tables: list[TableUse], collector: DiagnosticCollector
+    scope: Scope, order: Iterable[str], tables: list[ir.TableUse], collector: DiagnosticCollector
 ) -> tuple[CheckedModel, list[Expr]]:
     """Check every statement, taking the definitions in `order`, and build the model.
 
@@ -64,7 +52,7 @@ class _ModelBuilder:
         self.definitions = DefinitionChecker(scope, collector)
         self.checker = self.definitions.checker
 
-    def build(self, order: Iterable[str], tables: list[TableUse]) -> CheckedModel:
+    def build(self, order: Iterable[str], tables: list[ir.TableUse]) -> CheckedModel:
         """Check the definitions in `order`, then all the other statements, and return the model."""
         scope, attempt = self.scope, self.collector.attempt
         for name in order:
@@ -92,7 +80,7 @@ class _ModelBuilder:
             phases=phases,
             flows=_by_name(flows),
             weights=_by_name(self._check_each(ast.Weight, self._weight)),
-            accounting=attempt(self._accounting) or Accounting(),
+            accounting=attempt(self._accounting) or ir.Accounting(),
             scenarios=self._scenarios(),
             observations=_by_name(self._check_each(ast.Observe, self._observation)),
             estimated=attempt(self._estimated) or (),
@@ -116,7 +104,7 @@ class _ModelBuilder:
         """Check a value that must have no axes. `owner` is the keyword that it follows, for the message."""
         return require_within(self.checker.expression(node), (), owner)
 
-    def _timeline(self) -> Timeline | None:
+    def _timeline(self) -> ir.Timeline | None:
         """Check the `time`, `step` and `report` statements. Returns None if there is no `time`."""
         setting = self.scope.setting("time")
         if setting is None:
@@ -126,22 +114,22 @@ class _ModelBuilder:
             self._scalar(period.parts[0], period.keyword) if period else None
             for period in map(self.scope.setting, ("step", "report"))
         )
-        return Timeline(start, end, setting.span, self.scope.is_dated, self.scope.time_unit, step, report)
+        return ir.Timeline(start, end, setting.span, self.scope.is_dated, self.scope.time_unit, step, report)
 
-    def _state(self, state: ast.State) -> State:
+    def _state(self, state: ast.State) -> ir.State:
         """Check a state's axes and its number of cells."""
         by = self.scope.axes_of(state.by)
         for axis, name in zip(by, state.by, strict=True):
             if axis.is_primed:
                 raise make_error("primed-state", name.span, axis=axis)
         limits.CELLS.check(ex.cell_count(by), state.name.span)
-        return State(state.name.text, state.span, state.description, ex.union(by), by)
+        return ir.State(state.name.text, state.span, state.description, ex.union(by), by)
 
     def _group(self, group: ast.Group) -> tuple[str, tuple[str, ...]]:
         """Check a `group` statement, and return its name and the names of its states."""
         return group.name.text, tuple(state.name.text for state in self.scope.member_states(group.name))
 
-    def _init(self, init: ast.Init) -> Init:
+    def _init(self, init: ast.Init) -> ir.Init:
         """Check an `init` statement, whose value must not read states or have more axes than its cells."""
         self.scope.require_kind(init.cells.name, "state", wanted="a state")
         (cells,), axes = self.scope.cells(init.cells)
@@ -150,18 +138,18 @@ class _ModelBuilder:
         value = self.checker.expression(init.value, Context(cells.state, by))
         if value.reads & (Dependence.PEOPLE | Dependence.TOTAL | Dependence.OUTPUT_TIMES):
             raise make_error("init-reads-state", init.value.span)
-        return Init(cells, require_within(value, axes, init.cells.span.brief()), init.span)
+        return ir.Init(cells, require_within(value, axes, init.cells.span.brief()), init.span)
 
-    def _resource(self, resource: ast.Resource) -> Resource:
+    def _resource(self, resource: ast.Resource) -> ir.Resource:
         """Check a `resource` statement. Its capacity may vary only by axes that all its holders have."""
         capacity = require_known_during_run(self.checker.expression(resource.capacity), "a capacity")
         holders: list[Cells] = []
         for written in resource.holders:
             holders += self.scope.cells(written)[0]
             require_within(capacity, self.scope.shared_axes(written.name), written.name.text)
-        return Resource(resource.name.text, resource.span, resource.description, capacity, tuple(holders))
+        return ir.Resource(resource.name.text, resource.span, resource.description, capacity, tuple(holders))
 
-    def _weight(self, weight: ast.Weight) -> Weight:
+    def _weight(self, weight: ast.Weight) -> ir.Weight:
         """Check a `cost`, `daly` or `qaly` statement. Its units later decide if a "lump" is really "running"."""
         value = require_known_during_run(self.checker.expression(weight.value), "a weight")
         form, per, at, axes = "lump", None, None, value.axes
@@ -182,9 +170,9 @@ class _ModelBuilder:
             for time in filter(None, (at.time, at.every)):
                 require_within(time, axes, weight.value.span.brief())
         name = weight.name.text
-        return Weight(name, weight.span, weight.description, weight.keyword, form, value, per, at, axes)
+        return ir.Weight(name, weight.span, weight.description, weight.keyword, form, value, per, at, axes)
 
-    def _accounting(self) -> Accounting:
+    def _accounting(self) -> ir.Accounting:
         """Check the `evaluate`, `discount` and `accrue` statements."""
         evaluate, window = self.scope.setting("evaluate"), None
         if evaluate is not None:
@@ -198,9 +186,9 @@ class _ModelBuilder:
                 rates[rate.name.text] = self._scalar(rate.value, "discount")
             every = self._scalar(discount.every, "discount") if discount.every else None
         accrue = self._choice("accrue", ("start", "end", "midpoint")) or "midpoint"
-        return Accounting(window, rates, every, accrue)
+        return ir.Accounting(window, rates, every, accrue)
 
-    def _scenarios(self) -> dict[str, Scenario]:
+    def _scenarios(self) -> dict[str, ir.Scenario]:
         """Check the scenarios, and return them by name. A spec without any gets one called `base`."""
         written = {s.name.text: s for s in self.scope.spec.statements if isinstance(s, ast.Scenario)}
 
@@ -225,7 +213,7 @@ class _ModelBuilder:
 
         own = dict(self._check_each(ast.Scenario, own_overrides))
 
-        def with_inherited(statement: ast.Scenario) -> Scenario:
+        def with_inherited(statement: ast.Scenario) -> ir.Scenario:
             """Return a scenario with the overrides and the comparator that it inherits through `from`."""
             lineage = [statement]
             while (parent := lineage[-1].parent) is not None:
@@ -238,13 +226,13 @@ class _ModelBuilder:
             name = statement.name.text
             overrides = tuple(pair for ancestor in reversed(lineage) for pair in own[ancestor.name.text])
             comparator = against.text if against and against.text != name else None
-            return Scenario(name, statement.span, statement.description, overrides, comparator)
+            return ir.Scenario(name, statement.span, statement.description, overrides, comparator)
 
         if not written:
-            return {"base": Scenario("base", Span(self.scope.spec.sources[0], 0, 0), "")}
+            return {"base": ir.Scenario("base", Span(self.scope.spec.sources[0], 0, 0), "")}
         return _by_name(self._check_each(ast.Scenario, with_inherited))
 
-    def _observation(self, observe: ast.Observe) -> Observation:
+    def _observation(self, observe: ast.Observe) -> ir.Observation:
         """Check an `observe` statement, and read its data."""
         name, by = observe.name.text, self.scope.axes_of(tuple(n for n in observe.by if n.text != "time"))
         limits.CELLS.check(ex.cell_count(by), observe.name.span)
@@ -263,7 +251,7 @@ class _ModelBuilder:
         covering = self._scalar(observe.covering, "covering") if observe.covering else None
         about = name, observe.span, observe.description
         reason = observe.stand_in.text if observe.stand_in else None
-        return Observation(*about, by, likelihood, data, use.path, covering, stand_in=reason)
+        return ir.Observation(*about, by, likelihood, data, use.path, covering, stand_in=reason)
 
     def _estimated(self) -> tuple[str, ...]:
         """Return the params that the `estimate` statement names, each of which must have a prior."""
@@ -280,7 +268,7 @@ class _ModelBuilder:
         return tuple(names)
 
 
-def _acceptance(accept: ast.Accept) -> Acceptance:
+def _acceptance(accept: ast.Accept) -> ir.Acceptance:
     """Check an `accept` statement, which needs the code of a warning or a note, and a reason."""
     code = accept.code
     if code.text not in catalogue():
@@ -289,7 +277,7 @@ def _acceptance(accept: ast.Accept) -> Acceptance:
         raise make_error("accept-error", code.span, code=code.text)
     if not accept.reason.text.strip():
         raise make_error("accept-reason", accept.reason.span)
-    return Acceptance(code.text, accept.reason.text, accept.span)
+    return ir.Acceptance(code.text, accept.reason.text, accept.span)
 
 
 def _one_of(word: ast.Node, keyword: str, choices: tuple[str, ...]) -> str:
