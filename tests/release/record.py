@@ -267,7 +267,9 @@ def stored_files():
 
 
 def python():
-    paths = [f"{module}:{name}" for module in MODULES for name in importlib.import_module(module).__all__]
+    # A module that only keeps an older release's name has no `__all__`, and that release's record covers it.
+    exports = {module: getattr(importlib.import_module(module), "__all__", ()) for module in MODULES}
+    paths = [f"{module}:{name}" for module, names in exports.items() for name in names]
     variables = probes.session(SESSION)
     return {
         "imports": {path: probes.exported(path) for path in [*paths, *NAMES]},
