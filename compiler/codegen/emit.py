@@ -29,6 +29,7 @@ FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.POWER, *COMPARISONS)}
 FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose"}
 #: A longer formula is left out of a comment, since one whose parts are shared can be very long in writing.
 _MAX_NOTE_NODES = 16
+_MAX_QUOTED_LINES = 8
 _SAMPLERS = {"binomial": "Binomial", "poisson": "Poisson", "multinomial": "Multinomial", "pick": "Pick"}
 #: The sign of each infix operator, and its precedence in Python.
 _SIGNS = {Op.OR: ("|", 1), Op.AND: ("&", 2), Op.ADD: ("+", 3), Op.SUBTRACT: ("-", 3), Op.MULTIPLY: ("*", 4)}
@@ -115,7 +116,7 @@ class _Writer:
         self.shared: dict[Array, str] = {}
         self.origin: Span | None = None
         #: The spec's statements, and the notes, that the present function has shown in full.
-        self.shown: set[Span | str] = set()
+        self.shown: set[Span | tuple[Span | None, str]] = set()
 
     def module(self, lanes: int) -> Module:
         """Return the finished module."""
@@ -147,6 +148,7 @@ class _Writer:
             constants=[(name, value, _note(note)) for name, (value, note) in sorted(self.constants.items())],
             layouts=layouts,
             samplers=self.samplers,
+            has_stages=bool(self.stages),
             functions=functions,
         )
         fields = {array: self._field(array) for arrays in program.layouts.values() for array in arrays}
@@ -163,12 +165,16 @@ class _Writer:
             last = ["dy"]
         arguments, self.origin = ["clock", "y", "p", "w", *last], None
         self.shown.clear()
+        lines, model = list(self._blocks(function.body, 1)), self.model
+        declared = {**model.flows, **model.resources, **model.definitions, **model.weights}
+        subjects = ", ".join(f"`{name}`" for name, each in declared.items() if each.span in self.shown)
         return {
             "name": self.names(function, function.name),
             "purpose": comment(function.purpose, 200),
             "arguments": arguments,
             "types": [_TYPES[argument] for argument in arguments],
-            "lines": list(self._blocks(function.body, 1)),
+            "subjects": textwrap.wrap(subjects and f"It has code for {subjects}.", _WIDTH - 4),
+            "lines": lines,
         }
 
     def _about(self, array: Array) -> str:
@@ -248,17 +254,20 @@ class _Writer:
                 yield from self._blocks(block.body, depth + 1, ", attempt")
 
     def _comments(self, statement: kir.Statement, indent: str, before_block: bool = False) -> Iterator[str]:
-        """Yield the comments above a statement: its line of the spec where that changes, and its note once."""
+        """Yield the comments above a statement: its line of the spec where that changes, and its note once for each."""
         origin, width = statement.origin, _WIDTH - 2 - len(indent)
         if origin is not None and origin != self.origin:
             file = "" if origin.source is self.model.sources[0] else f"{Path(origin.source.name).name}, "
             text = re.split("[:=]", origin.text)[0] if origin in self.shown else origin.text
             yield from [""] * before_block
-            yield f"{indent}# {comment(f'{file}line {origin.line}: {text}', width)}"
+            quoted = comment(f"{file}line {origin.line}: {text}", _MAX_QUOTED_LINES * width)
+            yield from (f"{indent}# {line}" for line in textwrap.wrap(quoted, width, subsequent_indent="  "))
             self.shown.add(origin)
-        if statement.note not in self.shown:
+        elif origin is None and self.origin is not None:
+            yield f"{indent}# For no single line of the spec."
+        if (origin, statement.note) not in self.shown:
             yield from (f"{indent}# {line}" for line in textwrap.wrap(statement.note, width))
-        self.origin, self.shown = origin, self.shown | {statement.note}
+        self.origin, self.shown = origin, self.shown | {(origin, statement.note)}
 
     def _sampler(self, draw: kir.Draw) -> str:
         """Declare the sampler of a draw at the top of the module, and return its name."""

@@ -30,10 +30,6 @@ class Accumulator:
     #: On a fixed-step engine: what `rate` lacks, per day, because some of it is read at the step's start alone.
     gap: Expr = ZERO
 
-    def check(self, value: Expr) -> Check:
-        """Return the check that an amount to be added is finite."""
-        return Check(value, self.owner.span if self.owner else None)
-
 
 def in_result_units(weight: Weight, value: Expr) -> Expr:
     """Return a weight's value in the unit of its results: money as it is, and health in years."""
@@ -110,7 +106,9 @@ class Accumulators:
     def _build(self, weight: Weight) -> Accumulator:
         """Return the accumulator of one weight, for the engine in use."""
         ctx = self.ctx
-        array = ctx.array("y", weight.name, weight.axes, f"{weight.kind} so far")
+        array = ctx.array(
+            "y", weight.name, weight.axes, f"{weight.kind} so far{', in years' * (weight.kind != 'cost')}"
+        )
         value = in_result_units(weight, ctx.prepare(weight.value))
         if weight.form == "lump":
             if weight.at is None:

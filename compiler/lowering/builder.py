@@ -313,9 +313,7 @@ class BlockBuilder:
         return part.load()
 
     def materialise(self, value: Expr, role: str) -> Expr:
-        """Return a load of a new working array that holds `value`. A named or piecewise-constant value is stored
-        once.
-        """
+        """Return a load of a working array that holds `value`. A named or piecewise-constant value is stored once."""
         if known := self._materialised.get(value) or self._state_sums.get(value):
             return known
         ctx = self.ctx
@@ -329,7 +327,8 @@ class BlockBuilder:
             elif meaning.op in (Op.SUM, Op.LOOK_UP):
                 array = self._product(name, meaning) or self.store_sum(name, meaning.args[0], meaning.axes)
             else:
-                array = self.store(name, meaning)
+                array = ctx.array("w", name, meaning.axes, meaning.span.brief() if meaning.span else "")
+                self.assign(array, meaning)
         # Other values may read arrays that change within the block.
         if value.op is Op.NAMED or is_piecewise_constant(value) or self.hook == "report":
             self._materialised[value] = array.load()

@@ -134,7 +134,9 @@ def _allocation_loop(
 def _cap_in_proportion(people: ExpectedDraws, name: str, offered: Expr, *ceilings: Expr) -> Expr:
     """Return `offered` cut to each ceiling in turn, with each cut shared among the cells by their size."""
     for ceiling in ceilings:
-        (offered,) = people.pick(name, ceiling, [Population(f"{name} allowed", offered, {}, {})])
+        # The names of random draws key their streams, so they stay as they were released.
+        cap = name if people.ctx.is_random else f"{name} cap {by_axes(ceiling.axes)}"
+        (offered,) = people.pick(cap, ceiling, [Population(f"{cap} allowed", offered, {}, {})])
     return offered
 
 
@@ -162,7 +164,8 @@ def _allocate_in_rounds(
     def offer() -> Expr:
         """Return the people served in one round."""
         if flow.priorities:
-            first = block.store(f"{name} first priority", ex.repeat(ex.number(ranks), wanted.axes))
+            note = f"Find the first priority that is open: 0 is served first, and {ranks} means none."
+            first = block.store(f"{name} first priority", ex.repeat(ex.number(ranks), wanted.axes), note=note)
             is_open = ex.apply(Op.GREATER, waiting.load(), ZERO)
             block.assign(first, ex.choose(is_open, rank, ex.number(ranks)), "min")
             served = ex.choose(ex.apply(Op.EQUAL, rank, first.load()), waiting.load())

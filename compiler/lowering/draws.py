@@ -10,8 +10,6 @@ from epiloom.compiler.lowering.builder import BlockBuilder
 from epiloom.compiler.lowering.kernel_ir import Array, Draw
 from epiloom.compiler.lowering.naming import by_axes
 
-_PICK_NOTE = "Every candidate has the same probability of being taken. If there is room for all, all are."
-
 
 def smaller(first: Expr, second: Expr) -> Expr:
     """Return the cell-by-cell minimum of two values."""
@@ -95,9 +93,10 @@ class ExpectedDraws:
 
     def _pick(self, name: str, total: Expr, populations: Sequence[Population]) -> list[Expr]:
         """Return the picks in the general case, where several populations or cells share one total."""
-        by = by_axes(total.axes)
-        present = self.sum_populations(f"{name} candidates {by}", total.axes, populations).load()
-        share = self._store(f"{name} share taken {by}", smaller(total, present) / present, {}, _PICK_NOTE)
+        by = "" if name.endswith(by_axes(total.axes)) else f" {by_axes(total.axes)}"
+        present = self.sum_populations(f"{name} candidates{by}", total.axes, populations).load()
+        note = f"Take the same share of every candidate, up to the number allowed {by_axes(total.axes)}."
+        share = self._store(f"{name} share taken{by}", smaller(total, present) / present, {}, note)
         return [
             self._store(group.name, group.people * _read_at(share, group.place), group.domain)
             for group in populations

@@ -262,7 +262,8 @@ class PhasedMoves:
                 sums[(cells,)] = keep("probability per hazard", -ex.apply(Op.EXPM1, -hazard) / hazard)
             scale = sums[(cells,)]
             probability = conditional_probability(own * scale, summed(earlier) * scale if earlier else ZERO)
-        return keep("probability", probability)
+        first = competing[sharing[0]][0].name if earlier == 1 else "earlier exit"
+        return keep(f"probability given no {first}" if earlier else "probability", probability)
 
     def _check_probability_sum(self, flow: Flow, move: Move, total: Expr, competing: list[Flow]) -> None:
         """Have it checked that the probabilities of some competing exits sum to at most 1."""

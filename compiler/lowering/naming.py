@@ -10,11 +10,11 @@ from epiloom.compiler.lowering.kernel_ir import stored_array
 KERNELS = {
     "update at breakpoint": "Evaluate the inputs that are constant between breakpoints.",
     "derivatives": "Evaluate the rate of change of each state and accumulator, per day.",
-    "evaluate inputs": "Evaluate the flows' rates, probabilities and counts at the start of a step.",
+    "evaluate inputs": "At the start of a step, evaluate those inputs of the flows that can change in every step.",
     "move people": "Take each flow's people out of their states, and add them to their targets.",
     "save head counts": "Save the head counts at the end of the step.",
     "end fixed dwell times": "End the fixed dwell times that run out exactly when the step does.",
-    "accumulate step": "Add this step to the totals, and to the sums of costs and health.",
+    "accumulate step": "Add this step to the totals, and to costs and health. `accrue` says when people are counted.",
     "evaluate event rates": "Evaluate the events per day of each move, and their sum.",
     "accumulate between events": "Add the time until the next event to the accumulators.",
     "evaluate {moment} inputs": "Evaluate the expressions of the moves that happen at this instant.",

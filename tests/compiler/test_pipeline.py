@@ -76,3 +76,12 @@ def test_any_pair_of_double_quotes_encloses_text(quotes):
 def test_a_setting_cannot_change_in_time_where_there_is_none():
     with pytest.raises(epiloom.SpecError, match="needs a `time` statement"):
         epiloom.loads("param p = 1\noutput x = p").run(params={"p": "steps(0 days: 1, 5 days: 2)"})
+
+
+def test_generated_code_can_be_audited_against_the_spec():
+    source = epiloom.load("ceacov").source()
+    assert "_constant" not in source and "both(" not in source
+    # A statement is quoted whole, and the kernel that holds it names it.
+    assert "limit uptake * size limit supply * population" in source
+    assert "`jab`" in source.partition("def move_people_ward_care(")[2].split('"""')[1]
+    assert "improve_probability_given_no_collapse" in source
