@@ -248,7 +248,9 @@ class _StepBias:
                 continue
             for (other, _), hazard in self._hazards(str(move.source))[0].items():
                 excess = np.where((hazard > 0) & (mean > 0) & (shape != 1), self.grid.step / 2 / mean, 0)
-                if other.phase != flow.phase and excess.max() > _BIAS:
+                # An exit that people go on facing in their next state makes up there for what it lacks here.
+                goes_on = {branch.target for branch in move.branches} <= {each.source for each in other.moves}
+                if other.phase != flow.phase and not goes_on and excess.max() > _BIAS:
                     place = self._largest_excess(excess, self._axes(move))[1]
                     fields = {"other": other.name, "step": self.step_text, "size": f"{excess.max():.0%}"}
                     yield diagnostic("exit-in-other-phase", flow.span, where=place, **fields)

@@ -183,6 +183,7 @@ def test_an_exit_in_another_phase_than_a_short_stay():
     text = "time 0 to 60 days\nstep 1 day\nstate H, R, D\ninit H = 1000\nflow die: H -> D rate 0.05 / day\n"
     stay = "flow home: H -> R after erlang(mean = 3 days, shape = 2)"
     assert "17% of the stay" in said(f"{text}phase later\n{stay}")[1]["W704"]
+    assert not said(f"{text.replace('H -> D', 'Alive -> D')}group Alive = H, R\nphase later\n{stay}")[1]
     end, found = said(text + stay)
     # The Laplace transform of the Erlang distribution; a daily step is within 1% of it.
     assert not found and pytest.approx(1000 * (1 - (1 + 0.05 * 1.5) ** -2), rel=0.01) == end.D
