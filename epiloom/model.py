@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from epiloom.analysis import comparators
-from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.common.source import Source
@@ -26,6 +25,7 @@ from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import Names, make_request
 from epiloom.runtime.simulation.request_warnings import request_warnings
+from epiloom.runtime.simulation.run_errors import warn_all
 from epiloom.runtime.tables import FileReader
 
 if TYPE_CHECKING:

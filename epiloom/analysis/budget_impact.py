@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from epiloom.analysis.messages import bad_request
 from epiloom.analysis.runner import ScenarioRunner
 from epiloom.compiler.common.diagnostics import listing
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
@@ -19,6 +18,7 @@ from epiloom.compiler.semantics.overrides import upstream
 from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Simulation
+from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.progress import progress_bar
 
 

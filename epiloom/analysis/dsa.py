@@ -10,7 +10,6 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.comparators import one_decision
-from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Measure, Outcomes, choose_outcome, measure_name
 from epiloom.analysis.runner import ScenarioRunner
@@ -25,7 +24,7 @@ from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cell_names, cells_as_expr, find_cells
+from epiloom.runtime.simulation.param_values import bad_request, cell_names, cells_as_expr, find_cells
 from epiloom.runtime.simulation.priors import prior_of
 from epiloom.runtime.simulation.request import require_names
 from epiloom.runtime.simulation.run_errors import warn

@@ -9,7 +9,6 @@ import numpy as np
 
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.early_costs import EARLY_COST, early_cost
-from epiloom.analysis.messages import warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.window import ValueKind, WindowedOutputs
 from epiloom.compiler.common.diagnostics import listing
@@ -23,6 +22,7 @@ from epiloom.runtime.simulation.param_display import start_evaluator
 from epiloom.runtime.simulation.param_values import base_name
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request_warnings import request_warnings
+from epiloom.runtime.simulation.run_errors import warn_all
 
 if TYPE_CHECKING:
     import xarray as xr

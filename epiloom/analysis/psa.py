@@ -12,7 +12,6 @@ import pandas as pd
 
 from epiloom.analysis import comparators
 from epiloom.analysis.comparators import all_scenarios
-from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.param_draws import ParamDraws
@@ -36,7 +35,7 @@ from epiloom.runtime.simulation.param_display import (
     run_count,
     start_evaluator,
 )
-from epiloom.runtime.simulation.param_values import base_name, cell_names
+from epiloom.runtime.simulation.param_values import bad_request, base_name, cell_names
 from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
 

@@ -10,7 +10,6 @@ import numpy as np
 from epiloom.analysis import comparators, early_costs
 from epiloom.analysis.exact_ties import equate_ties
 from epiloom.analysis.final_values import Coverage, FinalValues, OnChunk, Period, describe_window
-from epiloom.analysis.messages import bad_request, warn_all
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes, scalar_values
 from epiloom.analysis.work import work_of_one_run
@@ -27,11 +26,11 @@ from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs, Request, ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import new_terms, walk_definitions
 from epiloom.runtime.simulation.param_display import map_runs, run_count
-from epiloom.runtime.simulation.param_values import base_name
+from epiloom.runtime.simulation.param_values import bad_request, base_name
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request import is_random, overridden_params, require_integer
 from epiloom.runtime.simulation.request_warnings import identical_runs_warning, request_warnings
-from epiloom.runtime.simulation.run_errors import warn
+from epiloom.runtime.simulation.run_errors import warn, warn_all
 
 Params = Mapping[str, Expr]
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from epiloom.analysis.comparators import one_decision
 from epiloom.analysis.dsa import DEFAULT_RUNS
-from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Measure, choose_outcome, measure_name
 from epiloom.analysis.runner import ScenarioRunner
@@ -22,7 +21,7 @@ from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.results.long_form import unique_names
 from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cells_as_expr, find_cells
+from epiloom.runtime.simulation.param_values import bad_request, cells_as_expr, find_cells
 from epiloom.runtime.simulation.request import require_names
 
 if TYPE_CHECKING:

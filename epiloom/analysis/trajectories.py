@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiloom.analysis.messages import warn_all
 from epiloom.analysis.runner import ScenarioRunner
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import diagnostic, make_error
@@ -15,7 +14,7 @@ from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.runtime.results.dataset import to_dataset
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
-from epiloom.runtime.simulation.run_errors import warn
+from epiloom.runtime.simulation.run_errors import warn, warn_all
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 
 from epiloom.analysis import step_roles
 from epiloom.analysis.estimates import Estimate, Mask
-from epiloom.analysis.messages import bad_request, warn_all
 from epiloom.analysis.reruns import Rerun, Reruns
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR
@@ -26,7 +25,9 @@ from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_display import format_number
+from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.request import require_integer
+from epiloom.runtime.simulation.run_errors import warn_all
 
 HALF_STEP, TOLERANCE, LIMIT = "half step", "tolerance", "extrapolated"
 _MAX_HALVINGS = 6

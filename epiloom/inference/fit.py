@@ -25,9 +25,9 @@ from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.results.dataset import provenance, version
 from epiloom.runtime.simulation.driver import Programs, Request
-from epiloom.runtime.simulation.param_values import cell_names
+from epiloom.runtime.simulation.param_values import bad_request, cell_names
 from epiloom.runtime.simulation.request import require_integer, stand_ins
-from epiloom.runtime.simulation.run_errors import warn
+from epiloom.runtime.simulation.run_errors import warn, warn_all
 from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def fit(
     """
     model, seed = programs.model, request.settings.seed
     if request.runs > 1:
-        raise make_error("bad-request", None, what="in a fit, `params` must give each param one value")
+        raise bad_request("in a fit, `params` must give each param one value")
     likelihood = Likelihood(programs, request)
     likelihood.warn()
     space = _parameter_space(likelihood)
@@ -92,8 +92,7 @@ def fit(
         rival = _describe_point(space, mode)
         warn(diagnostic("fit-rival", None, place=rival), model)
     poor_fits = [] if unconverged else list(lack_of_fit(model, groups))
-    for warning in poor_fits:
-        warn(warning, model)
+    warn_all(poor_fits, model)
     remarks = (warning for warning in [*likelihood.diagnostics(), *poor_fits] if not model.accepts(warning))
     if tally.faults:
         span, why = _first_failure(target, np.array([tally.first_fault]))

@@ -30,7 +30,7 @@ from epiloom.inference.value_lints import value_lints
 from epiloom.runtime.simulation.driver import Programs, Request, Simulation
 from epiloom.runtime.simulation.request import make_request
 from epiloom.runtime.simulation.request_warnings import request_warnings
-from epiloom.runtime.simulation.run_errors import enforce, warn
+from epiloom.runtime.simulation.run_errors import enforce, warn_all
 
 Params = Mapping[str, Expr]
 _RUNNING = Dependence.PEOPLE | Dependence.TOTAL
@@ -122,8 +122,7 @@ class Likelihood:
 
     def warn(self) -> None:
         """Issue the warnings about the request, the data and the step."""
-        for remark in [*request_warnings(self.spec, self.request), *self.diagnostics()]:
-            warn(remark, self.spec)
+        warn_all([*request_warnings(self.spec, self.request), *self.diagnostics()], self.spec)
         # Runs that tolerate failures are silent, so one that does not gives the warnings about the step.
         with suppress(EpiloomError):
             strict = self.simulation({}, self.request.runs, tolerate_failures=False)

@@ -9,7 +9,6 @@ from epiloom.analysis.budget_impact import budget_impact
 from epiloom.analysis.cea import CEAResult
 from epiloom.analysis.comparators import all_scenarios, one_decision
 from epiloom.analysis.dsa import DEFAULT_RUNS, MAX_DECISION_SIZE, DSAResult, params_to_vary, run_dsa
-from epiloom.analysis.messages import bad_request
 from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes
 from epiloom.analysis.psa import RUNS_PER_DRAW, PSAResult, run_psa
@@ -18,7 +17,7 @@ from epiloom.analysis.trajectories import CurveCollector
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_values import cell_names, find_cells, param_values
+from epiloom.runtime.simulation.param_values import bad_request, cell_names, find_cells, param_values
 from epiloom.runtime.simulation.request import require_integer
 
 if TYPE_CHECKING:

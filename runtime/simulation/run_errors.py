@@ -1,7 +1,7 @@
 """Turns a failed runtime check into a message that names the expression, the cell and the time."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -96,3 +96,9 @@ def warn(warning: Diagnostic, model: Model | None) -> None:
     """Issue a diagnostic as an `EpiloomWarning`, unless the spec accepts it. `model` is None if there is no spec."""
     if model is None or not model.accepts(warning):
         warnings.warn(EpiloomWarning(warning), stacklevel=2)
+
+
+def warn_all(diagnostics: Iterable[Diagnostic], model: Model) -> None:
+    """Issue each diagnostic as an `EpiloomWarning`, unless the spec accepts it."""
+    for warning in diagnostics:
+        warn(warning, model)
