@@ -5,7 +5,7 @@ All text is plain, and is escaped when the page is written.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from epiloom.report.wording import as_sentence
 
@@ -47,6 +47,24 @@ class Table:
     rows: Sequence[Sequence[str]]
     figures: Sequence[int] = ()
     kind = "table"
+
+    @classmethod
+    def of_numbers(cls, caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> Self:
+        """Return a table in which every column but the first holds numbers."""
+        return cls(caption, header, rows, range(1, len(header)))
+
+    @classmethod
+    def described(
+        cls, caption: str, header: list[str], rows: list[list[str]], figures: Sequence[int] = ()
+    ) -> Self:
+        """Return a table whose rows end in a description. That column is left out if it is empty in every row."""
+        if any(row[-1] for row in rows):
+            return cls(caption, [*header, "Description"], rows, figures)
+        return cls(caption, header, [row[:-1] for row in rows], figures)
+
+    def folded_if_long(self, summary: str) -> "Table | Folded":
+        """Return the table as it is if it is short, and otherwise folded away under `summary`."""
+        return self if len(self.rows) <= _MAX_OPEN_ROWS else Folded(summary, [self])
 
 
 @dataclass(frozen=True)
@@ -102,25 +120,6 @@ class Section:
     anchor: str
     title: str
     blocks: list[Any] = field(default_factory=list)
-
-
-def number_table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
-    """Return a table in which every column but the first holds numbers."""
-    return Table(caption, header, rows, range(1, len(header)))
-
-
-def described_table(
-    caption: str, header: list[str], rows: list[list[str]], figures: Sequence[int] = ()
-) -> Table:
-    """Return a table whose rows end in a description. That column is left out if it is empty in every row."""
-    if any(row[-1] for row in rows):
-        return Table(caption, [*header, "Description"], rows, figures)
-    return Table(caption, header, [row[:-1] for row in rows], figures)
-
-
-def folded_if_long(table: Table, summary: str) -> Table | Folded:
-    """Return a short table as it is, and a long one folded away under `summary`."""
-    return table if len(table.rows) <= _MAX_OPEN_ROWS else Folded(summary, [table])
 
 
 def footnotes(notes: Sequence[str]) -> list[Text]:

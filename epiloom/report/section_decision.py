@@ -12,7 +12,7 @@ from epiloom.analysis.outcomes import labelled
 from epiloom.compiler.common.diagnostics import catalogue
 from epiloom.economics.icers import best_scenarios
 from epiloom.plots import style
-from epiloom.report.blocks import Bullets, Folded, Pictures, Section, Table, Text, Tiles, number_table
+from epiloom.report.blocks import Bullets, Folded, Pictures, Section, Table, Text, Tiles
 from epiloom.report.figures import FIGURE_SIZE, picture
 from epiloom.report.run_analyses import Analyses
 from epiloom.report.wording import as_sentence, number, percentage, quoted_list, rounded
@@ -253,4 +253,4 @@ def _output_table(analyses: Analyses) -> Iterator[Table]:
     if analyses.runner.runs > 1:
         caption += f", as means of {analyses.runner.runs:,} runs"
     if rows:
-        yield number_table(caption, header, rows)
+        yield Table.of_numbers(caption, header, rows)

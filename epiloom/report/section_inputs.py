@@ -12,18 +12,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.compiler.syntax import ast
-from epiloom.report.blocks import (
-    Folded,
-    InputEntry,
-    InputList,
-    Picture,
-    Pictures,
-    Section,
-    Table,
-    Text,
-    described_table,
-    folded_if_long,
-)
+from epiloom.report.blocks import Folded, InputEntry, InputList, Picture, Pictures, Section, Table, Text
 from epiloom.report.figures import svg_data_uri
 from epiloom.report.run_analyses import Analyses
 from epiloom.report.wording import as_sentence, quoted_list
@@ -61,13 +50,13 @@ def structure_section(analyses: Analyses) -> Section:
         scenario = model.scenarios[name]
         changes = [f"{key} = {value.span.text if value.span else '…'}" for key, value in scenario.overrides]
         rows.append([name, "; ".join(changes) or "nothing", scenario.description])
-    table = described_table("Scenarios", ["Scenario", "What it changes"], rows)
-    blocks.append(folded_if_long(table, f"The {len(rows)} scenarios"))
+    table = Table.described("Scenarios", ["Scenario", "What it changes"], rows)
+    blocks.append(table.folded_if_long(f"The {len(rows)} scenarios"))
     if rows := [
         [name, weight.kind, weight.span.text.partition(":")[2].strip(), weight.description]
         for name, weight in model.weights.items()
     ]:
-        blocks.append(described_table("How costs and health are counted", ["Line", "Kind", "Rule"], rows))
+        blocks.append(Table.described("How costs and health are counted", ["Line", "Kind", "Rule"], rows))
         blocks.append(Text(" ".join(_discounting_notes(analyses)), "small"))
     return Section("model", "The model", blocks)
 

@@ -7,17 +7,7 @@ from epiloom import plots
 from epiloom.analysis.dsa import DSAResult
 from epiloom.analysis.psa import PSAResult
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
-from epiloom.report.blocks import (
-    Folded,
-    Pictures,
-    Section,
-    Table,
-    Text,
-    described_table,
-    folded_if_long,
-    footnotes,
-    number_table,
-)
+from epiloom.report.blocks import Folded, Pictures, Section, Table, Text, footnotes
 from epiloom.report.figures import FIGURE_SIZE, picture
 from epiloom.report.run_analyses import Analyses
 from epiloom.report.wording import number, percentage, rounded
@@ -73,7 +63,7 @@ def costs_section(analyses: Analyses) -> Section | None:
     rows.append(["Total", *map(number, lines.sum(axis=1)), ""])
     discounted = ", discounted" * analyses.is_discounted("cost")
     caption = f"Cost by line ({currency}{discounted})"
-    blocks: list[Any] = [described_table(caption, ["Line", *decision], rows, range(1, len(decision) + 1))]
+    blocks: list[Any] = [Table.described(caption, ["Line", *decision], rows, range(1, len(decision) + 1))]
     if analyses.years is not None:
         total, impact = (analyses.years.iloc[:, at].unstack("scenario") for at in (-2, -1))
         header = ["Year", *decision, *(f"{name} less {decision[0]}" for name in decision[1:])]
@@ -81,8 +71,8 @@ def costs_section(analyses: Analyses) -> Section | None:
             [str(year), *map(number, total.loc[year, decision]), *map(number, impact.loc[year, decision[1:]])]
             for year in total.index
         ]
-        table = number_table(f"Budget impact: cost by year ({currency}, not discounted)", header, rows)
-        blocks.append(folded_if_long(table, f"Cost in each of {len(rows)} years"))
+        table = Table.of_numbers(f"Budget impact: cost by year ({currency}, not discounted)", header, rows)
+        blocks.append(table.folded_if_long(f"Cost in each of {len(rows)} years"))
         blocks += footnotes(analyses.years.attrs["notes"])
     return Section("costs", "Costs", blocks)
 
@@ -131,7 +121,7 @@ def _dsa_blocks(result: DSAResult) -> Iterator[Any]:
     results = table[["low", "high"]]
     rows = [[name, *written.loc[name], *map(number, results.loc[name])] for name in table.index]
     header = ["Input", "Value", "Low", "High", "Result at low", "Result at high"]
-    yield Folded("Every input's bounds and results", [number_table(result.label, header, rows)])
+    yield Folded("Every input's bounds and results", [Table.of_numbers(result.label, header, rows)])
 
 
 def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
@@ -170,7 +160,7 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
         for price in listed
     ]
     header = ["Willingness to pay", *analyses.decision, f"Value of perfect information ({outcomes.currency})"]
-    yield number_table("The probability of being the best choice", header, rows)
+    yield Table.of_numbers("The probability of being the best choice", header, rows)
     price = analyses.wtp if analyses.wtp is not None else evpi.idxmax()
     if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and evpi[price] > 0:
         evppi = analysis.evppi(price).sort_values("evppi", ascending=False, kind="stable").head(5)
@@ -206,4 +196,4 @@ def _interval_tables(analyses: Analyses, result: PSAResult) -> Iterator[Table]:
                 rows.append([measure.label, mean, f"{low} to {high}", median])
         caption = f"“{scenario}”" + f" against “{comparator}”" * is_decision + ", over the draws"
         if rows:
-            yield number_table(caption, ["Result", "Mean", "95% of draws", "Median"], rows)
+            yield Table.of_numbers(caption, ["Result", "Mean", "95% of draws", "Median"], rows)
