@@ -1,23 +1,15 @@
 """The arguments and options that the commands share, and their conversion to arguments of the Python interface."""
 
 from collections.abc import Iterable, Mapping
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, BadParameter, Context, Option
 
 if TYPE_CHECKING:
     from epiloom.model import Model
 
-
-class EngineName(StrEnum):
-    """The choices of `--engine`."""
-
-    ode = "ode"
-    discrete = "discrete"
-    stochastic = "stochastic"
-    exact = "exact"
+EngineName = Literal["ode", "discrete", "stochastic", "exact"]
 
 
 def _record_strict(context: Context, is_given: bool) -> bool:
@@ -99,8 +91,7 @@ def model_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
 
     `given` is the command's `locals()`. It must have `scenario`, `engine` and `set_`; the others are optional.
     """
-    unchanged = ("runs", "seed", "threads", "rtol", "atol", "scheduler", "posterior", "against")
+    unchanged = ("engine", "runs", "seed", "threads", "rtol", "atol", "scheduler", "posterior", "against")
     arguments = {name: given[name] for name in unchanged if name in given}
     arguments |= {name: parse_names(given[name]) for name in ("keep", "costs") if name in given}
-    arguments |= {"scenarios": parse_names(given["scenario"]), "params": parse_settings(given["set_"])}
-    return arguments | {"engine": given["engine"] and given["engine"].value}
+    return arguments | {"scenarios": parse_names(given["scenario"]), "params": parse_settings(given["set_"])}

@@ -1,8 +1,7 @@
 """The command `epiloom emit`: the code that a spec compiles to."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import BadParameter, Option
 
@@ -10,24 +9,14 @@ from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import note, print_code
 
-
-class Stage(StrEnum):
-    """The choices of `--stage`: the forms that a spec takes in the compiler."""
-
-    python = "python"
-    ast = "ast"
-    ir = "ir"
-    llvm = "llvm"
-    asm = "asm"
-
-
-_LANGUAGES = {Stage.ast: "yaml", Stage.llvm: "llvm", Stage.asm: "gas"}
+Stage = Literal["python", "ast", "ir", "llvm", "asm"]
+_LANGUAGES = {"ast": "yaml", "llvm": "llvm", "asm": "gas"}
 
 
 @app.command()
 def emit(
     spec: options.Spec,
-    stage: Annotated[Stage, Option(help="The compiler stage to print.")] = Stage.python,
+    stage: Annotated[Stage, Option(help="The compiler stage to print.")] = "python",
     scenario: Annotated[str | None, Option(metavar="NAME", help="The scenario. Default: the first.")] = None,
     engine: options.Engine = None,
     set_: options.Set = None,
@@ -47,7 +36,7 @@ def emit(
     from epiloom.runtime.simulation.request import make_request
     from epiloom.runtime.simulation.request_warnings import request_warnings
 
-    if standalone and stage is not Stage.python:
+    if standalone and stage != "python":
         raise BadParameter("a standalone script is Python", param_hint="--stage")
     model = options.load(spec, data)
     scenario = scenario or model.scenarios[0]
@@ -55,7 +44,7 @@ def emit(
     for remark in request_warnings(model.spec, request) if standalone else ():
         note(remark)
     programs = model.programs
-    text = standalone_script(programs, request) if standalone else stage_text(programs, request, stage.value)
+    text = standalone_script(programs, request) if standalone else stage_text(programs, request, stage)
     if out is None:
         print_code(text, _LANGUAGES.get(stage, "python"))
         return

@@ -1,8 +1,8 @@
 """The command `epiloom equations`: the model as mathematics."""
 
-from enum import StrEnum
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -11,13 +11,7 @@ from epiloom.cli.app import app
 from epiloom.cli.documents import choose_format, print_or_save
 
 _SUFFIXES = {".md": "markdown", ".tex": "latex"}
-
-
-class Format(StrEnum):
-    """The choices of `--format`."""
-
-    markdown = "markdown"
-    latex = "latex"
+Format = Literal["markdown", "latex"]
 
 
 @app.command()
@@ -30,11 +24,9 @@ def equations(
     strict: options.Strict = False,
 ) -> None:
     """State the model as mathematics, with tables of its states and params."""
-    from dataclasses import replace
-
     from epiloom.compiler.equations import latex, markdown
 
     chosen = choose_format(format_, out, _SUFFIXES)
     model = options.load(spec, data).spec
-    model = replace(model, engine=engine.value) if engine else model
-    print_or_save(latex(model) if chosen == "latex" else markdown(model), out, str(chosen))
+    model = replace(model, engine=engine) if engine else model
+    print_or_save(latex(model) if chosen == "latex" else markdown(model), out, chosen)

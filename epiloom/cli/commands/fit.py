@@ -75,7 +75,7 @@ def fit(
         result = model.fit(
             seed,
             scenario=scenario,
-            engine=engine and engine.value,
+            engine=engine,
             params=params,
             steps=steps,
             walkers=walkers,

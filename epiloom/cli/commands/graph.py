@@ -1,8 +1,7 @@
 """The command `epiloom graph`: the flow diagram."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option
 
@@ -11,14 +10,7 @@ from epiloom.cli.app import app
 from epiloom.cli.documents import choose_format, print_or_save
 
 _SUFFIXES = {".dot": "dot", ".gv": "dot", ".mmd": "mermaid", ".svg": "svg"}
-
-
-class Format(StrEnum):
-    """The choices of `--format`."""
-
-    dot = "dot"
-    mermaid = "mermaid"
-    svg = "svg"
+Format = Literal["dot", "mermaid", "svg"]
 
 
 @app.command()

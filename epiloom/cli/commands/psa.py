@@ -1,8 +1,7 @@
 """The command `epiloom psa`: the probabilistic sensitivity analysis."""
 
-from enum import StrEnum
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
@@ -20,16 +19,7 @@ if TYPE_CHECKING:
 _MAX_PARAMS = 8
 _DECISION_TABLES = ("cea", "acceptability", "evpi", "evppi")
 
-
-class FigureName(StrEnum):
-    """The choices of `--figure`."""
-
-    all = "all"
-    plane = "plane"
-    acceptability = "acceptability"
-    loss = "loss"
-    information = "information"
-    bands = "bands"
+FigureName = Literal["all", "plane", "acceptability", "loss", "information", "bands"]
 
 
 @app.command()
@@ -77,12 +67,12 @@ def psa(
 
     has_economics = comparators.has_economics(model.spec)
     saved_table = out and table
-    if prices is not None or figure not in (None, FigureName.bands) or saved_table in _DECISION_TABLES:
+    if prices is not None or figure not in (None, "bands") or saved_table in _DECISION_TABLES:
         comparators.require_effect(model.spec)
     require_names(table, ["intervals", *_DECISION_TABLES, "chance", "draws", "params", "bands"], "table")
     if saved_table == "evppi" and draws < MIN_EVPPI_DRAWS:
         raise make_error("evppi-draws", None, least=MIN_EVPPI_DRAWS, found=draws)
-    plots_bands = plot is not None and (figure is FigureName.bands or not has_economics)
+    plots_bands = plot is not None and (figure == "bands" or not has_economics)
     saves_bands = saved_table == "bands"
     result = model.psa(draws, curves=plots_bands or saves_bands, **arguments)
     tables = result.tables(prices)
@@ -94,7 +84,7 @@ def psa(
             saved = {name: saved[name] for name in require_names(table, saved, "table") or saved}
             results.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
-            results.save_plot(result.plot(figure and figure.value, prices), plot)
+            results.save_plot(result.plot(figure, prices), plot)
 
 
 def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:

@@ -1,6 +1,7 @@
 """The engines' table of traits and their clock agree with what depends on them."""
 
 import importlib.util
+from typing import get_args
 
 import pytest
 
@@ -13,7 +14,7 @@ from epiloom.runtime.native.memory_layout import Block
 
 
 def test_the_command_line_offers_every_engine():
-    assert list(EngineName) == list(ENGINES)
+    assert list(get_args(EngineName)) == list(ENGINES)
 
 
 @pytest.mark.parametrize("name", ENGINES)
