@@ -180,10 +180,7 @@ def run_dsa(
     if not params:
         raise make_error("no-ranges", Span(runner.model.sources[0], 0, 0))
     runner.warn_before_running(varied.param.name for varied in params)
-    settings = [
-        (params[0], 0.0),
-        *((varied, side) for varied in params for side in (-1.0, 1.0)),
-    ]
+    settings = [(params[0], 0.0), *((varied, side) for varied in params for side in (-1.0, 1.0))]
     outcomes = _run_settings(runner, settings)
     comparator = runner.comparators[scenario]
     measures = outcomes.measures(scenario, comparator, wtp)
@@ -333,10 +330,7 @@ def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason:
 
 
 def _table(
-    runner: ScenarioRunner,
-    params: Sequence[VariedParam],
-    outcome: Measure,
-    measures: Mapping[str, Measure],
+    runner: ScenarioRunner, params: Sequence[VariedParam], outcome: Measure, measures: Mapping[str, Measure]
 ) -> pd.DataFrame:
     """Return `DSAResult.table`.
 

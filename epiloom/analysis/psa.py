@@ -28,13 +28,8 @@ from epiloom.economics import ProbabilisticAnalysis
 from epiloom.economics.ceac_voi import interval_quantiles, summarise_draws
 from epiloom.economics.evppi_regression import MIN_EVPPI_DRAWS
 from epiloom.economics.validate import threshold, thresholds
+from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.driver import Programs
-from epiloom.runtime.simulation.param_display import (
-    evaluate_cells,
-    in_declared_unit,
-    run_count,
-    start_evaluator,
-)
 from epiloom.runtime.simulation.param_values import bad_request, base_name, cell_names
 from epiloom.runtime.simulation.request import definitions_used, require_integer, require_names
 from epiloom.runtime.simulation.run_errors import warn
@@ -67,7 +62,7 @@ def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | 
         warn(diagnostic("nothing-drawn", None), programs.model)
     _warn_of_draws(runner, list(drawn.shared), posterior is not None)
     varied = {name: drawn.for_scenario(name) for name in names}
-    by_draw = {name for name, value in (runner.base | drawn.shared).items() if run_count(value) > 1}
+    by_draw = {name for name, value in (runner.base | drawn.shared).items() if display.run_count(value) > 1}
     time_params = sorted(by_draw & runner.time_inputs(runner.base))
     if curves and time_params:
         what = f"`{time_params[0]}` gives each draw its own times, so there are no bands over time"
@@ -95,7 +90,7 @@ def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | 
 def _warn_of_draws(runner: ScenarioRunner, drawn: list[str], has_posterior: bool) -> None:
     """Warn of drawn params that a scenario overrides, and of fitted params that are drawn from their priors."""
     model = runner.model
-    by_draw = [name for name, value in runner.request.params.items() if run_count(value) > 1]
+    by_draw = [name for name, value in runner.request.params.items() if display.run_count(value) > 1]
     varying = [*drawn, *by_draw]
     for name in varying:
         if overriding := [s for s in runner.interventions if _is_certain(runner, s, name, varying)]:
@@ -116,7 +111,7 @@ def _is_certain(runner: ScenarioRunner, scenario: str, param: str, drawn: Iterab
     drawn_inputs = upstream(values, [values[param]]).intersection(drawn)
     if any(not runner.overrides(scenario, name) for name in drawn_inputs):
         return False
-    return bool(values[param].reads or start_evaluator(runner.model, values)(values[param]).any())
+    return bool(values[param].reads or display.start_evaluator(runner.model, values)(values[param]).any())
 
 
 def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -> pd.DataFrame:
@@ -126,11 +121,9 @@ def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -
     """
     values, columns = runner.base | dict(drawn), dict[str, Array]()
     for name, param in runner.model.params.items():
-        if name in drawn or run_count(values[name]) > 1:
-            cells = np.broadcast_to(
-                evaluate_cells(values, values[name], param), (draws, cell_count(param.by))
-            )
-            columns |= {cell: cells[:, index] for index, cell in enumerate(cell_names(param))}
+        if name in drawn or display.run_count(values[name]) > 1:
+            cells = display.evaluate_cells(values, values[name], param)
+            columns |= zip(cell_names(param), np.broadcast_to(cells, (draws, cells.shape[1])).T, strict=True)
     return pd.DataFrame(columns, index=pd.RangeIndex(draws, name="draw"))
 
 
@@ -199,11 +192,10 @@ class PSAResult:
 
         `Model.run` takes it as `params`.
         """
-        model, table = self.study.model, self._params
-        columns = {
-            cell: in_declared_unit(model, model.params[base_name(cell)], table[cell]) for cell in table
-        }
-        return pd.DataFrame(columns, index=table.index)
+        model, columns = self.study.model, {}
+        for cell, column in self._params.items():
+            columns[cell] = display.in_declared_unit(model, model.params[base_name(cell)], column)
+        return pd.DataFrame(columns, index=self._params.index)
 
     @cached_property
     def drawn(self) -> dict[str, list[str]]:
@@ -282,7 +274,7 @@ class PSAResult:
         for cell, column in self._uncertain.items():
             param = model.params[base_name(cell)]
             is_number = param.dimension != DATE and not isinstance(param.value.value_type, Axis)
-            varying[cell] = in_declared_unit(model, param, column) if is_number else column
+            varying[cell] = display.in_declared_unit(model, param, column) if is_number else column
         params = pd.DataFrame(varying, index=self._params.index)
         groups = comparators.decisions(model, self.study.scenarios, self.study.against)
         # A group of one scenario decides nothing, so it does not come first.

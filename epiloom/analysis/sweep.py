@@ -199,9 +199,8 @@ def _build_axis(model: CheckedModel, base: Values, key: Any, values: list[Any]) 
     params, numbers, texts = [], [], []
     for index, name in enumerate(names):
         param, indices = find_cells(model, str(name))
-        swept = SweptParam(
-            param, indices, [display.setting_as_expr(model, base, param, row[index]) for row in rows]
-        )
+        settings = [display.setting_as_expr(model, base, param, row[index]) for row in rows]
+        swept = SweptParam(param, indices, settings)
         params.append(swept)
         numbers.append([_common_number(base, swept, value) for value in swept.values])
         write = partial(display.format_value, model, param, digits=8, unit=False)

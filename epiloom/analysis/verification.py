@@ -350,32 +350,29 @@ class _Verifier:
     def _report(
         self, key: str, span: Span | None, changed: Mask, start: Estimate, end: Estimate, **fields: Any
     ) -> None:
-        """Add the diagnostic `key`, which describes the largest of the changes from `start` to `end`."""
-        move = self._describe_change(changed, start, end)
-        self.result.findings.append(diagnostic(key, span, move=move, **fields))
+        """Add the diagnostic `key`, which describes the largest of the changes from `start` to `end`.
 
-    def _mark(self, check: str, changed: Mask) -> None:
-        """Mark these quantities, in the table of a check, with the code of the latest diagnostic."""
-        self.codes[check][changed] = self.result.findings[-1].code
-
-    def _describe_change(self, changed: Mask, start: Estimate, end: Estimate) -> str:
-        """Return the largest change in words. A single total is preferred to a curve or to a stratum."""
+        A single total is preferred to a curve or to a stratum.
+        """
         quantities, moves = self.quantities.all, self.quantities.moves(start, end)
         largest = max(
             np.flatnonzero(changed),
             key=lambda i: (quantities[i].measure != "curve", not quantities[i].cell, abs(moves[i])),
         )
         quantity = quantities[largest]
-        before, after = (
-            format_number(self.quantities.values(estimate)[largest]) for estimate in (start, end)
-        )
-        change = f"goes from {before} to {after}"
+        before, after = (self.quantities.values(estimate)[largest] for estimate in (start, end))
+        change = f"goes from {format_number(before)} to {format_number(after)}"
         if quantity.measure == "curve":
             change = f"moves by {format_percent(abs(moves[largest]))}"
         scenario = f" in scenario `{quantity.scenario}`" * (len(self.model.scenarios) > 1)
         others = int(changed.sum()) - 1
         more = f", and {others:,} more {'result moves' if others == 1 else 'results move'}" * (others > 0)
-        return f"`{quantity}`{scenario} {change}{more}"
+        move = f"`{quantity}`{scenario} {change}{more}"
+        self.result.findings.append(diagnostic(key, span, move=move, **fields))
+
+    def _mark(self, check: str, changed: Mask) -> None:
+        """Mark these quantities, in the table of a check, with the code of the latest diagnostic."""
+        self.codes[check][changed] = self.result.findings[-1].code
 
     def _table(self) -> pd.DataFrame:
         """Return `VerificationResult.table`."""

@@ -30,8 +30,7 @@ Outcome = Annotated[
     ),
 ]
 RunsEach = Annotated[
-    int | None,
-    Option(metavar="N", min=1, help="With a random engine, runs to average per parameter set."),
+    int | None, Option(metavar="N", min=1, help="With a random engine, runs to average per parameter set.")
 ]
 
 _MAX_VALUES = 10_000

@@ -21,8 +21,7 @@ def _record_strict(context: Context, is_given: bool) -> bool:
 
 Spec = Annotated[str, Argument(metavar="SPEC", help="The path of a spec, or the name of a bundled one.")]
 Scenarios = Annotated[
-    list[str] | None,
-    Option(metavar="NAME", help="A scenario; repeat for more. Default: all."),
+    list[str] | None, Option(metavar="NAME", help="A scenario; repeat for more. Default: all.")
 ]
 Engine = Annotated[EngineName | None, Option(help="The engine. Default: the spec's.")]
 Set = Annotated[
@@ -34,8 +33,7 @@ Set = Annotated[
     ),
 ]
 Data = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Look for tables here, before the spec's own folder."),
+    Path | None, Option(metavar="DIR", help="Look for tables here, before the spec's own folder.")
 ]
 Runs = Annotated[int, Option(metavar="N", min=1, help="Runs of each scenario.")]
 Seed = Annotated[int, Option(metavar="N", min=0, help="The seed of all random numbers.")]
@@ -48,15 +46,11 @@ Rtol = Annotated[float, Option(metavar="X", help="The ODE solver's relative tole
 Atol = Annotated[float, Option(metavar="X", help="Its absolute tolerance, in people.")]
 Json = Annotated[bool, Option("--json", help="Print JSON in place of text.")]
 Strict = Annotated[
-    bool,
-    Option("--strict", callback=_record_strict, help="Exit with status 1 if there is any warning."),
+    bool, Option("--strict", callback=_record_strict, help="Exit with status 1 if there is any warning.")
 ]
 Out = Annotated[Path | None, Option(metavar="FILE", help="Save the results as .csv, .xlsx or .nc.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Plot the results as .png, .svg or .pdf.")]
-Posterior = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Take params from the draws of a saved fit."),
-]
+Posterior = Annotated[Path | None, Option(metavar="FILE", help="Take params from the draws of a saved fit.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the runs to this Dask scheduler.")]
 
 

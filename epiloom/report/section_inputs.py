@@ -134,7 +134,7 @@ def _param_facts(
     if unit := display.unit_of(model, param)[0]:
         yield "Unit", unit.replace("1 / ", "per ", 1) if unit.startswith("1 / ") else unit
     files = [use.path.name for use in model.tables if use.name == name and use.path]
-    if name in analyses.fitted:
+    if is_fitted := name in analyses.fitted:
         yield "Source", "the fit: a central draw for the base case, and joint draws for the uncertainty"
     elif is_set:
         yield "Source", "set for this report"
@@ -147,12 +147,8 @@ def _param_facts(
         if isinstance(clause, ast.Range):
             yield "Range", clause.span.text.removeprefix("range").strip()
         elif isinstance(clause, ast.Distribution):
-            remark = (
-                " (the fit's prior)"
-                if name in analyses.fitted
-                else " (not drawn, because it was set)" * is_set
-            )
-            yield "Distribution", clause.call.span.text + remark
+            remark = "the fit's prior" if is_fitted else "not drawn, because it was set" * is_set
+            yield "Distribution", clause.call.span.text + (f" ({remark})" if remark else "")
 
 
 def reproduction_section(analyses: Analyses, command: str) -> Section:

@@ -29,8 +29,7 @@ def cea(
     costs: analysis_options.Costs = None,
     wtp: analysis_options.Thresholds = None,
     by: Annotated[
-        list[Breakdown] | None,
-        Option(help="Show cost by line, or by year (the budget impact)."),
+        list[Breakdown] | None, Option(help="Show cost by line, or by year (the budget impact).")
     ] = None,
     scenario: options.Scenarios = None,
     engine: options.Engine = None,

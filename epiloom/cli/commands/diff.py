@@ -1,6 +1,7 @@
 """The command `epiloom diff`: the semantic differences between two specs or two scenarios."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
@@ -21,15 +22,12 @@ def diff(
     first: Annotated[str, Argument(metavar="A", help="The path of a spec, or the name of a bundled one.")],
     second: Annotated[str | None, Argument(metavar="[B]", help="The second spec. Default: A.")] = None,
     scenario: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help="Give two, for A and for B; or one, for both."),
+        list[str] | None, Option(metavar="NAME", help="Give two, for A and for B; or one, for both.")
     ] = None,
     data: options.Data = None,
     json: options.Json = False,
 ) -> None:
     """Show how two specs, or two scenarios, differ in meaning. Layout and comments are ignored."""
-    from dataclasses import asdict
-
     from epiloom.compiler.differences import differences
 
     chosen = options.parse_names(scenario) or []

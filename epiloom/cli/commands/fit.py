@@ -21,11 +21,7 @@ _FIGURES = ("data", "traces", "priors")
 Scenario = Annotated[str | None, Option(metavar="NAME", help="The scenario to fit, if the spec has several.")]
 Steps = Annotated[
     int,
-    Option(
-        metavar="N",
-        min=10,
-        help="The most steps after the warm-up. The fit stops once it converges.",
-    ),
+    Option(metavar="N", min=10, help="The most steps after the warm-up. The fit stops once it converges."),
 ]
 Walkers = Annotated[
     int | None,
@@ -33,8 +29,7 @@ Walkers = Annotated[
 ]
 Starts = Annotated[int, Option(metavar="N", min=1, help="Separate searches for the mode.")]
 Out = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc."),
+    Path | None, Option(metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc.")
 ]
 Plot = Annotated[
     Path | None,

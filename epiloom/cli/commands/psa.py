@@ -51,8 +51,7 @@ def psa(
     ] = None,
     plot: options.Plot = None,
     figure: Annotated[
-        FigureName | None,
-        Option(help="What --plot draws. Default: all, or bands if there are no costs."),
+        FigureName | None, Option(help="What --plot draws. Default: all, or bands if there are no costs.")
     ] = None,
     strict: options.Strict = False,
 ) -> None:

@@ -13,8 +13,7 @@ from epiloom.cli.app import app
 def report(
     spec: options.Spec,
     out: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html."),
+        Path | None, Option(metavar="FILE", help="The page to write. Default: the spec's name, with .html.")
     ] = None,
     wtp: analysis_options.Thresholds = None,
     draws: Annotated[

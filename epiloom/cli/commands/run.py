@@ -1,5 +1,6 @@
 """The command `epiloom run`: a run of the scenarios, with their final values."""
 
+from dataclasses import replace
 from typing import Annotated
 
 from typer import BadParameter, Option
@@ -32,8 +33,7 @@ def run(
     json: options.Json = False,
     out: options.Out = None,
     summary: Annotated[
-        bool,
-        Option("--summary", help="With --out: save means and quantiles over the runs, not every run."),
+        bool, Option("--summary", help="With --out: save means and quantiles over the runs, not every run.")
     ] = False,
     plot: options.Plot = None,
     strict: options.Strict = False,
@@ -42,8 +42,6 @@ def run(
 
     Over several runs it prints their mean and the interval that holds 95% of them.
     """
-    from dataclasses import replace
-
     from epiloom.analysis.options import RunOptions
     from epiloom.cli.final_values import FinalValueTable
     from epiloom.runtime.results.streaming import StreamingSummary, write_while_streaming
