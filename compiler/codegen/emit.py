@@ -123,8 +123,8 @@ class _Writer:
         program = self.program
         for axis in self.model.axes.values():
             self.names(axis, axis.name)
-        for stay in program.stays:
-            self.stages[stay.axes[0]] = self.fields["p"](stay.axes[0], f"{stay.axes[0].name}s")
+        for dwell in program.dwell_tables:
+            self.stages[dwell.axes[0]] = self.fields["p"](dwell.axes[0], f"{dwell.axes[0].name}s")
         self.shared = {m: self.fields["p"](("shared", m), f"{m.name} is shared") for m in program.matrices}
         counts = [*self.stages.values(), *self.shared.values()]
         functions = [self._function(function) for function in program.functions]
@@ -185,7 +185,7 @@ class _Writer:
         return "" if next(islice(value.walk(), _MAX_NOTE_NODES, None), None) else expression(value)
 
     def _used(self, name: str) -> str:
-        """Return the name of something in the prelude, and have it imported."""
+        """Add a name from the kernels' prelude to the module's imports, and return it."""
         self.imports.add(name)
         return name
 
@@ -195,13 +195,16 @@ class _Writer:
         return self.fields[layout](array.name, array.name)
 
     def _size(self, axis: Axis) -> str:
-        """Return the name of the constant that holds an axis's length."""
+        """Declare the module's constant for an axis's length, and return its name."""
         name = self.names(("size", axis.base), axis.base.name.upper())
         self.constants[name] = axis.size, ""
         return name
 
     def _label(self, axis: Axis, label: int) -> str:
-        """Return the name of the constant that holds a label's position, or a stage's number."""
+        """Declare the module's constant for a label's position, and return its name.
+
+        A stage of a dwell time gets no constant, and its number is returned as text.
+        """
         if axis.is_stages:
             return str(label)
         text = axis.labels[label]

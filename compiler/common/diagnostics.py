@@ -153,7 +153,10 @@ def error_for(diagnostics: Sequence[Diagnostic]) -> EpiloomError:
 
 
 def make_error(key: str, span: Span | None, /, hint: str = "", **fields: object) -> EpiloomError:
-    """Return an exception for the catalogue's message `key`. The arguments are those of `diagnostic`."""
+    """Return an exception for the catalogue's message `key` at `span`, with `fields` filled in.
+
+    A `hint` replaces the catalogue's own.
+    """
     return error_for([diagnostic(key, span, hint, **fields)])
 
 
@@ -172,7 +175,10 @@ class DiagnosticCollector:
         self._diagnostics: dict[Span | Diagnostic | None, Diagnostic] = {}
 
     def add(self, key: str, span: Span | None, /, hint: str = "", **fields: object) -> None:
-        """Record the catalogue's message `key`. The arguments are those of `diagnostic`."""
+        """Record the catalogue's message `key` at `span`, with `fields` filled in.
+
+        A `hint` replaces the catalogue's own.
+        """
         self.record([diagnostic(key, span, hint, **fields)])
 
     def record(self, diagnostics: Iterable[Diagnostic]) -> None:

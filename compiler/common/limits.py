@@ -42,7 +42,10 @@ class DepthLimit(SizeLimit):
     """A limit on the depth of an expression, over which the compiler's passes recurse."""
 
     def check(self, amount: float, span: Span | None) -> None:
-        """Check the depth `amount`, and raise Python's recursion limit far enough to allow it."""
+        """Raise an error if the depth `amount` is above the limit.
+
+        Otherwise, increase Python's recursion limit if that depth needs it.
+        """
         super().check(amount, span)
         needed = _CALLER_FRAMES + _FRAMES_PER_LEVEL * int(amount)
         if needed > sys.getrecursionlimit():

@@ -67,7 +67,7 @@ def _width_in_ems(character: str) -> float:
 
 
 def place(chart: Chart) -> list[Component]:
-    """Lay out each connected component of a chart and place it on the page. Returns them, largest first."""
+    """Lay out each connected component of a chart on the page, and return the components, largest first."""
     graph: nx.Graph[Box] = nx.Graph()
     graph.add_nodes_from(chart.boxes)
     graph.add_edges_from((arrow.source, arrow.target) for arrow in chart.arrows)

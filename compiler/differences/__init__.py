@@ -150,7 +150,10 @@ def _source_text(value: Expr) -> str:
 
 
 def _expression_part(*values: Expr | None, text: str = "") -> _Part | None:
-    """Return the part made of these expressions, or None if there are none. `text` defaults to the first one's."""
+    """Return the `_Part` made of these expressions, or None if there are none or the first is None.
+
+    `text` is what a reader is shown, by default the first expression as the spec wrote it.
+    """
     if not values or values[0] is None:
         return None
     return _Part(tuple(map(canonical, values)), text or _source_text(values[0]))
@@ -311,9 +314,11 @@ def _order_difference(first: CheckedModel, second: CheckedModel) -> Iterator[Dif
 
 
 def _changed_cells(old: _Part, new: _Part) -> Iterator[tuple[str, float, float]]:
-    """Yield `Difference.cells` for two values, if both are constant tables with the same axes.
+    """Yield the labels, the old value and the new value of each cell in which two constant tables differ.
 
-    They matter most where both sides read a file of the same name, so that their text is the same.
+    Both values are in the new side's unit. Tables with different axes yield nothing, and labels that only one side
+    has are skipped. This shows what changed where both sides read a file of the same name, and so have the same
+    text.
     """
     if not (old.value and new.value):
         return

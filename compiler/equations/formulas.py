@@ -133,7 +133,10 @@ class Formulas:
         return tex.symbol(next((command for command, letter in tex.GREEK.items() if letter == name), name))
 
     def named(self, name: str, axes: Axes, at: Indices, above: Math | None = None) -> Math:
-        """Return the symbol for a name, with a subscript for each of `axes` and any superscript `above`."""
+        """Return the symbol for a name, with the index that `at` gives for each of `axes` as a subscript.
+
+        `above` is a superscript, if there is one.
+        """
         return tex.scripted(self.symbol(name), (at[axis] for axis in axes), above)
 
     def among(self, index: Math, axis: Axis, labels: Iterable[int]) -> Math:
@@ -144,8 +147,11 @@ class Formulas:
         return relation(index, r"\in", bracketed(joined(COMMA, listed), r"\{", r"\}"))
 
     def cells(self, cells: Iterable[Cells], at: Indices) -> Math:
-        """Return the symbol for some cells of a state or a group. An axis with one label chosen has that as its
-        index.
+        """Return the symbol for some cells of a state or a group, or the word "outside" if there are none.
+
+        An axis with one label chosen has that label as its subscript. Other axes take their index from `at`, with
+        the labels that it runs over if only some are chosen. An axis that `at` lacks shows only its chosen labels,
+        if any.
         """
         selections = list(cells)
         if not selections:
@@ -170,7 +176,10 @@ class Formulas:
         return tex.function(dist.family.capitalize(), *arguments)
 
     def of(self, value: Expr, at: Indices) -> Math:
-        """Return the formula for an expression."""
+        """Return the formula for an expression, with the index that `at` gives for each of its axes.
+
+        The functions and signs that it writes are added to `used`, for the legend.
+        """
         op, args, span = value.op, value.args, value.span
         written = span.text.strip("() ") if span and span.end - span.start < 99 else ""
         if op in (Op.ADD, Op.SUM, Op.STATE) and written in self.model.groups:
@@ -281,7 +290,11 @@ class Formulas:
         return tex.function(flux.kind, self.cells(flux.cells, own))
 
     def _look_up(self, value: Expr, at: Indices) -> Math:
-        """Return `x` with a computed label as its index. The node is a sum of `if chosen == label then x else 0`."""
+        """Return the formula for `x[axis = chosen]`, where `chosen` is an expression that gives labels.
+
+        It is the formula for `x`, with that of `chosen` as its index on the axis. Both are taken from the `LOOK_UP`
+        node `value`, which holds them as a sum over the labels of `if chosen == label then x else 0`.
+        """
         condition, inner, _ = value.args[0].args
         chosen, position = condition.args
         (axis,) = position.axes
@@ -311,7 +324,11 @@ class Formulas:
 
 
 def _with_indices(at: Indices, new: Indices) -> dict[Axis, Math]:
-    """Return `at` updated with `new`. The indices that it replaces stay under dummy axes, so no sum reuses them."""
+    """Return a copy of `at`, the index written for each axis, in which the indices in `new` take precedence.
+
+    An index that is replaced stays in the result under a made-up axis. Its letter then still counts as in use, so
+    `Formulas.indices` does not give that letter to an inner sum.
+    """
     kept = {Axis(-1, f"{axis} {len(at)}", ()): at[axis] for axis in new if axis in at}
     return {**at, **kept, **new}
 
@@ -326,5 +343,9 @@ def _factors(value: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def is_formula(value: Expr) -> bool:
-    """Return whether a param reads better as an equation than as the spec's own text."""
+    """Return whether a param's value is shown as an equation, and not quoted in the table of params.
+
+    That is so if the value names another definition. It is also so if the value uses `t`, `steps`, `linear` or an
+    interpolated series, unless it is just a `read(...)`.
+    """
     return bool(value.names) or bool(value.reads & Dependence.TIME and value.op is not Op.READ)

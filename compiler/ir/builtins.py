@@ -72,7 +72,7 @@ class Builtin:
 
     @property
     def is_variadic(self) -> bool:
-        """Whether it takes any number of arguments from `arity` upward."""
+        """Whether the function takes any number of arguments from `arity` upward."""
         return self.signature.endswith("...)")
 
     @property

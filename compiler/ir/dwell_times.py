@@ -45,10 +45,10 @@ class DwellTable:
     The quantities are:
 
     - `leaving`, `moving on`: the rates of leaving and of reaching the next stage, in continuous time.
-    - `chance`: the probability that the dwell time ends in this step.
+    - `probability`: the probability that the dwell time ends in this step.
     - `at risk`: for those whose dwell time ends in this step, the share of the step in which other exits can take
       them.
-    - `chance at boundary`: 1 where a `fixed` dwell time that began at a boundary ends at this one.
+    - `probability at boundary`: 1 where a `fixed` dwell time that began at a boundary ends at this one.
     - `entry`: 1 at the first stage of chain number `chain`. It takes no arguments.
 
     Attributes:
@@ -56,7 +56,7 @@ class DwellTable:
         is_fixed: Whether the distribution is `fixed`, and not a gamma.
     """
 
-    quantity: Literal["leaving", "moving on", "chance", "at risk", "chance at boundary", "entry"]
+    quantity: Literal["leaving", "moving on", "probability", "at risk", "probability at boundary", "entry"]
     entries: tuple[EntryTiming, ...] = ()
     is_fixed: bool = False
     chain: int = 0
@@ -66,9 +66,9 @@ class DwellTable:
 
 
 def chain_length(table: DwellTable, arguments: list[Array]) -> float:
-    """Return the number of stages in one chain: the most that any run or cell needs.
+    """Return the number of stages in one chain of a dwell time: the most that any run or cell needs.
 
-    `arguments` are as for `dwell_table_values`.
+    `arguments` are the mean, shape, cutoff (0 for the default) and step. Times are in days.
     """
     if not table.entries:
         return float(np.ceil(arguments[1] - _EPSILON).max())
@@ -98,9 +98,10 @@ def dwell_table_values(table: DwellTable, arguments: list[Array], stages: int) -
 
 
 def mean_dwell_time(table: DwellTable, mean: Array, shape: Array, cutoff: Array, step: float) -> Array:
-    """Return the mean dwell time, in days, that a fixed-step engine counts for a `chance` table of one chain.
+    """Return the mean dwell time, in days, that results when a fixed-step engine counts it in whole steps.
 
-    The arguments and the result have one axis.
+    `table` must have one chain, and be of the quantity `probability`: the probability that the dwell time ends in each
+    step. `mean`, `shape`, `cutoff` and the result have one axis.
     """
     arguments = [item.reshape(1, 1, 1, -1) for item in np.broadcast_arrays(mean, shape, cutoff, step)]
     probabilities = dwell_table_values(table, arguments, int(chain_length(table, arguments)))[0, 0]
@@ -120,11 +121,16 @@ def truncated_mean(mean: Array, shape: Array, cutoff: Array) -> Array:
 
 
 def _fixed_chain(quantity: str, entry: EntryTiming, stage: Array, *arguments: Array) -> Array:
-    """Return one quantity of `DwellTable` at each stage of a fixed-step chain, for a `fixed` dwell time."""
+    """Return a table's values at each stage of one chain, for a `fixed` dwell time on a fixed-step engine.
+
+    Each value is 0 or 1. For the quantity `probability`, it is 1 once the dwell time has run out. For `probability at
+    boundary`, that must also have begun at a step boundary. For `at risk`, it is 1 at every stage if `entry` is
+    `LATER_PHASE`, and otherwise 0. `arguments` are the mean, shape, cutoff and step.
+    """
     steps = _longest_steps(True, *arguments)
     if quantity == "at risk":
         return np.broadcast_arrays(float(entry is EntryTiming.LATER_PHASE), stage, steps)[0]
-    if quantity == "chance at boundary":
+    if quantity == "probability at boundary":
         return ((stage >= np.maximum(steps, 1)) & (entry is EntryTiming.BOUNDARY)).astype(float)
     return (stage + (entry is EntryTiming.LATER_PHASE) >= steps).astype(float)
 
@@ -132,7 +138,11 @@ def _fixed_chain(quantity: str, entry: EntryTiming, stage: Array, *arguments: Ar
 def _gamma_chain(
     quantity: str, entry: EntryTiming, stage: Array, mean: Array, shape: Array, cutoff: Array, step: Array
 ) -> Array:
-    """Return the `at risk` or `chance` table at each stage of a fixed-step chain, for a gamma dwell time."""
+    """Return a table's values at each stage of one chain, for a gamma dwell time on a fixed-step engine.
+
+    For the quantity `probability`, a value is the probability that a dwell time which has reached the stage ends in this
+    step. For `at risk`, it is the share of that last step in which other exits can act. Times are in days.
+    """
     longest, steps_in_mean = _longest_steps(False, mean, shape, cutoff, step), mean / step
     # A gamma of shape 1 is memoryless, so the time of entry makes no difference.
     is_on_boundary = ((shape == 1) & (cutoff == 0)) | (entry is EntryTiming.BOUNDARY)

@@ -6,7 +6,11 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class EngineTraits:
-    """How one engine advances a model. Code tests these traits, and not the engine's name."""
+    """How one engine advances a model: its numerical method, whether it is random, and its related engines.
+
+    Code that depends on how an engine works should test these traits. Code that means one particular engine, as the
+    checks in `analysis/verification.py` do, uses its name.
+    """
 
     #: The numerical method. It names a module of `runtime.engines`, and a method of the standalone `Run`.
     solver: Literal["ode", "fixed_step", "gillespie"]
@@ -21,17 +25,17 @@ class EngineTraits:
 
     @property
     def is_ode(self) -> bool:
-        """Whether it integrates differential equations with an adaptive step."""
+        """Whether the engine integrates differential equations with an adaptive step."""
         return self.solver == "ode"
 
     @property
     def is_fixed_step(self) -> bool:
-        """Whether it advances in steps of the spec's `step`."""
+        """Whether the engine advances in equal steps, as the discrete and stochastic engines do."""
         return self.solver == "fixed_step"
 
     @property
     def is_gillespie(self) -> bool:
-        """Whether it simulates one event at a time, by Gillespie's algorithm."""
+        """Whether the engine simulates one event at a time, by Gillespie's algorithm."""
         return self.solver == "gillespie"
 
 

@@ -215,7 +215,11 @@ def non_finite_source(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -
 
 
 def value_at(evaluate: Evaluator, value: Expr, at: Mapping[Any, int]) -> Any:
-    """Return an expression's value at a position, as for `non_finite_source`. Axes that `at` lacks are kept whole."""
+    """Evaluate an expression, and return its value in one run, at one output time and in one cell.
+
+    `at` gives the index under "run", under "row" (the output time) and under each axis. An axis that `at` lacks is
+    kept whole.
+    """
     array = evaluate(value)
     leading = min(at["run"], array.shape[0] - 1), min(at["row"], array.shape[1] - 1)
     return array[(*leading, *(at.get(axis, slice(None)) for axis in value.axes))]

@@ -41,12 +41,12 @@ class Axis:
 
     @property
     def is_stages(self) -> bool:
-        """Whether it is the hidden axis of a dwell time, whose length is known only once the params are."""
+        """Whether this is the hidden axis of a dwell time's stages, whose length depends on the params."""
         return self.rank < 0
 
     @property
     def is_primed(self) -> bool:
-        """Whether it is a second copy of an axis, such as `age'` for the columns of a contact matrix."""
+        """Whether this is a second copy of an axis, such as `age'` for the columns of a contact matrix."""
         return self.name.endswith("'")
 
     @property
@@ -340,12 +340,16 @@ class Expr:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The params, lets and outputs that it names directly, each once, in the order written."""
+        """The params, lets and outputs that the expression names directly, each once, in the order written."""
         return tuple(dict.fromkeys(node.name for node in self.walk() if node.op is Op.NAME))
 
     @cached_property
     def own_reads(self) -> Dependence:
-        """What it depends on, leaving aside the definitions that it names, which an override may change."""
+        """What the expression itself depends on, such as the time or a state.
+
+        Unlike `reads`, this leaves out what comes through the definitions that it names, since an override may
+        change those.
+        """
         own = (_OWN_READS[node.op] for node in self.walk() if node.op in _OWN_READS)
         return reduce(operator.or_, own, Dependence.NOTHING)
 

@@ -178,7 +178,10 @@ class Flow(Declared):
 
     @property
     def value(self) -> Expr:
-        """The rate, probability or count. A flow with `after` has none."""
+        """The flow's rate, probability or count.
+
+        Do not read it for an `after` flow, whose amount is a distribution.
+        """
         assert isinstance(self.amount, Expr)
         return self.amount
 

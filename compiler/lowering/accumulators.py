@@ -51,7 +51,10 @@ class Accumulators:
         self._series_at_end = cache(lambda series: replace(series, is_at_end=True))
 
     def _open_window(self) -> None:
-        """Prepare the `evaluate` window on first use, and have its bounds checked."""
+        """Set `opens`, `closes` and `is_open` from the `evaluate` statement, if any, on first use.
+
+        It also adds the checks that the window's bounds are in order and within the run.
+        """
         if self.rules.window is None or self.is_open != ONE:
             return
         opens, closes = (
@@ -76,7 +79,12 @@ class Accumulators:
         return ex.all_of([ex.apply(Op.AT_LEAST, time, self.opens).at(opening), is_before])
 
     def _discount(self, weight: Weight, time: Expr, when: str = "") -> Expr:
-        """Return a weight's discount factor at `time`. `when` tells its name from those of other times."""
+        """Return the expression for a weight's discount factor at `time`, and add the checks on its inputs.
+
+        The factor is 1 when the evaluation window opens, and is `ONE` throughout if the weight's kind is not
+        discounted. The checks are that the rate is above -100%, and that any period after `every` is above 0.
+        `when` ends the factor's name in the generated code, as in `cost discount at end`.
+        """
         kind = "cost" if weight.kind == "cost" else "health"
         if kind not in self.rules.discount:
             return ONE
@@ -104,7 +112,10 @@ class Accumulators:
         return self.by_weight[weight.name].array.load()
 
     def _build(self, weight: Weight) -> Accumulator:
-        """Return the accumulator of one weight, for the engine in use."""
+        """Declare the array that holds a weight's sum so far, and return its accumulator for the engine in use.
+
+        A one-off amount also adds its time to the program's breakpoints.
+        """
         ctx = self.ctx
         array = ctx.array(
             "y", weight.name, weight.axes, f"{weight.kind} so far{', in years' * (weight.kind != 'cost')}"
@@ -147,7 +158,11 @@ class Accumulators:
         return Accumulator(array, weight, ex.choose(self.is_open, accrued), instant, gap=gap)
 
     def accrual_gap(self, value: Expr) -> Expr:
-        """Return what the accrual rule would add to a value that is read at the step's start; `ZERO` if nothing."""
+        """Return the error of reading a value only at the start of a step, or `ZERO` if there is none.
+
+        It is the value's change over the step, times the weight that `accrue` gives to the step's end: 0 for
+        `start`, 1/2 for `midpoint` and 1 for `end`.
+        """
         share, at_end = _ACCRUAL[self.rules.accrue][1], self.end_of_step(value)
         return ex.number(share) * (at_end - value) if share and at_end != value else ZERO
 

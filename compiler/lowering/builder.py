@@ -11,7 +11,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place, named
 from epiloom.compiler.ir.model import Declared, Model
 from epiloom.compiler.lowering import kernel_ir as kir
-from epiloom.compiler.lowering.dwell_entries import flows_ending_at_boundary, stay_entries
+from epiloom.compiler.lowering.dwell_entries import flows_ending_at_boundary, entry_timings
 from epiloom.compiler.lowering.kernel_ir import Array, Buffer, Check, Hook, Mode, stored_array
 from epiloom.compiler.lowering.naming import KERNELS, by_axes, describe, role_of
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant
@@ -37,7 +37,7 @@ class LoweringContext:
         self.fixed: dict[Array, Expr] = {}
         self.series: dict[Array, Expr] = {}
         self.checks: list[Check] = []
-        self.stays: list[Expr] = []
+        self.dwell_tables: list[Expr] = []
         #: The array of each `total(...)`, by what it integrates.
         self.totals: dict[Expr, tuple[Array, Declared | None]] = {}
         self._hoisted: dict[tuple[Expr, Span | None, Axes | None], Array] = {}
@@ -52,7 +52,7 @@ class LoweringContext:
         self.step = named("step", self.prepare_fixed(step, "`step`"))
         staying = {move.source for flow in model.flows.values() if flow.how == "after" for move in flow.moves}
         #: On a fixed-step engine, the timing of entry of each chain of stages, by state.
-        self.entries = stay_entries(model) if self.is_fixed_step else {}
+        self.entries = entry_timings(model) if self.is_fixed_step else {}
         self.states: dict[str, Array] = {}
         for name, state in model.states.items():
             stages = (Axis(-1, f"{name} stage", ()),) if name in staying else ()
@@ -98,9 +98,11 @@ class LoweringContext:
         return describe(value) or (f"{self.owner.name} {role}" if self.owner else role)
 
     def hoist(self, value: Expr, role: str, order: Axes | None = None) -> Array:
-        """Return the array of `p` that holds a value which is fixed for the run, stored in the axis order `order`.
+        """Return the array for a value that is fixed for the run, declaring it on first use.
 
-        Equal numbers written in two places get two arrays, so that editing one needs no new code.
+        The array is in the params block `p`. It is stored in the axis order `order`, and `role` names it if the
+        value suggests no name. Equal numbers written in two places get two arrays, so that editing one needs no new
+        code.
         """
         key = value, None if value.op in (Op.NAME, Op.NAMED) else value.span, order
         if key not in self._hoisted:
@@ -182,7 +184,8 @@ class BlockBuilder:
     def snapshot(self, name: str, value: Expr, domain: Domain = EVERYWHERE) -> Expr:
         """Return an expression that keeps the present value of `value`, whatever later happens to the state.
 
-        Outside `domain` its value is undefined.
+        Where that needs a copy, a statement is added that stores it in a working array called `name`. Outside
+        `domain` the result is undefined.
         """
         if is_piecewise_constant(value):
             return value if value.op in (Op.NAME, Op.NAMED, Op.NUMBER) else named(name, value)
@@ -230,7 +233,11 @@ class BlockBuilder:
         place: Place = NO_PLACE,
         domain: Domain = EVERYWHERE,
     ) -> None:
-        """Add `value` to an array, or subtract it, as `assign` does. The array starts this block at zero."""
+        """Add a statement that adds `value` to an array at `place`, or subtracts it, for the cells in `domain`.
+
+        The value is summed over the axes that the array lacks. The first call for an array in this block starts it
+        from zero.
+        """
         if array not in self._initialised:
             self._initialised.add(array)
             in_place = all(place.get(axis, axis) == axis and axis not in domain for axis in array.axes)
@@ -260,7 +267,7 @@ class BlockBuilder:
         block.statements.append(kir.RuntimeCheck(self.origin, loops, rest, check))
 
     def checked_snapshot(self, name: str, check: Check) -> Expr:
-        """Return a snapshot of a check's value, and have the check made."""
+        """Add a check to the program, and return a snapshot, called `name`, of the value that it checks."""
         kept = self.snapshot(name, check.value, check.domain)
         self.check(check, kept)
         return kept
@@ -279,11 +286,12 @@ class BlockBuilder:
         self.statements, self._materialised, self._state_sums = outer, known, {}
 
     def hoist_parts(self, value: Expr, loops: int, role: str = "value", is_whole: bool = False) -> Expr:
-        """Return what remains to evaluate in each cell, inside `loops` loops, once the other parts are hoisted.
+        """Hoist out of the loops the parts of a value that no cell need evaluate itself, and return the rest.
 
-        Parts that are fixed go to `p`. Sums, named values and parts with fewer axes go to working arrays.
-        `is_whole` says that the value is a whole right-hand side, which is never cut off for its length. `role`
-        names a part that has no better name.
+        Parts that are fixed for the run go to the params block `p`. Sums, named values and parts with fewer axes
+        than there are `loops` go to working arrays, and the statements that fill those are added. A long remainder
+        is stored too, unless `is_whole` says that it is the whole right-hand side of a statement. `role` names a
+        part that has no better name.
         """
         if value.op is Op.REPEAT:
             return self.hoist_parts(value.args[0], loops, role)
@@ -337,9 +345,10 @@ class BlockBuilder:
         return array.load()
 
     def _product(self, name: str, value: Expr) -> Array | None:
-        """Return the array that holds a sum if it is a matrix times vectors, and otherwise None.
+        """Add the statement for a sum that is a matrix times vectors, and return the array that holds the result.
 
-        Such products have a routine of their own, which keeps its sums in registers.
+        For any other sum it adds nothing and returns None. Such products have a routine of their own, which keeps
+        its sums in registers.
         """
         (terms,) = value.args
         if terms.op is not Op.MULTIPLY:

@@ -31,9 +31,10 @@ class FlowLimit:
 
 
 def read_limits(block: BlockBuilder, flow: Flow, used: list[Array]) -> list[FlowLimit]:
-    """Return a flow's limits, checked.
+    """Add the statements that read and check a flow's `limit` clauses, and return a `FlowLimit` for each.
 
-    `used` is filled with their accumulators on the first call, so that several blocks can share them.
+    If the list `used` is empty, it is filled with a new accumulator for each limit, so that several blocks can
+    share them.
     """
     if not used:
         for limit in flow.limits:
@@ -49,7 +50,12 @@ def read_limits(block: BlockBuilder, flow: Flow, used: list[Array]) -> list[Flow
 def take_count(
     people: ExpectedDraws, flow: Flow, wanted: Expr, flow_limits: list[FlowLimit]
 ) -> list[tuple[Expr, Expr]]:
-    """Return, for each move of a `count` flow, who leaves its source, and the same people by the axes they gain."""
+    """Add the statements that choose whom a `count` flow takes: the `wanted` people, as far as they can be had.
+
+    The people in the sources and the flow's limits cap the number, and its priorities say who goes first. The
+    result has a pair for each move: the people who leave its source, and the same people by the axes that they gain
+    in the target.
+    """
     name, ctx = flow.name, people.ctx
     wanted = people.block.snapshot(f"{name} due", people.round_people(name, wanted))
     allowances = [not_negative(people.free_places(each.ceiling) - each.used.load()) for each in flow_limits]

@@ -7,9 +7,13 @@ from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
 from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 
 
-def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
-    """Return the timings of entry into each state with a dwell time. That of the starting people comes first."""
-    found = {str(move.source): set[EntryTiming]() for _, move in _stay_moves(model)}
+def entry_timings(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
+    """Return, for each state that has a dwell time, the points within a step at which people can enter it.
+
+    Each `EntryTiming` gets its own chain of stages. `BOUNDARY`, at which the starting people enter, comes first
+    where it occurs.
+    """
+    found = {str(move.source): set[EntryTiming]() for _, move in _dwell_moves(model)}
     for state in found.keys() & {init.cells.state for init in model.inits}:
         found[state].add(EntryTiming.BOUNDARY)
     for flow in model.flows.values():
@@ -29,7 +33,7 @@ def stay_entries(model: Model) -> dict[str, tuple[EntryTiming, ...]]:
 
 def entry_in_phase(model: Model, state: str, phase: int) -> EntryTiming:
     """Return the timing of entry of those who reach `state` in this phase of a step."""
-    is_earlier = any(flow.phase > phase for flow, move in _stay_moves(model) if move.source == state)
+    is_earlier = any(flow.phase > phase for flow, move in _dwell_moves(model) if move.source == state)
     return EntryTiming.EARLIER_PHASE if is_earlier else EntryTiming.LATER_PHASE
 
 
@@ -37,27 +41,31 @@ def flows_ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming,
     """Return the flows that end a `fixed` dwell time begun at a step boundary, and their copies."""
     ending = {
         flow
-        for flow, move in _stay_moves(model)
+        for flow, move in _dwell_moves(model)
         if isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
         if EntryTiming.BOUNDARY in entries.get(str(move.source), ())
     }
     return [flow for flow in model.flows.values() if original_flow(model, flow) in ending]
 
 
-def _stay_moves(model: Model) -> Iterator[tuple[Flow, Move]]:
+def _dwell_moves(model: Model) -> Iterator[tuple[Flow, Move]]:
     """Yield each move of each `after` flow, with its flow."""
     return ((flow, move) for flow in model.flows.values() if flow.how == "after" for move in flow.moves)
 
 
 def _entered(model: Model, flow: Flow) -> set[str | None]:
-    """Return the states in which a flow may begin a dwell time. A move within a state keeps one that is under way."""
+    """Return the states in which a flow may begin a dwell time: its targets, with None for `outside`.
+
+    A move from a state to itself does not count if all its people are part-way through a dwell time, which then
+    goes on.
+    """
 
     def is_under_way(move: Move) -> bool:
         """Return whether all the people of a move already have a dwell time running."""
         cells = source_cells(move)
         return flow.how != "after" and any(
             all(axis in cells and {*cells[axis]} <= {*labels} for axis, labels in source_cells(dwell).items())
-            for _, dwell in _stay_moves(model)
+            for _, dwell in _dwell_moves(model)
             if dwell.source == move.source
         )
 

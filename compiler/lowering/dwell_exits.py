@@ -42,7 +42,7 @@ class DwellExits:
         """Take those whose dwell time ends out of the state. Unless `at_boundary`, move the others on one stage."""
         dwell, present = DwellTime(self.ctx, flow, move), source_people(self.ctx, move)
         array, name = self.ctx.states[str(move.source)], move_name(flow, move)
-        probability = dwell.table("chance at boundary" if at_boundary else "chance")
+        probability = dwell.table("probability at boundary" if at_boundary else "probability")
         due = self._due[move] = self.people.thin(f"{name} by stage", present, probability, move.domain)
         if at_boundary:
             return transfers.update_source(self.block, move, due, "-=")
@@ -96,9 +96,11 @@ class DwellExits:
         return ex.choose(applies, share, usual)
 
     def divert(self, flow: Flow, move: Move, probability: Expr, gone: Expr) -> Expr:
-        """Return `gone`, plus those whom this exit takes before their dwell time ends.
+        """Let a competing exit take some of those whose dwell time ends in this step, and return all whom it takes.
 
-        `probability` is the one with which `gone` was drawn.
+        `gone` are the people whom the exit has already taken from the rest of the state, each with this
+        `probability`. Statements are added that draw the further people with the same probability, and that remove
+        them from those still at risk. `gone` is returned unchanged if the exit competes with no dwell time.
         """
         if move not in self._contested:
             return gone
@@ -114,7 +116,7 @@ class DwellExits:
         return self.block.store(f"{name} in all", gone + taken, move.domain).load()
 
     def leavers(self, flow: Flow, move: Move) -> Expr:
-        """Return those who leave by the `after` flow itself, by stage."""
+        """Return the people whose dwell time ends in this step and whom no competing exit has taken, by stage."""
         if move not in self._contested:
             return self._due[move]
         leaving = ex.index(self._ending_by_state[move.source].leaving.load(), move.fixed)

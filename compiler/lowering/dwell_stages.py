@@ -14,7 +14,10 @@ from epiloom.compiler.lowering.kernel_ir import Check
 
 
 class DwellTime:
-    """The dwell time that one move of an `after` flow ends."""
+    """The dwell time that one move of an `after` flow ends, from which the tables of values by stage are made.
+
+    Making one also registers the dwell time with the program, and adds the checks on its arguments.
+    """
 
     def __init__(self, ctx: LoweringContext, flow: Flow, move: Move) -> None:
         written, stage = flow.amount, ctx.stage_axis(move.source)
@@ -26,18 +29,31 @@ class DwellTime:
         arguments = self.mean, given.get("shape", ONE), given.get("cutoff", ZERO), ctx.step
         axes = ex.union([stage], *(argument.axes for argument in arguments))
         entries = ctx.entries.get(str(move.source), ())
-        table = DwellTable("chance" if entries else "leaving", entries, written.family == "fixed")
+        table = DwellTable("probability" if entries else "leaving", entries, written.family == "fixed")
         self._node = Expr(Op.DWELL_TABLE, arguments, axes, table, span=written.span)
-        ctx.stays.append(self._node)
+        ctx.dwell_tables.append(self._node)
 
     def table(self, quantity: Any) -> Expr:
-        """Return one of the quantities that `DwellTable` lists, by stage and then by strata."""
+        """Return the expression for one table of the dwell time, with a value for each stage and each cell.
+
+        In continuous time, `quantity` is "leaving" or "moving on": the rate per day of leaving the state, or of
+        reaching the next stage. On a fixed-step engine, "probability" is the probability that the dwell time ends in
+        this step, and "probability at boundary" that it ends exactly at the step's boundary. "at risk" is the share of
+        its last step in which other exits can act.
+        """
         node = replace(self._node, data=replace(self._node.dwell_table, quantity=quantity))
-        return named(f"{self.flow.name} {quantity}".replace("chance", "probability"), node)
+        return named(f"{self.flow.name} {quantity}", node)
 
 
 def _checked_arguments(ctx: LoweringContext, flow: Flow, move: Move, dwell: Distribution) -> dict[str, Expr]:
-    """Return a dwell time's arguments by name, and have them checked. Raise an error if the engine cannot run it."""
+    """Add the checks on a dwell time's arguments to `ctx`, and return the prepared arguments by name.
+
+    A `time` must be at least 0, and the others above 0. A `shape` must also be whole for `erlang` or on the exact
+    engine, and at least 1 on the ODE engine. In cells that the move does not leave, each argument is replaced by 1.
+
+    Raises at once if an argument changes during the run, for `fixed` on an engine without fixed steps, and for a
+    `cutoff` on the exact engine.
+    """
     if not ctx.is_fixed_step and dwell.family == "fixed":
         raise make_error("fixed-stay", dwell.span, engine=ctx.engine, flow=flow.name)
     if ENGINES[ctx.engine].is_gillespie and "cutoff" in dwell.arguments:

@@ -8,9 +8,10 @@ from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check
 
 
 def is_due(ctx: LoweringContext, at: EventTime, is_delayed: bool = True) -> Expr:
-    """Return the condition that an event time has come since the previous breakpoint, and record its breakpoints.
+    """Return the condition that an event's time has come since the previous breakpoint.
 
-    `is_delayed` is false for an event that keeps its own date on a fixed-step engine, as a one-off cost does.
+    It also adds the event's times to the program's breakpoints, and the checks on its time and period. `is_delayed`
+    is false for an event that keeps its own date on a fixed-step engine, as a one-off cost does.
     """
     assert ctx.model.timeline is not None
     time = ctx.prepare_fixed(at.time, "the time after `at`")

@@ -78,7 +78,10 @@ class PhasedMoves:
         return original_flow(self.model, flow).phase
 
     def _read_inputs(self, flow: Flow) -> FlowInputs:
-        """Return snapshots of a flow's expressions. Its amount is for one step, or for one moment."""
+        """Add the statements that read and check a flow's amount, shares and limits, and return their snapshots.
+
+        The amount is for one step or, for a flow with `at`, for that one moment. An `after` flow has only shares.
+        """
         block = self.start_block
         at = original_flow(self.model, flow).at
         due = is_due(self.ctx, at) if at else ONE
@@ -169,20 +172,20 @@ class PhasedMoves:
 
         `after` flows come last, since the other exits may take some of those whose dwell time ends in this step.
         """
-        stays = DwellExits(people, {f: self.inputs[f].amount for f in flows if f.how in ("rate", "prob")})
+        dwell_exits = DwellExits(people, {f: self.inputs[f].amount for f in flows if f.how in ("rate", "prob")})
         ending = [flow for flow in flows if flow.how == "after"]
         for flow in ending:
             with self.ctx.owned_by(flow):
                 for move in flow.moves:
-                    stays.begin(flow, move, at_boundary)
+                    dwell_exits.begin(flow, move, at_boundary)
         for flow in (flow for flow in flows if flow not in ending):
             with self.ctx.owned_by(flow):
-                yield flow, self._take_from_sources(people, flow, stays)
+                yield flow, self._take_from_sources(people, flow, dwell_exits)
         for flow in ending:
             with self.ctx.owned_by(flow):
-                yield flow, [stays.leavers(flow, move) for move in flow.moves]
+                yield flow, [dwell_exits.leavers(flow, move) for move in flow.moves]
 
-    def _take_from_sources(self, people: ExpectedDraws, flow: Flow, stays: DwellExits) -> list[Expr]:
+    def _take_from_sources(self, people: ExpectedDraws, flow: Flow, dwell_exits: DwellExits) -> list[Expr]:
         """Return the people whom each move of a `count`, `rate` or `prob` flow takes, removing them from the
         source.
         """
@@ -199,7 +202,7 @@ class PhasedMoves:
             name = move_name(flow, move)
             gone = people.thin(name, source_people(self.ctx, move), inputs.probabilities[move], move.domain)
             transfers.update_source(block, move, gone, "-=")
-            gone = stays.divert(flow, move, inputs.probabilities[move], gone)
+            gone = dwell_exits.divert(flow, move, inputs.probabilities[move], gone)
             departed.append(people.spread(name, gone, inputs.amount, flow.spread, move.domain))
         return departed
 

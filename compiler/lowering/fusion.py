@@ -56,7 +56,7 @@ def build_program(
         spans=tuple(ctx.time_dependence.series),
         states={name: array for name, array in ctx.states.items() if array in live},
         inits=inits,
-        stays=tuple(dict.fromkeys(ctx.stays)),
+        dwell_tables=tuple(dict.fromkeys(ctx.dwell_tables)),
         breaks=tuple(ctx.time_dependence.breaks.values()),
         checks=tuple(fixed_checks.values()),
         results=results,
@@ -160,7 +160,11 @@ def _group_draws(statements: Sequence[BodyItem]) -> list[BodyItem]:
 
 
 def _can_join(block: BodyItem, statement: BodyItem) -> bool:
-    """Return whether a statement has the loops of a nest that has room, or a draw has the sampler of another."""
+    """Return whether `statement` is of a kind that can be merged into `block`, leaving aside their dependencies.
+
+    A loop nest takes a statement that has the same loops, until the nest is full. A draw takes another draw from
+    the same sampler, unless it shares out a total.
+    """
     if isinstance(block, LoopNest) and isinstance(statement, CellStatement):
         return block.loops == statement.loops and len(block.statements) < _NEST_STATEMENTS
     if isinstance(block, Draw) and isinstance(statement, Draw):

@@ -92,7 +92,10 @@ class SingleEvent(PhasedMoves):
         return 0
 
     def _read_inputs(self, flow: Flow) -> FlowInputs:
-        """Return a flow's shares, and for a copy its probability. The rates are read apart."""
+        """Add the statements that read and check a flow's shares and a copy's probability, and return those.
+
+        The amount of any other flow is left as `ZERO`, since `_read_rates` reads the rates.
+        """
         if flow.copies is not None:
             return super()._read_inputs(flow)
         return FlowInputs(ZERO, transfers.read_shares(self.start_block, flow))
@@ -114,7 +117,10 @@ class SingleEvent(PhasedMoves):
                 yield flow, self._drawn(people, flow)
 
     def _drawn(self, people: ExpectedDraws, flow: Flow) -> list[Expr]:
-        """Return each move's drawn person, removed from the source. A change of stage is made here too."""
+        """Remove the person whom this event takes from the source, and return the people (0 or 1) of each move.
+
+        If the event is a move to the next stage of a dwell time, that move is made here too.
+        """
         for move in flow.moves:
             transfers.update_source(people.block, move, self.drawn[move, False], "-=")
             if (onward := self.drawn.get((move, True))) is not None:

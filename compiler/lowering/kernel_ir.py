@@ -279,7 +279,7 @@ class Program:
     states: Mapping[str, Array]
     inits: tuple[tuple[Cells, Expr], ...]
     #: A table of each dwell time, from which its number of stages follows.
-    stays: tuple[Expr, ...]
+    dwell_tables: tuple[Expr, ...]
     breaks: tuple[Breakpoint, ...]
     #: The checks on values that are fixed for the run.
     checks: tuple[Check, ...]

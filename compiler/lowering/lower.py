@@ -213,8 +213,10 @@ class _Lowering:
         return totals_block
 
     def _measure_gap(self, totals_block: BlockBuilder, accumulator: Accumulator, gap: Expr) -> None:
-        """Sum an accumulator's accrual gap over its cells and the steps, and record both, so that a run can warn of
-        it.
+        """Add the statements that sum an accumulator's accrual gap, and record it beside the accumulator.
+
+        `gap` is what one step leaves out by reading a value only at the step's start. It is summed over cells and
+        steps, and serves only to warn of that error after the run.
         """
         ctx, name, owner = self.ctx, accumulator.array.name, accumulator.owner
         so_far = ctx.array("y", f"{name} accrual gap", (), "what reading at each step's start has left out")

@@ -76,12 +76,20 @@ class Derivatives:
         return derivative_of(self.ctx.states[state])
 
     def _by_stage(self, transfer: Transfer) -> bool:
-        """Return whether a transfer tells its source's dwell-time stages apart, or the source has none."""
+        """Return whether a transfer's people are counted by the dwell-time stages of its source.
+
+        It is also true if the source has no stages.
+        """
         stage = self.ctx.stage_axis(transfer.move.source)
         return stage is None or stage in transfer.people.axes
 
     def _leave_stages(self, flow: Flow, move: Move, moved: list[Transfer]) -> None:
-        """Subtract a move's people from their stages where its transfers do not, and advance a dwell time's stages."""
+        """Add the terms of one move to the derivatives of its source's dwell-time stages.
+
+        The move's people are subtracted by stage, and for an `after` flow the others advance to their next stage.
+        Nothing is added if the source has no stages, or for another kind of flow whose transfers `moved` are all by
+        stage already.
+        """
         stage = self.ctx.stage_axis(move.source)
         if stage is None or move.source is None or (flow.how != "after" and all(map(self._by_stage, moved))):
             return
@@ -120,7 +128,11 @@ class Derivatives:
             return moved
 
     def _movers(self, flow: Flow) -> list[Expr]:
-        """Return the people per day of each move of a flow, before any split or resource."""
+        """Add the statements that evaluate and check a flow, and return the people per day of each of its moves.
+
+        These are the people before any split or resource. Raises for a `prob` flow that is not a copy, since it
+        needs fixed steps.
+        """
         block, ctx = self.block, self.ctx
         if flow.how == "prob" and flow.copies is None:
             raise make_error("prob-needs-steps", flow.span, engine=ctx.engine, flow=flow.name)
@@ -159,9 +171,9 @@ class Derivatives:
         return at_rates([amount] * len(flow.moves), value)
 
     def _admit(self, resource: Resource) -> None:
-        """Find the transfers of all flows that need a resource. It admits its free room per step, plus those who
-        leave.
+        """Work out and store the transfers of all the flows that need a resource, cut to the room that it has.
 
+        The people admitted per day are at most the free places divided by the step, plus those who give up a place.
         Where two resources wait on each other, one does not count on the people who leave for the other.
         """
         self._pending.append(resource.name)

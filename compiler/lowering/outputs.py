@@ -27,11 +27,14 @@ class ResultBuilder:
         self.peaks.assign(self._has_peaks, ONE)
 
     def value(self, name: str, value: Expr) -> Result:
-        """Return the result that reports any expression under `name`."""
+        """Build a `Result` called `name` for an arbitrary expression, adding the statements that record it."""
         return Result(name, self._record(name, self.ctx.prepare(value)), value.axes, None, "", "value")
 
     def result(self, name: str) -> Result:
-        """Return the result for a state, group, flow, definition, weight or total of the spec."""
+        """Build the `Result` for a state, group, flow, definition, weight or total of the spec.
+
+        It also adds the statements that record the result, and the checks that a definition or a weight is finite.
+        """
         model, ctx = self.model, self.ctx
         declared = self._declared.get(name)
         description = declared.description if declared else ""

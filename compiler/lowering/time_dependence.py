@@ -37,7 +37,10 @@ class TimeDependence:
         self._sawtooths: dict[Expr, Expr] = {}
 
     def fixed(self, value: Expr, role: str) -> Expr:
-        """Return a prepared value that must be fixed for the run. Otherwise raise an error that calls it `role`."""
+        """Prepare a value that must be fixed for the run, and return it.
+
+        Raises if the value can change during a run. `role` names it in the message.
+        """
         prepared = self.prepare(value)
         if prepared.reads:
             raise make_error(
@@ -52,7 +55,8 @@ class TimeDependence:
     def prepare(self, value: Expr) -> Expr:
         """Return `value` with every definition that varies inlined under its name, and its schedules expanded.
 
-        Afterwards a `NAME` node is fixed for the run, and whatever jumps in time reads `T_PLUS`.
+        It also records the breakpoints, series and checks that the value brings. In the result, a `NAME` node is
+        fixed for the run, and whatever jumps in time reads `T_PLUS`, the time just after the latest breakpoint.
         """
         if value.op is Op.NAME:
             if value.name not in self._names:
@@ -69,7 +73,7 @@ class TimeDependence:
         return self._prepare_varying(value) if value.reads else value
 
     def _check_order(self, schedule: Expr) -> None:
-        """Have it checked that the times of a `steps` or `linear` schedule do not fall."""
+        """Add the checks that each time in a `steps` or `linear` schedule is no earlier than the one before it."""
         times = [self.fixed(moment, "a point's time") for moment in schedule.args[::2]]
         for earlier, later, written in zip(times, times[1:], schedule.args[2::2], strict=False):
             self.checks.append(
@@ -119,9 +123,11 @@ class TimeDependence:
         return expanded
 
     def _periodic_line(self, value: Expr) -> tuple[Line | None, Expr | None]:
-        """Return one tooth of a value that is linear in a single sawtooth, as a line in t, and its period in days.
+        """Return a periodic value, such as `2 * mod(t, 7 days)`, as a line in t within one period, and that period.
 
-        Both are None for any other value. A sum over cells is one, since its terms may differ in period.
+        The line is a slope and an intercept, and the period is in days. Both are None unless the value is linear in
+        a single sawtooth function such as `mod`. They are None for a sum over cells too, since its terms may differ
+        in period.
         """
         tooth = value
         while tooth not in self._sawtooths:

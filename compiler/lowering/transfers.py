@@ -28,7 +28,11 @@ class Transfer:
 
 
 def flow_bounds_check(flow: Flow, value: Expr, written: Expr, role: str, at_most_one: bool = False) -> Check:
-    """Return the check that a value in a flow is at least 0, and at most 1 if asked. `written` gives its place."""
+    """Return the check that a value in a flow is at least 0 and, with `at_most_one`, at most 1.
+
+    A failure is reported at the expression `written`. `role` names the value in the message, and `unit` follows its
+    number.
+    """
     move, role = flow.moves[0], f"{role} of flow `{flow.name}`"
     check = Check(value, written.span, -ROUNDING, role=role, domain=move.domain, fixed=move.fixed)
     if at_most_one:
@@ -43,9 +47,10 @@ def amount_check(flow: Flow, value: Expr) -> Check:
 
 
 def read_shares(block: BlockBuilder, flow: Flow, when: Expr = ONE) -> list[Expr]:
-    """Return each branch's share, checked, and scaled so that nobody is lost to rounding.
+    """Add the statements that read and check the shares of a flow's branches, and return each branch's share.
 
-    Shares that vary are checked only while the condition `when` holds.
+    The shares are scaled to sum to 1, so that nobody is lost to rounding. Shares that vary are checked only while
+    the condition `when` holds.
     """
     if not flow.shares:
         return [ONE]
@@ -235,7 +240,7 @@ def sum_flux(block: BlockBuilder, array: Array, flow_ref: FlowRef, moved: Iterab
 
 
 def copied_people(block: BlockBuilder, flow: Flow, moved: Iterable[Transfer]) -> Expr:
-    """Return the people on whom a `copy` flow draws."""
+    """Add the statements that sum the transfers which a `copy` flow follows, and return that number of people."""
     assert flow.copies is not None
     array = flux_array(block.ctx, flow.copies, "copied")
     return ex.index(sum_flux(block, array, flow.copies.flow_ref, moved), flow.moves[0].fixed)
@@ -260,7 +265,7 @@ def _label(to: int | Axis | Next) -> Expr:
 
 
 def read_capacity(block: BlockBuilder, resource: Resource) -> Expr:
-    """Return a checked snapshot of a resource's capacity."""
+    """Add the check that a resource's capacity is at least 0, and return a snapshot of the capacity."""
     with block.ctx.owned_by(resource):
         value, role = block.read(resource.capacity), f"the capacity of `{resource.name}`"
         check = Check(value, resource.capacity.span, -ROUNDING, role=role, bounds="at least 0")

@@ -35,17 +35,18 @@ T = TypeVar("T")
 def build_model(
     scope: Scope, order: Iterable[str], tables: list[ir.TableUse], collector: DiagnosticCollector
 ) -> tuple[CheckedModel, list[Expr]]:
-    """Check every statement, taking the definitions in `order`, and build the model.
+    """Build the model from a resolved spec, checking the axes and types of every statement.
 
-    Returns the model, and the unused `otherwise` values, whose units are still to be checked. A statement with
-    an error is reported and left out. `tables` are the files that have been read for labels.
+    Returns the model, and the unused `otherwise` values, whose units are still to be checked. A statement with an
+    error is reported to `collector` and left out. `order` names the definitions, each after those that it reads,
+    and `tables` are the files that have been read for labels.
     """
     builder = _ModelBuilder(scope, collector)
     return builder.build(order, tables), builder.checker.tables.unused_fallbacks
 
 
 class _ModelBuilder:
-    """Checks the statements of a spec, with one method for each kind of statement."""
+    """Converts the statements of a spec to the parts of a model, with one method for each kind of statement."""
 
     def __init__(self, scope: Scope, collector: DiagnosticCollector) -> None:
         self.scope, self.collector = scope, collector
@@ -101,11 +102,14 @@ class _ModelBuilder:
         return _one_of(setting.parts[0], keyword, choices) if setting else ""
 
     def _scalar(self, node: ast.Node, owner: str) -> Expr:
-        """Check a value that must have no axes. `owner` is the keyword that it follows, for the message."""
+        """Convert a value in a setting, such as the length of `step`, to an expression. Raises if it has any axis.
+
+        `owner` is the setting's keyword, for the message.
+        """
         return require_within(self.checker.expression(node), (), owner)
 
     def _timeline(self) -> ir.Timeline | None:
-        """Check the `time`, `step` and `report` statements. Returns None if there is no `time`."""
+        """Build the `Timeline` from the `time`, `step` and `report` statements. Without `time`, return None."""
         setting = self.scope.setting("time")
         if setting is None:
             return None
@@ -117,7 +121,7 @@ class _ModelBuilder:
         return ir.Timeline(start, end, setting.span, self.scope.is_dated, self.scope.time_unit, step, report)
 
     def _state(self, state: ast.State) -> ir.State:
-        """Check a state's axes and its number of cells."""
+        """Build a `State` from its declaration. Raises if it has a primed axis or too many cells."""
         by = self.scope.axes_of(state.by)
         for axis, name in zip(by, state.by, strict=True):
             if axis.is_primed:
@@ -126,11 +130,15 @@ class _ModelBuilder:
         return ir.State(state.name.text, state.span, state.description, ex.union(by), by)
 
     def _group(self, group: ast.Group) -> tuple[str, tuple[str, ...]]:
-        """Check a `group` statement, and return its name and the names of its states."""
+        """Return the name of a `group` and the names of its states, including those of nested groups."""
         return group.name.text, tuple(state.name.text for state in self.scope.member_states(group.name))
 
     def _init(self, init: ast.Init) -> ir.Init:
-        """Check an `init` statement, whose value must not read states or have more axes than its cells."""
+        """Build an `Init`, the starting people of some cells of one state, from an `init` statement.
+
+        Raises if the value reads anything that the run computes, such as a state, or has an axis that the cells
+        lack.
+        """
         self.scope.require_kind(init.cells.name, "state", wanted="a state")
         (cells,), axes = self.scope.cells(init.cells)
         state = self.scope.member_states(init.cells.name)[0]
@@ -141,7 +149,10 @@ class _ModelBuilder:
         return ir.Init(cells, require_within(value, axes, init.cells.span.brief()), init.span)
 
     def _resource(self, resource: ast.Resource) -> ir.Resource:
-        """Check a `resource` statement. Its capacity may vary only by axes that all its holders have."""
+        """Build a `Resource`, with its capacity and the cells that hold it, from a `resource` statement.
+
+        Raises if the capacity varies by an axis that some holder lacks.
+        """
         capacity = require_known_during_run(self.checker.expression(resource.capacity), "a capacity")
         holders: list[Cells] = []
         for written in resource.holders:
@@ -150,7 +161,11 @@ class _ModelBuilder:
         return ir.Resource(resource.name.text, resource.span, resource.description, capacity, tuple(holders))
 
     def _weight(self, weight: ast.Weight) -> ir.Weight:
-        """Check a `cost`, `daly` or `qaly` statement. Its units later decide if a "lump" is really "running"."""
+        """Build a `Weight` from a `cost`, `daly` or `qaly` statement.
+
+        A weight without `in` or `on` gets the form "lump", a one-off amount. The check of units later changes that
+        to "running" if the value is an amount per time.
+        """
         value = require_known_during_run(self.checker.expression(weight.value), "a weight")
         form, per, at, axes = "lump", None, None, value.axes
         if isinstance(weight.clause, ast.How):
@@ -173,7 +188,7 @@ class _ModelBuilder:
         return ir.Weight(name, weight.span, weight.description, weight.keyword, form, value, per, at, axes)
 
     def _accounting(self) -> ir.Accounting:
-        """Check the `evaluate`, `discount` and `accrue` statements."""
+        """Build the `Accounting` from the `evaluate`, `discount` and `accrue` statements, which are optional."""
         evaluate, window = self.scope.setting("evaluate"), None
         if evaluate is not None:
             opens, closes = (self._scalar(part, "evaluate") for part in share_unit(*evaluate.parts))
@@ -189,7 +204,10 @@ class _ModelBuilder:
         return ir.Accounting(window, rates, every, accrue)
 
     def _scenarios(self) -> dict[str, ir.Scenario]:
-        """Check the scenarios, and return them by name. A spec without any gets one called `base`."""
+        """Build the scenarios, by name. A spec without any gets one called `base`.
+
+        A scenario or an override that has an error is reported and left out.
+        """
         written = {s.name.text: s for s in self.scope.spec.statements if isinstance(s, ast.Scenario)}
 
         def find(name: ast.Name) -> ast.Scenario:
@@ -233,7 +251,10 @@ class _ModelBuilder:
         return _by_name(self._check_each(ast.Scenario, with_inherited))
 
     def _observation(self, observe: ast.Observe) -> ir.Observation:
-        """Check an `observe` statement, and read its data."""
+        """Build an `Observation` from an `observe` statement, reading its data from the file that it names.
+
+        It also records the use of that file, and warns if the file's time column may be misread.
+        """
         name, by = observe.name.text, self.scope.axes_of(tuple(n for n in observe.by if n.text != "time"))
         limits.CELLS.check(ex.cell_count(by), observe.name.span)
         likelihood = check_distribution(observe.likelihood, LIKELIHOODS, self.checker.expression)
@@ -254,7 +275,10 @@ class _ModelBuilder:
         return ir.Observation(*about, by, likelihood, data, use.path, covering, stand_in=reason)
 
     def _estimated(self) -> tuple[str, ...]:
-        """Return the params that the `estimate` statement names, each of which must have a prior."""
+        """Return the names of the params in the `estimate` statement, or () if there is no such statement.
+
+        A name that is not a param, has no prior or is repeated is reported and left out.
+        """
         setting, names = self.scope.setting("estimate"), list[str]()
         for name in setting.parts if setting else ():
             assert isinstance(name, ast.Name)
@@ -269,7 +293,10 @@ class _ModelBuilder:
 
 
 def _acceptance(accept: ast.Accept) -> ir.Acceptance:
-    """Check an `accept` statement, which needs the code of a warning or a note, and a reason."""
+    """Build an `Acceptance`, which silences one warning or note, from an `accept` statement.
+
+    Raises if the code is unknown or is that of an error, or if the reason is blank.
+    """
     code = accept.code
     if code.text not in catalogue():
         raise make_error("accept-unknown", code.span, code=code.text)

@@ -46,14 +46,22 @@ class AxisChecker:
     def expression(
         self, node: ast.Node, context: Context = NO_CONTEXT, wanted: ValueType | None = "number"
     ) -> Expr:
-        """Check a whole expression, as `value` does, after reporting every unknown name in it."""
+        """Convert a whole expression from syntax to an `Expr`, after reporting every unknown name in it.
+
+        Raises unless the result has the type `wanted`; None allows any type. If `context.holds` is an axis, the
+        result must be labels of that axis, whatever `wanted` says.
+        """
         for name in references(node, self.scope, context.holds is not None):
             if name.text.rstrip("'") not in self.scope.declarations and not self._builtin_constant(name):
                 self.collector.record(self.scope.unknown_name_error(name).diagnostics)
         return self.value(node, context, context.holds or wanted)
 
     def value(self, node: ast.Node, context: Context, wanted: ValueType | None = "number") -> Expr:
-        """Check an expression or a part of one. Raises unless it has the type `wanted`; None allows any type."""
+        """Convert an expression, or a part of one, from syntax to an `Expr` with its axes and type.
+
+        Raises unless the result has the type `wanted`; None allows any type. Here `wanted` alone decides whether
+        labels are expected, and `context.holds` is ignored.
+        """
         value = self._dispatch(node, replace(context, holds=wanted if isinstance(wanted, Axis) else None))
         if wanted is not None and value.value_type != wanted:
             hint = "write `if ... then 1 else 0` for a number" if value.value_type == "condition" else ""
@@ -62,7 +70,7 @@ class AxisChecker:
         return value if value.span == node.span else value.at(node.span)
 
     def _dispatch(self, node: ast.Node, context: Context) -> Expr:
-        """Check a node by the rule for its kind of syntax."""
+        """Convert a node to an `Expr` by the rule for its kind of syntax. The caller checks its type."""
         holds = context.holds
         match node:
             case ast.Name() | ast.Text() | ast.Number() | ast.Binary() if holds:
@@ -126,7 +134,11 @@ class AxisChecker:
         raise make_error("not-a-value", name.span, name=name.text, kind=declared.keyword)
 
     def _label_value(self, node: ast.Node, axis: Axis) -> Expr:
-        """Check a node where a label of `axis` is expected: a label itself, or a name whose values are labels."""
+        """Convert a node that stands where a label of `axis` is expected to an `Expr`.
+
+        The node is either a label, which becomes its position on the axis, or a name whose values are labels.
+        Raises if it is neither, or if it is both a label and a param that holds labels of this axis.
+        """
         is_label = isinstance(node, ast.Name | ast.Text) and node.text in axis.labels
         if isinstance(node, ast.Name) and (held := self.scope.held_axis(node.text)):
             if is_label and held == axis and node.text not in self.scope.axes:
@@ -136,7 +148,10 @@ class AxisChecker:
         return Expr(Op.NUMBER, data=float(self.scope.label_position(axis, node)), value_type=axis)
 
     def _with_unit(self, node: ast.WithUnit, context: Context) -> Expr:
-        """Check a value that is followed by a unit, such as `5 days`, or `read(...) date`."""
+        """Convert a value with a unit, such as `5 days`, to the product of the two.
+
+        `read(...) date` is the exception: it gives the file's values read as dates.
+        """
         word, value = node.unit.text, node.value
         if word == "date" and isinstance(value, ast.Call) and value.function.text == "read":
             return self.tables.file_table(value, context, dates=True)
@@ -169,7 +184,11 @@ class AxisChecker:
         return suggestion(word, [*UNITS, *filter(None, [currency])])
 
     def _binary(self, node: ast.Binary, context: Context) -> Expr:
-        """Check a logical, comparison or arithmetic operator, whose sides are broadcast by axis name."""
+        """Convert a logical, comparison or arithmetic operation to an `Expr`, broadcasting its sides by axis name.
+
+        Raises for `+` or `-` between values that both read states or flows but differ in their axes, since
+        broadcasting would count people twice. It also warns of a factor that seems to belong inside an `@`.
+        """
         if node.sign in ("and", "or"):
             sides = (self.value(side, context, "condition") for side in (node.left, node.right))
             return ex.apply(Op.AND if node.sign == "and" else Op.OR, *sides)
@@ -198,9 +217,14 @@ class AxisChecker:
         return ex.apply(_ARITHMETIC[node.sign], left, right)
 
     def _warn_if_outside_sum(self, node: ast.Binary, product: ast.Binary, left: Expr, right: Expr) -> None:
-        """Warn of `M @ I / N`, which divides by the `N` of the person at risk and not by that of the contact.
+        """Warn if a factor after `M @ x` varies by an axis that `@` sums over, and so may belong inside the sum.
 
-        `product` is the syntax of `M @ I`, `left` is its value, and `right` is the factor.
+        `M @ I / N` divides by the `N` of the person at risk, and not by that of the contact. Every such division is
+        warned of. A multiplication is warned of only if the factor reads states or flows and the product does not,
+        as in `M @ infectivity * I`.
+
+        `node` is the whole operation. `product` is the syntax of `M @ x`, `left` is its value, and `right` is the
+        value of the factor.
         """
         summed = [axis.base for axis in ex.without(left.args[0].axes, left.axes)]
         # `M @ (I / N) * S` is correct, and `M @ infectivity * I` is not.
@@ -227,7 +251,7 @@ class AxisChecker:
         return ex.sum_over(ex.apply(Op.MULTIPLY, matrix, primed_vector, span=node.span), primed)
 
     def _indexed(self, node: ast.Indexed, context: Context) -> Expr:
-        """Check `x[axis = ...]`.
+        """Convert `x[axis = ...]` to the `Expr` for the selected cells of `x`.
 
         One label removes the axis. Several labels keep it, and set the other cells to 0. An axis name reads `x`
         along that axis. Any other expression that gives labels becomes a lookup.

@@ -67,7 +67,7 @@ class CallChecker:
     holds: ex.Axis | None
 
     def check(self, node: ast.Call) -> Expr:
-        """Check a call by the rule for its function."""
+        """Convert a call to an `Expr` by the rule for its function. Raises if there is no such built-in function."""
         match name := node.function.text:
             case "sum":
                 return self._sum(node)
@@ -101,7 +101,7 @@ class CallChecker:
         return make_error("unknown-function", function.span, hint or suggestion(name, FUNCTIONS), name=name)
 
     def _elementwise(self, node: ast.Call, function: Builtin) -> Expr:
-        """Check a call of a function that works cell by cell, with its arguments broadcast by axis name."""
+        """Convert a call of a cell-by-cell function to an `Expr`, broadcasting its arguments by axis name."""
         arguments = _positional(node, function.arity, function.is_variadic)
         values = [self.check_argument(argument, "number") for argument in arguments]
         if function.is_variadic:
@@ -110,7 +110,11 @@ class CallChecker:
         return Expr(function.op, tuple(values), ex.union(*(value.axes for value in values)), name)
 
     def _sum(self, node: ast.Call) -> Expr:
-        """Check a call of `sum`. `sum(x, axis)` removes the axes that it names, and `sum(x by axis)` keeps them."""
+        """Convert a call of `sum` to the `Expr` that adds up its first argument along some axes.
+
+        `sum(x)` removes all axes, `sum(x, axis)` removes those that it names, and `sum(x by axis)` keeps only
+        those.
+        """
         form = "`sum(x)`, `sum(x, axis, ...)` or `sum(x by axis, ...)`"
         if not node.arguments or node.arguments[0].name or node.arguments[0].time:
             raise make_error("argument-form", node.span, function="sum", wanted=form)
@@ -157,7 +161,11 @@ class CallChecker:
         return ex.index(summed, {axis.scratch: axis for axis in new_axes})
 
     def _radius(self, node: ast.Call) -> Expr:
-        """Check `radius(matrix)`, the spectral radius, which removes each primed axis and its unprimed one."""
+        """Convert `radius(matrix)` to the `Expr` for the spectral radius.
+
+        The result lacks each primed axis of the matrix and the unprimed axis that goes with it. Raises unless the
+        matrix has a primed axis, and the unprimed one for each.
+        """
         (written,) = _positional(node, 1)
         matrix, span = self.check_argument(written, "number"), written.span
         primed = [axis for axis in matrix.axes if axis.is_primed]
@@ -168,7 +176,10 @@ class CallChecker:
         return Expr(Op.RADIUS, (matrix,), ex.without(matrix.axes, [*primed, *(axis.base for axis in primed)]))
 
     def _schedule(self, node: ast.Call) -> Expr:
-        """Check `steps(time: value, ...)` or `linear(time: value, ...)`. Only `steps` can give labels."""
+        """Convert `steps(time: value, ...)` or `linear(time: value, ...)` to an `Expr`.
+
+        The arguments of the result are times and values by turns. Only `steps` can give labels.
+        """
         name, parts = node.function.text, []
         value_type: ValueType = self.holds if self.holds and name == "steps" else "number"
         for argument in node.arguments or [ast.Argument(node.span, node)]:

@@ -27,7 +27,11 @@ class DefinitionChecker:
         self._pending: list[str] = []
 
     def define(self, name: ast.Name) -> Definition:
-        """Return the checked definition of a name, without its `range`, `~` and `standin` clauses at first."""
+        """Return the `Definition` of a param, let or output, building and caching it on first use.
+
+        It lacks its `range`, `~` and `standin` clauses until `add_clauses` is called. Raises if the definition has
+        an error or depends on itself.
+        """
         text = name.text
         if text in self._pending:
             # `resolve` has found all other cycles. This one goes through a split whose axes depend on its rate.
@@ -55,7 +59,12 @@ class DefinitionChecker:
         return Context(written.name.text, by, len(by) < len(written.by), holds)
 
     def _check_definition(self, written: ast.Definition) -> Definition:
-        """Check a definition's value against the axes that it declares."""
+        """Build the `Definition` of a param, let or output from its statement, without its clauses.
+
+        A param's value is repeated along any axes of its `by` that it lacks. A let or an output with `by` must have
+        exactly those axes, unless its value has a table and reads no state or flow, in which case it is repeated
+        too.
+        """
         name, kind, context = written.name.text, written.keyword, self._context(written)
         value = self.checker.expression(written.value, context, "number" if kind != "let" else None)
         if kind == "let" and isinstance(value.value_type, ex.Axis):

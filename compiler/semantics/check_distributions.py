@@ -81,9 +81,11 @@ def _unknown_family_hint(node: ast.Node, name: str, families: Families) -> str:
 
 
 def check_distribution(node: ast.Node, families: Families, check: Callable[[ast.Node], Expr]) -> Distribution:
-    """Check a call of one of `families`, using `check` for the value of each argument.
+    """Build a `Distribution` from a call such as `gamma(mean = 5 days, shape = 2)`.
 
-    Arguments may be given without names only if the family has a single parameterisation, in a clear order.
+    `check` converts each argument to an expression. Raises unless the call is of one of `families` and its
+    arguments fit one of that family's parameterisations. They may be given without names only if the family has a
+    single parameterisation, in a clear order.
     """
     if not isinstance(node, ast.Call) or node.function.text not in families:
         span = (node.function if isinstance(node, ast.Call) else node).span

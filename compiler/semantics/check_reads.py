@@ -66,7 +66,10 @@ class Read:
 
 
 def parse_read(call: ast.Call) -> Read:
-    """Check the arguments of a `read(...)` call, without opening the file."""
+    """Build a `Read`, the file name and the options, from a `read(...)` call. The file is not opened.
+
+    Raises if the file name is missing, or if an option is unknown, repeated or invalid.
+    """
     if call.function.text != "read":
         raise make_error("expected-read", call.function.span, found=call.function.text)
     if not call.arguments or call.arguments[0].name or not isinstance(call.arguments[0].value, ast.Text):

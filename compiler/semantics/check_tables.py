@@ -54,7 +54,11 @@ class TableChecker:
         self.unused_fallbacks: list[Expr] = []
 
     def inline_table(self, node: ast.ListTable | ast.LabelTable, context: Context) -> Expr:
-        """Check a table written as `[a, b]` or `{label: a}`, which runs along the first axis of `context.by`."""
+        """Convert a table written as `[a, b]` or `{label: a}` to an `Expr` along the first axis of `context.by`.
+
+        Raises unless each label of that axis gets one value. It warns if an extending spec has reordered the labels
+        of a list, or has added labels that an `else:` now covers.
+        """
         if not context.by:
             raise make_error("table-without-axis", node.span)
         axis, inner = context.by[0], replace(context, by=context.by[1:])
@@ -72,7 +76,11 @@ class TableChecker:
         return Expr(Op.TABLE, entries, axes, axis, entries[0].value_type)
 
     def _entries_by_position(self, node: ast.LabelTable, axis: Axis) -> dict[int, ast.Node]:
-        """Return the value written for each label of `axis`, by position. The `else:` entry fills any gaps."""
+        """Match the entries of `{label: value}` to `axis`, and return each label's value by the label's position.
+
+        The `else:` entry fills any gaps, and a gap without one is an error. It also warns if `else:` covers a label
+        that an extending spec has added since the table was written.
+        """
         named = [entry for entry in node.entries if not entry.is_else]
         defaults = [entry for entry in node.entries if entry.is_else]
         labels = self.scope.label_positions(axis, tuple(entry.label for entry in named))
@@ -119,7 +127,12 @@ class TableChecker:
             self.collector.add("inherited-times", time.span, file=read.file.text, then=then, now=now)
 
     def file_table(self, node: ast.Call, context: Context, dates: bool = False) -> Expr:
-        """Check a `read(...)`, and return the file's values, or its `otherwise` value if the file is absent."""
+        """Read the file of a `read(...)`, record its use, and return its values as an `Expr`.
+
+        If the file is absent, the result is the `otherwise` value. With `dates`, the file's cells are read as
+        dates. It also warns of a time column that may be misread, and of inherited labels in a new order under `key
+        = position`.
+        """
         read, by, files, value_type = reads.parse_read(node), context.by, self.scope.files, context.value_type
         data, use = reads.read_values(context.name, read, files, by, context.is_series, context.holds, dates)
         self.uses.append(use)

@@ -42,7 +42,11 @@ class UnitChecker:
 
     @property
     def clock(self) -> Dimension:
-        """The dimension of `t`: a date or a duration. If the `time` statement has an error, the check stops here."""
+        """The dimension of `t`: a date or a duration.
+
+        If the `time` statement has an error, reading this raises an error without a message, so that the mistake is
+        reported only once.
+        """
         if self._is_time_invalid:
             raise already_reported()
         return self._clock
@@ -231,7 +235,11 @@ class UnitChecker:
         self.require(value, self._of_name(name), f"`{name}`")
 
     def _of_name(self, name: str) -> Dimension:
-        """Return the dimension of a definition. If its units had an error, stop without a second message."""
+        """Return the dimension of a definition.
+
+        If its units had an error, this raises an error without a message, so that the mistake is reported only
+        once.
+        """
         if name not in self.dimensions:
             raise already_reported()
         return self.dimensions[name]

@@ -20,7 +20,11 @@ _COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 def resolve(
     spec: Spec, files: TableFiles, collector: DiagnosticCollector
 ) -> tuple[Scope, tuple[str, ...], list[TableUse]]:
-    """Return the spec's scope, its definitions' names in dependency order, and the files read for labels."""
+    """Declare the names of a spec, read the labels of its axes, and put its definitions in dependency order.
+
+    Returns the scope, the definitions' names in that order, and the files read for labels. A declaration with an
+    invalid name or invalid labels, or on a cycle, is reported to `collector` and listed in the scope's `invalid`.
+    """
     invalid = {name.text for s in spec.statements if isinstance(s, ast.Broken) for name in s.names}
     scope = Scope(spec, files, {}, {}, None)
     currency = None
@@ -108,9 +112,9 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
 
 
 def _definition_order(scope: Scope, collector: DiagnosticCollector) -> tuple[tuple[str, ...], frozenset[str]]:
-    """Return the definitions, each after those that it reads, and the names that are part of a cycle.
+    """Sort the definitions so that each follows those that it reads, and report each cycle to `collector`.
 
-    Each cycle is reported, and its names are left out of the order.
+    Returns the sorted names, and the names on a cycle, which are left out of the order.
     """
     definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, ast.Definition)}
     graph: nx.DiGraph[str] = nx.DiGraph()

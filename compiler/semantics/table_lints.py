@@ -123,9 +123,10 @@ def _running_total_lints(use: TableUse, data: TableData, dimension: Dimension) -
 def _step_series_lints(
     use: TableUse, data: TableData, times: Array, dimension: Dimension
 ) -> Iterator[Diagnostic]:
-    """Yield warnings for a series in which each value holds until the next row.
+    """Yield warnings for a series that is read as a step function, with each value lasting until the next row.
 
-    One is for rows that are dated by the end of their period, and one for people per time held across a gap.
+    One is for rows that are dated by the end of their period. The other is for a series of people per time that
+    skips some of its regular periods, so that the value before a gap is counted again throughout it.
     """
     gaps = np.diff(times)
     if headings.says_end(data.time_heading) and len(gaps) and not (data.dated and gaps.min() <= 1):

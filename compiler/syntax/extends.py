@@ -57,7 +57,11 @@ def parse_with_parents(source: Source, collector: DiagnosticCollector) -> Spec:
 def _parse_ancestors(
     source: Source, collector: DiagnosticCollector
 ) -> dict[Source, tuple[ast.Statement, ...]]:
-    """Return the statements of `source`, then those of the spec that it extends, and so on."""
+    """Parse `source`, then the spec that it extends, and so on, and return each file's statements in that order.
+
+    Syntax errors are reported to `collector`. Raises if the specs extend each other in a cycle, or form too long a
+    chain.
+    """
     files = {source: parse(source, collector)}
     while True:
         extends = next((s for s in files[source] if s.keyword == "extends"), None)

@@ -227,7 +227,7 @@ class Likelihood:
     def run_reads(self) -> set[str]:
         """The names of the definitions on which the records depend. Changing one needs a new run."""
         program = self.program
-        values = [*program.fixed.values(), *program.stays, *(value for _, value in program.inits)]
+        values = [*program.fixed.values(), *program.dwell_tables, *(value for _, value in program.inits)]
         values += [check.value for check in program.checks] + [result.value for result in program.results]
         values += [part for jump in program.breaks for part in (jump.time, jump.period) if part is not None]
         return upstream(self.values, values) if self.parts else set()

@@ -115,7 +115,8 @@ def cross_breakpoint(args: Any, clock: Any, due: Any) -> None:
 def store_output(args: Any, clock: Any, y: int, due: Any) -> None:
     """In the `due` lanes, append the outputs of the state `y` to the results, and go on to the next output time.
 
-    A row may spill a little past its end. The next row, or the padding after the last, takes that.
+    Outputs are written in whole vectors, so a write may run a little past the end of its row. The next row
+    overwrites the surplus, and there is padding after the last.
     """
     run_hook(args, clock, args.report, y, args.row, due)
     words, bits, cells = integers(args.cursors), mask_bits(due), args.row_cells

@@ -71,7 +71,7 @@ def _trial_state(
 def _scaled_atol(args: Any) -> Any:
     """Return each run's `atol`, scaled down if its largest initial cell is below `ATOL_REFERENCE_SIZE`.
 
-    It goes by the largest cell because, unlike a sum, that has the same bits in any order.
+    The largest cell is used, and not the sum, because the rounding of a sum depends on the order of its terms.
     """
     largest = splat(1.0)
     for i in range(args.size):

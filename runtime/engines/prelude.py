@@ -114,13 +114,13 @@ class _Sampler(Builtin):
 
 
 class Binomial(_Sampler):
-    """A draw of drawn ~ Binomial(trials, chance), cell by cell."""
+    """A binomial draw for each cell, into `drawn`. The block `trials` holds n, and `chance` the probability."""
 
     sampler_name = "binomial"
 
 
 class Poisson(_Sampler):
-    """A draw of drawn ~ Poisson(chance), cell by cell."""
+    """A Poisson draw for each cell, into `drawn`. The block `chance` holds the mean."""
 
     sampler_name = "poisson"
 

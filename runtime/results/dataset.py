@@ -24,7 +24,10 @@ FORMAT_VERSION = 1
 
 
 def units_of(result: Result, model: Model) -> tuple[str, float]:
-    """Return a variable's unit, and how many of the kernels' units make one. Time is in the unit of `time`."""
+    """Return the name of a result's unit, and the number by which a kernel's value is divided to be in that unit.
+
+    Kernels count time in days, and results count it in the unit of the spec's `time` statement.
+    """
     if result.dimension is None:
         return (f"{(model.effect or '').upper()}s" if result.kind != "value" else ""), 1
     if result.dimension == DATE:

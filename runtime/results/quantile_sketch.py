@@ -46,7 +46,11 @@ class QuantileSketch:
             self._filled += len(taken)
 
     def _merge_newest(self) -> None:
-        """Sort the full buffer of the newest runs, merge it into the ladder, and start it again."""
+        """Move the full buffer of the newest runs into the sketch's sorted levels, and empty it.
+
+        Two buffers of one level are merged, and every second value goes up to the next level, as a carry does in
+        binary addition. The count, the mean and the sum of squared deviations are updated too.
+        """
         self._count, self._mean, self._squares = self._moments()
         values, level, self._filled = np.sort(self._newest), 0, 0
         while level in self._levels:

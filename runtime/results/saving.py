@@ -81,10 +81,10 @@ def _stacked(tables: Any) -> pd.DataFrame:
 
 
 def _save_csv(table: ChunkedTable, path: Path, provenance: Mapping[str, Any] | None) -> None:
-    """Write a CSV file, and then its provenance record, if any. Trouble with the record is only a warning.
+    """Write a CSV file, and then a JSON file of its provenance beside it, if `provenance` is given.
 
-    The record holds the table's hash, so one that outlives its table, through a kill between the two writes or an
-    edit, can be told from a true one.
+    A failure to write the JSON file is only a warning. That file holds the hash of the CSV file, which shows
+    whether the two still belong together after an edit, or after a crash between the two writes.
     """
     record = path.with_name(path.name + RECORD_SUFFIX)
     with atomic_path(path) as temporary:

@@ -27,7 +27,11 @@ def _accepts(u: Value, k: Value, mode: Value, fewer: Value, more: Value, populat
     """Return whether the ratio-of-uniforms test accepts k: whether u * u is at most P(k) / P(mode)."""
 
     def table(hits: Value) -> Value:
-        """Return one more than each cell of the two-by-two table. The probability is inverse to their factorials."""
+        """Return the four counts, each plus 1, of the contingency table of two subsets that share `hits` people.
+
+        The counts are of those in both, in only the smaller, in only the larger, and in neither. P(hits) is
+        inversely proportional to the product of their factorials.
+        """
         return join([hits, fewer - hits, more - hits, (population - more) - (fewer - hits)]) + 1.0
 
     at_k, at_mode = table(k), table(mode)

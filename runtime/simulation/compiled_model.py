@@ -28,7 +28,7 @@ class CompiledModel:
     def __init__(self, model: CheckedModel, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.module: Module = emit(model, program, lanes)
-        counts = tuple(dict.fromkeys(dwell.axes[0].name for dwell in program.stays))
+        counts = tuple(dict.fromkeys(dwell.axes[0].name for dwell in program.dwell_tables))
         counts += tuple(shared_flag_name(matrix) for matrix in program.matrices)
         self.layouts = {}
         for buffer, arrays in program.layouts.items():

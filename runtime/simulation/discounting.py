@@ -50,7 +50,10 @@ class Discounting:
         return 0.0 if rate is None else float(self._evaluate(rate).flat[0])
 
     def rate(self, kind: str) -> float:
-        """Return the yearly rate that is applied to "cost" or "health". Without `time` nothing is later, so it is 0."""
+        """Return the yearly discount rate that is applied to "cost" or "health".
+
+        It is 0 in a spec without `time`, where everything is counted at one moment, whatever `discount` states.
+        """
         return 0.0 if self.model.timeline is None else self.stated_rate(kind)
 
     def annuities(self, line: Weight) -> list[Expr]:
@@ -62,7 +65,11 @@ class Discounting:
         return [node for line in _health_lines(self.model) for node in self.annuities(line)]
 
     def undiscounted_spans(self) -> Iterator[UndiscountedSpan]:
-        """Yield, for each line of health, the longest span within which discounting would matter and is not done."""
+        """Yield the longest undiscounted duration, such as a life expectancy, in each `daly` or `qaly` line.
+
+        A duration is yielded only if discounting its years at the spec's rate for health would take off more than
+        the share `_MATERIAL`.
+        """
         if not (rate := self.stated_rate("health")) > 0:
             return
         units, force = UnitChecker(self.model), np.log1p(rate)
@@ -126,7 +133,10 @@ class Discounting:
                 yield diagnostic("annuity-rate", node.args[1].span, text=text, **fields)
 
     def warnings_for_varying(self, name: str) -> Iterator[Diagnostic]:
-        """Yield a warning for each `annuity` whose rate does not follow health's when the param `name` is varied."""
+        """Yield a warning for each `annuity` that keeps its rate when the param `name` varies.
+
+        Only `daly` and `qaly` lines are examined, and only if the discount rate for health depends on that param.
+        """
         rate = self.model.accounting.discount.get("health")
         if rate is not None and name in upstream(self.values, [rate]):
             for node in self._health_annuities():

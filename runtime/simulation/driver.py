@@ -192,9 +192,10 @@ class Simulation:
         return [scenario for group in self.groups.values() for scenario in group]
 
     def lanes(self, program: Program) -> int:
-        """Return how many SIMD lanes to compile a program for.
+        """Return how many SIMD lanes to compile a program for: 1, or the full width.
 
-        A lone run has one lane, and so have a few runs of a large model. The bits are the same either way.
+        One lane is used for a single job, and for a few jobs of a large model. The results are the same either way,
+        bit for bit.
         """
         jobs = len(self.groups[program]) * self.request.runs
         cells = sum(_estimated_cells(array.axes) for array in program.layouts["y"])
@@ -209,10 +210,11 @@ class Simulation:
         ]
 
     def checked_inputs(self, program: Program, runs: range) -> tuple[list[ScenarioInputs], dict[Axis, int]]:
-        """Return the inputs of a program's scenarios for these runs, and each dwell time's number of stages.
+        """Evaluate and check the inputs of a program's scenarios for these runs.
 
-        It raises every error that can be found without running an engine, and for the first run it gives the
-        warnings.
+        Returns each scenario's inputs, and each dwell time's number of stages. A failed check raises an error or,
+        if the request tolerates failures, marks its runs as failed. If the request does not, and `runs` starts at
+        0, this also issues the warnings about the step and the output times.
         """
         scenarios, stages = self._inputs(self.groups[program], runs), dict[Axis, int]()
         for scenario in scenarios:
@@ -226,11 +228,11 @@ class Simulation:
             scenario.check_series(program)
             for axis, count in scenario.stage_counts(program).items():
                 stages[axis] = max(count, stages.get(axis, 1))
-        for dwell in program.stays:
+        for dwell in program.dwell_tables:
             shapes = (dwell.axes, *(array.axes for array in program.layouts["y"]))
             cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == dwell.axes[:1])
             limits.CELLS.check(cells * stages[dwell.axes[0]], dwell.span)
-        checks = [Check(dwell, dwell.span) for dwell in program.stays]
+        checks = [Check(dwell, dwell.span) for dwell in program.dwell_tables]
         for scenario in scenarios:
             scenario.check(checks)
         if self.model.timeline is not None and runs.start == 0 and not self.request.tolerate_failures:
@@ -251,7 +253,8 @@ class Simulation:
     def uneven_output_warnings(self, with_flows: bool = True) -> list[Diagnostic]:
         """Return a warning if the output intervals differ in length and a kept variable is a count per interval.
 
-        Flows are such counts, unless `with_flows` is false because the caller adds up their intervals.
+        A definition that uses `new` is such a count, and so is a flow. A caller that shows only each flow's sum
+        over the intervals sets `with_flows` to false, which leaves flows out.
         """
         return output_time_warnings.uneven_output_warnings(
             self.model, self.grid, self.request.keep, with_flows
@@ -407,9 +410,10 @@ class Simulation:
         return values.transpose(0, 1, 2, *(3 + value.axes.index(axis) for axis in result.by))
 
     def _check_overflow(self, result: Result, scenarios: list[ScenarioInputs], values: Array) -> None:
-        """Raise an error, or mark the run, where recorded values have overflowed.
+        """Raise an error if a recorded result has overflowed or, if failures are tolerated, mark those runs.
 
-        Kernels check what is added to a state or an accumulator, and not the sum. An overflow lasts to the last output.
+        Kernels check each amount that is added to a state or an accumulator, but not the sum. Only the last output
+        time is tested, since a sum that has overflowed never becomes finite again.
         """
         if not (overflows := ~np.isfinite(values[:, :, -1])).any():
             return

@@ -47,7 +47,12 @@ def describe_interval(days: float) -> str:
 def uneven_output_warnings(
     model: Model, grid: TimeGrid, keep: Iterable[str], with_flows: bool = True
 ) -> list[Diagnostic]:
-    """Return a warning if the output intervals differ in length and a variable in `keep` is a count per interval."""
+    """Return a warning if the output intervals differ in length and a variable in `keep` is a count per interval.
+
+    Such a count dips in a short interval. A definition that uses `new` is one, and so is a flow. A caller that
+    shows only each flow's sum over the intervals sets `with_flows` to false, which leaves flows out. The list has
+    one warning or none.
+    """
     intervals = np.diff(grid.output_times)
     short = np.flatnonzero(intervals < _EVEN_RATIO * intervals.max(initial=0))
     if not len(short):
@@ -71,7 +76,11 @@ def uneven_output_warnings(
 
 
 def sparse_peak_warnings(model: Model, program: Program, grid: TimeGrid) -> Iterator[Diagnostic]:
-    """Yield a warning for each `peak` of a `radius`, if there are few output times. It is sought only at those."""
+    """Yield a warning for each result that takes the `peak` of a changing `radius`, if output times are few.
+
+    A `radius` is computed only at the output times, so a maximum between them is missed. Few means fewer than
+    `_ENOUGH_OUTPUT_TIMES`.
+    """
     for result in program.results if len(grid.output_times) < _ENOUGH_OUTPUT_TIMES else ():
         inner = (part for node in result.value.walk() if node.op is Op.PEAK for part in node.walk())
         if result.name in model.definitions and any(part.op is Op.RADIUS and part.reads for part in inner):

@@ -24,7 +24,11 @@ _NEEDS_A_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
 
 
 def evaluate_cells(values: Values, value: Expr, param: Definition) -> Array:
-    """Return a value that has the param's axes, with shape (run or 1, cell), in the order of `cell_names`."""
+    """Evaluate an expression that has a param's axes, to an array of shape (run or 1, cell) in base units.
+
+    The cells are in the order of `cell_names`, and `values` gives the definitions that the expression reads. Raises
+    if the expression changes in time.
+    """
 
     def leaf(node: Expr) -> None:
         """Raise an error for a node that changes in time."""
@@ -36,10 +40,13 @@ def evaluate_cells(values: Values, value: Expr, param: Definition) -> Array:
 
 
 def start_evaluator(model: CheckedModel, values: Values) -> Evaluator:
-    """Return an evaluator of params, which reads those that change in time at the start. What needs a run is NaN."""
+    """Return an evaluator of expressions as they are at the start time, with the definitions in `values`.
+
+    Anything that has a value only during a run, such as a state, evaluates to NaN.
+    """
 
     def leaf(node: Expr) -> Array | None:
-        """Return the start for the time, and NaN for what needs a run. None leaves the node to the evaluator."""
+        """Return the start time for `t`, NaN for a node that only a run can give, and None for any other node."""
         if node.op in (Op.TIME, Op.CLOCK):
             start = model.timeline.start if model.timeline else ex.ZERO
             return Evaluator(values, _nan_if_run_needed)(start)

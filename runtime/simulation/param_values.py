@@ -57,7 +57,9 @@ def cells_as_expr(param: Definition, cells: Array) -> Expr:
 def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
     """Return the expression of each param that `params` sets, and the number of runs.
 
-    `params` is a mapping or a DataFrame, as for `Model.run`. Where `runs` is 1, the arrays' length decides it.
+    `params` is a mapping from params or their cells to values, or a DataFrame with one run in each row. If `runs`
+    is 1, the number of runs is the number of values given. Raises if a param has neither one value nor one for each
+    run.
     """
     if params is None:
         return {}, runs

@@ -250,7 +250,11 @@ def _lognormal(arguments: _Arguments) -> _Family:
 def _maker_from_shapes(
     untruncated: Callable[..., Any], shapes: list[Any], mean: np.ndarray, sd: np.ndarray
 ) -> _Maker:
-    """Return the maker of the gamma or beta distribution `untruncated(*shapes)`, which has this mean and sd."""
+    """Return a function that takes `low` and `high`, and gives `untruncated(*shapes)` truncated to those bounds.
+
+    `untruncated` makes a gamma or a beta distribution. In cells whose shapes are all very large, a normal
+    distribution with this `mean` and `sd` takes its place.
+    """
     sharp = np.min(shapes, axis=0) > _SHARP
 
     def make(low: np.ndarray, high: np.ndarray) -> Any:

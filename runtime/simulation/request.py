@@ -33,7 +33,11 @@ def make_request(
     atol: float = 1e-6,
     scheduler: Any = None,
 ) -> Request:
-    """Return a checked `Request`. The arguments are those of `Model.run`."""
+    """Validate a caller's choice of scenarios, engine, params and other settings, and return it as a `Request`.
+
+    By default the request has all scenarios, the spec's own engine and usual results, and a thread for each
+    processor. `Model.run` documents each argument.
+    """
     for name, tolerance, least in (("rtol", rtol, 1e-14), ("atol", atol, 1e-300)):
         if not (isinstance(tolerance, Real) and least <= float(tolerance) < math.inf):
             raise bad_request(f"`{name}` must be a number of at least {least:g}, not {tolerance!r}")

@@ -156,7 +156,7 @@ class ScenarioInputs:
     def stage_counts(self, program: Program) -> dict[Axis, int]:
         """Return how many stages each dwell time needs, which is the most that any of the runs needs."""
         counts: dict[Axis, int] = {}
-        for dwell in program.stays:
+        for dwell in program.dwell_tables:
             with np.errstate(all="ignore"):
                 arguments = self.evaluate.dwell_arguments(dwell)
                 if self.failed is not None and len(arguments[0]) > 1:

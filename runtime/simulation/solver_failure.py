@@ -50,8 +50,8 @@ def solver_failure(
 def _chattering_condition(model: Model, evaluate: Evaluator) -> Expr | None:
     """Return the comparison in a flow that is most likely to keep switching on and off, or None.
 
-    That is one whose two sides are nearly equal. Failing that, it is one that reads a flow or an accumulator, whose
-    values are not at hand.
+    The first choice is the comparison whose two sides are most nearly equal, if they are close. The second is any
+    comparison that reads a flow or an accumulator, since its sides cannot be evaluated here.
     """
     roots = [value for flow in model.flows.values() for value in flow.expressions()]
     comparisons = [node for node in nodes_read(dict(evaluate.values), roots) if node.op in COMPARISONS]

@@ -14,7 +14,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
-from epiloom.compiler.lowering.dwell_entries import stay_entries
+from epiloom.compiler.lowering.dwell_entries import entry_timings
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
@@ -351,7 +351,7 @@ class _StepBias:
 
     def _times_by_dwell_time(self, dwell_times: list[tuple[Flow, Move]]) -> Iterator[_MeanTime]:
         """Yield the mean dwell times of these `after` flows, once for each timing of entry into the state."""
-        entries = stay_entries(self.model) if dwell_times else {}
+        entries = entry_timings(self.model) if dwell_times else {}
         for flow, move in dwell_times:
             mean, shape, cutoff = self._dwell_arguments(flow, move)
             is_fixed, applies = not shape.any(), (mean > 0) & ((shape != 1) | (cutoff > 0))
@@ -362,7 +362,7 @@ class _StepBias:
             continuous = np.where(applies, truncated_mean(*distinct)[inverse].reshape(mean.shape), 0)
             for entry in entries[str(move.source)]:
                 if entry is not EntryTiming.BOUNDARY or is_fixed or self.model.weights:
-                    table = DwellTable("chance", (entry,), is_fixed)
+                    table = DwellTable("probability", (entry,), is_fixed)
                     on_step = mean_dwell_time(table, *distinct, self.grid.step)
                     yield _MeanTime(flow, move, on_step[inverse].reshape(mean.shape), continuous)
 

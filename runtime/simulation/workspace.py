@@ -31,7 +31,11 @@ _SMOOTH_STEPS = 400
 
 
 def max_step(program: lowered.Program, grid: TimeGrid) -> float:
-    """Return the longest step, in days, that the ODE or Gillespie engine may take without missing a forcing."""
+    """Return the longest step, in days, that the ODE or Gillespie engine may take.
+
+    The limit keeps the engine from stepping over a change in an input that varies with time between breakpoints.
+    Without such an input, it is infinity.
+    """
     smooth = max(grid.step, (grid.end - grid.start) / _SMOOTH_STEPS)
     return {"none": np.inf, "smooth": smooth, "abrupt": grid.step}[program.forcing]
 
@@ -131,7 +135,11 @@ class Workspace:
         return np.concatenate(targets)
 
     def _series_table(self) -> Iterator[tuple[int, ...]]:
-        """Yield, for each time series, the five integers that `EngineArgs.series` describes."""
+        """Yield the five integers by which an engine reads each time series.
+
+        They are the address of its knots, the number of knots, the address of its values, the number of cells at
+        each time, and the address to which the current values are copied.
+        """
         for array, value in self.execution.program.series.items():
             knots, values = self.execution.knots[array], value.series.values
             yield _address(knots), len(knots), _address(values), values[0].size, _address(self._view(array))

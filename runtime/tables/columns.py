@@ -285,7 +285,10 @@ def value_columns(table: Table, layout: ColumnLayout, holds: str, choices: Label
 
 
 def only_column(table: Table, columns: list[int], holds: str) -> int:
-    """Return the single column in `columns`, which holds the `holds` (such as "numbers"), or raise an error."""
+    """Return the one column in `columns`, the candidates for a table's values. Raises if there are none or several.
+
+    `holds` is the kind of value, such as "numbers", for the message.
+    """
     if not columns:
         hint = table.separator_hint()
         raise TableError("layout", f"There is no column left for the {holds}.", table.header_row, hint)

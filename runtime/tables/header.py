@@ -261,7 +261,10 @@ def _unfilled_rows(table: Table, rows: list[Row]) -> Iterator[Row]:
 
 
 def _apply_where(table: Table, name: str, wanted: str) -> None:
-    """Apply one condition of `where`: keep the rows that have `wanted` in the column `name`. None is an error."""
+    """Apply one condition of `where`: keep the rows that have `wanted` in the column `name`.
+
+    Raises an error if no row has it.
+    """
     column = table.column(name)
     table.filters.append(column)
     present = dict.fromkeys(table.cells(column))
