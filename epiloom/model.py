@@ -63,7 +63,9 @@ def load(spec: str | os.PathLike[str], data: OptionalPath = None) -> "Model":
 
 
 def loads(text: str, data: OptionalPath = None) -> "Model":
-    """Parse and check the text of a spec, and return it as a model, as `load` does for a file.
+    """Parse and check the text of a spec, and return it as a model.
+
+    The spec's warnings are raised as `EpiloomWarning`, and kept in `Model.warnings`.
 
     Args:
         text: The text of the spec.
@@ -181,7 +183,11 @@ class Model:
         return self.collect(RunOptions.from_arguments(locals()).request(self.spec))
 
     def _trajectory_simulation(self, request: Request, flows_by_row: bool = True) -> Simulation:
-        """Prepare a simulation as `simulation` does, and also warn if its output intervals are uneven."""
+        """Prepare a simulation, and issue the warnings about the request and about uneven output intervals.
+
+        `flows_by_row` is false if the caller only sums each flow over the intervals, so that their lengths do not
+        matter to it.
+        """
         simulation = self.simulation(request)
         warn_all(simulation.uneven_output_warnings(flows_by_row), self.spec)
         return simulation
@@ -617,7 +623,7 @@ class Model:
                 are those that the spec names.
             costs: The names of the `cost` lines to count. By default, all of them.
             curves: Whether to keep the outputs over time. By default, they are kept only for a spec without costs
-                and health.
+                and health, and only if all draws have the same output times.
             scenarios: The name of a scenario, or a list of names. By default, all scenarios.
             engine: `"ode"`, `"discrete"`, `"stochastic"` or `"exact"`. By default, the engine that the spec
                 names.

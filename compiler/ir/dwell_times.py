@@ -140,8 +140,8 @@ def _gamma_chain(
 ) -> Array:
     """Return a table's values at each stage of one chain, for a gamma dwell time on a fixed-step engine.
 
-    For the quantity `probability`, a value is the probability that a dwell time which has reached the stage ends in this
-    step. For `at risk`, it is the share of that last step in which other exits can act. Times are in days.
+    For the quantity `probability`, a value is the probability that a dwell time which has reached the stage ends in
+    this step. For `at risk`, it is the share of that last step in which other exits can act. Times are in days.
     """
     longest, steps_in_mean = _longest_steps(False, mean, shape, cutoff, step), mean / step
     # A gamma of shape 1 is memoryless, so the time of entry makes no difference.

@@ -11,7 +11,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import ZERO, Axes, Axis, Dependence, Domain, Expr, Op, Place, named
 from epiloom.compiler.ir.model import Declared, Model
 from epiloom.compiler.lowering import kernel_ir as kir
-from epiloom.compiler.lowering.dwell_entries import flows_ending_at_boundary, entry_timings
+from epiloom.compiler.lowering.dwell_entries import entry_timings, flows_ending_at_boundary
 from epiloom.compiler.lowering.kernel_ir import Array, Buffer, Check, Hook, Mode, stored_array
 from epiloom.compiler.lowering.naming import KERNELS, by_axes, describe, role_of
 from epiloom.compiler.lowering.time_dependence import TimeDependence, is_piecewise_constant

@@ -172,7 +172,9 @@ class PhasedMoves:
 
         `after` flows come last, since the other exits may take some of those whose dwell time ends in this step.
         """
-        dwell_exits = DwellExits(people, {f: self.inputs[f].amount for f in flows if f.how in ("rate", "prob")})
+        dwell_exits = DwellExits(
+            people, {f: self.inputs[f].amount for f in flows if f.how in ("rate", "prob")}
+        )
         ending = [flow for flow in flows if flow.how == "after"]
         for flow in ending:
             with self.ctx.owned_by(flow):

@@ -125,10 +125,11 @@ def _undiscounted(programs: Programs, odd_lines: Mapping[str, str], new_years: A
 
 
 def _new_years(simulation: Simulation) -> tuple[Array, Array, float]:
-    """Return the starts of the second and later years, the same for one-off payments, and the last year's length.
+    """Return where the budget's years begin, from the second on, and the length of the last year, all in days.
 
-    All are in days. In a model with dates, the year of a one-off payment also starts on the calendar anniversary,
-    which may be some hours earlier. A last year shorter than a day is part of the year before.
+    The first array is for costs that accrue over time, and the second for one-off payments. They differ only in a
+    model with dates, where a one-off payment's year begins on the calendar anniversary if that is earlier. A last
+    year shorter than a day is part of the year before.
     """
     grid, window = simulation.grid, simulation.model.accounting.window
     opens, closes = grid.start, grid.end

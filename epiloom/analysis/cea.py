@@ -24,7 +24,11 @@ if TYPE_CHECKING:
 
 
 def run_cea(programs: Programs, options: RunOptions, draws: int) -> "CEAResult":
-    """Run the analysis that `Model.appraise` describes."""
+    """Run the chosen scenarios and their comparators, and return the base-case cost-effectiveness analysis.
+
+    With a posterior in `options`, each scenario is run on `draws` joint draws from it; otherwise `draws` is not
+    used. Raises unless the spec has both costs and health.
+    """
     model, keep = programs.model, options.keep
     comparators.require_effect(model)
     kept = [*([keep] if isinstance(keep, str) else keep or model.outputs), *model.weights]
@@ -46,8 +50,10 @@ class CEAResult:
     Attributes:
         cost: The total cost of each scenario, as a Series.
         health: The health gained in each scenario, as a Series: QALYs, or DALYs with their sign reversed.
-        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
-        endings: The final `Outcomes` of every run.
+        study: The runner of the analysis, a `ScenarioRunner`. It holds the checked model, the scenarios, their
+            comparators and the settings of the runs.
+        endings: The outcomes before they are averaged, as `Outcomes`: the final value of each output, cost and
+            measure of health, by scenario, parameter set and run.
     """
 
     def __init__(self, runner: ScenarioRunner, outcomes: Outcomes) -> None:
@@ -59,7 +65,7 @@ class CEAResult:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The cost-effectiveness table, as `Model.cea` returns it."""
+        """The cost-effectiveness table: the cost, health, dominance status and ICER of each scenario."""
         return comparators.rank_scenarios(self.study.model, self.cost, self.health, self.study.against)
 
     @cached_property
@@ -78,8 +84,10 @@ class CEAResult:
 
     @cached_property
     def printed_differences(self) -> pd.DataFrame:
-        """The same as `differences`, but an output that rises appears as `extra_doses`, not a negative
-        `doses_averted`.
+        """The table of differences from the comparator, with the outputs that rise given as amounts added.
+
+        An output that some scenario raises and none lowers appears as, say, `extra_doses`, where `differences` has
+        a negative `doses_averted`. The two tables are otherwise the same.
         """
         return self._differences(self.endings.rising(self.study.comparators))
 
@@ -122,7 +130,9 @@ class CEAResult:
         for comparator, names in self.decisions.items():
             cost, health = self.cost[names], self.health[names]
             benefit = net_benefit(cost, health, thresholds(wtp).unique(), comparator)
-            rows = [benefit.columns.isin(best_scenarios(cost, health, price)) for price in benefit.index]
+            rows = [
+                benefit.columns.isin(best_scenarios(cost, health, wtp_value)) for wtp_value in benefit.index
+            ]
             is_best = pd.DataFrame(rows, benefit.index, benefit.columns)
             parts[comparator] = pd.DataFrame({"net_benefit": benefit.stack(), "best": is_best.stack()})
         return pd.concat(parts, names=["against"])

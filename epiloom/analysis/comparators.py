@@ -68,10 +68,10 @@ def _groups_by_comparator(model: Model, scenarios: Sequence[str]) -> dict[str | 
 
 
 def decisions(model: Model, scenarios: Sequence[str], against: str | None = None) -> dict[str, list[str]]:
-    """Return each decision's scenarios by its comparator, which is first in the list.
+    """Return the decisions, which are the groups of scenarios that are ranked together, by comparator.
 
-    With `against`, all scenarios form one decision. Scenarios that name no comparator are compared with the first
-    of them in the spec.
+    The comparator is first in its list. With `against`, all scenarios form one decision. Scenarios that name no
+    comparator are compared with the first of them in the spec.
     """
     in_order = [name for name in model.scenarios if name in scenarios]
     groups = _groups_by_comparator(model, in_order) if against is None else {against: in_order}

@@ -74,7 +74,8 @@ class DSAResult:
     """The result of `Model.dsa`: a one-way deterministic sensitivity analysis.
 
     Attributes:
-        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
+        study: The runner of the analysis, a `ScenarioRunner`. It holds the checked model, the scenarios, their
+            comparators and the settings of the runs.
         levers: The cells of params that were varied, each with its bounds.
         scenario: The scenario whose outcome is measured.
         against: Its comparator, or None if the outcome is not a comparison.
@@ -163,9 +164,12 @@ class DSAResult:
 def run_dsa(
     programs: Programs, options: RunOptions, vary: Any, outcome: str | None, wtp: float | None
 ) -> DSAResult:
-    """Run the analysis that `Model.dsa` describes.
+    """Run a one-way sensitivity analysis: the base case, and each param in `vary` at its two bounds.
 
-    The outcome is that of the first scenario after the comparator. The decision is among all the scenarios.
+    `outcome` is measured in the first scenario other than the comparator, if there is one. If the outcome is an
+    ICER that is undefined, or that changes its meaning at some bound, net benefit replaces it, with a warning. With
+    `wtp`, a willingness to pay, it also finds the values at which another of the decision's scenarios becomes the
+    best.
     """
     scenarios, against = options.scenarios, options.against
     names = one_decision(programs.model, scenarios, against, MAX_DECISION_SIZE)
@@ -189,8 +193,8 @@ def run_dsa(
     if measure.kind == "icer":
         status = measures[measure_name(measures, "status")].values
         if reason := _why_icer_misleads(status, settings):
-            price = _fallback_wtp(runner.model, measure, wtp, reason)
-            fallback = outcomes.measures(scenario, comparator, price)
+            wtp_value = _fallback_wtp(runner.model, measure, wtp, reason)
+            fallback = outcomes.measures(scenario, comparator, wtp_value)
             outcome = measure_name(fallback, "net_benefit")
             measure = fallback[outcome]
         elif status[0] == "cheaper":
@@ -262,7 +266,9 @@ def _bounds(
 ) -> Array:
     """Return a param's low, base-case and high values in base units, with shape (3, cell).
 
-    The bounds are `bounds`, or else the param's range, or else the central 95% of its distribution.
+    The bounds are `bounds`, or else the param's range, or else the central 95% of its distribution. Raises if there
+    is none of these, or if the bounds are not finite or not in order. It also warns if the spec's own value is
+    outside its declared range.
     """
     base = display.evaluate_cells(values, values[param.name], param)[0]
     if bounds := bounds or param.range:
@@ -286,9 +292,10 @@ def _bounds(
 
 
 def _run_settings(runner: ScenarioRunner, settings: Sequence[Setting]) -> Outcomes:
-    """Run every scenario once for each (param, position) pair, with all other params at their base-case values.
+    """Run every scenario for each (param, position) pair, with all other params at their base-case values.
 
-    Returns the final outcomes, with one parameter set for each pair.
+    A position runs from -1 at the low bound, through 0 at the base case, to 1 at the high bound. Returns the final
+    outcomes, with one parameter set for each pair.
     """
     base, shared = runner.base, dict[tuple[str, bytes], Expr]()
     params: dict[str, dict[str, Expr]] = {name: {} for name in runner.scenarios}
@@ -320,21 +327,22 @@ def _fallback_wtp(model: CheckedModel, icer: Measure, wtp: float | None, reason:
 
     Without `wtp`, that is the base-case ICER, at which the net benefit of the base case is 0.
     """
-    price = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
-    description = f"a willingness to pay of {price:,.6g}"
+    wtp_value = wtp if wtp is not None else float(np.nan_to_num(icer.values[0]))
+    description = f"a willingness to pay of {wtp_value:,.6g}"
     if wtp is None:
-        description += ", the base case's ICER" if price else ", which counts only costs"
+        description += ", the base case's ICER" if wtp_value else ", which counts only costs"
     hint = "give `--wtp`" if wtp is None else ""
     warn(diagnostic("icer-misleads", None, reason=reason, wtp=description, advice=hint), model)
-    return price
+    return wtp_value
 
 
 def _table(
     runner: ScenarioRunner, params: Sequence[VariedParam], outcome: Measure, measures: Mapping[str, Measure]
 ) -> pd.DataFrame:
-    """Return `DSAResult.table`.
+    """Return the table behind the tornado diagram: a row for each varied cell, widest swing first.
 
-    Each measure has its base-case value first, and then a low and a high for each param.
+    A row has the cell's value and bounds, the `outcome` at each bound, and the status and ICER there if `measures`
+    has them. The values of each measure must be the base case, and then a low and a high for each of `params`.
     """
     model = runner.model
     columns: dict[str, Any] = {
@@ -359,7 +367,12 @@ def _net_benefits(outcomes: Outcomes, wtp: float) -> Array:
 def _decision_thresholds(
     runner: ScenarioRunner, settings: Sequence[Setting], outcomes: Outcomes, wtp: float
 ) -> tuple[str, list[tuple[Any, ...]]]:
-    """Return the best scenario in the base case, and the rows of `DSAResult.switches`."""
+    """Search from the base case to each param's bounds for the values at which the best scenario changes.
+
+    The search runs the model many times. It returns the best scenario in the base case, and a row for each
+    threshold: the param, the side ("below", "above" and so on), the value, its unit, the new best scenario, and the
+    value as text.
+    """
     benefits = _net_benefits(outcomes, wtp)
     indices = [index for index, pair in enumerate(settings) if _leads_outward(*pair)]
     paths = [settings[index] for index in indices]
@@ -394,7 +407,10 @@ def _leads_outward(varied: VariedParam, side: float) -> bool:
 
 
 def _scan_steps(runner: ScenarioRunner, paths: int) -> int:
-    """Return the number of steps in which to scan each path: the most that the limits on work and memory allow."""
+    """Return the number of equal steps in which to scan from the base case to each of `paths` bounds.
+
+    It is the largest of `_SCAN_STEPS` that the limits on work and memory allow, or else the smallest.
+    """
     work = paths * len(runner.scenarios) * runner.runs * runner.work()
     for steps in _SCAN_STEPS:
         is_affordable = steps * work <= _MAX_WORK and steps * paths**2 <= _MAX_VALUES

@@ -214,9 +214,11 @@ class Quantities:
         return self._mean_by_quantity(estimate.mean)
 
     def moves(self, start: Estimate, end: Estimate) -> Array:
-        """Return the signed change of each quantity, relative to its size. For a curve, it is the area between the two.
+        """Return the signed change of each quantity from the estimate `start` to `end`, relative to its size.
 
-        It is NaN for an ICER that either estimate lacks.
+        For a curve, the change is the mean absolute gap between the two curves, with the sign of their mean
+        difference. What rounding or the solver's error can explain is not counted. The change is NaN for an ICER
+        that either estimate lacks.
         """
         gaps = self._mean_by_quantity(np.maximum(np.abs(end.mean - start.mean) - self._resolution, 0))
         signs = np.where(self._mean_by_quantity(end.mean - start.mean) < 0, -1, 1)

@@ -20,10 +20,11 @@ _MAX_ERROR = 1000
 
 
 def equate_ties(model: Model, scenarios: Sequence[Values], finals: Mapping[str, Array], rtol: float) -> None:
-    """Give each scenario the final value of the first scenario with identical inputs to that result, in place.
+    """Make final values exactly equal, in place, between scenarios that give a result identical inputs.
 
-    `scenarios` has the definitions of each scenario. The first axis of each array in `finals` is the scenario.
-    Values that differ by more than the solver's error can explain are left alone.
+    Each such scenario takes the value of the first, unless the two differ by more than a solver with this `rtol`
+    can explain. `scenarios` has the definitions of each scenario, and the first axis of each array in `finals` is
+    the scenario.
     """
     for name, by_scenario in finals.items():
         roots = _inputs(model, base_name(name))

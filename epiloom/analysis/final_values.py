@@ -241,7 +241,11 @@ class FinalValues:
 
 
 def final_dataset(programs: Programs, options: RunOptions) -> "xr.Dataset":
-    """Run the scenarios and their comparators, and return their final values, as `Model.endings` describes."""
+    """Run the scenarios and their comparators, and return their final values as a dataset with one output time.
+
+    The values cover the `evaluate` window where they can, and an output's attribute `period` says what it covers.
+    Raises unless the spec has both costs and health.
+    """
     model, against = programs.model, options.against
     comparators.require_effect(model)
     request = options.request(model)

@@ -35,12 +35,12 @@ class Measure:
 
     @property
     def is_relative(self) -> bool:
-        """Whether it compares a scenario with its comparator."""
+        """Whether the measure compares a scenario with its comparator."""
         return self.kind != "own"
 
     @property
     def is_amount(self) -> bool:
-        """Whether it can be averaged over parameter sets. A status or an ICER cannot."""
+        """Whether the measure can be averaged over parameter sets. A dominance status or an ICER cannot."""
         return self.kind not in ("status", "icer")
 
     @property
@@ -110,7 +110,8 @@ class Outcomes:
     def rising(self, comparators: Mapping[str, str | None]) -> set[str]:
         """Return the outputs, such as doses, that some scenario raises and none lowers, on average.
 
-        These are shown as amounts added, since a negative amount averted is hard to read.
+        Each scenario is measured against its entry in `comparators`. Tables show these outputs as amounts added,
+        since a negative amount averted is hard to read.
         """
         pairs = [(self._means(own), self._means(other)) for own, other in comparators.items() if other]
         names = self._means(self.scenarios[0])
@@ -142,7 +143,11 @@ class Outcomes:
     def amounts(
         self, comparators: Mapping[str, str | None], wtp: float | None = None, extra: Container[str] = ()
     ) -> Iterator[tuple[str, str, Measure]]:
-        """Yield (scenario, name, measure) for each measure that can be averaged, as `measures` gives them."""
+        """Yield (scenario, name, measure) for each scenario's own amounts and its differences from its comparator.
+
+        Statuses and ICERs are left out, since they cannot be averaged. `wtp` adds net benefit. An output's
+        difference is the amount averted, or the amount added if the output is in `extra`.
+        """
         for scenario, comparator in comparators.items():
             measures = self.measures(scenario, comparator, wtp, extra)
             yield from ((scenario, name, measure) for name, measure in measures.items() if measure.is_amount)

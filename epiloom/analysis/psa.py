@@ -45,7 +45,14 @@ _MAX_NOISE_SHARE = 0.1
 
 
 def run_psa(programs: Programs, options: RunOptions, draws: int, curves: bool | None) -> "PSAResult":
-    """Run the analysis that `Model.psa` describes."""
+    """Run a probabilistic sensitivity analysis: draw `draws` parameter sets, and run every scenario on each.
+
+    Params are drawn from their `~` distributions, and fitted params from the posterior if `options` has one. On a
+    random engine, each draw's result is the mean of several runs.
+
+    `curves` says whether to keep the outputs over time. With None, they are kept if the spec lacks costs or health,
+    and all draws have the same output times.
+    """
     model, posterior, draws = programs.model, options.posterior, require_integer("draws", draws, 1)
     names = all_scenarios(model, options.scenarios, options.against)
     runner = ScenarioRunner(programs, replace(options, scenarios=names, posterior=None), RUNS_PER_DRAW)
@@ -101,9 +108,10 @@ def _warn_of_draws(runner: ScenarioRunner, drawn: list[str], has_posterior: bool
 
 
 def _is_certain(runner: ScenarioRunner, scenario: str, param: str, drawn: Iterable[str]) -> bool:
-    """Return whether a scenario overrides a drawn param by a value that depends on no draw.
+    """Return whether a scenario overrides a drawn param with a value that no draw affects.
 
-    A value of 0 does not count, since it turns something off on purpose.
+    The param is then no longer uncertain in that scenario. `drawn` names all the params that vary by draw. An
+    override with 0 gives false, since it turns something off on purpose.
     """
     if not runner.overrides(scenario, param):
         return False
@@ -130,10 +138,11 @@ def _draw_table(runner: ScenarioRunner, drawn: Mapping[str, Expr], draws: int) -
 def _varying_cells(
     runner: ScenarioRunner, shared: pd.DataFrame, shifted: list[dict[str, Expr]]
 ) -> pd.DataFrame:
-    """Return the draws of those cells that vary from draw to draw.
+    """Return a table by draw (rows) and param cell (columns), of only the cells that differ between draws.
 
-    A cell may be constant in the `shared` draws, as the bill for no doses is, but vary in a scenario that shifts
-    its distribution. The draws of that scenario, from `shifted`, are then used for it.
+    `shared` is the table of the draws before any scenario's overrides, and `shifted` holds the drawn params of each
+    scenario that changes a distribution. A cell that is constant in `shared`, such as a cost that is 0 without the
+    intervention, takes its values from the first such scenario in which it varies. Values are in base units.
     """
     varying: dict[Hashable, pd.Series] = {}
     for table in chain([shared], (_draw_table(runner, draws, len(shared)) for draws in shifted)):
@@ -144,7 +153,10 @@ def _varying_cells(
 
 
 def _warn_of_run_noise(result: "PSAResult") -> None:
-    """Warn if the randomness of runs is a large part of the variance between draws, or if it cannot be measured."""
+    """Warn if the noise between runs of a random engine is a large part of the variance between draws.
+
+    It also warns if there is only one run for each draw, since the noise cannot then be measured.
+    """
     runs = result.study.runs
     if runs == 1:
         warn(diagnostic("chance-unknown", None), result.study.model)
@@ -167,8 +179,10 @@ class PSAResult:
     Attributes:
         draws: The number of draws.
         has_curves: Whether the outputs over time were kept.
-        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
-        endings: The final `Outcomes` of every draw and run.
+        study: The runner of the analysis, a `ScenarioRunner`. It holds the checked model, the scenarios, their
+            comparators and the settings of the runs.
+        endings: The outcomes before they are averaged, as `Outcomes`: the final value of each output, cost and
+            measure of health, by scenario, draw and run.
     """
 
     def __init__(
@@ -190,7 +204,7 @@ class PSAResult:
     def params(self) -> pd.DataFrame:
         """The drawn params by draw (rows) and cell (columns), in their declared units.
 
-        `Model.run` takes it as `params`.
+        The table can be passed to `Model.run` as `params`.
         """
         model, columns = self.study.model, {}
         for cell, column in self._params.items():
@@ -251,6 +265,8 @@ class PSAResult:
     def output(self, name: str) -> pd.DataFrame:
         """Return the final value of one output in every draw.
 
+        On a random engine, each value is the mean over that draw's runs.
+
         Args:
             name: The name of an output or a total.
 
@@ -262,7 +278,14 @@ class PSAResult:
 
     @property
     def curves(self) -> "xr.Dataset":
-        """The outputs over time, as `Model.run` returns them, with one `run` for each draw. It needs `curves=True`."""
+        """The outputs over time, as a dataset by scenario, run, time and strata, with one `run` for each draw.
+
+        On a random engine, each curve is the mean over that draw's runs.
+
+        Reading this raises an error unless the curves were kept, which `has_curves` tells. `Model.psa` keeps them
+        if it is given `curves=True`. By default it keeps them for a spec that lacks costs or health, provided that
+        all draws have the same output times.
+        """
         if self._curves is None:
             raise bad_request("the outputs over time were not kept", "give `curves=True`")
         return self._curves
@@ -292,7 +315,7 @@ class PSAResult:
         return analysis
 
     def _by_scenario(self, method: str, wtp: Any) -> Any:
-        """Call the named method of every group's analysis, and join the results, which are by scenario."""
+        """Call a method, such as "ceac", on each group's analysis at `wtp`, and join the results by scenario."""
         parts = []
         for comparator, analysis in self.decisions.items():
             part = getattr(analysis, method)(wtp).T
@@ -436,18 +459,18 @@ class PSAResult:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def chance(self, extra: Container[str] = ()) -> pd.DataFrame:
-        """Split the spread of a stochastic model's results into parameter uncertainty and the randomness of runs.
+        """Split the variance of each outcome into parameter uncertainty and stochastic noise.
 
-        This is a one-way analysis of variance. It needs a random engine, several draws, and several runs for each
-        draw.
+        Noise is the variation between runs with the same params. This is a one-way analysis of variance. It raises
+        an error unless there are several draws, each with several runs on a random engine.
 
         Args:
             extra: The outputs to show as the amount added, not the amount averted.
 
         Returns:
-            A table by scenario and quantity. `params_sd` is the standard deviation from the params alone, and
-            `chance_sd` that between runs with the same params. `chance_share` is the part of the variance between
-            draws that is still due to randomness, after each draw's runs are averaged.
+            A table by scenario and quantity. `params_sd` is the standard deviation from the params alone.
+            `chance_sd` is that of the noise: between runs with the same params. `chance_share` is the part of the
+            variance between draws that is still noise, after each draw's runs are averaged.
         """
         runs, outcomes, rows = self.study.runs, self.endings.run_by_run(), {}
         if runs < 2 or self.draws < 2:
@@ -463,7 +486,11 @@ class PSAResult:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["scenario", "quantity"])
 
     def bands(self, level: float = 0.95) -> "xr.Dataset":
-        """Return the uncertainty bands of the outputs over time. It needs `curves=True`.
+        """Return the uncertainty bands of the outputs over time, from their mean and quantiles over the draws.
+
+        It raises an error unless the curves were kept, which `has_curves` tells. `Model.psa` keeps them if it is
+        given `curves=True`. By default it keeps them for a spec that lacks costs or health, provided that all draws
+        have the same output times.
 
         Args:
             level: The share of the draws that each central band holds.
@@ -519,33 +546,35 @@ class PSAResult:
         is_single = wtp is not None and len(thresholds(wtp)) == 1
         tables = {"intervals": self.intervals(wtp=threshold(wtp) if is_single else None)}
         if self.endings.has_economics:
-            prices = self.thresholds(steps=10) if wtp is None else list(thresholds(wtp).unique())
-            tables = {"cea": self.cea(), **tables, **self._decision_tables(prices)}
+            wtps = self.thresholds(steps=10) if wtp is None else list(thresholds(wtp).unique())
+            tables = {"cea": self.cea(), **tables, **self._decision_tables(wtps)}
         if self.study.runs > 1 and self.draws > 1:
             tables["chance"] = self.chance()
         finals = {name: self.output(name).stack() for name in self.endings.values}
         return tables | {"draws": pd.DataFrame(finals), "params": self.params}
 
-    def _decision_tables(self, prices: list[float]) -> dict[str, pd.DataFrame]:
-        """Return the tables `acceptability`, `evpi` and `evppi` at these thresholds, for each group of several
-        scenarios.
+    def _decision_tables(self, wtps: list[float]) -> dict[str, pd.DataFrame]:
+        """Return the tables `acceptability`, `evpi` and `evppi` at these willingness-to-pay thresholds.
+
+        Each table covers every group of several scenarios, under its comparator in the index level `against`. There
+        is no `evppi` with fewer than `MIN_EVPPI_DRAWS` draws, or if no param varies.
         """
         tables: dict[str, dict[str, pd.DataFrame]] = {"acceptability": {}, "evpi": {}, "evppi": {}}
         for comparator, analysis in self.decisions.items():
             if len(analysis.scenarios) == 1:
                 continue
             by_scenario = {
-                "probability": analysis.ceac(prices),
-                "probability_error": analysis.ceac_error(prices),
-                "expected_loss": analysis.expected_loss(prices),
-                "expected_loss_error": analysis.expected_loss_error(prices),
+                "probability": analysis.ceac(wtps),
+                "probability_error": analysis.ceac_error(wtps),
+                "expected_loss": analysis.expected_loss(wtps),
+                "expected_loss_error": analysis.expected_loss_error(wtps),
             }
             tables["acceptability"][comparator] = pd.DataFrame({n: t.stack() for n, t in by_scenario.items()})
-            best = analysis.ceaf(prices).set_axis(["best", "probability", "probability_error"], axis=1)
-            best["evpi"], best["evpi_error"] = analysis.evpi(prices), analysis.evpi_error(prices)
+            best = analysis.ceaf(wtps).set_axis(["best", "probability", "probability_error"], axis=1)
+            best["evpi"], best["evpi_error"] = analysis.evpi(wtps), analysis.evpi_error(wtps)
             tables["evpi"][comparator] = best
             if self.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty:
-                tables["evppi"][comparator] = analysis.evppi(prices).rename(columns={"error": "evppi_error"})
+                tables["evppi"][comparator] = analysis.evppi(wtps).rename(columns={"error": "evppi_error"})
         return {name: pd.concat(parts, names=["against"]) for name, parts in tables.items() if parts}
 
     def plot(self, figure: str | None = None, wtp: Any = None) -> "Figure":
@@ -568,7 +597,7 @@ class PSAResult:
             return plots.curves(self.curves, of="draws")
         analysis = self._first_decision()
         given = [] if wtp is None else list(thresholds(wtp))
-        prices = given if len(given) >= 8 else self.thresholds(wtp)
+        wtps = given if len(given) >= 8 else self.thresholds(wtp)
         marked = given[0] if len(given) == 1 else None
         kinds = FIGURES[1:5] if figure == "all" else (figure,)
-        return plots.decision_sheet(analysis, kinds, prices, marked, outcomes.currency, outcomes.health_unit)
+        return plots.decision_sheet(analysis, kinds, wtps, marked, outcomes.currency, outcomes.health_unit)

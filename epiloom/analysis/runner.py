@@ -124,10 +124,11 @@ class ScenarioRunner:
         return [name for name, comparator in self.comparators.items() if comparator] or self.scenarios
 
     def warn_of_last_interval(self, outcomes: Outcomes, outcome: str | None = None) -> None:
-        """Warn of an output with `new`, which covers only the last output interval but could be mistaken for a total.
+        """Warn of an output with `new`, whose final value could be mistaken for a total.
 
-        It checks the output `outcome`. Without one, it checks every output whose differences are shown with no
-        total of the same flows beside them.
+        That value covers only the last output interval. If `outcome` names an output, only that one is examined.
+        Otherwise every output is, provided that some scenario has a comparator, and no warning is given where other
+        outputs total the same flows over the window.
         """
         model, coverage = self.model, outcomes.coverage
         if outcome is None and not any(self.comparators.values()):

@@ -57,7 +57,8 @@ class SweepResult:
     """The result of `Model.sweep`: the outcomes at every point of a grid of param values.
 
     Attributes:
-        study: The `ScenarioRunner` that ran the analysis, which holds its settings.
+        study: The runner of the analysis, a `ScenarioRunner`. It holds the checked model, the scenarios, their
+            comparators and the settings of the runs.
         axes: The one to three axes of the grid.
         outcome: The name of the outcome that `grid`, `panels` and `plot` show.
         wtp: The willingness to pay, if one was given.
@@ -150,7 +151,12 @@ class SweepResult:
 def run_sweep(
     programs: Programs, options: RunOptions, vary: Any, outcome: str | None, wtp: float | None
 ) -> SweepResult:
-    """Run the analysis that `Model.sweep` describes."""
+    """Run the scenarios of one decision at every combination of the values in `vary`, and return the outcomes.
+
+    `vary` maps one to three params, cells or tuples of those to lists of values. `outcome` names the measure to
+    show, and `wtp`, a willingness to pay, adds net benefit. On a random engine, all points of the grid use common
+    random numbers.
+    """
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 3:
         raise bad_request("a sweep takes one to three params, each with a list of values")
     names = one_decision(programs.model, options.scenarios, options.against)

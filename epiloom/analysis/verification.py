@@ -87,7 +87,13 @@ class VerificationResult:
 
 
 def verify(simulation: Simulation, runs: int | None, threshold: float) -> VerificationResult:
-    """Verify a simulation of one parameter set, as `Model.verify` describes, and raise the findings as warnings."""
+    """Run a simulation again in other ways, and return how far each result changes.
+
+    The reruns, where they apply, are at half the step, at a tighter tolerance and on each other engine. A relative
+    change above `threshold` may be a finding, and findings are also issued as warnings. `runs` is the number of
+    runs on a random engine, or None to choose it from the size of the model. Raises if the simulation has more than
+    one parameter set.
+    """
     model, request = simulation.model, simulation.request
     if not (isinstance(threshold, Real) and 0 < threshold < 1):
         raise bad_request(f"`threshold` must be a fraction between 0 and 1, not {threshold!r}")
@@ -183,10 +189,11 @@ class _Verifier:
 
     @cached_property
     def _finest(self) -> tuple[Estimate, Estimate] | None:
-        """The discrete engine's estimates at its shortest step and at twice that step.
+        """The discrete engine's estimates at the shortest step that was run, and at twice that step.
 
-        The step is halved until the extrapolation meets the ODE engine's result, or the work is too much. It is
-        None if the ODE engine or two different steps cannot be run.
+        The step is halved until the extrapolation to a step of 0 agrees with the ODE engine, up to `_MAX_HALVINGS`
+        times and within the limit on work. The result is None if the ODE engine, or two different steps, cannot be
+        run.
         """
         ode, pair = self.reruns("ode").estimate, None
         if ode is None or self.why_step_fixed:
@@ -210,8 +217,11 @@ class _Verifier:
         return self.quantities.exceeds(start, end, self.threshold)
 
     def _gaps_to_ode(self, limit: Estimate, allowance: NDArray[np.float64] | float = 0) -> Mask:
-        """Return which quantities differ between the ODE engine and `limit`, beyond the ODE engine's own known
-        errors.
+        """Return a mask of the quantities on which the ODE engine and `limit` differ beyond the threshold.
+
+        `limit` is the discrete engine's estimate for a step of 0. The ODE engine's own error, as its reruns at half
+        the step and a tighter tolerance show it, is added to `allowance`. Quantities that engines cannot be
+        compared on are false.
         """
         ode = self.reruns("ode").estimate
         assert ode is not None
@@ -255,10 +265,11 @@ class _Verifier:
     def _report_step(
         self, key: str, check: str, changed: Mask, start: Estimate, end: Estimate, how: str, factor: int
     ) -> None:
-        """Warn of changes with the step that the spec cannot intend, or, if there is none, note those that it may
-        intend.
+        """Report the quantities that have `changed` between the estimates `start` and `end` because of the step.
 
-        `how` describes the rerun. The error at the present step is about `factor` times the change.
+        Some results may depend on the step by design. If all the changed ones may, this adds only a note. Otherwise
+        it adds the warning `key` for the others, and marks them in the table of `check`. `how` describes the rerun.
+        The error at the present step is about `factor` times the change.
         """
         reasons = [step_roles.why_step_may_matter(self.model, self.values, flag) for flag in (False, True)]
         certain = changed & np.array([not reasons[quantity.is_weight] for quantity in self.quantities.all])
@@ -281,9 +292,10 @@ class _Verifier:
             self._check_status(TOLERANCE, "status-by-tolerance")
 
     def _check_status(self, check: str, key: str) -> None:
-        """Report a scenario whose dominance status differs in a check, however small the changes that cause it.
+        """Report the first scenario whose dominance status differs in a check, however small the cause.
 
-        On a random engine such a difference shows nothing, and is not reported.
+        Nothing is reported on a random engine, where noise alone can change a status, or for half the step if costs
+        and health may depend on the step by design.
         """
         if check not in self.checks or self.traits.is_random:
             return
@@ -375,7 +387,11 @@ class _Verifier:
         self.codes[check][changed] = self.result.findings[-1].code
 
     def _table(self) -> pd.DataFrame:
-        """Return `VerificationResult.table`."""
+        """Return the table of changes, with a row for each quantity and check.
+
+        A row has the quantity's labels, its original `value` and that of the `rerun`, the relative change `move`
+        with its Monte Carlo `margin`, and the code of any `warning`.
+        """
         quantities, reference = self.quantities, self.reference
         rows = [(q.scenario, str(q), q.name, q.measure, q.cell, q.against) for q in quantities.all]
         labels = pd.DataFrame(rows, columns=_COLUMNS[:6])

@@ -186,12 +186,12 @@ class ProbabilisticAnalysis:
                 first, if several tie), `probability` is its probability of being the best, and `error` is the Monte
                 Carlo error of that.
         """
-        prices, rows = thresholds(wtp), []
-        for price in prices:
-            chosen = self._best_on_average(price)
-            wins = self._wins(price)[:, chosen]
+        wtps, rows = thresholds(wtp), []
+        for wtp_value in wtps:
+            chosen = self._best_on_average(wtp_value)
+            wins = self._wins(wtp_value)[:, chosen]
             rows.append((self.scenarios[chosen], _mean(wins), float(_standard_error(wins))))
-        return pd.DataFrame(rows, index=prices, columns=["scenario", "probability", "error"])
+        return pd.DataFrame(rows, index=wtps, columns=["scenario", "probability", "error"])
 
     def evppi(self, wtp: Any, params: Any = None) -> pd.DataFrame:
         """Return the expected value of partial perfect information, for single params or groups of them.
@@ -212,14 +212,14 @@ class ProbabilisticAnalysis:
             DataError: If the analysis has no params or fewer than 50 draws, a name is unknown, or a group is empty
                 or too large.
         """
-        prices, groups = thresholds(wtp), self._groups(params)
+        wtps, groups = thresholds(wtp), self._groups(params)
         cost, effect = (_minus_first(table) for table in (self.cost, self.effect))
-        draws, estimates = np.arange(len(cost)), np.empty((len(prices), len(groups), 2))
-        choices = [self._best_on_average(price) for price in prices]
+        draws, estimates = np.arange(len(cost)), np.empty((len(wtps), len(groups), 2))
+        choices = [self._best_on_average(wtp_value) for wtp_value in wtps]
         for group, columns in enumerate(groups.values()):
             regression = SplineRegression(self.params.to_numpy()[:, columns], cost, effect)
-            for row, price in enumerate(prices):
-                fitted, actual = regression.net_benefit(price), price * effect - cost
+            for row, wtp_value in enumerate(wtps):
+                fitted, actual = regression.net_benefit(wtp_value), wtp_value * effect - cost
                 informed, chosen = fitted.argmax(axis=1), choices[row]
                 # To first order, the estimate varies as the mean of what the informed choice truly gains.
                 estimates[row, group] = (
@@ -227,7 +227,7 @@ class ProbabilisticAnalysis:
                     _standard_error(actual[draws, informed] - actual[:, chosen]),
                 )
         names = pd.Index(list(groups), name="param")
-        index = pd.MultiIndex.from_product([prices, names]) if np.iterable(wtp) else names
+        index = pd.MultiIndex.from_product([wtps, names]) if np.iterable(wtp) else names
         return pd.DataFrame(estimates.reshape(-1, 2), index=index, columns=["evppi", "error"])
 
     def _groups(self, params: Any) -> dict[str, list[int]]:
@@ -254,11 +254,11 @@ class ProbabilisticAnalysis:
         `by_draw` gives an array of shape (draw,) or (draw, scenario). `name` is the name of the result if it is a
         Series.
         """
-        prices = thresholds(wtp)
-        values = np.array([reduce(by_draw(price)) for price in prices])
+        wtps = thresholds(wtp)
+        values = np.array([reduce(by_draw(wtp_value)) for wtp_value in wtps])
         if values.ndim == 1:
-            return pd.Series(values, index=prices, name=name) if np.iterable(wtp) else float(values[0])
-        table = pd.DataFrame(values, index=prices, columns=self.scenarios)
+            return pd.Series(values, index=wtps, name=name) if np.iterable(wtp) else float(values[0])
+        table = pd.DataFrame(values, index=wtps, columns=self.scenarios)
         return table if np.iterable(wtp) else table.iloc[0].rename(name)
 
     def _losses(self, wtp: float) -> np.ndarray:

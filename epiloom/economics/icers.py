@@ -122,11 +122,11 @@ def net_benefit(cost: Any, effect: Any, wtp: Any, against: Hashable | None = Non
         DataError: If a value is not a finite number, a threshold is negative, the scenarios repeat or differ
             between the arguments, or `against` is not one of them.
     """
-    table, prices = outcomes(cost, effect), thresholds(wtp)
+    table, wtps = outcomes(cost, effect), thresholds(wtp)
     values = table.to_numpy()
     if against is not None:
         values = values - values[position(against, table.index)]
-    benefit = pd.DataFrame(np.outer(prices, values[:, 1]) - values[:, 0], index=prices, columns=table.index)
+    benefit = pd.DataFrame(np.outer(wtps, values[:, 1]) - values[:, 0], index=wtps, columns=table.index)
     return benefit if np.iterable(wtp) else benefit.iloc[0].rename("net_benefit")
 
 

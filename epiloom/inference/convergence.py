@@ -30,7 +30,7 @@ def _without_numba() -> Iterator[None]:
 def r_hats(draws: Array) -> Array:
     """Return the R-hat of each coordinate, for `draws` of shape (step, walker, coordinate).
 
-    It is infinite where the walkers never move.
+    R-hat is infinite for a coordinate in which the walkers never move.
     """
     with _without_numba():
         values = np.array([arviz.rhat(column) for column in draws.T])
@@ -38,7 +38,10 @@ def r_hats(draws: Array) -> Array:
 
 
 def effective_sizes(draws: Array) -> dict[str, Array]:
-    """Return each coordinate's effective sample sizes, `ess_bulk` and `ess_tail`. `draws` is as for `r_hats`."""
+    """Return the effective sample sizes of each coordinate, under the keys `ess_bulk` and `ess_tail`.
+
+    `draws` has shape (step, walker, coordinate).
+    """
     with _without_numba():
         return {
             f"ess_{method}": np.array([arviz.ess(column, method=method) for column in draws.T])

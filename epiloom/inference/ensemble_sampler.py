@@ -36,7 +36,11 @@ def generator(seed: int, stream: int, number: int = 0) -> np.random.Generator:
 
 
 def missed_mode(state: SamplerState) -> Array | None:
-    """Return a point far outside the draws at which a search ended almost as high as the best one, or None."""
+    """Return a mode of the posterior that the searches found but the walkers did not sample, or None.
+
+    It is the best point of a search whose log posterior is within `_MODE_GAP` of the highest, and which lies more
+    than a standard deviation outside the range of the draws in some coordinate.
+    """
     draws = np.concatenate(state.chain)[:, :-1]
     low, high, sd = draws.min(axis=0), draws.max(axis=0), draws.std(axis=0)
     modes = np.array([search[search[:, -1].argmax()] for search in state.searches])

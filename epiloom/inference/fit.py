@@ -45,9 +45,14 @@ def fit(
     checkpoint: PathLike | None,
     restart: bool,
 ) -> Fit:
-    """Sample the posterior until it has converged, or has taken `steps` steps after the warm-up.
+    """Sample the posterior by MCMC, and return the `Fit`.
 
-    `request` comes from `fit_request`, and the other arguments are those of `Model.fit`.
+    Sampling stops once it has converged, or `steps` steps after the warm-up. `request` comes from `fit_request`.
+    `starts` is the number of searches for the mode, and `walkers` the size of the ensemble, or None to choose it
+    from the number of coordinates. Progress is saved to the file `checkpoint`, if one is given, and resumed from it
+    unless `restart` is true.
+
+    It warns if the fit has not converged, has missed a mode, predicts the data badly or had runs that failed.
     """
     model, seed = programs.model, request.settings.seed
     if request.runs > 1:

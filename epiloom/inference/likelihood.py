@@ -140,7 +140,11 @@ class Likelihood:
         return reads
 
     def _is_total(self, value: Expr) -> bool:
-        """Return whether an expression reads states and flows, and subtracts, only inside `total`."""
+        """Return whether an expression can be taken for a running total.
+
+        It can if every state, flow and subtraction in it, or in the definitions that it names, is inside a
+        `total(...)`.
+        """
         if value.op is Op.NAME:
             return self._is_total(self.values[value.name])
         if value.op in (Op.STATE, Op.FLOW, Op.SUBTRACT):
@@ -155,7 +159,9 @@ class Likelihood:
     def _split(self, value: Expr) -> Expr:
         """Return the expression with a `STORED` node in place of each series and each part that a run must record.
 
-        A recorded part is a largest subexpression that reads the run, but neither the time nor an estimated param.
+        Those series and parts are also registered. Each state, flow and `total` is recorded, as is the running
+        total behind a `new`. A larger part is recorded whole if it reads the run, but neither the time nor an
+        estimated param. What remains can be evaluated from a record without another run.
         """
         names, reads = upstream(self.values, [value]), self._dependence(value)
         if not reads & (_RUNNING | Dependence.BREAKPOINTS):

@@ -98,9 +98,10 @@ def _first_period(observed: Observed) -> Iterator[Diagnostic]:
 
 
 def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
-    """Warn if a blank row precedes every value of a cell after its first.
+    """Warn if a cell has three or more values, with blank rows between each and the next.
 
-    Each value is compared with only the period since the row before it, but may be meant to cover the blanks too.
+    Each value is compared with only the period since the row before it, but may be meant to cover the blank rows
+    too.
     """
     for cell, rows in observed.cell_rows():
         if len(rows) >= 3 and (np.diff(rows) > 1).all():
@@ -113,7 +114,7 @@ def _after_blanks(observed: Observed) -> Iterator[Diagnostic]:
 def _own_period_uncounted(observed: Observed) -> Iterator[Diagnostic]:
     """Warn if rows seem to name the day, month or year that they count, but the observation has no `covering`.
 
-    Without it, a row counts up to the time at which its day, month or year begins.
+    Without `covering`, a row is compared with the period that ends when its day, month or year begins.
     """
     data, times, grid = observed.observation.data, observed.file_times, observed.grid
     heading = heading_words(data.time_heading)

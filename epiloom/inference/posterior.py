@@ -183,9 +183,10 @@ def with_draws(
 
 
 def central_draw(spec: Model, source: "PathLike | Fit", settings: Container[str]) -> CellDraws:
-    """Return the joint draw nearest to the medians, by rank.
+    """Return the one joint draw of a fit whose values are nearest, by rank, to the medians of the posterior.
 
-    The medians themselves may fit badly together where params are correlated.
+    The result has each cell's value by param, in base units, and is chosen from at most 2,000 draws. The medians
+    themselves are not used, since they may fit badly together where params are correlated.
     """
     fit = read_fit(source)
     drawn = _choose_draws(spec, fit, min(len(fit.draws), 2000), 0, settings)

@@ -25,14 +25,22 @@ class RowSeries:
 
     @cached_property
     def _matches(self) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-        """For each row, the index of the series' first point from its time on, and whether the times are equal."""
+        """Two arrays with an element for each observed row, which match the rows to the points of the series.
+
+        The first has the index of the first point at or after the row's time, or of the last point if there is
+        none. The second says whether that point is at the row's time, within the time tolerance.
+        """
         points, times, tolerance = self.series.points, self.observed.times, self.observed.grid.time_tolerance
         nearest = np.searchsorted(points, times - tolerance).clip(max=len(points) - 1)
         return nearest, np.abs(points[nearest] - times) <= tolerance
 
     @cached_property
     def is_by_row(self) -> bool:
-        """Whether the series gives one value for each row: it has a point at most rows, and few between them."""
+        """Whether the series gives one value for each observed row, and is not a curve with times of its own.
+
+        More than half of the rows that have data must have a point of the series at their time. More than half of
+        the points from the first row to the last must also be at a row.
+        """
         points, times = self.series.points, self.observed.times
         matched, filled = self._matches[1], self.observed.filled
         spanned = np.count_nonzero((points >= times[0]) & (points <= times[-1]))
@@ -40,15 +48,15 @@ class RowSeries:
 
     @property
     def times(self) -> Array:
-        """The time at which the series is read for each row.
+        """The time, in days, at which to read the series for each observed row.
 
-        It is the row's own time, unless the series is interpolated between other times. Then it is the time at
-        which the model is read.
+        It is normally the row's time in the data. A linearly interpolated series that does not give one value for
+        each row is read where the model is: at the end of the row's period.
         """
         return self.observed.ends if self.series.is_joined and not self.is_by_row else self.observed.times
 
     def missing(self) -> NDArray[np.bool_]:
-        """Return whether each observed value, with shape (row, *axes), has no value of the series at its own time."""
+        """Return a mask of the observed values at whose time the series has no value, with shape (row, *axes)."""
         (nearest, matched), observed, axes = self._matches, self.observed, self.read.axes
         given = self.series.is_given[nearest] & matched.reshape(-1, *[1] * len(axes))
         shared = tuple(axis for axis in axes if axis in observed.axes)

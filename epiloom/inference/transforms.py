@@ -133,9 +133,10 @@ class UnconstrainedSpace:
         return self.as_params(self.constrain(points)[0])
 
     def mask(self, names: set[str]) -> NDArray[np.bool_]:
-        """Return which coordinates these params' values depend on.
+        """Return a mask of the coordinates on which the values of the params `names` depend.
 
-        Their parents count, since those may move the bounds.
+        These are their own coordinates, and those of the estimated params that their priors or declared values
+        read, since those may move the bounds.
         """
         mask, names = np.zeros(self.size, dtype=bool), set(names)
         for name in reversed(self.order):
@@ -161,7 +162,10 @@ class UnconstrainedSpace:
             return numbers, np.concatenate(prior), np.concatenate(jacobian)
 
     def _constrain(self, points: Array) -> tuple[ParamArrays, Array, Array]:
-        """Return the same as `constrain`, but raise an error if any point makes a prior's arguments invalid."""
+        """Return the params' values, the log prior and the log-Jacobian at `points` of shape (point, coordinate).
+
+        Unlike `constrain`, this raises an error if any one point makes a prior's arguments invalid.
+        """
         numbers: ParamArrays = {}
         densities, jacobians = np.zeros((2, *points.shape))
         for name in self.order:

@@ -106,7 +106,10 @@ class _MentionFinder:
     def _in_nodes(
         self, nodes: Iterable[ast.Node | None], expected: Axis | None = None, by: tuple[str, ...] = ()
     ) -> Iterator[Mention]:
-        """Yield the mentions in each node that is not None, as for `_in_node`."""
+        """Yield the mentions in each of these expressions that is not None.
+
+        `expected` is the axis whose labels may stand here as values. `by` are the axes that a table here fills.
+        """
         for node in filter(None, nodes):
             yield from self._in_node(node, expected, by)
 

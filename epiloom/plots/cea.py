@@ -122,11 +122,11 @@ def plane(
         (point,) = axes.plot(*means, markersize=9, markeredgecolor="white", zorder=3, **marker)
         entries.append((point, name))
     if wtp is not None:
-        price = threshold(wtp)
+        wtp_value = threshold(wtp)
         x_limits = np.array(axes.get_xlim())
         axes.set(xlim=x_limits, ylim=axes.get_ylim())
-        (limit,) = axes.plot(x_limits, price * x_limits, **style.REFERENCE_LINE)
-        entries.append((limit, f"willingness to pay of {style.number(price, 6)}"))
+        (limit,) = axes.plot(x_limits, wtp_value * x_limits, **style.REFERENCE_LINE)
+        entries.append((limit, f"willingness to pay of {style.number(wtp_value, 6)}"))
     draws = f"{len(shown):,} of {len(x):,}" if len(shown) < len(x) else f"{len(x):,}"
     axes.set_title(f"{draws} draws; large marks are the means", loc="left", fontsize=9, color=style.GREY)
     style.legend(figure, entries)
@@ -152,9 +152,9 @@ def acceptability(
     Returns:
         The figure that was drawn on.
     """
-    prices = _ascending(wtp)
+    wtps = _ascending(wtp)
     figure, axes = _threshold_axes("chance of being the best", currency, health, on)
-    probabilities, best = analysis.ceac(prices), analysis.ceaf(prices)
+    probabilities, best = analysis.ceac(wtps), analysis.ceaf(wtps)
     entries = _draw_columns(axes, probabilities)
     # The frontier jumps where the choice changes, so each segment is drawn separately.
     for _, segment in best.groupby((best["scenario"] != best["scenario"].shift()).cumsum()):
@@ -184,10 +184,10 @@ def expected_loss(
     Returns:
         The figure that was drawn on.
     """
-    prices = _ascending(wtp)
+    wtps = _ascending(wtp)
     figure, axes = _threshold_axes(style.with_unit("expected loss", currency), currency, health, on)
-    entries = _draw_columns(axes, analysis.expected_loss(prices))
-    least = _highlight(axes, analysis.evpi(prices))
+    entries = _draw_columns(axes, analysis.expected_loss(wtps))
+    least = _highlight(axes, analysis.evpi(wtps))
     style.legend(figure, [*entries, (least, "least loss (EVPI)")])
     return figure
 
@@ -214,17 +214,17 @@ def value_of_information(
     Returns:
         The figure that was drawn on.
     """
-    prices = _ascending(wtp)
+    wtps = _ascending(wtp)
     figure, axes = _threshold_axes(style.with_unit("value of information", currency), currency, health, on)
-    values, errors = {"everything (EVPI)": analysis.evpi(prices)}, [analysis.evpi_error(prices)]
+    values, errors = {"everything (EVPI)": analysis.evpi(wtps)}, [analysis.evpi_error(wtps)]
     if params is None or len(params):
-        for name, rows in analysis.evppi(prices, params).groupby(level="param", sort=False):
+        for name, rows in analysis.evppi(wtps, params).groupby(level="param", sort=False):
             values[str(name)] = rows["evppi"].droplevel("param")
             errors.append(rows["error"].droplevel("param"))
     entries = _draw_columns(axes, pd.DataFrame(values))
     for index, (value, error) in enumerate(zip(values.values(), errors, strict=True)):
         low, high = np.maximum(value - 2 * error, 0), value + 2 * error
-        axes.fill_between(prices, low, high, color=style.line(index)["color"], alpha=0.18, linewidth=0)
+        axes.fill_between(wtps, low, high, color=style.line(index)["color"], alpha=0.18, linewidth=0)
     axes.set_title("bands are two Monte Carlo errors each way", loc="left", fontsize=9, color=style.GREY)
     style.legend(figure, entries)
     return figure

@@ -32,12 +32,16 @@ _MAX_NAMED = 3
 def report(
     programs: Programs, options: RunOptions, path: PathLike | None, wtp: Any, draws: int | None
 ) -> str:
-    """Return the page that `Model.report` describes, and write it to `path` if that is given."""
+    """Run the analyses that the spec allows, and return them as one HTML page.
+
+    The page is also written to `path`, if that is given. `wtp` is a willingness to pay or a list of them. `draws`
+    is the number of draws of the probabilistic analysis, or None to choose it from the size of the model.
+    """
     if path is not None:
         check_destination(path, SUFFIXES)
-    prices = [] if wtp is None else list(thresholds(wtp).unique())
+    wtps = [] if wtp is None else list(thresholds(wtp).unique())
     with _record_warnings() as warnings_seen:
-        analyses = run_analyses(programs, options, prices, draws)
+        analyses = run_analyses(programs, options, wtps, draws)
     sections = [
         decision_section(analyses, list(_cautions(analyses, warnings_seen))),
         section_results.curves_section(analyses),
@@ -123,7 +127,7 @@ def _reproducing_command(analyses: Analyses, options: RunOptions) -> str:
         ("against", runner.against),
         ("costs", runner.lines and ",".join(runner.lines)),
         ("engine", options.engine),
-        *(("wtp", f"{price:.15g}") for price in analyses.thresholds),
+        *(("wtp", f"{wtp_value:.15g}") for wtp_value in analyses.thresholds),
         ("draws", analyses.psa.draws if analyses.psa else no_draws),
         ("runs", options.runs),
         ("seed", runner.request.settings.seed),

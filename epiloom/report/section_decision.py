@@ -190,7 +190,9 @@ def _ranking_table(analyses: Analyses, names: list[str]) -> Table:
     """Return the cost-effectiveness table of these scenarios, the first of which is the comparator."""
     outcomes, effect = analyses.outcomes, str(analyses.model.effect)
     cost, health = analyses.cost_and_health(names)
-    benefits = [economics.net_benefit(cost, health, price, names[0]) for price in analyses.thresholds[:3]]
+    benefits = [
+        economics.net_benefit(cost, health, wtp_value, names[0]) for wtp_value in analyses.thresholds[:3]
+    ]
     # With two scenarios, the ICER on the frontier is the ICER against the comparator.
     pairs = economics.pairwise(cost, health, names[0])[["status", "icer"]].itertuples()
     against = {name: number(icer) if status == "costlier" else status for name, status, icer in pairs}
@@ -209,7 +211,7 @@ def _ranking_table(analyses: Analyses, names: list[str]) -> Table:
     ]
     header = ["Scenario", f"Cost ({outcomes.currency})", f"{effect.upper()}s", "ICER"]
     header += [f"ICER against {names[0]}"] * (len(names) > 2)
-    header += [f"Net benefit at {number(price, 6)}" for price in analyses.thresholds[:3]]
+    header += [f"Net benefit at {number(wtp_value, 6)}" for wtp_value in analyses.thresholds[:3]]
     caption = f"“{names[0]}” and the scenarios compared with it, cheapest first"
     return Table(caption, [*header, "Verdict"], rows, range(1, len(header)))
 

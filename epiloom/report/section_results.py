@@ -141,8 +141,8 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
     if analyses.cea is None or len(analyses.decision) == 1:
         return
     (analysis,) = result.decisions.values()
-    outcomes, prices = analyses.outcomes, result.thresholds(analyses.thresholds or None)
-    settings = prices, analyses.wtp, outcomes.currency, outcomes.health_unit, FIGURE_SIZE
+    outcomes, wtps = analyses.outcomes, result.thresholds(analyses.thresholds or None)
+    settings = wtps, analyses.wtp, outcomes.currency, outcomes.health_unit, FIGURE_SIZE
     figures = (plots.decision_sheet(analysis, [kind], *settings) for kind in _CAPTIONS)
     yield Pictures(list(map(picture, figures, _CAPTIONS.values())))
     listed = analyses.thresholds or result.thresholds(steps=6)
@@ -150,22 +150,22 @@ def _psa_blocks(analyses: Analyses, result: PSAResult) -> Iterator[Any]:
     evpi, evpi_errors = analysis.evpi(listed), analysis.evpi_error(listed)
     rows = [
         [
-            number(price, 6),
+            number(wtp_value, 6),
             *(
-                _percent_with_error(probabilities.at[price, name], errors.at[price, name])
+                _percent_with_error(probabilities.at[wtp_value, name], errors.at[wtp_value, name])
                 for name in analyses.decision
             ),
-            _with_error(evpi[price], evpi_errors[price]),
+            _with_error(evpi[wtp_value], evpi_errors[wtp_value]),
         ]
-        for price in listed
+        for wtp_value in listed
     ]
     header = ["Willingness to pay", *analyses.decision, f"Value of perfect information ({outcomes.currency})"]
     yield Table.of_numbers("The probability of being the best choice", header, rows)
-    price = analyses.wtp if analyses.wtp is not None else evpi.idxmax()
-    if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and evpi[price] > 0:
-        evppi = analysis.evppi(price).sort_values("evppi", ascending=False, kind="stable").head(5)
+    wtp_value = analyses.wtp if analyses.wtp is not None else evpi.idxmax()
+    if result.draws >= MIN_EVPPI_DRAWS and not analysis.params.empty and evpi[wtp_value] > 0:
+        evppi = analysis.evppi(wtp_value).sort_values("evppi", ascending=False, kind="stable").head(5)
         rows = [[name, _with_error(value, error)] for name, value, error in evppi.itertuples() if value > 0]
-        caption = f"The inputs most worth knowing exactly, at a willingness to pay of {number(price, 6)}"
+        caption = f"The inputs most worth knowing exactly, at a willingness to pay of {number(wtp_value, 6)}"
         if rows:
             yield Table(caption, ["Input", f"Value of knowing it ({outcomes.currency})"], rows, [1])
     yield Text("± gives the standard error that comes from the limited number of draws.", "small")

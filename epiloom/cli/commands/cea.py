@@ -46,7 +46,7 @@ def cea(
     strict: options.Strict = False,
 ) -> None:
     """Cost-effectiveness analysis: costs, health, dominance, ICERs and outputs averted."""
-    arguments, prices = options.model_arguments(locals()), analysis_options.parse_thresholds(wtp)
+    arguments, wtps = options.model_arguments(locals()), analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot, posterior)
     by = by or []
@@ -55,26 +55,26 @@ def cea(
 
         require_timeline(model.spec)
     result = model.appraise(draws=draws, **arguments)
-    with results.print_afterwards(partial(_print_json if json else _print_text, result, prices, by)):
+    with results.print_afterwards(partial(_print_json if json else _print_text, result, wtps, by)):
         if out is not None:
             has_room = out.suffix.lower() != ".csv" and model.spec.timeline is not None
-            tables = result.tables(prices, by_year or has_room)
+            tables = result.tables(wtps, by_year or has_room)
             main = f"cost_by_{by[-1]}" if by else "cea"
             results.save_tables(tables, main, out, result.study.provenance())
         if plot is not None:
             results.save_plot(result.plot(), plot)
 
 
-def _print_json(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
-    """Print the analysis as JSON."""
+def _print_json(result: "CEAResult", wtps: list[float] | None, by: list[Breakdown]) -> None:
+    """Print the analysis as JSON, with the net benefit at each willingness-to-pay threshold, if any is given."""
     by_year = Breakdown.year in by
-    tables = result.tables(prices, by_year)
+    tables = result.tables(wtps, by_year)
     tables = {"results": tables.pop("cea"), **tables}
     notes = [*result.notes, *(result.years.attrs["notes"] if by_year else ())]
     results.print_tables_as_json(result.study, {"currency": result.endings.currency}, tables, notes)
 
 
-def _print_text(result: "CEAResult", prices: list[float] | None, by: list[Breakdown]) -> None:
+def _print_text(result: "CEAResult", wtps: list[float] | None, by: list[Breakdown]) -> None:
     """Print the analysis as text: the ranking, the differences, and any net benefits and breakdowns of cost."""
     runner, currency, means = result.study, result.endings.currency, ""
     if runner.request.runs > 1:
@@ -88,8 +88,8 @@ def _print_text(result: "CEAResult", prices: list[float] | None, by: list[Breakd
     results.print_ranking(result.table, result.endings)
     _print_differences(result)
     results.print_notes(result.notes)
-    if prices is not None:
-        _print_net_benefit(result, prices)
+    if wtps is not None:
+        _print_net_benefit(result, wtps)
     if Breakdown.line in by:
         print_heading(f"Cost by line ({currency})")
         print_frame(result.lines)
@@ -119,11 +119,11 @@ def _print_differences(result: "CEAResult") -> None:
         print_table(["scenario", "against", *names], body, range(2, 2 + len(names)))
 
 
-def _print_net_benefit(result: "CEAResult", prices: list[float]) -> None:
+def _print_net_benefit(result: "CEAResult", wtps: list[float]) -> None:
     """Print each scenario's net benefit over its comparator, at each willingness to pay."""
     print_heading(f"Net benefit over the comparator ({result.endings.currency})")
     rows: list[list[Any]] = [
-        [price, scenario, against, benefit, "best" * bool(is_best)]
-        for (against, price, scenario), benefit, is_best in result.net_benefit(prices).itertuples(name=None)
+        [wtp_value, scenario, against, benefit, "best" * bool(is_best)]
+        for (against, wtp_value, scenario), benefit, is_best in result.net_benefit(wtps).itertuples(name=None)
     ]
     print_table(["wtp", "scenario", "against", "net_benefit", ""], rows)

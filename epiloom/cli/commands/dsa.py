@@ -46,10 +46,10 @@ def dsa(
 ) -> None:
     """One-way sensitivity analysis: the outcome at each param's bounds, and decision thresholds with --wtp."""
     arguments = options.model_arguments(locals())
-    bounds, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
+    bounds, wtp_value = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
-    result = model.dsa(bounds, outcome, price, **arguments)
+    result = model.dsa(bounds, outcome, wtp_value, **arguments)
     summary = {key: getattr(result, key) for key in _SUMMARY_KEYS}
     tables = {"results": result.table} | ({"switches": result.switches} if result.best else {})
     if out is not None:
@@ -64,7 +64,10 @@ def dsa(
 
 
 def _parse_vary(vary: list[str] | None) -> dict[str, Any] | None:
-    """Return the params of the `--vary` options, each with its two bounds or with None. It is None if there is none."""
+    """Return the bounds that the `--vary` options give, as text by the param's name.
+
+    Without any such option, the result is None. A param that is named without bounds maps to None.
+    """
     by_name: dict[str, Any] = {}
     for text in vary or ():
         name, sign, given = text.partition("=")

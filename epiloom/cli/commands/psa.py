@@ -57,7 +57,7 @@ def psa(
 ) -> None:
     """Probabilistic sensitivity analysis: intervals, the probability of being best, and the value of information."""
     arguments = options.model_arguments(locals())
-    prices = analysis_options.parse_thresholds(wtp)
+    wtps = analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot, posterior)
     from epiloom.analysis import comparators
@@ -66,7 +66,7 @@ def psa(
 
     has_economics = comparators.has_economics(model.spec)
     saved_table = out and table
-    if prices is not None or figure not in (None, "bands") or saved_table in _DECISION_TABLES:
+    if wtps is not None or figure not in (None, "bands") or saved_table in _DECISION_TABLES:
         comparators.require_effect(model.spec)
     require_names(table, ["intervals", *_DECISION_TABLES, "chance", "draws", "params", "bands"], "table")
     if saved_table == "evppi" and draws < MIN_EVPPI_DRAWS:
@@ -74,8 +74,8 @@ def psa(
     plots_bands = plot is not None and (figure == "bands" or not has_economics)
     saves_bands = saved_table == "bands"
     result = model.psa(draws, curves=plots_bands or saves_bands, **arguments)
-    tables = result.tables(prices)
-    show = partial(_print_json, result, tables) if json else partial(_print_text, result, tables, prices)
+    tables = result.tables(wtps)
+    show = partial(_print_json, result, tables) if json else partial(_print_text, result, tables, wtps)
     with results.print_afterwards(show):
         if out is not None:
             record = result.study.provenance() | {"draws": draws}
@@ -83,7 +83,7 @@ def psa(
             saved = {name: saved[name] for name in require_names(table, saved, "table") or saved}
             results.save_tables(saved, table or "intervals", out, record)
         if plot is not None:
-            results.save_plot(result.plot(figure, prices), plot)
+            results.save_plot(result.plot(figure, wtps), plot)
 
 
 def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
@@ -94,8 +94,12 @@ def _print_json(result: "PSAResult", tables: dict[str, "pd.DataFrame"]) -> None:
     results.print_tables_as_json(runner, summary, tables, [*result.notes, *result.left_out])
 
 
-def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: list[float] | None) -> None:
-    """Print the analysis as text: the ranking of means, the intervals, the split of variance and each decision."""
+def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], wtps: list[float] | None) -> None:
+    """Print the analysis as text: the ranking of means, the intervals, and each decision.
+
+    With several runs for each draw, it also shows how much of the variance is stochastic noise. If exactly one
+    willingness-to-pay threshold is given, the intervals include net benefit at it.
+    """
     runner, outcomes = result.study, result.endings
     averaged = f", each the mean of {runner.runs:,} runs" if runner.runs > 1 else ""
     size = f"{result.draws:,} draws{averaged}, seed {runner.request.settings.seed}"
@@ -104,7 +108,7 @@ def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], prices: 
         print_heading(f"Means, with ICERs in {outcomes.currency} per {outcomes.health_unit}")
         results.print_ranking(tables["cea"], outcomes)
     print_heading("Over the window" if outcomes.coverage.window else "At the end of the run")
-    wtp = prices[0] if prices and len(prices) == 1 else None
+    wtp = wtps[0] if wtps and len(wtps) == 1 else None
     _print_intervals(result.intervals(wtp=wtp, extra=result.rising))
     results.print_notes([*result.notes, *result.left_out])
     if "chance" in tables:
@@ -122,7 +126,10 @@ def _probability_with_error(value: float, error: float) -> str:
 
 
 def _print_intervals(table: "pd.DataFrame") -> None:
-    """Print the table that `PSAResult.intervals` returns."""
+    """Print each scenario's outcomes with their mean, median and 95% interval.
+
+    `table` comes from `PSAResult.intervals`.
+    """
     rows = []
     for row in table.reset_index().to_dict("records"):
         names = row["scenario"], row["quantity"], row["against"] if isinstance(row["against"], str) else ""
@@ -141,16 +148,16 @@ def _print_decision(tables: dict[str, Any], comparator: str, currency: str) -> N
         f"The probability of being the best, among {comparator} and the scenarios compared with it; EVPI in {currency}"
     )
     rows = []
-    for price, row in evpi_table.iterrows():
-        cells = (acceptability.loc[(price, name)] for name in names)
+    for wtp_value, row in evpi_table.iterrows():
+        cells = (acceptability.loc[(wtp_value, name)] for name in names)
         probabilities = [_probability_with_error(cell.probability, cell.probability_error) for cell in cells]
-        rows.append([price, *probabilities, row["best"], with_error(row["evpi"], row["evpi_error"])])
+        rows.append([wtp_value, *probabilities, row["best"], with_error(row["evpi"], row["evpi_error"])])
     print_table(["wtp", *names, "best on average", "evpi"], rows, [*range(1, len(names) + 1), len(names) + 2])
-    price = evpi_table["evpi"].idxmax()
+    wtp_value = evpi_table["evpi"].idxmax()
     if "evppi" in tables and evpi_table["evpi"].max() > 0:
-        evppi = tables["evppi"].loc[comparator].loc[price]
+        evppi = tables["evppi"].loc[comparator].loc[wtp_value]
         print_heading(
-            f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(price, 6)}"
+            f"Value of knowing one param (EVPPI, {currency}) at a willingness to pay of {number(wtp_value, 6)}"
         )
         top = evppi.sort_values("evppi", ascending=False, kind="stable").head(_MAX_PARAMS).itertuples()
         print_table(["param", "evppi"], [[name, with_error(value, error)] for name, value, error in top], [1])

@@ -34,8 +34,8 @@ def report(
 ) -> None:
     """Write one HTML page with the decision, curves, costs, uncertainty and every input."""
     arguments = options.model_arguments(locals())
-    prices = analysis_options.parse_thresholds(wtp)
+    wtps = analysis_options.parse_thresholds(wtp)
     model = options.load(spec, data)
     out = out or Path(f"{Path(spec).stem}.html")
-    model.report(out, prices, draws=draws, **arguments)
+    model.report(out, wtps, draws=draws, **arguments)
     print(out)

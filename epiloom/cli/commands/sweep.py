@@ -45,15 +45,15 @@ def sweep(
 ) -> None:
     """Compute an output, an amount averted or the ICER over a grid of one to three params."""
     arguments = options.model_arguments(locals())
-    grid, price = _parse_vary(vary), analysis_options.parse_threshold(wtp)
+    grid, wtp_value = _parse_vary(vary), analysis_options.parse_threshold(wtp)
     model = options.load(spec, data)
     results.check_destinations(model, out, plot)
-    result = model.sweep(grid, outcome, price, **arguments)
+    result = model.sweep(grid, outcome, wtp_value, **arguments)
     summary = {
         "against": result.study.against,
         "outcome": result.outcome,
         "label": result.label,
-        "wtp": price,
+        "wtp": wtp_value,
     }
     tables = {"results": result.table}
     print_json = partial(results.print_tables_as_json, result.study, summary, tables, result.notes)
@@ -89,7 +89,10 @@ def _label_text(label: Any) -> str:
 
 
 def _parse_vary(vary: list[str]) -> dict[Any, list[Any]]:
-    """Return the `--vary` options in the form that `Model.sweep` takes as `vary`."""
+    """Return the list of values, as text, that each `--vary` option gives, by the param's name.
+
+    Params that vary together have a tuple of names as their key, and a tuple for each value.
+    """
     if len(vary) > 3:
         raise BadParameter("a sweep takes one to three params", param_hint="--vary")
     grid: dict[Any, list[Any]] = {}
