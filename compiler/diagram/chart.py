@@ -1,7 +1,7 @@
-"""The contents of a flow diagram: a box for each state, and an arrow for each pair of boxes that flows join.
+"""The contents of a flow diagram: a box for each state, and arrows for the flows between the boxes.
 
-Strata are not drawn apart. A flow from a group starts at one box for the group, since an arrow from every member
-would hide the rest.
+Flows of the same kind, source and target share one arrow. Strata are not drawn apart. A flow from a group starts at
+one box for the group, since an arrow from every member would hide the rest.
 """
 
 import textwrap
@@ -136,7 +136,10 @@ def _group_box(model: CheckedModel, name: str) -> Box:
 def _destinations(
     model: CheckedModel, flow: Flow, written: ast.Flow
 ) -> Iterator[tuple[str, Literal["move", "copy", "overflow"], list[TextLine]]]:
-    """Yield each name that a flow leads to, with the kind and the text of its arrow."""
+    """Yield the name of each box that a flow leads to, with the kind and the text of its arrow.
+
+    `written` is the flow's statement in the spec, in which groups are not yet replaced by their members.
+    """
     targets: dict[str, list[ast.Cells]] = {}
     for branch in written.branches:
         targets.setdefault(branch.target.name.text, []).append(branch.target)

@@ -136,7 +136,11 @@ def _lay_out(boxes: list[Box], arrows: list[Arrow], layering: Layering, is_verti
         return Rectangle(*oriented(start, top), *oriented(breadth, slot.depth))
 
     def end(slot: Slot, other: Slot, box: Box | None) -> list[Point]:
-        """Return the points at which the line to `other` leaves the slot itself, and then the slot's layer."""
+        """Return two points of the line from `slot` to `other`: where it leaves the slot, and where it may curve.
+
+        `box` is the box in the slot, or None if the arrow only passes through. The second point is on the edge of
+        the slot's layer, or 8 pixels beyond it for a box.
+        """
         down = other.layer > slot.layer
         position = slot.position if box is None or box.kind == "outside" else _port_position(slot, other)
         side = (sum(bands[slot.layer]) + (slot.depth if down else -slot.depth)) / 2

@@ -16,9 +16,10 @@ _LINEAR = (Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.SUM, Op.LOOK_UP, Op.INDEX, Op.REPE
 
 
 class Impulses:
-    """The blocks around some flows' instantaneous moves, at `at` times or in one event of the exact engine.
+    """A builder of the code that runs before and after some flows move people at one instant.
 
-    `before` reads the flows' expressions. `after` updates the accumulators once the people have moved.
+    The instant is an `at` time, or one event of the exact engine. The block of statements `before` evaluates the
+    flows' expressions. The block `after` updates the accumulators once the people have moved.
     """
 
     def __init__(self, ctx: LoweringContext, flows: list[Flow], hook: Hook) -> None:
@@ -29,7 +30,10 @@ class Impulses:
         self._lumps: list[tuple[Accumulator, Expr]] = []
 
     def moved(self, node: Expr) -> Expr | None:
-        """Return the people whom a `FLOW` node counts at this instant, or None if there can be none."""
+        """Return an expression for how many people a `FLOW` node counts at this instant.
+
+        It is None if none of this object's flows contributes to the node.
+        """
         if not any(flow in self.flows for flow in transfers.contributors(self.ctx.model, node.flow_ref)):
             return None
         if node not in self._arrays:
@@ -44,7 +48,11 @@ class Impulses:
             self._lumps.append((accumulator, lump))
 
     def blocks(self, moves: PhasedMoves) -> list[BlockBuilder]:
-        """Return all the blocks in order. Call this once every accumulator has been counted."""
+        """Return the blocks of statements for the instant, in the order in which they run.
+
+        They are `before`, the blocks of `moves`, one that sums the people moved, and `after`. Call this once, after
+        `count` has been called for every accumulator.
+        """
         summing = BlockBuilder(self.ctx, self.before.hook, "sum {moment} moves")
         for node, array in self._arrays.items():
             transfers.sum_flux(summing, array, node.flow_ref, moves.moved)

@@ -130,7 +130,8 @@ class Sampler:
     def _start(self, state: SamplerState) -> SamplerState:
         """Return the state with its first walkers, chosen from the searches' last populations.
 
-        Every search that ended near the best contributes walkers, so that R-hat can detect a second mode.
+        They are drawn at random from the pooled points of all searches that ended near the best, so that R-hat can
+        detect a second mode. It raises `NoValidStart` if no point has a finite log posterior.
         """
         best = max(search[:, -1].max() for search in state.searches)
         if not np.isfinite(best):
@@ -168,7 +169,8 @@ class Sampler:
     def _end_window(self, state: SamplerState) -> SamplerState:
         """Return the state at the end of a warm-up window, with the proposals tuned and stuck walkers replaced.
 
-        The proposals change only here, so they are fixed while the draws that are kept are made.
+        The warm-up ends here if the walkers mix and `_MIN_WINDOWS` windows have passed, or else after
+        `_MAX_WINDOWS`. The proposals change only here, so they are fixed while the draws that are kept are made.
         """
         window, windows = np.array(state.window), state.windows + 1
         late = window[len(window) // 3 :]

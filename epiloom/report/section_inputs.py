@@ -62,7 +62,7 @@ def structure_section(analyses: Analyses) -> Section:
 
 
 def _discounting_notes(analyses: Analyses) -> Iterator[str]:
-    """Yield sentences on what is discounted in the page's decision, and on which period and costs are counted."""
+    """Yield sentences on how the compared scenarios are discounted, and on which period and costs are counted."""
     model, discounting = analyses.model, analyses.discounting()
     lines = model.weights.values()
     for kind, subject in (("cost", "Costs are"), ("health", "Health is")):

@@ -34,7 +34,8 @@ def as_table(result: Any) -> ChunkedTable:
 def long_form(results: xr.Dataset) -> ChunkedTable:
     """Return a dataset as a table with one row for each number.
 
-    Its columns are scenario, run, time, date, variable, one for each axis, value and unit.
+    Its columns are those of scenario, run, time and date that the dataset has; then variable, one for each axis,
+    value and unit.
     """
     leading = [
         name for name in (*LEADING_DIMENSIONS, "date") if name in results.coords or name in results.dims
@@ -94,7 +95,7 @@ def _label_column(
 
 
 def frame_table(frame: pd.DataFrame) -> ChunkedTable:
-    """Return a DataFrame as a table, with its index as the first columns."""
+    """Return a DataFrame as a table, with its index as the first columns unless `flatten_frame` drops it."""
     flat = flatten_frame(frame)
 
     def chunks(encode: Encode) -> Iterator[Iterable[tuple[Any, ...]]]:
@@ -109,7 +110,7 @@ def frame_table(frame: pd.DataFrame) -> ChunkedTable:
 def flatten_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """Return a DataFrame with its index as columns, and with one unique string as each column's name.
 
-    An index that only counts the rows is dropped.
+    An index that has no name and only counts the rows is dropped.
     """
     names = [
         " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns

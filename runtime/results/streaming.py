@@ -20,7 +20,10 @@ QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 class StreamingSummary:
-    """The mean, sd and quantiles over the runs of these scenarios, updated a chunk at a time."""
+    """A summary of each scenario's runs, updated a chunk at a time: exact means and sds, and approximate quantiles.
+
+    `runs` is the number of runs that each scenario will have in all.
+    """
 
     def __init__(self, scenarios: Sequence[str], runs: int, quantiles: Sequence[float] = QUANTILES) -> None:
         listed = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]

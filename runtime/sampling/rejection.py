@@ -1,8 +1,8 @@
-"""The algorithm that the binomial and Poisson samplers share, which keeps every lane busy.
+"""The algorithm that the binomial and Poisson samplers share, arranged to keep every SIMD lane busy.
 
-A first pass over a chunk of elements settles most of them with the quick test of transformed rejection, and
-lists the rest. Those with a small mean are then drawn by inversion, side by side. The others get the full
-test, and those that fail it try again with new numbers until none is left.
+A first pass over a chunk of elements settles most of them with the quick test of transformed rejection, and lists
+the rest. Those with a small mean are then drawn by inversion, side by side. The others get the full test, and those
+that fail it try again with new numbers until none is left.
 """
 
 from typing import Any
@@ -33,9 +33,10 @@ _RECIPROCALS = [1 / k for k in range(1, _LONGEST_SEARCH + 1)]
 def _inversion_steps(
     remainder: Value, probability: Value, variate: Value, rise: Value, fall: Value, k: Value
 ) -> tuple[Value, ...]:
-    """Take `_STEPS_AT_ONCE` steps of inversion from k, and return the new remainder, probability and variate.
+    """Return `remainder`, `probability` and `variate` after `_STEPS_AT_ONCE` more steps of sampling by inversion.
 
-    Each step subtracts one count's probability from the uniform number, and counts on while some of it remains.
+    `probability` is P(k), and `remainder` is a uniform number minus the probabilities of the counts below k. Each
+    step subtracts the next count's probability, and adds 1 to `variate` if the remainder is still positive.
     """
     for step in range(_STEPS_AT_ONCE):
         remainder = remainder - probability
@@ -58,9 +59,11 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
     def first_pass(
         count: int, first: int, second: int, drawn: int, keys: int, counter: int, spaces: Any
     ) -> None:
-        """Draw what the quick test settles, and mark the other elements as `small` or `undecided`.
+        """Draw the elements that need no search or retry, and mark the others as `small` or `undecided`.
 
-        `spaces` is scratch space for the two prepared parameters and for the two sets of marks.
+        An element with a large mean is settled if it passes the quick test. One with a small mean is settled if its
+        uniform number is at most 1 - mean, which makes the count 0 before `finish`. `spaces` is scratch space for
+        the two prepared parameters and for the two sets of marks. The other arguments are as in `sample`.
         """
         kept_a, kept_b, small, undecided = spaces
         i = 0
@@ -87,7 +90,11 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
     def draw_by_inversion(
         worklist: int, length: int, first: int, second: int, drawn: int, keys: int, shared_salt: int
     ) -> None:
-        """Draw the `length` elements on the worklist, whose means are small, by inverting the distribution function."""
+        """Draw the `length` elements on the worklist, whose means are small, by inverting the distribution function.
+
+        `first` and `second` hold the prepared parameters. `shared_salt` gives each element the same uniform number
+        that it had in `first_pass`.
+        """
         worklists.pad(worklist, length)
         i = 0
         while i < length:
@@ -128,7 +135,11 @@ def array_sampler(prepare: Any, quick_test: Any, full_test: Any, first_term: Any
 
     @helper
     def sample(count: int, first: int, second: int, drawn: int, keys: int, counter: int) -> None:
-        """Draw `count` variates into `drawn`, a chunk at a time. `first` and `second` are the arrays of parameters."""
+        """Draw `count` variates into `drawn`, a chunk at a time.
+
+        `first`, `second`, `drawn` and `keys` are the addresses of arrays. The first two hold the distribution's
+        parameters. An element's random numbers depend only on its entry in `keys` and on `counter`.
+        """
         a, b, small, undecided, worklist = scratch(), scratch(), scratch(), scratch(), scratch()
         while count > 0:
             size = count if count < CHUNK else CHUNK

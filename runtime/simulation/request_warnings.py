@@ -32,7 +32,11 @@ def identical_runs_warning(model: CheckedModel, request: Request, runs: int) -> 
 
 
 def _discounting_and_distribution_warnings(model: CheckedModel, request: Request) -> Iterator[Diagnostic]:
-    """Yield the warnings about discounting and distributions, which depend on each scenario's numbers."""
+    """Yield the warnings about discounting, and about params whose distribution is not centred on their value.
+
+    Both depend on numbers that a scenario can change, so the request's scenarios are checked too. A warning that
+    several scenarios share is given once.
+    """
     # The value of a param that is to be fitted is only where the fit starts.
     uncertain = [
         model.params[name] for name in uncertain_params(model, request) if name not in model.estimated
@@ -66,7 +70,11 @@ def _discounting_and_distribution_warnings(model: CheckedModel, request: Request
 
 
 def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
-    """Return the warnings and notes that follow from a request before anything is run."""
+    """Return the warnings and notes that follow from a request before anything is run.
+
+    They cover discounting, off-centre distributions, several runs that would be identical, settings of params that
+    have no effect or look mistaken, and params that use stand-in values.
+    """
     warnings = list(_discounting_and_distribution_warnings(model, request))
     if request.runs > 1 and not runs_differ(model, request):
         warnings.append(identical_runs_warning(model, request, request.runs))
