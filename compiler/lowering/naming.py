@@ -8,13 +8,13 @@ from epiloom.compiler.lowering.kernel_ir import stored_array
 
 #: The purpose of each kernel, by its name. `{moment}` is "scheduled" at an `at` time, and "event" on the exact engine.
 KERNELS = {
-    "update at breakpoint": "Evaluate the inputs that are constant between breakpoints.",
+    "update at breakpoint": "Evaluate the inputs that are constant between breakpoints, and what is due at this one.",
     "derivatives": "Evaluate the rate of change of each state and accumulator, per day.",
     "evaluate inputs": "At the start of a step, evaluate those inputs of the flows that can change in every step.",
     "move people": "Take each flow's people out of their states, and add them to their targets.",
     "save head counts": "Save the head counts at the end of the step.",
     "end fixed dwell times": "End the fixed dwell times that run out exactly when the step does.",
-    "accumulate step": "Add this step to the totals, and to costs and health. `accrue` says when people are counted.",
+    "accumulate step": "Add this step to the totals, and to costs and health, by the rule `accrue {accrue}`.",
     "evaluate event rates": "Evaluate the events per day of each move, and their sum.",
     "accumulate between events": "Add the time until the next event to the accumulators.",
     "evaluate {moment} inputs": "Evaluate the expressions of the moves that happen at this instant.",
@@ -23,7 +23,7 @@ KERNELS = {
     "sum {moment} moves": "Sum the people who moved at this instant.",
     "accumulate {moment} amounts": "Add the one-off amounts of this instant to the accumulators.",
     "track peaks": "Update the largest value so far of each `peak`.",
-    "record results": "Record the results at one output time.",
+    "record results": "Record the results at one output time. Arithmetic around a `peak` or a `new` is done later.",
 }
 _MAX_LENGTH = 44
 _OPERATORS = {Op.ADD: "plus", Op.SUBTRACT: "minus", Op.MULTIPLY: "times", Op.DIVIDE: "per"}
