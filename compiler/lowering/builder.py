@@ -142,7 +142,11 @@ class BlockBuilder:
     """
 
     def __init__(self, ctx: LoweringContext, hook: Hook, name: str, phase: str = "") -> None:
-        self.ctx, self.hook, self.purpose = ctx, hook, KERNELS[name].format(accrue=ctx.model.accounting.accrue)
+        self.ctx, self.hook, self.purpose = (
+            ctx,
+            hook,
+            KERNELS[name].format(accrue=ctx.model.accounting.accrue),
+        )
         self.name = name.format(moment="scheduled" if hook == "events" else "event")
         if phase:
             self.name, self.purpose = f"{name} {phase}", f"{self.purpose[:-1]}, in phase `{phase}`."

@@ -28,7 +28,9 @@ def build_program(
         for part, body in enumerate(_split_by_length(_fuse(_prune(builder.statements, live))), 1):
             checks = tuple(s.check for s in statements_in(body) if isinstance(s, kir.RuntimeCheck))
             name = builder.name if part == 1 else f"{builder.name} part {part}"
-            purpose = builder.purpose if part == 1 else f"Continue the kernel `{builder.name.replace(' ', '_')}`."
+            purpose = (
+                builder.purpose if part == 1 else f"Continue the kernel `{builder.name.replace(' ', '_')}`."
+            )
             functions.append(kir.Function(builder.hook, name, purpose, tuple(body), checks))
     blocks = [block for function in functions for block in function.body]
     in_memory = live - local_arrays(blocks)
