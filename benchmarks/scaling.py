@@ -90,11 +90,13 @@ def chain(flows, strata=8):
 
 
 COMPILING = """
-import time, epiloom
+import gc, time, epiloom
 from epiloom.runtime.native import cache as native
 epiloom.loads("time 0 to 1 day\\nstate A\\ninit A = 1").run(runs=2)
 source = epiloom.loads({text!r}).source()
 kernels = [line[4:].split("(")[0] for line in source.splitlines() if line.startswith("def ")]
+# A full collection takes as long as the compilation, and would otherwise fall inside it by chance.
+gc.collect()
 began = time.perf_counter()
 native.load_source(source, kernels)
 print(time.perf_counter() - began)
