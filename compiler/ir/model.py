@@ -185,6 +185,16 @@ class Flow(Declared):
         assert isinstance(self.amount, Expr)
         return self.amount
 
+    @property
+    def is_probability_per_step(self) -> bool:
+        """Whether the flow moves people with a probability that is for one step, and so depends on its length."""
+        return self.how == "prob" and self.at is None and self.copies is None
+
+    @property
+    def has_fixed_dwell_time(self) -> bool:
+        """Whether the flow ends a `fixed` dwell time."""
+        return isinstance(self.amount, Distribution) and self.amount.family == "fixed"
+
     def expressions(self) -> Iterator[Expr]:
         """Yield the expressions of its amount, shares, limits, copied flux and times."""
         yield from self.amount.arguments.values() if isinstance(self.amount, Distribution) else [self.amount]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from epiloom.compiler.ir.dwell_times import EntryTiming
-from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
+from epiloom.compiler.ir.model import Flow, Model, Move
 from epiloom.compiler.semantics.flow_graph import branches_of, original_flow, source_cells
 
 
@@ -42,7 +42,7 @@ def flows_ending_at_boundary(model: Model, entries: dict[str, tuple[EntryTiming,
     ending = {
         flow
         for flow, move in _dwell_moves(model)
-        if isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
+        if flow.has_fixed_dwell_time
         if EntryTiming.BOUNDARY in entries.get(str(move.source), ())
     }
     return [flow for flow in model.flows.values() if original_flow(model, flow) in ending]

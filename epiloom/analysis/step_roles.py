@@ -7,7 +7,7 @@ import networkx as nx
 
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Flow, Model
+from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.transfers import contributors
 from epiloom.compiler.semantics.overrides import Values, upstream
 
@@ -39,14 +39,9 @@ def _lagged_reads(model: Model, scenarios: Iterable[Values]) -> Iterator[tuple[s
             yield from ((flow.name, read) for read in sorted(flows_read(model, values, expressions)))
 
 
-def _is_per_step(flow: Flow) -> bool:
-    """Return whether a flow is given as a probability per step."""
-    return flow.how == "prob" and flow.at is None and flow.copies is None
-
-
 def why_step_is_fixed(model: Model, scenarios: Iterable[Values]) -> str:
     """Return why a different step would certainly give a different model, or "" if it would not."""
-    if flow := next(filter(_is_per_step, model.flows.values()), None):
+    if flow := next((flow for flow in model.flows.values() if flow.is_probability_per_step), None):
         return f"the `prob` of flow `{flow.name}` is a probability per step"
     try:
         (name, _), *_ = nx.find_cycle(nx.DiGraph(_lagged_reads(model, scenarios)))

@@ -10,7 +10,8 @@ from epiloom.inference import convergence
 from epiloom.inference.ensemble_sampler import PREDICTION, PRIOR, generator
 from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.observations import Observed
-from epiloom.inference.posterior import SAMPLE_DIMS, as_dates, cells, unit_attributes
+from epiloom.inference.posterior import SAMPLE_DIMS, cells, unit_attributes
+from epiloom.runtime.simulation.time_grid import as_dates
 
 _PRIOR_DRAWS, _PREDICTIONS = 4000, 800
 

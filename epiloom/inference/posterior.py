@@ -25,6 +25,7 @@ from epiloom.runtime.results.atomic_write import PathLike, check_destination
 from epiloom.runtime.simulation.param_values import array_as_expr, bad_request, cell_names
 from epiloom.runtime.simulation.request import require_integer
 from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
+from epiloom.runtime.simulation.time_grid import as_dates
 
 FORMAT = 1
 SAMPLE_DIMS = ("chain", "draw")
@@ -56,11 +57,6 @@ def cells(
     for labels in itertools.product(*(variable[dimension].values.tolist() for dimension in strata)):
         name = f"{variable.name}[{', '.join(labels)}]" if labels else str(variable.name)
         yield name, variable.sel(dict(zip(strata, labels, strict=True)))
-
-
-def as_dates(days: Array) -> Any:
-    """Convert days since 1970-01-01 to numpy dates, rounded to the second."""
-    return np.round(np.asarray(days) * 86400).astype("int64").astype("datetime64[s]")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,6 +16,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
+from epiloom.runtime.simulation.time_grid import as_dates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -129,7 +130,7 @@ def _coordinates(
         "time": ("time", np.frombuffer(times), {"units": unit} if unit else {}),
     }
     if days is not None:
-        seconds = np.round(np.frombuffer(days) * 86400).astype("int64").astype("datetime64[s]")
+        seconds = as_dates(np.frombuffer(days))
         # Nanoseconds, which every version of xarray takes, reach only from 1678 to 2262.
         fits = np.abs(np.frombuffer(days)).max() < 100_000
         dates = seconds.astype("datetime64[ns]") if fits else seconds

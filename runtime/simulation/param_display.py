@@ -18,6 +18,7 @@ from epiloom.compiler.semantics.lints import override_lints
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.simulation.param_values import bad_request, cells_as_expr, param_values
 from epiloom.runtime.simulation.run_errors import warn
+from epiloom.runtime.simulation.time_grid import as_dates
 
 _TIME_VARYING = (Op.TIME, Op.CLOCK, Op.SERIES, Op.STEPS, Op.LINEAR)
 _NEEDS_A_RUN = (Op.TIME, Op.CLOCK, Op.STATE, Op.FLOW, Op.TOTAL, Op.NEW, Op.PEAK)
@@ -113,7 +114,7 @@ def in_declared_unit(model: CheckedModel, param: Definition, values: Any) -> Any
     if isinstance(axis := param.value.value_type, ex.Axis):
         return np.array(axis.labels, dtype=object)[values.astype(int)]
     if param.dimension == DATE:
-        return np.round(values * 86400).astype("int64").astype("datetime64[s]")
+        return as_dates(values)
     return values / unit_of(model, param)[1]
 
 

@@ -13,7 +13,7 @@ from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming, mean_dwell_
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Dependence, Expr, Op
-from epiloom.compiler.ir.model import Distribution, Flow, Model, Move
+from epiloom.compiler.ir.model import Distribution, Flow, Model, Move, Weight
 from epiloom.compiler.lowering.dwell_entries import entry_timings
 from epiloom.compiler.lowering.kernel_ir import AccrualGap
 from epiloom.compiler.lowering.time_dependence import TimeDependence
@@ -41,16 +41,14 @@ def step_bias_warnings(
 ) -> Iterator[Diagnostic]:
     """Yield the warnings about the step that follow from the params of the scenarios' first run.
 
-    `fixed` dwell times and curves of people are checked in the next `_MOST_RUNS` runs too. Each line of the
+    `fixed` dwell times and curves of people are checked in the first `_MOST_RUNS` runs. Each line of the
     spec is named once, in the first scenario and run that has the problem.
     """
     model, reported = scenarios[0].model, set()
-    curves = [
-        w.per for w in model.weights.values() if w.form == "in" and w.per and not w.per.reads & NEEDS_A_RUN
-    ]
+    curves = list(_occupancy_curves(model).values())
     values = [*curves, *(value for flow in model.flows.values() for value in flow.expressions())]
     flow_reads = {name for value in values for name in value.names}
-    checks_runs = curves or any(map(_is_fixed, model.flows.values()))
+    checks_runs = curves or any(flow.has_fixed_dwell_time for flow in model.flows.values())
     is_base_done = False
     for inputs in scenarios:
         is_base = flow_reads.isdisjoint(inputs.params.changed)
@@ -76,14 +74,15 @@ def step_bias_warnings(
                 yield _with_prob_caveat(each, model)
 
 
-def _is_fixed(flow: Flow) -> bool:
-    """Return whether a flow ends a `fixed` dwell time."""
-    return isinstance(flow.amount, Distribution) and flow.amount.family == "fixed"
+def _occupancy_curves(model: Model) -> dict[Weight, Expr]:
+    """Return the people after `in`, for each weight in which they are known without a run."""
+    weights = (weight for weight in model.weights.values() if weight.form == "in")
+    return {weight: weight.per for weight in weights if weight.per and not weight.per.reads & NEEDS_A_RUN}
 
 
 def _with_prob_caveat(warning: Diagnostic, model: Model) -> Diagnostic:
     """Return a warning whose hint, if it suggests another step, also says that each `prob` must then change."""
-    names = [f.name for f in model.flows.values() if f.how == "prob" and f.copies is None and not f.at]
+    names = [flow.name for flow in model.flows.values() if flow.is_probability_per_step]
     if not names or "`step" not in warning.hint:
         return warning
     caveat = f"A `prob` is for one step, so a new step needs a new one in {listing(names, most=3)}"
@@ -235,14 +234,16 @@ class _StepBias:
 
     def rounded_times(self, only_fixed: bool = False) -> Iterator[Diagnostic]:
         """Yield the warning that a fixed step rounds the mean of a dwell time."""
-        dwell_times = [(flow, move) for flow, move in self.dwell_times if _is_fixed(flow) or not only_fixed]
+        dwell_times = [
+            (flow, move) for flow, move in self.dwell_times if flow.has_fixed_dwell_time or not only_fixed
+        ]
         yield from self._most_biased("step-rounds", self._times_by_dwell_time(dwell_times))
 
     def misplaced_exits(self) -> Iterator[Diagnostic]:
         """Yield a warning for each short dwell time with a `rate` exit in another phase, and each of no length."""
         for flow, move in self.dwell_times:
             mean, shape, _ = self._dwell_arguments(flow, move)
-            if _is_fixed(flow):
+            if flow.has_fixed_dwell_time:
                 if self.model.weights and (self._in_cells(ex.ONE, move) * (mean == 0)).any():
                     yield diagnostic("stay-of-no-time", flow.span, state=move.source, step=self.step_text)
                 continue
@@ -275,15 +276,12 @@ class _StepBias:
 
     def negative_occupancies(self) -> Iterator[Diagnostic]:
         """Yield a warning for each weight `in` a curve of people that falls below zero, as when two curves cross."""
-        for weight in self.model.weights.values():
-            if weight.form == "in" and weight.per and not weight.per.reads & NEEDS_A_RUN:
-                people = self.at_start(self.timing.prepare(weight.per))[0]
-                if people.min() < -1e-9 * max(people.max(), 1):
-                    worst, place = self._largest_excess(np.minimum(people, 0), weight.per.axes)
-                    when = self.grid.describe(self.times[0, worst[0]])
-                    yield diagnostic(
-                        "occupancy-negative", weight.span, name=weight.name, time=when, where=place
-                    )
+        for weight, curve in _occupancy_curves(self.model).items():
+            people = self.at_start(self.timing.prepare(curve))[0]
+            if people.min() < -1e-9 * max(people.max(), 1):
+                worst, place = self._largest_excess(np.minimum(people, 0), curve.axes)
+                when = self.grid.describe(self.times[0, worst[0]])
+                yield diagnostic("occupancy-negative", weight.span, name=weight.name, time=when, where=place)
 
     def _times_by_rate(self) -> Iterator[_MeanTime]:
         """Yield the mean dwell times of the states that people leave at a rate.
@@ -292,7 +290,7 @@ class _StepBias:
         """
         model = self.model
         # With a `prob`, the model is one of cycles and has no continuous counterpart, unless the state feeds back.
-        has_cycles = any(flow.how == "prob" and flow.copies is None for flow in self.continuous_flows)
+        has_cycles = any(flow.is_probability_per_step for flow in model.flows.values())
         read = self._states_read([value for flow in self.continuous_flows for value in flow.expressions()])
         charged = self._states_read([w.per for w in model.weights.values() if w.form == "in" and w.per])
         for state in (state for state in model.states if state in read or not has_cycles):

@@ -119,3 +119,8 @@ def make_grid(timeline: Timeline | None, engine: str, values: dict[str, float]) 
     )
     count = max(1, math.ceil((end - start - 4 * grid.time_tolerance) / report))
     return grid.with_output_times(np.append(start + np.arange(count) * report, end))
+
+
+def as_dates(days: NDArray[np.float64]) -> NDArray[np.datetime64]:
+    """Convert days since 1970-01-01 to numpy dates, rounded to the second."""
+    return np.round(np.asarray(days) * 86400).astype("int64").astype("datetime64[s]")
