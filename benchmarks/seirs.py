@@ -48,7 +48,8 @@ def slopes(y, beta, matrix):
     return waning - infection, infection - onset, onset - recovery, recovery - waning
 
 
-def with_diffrax(ages):
+def with_diffrax(ages, is_batched=True):
+    """Unless `is_batched`, it solves for one beta at each call, without `vmap`."""
     import diffrax
     import jax
 
@@ -70,6 +71,9 @@ def with_diffrax(ages):
             stepsize_controller=diffrax.PIDController(rtol=TOLERANCE, atol=TOLERANCE),
         ).ys
 
+    if not is_batched:
+        solve_one = jax.jit(solve)
+        return lambda betas: [np.asarray(solve_one(beta)) for beta in betas]
     solve_all = jax.jit(jax.vmap(solve))
     return lambda betas: np.asarray(solve_all(jnp.asarray(betas)))
 
