@@ -499,6 +499,7 @@ class Model:
         scenario: str | None = None,
         engine: str | None = None,
         params: Any = None,
+        method: str | None = None,
         steps: int = 5000,
         walkers: int | None = None,
         starts: int = 4,
@@ -518,6 +519,7 @@ class Model:
             engine: A deterministic engine, `"ode"` or `"discrete"`.
             params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
                 each param.
+            method: The method of fitting. By default Epiloom chooses one, and `Fit.about` says which and why.
             steps: The largest number of steps to take after the warm-up. Sampling stops earlier once it has
                 converged.
             walkers: The number of walkers of the ensemble sampler. By default 16, or more if many values are
@@ -535,11 +537,15 @@ class Model:
         """
         from epiloom.inference.fit import fit
         from epiloom.inference.likelihood import fit_request
+        from epiloom.inference.method import FitOptions
 
         request = fit_request(
             self.spec, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
         )
-        return fit(self.programs, request, steps, walkers, starts, checkpoint, restart)
+        options = FitOptions(
+            method=method, steps=steps, walkers=walkers, starts=starts, checkpoint=checkpoint, restart=restart
+        )
+        return fit(self.programs, request, options)
 
     def appraise(
         self,

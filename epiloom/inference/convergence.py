@@ -20,6 +20,8 @@ with warnings.catch_warnings():
 MAX_R_HAT, MIN_ESS = 1.01, 400
 # The paper's quantiles, which are the default only in ArviZ 0.
 _TAILS = (0.05, 0.95)
+#: A mode this far below the best in log posterior has about 1% of its weight, if both are equally wide.
+MODE_GAP = 4.6
 
 
 @contextmanager
@@ -60,3 +62,17 @@ def effective_sizes(draws: Array) -> dict[str, Array]:
 def has_converged(r_hat: Array, draws: Array) -> bool:
     """Return whether every R-hat is at most `MAX_R_HAT`, and every effective sample size at least `MIN_ESS`."""
     return bool(r_hat.max() <= MAX_R_HAT and np.min([*effective_sizes(draws).values()]) >= MIN_ESS)
+
+
+def missed_mode(draws: Array, modes: Array) -> Array | None:
+    """Return a mode of the posterior that the searches found but the chains did not sample, or None.
+
+    `draws` has shape (step, chain, coordinate), and each row of `modes` is a point followed by its log posterior. The
+    result is within `MODE_GAP` of the highest, and lies more than a standard deviation outside the range of the draws
+    in some coordinate.
+    """
+    low, high, sd = draws.min(axis=(0, 1)), draws.max(axis=(0, 1)), draws.std(axis=(0, 1))
+    for mode in modes[modes[:, -1] > modes[:, -1].max() - MODE_GAP, :-1]:
+        if ((mode < low - sd) | (mode > high + sd)).any():
+            return mode
+    return None

@@ -1,12 +1,7 @@
-"""The MCMC sampler: it searches for the mode, warms up an ensemble of walkers, and then samples.
-
-Each unit of work turns one `SamplerState` into the next, with random numbers that depend only on the seed and on
-which unit it is. A fit that resumes from any state therefore continues exactly as it would have.
-"""
+"""The method `ensemble`: it searches for the mode, warms up an ensemble of walkers, and then samples."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import emcee
 import numpy as np
@@ -14,64 +9,95 @@ from scipy.optimize import differential_evolution
 
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
-from epiloom.inference.checkpoint import SamplerState
-from epiloom.inference.log_posterior import LogPosterior
+from epiloom.inference.likelihood import Likelihood
+from epiloom.inference.log_posterior import Counters, LogPosterior
+from epiloom.inference.method import (
+    REGROUP,
+    SAMPLE,
+    SEARCH,
+    START,
+    WARM_UP,
+    Draws,
+    FitOptions,
+    Method,
+    NoValidStart,
+    generator,
+)
 from epiloom.inference.proposals import SLOW_MOVES, EnsembleStep
+from epiloom.inference.transforms import UnconstrainedSpace
+from epiloom.runtime.simulation.request import require_integer
 
-#: The streams of random numbers.
-SEARCH, START, WARM_UP, REGROUP, SAMPLE, PRIOR, PREDICTION = range(7)
 #: A search selects its population from `_OVERSAMPLING` times as many draws from the prior.
 _OVERSAMPLING, _MIN_POPULATION = 4, 32
 _MAX_GENERATIONS = 150
 #: The warm-up's windows double in length. It ends with the first, from the third on, in which the walkers mix.
 _FIRST_WINDOW, _MIN_WINDOWS, _MAX_WINDOWS, _WARM_R_HAT = 25, 3, 6, 1.2
 _CHECK_EVERY = 100
-#: A mode this far below the best in log posterior has about 1% of its weight, if both are equally wide.
-_MODE_GAP = 4.6
 
 
-def generator(seed: int, stream: int, number: int = 0) -> np.random.Generator:
-    """Return the random generator for one unit of work (`number`) in one of the streams."""
-    return np.random.default_rng([seed, stream, number])
+@dataclass(frozen=True, eq=False)
+class EnsembleState:
+    """All that the sampler needs to continue a fit. The names of the fields are the keys of a checkpoint file.
 
-
-def missed_mode(state: SamplerState) -> Array | None:
-    """Return a mode of the posterior that the searches found but the walkers did not sample, or None.
-
-    It is the best point of a search whose log posterior is within `_MODE_GAP` of the highest, and which lies more
-    than a standard deviation outside the range of the draws in some coordinate.
-    """
-    draws = np.concatenate(state.chain)[:, :-1]
-    low, high, sd = draws.min(axis=0), draws.max(axis=0), draws.std(axis=0)
-    modes = np.array([search[search[:, -1].argmax()] for search in state.searches])
-    for mode in modes[modes[:, -1] > modes[:, -1].max() - _MODE_GAP, :-1]:
-        if ((mode < low - sd) | (mode > high + sd)).any():
-            return mode
-    return None
-
-
-class NoValidStart(Exception):
-    """Raised when every point that the searches tried has a posterior density of 0."""
-
-
-class Sampler:
-    """Advances a fit one unit of work at a time.
-
-    `starts` is the number of searches for the mode, and `show_status` receives a line of progress.
+    An *ensemble* is an array of shape (walker, coordinate + 1): each walker's point, and then its log posterior.
     """
 
-    def __init__(
-        self, target: LogPosterior, seed: int, walkers: int, starts: int, show_status: Callable[[str], None]
-    ) -> None:
-        self.target, self.seed, self.walkers, self.starts = target, seed, walkers, starts
-        self.show_status = show_status
+    #: The last ensemble of each search for the mode.
+    searches: tuple[Array, ...] = ()
+    #: The current ensemble. It is empty until the searches have finished.
+    walkers: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The sample of points from which the proposals estimate the posterior's mean and covariance.
+    shape: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: Each slow move's total jump distance and number of tries, in past windows of the warm-up and in this one.
+    gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    window_gains: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    #: The ensembles of the warm-up's current window, and those that are kept as draws.
+    window: tuple[Array, ...] = ()
+    chain: tuple[Array, ...] = ()
+    warm_up_steps: int = 0
+    windows: int = 0
+    is_warm: bool = False
+    converged: bool = False
+    tally: Counters = field(default_factory=Counters)
+
+
+class EnsembleSampler(Method[EnsembleState]):
+    """An ensemble of walkers with differential-evolution and independence moves. It needs no gradient."""
+
+    libraries = ("emcee",)
+
+    def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, options: FitOptions) -> None:
+        super().__init__(likelihood, space, options)
+        # The walkers must span the space, and differential evolution needs two for each coordinate that it moves
+        # with a run. It moves half of them at a time, so a multiple of 16 fills whole SIMD batches.
+        slow = int(space.mask(likelihood.run_reads).sum()) or space.size
+        minimum, given = max(8, space.size + 2, 2 * slow), options.walkers
+        self.walkers = 16 * -(-minimum // 16) if given is None else require_integer("walkers", given, minimum)
+        self.target, self.starts = LogPosterior(likelihood, space, 8 * self.walkers), options.starts
         #: A walker whose log posterior is this far below the best is in a region of negligible weight. A draw
         #: from a normal posterior lies half the number of coordinates below its mode, on average.
-        self.max_gap = 10 + target.space.size
+        self.max_gap = 10 + space.size
         self._move: EnsembleStep | None = None
         self._r_hat_status = ""
 
-    def advance(self, state: SamplerState) -> SamplerState:
+    def identity(self) -> dict[str, str]:
+        """Return the numbers of walkers and starts."""
+        return {"walkers": str(self.walkers)} | super().identity()
+
+    def initial(self) -> EnsembleState:
+        """Return the state before the first search."""
+        return EnsembleState()
+
+    def is_finished(self, state: EnsembleState) -> bool:
+        """Return whether the walkers have converged, or have taken all their steps."""
+        return state.converged or len(state.chain) >= self.options.steps
+
+    def draws(self, state: EnsembleState) -> Draws:
+        """Return the walkers' draws, with the best point of each search."""
+        modes = np.array([search[search[:, -1].argmax()] for search in state.searches])
+        return Draws(np.array(state.chain), state.warm_up_steps, state.tally, modes=modes)
+
+    def advance(self, state: EnsembleState) -> EnsembleState:
         """Return the state after the next unit of work: a search, the choice of walkers, or one step."""
         self.target.tally = state.tally
         if len(state.searches) < self.starts:
@@ -127,7 +153,7 @@ class Sampler:
             )
         return np.column_stack([result.population, -result.population_energies])
 
-    def _start(self, state: SamplerState) -> SamplerState:
+    def _start(self, state: EnsembleState) -> EnsembleState:
         """Return the state with its first walkers, chosen from the searches' last populations.
 
         They are drawn at random from the pooled points of all searches that ended near the best, so that R-hat can
@@ -144,8 +170,8 @@ class Sampler:
         shape, gains = members[:, :-1], np.zeros((2, SLOW_MOVES))
         return replace(state, walkers=walkers, shape=shape, gains=gains, window_gains=gains)
 
-    def _step(self, state: SamplerState, stream: int, number: int) -> tuple[Array, Array]:
-        """Take one MCMC step, and return the new ensemble and the step's addition to `SamplerState.gains`."""
+    def _step(self, state: EnsembleState, stream: int, number: int) -> tuple[Array, Array]:
+        """Take one MCMC step, and return the new ensemble and the step's addition to `EnsembleState.gains`."""
         target = self.target
         if self._move is None or self._move.sample is not state.shape:
             self._move = EnsembleStep(target.slow, target.space.bounds, state.shape, state.gains)
@@ -158,7 +184,7 @@ class Sampler:
         after = sampler.run_mcmc(before, 1, store=False, skip_initial_state_check=True)
         return np.column_stack([after.coords, after.log_prob]), step.gained
 
-    def _warm_up(self, state: SamplerState) -> SamplerState:
+    def _warm_up(self, state: EnsembleState) -> EnsembleState:
         """Take one step of the warm-up, and tune the proposals if it ends a window."""
         self.show_status(f"Warming up, step {state.warm_up_steps + 1:,}")
         walkers, gained = self._step(state, WARM_UP, state.warm_up_steps)
@@ -166,7 +192,7 @@ class Sampler:
         state = replace(state, walkers=walkers, window=window, window_gains=gains, warm_up_steps=steps)
         return self._end_window(state) if len(state.window) == _FIRST_WINDOW * 2**state.windows else state
 
-    def _end_window(self, state: SamplerState) -> SamplerState:
+    def _end_window(self, state: EnsembleState) -> EnsembleState:
         """Return the state at the end of a warm-up window, with the proposals tuned and stuck walkers replaced.
 
         The warm-up ends here if the walkers mix and `_MIN_WINDOWS` windows have passed, or else after
@@ -190,7 +216,7 @@ class Sampler:
             is_warm=bool(mixed or windows == _MAX_WINDOWS),
         )
 
-    def _sample(self, state: SamplerState) -> SamplerState:
+    def _sample(self, state: EnsembleState) -> EnsembleState:
         """Take one step and keep its ensemble as draws. Convergence is tested every `_CHECK_EVERY` steps."""
         self.show_status(f"Sampling, step {len(state.chain) + 1:,}{self._r_hat_status}")
         walkers, _ = self._step(state, SAMPLE, len(state.chain))

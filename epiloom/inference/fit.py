@@ -1,15 +1,16 @@
-"""Runs a calibration: checks the request, drives the sampler, saves checkpoints, and warns about the result."""
+"""Runs a calibration: checks the request, drives a method, saves checkpoints, and warns about the result."""
 
 import hashlib
-import importlib.util
 import json
+import os
 import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +18,15 @@ from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listin
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.semantics.overrides import apply_overrides
-from epiloom.inference.checkpoint import SamplerState, load_state, save_state
+from epiloom.inference.checkpoint import load_state, save_state, saved_method
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
+from epiloom.inference.method import FitOptions, Method, NoValidStart
+from epiloom.inference.method_choice import choose_method, method_class
 from epiloom.inference.posterior import SAMPLE_DIMS, Fit
 from epiloom.inference.predictive_check import lack_of_fit
 from epiloom.inference.transforms import UnconstrainedSpace
-from epiloom.runtime.results.atomic_write import PathLike, check_destination
+from epiloom.runtime.results.atomic_write import check_destination
 from epiloom.runtime.results.dataset import provenance, version
 from epiloom.runtime.simulation.param_values import bad_request, cell_names
 from epiloom.runtime.simulation.programs import Programs
@@ -31,97 +34,93 @@ from epiloom.runtime.simulation.request import Request, require_integer, stand_i
 from epiloom.runtime.simulation.run_errors import warn, warn_all
 from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
-if TYPE_CHECKING:
-    from epiloom.inference.ensemble_sampler import Sampler
-
 _SECONDS_BETWEEN_SAVES = 5.0
 #: An option of `read` that 0.1.0 did not have.
 _NEWER_READ_OPTION = re.compile(r",\s*(values|regroup|rows|missing|skip|weeks|member)\s*=")
 
 
-def fit(
-    programs: Programs,
-    request: Request,
-    steps: int,
-    walkers: int | None,
-    starts: int,
-    checkpoint: PathLike | None,
-    restart: bool,
-) -> Fit:
-    """Sample the posterior by MCMC, and return the `Fit`.
-
-    Sampling stops once it has converged, or `steps` steps after the warm-up. `request` comes from `fit_request`.
-    `starts` is the number of searches for the mode, and `walkers` the size of the ensemble, or None to choose it
-    from the number of coordinates. Progress is saved to the file `checkpoint`, if one is given, and resumed from it
-    unless `restart` is true.
+def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
+    """Draw from the posterior, and return the `Fit`. `request` comes from `fit_request`.
 
     It warns if the fit has not converged, has missed a mode, predicts the data badly or had runs that failed.
     """
-    model, seed = programs.model, request.settings.seed
+    model, checkpoint = programs.model, options.checkpoint
     if request.runs > 1:
         raise bad_request("in a fit, `params` must give each param one value")
     likelihood = Likelihood(programs, request)
     likelihood.warn()
     space = _parameter_space(likelihood)
-    # The walkers must span the space, and differential evolution needs two for each coordinate that it moves
-    # with a run. It moves half of them at a time, so a multiple of 16 fills whole SIMD batches.
-    slow = int(space.mask(likelihood.run_reads).sum()) or space.size
-    minimum = max(8, space.size + 2, 2 * slow)
-    walkers = 16 * -(-minimum // 16) if walkers is None else require_integer("walkers", walkers, minimum)
-    steps, starts = require_integer("steps", steps, 10), require_integer("starts", starts, 1)
-    for package in ("emcee", "arviz"):
-        if importlib.util.find_spec(package) is None:
-            raise make_error("fit-not-installed", None, package=package)
+    steps, starts = require_integer("steps", options.steps, 10), require_integer("starts", options.starts, 1)
+    options = replace(options, steps=steps, starts=starts)
     if checkpoint is not None:
         check_destination(checkpoint)
-    from epiloom.inference.ensemble_sampler import NoValidStart, Sampler, missed_mode
-    from epiloom.inference.inference_data import inference_groups
-
-    target, about = LogPosterior(likelihood, space, 8 * walkers), provenance(likelihood.simulation({}, 1))
-    identity = _identity(likelihood, about) | {"walkers": str(walkers), "starts": str(starts)}
-    state = SamplerState() if checkpoint is None or restart else load_state(checkpoint, identity)
-    if state.searches:
+    resumes = (
+        checkpoint is not None and not options.restart and os.path.exists(os.path.expanduser(checkpoint))
+    )
+    if options.method is not None:
+        name, reason = options.method, ""
+    elif checkpoint is not None and resumes and options.walkers is None:
+        name, reason = saved_method(checkpoint), "the saved fit uses it"
+    else:
+        name, reason = choose_method(likelihood, space, options)
+    method = method_class(name)(likelihood, space, options)
+    target, about = method.target, provenance(likelihood.simulation({}, 1))
+    identity = {"method": name} | _identity(likelihood, about, method.libraries) | method.identity()
+    state = method.initial()
+    if checkpoint is not None and resumes:
+        state = load_state(checkpoint, identity, state)
         warn(diagnostic("fit-resumed", None, path=checkpoint), model)
 
-    def save(state: SamplerState) -> None:
+    def save(state: Any) -> None:
         """Write the state to the checkpoint file, if there is one."""
         if checkpoint is not None:
             save_state(state, checkpoint, identity)
 
-    with _status_line() as show_status:
+    with _status_line() as method.show_status:
         try:
-            state = _run_sampler(Sampler(target, seed, walkers, starts, show_status), state, steps, save)
+            draws = method.draws(_run_method(method, state, save))
         except NoValidStart:
             raise _no_start_error(target, target.tally.proposals) from None
-        show_status("Predicting the data")
-        groups = inference_groups(target, np.array(state.chain), seed)
-    unconverged, tally, rival = _convergence_problems(groups["convergence"]), state.tally, ""
-    if unconverged:
-        warn(diagnostic("fit-unconverged", None, steps=len(state.chain), why=unconverged), model)
-    elif (mode := missed_mode(state)) is not None:
+        method.show_status("Predicting the data")
+        groups = method.groups(draws)
+    for title, values in draws.statistics.items():
+        groups["sample_stats"][title] = (SAMPLE_DIMS, values.T)
+    from epiloom.inference.convergence import missed_mode
+
+    problems, tally, rival = _convergence_problems(groups["convergence"]), draws.tally, ""
+    unconverged = bool(problems) or not draws.is_reliable
+    if problems:
+        warn(diagnostic("fit-unconverged", None, steps=len(draws.chain), why=problems), model)
+    elif draws.modes is not None and (mode := missed_mode(draws.chain[:, :, :-1], draws.modes)) is not None:
         rival = _describe_point(space, mode)
         warn(diagnostic("fit-rival", None, place=rival), model)
+    warn_all(draws.warnings, model)
     poor_fits = [] if unconverged else list(lack_of_fit(model, groups))
     warn_all(poor_fits, model)
-    remarks = (warning for warning in [*likelihood.diagnostics(), *poor_fits] if not model.accepts(warning))
+    remarks = [*likelihood.diagnostics(), *draws.warnings, *poor_fits]
+    remarks = [warning for warning in remarks if not model.accepts(warning)]
     if tally.faults:
         span, why = _first_failure(target, np.array([tally.first_fault]))
         warn(diagnostic("fit-failed-checks", span, count=tally.faults, of=tally.proposals, first=why), model)
+    library = (*method.libraries, "epiloom")[0]
     about |= {
+        "method": name,
+        "method_reason": reason,
         "scenario": request.scenarios[0],
         "stand_ins": json.dumps(stand_ins(model, request.params)),
         "converged": int(not unconverged),
         "rival_mode": rival,
         "data_warnings": json.dumps({d.code: d.message for d in remarks if d.severity == "warning"}),
-        "walkers": walkers,
+        "walkers": draws.chain.shape[1],
         "starts": starts,
-        "warm_up_steps": state.warm_up_steps,
-        "steps": len(state.chain),
+        "warm_up_steps": draws.warm_up_steps,
+        "steps": len(draws.chain),
         "proposals": tally.proposals,
         "model_runs": tally.runs,
         "faults": tally.faults,
-        "inference_library": "emcee",
-        "inference_library_version": version("emcee"),
+        "inference_library": library,
+        "inference_library_version": version(library),
+        **draws.attributes,
     }
     return Fit(groups, about)
 
@@ -162,7 +161,7 @@ def _parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
     return space
 
 
-def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
+def _identity(likelihood: Likelihood, about: dict[str, Any], libraries: tuple[str, ...]) -> dict[str, str]:
     """Return everything that the draws depend on, as text by name, for comparison with a checkpoint.
 
     The limit on steps is left out, so that a fit can be continued with a higher one.
@@ -172,7 +171,7 @@ def _identity(likelihood: Likelihood, about: dict[str, Any]) -> dict[str, str]:
         name: _digest(value) if any(node.op is Op.INPUT_ARRAY for node in value.walk()) else written[name]
         for name, value in request.params.items()
     }
-    libraries = ("epiloom", "numpy", "numba", "scipy", "emcee")
+    libraries = ("epiloom", "numpy", "numba", "scipy", *libraries)
     return {
         "spec": " ".join(source.digest for source in likelihood.spec.sources),
         "tables": " ".join(use.digest for use in likelihood.spec.tables),
@@ -209,10 +208,8 @@ def _digest(value: Expr) -> str:
     return digest.hexdigest()
 
 
-def _run_sampler(
-    sampler: "Sampler", state: SamplerState, steps: int, save: Callable[[SamplerState], None]
-) -> SamplerState:
-    """Advance the sampler until it has converged or has `steps` draws, and return its last state.
+def _run_method(method: Method[Any], state: Any, save: Callable[[Any], None]) -> Any:
+    """Advance a method until it has finished, and return its last state.
 
     The state is saved at the start, every few seconds, and at the end, even after an interruption.
     """
@@ -220,8 +217,8 @@ def _run_sampler(
     save(state)
     saved, saved_at = state, time.monotonic()
     try:
-        while not state.converged and len(state.chain) < steps:
-            state = sampler.advance(state)
+        while not method.is_finished(state):
+            state = method.advance(state)
             if time.monotonic() - saved_at > _SECONDS_BETWEEN_SAVES:
                 save(state)
                 saved, saved_at = state, time.monotonic()

@@ -7,8 +7,8 @@ import xarray as xr
 
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
-from epiloom.inference.ensemble_sampler import PREDICTION, PRIOR, generator
 from epiloom.inference.log_posterior import LogPosterior
+from epiloom.inference.method import PREDICTION, PRIOR, generator
 from epiloom.inference.observations import Observed
 from epiloom.inference.posterior import SAMPLE_DIMS, cells, unit_attributes
 from epiloom.runtime.simulation.time_grid import as_dates

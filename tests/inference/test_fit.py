@@ -106,15 +106,12 @@ def test_two_modes_are_both_drawn_in_proportion(with_tables):
 
 
 def test_a_mode_that_the_draws_miss_is_noticed():
-    from epiloom.inference.checkpoint import SamplerState
-    from epiloom.inference.ensemble_sampler import missed_mode
+    from epiloom.inference.convergence import missed_mode
 
-    # Each row is a coordinate and its log posterior.
-    draws, main = (np.array([[4.0, -2], [6.0, -2]]),), np.array([[5.0, 0]])
-    assert missed_mode(SamplerState((main, np.array([[-5.0, -2]])), chain=draws)) == [-5]
-    assert (
-        missed_mode(SamplerState((main, np.array([[-5.0, -9]]), np.array([[5.5, -1]])), chain=draws)) is None
-    )
+    # Each mode is a coordinate and its log posterior.
+    draws = np.array([[[4.0], [6.0]]])
+    assert missed_mode(draws, np.array([[5.0, 0], [-5, -2]])) == [-5]
+    assert missed_mode(draws, np.array([[5.0, 0], [-5, -9], [5.5, -1]])) is None
 
 
 def test_the_example_recovers_the_params_that_made_its_data():

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 _FIGURES = ("data", "traces", "priors")
 
 Scenario = Annotated[str | None, Option(metavar="NAME", help="The scenario to fit, if the spec has several.")]
+Method = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The method of fitting. Default: Epiloom chooses one, and says which."),
+]
 Steps = Annotated[
     int,
     Option(metavar="N", min=10, help="The most steps after the warm-up. The fit stops once it converges."),
@@ -46,6 +50,7 @@ def fit(
     set_: options.Set = None,
     data: options.Data = None,
     seed: options.Seed = 0,
+    method: Method = None,
     steps: Steps = 5000,
     walkers: Walkers = None,
     starts: Starts = 4,
@@ -73,6 +78,7 @@ def fit(
             scenario=scenario,
             engine=engine,
             params=params,
+            method=method,
             steps=steps,
             walkers=walkers,
             starts=starts,
@@ -118,7 +124,17 @@ def _default_out(stem: str) -> Path:
 
 def _print_json(result: "Fit", out: Path) -> None:
     """Print the summary of a fit as JSON. `out` is the file of its posterior."""
-    keys = ("title", "engine", "seed", "walkers", "warm_up_steps", "steps", "model_runs", "faults")
+    keys: tuple[str, ...] = (
+        "title",
+        "engine",
+        "seed",
+        "walkers",
+        "warm_up_steps",
+        "steps",
+        "model_runs",
+        "faults",
+    )
+    keys += ("method", "method_reason")
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
     heading = {key: result.about[key] for key in keys}
     heading |= {"converged": result.converged, "posterior": str(out)}
@@ -129,6 +145,8 @@ def _print_text(result: "Fit") -> None:
     """Print whether the fit converged, and each param's median, 95% interval and convergence diagnostics."""
     about, summary = result.about, result.summary
     print_lines(about["title"])
+    reason = f", because {about['method_reason']}" if about["method_reason"] else ""
+    print(f"Method: {about['method']}{reason}")
     print(
         f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",
         f"{about['steps']:,} steps, {about['model_runs']:,} runs of the {about['engine']} engine,",
