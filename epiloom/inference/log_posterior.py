@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import EpiloomError
+from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError
 from epiloom.compiler.ir.evaluate import Array
+from epiloom.inference.gradient_obstacles import gradient_obstacles
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
+
+#: The step of a central difference, in the unconstrained coordinates.
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,29 @@ class LogPosterior:
             first_fault=tally.first_fault or tuple(points[failed][:1].ravel().tolist()),
         )
         return np.where(failed, -np.inf, scores + log_prior + log_jacobian)
+
+    def value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        """Return the log density at one point and its gradient, which is 0 where the density is minus infinity."""
+        values, gradients = self.values_and_gradients(point[np.newaxis])
+        return float(values[0]), gradients[0]
+
+    def values_and_gradients(self, points: Array) -> tuple[Array, Array]:
+        """Return the log density of `points` of shape (point, coordinate), and its gradient at each."""
+        size = points.shape[1]
+        steps = np.concatenate([np.zeros((1, size)), _STEP * np.eye(size), -_STEP * np.eye(size)])
+        values = self((points[:, np.newaxis] + steps).reshape(-1, size)).reshape(len(points), -1)
+        is_valid = np.isfinite(values).all(axis=1)
+        values[~is_valid] = 0
+        gradients = (values[:, 1 : size + 1] - values[:, size + 1 :]) / (2 * _STEP)
+        return np.where(is_valid, values[:, 0], -np.inf), gradients
+
+    def gradient_obstacles(self) -> list[Diagnostic]:
+        """Return a warning for each place in the spec that leaves the log density without a useful gradient."""
+        return gradient_obstacles(self.likelihood, self.space)
+
+    def copy(self) -> "LogPosterior":
+        """Return the same density with its own memory and counts, for use on another thread."""
+        return LogPosterior(self.likelihood, self.space, self.cache_size)
 
     def records(self, points: Array, numbers: ParamArrays) -> Array:
         """Return the record of each point, whose params are `numbers`. Only those not in the cache are run."""
