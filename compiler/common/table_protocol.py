@@ -8,6 +8,8 @@ from typing import Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from epiloom.compiler.common.source import Span
+
 TableErrorKind = Literal["unreadable", "layout", "label", "cell", "ambiguous", "too_large"]
 
 
@@ -148,3 +150,15 @@ class TableReader(Protocol):
 
     def values(self, request: TableRequest) -> TableData:
         """Return a table's values, arranged by the labels of the requested axes."""
+
+
+class SeriesFilter(Protocol):
+    """A function that chooses which rows of each time series a spec may use."""
+
+    def __call__(
+        self, name: str, span: Span, data: TableData, between: str | None, beyond: str | None
+    ) -> tuple[TableData, float]:
+        """Return the rows to use of the param `name`, and the time in days until which the last one may hold.
+
+        `span` is its `read(...)`, and `between` and `beyond` are those options.
+        """

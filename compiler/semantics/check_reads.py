@@ -69,6 +69,8 @@ class Read:
     beyond: str | None = None
     otherwise: ast.Node | None = None
     weights: ast.Node | None = None
+    #: The time until which a series' last row may hold without `beyond`. Only a `SeriesFilter` sets it.
+    holds_until: float = -np.inf
 
     def locate(self, files: TableFiles) -> tuple[Path | None, bool]:
         """Return the file's path, and whether it is in the data folder, which is searched before the spec's.
@@ -354,7 +356,7 @@ def series_value(read: Read, times: Array, data: TableData, axes: Axes, value_ty
         )
         return Expr(Op.SERIES, (), union(axes), series, value_type, read.span)
 
-    value = piecewise(level, None if read.beyond else (float(first), float(last)))
+    value = piecewise(level, None if read.beyond else (float(first), float(max(last, read.holds_until))))
     if between == "linear":
         since = Expr(Op.SERIES, data=Series(times.copy(), np.concatenate([times[:1], times]), is_joined=True))
         return value + piecewise(slope) * (TIME - since)

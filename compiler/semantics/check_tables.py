@@ -172,6 +172,10 @@ class TableChecker:
             value = self.check_value(read.otherwise, context, value_type)
         elif context.is_series:
             self.warn_of_time_column(data, read)
+            if files.series_filter is not None:
+                reads.require_matching_clock(data, self.scope, node.span)
+                data, until = files.series_filter(context.name, node.span, data, read.between, read.beyond)
+                read = replace(read, holds_until=until)
             data = total_points(read, data, self.collector) if read.options.values else data
             times = reads.clock_times(data, self.scope, node.span)
             value = reads.series_value(read, times, data, by, value_type)

@@ -16,7 +16,7 @@ from epiloom.compiler.common.diagnostics import (
 )
 from epiloom.compiler.common.dimensions import DAY, DURATION, MONEY, UNITS, Unit
 from epiloom.compiler.common.source import Source, Span
-from epiloom.compiler.common.table_protocol import TableReader
+from epiloom.compiler.common.table_protocol import SeriesFilter, TableReader
 from epiloom.compiler.ir.expr import Axes, Axis, Cells, Domain, cell_count, common_axes, union, without
 from epiloom.compiler.ir.numeric_axes import bands_of
 from epiloom.compiler.ir.sparse import matrix_axes
@@ -49,6 +49,8 @@ class TableFiles:
 
     reader: TableReader
     data: Path | None = None
+    #: If it is given, it chooses the rows of each time series, as a fit up to a date must.
+    series_filter: SeriesFilter | None = None
 
 
 @dataclass(frozen=True, eq=False)
