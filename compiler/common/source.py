@@ -4,6 +4,7 @@ import hashlib
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 
 
@@ -25,7 +26,7 @@ class Source:
     @cached_property
     def _line_starts(self) -> list[int]:
         """The character offset at which each line starts."""
-        return [0] + [offset + 1 for offset, character in enumerate(self.text) if character == "\n"]
+        return [0, *accumulate(len(line) + 1 for line in self.text.split("\n")[:-1])]
 
     def position(self, offset: int) -> tuple[int, int]:
         """Return the line and column of a character offset, both counted from 1."""

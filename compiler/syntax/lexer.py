@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from epiloom.compiler.common.source import Source, Span
 
@@ -30,8 +30,7 @@ _TO_ASCII = str.maketrans(
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
-@dataclass(frozen=True)
-class Token:
+class Token(NamedTuple):
     """A word, number, date, string, sign or comment, or a stray character that the language does not use."""
 
     kind: Kind
@@ -57,6 +56,9 @@ def tokens(source: Source) -> Iterator[Token]:
         if kind == "space":
             continue
         span = Span(source, *match.span())
+        if kind != "string" and text.isascii():
+            yield Token(kind, text, span)  # type: ignore[arg-type]
+            continue
         if kind == "string":
             text = unicodedata.normalize("NFC", text[1:-1])
         elif kind != "comment":
@@ -78,14 +80,15 @@ def statement_tokens(source: Source) -> Iterator[StatementTokens]:
     comments = {token.span.line: token for token in all_tokens if token.kind == "comment"}
     code = [token for token in all_tokens if token.kind != "comment"]
     never_closed = _unclosed_brackets(code)
+    text = source.text
     current: list[Token] = []
     depth, unclosed = 0, None
     for token in code:
-        if current and depth <= 0 and token.span.column == 1:
+        if current and depth <= 0 and text[token.span.start - 1] == "\n":
             yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
             current, depth, unclosed = [], 0, None
         current.append(token)
-        if token in never_closed:
+        if never_closed and token in never_closed:
             unclosed = unclosed or token
         elif token.kind == "sign":
             depth += (token.text in _CLOSERS) - (token.text in _CLOSERS.values())
