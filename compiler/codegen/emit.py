@@ -26,6 +26,7 @@ from epiloom.compiler.lowering.kernel_ir import Access, Array
 
 FUNCTIONS = {function.op: function.kernel for function in builtins.FUNCTIONS.values() if function.kernel}
 FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.MONTH_START, Op.POWER, *COMPARISONS)}
+FUNCTIONS |= {op: op.value for op in (Op.LOG1P, Op.LOG_RISING, Op.DIGAMMA)}
 FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose"}
 #: A longer formula is left out of a comment, since one whose parts are shared can be very long in writing.
 _MAX_NOTE_NODES = 16

@@ -125,8 +125,8 @@ def _mod(call: Expr) -> Expr:
     return ex.choose(ex.apply(Op.GREATER, remainder * (ONE / divisor), tolerance), remainder)
 
 
-#: The polynomial P of `_normal_cdf`, highest power first. It interpolates (x + 5) exp(x^2 / 2) Q(x) at the 21
-#: Chebyshev nodes in u for x from 0 to 40, with a relative error below 4e-16.
+#: The polynomial P of `normal_tail_polynomial`, highest power first. It interpolates (x + 5) exp(x^2 / 2) Q(x) at
+#: the 21 Chebyshev nodes in u for x from 0 to 40, with a relative error below 4e-16.
 _NORMAL_TAIL = (
     2.4616350954355453e-09, -7.0978864668140816e-09, -5.1270808421386035e-08, 4.4639929621030814e-08,
     4.148960141705415e-07, -3.4330461357669647e-07, -2.7565469735359654e-06, 3.986778182614757e-06,
@@ -136,22 +136,31 @@ _NORMAL_TAIL = (
 )  # fmt: skip
 
 
+def normal_tail_polynomial(x: Expr) -> Expr:
+    """Return exp(x^2 / 2) Q(x) for x of at least 0, where Q is the upper tail of the standard normal distribution.
+
+    It is P(u) / (x + 5), where u = (x - 5) / (x + 5). Beyond x = 40 it is good to 4e-10 of its value.
+    """
+    five = ex.number(5)
+    u = ex.named("normal_cdf u", (x - five) / (x + five))
+    return reduce(lambda so_far, coefficient: so_far * u + coefficient, map(ex.number, _NORMAL_TAIL)) / (
+        x + five
+    )
+
+
 def _normal_cdf(call: Expr) -> Expr:
     """Return the standard normal distribution function, to about 1e-15 of its value.
 
-    The tail beyond x = |z| is Q(x) = exp(-x^2 / 2) P(u) / (x + 5), where u = (x - 5) / (x + 5).
-    It underflows to 0 before x reaches 40.
+    The tail beyond x = |z| underflows to 0 before x reaches 40.
     """
-    z, five, sixteen = ex.named("normal_cdf z", call.args[0]), ex.number(5), ex.number(16)
+    z, sixteen = ex.named("normal_cdf z", call.args[0]), ex.number(16)
     x = ex.named("normal_cdf x", ex.apply(Op.MIN, ex.apply(Op.ABS, z), ex.number(40)))
-    u = ex.named("normal_cdf u", (x - five) / (x + five))
-    polynomial = reduce(lambda so_far, coefficient: so_far * u + coefficient, map(ex.number, _NORMAL_TAIL))
     # Rounding x^2 would cost two digits in the far tail, so x is split at a multiple of 1/16, whose square is exact.
     head = ex.named("normal_cdf head", ex.apply(Op.FLOOR, x * sixteen) / sixteen)
     large, small = (
         ex.apply(Op.EXP, ex.number(-0.5) * part) for part in (head * head, (x - head) * (x + head))
     )
-    tail = ex.named("normal_cdf tail", polynomial / (x + five) * small * large)
+    tail = ex.named("normal_cdf tail", normal_tail_polynomial(x) * small * large)
     return ex.choose(ex.apply(Op.LESS, z, ZERO), tail, ONE - tail)
 
 

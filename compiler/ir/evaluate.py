@@ -26,6 +26,20 @@ def _choose(condition: Array, then: Any, otherwise: Any) -> Array:
     return np.where(condition > 0, then, otherwise) + 0 * condition
 
 
+def _log_rising(a: Array, k: Array) -> Array:
+    """Return log(gamma(a + k) / gamma(a)), by the beta function, which stays precise when a is far above k."""
+    from scipy.special import betaln, gammaln
+
+    return np.where((a >= 0) & (k >= 0), gammaln(k + 1) - betaln(a, k + 1) - np.log(a + k), np.nan)
+
+
+def _digamma(x: Array) -> Array:
+    """Return the derivative of log(gamma(x)), for x above 0."""
+    from scipy.special import digamma
+
+    return np.where(x >= 0, digamma(x), np.nan)
+
+
 CELL_BY_CELL: dict[Op, Callable[..., Array]] = {
     Op.ADD: np.add,
     Op.SUBTRACT: np.subtract,
@@ -34,6 +48,9 @@ CELL_BY_CELL: dict[Op, Callable[..., Array]] = {
     Op.POWER: strict(np.power),
     Op.NEGATE: np.negative,
     Op.EXPM1: strict(np.expm1),
+    Op.LOG1P: np.log1p,
+    Op.LOG_RISING: _log_rising,
+    Op.DIGAMMA: _digamma,
     Op.MONTH_START: strict(
         lambda month: month.astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float)
     ),

@@ -127,6 +127,9 @@ class Op(StrEnum):
     EXP = auto()
     EXPM1 = auto()
     LOG = auto()
+    LOG1P = auto()
+    LOG_RISING = auto()  # log(gamma(a + k) / gamma(a)), of the arguments a and k
+    DIGAMMA = auto()
     SQRT = auto()
     ABS = auto()
     FLOOR = auto()

@@ -40,10 +40,19 @@ LIKELIHOODS: Families = {
     "poisson": ((("mean",), ()),),
     "negbin": ((("mean", "size"), ()),),
     "binomial": ((("n", "p"), ()),),
+    "lognormal": tuple(
+        (form, ()) for form in (("median", "sdlog"), ("meanlog", "sdlog"), ("mean", "sdlog"), ("mean", "sd"))
+    ),
+    "student": ((("mean", "scale", "df"), ()), (("mean", "sd", "df"), ())),
+    "beta_binomial": ((("n", "p", "size"), ()), (("n", "p", "rho"), ()), (("n", "a", "b"), ())),
+    "multinomial": ((("p",), ()),),
+    "rounded_normal": ((("mean", "sd"), ()),),
 }
 _OTHER_SPELLINGS = {
     "lognormal": {"mu": "meanlog", "sigma": "sdlog"},
     "beta": {"alpha": "a", "beta": "b", "shape1": "a", "shape2": "b"},
+    "beta_binomial": {"alpha": "a", "beta": "b", "shape1": "a", "shape2": "b"},
+    "student": {"nu": "df"},
 }
 #: Hints on how to convert the arguments that other tools use, and that have no direct equivalent here.
 _OTHER_ARGUMENTS = hints_by_word(
@@ -126,6 +135,10 @@ def check_distribution(node: ast.Node, families: Families, check: Callable[[ast.
             hint = PARAMETERISATIONS.get(family, hint) if families is DWELL_TIMES else hint
             if name == "sd" and "shape" in known:
                 hint = "give the `shape`, which is (mean / sd) ^ 2"
+            if family == "multinomial":
+                hint = (
+                    "give only `p`, the shares or any weights; the number of trials is the total of each row"
+                )
             hint = hint or f"its arguments are {listing(known)}"
             raise make_error("unknown-argument", argument.span, hint, name=name, function=family)
         if name in arguments:

@@ -9,6 +9,7 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.headings import heading_words
 from epiloom.compiler.common.table_protocol import TableData
+from epiloom.compiler.ir import densities
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Dependence, Expr
 from epiloom.compiler.ir.model import Observation, TableUse
@@ -26,6 +27,9 @@ from epiloom.compiler.semantics.errors import require_within
 from epiloom.compiler.semantics.regrouping import Regrouper
 from epiloom.compiler.syntax import ast
 
+#: The arguments that give the size or the error of a sample.
+_SAMPLE_SIZES = ("n", "sd", "sdlog", "scale")
+
 
 def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation:
     """Build an `Observation` from an `observe` statement, reading its data from the file that it names.
@@ -39,6 +43,9 @@ def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation
     arguments = list(likelihood.arguments.values())
     for argument in arguments:
         require_within(argument, by, name)
+    family = densities.LIKELIHOODS[likelihood.family]
+    if family.is_joint and not (by and by[-1] in arguments[0].axes):
+        raise make_error("multinomial-axis", likelihood.span, name=name)
     read = parse_read(observe.data)
     if read.between or read.beyond:
         raise make_error("series-option", read.span)
@@ -50,10 +57,10 @@ def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation
         option = "values = cumulative" if is_cumulative else "covering gaps"
         raise make_error("observed-needs-new", likelihood.span, option=option)
     # Rows with a size or an error of their own are separate samples, where other rows are parts of one count.
-    size = likelihood.arguments.get("n") or likelihood.arguments.get("sd")
+    size = next((likelihood.arguments[key] for key in _SAMPLE_SIZES if key in likelihood.arguments), None)
     is_sampled = (size is not None and not size.reads) or read.file.text in _series_files(checker, arguments)
     repeats = is_sampled and not is_chained
-    whole = likelihood.family != "normal"
+    whole = family.is_count
     if "weights" in expression_arguments(observe.data, scope):
         raise make_error("weights-observed", read.span)
 

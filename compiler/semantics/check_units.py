@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
 from epiloom.compiler.common.dimensions import DATE, DURATION, MONEY, PEOPLE, PURE, Dimension, Unit
+from epiloom.compiler.ir.densities import LIKELIHOODS
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Definition, Distribution, EventTime, Flow, Model, Observation, Weight
 from epiloom.compiler.semantics.check_distributions import PARAMETERISATIONS
@@ -21,7 +22,7 @@ from epiloom.compiler.semantics.infer_units import (
 )
 
 #: The arguments of distributions that are pure numbers, whatever the unit of the quantity.
-_PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p"}
+_PURE_ARGUMENTS = {"shape", "meanlog", "sdlog", "a", "b", "size", "p", "df", "rho"}
 
 
 def check_units(
@@ -222,13 +223,17 @@ def _param_unit_hint(units: UnitChecker, param: Definition, value: Expr, wanted:
 def _observed_dimension(units: UnitChecker, observation: Observation) -> Dimension:
     """Check the units of an observation's likelihood, and return the dimension of its data."""
     family, arguments = observation.likelihood.family, observation.likelihood.arguments
-    level = arguments.get("mean") or arguments["n"]
+    level = next(arguments[name] for name in ("mean", "median", "meanlog", "n", "p") if name in arguments)
     dimension = units.of_non_date(level, level) or PURE
-    if family != "normal" and dimension != PURE:
-        hint = "count what moves with `new(...)`" if dimension == PEOPLE_PER_TIME else ""
-        units.require(level, PEOPLE, f"what `{family}` counts", hint)
-    for name, argument in arguments.items():
-        units.require(argument, PURE if name in _PURE_ARGUMENTS else dimension, f"`{name}`")
+    if LIKELIHOODS[family].is_joint:
+        # Weights in any unit give the same shares.
+        dimension = PEOPLE
+    else:
+        if LIKELIHOODS[family].is_count and dimension != PURE:
+            hint = "count what moves with `new(...)`" if dimension == PEOPLE_PER_TIME else ""
+            units.require(level, PEOPLE, f"what `{family}` counts", hint)
+        for name, argument in arguments.items():
+            units.require(argument, PURE if name in _PURE_ARGUMENTS else dimension, f"`{name}`")
     if observation.covering is not None:
         units.require(observation.covering, DURATION, "`covering`")
     return dimension

@@ -1,103 +1,101 @@
-"""The four distributions that a likelihood may name: their log densities, random draws and valid arguments."""
+"""The distributions of likelihoods on arrays: their log densities, random draws and valid arguments."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaln, gammaln, xlog1py, xlogy
 
-from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.densities import LIKELIHOODS, observed_log_density
+from epiloom.compiler.ir.evaluate import LEADING_AXES, Array, Evaluator
+from epiloom.compiler.ir.expr import Axes, Expr, Op
 
-_LARGEST, _SMALLEST = 1.7e308, 1e-300
-# Rounding may put a count that should be whole, or a probability that should be 0 or 1, off by this much.
-_ROUNDING = 1e-9
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """The closed range in which an argument is valid, with its `description` for messages."""
-
-    low: float
-    high: float
-    description: str
+Generator = np.random.Generator
 
 
-_ANY = Bounds(-_LARGEST, _LARGEST, "finite")
-_POSITIVE = Bounds(_SMALLEST, _LARGEST, "above 0")
-_AMOUNT = Bounds(-_ROUNDING, _LARGEST, "at least 0")
-_SHARE = Bounds(-_ROUNDING, 1 + _ROUNDING, "between 0 and 1")
+def are_valid(family: str, arguments: Sequence[Array]) -> NDArray[np.bool_]:
+    """Return, for each element of the broadcast arguments, whether all of them are within their bounds."""
+    pairs = zip(arguments, LIKELIHOODS[family].arguments.values(), strict=True)
+    return reduce(np.logical_and, ((x >= bounds.low) & (x <= bounds.high) for x, bounds in pairs))
 
 
-@dataclass(frozen=True)
-class Family:
-    """A distribution of observed values. `log_density` takes the data first, and `draw` a random generator.
+@cache
+def _formula(family: str, by: Axes, _labels: object) -> tuple[list[Expr], Expr]:
+    """Return nodes for the data, whether each is known, and the arguments, with the log density in terms of them."""
+    names = ("data", "known", *LIKELIHOODS[family].arguments)
+    inputs = [Expr(Op.STORED, (), ex.union(by), name) for name in names]
+    return inputs, observed_log_density(family, by, inputs[0], inputs[1], inputs[2:])
 
-    `is_count` says whether the data must be whole numbers of at least 0.
+
+def log_densities(family: str, by: Axes, data: Array, arguments: Sequence[Array]) -> Array:
+    """Return the log density of each value in `data`, with shape (run, row, *axes).
+
+    `data` has shape (row, *axes), with the axes `by` in sorted order. The result is 0 for a blank, and NaN where an
+    argument is outside its bounds.
     """
-
-    #: The arguments and their bounds, in the order in which both functions take them.
-    arguments: Mapping[str, Bounds]
-    log_density: Callable[..., Array]
-    draw: Callable[..., Array]
-    is_count: bool = True
-
-    def allows(self, arguments: Sequence[Array]) -> NDArray[np.bool_]:
-        """Return, for each element of the broadcast arguments, whether all of them are within their bounds."""
-        pairs = zip(arguments, self.arguments.values(), strict=True)
-        return reduce(np.logical_and, ((x >= bounds.low) & (x <= bounds.high) for x, bounds in pairs))
+    # Axes compare equal whatever their labels.
+    (inputs, formula), known = _formula(family, by, tuple(axis.labels for axis in by)), ~np.isnan(data)
+    arrays = [np.where(known, data, 0)[np.newaxis], known[np.newaxis].astype(float), *arguments]
+    density = Evaluator({}, dict(zip(inputs, arrays, strict=True)).get)(formula)
+    return np.where(known & ~are_valid(family, arguments), np.nan, density)
 
 
-def _normal(x: Array, mean: Array, sd: Array) -> Array:
-    """Return the log density of a normal distribution at `x`."""
-    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+def draw_values(family: str, by: Axes, data: Array, arguments: Sequence[Array], random: Generator) -> Array:
+    """Draw new data with shape (run, row, *axes), which are NaN where an argument is outside its bounds.
 
-
-def _poisson(k: Array, mean: Array) -> Array:
-    """Return the log probability of the count `k` under a Poisson distribution."""
-    mean = np.maximum(mean, 0)
-    return xlogy(k, mean) - mean - gammaln(k + 1)
-
-
-def _negbin(k: Array, mean: Array, size: Array) -> Array:
-    """Return the log probability of the count `k` under a negative binomial with variance mean + mean² / size.
-
-    It uses the beta function, since a difference of two log-gammas loses precision at a large size.
+    A multinomial shares out the total that each row of `data` has, among its cells that are not blank.
     """
-    mean = np.maximum(mean, 0)
-    log_coefficient = -np.log(k + size) - betaln(size, k + 1)
-    return log_coefficient - size * np.log1p(mean / size) + xlogy(k, mean / (mean + size))
+    shape = np.broadcast_shapes((1, *data.shape), *(argument.shape for argument in arguments))
+    valid, values = np.broadcast_to(are_valid(family, arguments), shape), np.full(shape, np.nan)
+    if LIKELIHOODS[family].is_joint:
+        axis = LEADING_AXES + ex.union(by).index(by[-1])
+        weights = np.where(valid, np.maximum(arguments[0], 0), np.nan)
+        return np.moveaxis(
+            _multinomial(random, *(np.moveaxis(x, axis, -1) for x in (data[None], weights))), -1, axis
+        )
+    values[valid] = _DRAWS[family](random, *(np.broadcast_to(x, shape)[valid] for x in arguments))
+    return values
 
 
-def _binomial(k: Array, n: Array, p: Array) -> Array:
-    """Return the log probability of `k` successes in `n` trials. `n` may come from the model, and need not be whole."""
-    failures, p = np.maximum(n - k, 0), np.clip(p, 0, 1)
-    log_choose = -np.log1p(k + failures) - betaln(failures + 1, k + 1)
-    return np.where(k > n + _ROUNDING * (1 + n), -np.inf, log_choose + xlogy(k, p) + xlog1py(failures, -p))
+def _multinomial(random: Generator, data: Array, weights: Array) -> Array:
+    """Share out the totals of `data` along the last axis, in proportion to the weights of the cells not blank."""
+    weights = np.where(np.isnan(data), 0, weights)
+    sums = weights.sum(axis=-1, keepdims=True)
+    shares = np.divide(weights, sums, out=np.zeros(weights.shape), where=sums > 0)
+    drawn = random.multinomial(np.nansum(data, axis=-1).astype(np.int64), shares)
+    return np.where(np.isnan(data) | ~(sums > 0), np.nan, drawn)
 
 
-def _draw_poisson(random: np.random.Generator, mean: Array) -> Array:
-    """Draw Poisson counts as floats, with the means clipped to the range that numpy accepts."""
+def _poisson(random: Generator, mean: Array) -> Array:
+    """Draw Poisson counts, with the means clipped to the range that numpy accepts."""
     return random.poisson(np.clip(mean, 0, 1e18)).astype(float)
 
 
-FAMILIES = {
-    "normal": Family(
-        {"mean": _ANY, "sd": _POSITIVE},
-        _normal,
-        lambda random, mean, sd: random.normal(mean, sd),
-        is_count=False,
-    ),
-    "poisson": Family({"mean": _AMOUNT}, _poisson, _draw_poisson),
-    "negbin": Family(
-        {"mean": _AMOUNT, "size": _POSITIVE},
-        _negbin,
-        lambda random, mean, size: _draw_poisson(random, random.gamma(size, np.maximum(mean, 0) / size)),
-    ),
-    "binomial": Family(
-        {"n": _AMOUNT, "p": _SHARE},
-        _binomial,
-        lambda random, n, p: random.binomial(np.round(n).astype(np.int64), np.clip(p, 0, 1)).astype(float),
-    ),
+def _binomial(random: Generator, n: Array, p: Array) -> Array:
+    """Draw binomial counts, with `n` rounded to a whole number."""
+    return random.binomial(np.round(n).astype(np.int64), np.clip(p, 0, 1)).astype(float)
+
+
+def _beta_binomial(random: Generator, n: Array, p: Array, size: Array) -> Array:
+    """Draw beta-binomial counts. numpy refuses a shape of 0, which a `p` of 0 or 1 gives."""
+    return _binomial(random, n, random.beta(np.maximum(p * size, 1e-300), np.maximum((1 - p) * size, 1e-300)))
+
+
+def _split_normal(random: Generator, mode: Array, sd_below: Array, sd_above: Array) -> Array:
+    """Draw from two halves of normal distributions, each as likely as it is wide."""
+    is_below = random.random(mode.shape) * (sd_below + sd_above) < sd_below
+    return mode + np.where(is_below, -sd_below, sd_above) * np.abs(random.standard_normal(mode.shape))
+
+
+_DRAWS: dict[str, Callable[..., Array]] = {
+    "normal": lambda random, mean, sd: random.normal(mean, sd),
+    "lognormal": lambda random, median, sdlog: np.maximum(median, 0) * random.lognormal(0, sdlog),
+    "student": lambda random, mean, scale, df: mean + scale * random.standard_t(df),
+    "rounded_normal": lambda random, mean, sd: np.floor(np.maximum(random.normal(mean, np.abs(sd)), 0) + 0.5),
+    "split_normal": _split_normal,
+    "poisson": _poisson,
+    "negbin": lambda random, mean, size: _poisson(random, random.gamma(size, np.maximum(mean, 0) / size)),
+    "binomial": _binomial,
+    "beta_binomial": _beta_binomial,
 }

@@ -100,9 +100,7 @@ def _predictions(target: LogPosterior, points: Array, random: np.random.Generato
     numbers, likelihood, variables = target.space.constrain(chosen)[0], target.likelihood, {}
     records = target.records(chosen, numbers)
     for observed, arguments in likelihood.evaluate_arguments(target.space.as_params(numbers), records):
-        family, shape = observed.distribution, (len(chosen), *observed.values.shape)
-        valid, values = np.broadcast_to(family.allows(arguments), shape), np.full(shape, np.nan)
-        values[valid] = family.draw(random, *(np.broadcast_to(x, shape)[valid] for x in arguments))
-        values = values.reshape(walkers, len(draws), *shape[1:])
+        every_run = [np.broadcast_to(x, (len(chosen), *x.shape[1:])) for x in arguments]
+        values = observed.draw(every_run, random).reshape(walkers, len(draws), *observed.values.shape)
         variables[observed.observation.name] = _labelled(observed, values, likelihood.spec.currency)
     return xr.Dataset(variables, {"chain": np.arange(walkers), "draw": draws})

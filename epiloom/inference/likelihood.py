@@ -13,6 +13,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.densities import PURE_ARGUMENTS, likelihood_arguments
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
@@ -22,7 +23,6 @@ from epiloom.compiler.lowering.time_dependence import TimeDependence
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
 from epiloom.inference.argument_lints import impulse_lints, jump_lints, series_lints
-from epiloom.inference.distributions import FAMILIES
 from epiloom.inference.observations import Observed, align_rows, clock_value, describe_period
 from epiloom.inference.period_lints import period_lints
 from epiloom.inference.row_series import RowSeries
@@ -85,11 +85,8 @@ class Likelihood:
         self.arguments: dict[str, list[Expr]] = {}
         timing = TimeDependence(self.values)
         for name, observation in self.spec.observations.items():
-            written = observation.likelihood.arguments
-            self.arguments[name] = [
-                timing.prepare(self._split(written[key])).at(written[key].span)
-                for key in FAMILIES[observation.likelihood.family].arguments
-            ]
+            written = likelihood_arguments(observation.likelihood)
+            self.arguments[name] = [timing.prepare(self._split(value)).at(value.span) for value in written]
         self.request = replace(request, extra={name: part for part, name in self.parts.items()})
         self._check_timing()
         plain = Simulation(programs, self.request)
@@ -325,7 +322,11 @@ class Likelihood:
             evaluate = self._evaluator(observed, values, records, first)
             arrays = [aligned(evaluate(value), value.axes, observed.axes) for value in self.arguments[name]]
             unit = self.timeline.unit.scale ** float(observed.observation.dimension.time)
-            yield observed, arrays if unit == 1 else [array / unit for array in arrays]
+            pairs = zip(observed.distribution.arguments, arrays, strict=True)
+            yield (
+                observed,
+                [array if unit == 1 or key in PURE_ARGUMENTS else array / unit for key, array in pairs],
+            )
 
     def score(self, params: Params, records: Array, first: int = 0) -> Array:
         """Return the log-likelihood of each record, or NaN where the run failed or an argument is invalid.

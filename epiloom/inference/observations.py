@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.densities import LIKELIHOODS, Family
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.model import Observation
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.inference.distributions import FAMILIES, Family
+from epiloom.inference.distributions import draw_values, log_densities
 from epiloom.inference.row_periods import RowPeriods, row_periods, without_corrections
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
@@ -58,7 +59,7 @@ class Observed:
     @property
     def distribution(self) -> Family:
         """The distribution that the observation's likelihood names."""
-        return FAMILIES[self.observation.likelihood.family]
+        return LIKELIHOODS[self.observation.likelihood.family]
 
     @cached_property
     def known(self) -> NDArray[np.bool_]:
@@ -124,9 +125,15 @@ class Observed:
 
         It is 0 for a blank, and NaN where an argument is outside its valid range.
         """
-        with np.errstate(all="ignore"):
-            density = self.distribution.log_density(self.values, *arguments)
-        return np.where(self.known, np.where(self.distribution.allows(arguments), density, np.nan), 0)
+        return log_densities(
+            self.observation.likelihood.family, self.observation.axes, self.values, arguments
+        )
+
+    def draw(self, arguments: list[Array], random: np.random.Generator) -> Array:
+        """Draw new values, with shape (run, row, *axes). They are NaN where an argument is outside its valid range."""
+        return draw_values(
+            self.observation.likelihood.family, self.observation.axes, self.values, arguments, random
+        )
 
 
 def clock_value(node: ex.Expr, times: Array, grid: TimeGrid) -> Array | None:
@@ -150,7 +157,7 @@ def _filled(values: Array) -> NDArray[np.bool_]:
 
 def _counts(observation: Observation, rows: RowPeriods) -> RowPeriods:
     """Return the rows as the likelihood takes them. One for counts cannot take the fall of a running total."""
-    is_count = FAMILIES[observation.likelihood.family].is_count
+    is_count = LIKELIHOODS[observation.likelihood.family].is_count
     return without_corrections(rows) if observation.is_cumulative and is_count else rows
 
 
@@ -184,6 +191,8 @@ def align_rows(
     is_count = (values >= 0) & (values == np.round(values))
     if observed.distribution.is_count and len(invalid := np.argwhere(known & ~is_count)):
         raise make_error("observed-count", span, "", family=family, **observed.describe(tuple(invalid[0])))
+    if family == "lognormal" and len(invalid := np.argwhere(values <= 0)):
+        raise make_error("observed-positive", span, "", **observed.describe(tuple(invalid[0])))
     if is_incidence and len(empty := [at for at in np.argwhere(known) if begins[at[0]] == ends[at[0]]]):
         raise make_error("observed-within-step", span, "", **observed.describe(tuple(empty[0])))
     return observed

@@ -19,7 +19,8 @@ _KEYWORDS_BY_STATEMENT = {
     " gamma erlang fixed",
     "param": "by in range to standin such that normal lognormal gamma beta uniform triangular exponential halfnormal",
     "random": "by every normal lognormal gamma beta uniform triangular exponential halfnormal",
-    "observe": "by from covering ending gaps calendar standin normal poisson negbin binomial",
+    "observe": "by from covering ending gaps calendar standin normal poisson negbin binomial lognormal student"
+    " beta_binomial multinomial rounded_normal",
     "init": "equilibrium",
     "scenario": "from against",
     "switch": "by on when off",

@@ -6,7 +6,7 @@ Conditions are numbers: 1.0 for true, 0.0 for false, and NaN where what was comp
 import operator
 from collections.abc import Callable
 
-from epiloom.runtime.native import elementary, lanes
+from epiloom.runtime.native import elementary, gamma_functions, lanes
 from epiloom.runtime.native.lanes import fma, where
 from epiloom.runtime.native.llvm_values import Operand, Value
 from epiloom.runtime.native.operations import Builtin, operation
@@ -16,6 +16,7 @@ _binary = operation("real, real -> real")
 
 # These already turn an argument that is not finite into a result that is not.
 log, sin, cos = elementary.log, elementary.sin, elementary.cos
+log1p, log_rising, digamma = elementary.log1p, gamma_functions.log_rising, gamma_functions.digamma
 sqrt, floor = lanes.sqrt, lanes.floor
 
 

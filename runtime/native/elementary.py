@@ -132,6 +132,14 @@ def log(x: Value) -> Value:
     return _with_special_cases(x, _log_of_parts(where(tiny, k - 54.0, k), m - 1.0))
 
 
+@operation("real -> real")
+def log1p(x: Value) -> Value:
+    """Return log(1 + x), precise even for small x."""
+    rounded = x + 1.0
+    # The second term puts back what the sum lost in rounding.
+    return log(rounded) + where((rounded > 0.0) & (rounded < 2.0), (x - (rounded - 1.0)) / rounded, 0.0)
+
+
 def _each_lane(name: str, *operands: Operand) -> Value:
     """Apply the scalar LLVM intrinsic `name` to one lane at a time, and return the results as a vector."""
     # LLVM rewrites some scalar calls and not their vector forms, which would make bits depend on the width.
