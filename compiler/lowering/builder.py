@@ -43,11 +43,14 @@ _MAX_NODES = 16
 class LoweringContext:
     """What the blocks of one program share: its arrays, hoisted values and checks.
 
-    `values` maps each definition to its expression under one scenario.
+    `values` maps each definition to its expression under one scenario. `is_filtered` says that the runs are the
+    particles of a filter, whose `random` inputs are drawn on every engine.
     """
 
-    def __init__(self, model: Model, values: Mapping[str, Expr], engine: str) -> None:
-        self.model, self.engine = model, engine
+    def __init__(
+        self, model: Model, values: Mapping[str, Expr], engine: str, is_filtered: bool = False
+    ) -> None:
+        self.model, self.engine, self.is_filtered = model, engine, is_filtered
         self.time_dependence = TimeDependence(values, ENGINES[engine].is_fixed_step)
         self.is_fixed_step, self.is_random = ENGINES[engine].is_fixed_step, ENGINES[engine].is_random
         self.prepare_fixed = self.time_dependence.fixed

@@ -52,12 +52,14 @@ def lower(
     engine: str,
     keep: Sequence[str],
     extra: Mapping[str, Expr] | None = None,
+    is_filtered: bool = False,
 ) -> Program:
     """Return the program that runs a model on an engine and reports the names in `keep`.
 
     `values` maps each definition to its expression under one scenario. `extra` names further expressions to report.
+    `is_filtered` asks for the program of a particle filter.
     """
-    return Lowering(LoweringContext(model, values, engine)).program(keep, extra or {})
+    return Lowering(LoweringContext(model, values, engine, is_filtered)).program(keep, extra or {})
 
 
 class Lowering:

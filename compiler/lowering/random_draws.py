@@ -1,15 +1,18 @@
-"""Lowers `random` inputs: a draw at each breakpoint on the random engines, and the mean on the others."""
+"""Lowers `random` inputs: a draw at each breakpoint on the random engines or in a filter, and else the mean."""
 
 from dataclasses import replace
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.expr import T_PLUS, Dependence, Expr, named
+from epiloom.compiler.ir.expr import PREVIOUS_T_PLUS, T_PLUS, Dependence, Expr, Op, named
 from epiloom.compiler.ir.periods import periods_elapsed, shortest
 from epiloom.compiler.ir.random_inputs import Sampler, bounds_of, draw_of, input_of, mean_of
 from epiloom.compiler.lowering.builder import LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Breakpoint, Check, Draw
 
 _NOTE = "The draw depends only on the run, the cell and the number of the period, so repeating it changes nothing."
+_KEPT_NOTE = (
+    "A particle gets new random numbers when it is copied, so it must keep its draw until the period ends."
+)
 
 
 def prepare_random(ctx: LoweringContext, node: Expr) -> Expr:
@@ -24,7 +27,7 @@ def prepare_random(ctx: LoweringContext, node: Expr) -> Expr:
     for value, role, may_be_zero in ((period, "a period", False), *bounds_of(node)):
         low, bounds = (0, "0 or more") if may_be_zero else (1e-300, "above 0")
         ctx.checks.append(Check(value, value.span or node.span, low, role=role, bounds=bounds))
-    if not ctx.is_random:
+    if not (ctx.is_random or ctx.is_filtered):
         return ex.repeat(mean_of(node), node.axes)
     if ctx.is_fixed_step:
         ctx.checks.append(Check(shortest(period) / ctx.step, period.span, 1 - 1e-9, key="period-below-step"))
@@ -42,7 +45,12 @@ def prepare_random(ctx: LoweringContext, node: Expr) -> Expr:
         return drawn.load()
 
     with ctx.owned_by(ctx.model.definitions[name]):
-        return block.store(f"{name} drawn", draw_of(node, variate)).load(Dependence.BREAKPOINTS).at(node.span)
+        value, kept = draw_of(node, variate), ctx.array("w", f"{name} drawn", node.axes)
+        if ctx.is_filtered:
+            is_new = ex.apply(Op.GREATER, elapsed, periods_elapsed(start, period, PREVIOUS_T_PLUS))
+            value = ex.choose(is_new, value, kept.load(Dependence.BREAKPOINTS))
+        block.assign(kept, value, note=_KEPT_NOTE * ctx.is_filtered)
+        return kept.load(Dependence.BREAKPOINTS).at(node.span)
 
 
 def is_drawn(value: Expr) -> bool:

@@ -96,6 +96,9 @@ EngineArgs = Layout(
         *("output_times", "results", "discard"),
         # The number of fixed steps, or the most steps that another engine may take; and the random keys.
         *("steps", "fill_keys", "cell_keys", "draw_cells", "run_keys"),
+        # If not 0, the caller has loaded the batch, in its state after a stop, and the engine goes on from there.
+        # The fixed-step solver then begins with the step to boundary `first_step`, and the others at `start`.
+        *("is_loaded", "first_step"),
         # Six vectors of each lane's progress, which `batches` names.
         "cursors",
         # If not 0, a flag for each job: a failed check then marks its job, and the other jobs go on.

@@ -47,8 +47,10 @@ def load_batch(args: Any, clock: Any) -> None:
     """Set up the inputs, initial state, cursors, random keys and clock of the batch that starts at `args.first`.
 
     Lanes past the last job repeat it. The start counts as a breakpoint. The scratch cursor is left holding the runs'
-    keys.
+    keys. It does nothing if `args.is_loaded`.
     """
+    if args.is_loaded != 0:
+        return
     words, times, lanes = integers(args.cursors), doubles(args.cursors), args.lanes
     for j in range(WIDTH):
         job = min(args.first + j % lanes, args.last - 1)
@@ -205,9 +207,10 @@ def may_continue(args: Any) -> bool:
 def finish_batch(args: Any, failed: Any) -> None:
     """Mark the jobs whose lanes `failed`, if failures are tolerated, and go on to the next batch.
 
-    It does nothing once the engine has stopped.
+    The scratch cursor is left holding `failed`. It does nothing once the engine has stopped.
     """
     if args.stopped == 0:
+        vectors(args.cursors)[SCRATCH] = failed
         for j in range(min(args.lanes, args.last - args.first) if args.failed_jobs else 0):
             integers(args.failed_jobs)[args.first + j] = lane(failed, j) != 0.0
         args.first += args.lanes

@@ -19,7 +19,11 @@ def run(args: Any, clock: Any) -> None:
     cursors, all_lanes = vectors(args.cursors), splat(0.0) == 0.0
     while args.first < args.last and may_continue(args):
         batches.load_batch(args, clock)
-        for step in range(args.steps + 1):
+        for step in range(args.first_step, args.steps + 1):
+            if step > 0:
+                run_hook(args, clock, args.advance, args.y, args.trials, all_lanes)
+            if args.stopped:
+                break
             clock.step = step
             clock.t = args.start + step * args.step
             if step > 0:
@@ -33,8 +37,6 @@ def run(args: Any, clock: Any) -> None:
             run_hook(args, clock, args.peaks, args.y, args.trials, all_lanes)
             if any_of(cursors[OUTPUT_TIME] <= clock.t + args.time_tolerance):
                 batches.store_output(args, clock, args.y, all_lanes)
-            if step < args.steps:
-                run_hook(args, clock, args.advance, args.y, args.trials, all_lanes)
             if not may_continue(args):
                 break
         batches.finish_batch(args, clock.failed)
