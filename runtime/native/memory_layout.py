@@ -4,10 +4,12 @@ A block is doubles, cell by cell with the lanes innermost. Before it lies a head
 then the start of each array whose place depends on a count.
 """
 
+import ctypes
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +69,33 @@ class Layout:
         return {name: -1 - place for place, name in enumerate(names)}
 
 
+class Placement:
+    """Where the arrays of a `Layout` lie, given its counts. All blocks with those counts share it.
+
+    `shapes`, `starts` and `cells` are in cells. `length` is the doubles of one copy, which follow those of `header`.
+    """
+
+    def __init__(self, layout: Layout, counts: Mapping[str, int]) -> None:
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.starts: dict[str, int] = {}
+        self.cells = 0
+        for name, shape in layout.fields.items():
+            self.shapes[name] = tuple(counts[n] + 1 if isinstance(n, str) else n for n in shape)
+            self.starts[name] = self.cells
+            self.cells += math.prod(self.shapes[name])
+        # Whole tiles, so that vector loops and transposes need no last, shorter iteration.
+        self.length = _round_up(_round_up(self.cells, WIDTH) * layout.stride, _ALIGNMENT)
+        self.header = np.zeros(_round_up(len(layout.header), _ALIGNMENT), np.int64)
+        values = {**counts, **self.starts, "": self.cells}
+        self.header[list(layout.header.values())] = [values.get(name, 0) for name in layout.header]
+
+
+@lru_cache(maxsize=256)
+def placement(layout: Layout, counts: tuple[tuple[str, int], ...] = ()) -> Placement:
+    """Return where a layout's arrays lie, given its counts as (name, value) pairs."""
+    return Placement(layout, dict(counts))
+
+
 class Block:
     """Zeroed, aligned memory that follows a `Layout`, with numpy views of its arrays.
 
@@ -74,24 +103,18 @@ class Block:
     """
 
     def __init__(self, layout: Layout, counts: Mapping[str, int] | None = None, copies: int = 1) -> None:
-        self.layout, self.starts, self.shapes, self.cells = layout, {}, {}, 0
-        for name, shape in layout.fields.items():
-            self.shapes[name] = tuple((counts or {})[n] + 1 if isinstance(n, str) else n for n in shape)
-            self.starts[name] = self.cells
-            self.cells += math.prod(self.shapes[name])
-        # Whole tiles, so that vector loops and transposes need no last, shorter iteration.
-        self.length = _round_up(_round_up(self.cells, WIDTH) * layout.stride, _ALIGNMENT)
-        header_length = _round_up(len(layout.header), _ALIGNMENT)
-        self._memory = np.zeros(copies * (header_length + self.length) + _ALIGNMENT)
-        first = -self._memory.ctypes.data // 8 % _ALIGNMENT
-        blocks = self._memory[first : first + copies * (header_length + self.length)].reshape(copies, -1)
+        places = placement(layout, tuple(counts.items()) if counts else ())
+        self.layout, self.starts, self.shapes = layout, places.starts, places.shapes
+        self.cells, self.length, header_length = places.cells, places.length, len(places.header)
+        each = header_length + self.length
+        self._memory = np.zeros(copies * each + _ALIGNMENT)
+        address = address_of(self._memory)
+        first = -address // 8 % _ALIGNMENT
+        blocks = self._memory[first : first + copies * each].reshape(copies, each)
         self._headers, self.copies = blocks[:, :header_length].view(np.int64), blocks[:, header_length:]
         self.data = self.copies[0]
-        self.address, self.spacing = blocks.ctypes.data + 8 * header_length, 8 * (header_length + self.length)
-        header_values = {**(counts or {}), **self.starts, "": self.cells}
-        self._headers[:, list(layout.header.values())] = [
-            header_values.get(name, 0) for name in layout.header
-        ]
+        self.address, self.spacing = address + 8 * (first + header_length), 8 * each
+        self._headers[:] = places.header
 
     def view(self, name: str, copy: int = 0) -> NDArray[np.float64]:
         """Return a writable view of one array in one copy, with shape (*axes, lane)."""
@@ -108,18 +131,29 @@ class Block:
 
     def update(self, **values: float) -> None:
         """Set counts and scalar fields of the first copy, by name."""
+        header, places, stride = self._headers[0], self.layout.header, self.layout.stride
         for name, value in values.items():
-            if name in self.shapes:
+            if name not in self.shapes:
+                header[places[name]] = value
+            elif self.shapes[name] or stride > 1:
                 self.view(name)[:] = value
             else:
-                self._headers[0, self.layout.header[name]] = value
+                self.data[self.starts[name]] = value
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Return the address of a contiguous array's first item."""
+    if array.size and array.flags.writeable:
+        # This takes a third of the time of numpy's own way, and a small run needs some forty addresses.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
 
 
 def aligned_rows(rows: int, length: int) -> NDArray[np.float64]:
     """Return an uninitialised array of `rows` rows of at least `length` doubles, each aligned to a cache line."""
     length = _round_up(length, _ALIGNMENT)
     memory = np.empty(rows * length + _ALIGNMENT)
-    first = -memory.ctypes.data // 8 % _ALIGNMENT
+    first = -address_of(memory) // 8 % _ALIGNMENT
     return memory[first : first + rows * length].reshape(rows, length)
 
 

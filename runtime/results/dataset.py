@@ -3,17 +3,20 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Sequence
-from functools import cache, lru_cache
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloom.compiler.common.dimensions import DATE, DAY, PURE
+from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.lowering.kernel_ir import Result
+from epiloom.compiler.lowering.kernel_ir import Program, Result
 from epiloom.compiler.semantics.infer_units import UnitChecker
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 from epiloom.runtime.simulation.time_grid import as_dates
@@ -93,7 +96,7 @@ def provenance(simulation: Simulation) -> dict[str, Any]:
             {source.path.name if source.path else source.name: source.digest for source in model.sources}
         ),
         "tables_sha256": json.dumps({use.path.name: use.digest for use in model.tables if use.path}),
-        "versions": json.dumps({name: version(name) for name in ("numpy", "numba", "llvmlite")}),
+        "versions": _library_versions(),
     }
 
 
@@ -111,34 +114,78 @@ def _describe_setting(value: Expr) -> str:
 version = cache(metadata.version)
 
 
-@lru_cache(maxsize=8)
+@cache
+def _library_versions() -> str:
+    """Return the versions of the libraries that results depend on, as JSON."""
+    return json.dumps({name: version(name) for name in ("numpy", "numba", "llvmlite")})
+
+
 def _coordinates(
-    scenarios: tuple[str, ...],
-    runs: range,
-    times: bytes,
-    unit: str | None,
-    days: bytes | None,
-    axes: tuple[tuple[str, tuple[str, ...]], ...],
-) -> "xr.Coordinates":
-    """Return a dataset's coordinates. They are cached, as building the indexes takes longer than a small run.
-
-    So that they can be hashed, the times (in `unit`) and the dates (in days since 1970) come as the bytes of arrays.
-    """
-    import xarray as xr
-
+    scenarios: tuple[str, ...], runs: range, times: Array, simulation: Simulation
+) -> dict[str, Any]:
+    """Return the coordinates of a dataset, given its output times in days on the model's clock."""
+    timeline = simulation.model.timeline
+    units = {"units": f"{timeline.unit.word}s"} if timeline else {}
     coordinates: dict[str, Any] = {
         "scenario": list(scenarios),
         "run": np.arange(runs.start, runs.stop),
-        "time": ("time", np.frombuffer(times), {"units": unit} if unit else {}),
+        "time": ("time", _read_only(simulation.grid.in_time_unit(times)), units),
     }
-    if days is not None:
-        seconds = as_dates(np.frombuffer(days))
+    if timeline and timeline.dated:
+        seconds = as_dates(times)
         # Nanoseconds, which every version of xarray takes, reach only from 1678 to 2262.
-        fits = np.abs(np.frombuffer(days)).max() < 100_000
-        dates = seconds.astype("datetime64[ns]") if fits else seconds
-        dates.flags.writeable = False
-        coordinates["date"] = ("time", dates)
-    return xr.Dataset(coords=coordinates | {name: list(labels) for name, labels in axes}).coords
+        fits = np.abs(times).max() < 100_000
+        coordinates["date"] = ("time", _read_only(seconds.astype("datetime64[ns]") if fits else seconds))
+    return coordinates | {axis.name: list(axis.labels) for each in simulation.results for axis in each.by}
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a copy of an array that cannot be changed, so that datasets can share it."""
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+class _Template:
+    """A dataset that lacks only its values, and the scale of each variable's unit.
+
+    Building the indexes and attributes takes longer than a small run, so each program keeps its latest template.
+    """
+
+    def __init__(self, key: Hashable, simulation: Simulation, chunk: ResultChunk, times: Array) -> None:
+        import xarray as xr
+
+        self.key, self.scales, variables = key, dict[str, float](), {}
+        for result in simulation.results:
+            units, self.scales[result.name] = units_of(result, simulation.model)
+            attributes: dict[str, Any] = {
+                "units": units,
+                "kind": result.kind,
+                "description": result.description,
+            }
+            attributes["additive"] = int(is_additive(result, simulation.model))
+            dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
+            blank = np.broadcast_to(np.nan, chunk.values[result.name].shape)
+            variables[result.name] = xr.Variable(dimensions, blank, attributes, fastpath=True)
+        self.dataset = xr.Dataset(variables, _coordinates(chunk.scenarios, chunk.runs, times, simulation))
+
+    def filled(self, values: Mapping[str, Array], attributes: dict[str, Any]) -> "xr.Dataset":
+        """Return a new dataset with these values and attributes. It shares nothing that can be changed."""
+        import xarray as xr
+
+        if not hasattr(self.dataset, "_replace"):
+            return self.dataset.copy(data=values).assign_attrs(attributes)
+        variables = {
+            name: xr.Variable(each.dims, values[name], each.attrs, fastpath=True)
+            if name in values
+            else each.copy(deep=False)
+            for name, each in self.dataset.variables.items()
+        }
+        # xarray's public ways copy or compare every index, which takes as long as a small run.
+        return self.dataset._replace(variables, attrs=attributes)
+
+
+_templates: "WeakKeyDictionary[Program, _Template]" = WeakKeyDictionary()
 
 
 def to_dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] | None = None) -> "xr.Dataset":
@@ -146,26 +193,15 @@ def to_dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] |
 
     `rows` holds the indices of the output times that the chunk has, if not all.
     """
-    import xarray as xr
-
-    model, grid = simulation.model, simulation.grid
+    grid, program = simulation.grid, next(iter(simulation.groups))
     times = grid.output_times if rows is None else grid.output_times[list(rows)]
-    axes = tuple({axis.name: axis.labels for result in simulation.results for axis in result.by}.items())
-    unit = f"{model.timeline.unit.word}s" if model.timeline else None
-    days = times.tobytes() if model.timeline and model.timeline.dated else None
-    coordinates = _coordinates(
-        chunk.scenarios, chunk.runs, grid.in_time_unit(times).tobytes(), unit, days, axes
-    )
+    key, template = (chunk.scenarios, chunk.runs, grid.start, times.tobytes()), _templates.get(program)
+    if template is None or template.key != key:
+        template = _templates[program] = _Template(key, simulation, chunk, times)
     variables = {}
-    for result in simulation.results:
-        units, scale = units_of(result, model)
-        values = chunk.values[result.name]
+    for result in program.results:
+        values, scale = chunk.values[result.name], template.scales[result.name]
         if result.dimension == DATE:
             values = values - grid.start
-        attributes: dict[str, Any] = {"units": units, "kind": result.kind, "description": result.description}
-        attributes["additive"] = int(is_additive(result, model))
-        dimensions = ("scenario", "run", "time", *(axis.name for axis in result.by))
-        variables[result.name] = xr.Variable(
-            dimensions, values if scale == 1 else values / scale, attributes, fastpath=True
-        )
-    return xr.Dataset(variables, coordinates, provenance(simulation))
+        variables[result.name] = values if scale == 1 else values / scale
+    return template.filled(variables, provenance(simulation))

@@ -11,8 +11,9 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import CHANGES, HOOKS, Array, Buffer, Function, Program
+from epiloom.runtime.engines.abi import HOOK_FIELDS
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native.memory_layout import Block, Layout
+from epiloom.runtime.native.memory_layout import Block, Layout, Placement, placement
 
 _SAMPLING = "epiloom.runtime.sampling"
 #: The samplers that each module of that package holds.
@@ -41,6 +42,10 @@ class CompiledModel:
         """Return new zeroed memory for one of the program's buffers, given each dwell time's number of stages."""
         return Block(self.layouts[buffer], {axis.name: count for axis, count in stages.items()}, copies)
 
+    def placement(self, buffer: Buffer, stages: Mapping[Axis, int]) -> Placement:
+        """Return where the arrays of one of the program's buffers lie, given each dwell time's number of stages."""
+        return placement(self.layouts[buffer], tuple((axis.name, count) for axis, count in stages.items()))
+
     @cached_property
     def functions(self) -> dict[int, Function]:
         """The program's functions by the addresses of their kernels. It compiles them, unless the cache has them."""
@@ -54,6 +59,11 @@ class CompiledModel:
             [address for address, each in self.functions.items() if each.hook == hook] for hook in HOOKS
         )
         return [np.array([len(addresses), *addresses], dtype=np.int64) for addresses in by_hook]
+
+    @cached_property
+    def hook_addresses(self) -> dict[str, int]:
+        """The address of each array of `hooks`, by its field in `EngineArgs`."""
+        return {field: hook.ctypes.data for field, hook in zip(HOOK_FIELDS, self.hooks, strict=True)}
 
     @cached_property
     def engine(self) -> int:

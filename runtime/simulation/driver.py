@@ -1,6 +1,7 @@
 """Runs a request on a model, and gives the results as arrays, a chunk at a time."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -30,7 +31,7 @@ from epiloom.runtime.simulation.run_errors import enforce, failures, trailing_ph
 from epiloom.runtime.simulation.scenario_inputs import EvaluationCache, ScenarioInputs, ScenarioParams
 from epiloom.runtime.simulation.step_bias_warnings import accrual_warnings, step_bias_warnings
 from epiloom.runtime.simulation.such_that import Equations
-from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
+from epiloom.runtime.simulation.time_grid import TimeGrid
 
 #: A callback that is told how many jobs are done, and how many there are. A job is one run of one scenario.
 Progress = Callable[[int, int], None]
@@ -69,6 +70,17 @@ def _estimated_cells(axes: Axes) -> int:
 def _split(runs: int, size: int) -> Iterator[range]:
     """Return the run numbers in consecutive ranges of at most `size`."""
     return (range(first, min(first + size, runs)) for first in range(0, runs, size))
+
+
+def _increases(totals: Array) -> Array:
+    """Return the rise of running totals, by scenario, run and output time, in each output interval."""
+    rises = np.empty(totals.shape)
+    rises[:, :, 0] = totals[:, :, 0]
+    np.subtract(totals[:, :, 1:], totals[:, :, :-1], out=rises[:, :, 1:])
+    if rises.min(initial=0) >= 0:
+        return rises
+    # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
+    return np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
 
 
 def _chunk_runner(
@@ -143,12 +155,12 @@ class Simulation:
     @cached_property
     def grid(self) -> TimeGrid:
         """The start, end, step and output times, which must be the same in all scenarios and runs."""
-        timeline, request = self.model.timeline, self.request
+        request = self.request
         scenarios = self._inputs(self.scenarios, range(request.runs))
         first, *others = (scenario.timeline_values for scenario in scenarios)
         if any(each != first for each in others):
             raise make_error("time-varies", self.model.time_span, role="`time`, `step` and `report`")
-        grid = make_grid(timeline, request.engine, first)
+        grid = self.programs.grid(request.engine, first)
         return grid if request.times is None else grid.with_output_times(request.times)
 
     @property
@@ -189,12 +201,8 @@ class Simulation:
             scenario.grid = scenario.base.grid = self.grid
             scenario.evaluate.stages = scenario.base.evaluate.stages = stages
             scenario.failed = np.zeros(len(runs), dtype=bool) if self.request.tolerate_failures else None
-            param_checks = self.programs.param_checks.items()
-            scenario.check(
-                check
-                for name, check in param_checks
-                if name not in scenario.params.changing | scenario.params.sparse
-            )
+            inlined = scenario.params.changing | scenario.params.sparse
+            scenario.check(check for name, check in self.programs.param_checks.items() if name not in inlined)
             scenario.check(check for check in program.checks if check not in by_stage)
             scenario.check_series(program)
             for axis, count in scenario.stage_counts(program.dwell_tables).items():
@@ -336,7 +344,7 @@ class Simulation:
         evaluators = [self.output_evaluator(each, index, execution) for index, each in enumerate(scenarios)]
         values = {r.name: self._result_values(r, scenarios, evaluators, execution) for r in program.results}
         failed = np.array([np.zeros(len(runs), bool) if s.failed is None else s.failed for s in scenarios])
-        for name, array in values.items() if failed.any() else ():
+        for name, array in values.items() if self.request.tolerate_failures and failed.any() else ():
             values[name] = np.where(failed.reshape(*failed.shape, *[1] * (array.ndim - 2)), np.nan, array)
         warnings = list(chatter_warnings(program, execution.chatters)) if execution else []
         if execution is not None and runs.start == 0 and not self.request.tolerate_failures:
@@ -347,8 +355,12 @@ class Simulation:
 
     def _check_size(self, jobs: int, rows: int) -> None:
         """Raise an error if the results of this many jobs and output times would take too much memory."""
-        cells = sum(cell_count(result.by) for result in self.results)
-        limits.RESULT_BYTES.check(8 * jobs * rows * cells, None)
+        limits.RESULT_BYTES.check(8 * jobs * rows * self._result_cells, None)
+
+    @cached_property
+    def _result_cells(self) -> int:
+        """The number of cells that one job keeps at each output time."""
+        return sum(cell_count(result.by) for result in self.results)
 
     def output_evaluator(
         self, scenario: ScenarioInputs, index: int, execution: Execution | None
@@ -364,12 +376,16 @@ class Simulation:
             if value.op is Op.REPRODUCTION:
                 from epiloom.runtime.reproduction.number import reproduction_number
 
-                fixed = Evaluator(scenario.params.values, leaf, scenario.evaluate.runs)
-                recorded, report = [evaluate(part) for part in value.args], partial(warn, model=self.model)
+                own = itself()
+                assert own is not None
+                fixed = Evaluator(scenario.params.values, own.leaf, scenario.evaluate.runs)
+                recorded, report = [own(part) for part in value.args], partial(warn, model=self.model)
                 return reproduction_number(self.model, value, recorded, fixed, scenario.stage_counts, report)
             return scenario(value) if value.op is Op.NAME else None
 
         evaluate = Evaluator(scenario.params.values, leaf, scenario.evaluate.runs)
+        # A cycle of references would keep the memory of the results until the next garbage collection.
+        itself = weakref.ref(evaluate)
         return evaluate
 
     def _result_values(
@@ -387,8 +403,7 @@ class Simulation:
         elif result.kind == "flow" and execution is not None:
             totals = execution.recorded(stored_array(value.args[0]))
             self._check_overflow(result, scenarios, totals)
-            # Between the solver's steps a running total can dip by its tolerance, which is no one moving back.
-            values = np.diff(np.maximum.accumulate(totals, axis=2), axis=2, prepend=0)
+            values = _increases(totals)
         else:
             leading = len(scenarios), len(scenarios[0].runs), len(self.grid.output_times)
             values = np.empty((*leading, *(axis.size for axis in value.axes)))
@@ -407,9 +422,9 @@ class Simulation:
         Kernels check each amount that is added to a state or an accumulator, but not the sum. Only the last output
         time is tested, since a sum that has overflowed never becomes finite again.
         """
-        if not (overflows := ~np.isfinite(values[:, :, -1])).any():
+        if (is_finite := np.isfinite(values[:, :, -1])).all():
             return
-        for scenario, overflowed, own in zip(scenarios, overflows, values, strict=True):
+        for scenario, overflowed, own in zip(scenarios, ~is_finite, values, strict=True):
             scenario.mark_failed(overflowed)
             if scenario.failed is None and overflowed.any():
                 where = trailing_phrases(scenario.situation_at_output(*np.argwhere(~np.isfinite(own))[0][:2]))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Axis, cell_count
 from epiloom.compiler.lowering import kernel_ir as lowered
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.memory_layout import aligned_rows
+from epiloom.runtime.native.memory_layout import address_of, aligned_rows
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation.compiled_model import CompiledModel, field_name
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
@@ -68,24 +69,31 @@ class Execution:
         self.delays = np.ascontiguousarray(self._by_job([each.delays(self.program) for each in scenarios]))
         self.knots = {array: grid.knots(series.series) for array, series in self.program.series.items()}
         self.output_times = np.append(grid.output_times, np.inf)
-        self.run_keys = np.tile(run_keys(settings.seed, np.array(scenarios[0].runs)), len(scenarios))
+        runs = scenarios[0].runs
+        self.run_keys = np.zeros(self.jobs, np.uint64)
+        if ENGINES[self.program.engine].is_random or self.program.layouts["drawn"]:
+            self.run_keys.reshape(-1, self.runs)[:] = run_keys(
+                settings.seed, np.arange(runs.start, runs.stop)
+            )
         self.failed = None if scenarios[0].failed is None else np.zeros(self.jobs, dtype=np.int64)
         self.cancel = np.zeros(1, dtype=np.int64)
         #: For each cell of the program's comparisons, whether it has chattered in any job.
         self.chatters = np.zeros(sum(cell_count(c.side.axes) for c in self.program.comparisons), np.int64)
 
-        row = compiled.block("row", stage_counts)
+        row = compiled.placement("row", stage_counts)
         self._row_starts, self.row_cells = row.starts, row.cells
         length = len(grid.output_times) * row.cells
         self._results = aligned_rows(self.jobs, length + WIDTH)
-        self.result_addresses = self._results.ctypes.data + self._results.strides[0] * np.arange(self.jobs)
+        self.result_addresses = address_of(self._results[0]) + self._results.strides[0] * np.arange(self.jobs)
         shape = len(scenarios), self.runs, len(grid.output_times), row.cells
         self._rows = self._results[:, :length].reshape(shape)
 
     def _by_job(self, by_scenario: list[Array]) -> Array:
         """Return one array for each scenario as a single array of shape (job, cell), or (1, cell) if all jobs agree."""
         first = by_scenario[0]
-        if len(first) == 1 and all(np.array_equal(each, first) for each in by_scenario[1:]):
+        if len(first) == 1 and (
+            len(by_scenario) == 1 or all(np.array_equal(each, first) for each in by_scenario[1:])
+        ):
             return first.reshape(1, -1)
         shape = self.runs, first[0].size
         return np.concatenate([np.broadcast_to(each.reshape(len(each), -1), shape) for each in by_scenario])
@@ -100,9 +108,14 @@ class Execution:
 def stored_values(scenario: ScenarioInputs, program: lowered.Program, array: lowered.Array) -> Array:
     """Return the values of an array of the params block `p`, with shape (run, *axes in the order stored)."""
     value = program.fixed[array]
-    return scenario(value)[:, 0].transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
+    values = scenario(value)[:, 0]
+    if array.axes == value.axes:
+        return values
+    return values.transpose(0, *(1 + value.axes.index(axis) for axis in array.axes))
 
 
 def _padded(times: Array, length: int) -> Array:
     """Return each row of times padded with infinity to this length."""
-    return np.concatenate([times, np.full((len(times), length - times.shape[1]), np.inf)], axis=1)
+    padded = np.full((len(times), length), np.inf)
+    padded[:, : times.shape[1]] = times
+    return padded

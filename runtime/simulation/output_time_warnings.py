@@ -49,9 +49,11 @@ def uneven_output_warnings(
     shows only each flow's sum over the intervals sets `with_flows` to false, which leaves flows out. The list has
     one warning or none.
     """
+    report = model.timeline.report if model.timeline else None
+    if grid.is_even and not (report is not None and calendar_months(report)):
+        return []
     intervals = np.diff(grid.output_times)
     short = np.flatnonzero(intervals < _EVEN_RATIO * intervals.max(initial=0))
-    report = model.timeline.report if model.timeline else None
     if report is not None and calendar_months(report):
         whole = on_arrays(
             recurrence, on_arrays(period_start, grid.output_times[:-1], report), report, [[0], [1]]

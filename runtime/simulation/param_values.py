@@ -132,7 +132,9 @@ def _as_expr(model: CheckedModel, param: Definition, value: Any) -> Expr:
         hint = f"give a dict, Series or DataArray by the labels of `{param.by[0]}`" if param.by else ""
         raise bad_request(f"`{param.name}` cannot be set to an array of shape {array.shape}", hint)
     numbers = _in_base_units(param, array).reshape(-1, *[1] * len(param.by))
-    return array_as_expr(param, np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by))))
+    if param.by:
+        numbers = np.broadcast_to(numbers, (len(numbers), *(axis.size for axis in param.by)))
+    return array_as_expr(param, numbers)
 
 
 def _as_array(param: Definition, values: Any) -> np.ndarray:

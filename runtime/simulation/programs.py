@@ -15,6 +15,7 @@ from epiloom.runtime.simulation.compiled_model import CompiledModel
 from epiloom.runtime.simulation.request import Request
 from epiloom.runtime.simulation.scenario_inputs import EvaluationCache, ScenarioParams
 from epiloom.runtime.simulation.such_that import Solutions
+from epiloom.runtime.simulation.time_grid import TimeGrid, make_grid
 
 _MOST_PROGRAMS = 64
 
@@ -27,6 +28,7 @@ class Programs:
         self._programs: dict[Hashable, Program] = {}
         self._compiled: dict[tuple[Program, int], CompiledModel] = {}
         self._caches: dict[str, tuple[Values, EvaluationCache]] = {}
+        self._grid: tuple[Hashable, TimeGrid] | None = None
         #: The solutions of `such that`, by engine.
         self.solutions: dict[str, Solutions] = {}
 
@@ -74,6 +76,15 @@ class Programs:
         if not has_params:
             return cache
         return replace(cache, varied=ScenarioParams("", scenario.values, spec_values).changed)
+
+    def grid(self, engine: str, timeline_values: dict[str, float]) -> TimeGrid:
+        """Return the time grid for an engine and the values of `time`, `step` and `report`. The latest is kept."""
+        key, latest = (engine, *timeline_values.items()), self._grid
+        if latest is None or latest[0] != key:
+            grid = make_grid(self.model.timeline, engine, timeline_values)
+            grid.output_times.flags.writeable = False
+            latest = self._grid = key, grid
+        return latest[1]
 
     def kernels(self, program: Program, lanes: int) -> CompiledModel:
         """Return the compiled form of a program for this number of SIMD lanes."""

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ from epiloom.runtime.simulation.param_display import run_count
 from epiloom.runtime.simulation.param_values import bad_request, param_values
 
 Names = str | Iterable[str] | None
+_statement_names: "WeakKeyDictionary[CheckedModel, list[Expr]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +150,15 @@ def definitions_used(model: CheckedModel, request: Request, scenario: str) -> se
         return [*own, *definition.clauses(), *(value for key, value in overrides if key == name)]
 
     kept = (Expr(Op.NAME, data=name) for name in {*model.outputs, *request.keep} if name in model.definitions)
-    return names_read([*model.expressions(), *kept], values_of)
+    return names_read([*_names_in_statements(model), *kept], values_of)
+
+
+def _names_in_statements(model: CheckedModel) -> list[Expr]:
+    """Return a node for each definition that the flows, weights and other statements of a model name."""
+    if model not in _statement_names:
+        names = dict.fromkeys(name for value in model.expressions() for name in value.names)
+        _statement_names[model] = [Expr(Op.NAME, data=name) for name in names]
+    return _statement_names[model]
 
 
 def is_random(model: CheckedModel, request: Request) -> bool:

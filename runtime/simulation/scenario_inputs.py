@@ -29,26 +29,32 @@ class ScenarioParams:
     """The expression of each definition in one scenario, and which of them differ from `base` or change in time."""
 
     def __init__(self, name: str, values: Values, base: Values) -> None:
-        changed, changing, done = set[str](), set[str](), set[str]()
-        pending = list(values)
-        while pending:
-            current = pending[-1]
-            waiting = [used for used in values[current].names if used not in done]
-            pending += waiting
-            if not waiting and pending.pop() not in done:
-                done.add(current)
-                value = values[current]
-                if value is not base[current] or not changed.isdisjoint(value.names):
-                    changed.add(current)
-                if value.own_reads or not changing.isdisjoint(value.names):
-                    changing.add(current)
         self.name, self.values = name, values
         #: The definitions that differ from those of `base`, however indirectly.
-        self.changed = frozenset(changed)
-        #: The definitions that are not fixed for the run.
-        self.changing = frozenset(changing)
-        #: The definitions that are sparse matrices, which are never evaluated whole.
-        self.sparse = frozenset(name for name, value in values.items() if is_sparse(value, values))
+        self.changed = self._with_readers(name for name, value in values.items() if value is not base[name])
+
+    def _with_readers(self, names: Iterable[str]) -> frozenset[str]:
+        """Return these definitions and all that read them, however indirectly."""
+        found, readers = set(names), dict[str, list[str]]()
+        for name, value in self.values.items() if found else ():
+            for used in value.names:
+                readers.setdefault(used, []).append(name)
+        pending = list(found)
+        while pending:
+            more = [name for name in readers.get(pending.pop(), ()) if name not in found]
+            found.update(more)
+            pending += more
+        return frozenset(found)
+
+    @cached_property
+    def changing(self) -> frozenset[str]:
+        """The definitions that are not fixed for the run."""
+        return self._with_readers(name for name, value in self.values.items() if value.own_reads)
+
+    @cached_property
+    def sparse(self) -> frozenset[str]:
+        """The definitions that are sparse matrices, which are never evaluated whole."""
+        return frozenset(name for name, value in self.values.items() if is_sparse(value, self.values))
 
     @property
     def inlined(self) -> frozenset[tuple[str, Expr]]:
@@ -65,6 +71,8 @@ class EvaluationCache:
 
     known: dict[Expr, Array] = field(default_factory=dict)
     passed: set[Check] = field(default_factory=set)
+    #: Each `init` of a program, by its place there, as an expression for all the cells of its state.
+    inits: dict[tuple[Program, int], Expr] = field(default_factory=dict)
     varied: frozenset[str] = frozenset()
 
     def is_reusable(self, value: Expr) -> bool:
@@ -118,7 +126,7 @@ class ScenarioInputs:
 
     def _is_cached(self, value: Expr) -> bool:
         """Return whether an earlier request has evaluated this expression, and its value can be reused."""
-        return self.cache.is_reusable(value) and value in self.cache.known
+        return value in self.cache.known and self.cache.is_reusable(value)
 
     def __call__(self, value: Expr) -> Array:
         """Return an expression's value, with shape (run or 1, 1, *axes). What changes in time is read at the start."""
@@ -148,9 +156,9 @@ class ScenarioInputs:
 
     def check(self, checks: Iterable[Check]) -> None:
         """Raise one error for all the checks that fail; or, where failures are tolerated, mark the runs that fail."""
-        errors = DiagnosticCollector()
+        errors, cache = DiagnosticCollector(), self.cache
         for check in checks:
-            if check in self.cache.passed and self.cache.is_reusable(check.value):
+            if check in cache.passed and cache.varied.isdisjoint(check.value.names):
                 continue
             inputs = self.base if self.base and self._is_shared(check.value) else self
             is_by_run = len(self(check.value)) > 1
@@ -190,7 +198,9 @@ class ScenarioInputs:
         grid = self.grid
         parts = [self._breakpoint_times(point, grid) for point in program.breaks]
         parts += [grid.knots(series.series)[np.newaxis] for series in program.series.values()]
-        runs = max((len(part) for part in parts), default=1)
+        if not parts:
+            return np.zeros((1, 0))
+        runs = max(map(len, parts))
         spread = (np.broadcast_to(part, (runs, part.shape[1])) for part in parts)
         times = np.concatenate([np.zeros((runs, 0)), *spread], axis=1)
         is_inside = (times > grid.start) & (times <= grid.output_times[-1] + grid.time_tolerance)
@@ -199,7 +209,9 @@ class ScenarioInputs:
     def delays(self, program: Program) -> Array:
         """Return the lengths of the delays in days, one for each of their cells, with shape (run or 1, delay)."""
         parts = [self(delay) for delay in program.delays]
-        runs = max(map(len, parts), default=1)
+        if not parts:
+            return np.zeros((1, 0))
+        runs = max(map(len, parts))
         flat = (np.broadcast_to(part.reshape(len(part), -1), (runs, part[0].size)) for part in parts)
         return np.concatenate([np.zeros((runs, 0)), *flat], axis=1)
 
@@ -241,9 +253,11 @@ class ScenarioInputs:
         For a random engine they are rounded to whole people, with a warning if that empties a state.
         """
         people = dict(self.start or {})
-        for cells, value in () if self.start else program.inits:
-            axes = self.model.states[cells.state].axes
-            in_cells = ex.repeat(ex.choose(ex.in_domain(dict(cells.chosen)), value), axes)
+        for place, (cells, value) in enumerate(() if self.start else program.inits):
+            if (key := (program, place)) not in self.cache.inits:
+                axes = self.model.states[cells.state].axes
+                self.cache.inits[key] = ex.repeat(ex.choose(ex.in_domain(dict(cells.chosen)), value), axes)
+            in_cells = self.cache.inits[key]
             people[cells.state] = people.get(cells.state, 0) + np.maximum(self(in_cells)[:, 0], 0)
         if not ENGINES[program.engine].is_random or not people:
             return people
@@ -280,9 +294,11 @@ class ScenarioInputs:
             role = {"step": "`step`", "report": "`report every`"}.get(name, "`time`")
             if value.own_reads or not self.params.changing.isdisjoint(value.names):
                 raise make_error("not-fixed", value.span, role=role, text=value.span and value.span.brief())
-            enforce(Check(value, value.span), self.evaluate, self.situation)
+            # Only finite values are cached.
+            if not self._is_cached(value):
+                enforce(Check(value, value.span), self.evaluate, self.situation)
             values = self(value)
-            if (values != values.flat[0]).any():
+            if values.size > 1 and (values != values.flat[0]).any():
                 raise make_error("time-varies", value.span, role=role)
             numbers[name] = float(values.flat[0])
         return numbers

@@ -1,11 +1,31 @@
 """Shares the jobs of an execution among threads."""
 
+import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.workspace import Workspace
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Return the pool of the process with this id, since a forked process does not inherit its parent's threads.
+
+    It is kept, as starting a thread takes longer than a small run. It adds a thread whenever none is idle.
+    """
+    return ThreadPoolExecutor(max_workers=2**20, thread_name_prefix="epiloom")
+
+
+def _finishes_soon(future: Future[None]) -> bool:
+    """Wait for a task until it is time to show the progress again, and return whether it has finished."""
+    try:
+        future.exception(timeout=0.1)
+    except TimeoutError:
+        return False
+    return True
 
 
 def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
@@ -23,24 +43,31 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
 
     def work(thread: int) -> None:
         """Take groups of jobs and run them in this thread's workspace, until none is left or the run is cancelled."""
-        while not execution.cancel[0]:
-            with lock:
-                first = next(first_jobs, None)
-            if first is None:
-                return
-            workspaces[thread].run(first, min(first + size, execution.jobs))
-            done[thread] += min(size, execution.jobs - first)
-
-    with ThreadPoolExecutor(threads) as pool:
         try:
-            # Ctrl-C may come while a thread starts, and leaving the pool waits for that thread.
-            futures, reported = [pool.submit(work, thread) for thread in range(threads)], 0
-            while wait(futures, 0.1, FIRST_EXCEPTION).not_done and not execution.cancel[0]:
-                advance((finished := sum(done)) - reported)
-                reported = finished
+            while not execution.cancel[0]:
+                with lock:
+                    first = next(first_jobs, None)
+                if first is None:
+                    return
+                workspaces[thread].run(first, min(first + size, execution.jobs))
+                done[thread] += min(size, execution.jobs - first)
         except BaseException:
             execution.cancel[0] = 1
             raise
+
+    futures, reported = list[Future[None]](), 0
+    try:
+        for thread in range(threads):
+            futures.append(_pool(os.getpid()).submit(work, thread))
+        for future in futures:
+            while not _finishes_soon(future):
+                advance((finished := sum(done)) - reported)
+                reported = finished
+    except BaseException:
+        # A thread that Ctrl-C kept from being listed stops too, and keeps its own memory alive until then.
+        execution.cancel[0] = 1
+        wait(futures)
+        raise
     for future in futures:
         future.result()
     if stopped := [workspace for workspace in workspaces if workspace.args["stopped"]]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -152,11 +153,19 @@ class _StepBias:
         self.inputs, self.model, self.grid, self.names_scenario = inputs, inputs.model, grid, names_scenario
         self.timing = TimeDependence(inputs.params.values)
         self.stride = math.ceil(grid.steps / _MOST_TIMES)
-        self.times = grid.start + grid.step * np.arange(0, grid.steps, self.stride)[np.newaxis]
         self.at_start, self.at_middle = self._evaluator(0), self._evaluator(grid.step / 2)
-        self.step_text = self._duration(grid.step)
         self.continuous_flows = [f for f in self.model.flows.values() if not original_flow(self.model, f).at]
         self.dwell_times = [(f, move) for f in self.continuous_flows if f.how == "after" for move in f.moves]
+
+    @cached_property
+    def times(self) -> Array:
+        """The starts of the sampled steps, with shape (1, sampled step)."""
+        return self.grid.start + self.grid.step * np.arange(0, self.grid.steps, self.stride)[np.newaxis]
+
+    @cached_property
+    def step_text(self) -> str:
+        """The step, as a message gives it."""
+        return self._duration(self.grid.step)
 
     def _evaluator(self, offset: float) -> Evaluator:
         """Return an evaluator at `offset` days into each sampled step.

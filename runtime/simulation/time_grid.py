@@ -3,6 +3,7 @@
 import datetime
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +33,7 @@ class TimeGrid:
     is_fixed_step: bool
     output_times: NDArray[np.float64]
 
-    @property
+    @cached_property
     def time_tolerance(self) -> float:
         """The gap within which two times are the same: far above rounding, and far below what a spec can mean."""
         return 1e-9 * self.step + 1e-12 * max(abs(self.start), abs(self.end))
@@ -41,6 +42,11 @@ class TimeGrid:
     def steps(self) -> int:
         """The number of fixed steps that reach the end."""
         return max(1, math.ceil((self.end - self.start - self.time_tolerance) / self.step))
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the output intervals all have the same length, within the time tolerance."""
+        return len(self.output_times) < 3 or bool(np.ptp(np.diff(self.output_times)) <= self.time_tolerance)
 
     def snapped(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the times at which these take effect: on a fixed-step engine, the next step boundaries."""

@@ -18,7 +18,6 @@ from epiloom.compiler.lowering.kernel_ir import stored_array
 from epiloom.runtime.engines.abi import (
     COMPARISON_VECTORS,
     HISTORY_FULL,
-    HOOK_FIELDS,
     STEP_UNDERFLOW,
     TOO_MANY_EVENTS,
     Clock,
@@ -26,7 +25,7 @@ from epiloom.runtime.engines.abi import (
 )
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.memory_layout import Block
+from epiloom.runtime.native.memory_layout import Block, address_of
 from epiloom.runtime.sampling.keys import cell_keys
 from epiloom.runtime.simulation.chatter import latest_chatter, shortest_cycle
 from epiloom.runtime.simulation.compiled_model import field_name, shared_flag_name
@@ -63,7 +62,7 @@ def _step_limit(engine: str, grid: TimeGrid) -> int:
 def _address(array: NDArray[Any]) -> int:
     """Return the address of a contiguous array of 8-byte items."""
     assert array.flags.c_contiguous and array.itemsize == 8
-    return array.ctypes.data
+    return address_of(array) if array.size else 0
 
 
 class Workspace:
@@ -98,7 +97,6 @@ class Workspace:
             "comparisons": self._comparison_table(),
             "comparison_records": np.zeros((len(execution.chatters), COMPARISON_VECTORS, WIDTH)),
             "chatters": execution.chatters,
-            **dict(zip(HOOK_FIELDS, compiled.hooks, strict=True)),
         }
         self.clock, self.args, self.engine = Block(Clock), Block(EngineArgs), compiled.engine
         self.steppers = StepperMemory(execution) if traits.is_ode else None
@@ -118,6 +116,7 @@ class Workspace:
             shortest_cycle=shortest_cycle(grid) if traits.is_ode else 0,
             changes=self._view(lowered.CHANGES).ctypes.data if lowered.CHANGES in program.layouts["w"] else 0,
             comparison_cells=len(execution.chatters),
+            **compiled.hook_addresses,
             **compiled.condition_kernels,
             steps=_step_limit(program.engine, grid),
             total_rate=self._view(lowered.TOTAL_EVENT_RATE).ctypes.data if traits.is_gillespie else 0,

@@ -50,7 +50,7 @@ def test_an_earlier_request_leaves_nothing_behind():
 
 
 def test_ctrl_c_while_a_thread_starts_stops_that_thread(monkeypatch):
-    submit, started, heard = ThreadPoolExecutor.submit, threading.Event(), []
+    submit, started, heard = ThreadPoolExecutor.submit, threading.Event(), threading.Event()
 
     def interrupted(*arguments):
         submit(*arguments)
@@ -62,11 +62,11 @@ def test_ctrl_c_while_a_thread_starts_stops_that_thread(monkeypatch):
         # As a kernel does, it goes on until it is cancelled; but not for ever.
         for _ in range(1000):
             if workspace.execution.cancel[0]:
-                return heard.append(True)
+                return heard.set()
             time.sleep(0.01)
 
     monkeypatch.setattr(ThreadPoolExecutor, "submit", interrupted)
     monkeypatch.setattr(Workspace, "run", run)
     with pytest.raises(KeyboardInterrupt):
         epiloom.loads("time 0 to 1 day\nstate S\nflow f: S -> outside rate 1 / day").run()
-    assert heard
+    assert heard.wait(10)
