@@ -3,17 +3,14 @@
 A kernel is a Python function that is compiled to machine code and called by its address.
 """
 
-import contextlib
 import ctypes
 import hashlib
 import importlib
 import importlib.util
 import linecache
-import os
 import re
 import sys
 import threading
-import uuid
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -22,33 +19,23 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
 from epiloom.runtime.native import cpu
 from epiloom.runtime.native.numba_support import require_numba
 from epiloom.runtime.native.object_files import undefined_symbols
+from epiloom.user_cache import cache_directory, read_entry, read_file, write_entry, write_file
 
 # The parts of the runtime that can end up in machine code, or that decide how it is made and stored.
 _COMPILED_PARTS = ("native/*.py", "sampling/*.py", "engines/*.py")
 _STRING_OR_COMMENT = re.compile(
     r"""(\"{3}.*?\"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')|\s*#[^\n]*""", re.S
 )
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 _lock = threading.RLock()
 _addresses: dict[str, dict[str, int]] = {}
 # An engine owns the memory that its code is in. Each object file has its own, so symbols cannot collide.
 _execution_engines: dict[bytes, llvm.ExecutionEngine] = {}
 _compilations = 0
-
-
-def cache_directory() -> Path:
-    """Return the folder of generated modules and machine code: `EPILOOM_CACHE`, or the user's cache folder.
-
-    Deleting it is always safe.
-    """
-    configured = os.environ.get("EPILOOM_CACHE")
-    return Path(configured).expanduser() if configured else platformdirs.user_cache_path("epiloom")
 
 
 def compilations() -> int:
@@ -68,8 +55,8 @@ def load_source(source: str, functions: Sequence[str]) -> dict[str, int]:
     """Return the address of each named kernel in the text of a generated module, compiling it if need be."""
     key = _cache_key(source)
     path = _source_path(key)
-    if _read(path) != source.encode():
-        _write(path, source.encode())
+    if read_file(path) != source.encode():
+        write_file(path, source.encode())
     return _load(key, functions, lambda: _import_source(source))
 
 
@@ -142,9 +129,9 @@ def _source_path(key: str) -> Path:
     return cache_directory() / f"{key}.py"
 
 
-def _entry_path(key: str, function: str) -> Path:
-    """Return where the cache keeps the machine code of one kernel."""
-    return cache_directory() / f"{key}.{function}.bin"
+def _entry_name(key: str, function: str) -> str:
+    """Return the name of the file in which the cache keeps the machine code of one kernel."""
+    return f"{key}.{function}.bin"
 
 
 def _import_source(source: str) -> ModuleType:
@@ -180,14 +167,16 @@ def _load(key: str, functions: Sequence[str], module: Callable[[], ModuleType]) 
     addresses = _addresses.setdefault(key, {})
     if any(name not in addresses for name in functions):
         with _lock:
-            entries = {name: _read_entry(key, name) for name in functions if name not in addresses}
+            entries = {
+                name: read_entry(_entry_name(key, name)) for name in functions if name not in addresses
+            }
             missing = [name for name, entry in entries.items() if entry is None]
             compiled = b""
             if missing:
                 compiled = _jit().machine_code(_kernels_by_symbol(module(), missing))
                 _compilations += len(missing)
             for name in missing:
-                _write(_entry_path(key, name), _checksum(key, name, compiled) + compiled)
+                write_entry(_entry_name(key, name), compiled)
             for name, entry in entries.items():
                 addresses[name] = _link(entry or compiled).get_function_address(_symbol(name))
     return {name: addresses[name] for name in functions}
@@ -212,37 +201,3 @@ def _require_symbols(symbols: Sequence[str]) -> None:
     _jit().provide_symbols()
     if absent := [name for name in symbols if not llvm.address_of_symbol(name)]:
         raise RuntimeError(f"a kernel needs {', '.join(absent)}, which this process does not have")
-
-
-def _checksum(key: str, function: str, entry: bytes) -> bytes:
-    """Return the SHA-256 that precedes an entry on disk, and ties it to its key and kernel."""
-    return hashlib.sha256(f"{key}.{function}".encode() + entry).digest()
-
-
-def _read_entry(key: str, function: str) -> bytes | None:
-    """Return a kernel's cache entry, or None if it is missing or damaged."""
-    stored = _read(_entry_path(key, function))
-    entry = stored[_CHECKSUM_BYTES:]
-    return entry if stored[:_CHECKSUM_BYTES] == _checksum(key, function, entry) else None
-
-
-def _read(path: Path) -> bytes:
-    """Return a file's bytes, or no bytes if it cannot be read."""
-    try:
-        return path.read_bytes()
-    except OSError:
-        return b""
-
-
-def _write(path: Path, content: bytes) -> None:
-    """Write a file atomically. A failure is ignored, since a cache that cannot be written only costs time."""
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        partial.write_bytes(content)
-        partial.replace(path)
-    except OSError:
-        pass
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
