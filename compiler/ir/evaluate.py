@@ -51,6 +51,7 @@ CELL_BY_CELL: dict[Op, Callable[..., Array]] = {
     Op.LOG1P: np.log1p,
     Op.LOG_RISING: _log_rising,
     Op.DIGAMMA: _digamma,
+    Op.CHAIN: lambda weight, slope: np.where(weight == 0, 0.0, weight * slope),
     Op.MONTH_START: strict(
         lambda month: month.astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float)
     ),

@@ -130,6 +130,7 @@ class Op(StrEnum):
     LOG1P = auto()
     LOG_RISING = auto()  # log(gamma(a + k) / gamma(a)), of the arguments a and k
     DIGAMMA = auto()
+    CHAIN = auto()  # a product that is 0 where its first factor is 0 (see `derivatives.chain`)
     SQRT = auto()
     ABS = auto()
     FLOOR = auto()

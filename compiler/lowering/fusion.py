@@ -25,7 +25,7 @@ def build_program(
     live = _live_arrays([statement for builder in builders for statement in builder.statements])
     functions = []
     for builder in builders:
-        for part, body in enumerate(_split_by_length(_fuse(_prune(builder.statements, live))), 1):
+        for part, body in enumerate(fused_parts(_prune(builder.statements, live)), 1):
             checks = tuple(s.check for s in statements_in(body) if isinstance(s, kir.RuntimeCheck))
             name = builder.name if part == 1 else f"{builder.name} part {part}"
             purpose = (
@@ -71,6 +71,11 @@ def build_program(
         samplers=frozenset(draw.sampler for draw in draws),
         forcing="none" if not is_forced else "abrupt" if ctx.time_dependence.jumps else "smooth",
     )
+
+
+def fused_parts(statements: Sequence[Statement]) -> Iterator[list[BodyItem]]:
+    """Yield the bodies of the kernels that run some statements in turn, with their loops fused."""
+    return _split_by_length(_fuse(statements))
 
 
 def statements_in(blocks: Iterable[BodyItem]) -> Iterator[Statement]:

@@ -12,7 +12,10 @@ from epiloom.compiler.ir.model import Declared
 
 #: `y` is the state and `dy` its change; `p` is fixed for the run; `w` is working memory; `row` is one output time.
 #: The samplers read `trials` and `chance` and fill `drawn`, which three share one layout.
-Buffer = Literal["y", "dy", "p", "w", "row", "trials", "chance", "drawn"]
+#: The buffers that end in `_bar` hold adjoints (see `reverse.py`).
+Buffer = Literal[
+    "y", "dy", "p", "w", "row", "trials", "chance", "drawn", "y_bar", "dy_bar", "p_bar", "row_bar"
+]
 #: When an engine calls a function: after each breakpoint; for the moves `at` it; to advance; at an output time.
 #: The exact engine's `advance` only finds the rates: time passes in `wait`, and an event happens in `jump`.
 #: `peaks` is called at every moment at which a value may be at its largest, and before every output time.
@@ -229,16 +232,18 @@ class SparseMatrixProduct(Statement):
     """Sets `result[rows, others]` to a sparse matrix times `vector[columns, others]`.
 
     `matrix` has its compressed sparse rows: the end of each row's links, and each link's column and weight.
+    If it `is_transposed`, the transpose times `vector[rows, others]` is added to `result[columns, others]`.
     """
 
     result: Array
     matrix: tuple[Array, ...]
     vector: Array
+    is_transposed: bool = False
 
     def accesses(self) -> Iterator[Access]:
         """Yield the reads of the operands, and the write of the result."""
         yield from (Access(array, None) for array in (*self.matrix, self.vector))
-        yield Access(self.result, None, "=")
+        yield Access(self.result, None, "+=" if self.is_transposed else "=")
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,6 +283,8 @@ class Function:
     purpose: str
     body: tuple[Statement | LoopNest, ...]
     checks: tuple[Check, ...]
+    #: The buffers that it takes, if they are not the usual ones of its hook.
+    arguments: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

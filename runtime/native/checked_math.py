@@ -34,6 +34,12 @@ def ratio(a: Value, b: Value) -> Value:
 
 
 @_binary
+def chain(weight: Value, slope: Value) -> Value:
+    """Return weight * slope, or 0 where the weight is 0. The slope may then be that of a branch not chosen."""
+    return where(weight != 0.0, weight * slope, 0.0)
+
+
+@_binary
 def minimum(a: Value, b: Value) -> Value:
     """Return the smaller number, or NaN if either is not finite."""
     return _if_finite(lanes.smaller(a, b), a, b)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.derivatives import partials
 from epiloom.compiler.ir.evaluate import CELL_BY_CELL, Array, Evaluator
 from epiloom.compiler.ir.expr import Axes, Axis, Domain, Expr, Next, Op, Place
 from epiloom.compiler.lowering import kernel_ir as kir
@@ -19,15 +20,6 @@ from epiloom.runtime.reproduction.tangents import CONSTANT, Indices, Tangent, ad
 
 #: The relative step of a difference quotient, near the square root of the precision.
 _DIFFERENCE = 2.0**-26
-#: The derivative by each argument, of the operations that kernels apply to a flow's amount.
-_DERIVATIVES: dict[Op, Callable[..., tuple[Array, ...]]] = {
-    Op.MULTIPLY: lambda a, b: (b, a),
-    Op.DIVIDE: lambda a, b: (1 / b, -a / b / b),
-    Op.EXPM1: lambda a: (np.exp(a),),
-    Op.EXP: lambda a: (np.exp(a),),
-    Op.MIN: lambda a, b: (1.0 * (a <= b), 1.0 * (a > b)),
-    Op.MAX: lambda a, b: (1.0 * (a >= b), 1.0 * (a < b)),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +153,8 @@ class Linearisation:
             tangent = add([tangents[1].scaled(now[0]), tangents[2].scaled(1 - now[0])])
             return Linear(result, function(now[0], arguments[1].base, arguments[2].base), tangent)
         if self.is_exact:
-            pairs = zip(tangents, _DERIVATIVES[op](*now), strict=True)
-            return Linear(result, result, add(tangent.scaled(_finite(slope)) for tangent, slope in pairs))
+            terms = (tangent.scaled(_slope(op, now, at)) for at, tangent in enumerate(tangents) if tangent)
+            return Linear(result, result, add(terms))
         followed = _most_proportional(arguments[:1] if op is Op.DIVIDE and tangents[0] else arguments)
         base = [np.where(followed == at, each.base, each.now) for at, each in enumerate(arguments)]
         terms = (
@@ -178,6 +170,20 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0)
 
 
+def _slope(op: Op, now: list[Array], at: int) -> Array:
+    """Return an operation's derivative by argument number `at`, or 0 where that is not finite."""
+    arguments = {Expr(Op.NAME, data=str(place)): array for place, array in enumerate(now)}
+
+    def value(node: Expr) -> Array:
+        """Return the value of a node of the derivative's formula."""
+        if node.op is Op.NUMBER:
+            return np.full((1, 1, now[at].shape[-1]), node.number)
+        return arguments[node] if node in arguments else CELL_BY_CELL[node.op](*map(value, node.args))
+
+    with np.errstate(all="ignore"):
+        return _finite(value(partials(ex.apply(op, *arguments))[at]))
+
+
 def _most_proportional(arguments: list[Linear]) -> Indices:
     """Return, for each cell, the position of the argument whose tangent is the largest for its base value."""
     if len(changing := [at for at, argument in enumerate(arguments) if argument.tangent]) == 1:
@@ -189,7 +195,7 @@ def _most_proportional(arguments: list[Linear]) -> Indices:
 def _secant(op: Op, now: list[Array], at: int, base: Array) -> Array:
     """Return an operation's slope as argument number `at` goes from `base` to its present value."""
     if op is Op.MULTIPLY or (op is Op.DIVIDE and at == 0):
-        return _finite(_DERIVATIVES[op](*now)[at])
+        return _slope(op, now, at)
     least = _DIFFERENCE * np.maximum(np.abs(base), 1)
     end = np.where(np.abs(now[at] - base) < least, base + least, now[at])
     low, high = (CELL_BY_CELL[op](*now[:at], each, *now[at + 1 :]) for each in (base, end))
