@@ -169,7 +169,7 @@ class _Template:
             variables[result.name] = xr.Variable(dimensions, blank, attributes, fastpath=True)
         self.dataset = xr.Dataset(variables, _coordinates(chunk.scenarios, chunk.runs, times, simulation))
 
-    def filled(self, values: Mapping[str, Array], attributes: dict[str, Any]) -> "xr.Dataset":
+    def filled(self, values: Mapping[Any, Array], attributes: dict[Any, Any]) -> "xr.Dataset":
         """Return a new dataset with these values and attributes. It shares nothing that can be changed."""
         import xarray as xr
 
