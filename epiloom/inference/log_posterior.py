@@ -1,16 +1,18 @@
-"""The log posterior density in the sampler's space, with a cache that avoids repeating runs of the model."""
+"""The log posterior density in the sampler's space, with its gradient and the counts of its evaluations."""
 
-from collections import OrderedDict
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError
+from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.ir.evaluate import Array
+from epiloom.inference.density_stages import DensityPlan, DensityStages, OnePoint
 from epiloom.inference.gradient_obstacles import gradient_obstacles
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
+from epiloom.runtime.native.cpu import WIDTH
 
 #: The step of a central difference, in the unconstrained coordinates.
 _STEP = 1e-5
@@ -28,31 +30,62 @@ class Counters:
 
 
 class LogPosterior:
-    """The log posterior as a function of points. It caches the records of the latest `cache_size` runs."""
+    """The log posterior as a function of points. It caches the results of the latest `cache_size` runs.
+
+    Nothing is compiled until it is needed. One thread at a time may use it.
+    """
 
     def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, cache_size: int) -> None:
         self.likelihood, self.space, self.cache_size = likelihood, space, cache_size
         #: The coordinates whose change needs a new run.
         self.slow = space.mask(likelihood.run_reads)
         self.tally = Counters()
-        self._records: OrderedDict[bytes, Array] = OrderedDict()
+
+    @property
+    def tally(self) -> Counters:
+        """The counts so far."""
+        return Counters(self._proposals, self._runs, self._faults, self._first_fault)
+
+    @tally.setter
+    def tally(self, counts: Counters) -> None:
+        self._proposals, self._runs = counts.proposals, counts.runs
+        self._faults, self._first_fault = counts.faults, counts.first_fault
+
+    @cached_property
+    def plan(self) -> DensityPlan:
+        """The formulas of the stages that can be compiled."""
+        return DensityPlan(self.likelihood, self.space)
+
+    @cached_property
+    def _batch(self) -> DensityStages:
+        """The memory for several points at a time."""
+        return DensityStages(self.plan, WIDTH, self.cache_size)
+
+    @cached_property
+    def _single(self) -> OnePoint | DensityStages:
+        """The memory for one point at a time. The results are the same as in a batch, bit for bit."""
+        return (
+            OnePoint(self.plan) if OnePoint.suits(self.plan) else DensityStages(self.plan, 1, self.cache_size)
+        )
 
     def __call__(self, points: Array) -> Array:
         """Return the log density of `points` of shape (point, coordinate), or minus infinity where a run fails."""
-        numbers, log_prior, log_jacobian = self.space.constrain(points)
-        scores, possible = np.full(len(points), -np.inf), np.isfinite(log_prior)
-        if possible.any():
-            numbers = {name: values[possible] for name, values in numbers.items()}
-            records = self.records(points[possible], numbers)
-            scores[possible] = self.likelihood.score(self.space.as_params(numbers), records)
-        failed, tally = np.isnan(scores), self.tally
-        self.tally = replace(
-            tally,
-            proposals=tally.proposals + len(points),
-            faults=tally.faults + int(failed.sum()),
-            first_fault=tally.first_fault or tuple(points[failed][:1].ravel().tolist()),
-        )
-        return np.where(failed, -np.inf, scores + log_prior + log_jacobian)
+        stages = self._single if len(points) == 1 else self._batch
+        stages.runs, densities, size = 0, np.empty(len(points)), self.plan.most_points
+        for first in range(0, len(points), size):
+            densities[first : first + size] = stages.evaluate(points[first : first + size])
+        self._proposals += len(points)
+        self._runs += stages.runs
+        if any(map(math.isnan, densities.tolist())):
+            failed = np.isnan(densities)
+            self._note_faults(points[failed])
+            densities[failed] = -np.inf
+        return densities
+
+    def _note_faults(self, points: Array) -> None:
+        """Count these points as ones at which a check failed."""
+        self._faults += len(points)
+        self._first_fault = self._first_fault or tuple(points[0].tolist())
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         """Return the log density at one point and its gradient, which is 0 where the density is minus infinity."""
@@ -75,26 +108,13 @@ class LogPosterior:
 
     def copy(self) -> "LogPosterior":
         """Return the same density with its own memory and counts, for use on another thread."""
-        return LogPosterior(self.likelihood, self.space, self.cache_size)
+        twin = LogPosterior(self.likelihood, self.space, self.cache_size)
+        twin.plan = self.plan
+        return twin
 
-    def records(self, points: Array, numbers: ParamArrays) -> Array:
-        """Return the record of each point, whose params are `numbers`. Only those not in the cache are run."""
-        keys, cache = [point.tobytes() for point in points[:, self.slow]], self._records
-        missing = {key: at for at, key in enumerate(keys) if key not in cache}
-        records = {key: cache.pop(key) for key in dict.fromkeys(keys) if key in cache}
-        if missing:
-            chosen = {name: values[list(missing.values())] for name, values in numbers.items()}
-            records |= zip(missing, self._run(chosen, len(missing)), strict=True)
-        # A failure may be due to a coordinate outside the key, so it is not cached.
-        cache.update((key, record) for key, record in records.items() if not np.isnan(record[:1]).any())
-        while len(cache) > self.cache_size:
-            cache.popitem(last=False)
-        return np.stack([records[key] for key in keys])
-
-    def _run(self, numbers: ParamArrays, count: int) -> Array:
-        """Run the model for `count` parameter sets, and return their records, which are NaN where a run fails."""
-        self.tally = replace(self.tally, runs=self.tally.runs + count)
-        with suppress(EpiloomError):
-            simulation = self.likelihood.simulation(self.space.as_params(numbers), count)
-            return self.likelihood.record(simulation, range(count))
-        return np.full((count, self.likelihood.record_size), np.nan)
+    def records(self, points: Array, _numbers: ParamArrays | None = None) -> Array:
+        """Return the record of each point, with shape (point, record size). It is NaN where the run fails."""
+        size = self.plan.most_points
+        return np.concatenate(
+            [self._batch.records(points[at : at + size]) for at in range(0, len(points), size)]
+        )

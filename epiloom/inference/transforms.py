@@ -60,13 +60,14 @@ class UnconstrainedSpace:
         except graphlib.CycleError as error:
             cycle = error.args[1][1:]
             raise make_error("fit-cycle", self.params[cycle[0]].span, names=listing(cycle)) from None
-        self._priors = self._typical_priors()
-        self.free = {name: ~self._priors[name].fixed.all(axis=0) for name in names}
+        #: Each param's prior, with any parents at their quartiles.
+        self.priors = self._typical_priors()
+        self.free = {name: ~self.priors[name].fixed.all(axis=0) for name in names}
         ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
         self.columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
         self.size: int = ends[-1]
         finite = (
-            np.isfinite(self._priors[name].support).sum(axis=0).min(axis=0)[self.free[name]] for name in names
+            np.isfinite(self.priors[name].support).sum(axis=0).min(axis=0)[self.free[name]] for name in names
         )
         #: How many bounds each coordinate's param has.
         self.bounds = np.concatenate([np.zeros(0, np.int64), *finite])
@@ -82,24 +83,27 @@ class UnconstrainedSpace:
             numbers[name] = prior.ppf(_QUARTILES.reshape(-1, *[1] * (len(prior.shape) - 1)))
         return priors
 
-    def _values(self, param: Definition, numbers: ParamArrays) -> Values:
-        """Return the definitions as a param's prior reads them.
+    def definitions_for(self, param: Definition, parents: Mapping[str, Expr]) -> Values:
+        """Return the definitions as a param's prior reads them, given the values of its `parents`.
 
         There, the param's own name means its declared value.
         """
-        values = apply_overrides(self._spec, self._overrides, {**self._base, **self.as_params(numbers)})
+        values = apply_overrides(self._spec, self._overrides, {**self._base, **parents})
         return values | {param.name: param.value}
 
     def _parents(self, param: Definition) -> list[str]:
         """Return the names of the other estimated params that a param's prior or declared value reads."""
         assert param.distribution is not None
-        read = upstream(self._values(param, {}), (param.value, *param.distribution.arguments.values()))
+        read = upstream(
+            self.definitions_for(param, {}), (param.value, *param.distribution.arguments.values())
+        )
         return [name for name in self.params if name in read and name != param.name]
 
     def _evaluate(self, param: Definition, value: Expr, numbers: ParamArrays) -> Array:
         """Evaluate an expression in a param's declaration, given its parents' `numbers`, with shape (point, *axes)."""
         parents = {name: numbers[name] for name in self.parents[param.name] if name in numbers}
-        array = aligned(Evaluator(self._values(param, parents))(value), value.axes, param.axes)[:, 0]
+        evaluate = Evaluator(self.definitions_for(param, self.as_params(parents)))
+        array = aligned(evaluate(value), value.axes, param.axes)[:, 0]
         array = array.transpose(0, *(1 + param.axes.index(axis) for axis in param.by))
         return np.broadcast_to(array, (len(array), *(axis.size for axis in param.by)))
 
@@ -122,7 +126,7 @@ class UnconstrainedSpace:
 
     def _prior_given(self, name: str, numbers: ParamArrays) -> Prior:
         """Return a param's prior, given its parents' `numbers`. Without parents, the stored one is reused."""
-        return self._prior(name, numbers) if self.parents[name] else self._priors[name]
+        return self._prior(name, numbers) if self.parents[name] else self.priors[name]
 
     def as_params(self, numbers: Mapping[str, Array]) -> dict[str, Expr]:
         """Wrap the params' arrays as expressions, for use as the params of a request."""
