@@ -4,8 +4,9 @@ Each method lists all its arguments, so that `help()` and editors show them, and
 share as one `RunOptions`. The analyses are imported when first used, which keeps start-up fast.
 """
 
+import inspect
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
     from epiloom.analysis.psa import PSAResult
     from epiloom.analysis.sweep import SweepResult
     from epiloom.analysis.verification import VerificationResult
+    from epiloom.forecasting.backtest import Backtest
+    from epiloom.forecasting.forecast import Forecast
     from epiloom.inference.posterior import Fit
 
 OptionalPath = str | os.PathLike[str] | None
@@ -91,6 +94,12 @@ def _load_source(source: Source, data: OptionalPath) -> "Model":
     spec = check(source, TableFiles(FileReader(), folder))
     warn_all(spec.warnings, spec)
     return Model(spec)
+
+
+def _fit_spec(spec: CheckedModel, arguments: Mapping[str, Any]) -> "Fit":
+    """Fit another form of a spec, with those of the arguments that `Model.fit` takes."""
+    names = inspect.signature(Model.fit).parameters.keys() - {"self", "until", "known"}
+    return Model(spec).fit(**{name: arguments[name] for name in names & arguments.keys()})
 
 
 class Model:
@@ -499,6 +508,8 @@ class Model:
         scenario: str | None = None,
         engine: str | None = None,
         params: Any = None,
+        until: Any = None,
+        known: Names = None,
         method: str | None = None,
         steps: int = 5000,
         walkers: int | None = None,
@@ -519,6 +530,9 @@ class Model:
             engine: A deterministic engine, `"ode"` or `"discrete"`.
             params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
                 each param.
+            until: The last day of the data to use, or a time if the spec has no dates. Later rows of observations
+                and of time series are held back.
+            known: With `until`, the params whose tables were known in advance, so that their later rows are used.
             method: The method of fitting. By default Epiloom chooses one, and `Fit.about` says which and why.
             steps: The largest number of steps to take after the warm-up. Sampling stops earlier once it has
                 converged.
@@ -535,6 +549,11 @@ class Model:
             The posterior draws, with their summary and convergence diagnostics. Other methods take it as
             `posterior`.
         """
+        if until is not None or known:
+            arguments = dict(locals())
+            from epiloom.forecasting.requests import fit_until
+
+            return fit_until(self.programs, arguments, _fit_spec)
         from epiloom.inference.fit import fit
         from epiloom.inference.likelihood import fit_request
         from epiloom.inference.method import FitOptions
@@ -546,6 +565,116 @@ class Model:
             method=method, steps=steps, walkers=walkers, starts=starts, checkpoint=checkpoint, restart=restart
         )
         return fit(self.programs, request, options)
+
+    def forecast(
+        self,
+        date: Any,
+        horizon: Any,
+        *,
+        scenarios: Names = None,
+        fitted_scenario: str | None = None,
+        engine: str | None = None,
+        params: Any = None,
+        known: Names = None,
+        draws: int = 2000,
+        seed: int = 0,
+        method: str | None = None,
+        steps: int = 5000,
+        walkers: int | None = None,
+        starts: int = 4,
+        checkpoint: OptionalPath = None,
+        restart: bool = False,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "Forecast":
+        """Fit the model to its data up to a date, and forecast its observations, with their noise.
+
+        Args:
+            date: The last day of the data to use, or a time if the spec has no dates. A param called
+                `forecast_date` is set to it.
+            horizon: How far to forecast, as text such as `"4 weeks"` or as a timedelta.
+            scenarios: The name of a scenario, or a list of names. By default, all scenarios.
+            fitted_scenario: The scenario that the data describe. By default, the spec's first.
+            engine: The engine, as for `fit`.
+            params: Values that replace those in the spec, as for `fit`.
+            known: The params whose tables were known in advance. The later rows of other series are held back.
+            draws: The number of trajectories of each scenario.
+            seed: The seed of all random numbers.
+            method: The method of fitting, as for `fit`.
+            steps: The largest number of the sampler's steps, as for `fit`.
+            walkers: The number of walkers, as for `fit`.
+            starts: The number of searches for the posterior mode, as for `fit`.
+            checkpoint: A file in which the fit saves its state, and from which it resumes.
+            restart: Whether to ignore what is saved in `checkpoint`, and start again.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+
+        Returns:
+            The quantiles and the draws of each observation, and the fit.
+
+        Raises:
+            SpecError: If the spec ends before the forecast does, or a scenario changes the fitted past.
+        """
+        arguments = dict(locals())
+        from epiloom.forecasting.requests import run_forecast
+
+        return run_forecast(self.programs, arguments, _fit_spec)
+
+    def backtest(
+        self,
+        first: Any,
+        horizon: Any,
+        *,
+        last: Any = None,
+        every: Any = None,
+        scenario: str | None = None,
+        engine: str | None = None,
+        params: Any = None,
+        known: Names = None,
+        draws: int = 2000,
+        seed: int = 0,
+        method: str | None = None,
+        steps: int = 5000,
+        walkers: int | None = None,
+        starts: int = 4,
+        checkpoint: OptionalPath = None,
+        restart: bool = False,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "Backtest":
+        """Forecast from each of a series of past dates, and score the forecasts against a last-value baseline.
+
+        Args:
+            first: The first date to forecast from, or a time if the spec has no dates.
+            horizon: How far to forecast, as text such as `"4 weeks"` or as a timedelta.
+            last: The last date to forecast from. By default, the last that has later data.
+            every: The time between the dates. By default, that between the rows of the data.
+            scenario: The scenario that the data describe. By default, the spec's first.
+            engine: The engine, as for `fit`.
+            params: Values that replace those in the spec, as for `fit`.
+            known: The params whose tables were known in advance. The later rows of other series are held back.
+            draws: The number of trajectories of each scenario.
+            seed: The seed of all random numbers.
+            method: The method of fitting, as for `fit`.
+            steps: The largest number of the sampler's steps, as for `fit`.
+            walkers: The number of walkers, as for `fit`.
+            starts: The number of searches for the posterior mode, as for `fit`.
+            checkpoint: A file in which the back-test saves each finished date, and from which it resumes.
+            restart: Whether to ignore what is saved in `checkpoint`, and start again.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+
+        Returns:
+            The forecasts, with their weighted interval scores and coverage by horizon.
+        """
+        arguments = dict(locals())
+        from epiloom.forecasting.requests import run_backtest
+
+        return run_backtest(self.programs, arguments, _fit_spec)
 
     def appraise(
         self,

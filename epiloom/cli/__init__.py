@@ -16,7 +16,8 @@ from epiloom.compiler.common.diagnostics import EpiloomError, EpiloomWarning
 
 # The order in which `--help` lists the commands. Any others follow.
 _ORDER = (
-    "examples new check run verify cea dsa psa sweep fit report emit graph equations diff fmt explain lsp"
+    "examples new check run verify cea dsa psa sweep fit forecast report emit graph equations diff fmt "
+    "explain lsp"
 )
 
 

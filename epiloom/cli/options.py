@@ -64,15 +64,15 @@ def load(spec: str | Path, data: Path | None = None) -> "Model":
     return load(spec, data)
 
 
-def parse_settings(pairs: Iterable[str] | None) -> dict[str, str]:
-    """Return the text that each `--set NAME=VALUE` gives, by the name of the param."""
+def parse_settings(pairs: Iterable[str] | None, option: str = "--set") -> dict[str, str]:
+    """Return the text that each `NAME=VALUE` of an option gives, by the name."""
     values = {}
     for pair in pairs or ():
         name, sign, value = pair.partition("=")
         if not sign or not name.strip():
-            raise BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint="--set")
+            raise BadParameter(f"write NAME=VALUE, not {pair!r}", param_hint=option)
         if name.strip() in values:
-            raise BadParameter(f"{name.strip()} is set twice", param_hint="--set")
+            raise BadParameter(f"{name.strip()} is set twice", param_hint=option)
         values[name.strip()] = value
     return values
 

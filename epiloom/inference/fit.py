@@ -168,7 +168,9 @@ def _identity(likelihood: Likelihood, about: dict[str, Any], libraries: tuple[st
     """
     request, written = likelihood.request, json.loads(about["params_set"])
     settings = {
-        name: _digest(value) if any(node.op is Op.INPUT_ARRAY for node in value.walk()) else written[name]
+        name: expression_digest(value)
+        if any(node.op is Op.INPUT_ARRAY for node in value.walk())
+        else written[name]
         for name, value in request.params.items()
     }
     libraries = ("epiloom", "numpy", "numba", "scipy", *libraries)
@@ -184,7 +186,7 @@ def _identity(likelihood: Likelihood, about: dict[str, Any], libraries: tuple[st
     }
 
 
-def _digest(value: Expr) -> str:
+def expression_digest(value: Expr) -> str:
     """Return a hash of the data in an expression's nodes, including the contents of its arrays.
 
     Checkpoints store it, so each node's text must stay as it was in 0.1.0, whatever fields its data have gained.

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import epiloom
-from epiloom.inference.fit import _digest
+from epiloom.inference.fit import expression_digest
 
 MODEL = """time 2021-01-03 to 2021-08-01
 strata place = north, south
@@ -258,7 +258,7 @@ def test_a_checkpoint_tells_apart_options_that_change_only_the_middle_of_a_long_
         (tmp_path / "model.epi").write_text(
             f'time 0 to 9 days\nparam x by time = read("x.csv"{options})\noutput o = x'
         )
-        return _digest(epiloom.load(tmp_path / "model.epi").spec.definitions["x"].value)
+        return expression_digest(epiloom.load(tmp_path / "model.epi").spec.definitions["x"].value)
 
     assert digest(', skip = "1500"') != digest(', skip = "1501"')
     assert digest("") == digest(', column = "n"')

@@ -23,6 +23,13 @@ Method = Annotated[
     str | None,
     Option(metavar="NAME", help="The method of fitting. Default: Epiloom chooses one, and says which."),
 ]
+Until = Annotated[
+    str | None, Option(metavar="DATE", help="Use no data after this date, or after a time such as 70.")
+]
+Known = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="A param whose table was known in advance, so its later rows are used."),
+]
 Steps = Annotated[
     int,
     Option(metavar="N", min=10, help="The most steps after the warm-up. The fit stops once it converges."),
@@ -50,6 +57,8 @@ def fit(
     set_: options.Set = None,
     data: options.Data = None,
     seed: options.Seed = 0,
+    until: Until = None,
+    known: Known = None,
     method: Method = None,
     steps: Steps = 5000,
     walkers: Walkers = None,
@@ -78,6 +87,8 @@ def fit(
             scenario=scenario,
             engine=engine,
             params=params,
+            until=until,
+            known=options.parse_names(known),
             method=method,
             steps=steps,
             walkers=walkers,
@@ -137,6 +148,7 @@ def _print_json(result: "Fit", out: Path) -> None:
     keys += ("method", "method_reason")
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
     heading = {key: result.about[key] for key in keys}
+    heading |= {"until": result.about["until"]} if "until" in result.about else {}
     heading |= {"converged": result.converged, "posterior": str(out)}
     print_results(heading | {"params": rows.to_dict("records")})
 
@@ -144,7 +156,7 @@ def _print_json(result: "Fit", out: Path) -> None:
 def _print_text(result: "Fit") -> None:
     """Print whether the fit converged, and each param's median, 95% interval and convergence diagnostics."""
     about, summary = result.about, result.summary
-    print_lines(about["title"])
+    print_lines(about["title"] + (f" (data up to {about['until']})" if "until" in about else ""))
     reason = f", because {about['method_reason']}" if about["method_reason"] else ""
     print(f"Method: {about['method']}{reason}")
     print(

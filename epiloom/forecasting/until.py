@@ -1,0 +1,154 @@
+"""A spec as it could have been fitted at a date, and the fit itself.
+
+The spec is checked again without its later data, so every method of fitting works on it unchanged.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from epiloom.compiler.common.diagnostics import make_error
+from epiloom.compiler.ir import expr as ex
+from epiloom.compiler.ir.evaluate import Evaluator
+from epiloom.compiler.pipeline import check
+from epiloom.compiler.semantics.checked_model import CheckedModel
+from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream
+from epiloom.forecasting.dates import TOLERANCE, Cutoff
+from epiloom.forecasting.later_inputs import KnownSeries, hindsight_warnings
+from epiloom.forecasting.rows import Rows
+from epiloom.inference.posterior import Fit
+from epiloom.runtime.simulation.driver import Simulation
+from epiloom.runtime.simulation.param_values import param_values
+from epiloom.runtime.simulation.programs import Programs
+from epiloom.runtime.simulation.request import Names, make_request, require_names
+from epiloom.runtime.simulation.run_errors import warn_all
+from epiloom.runtime.simulation.time_grid import TimeGrid
+
+#: A param with this name is set to the cutoff's date, so that `time` and scenarios can follow it.
+DATE_PARAM = "forecast_date"
+#: Fits a spec with some params set. Every other option is already chosen.
+Fitter = Callable[[CheckedModel, Any], Fit]
+
+
+@dataclass(frozen=True, eq=False)
+class AsOf:
+    """A spec with a cutoff, and the caller's options that decide what is known by then.
+
+    Attributes:
+        given_params: The caller's `params`.
+        scenario: The scenario that the observations describe; None for the first.
+        known: The params whose tables are known in advance.
+    """
+
+    programs: Programs
+    cutoff: Cutoff
+    given_params: Any
+    scenario: str | None
+    engine: str | None
+    known: Names
+
+    @cached_property
+    def params(self) -> Any:
+        """The caller's params, with the date in the spec's `forecast_date` unless they set that too."""
+        spec, given = self.programs.model, self.given_params
+        if DATE_PARAM not in spec.params:
+            return given
+        if given is not None and not isinstance(given, Mapping):
+            given = param_values(spec, given, 1)[0]
+        return {DATE_PARAM: str(self.cutoff), **(given or {})}
+
+    @property
+    def fitted_scenario(self) -> str:
+        """The name of the scenario that the observations describe."""
+        return self.scenario or next(iter(self.programs.model.scenarios))
+
+    @property
+    def known_names(self) -> tuple[str, ...]:
+        """The names in `known`, each of which must be a param."""
+        return require_names(self.known or None, self.programs.model.params, "param")
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        """A simulation of the whole spec, which is never run."""
+        request = make_request(self.programs.model, self.fitted_scenario, self.engine, self.params)
+        return Simulation(self.programs, replace(request, keep=()))
+
+    @property
+    def grid(self) -> TimeGrid:
+        """The times of the whole run."""
+        return self._simulation.grid
+
+    @property
+    def values(self) -> Values:
+        """The definitions of the whole spec, with the params and in the fitted scenario."""
+        return self._simulation.scenarios[0].values
+
+    @cached_property
+    def all_rows(self) -> dict[str, Rows]:
+        """The rows of each observation, including the later ones."""
+        evaluate = Evaluator(self.values)
+        return {
+            name: Rows(each, self.grid, float(evaluate(each.covering).flat[0]) if each.covering else None)
+            for name, each in self.programs.model.observations.items()
+        }
+
+    @cached_property
+    def known_rows(self) -> dict[str, Rows]:
+        """The rows that are complete at the cutoff, for each observation that has any.
+
+        It is an error if there are none, or if the run starts later.
+        """
+        known = {name: rows.known_data(self.cutoff) for name, rows in self.all_rows.items()}
+        # The first of some running totals is no observation.
+        least = {name: 1 + rows.observation.is_cumulative for name, rows in self.all_rows.items()}
+        kept = {name: data for name, data in known.items() if len(data.values) >= least[name]}
+        if not kept or self.cutoff.time < self.grid.start + TOLERANCE:
+            first = next(iter(self.all_rows.values())).observation
+            raise make_error("until-no-rows", first.span, date=self.cutoff, file=first.path.name)
+        return {name: self.all_rows[name].with_data(data) for name, data in kept.items()}
+
+    def spec(self, rows: Mapping[str, Rows], end: float, is_quiet: bool = False) -> CheckedModel:
+        """Return the spec with these rows as its observations, with no later inputs, and with `time` ending at `end`.
+
+        Unless `is_quiet`, it warns of the inputs that it has held back, and of those that it cannot hold back.
+        """
+        whole, cutoff, known = self.programs.model, self.cutoff, self.known_names
+        observed = {
+            each: upstream(self.values, each.observation.likelihood.arguments.values())
+            for each in self.all_rows.values()
+        }
+        series = KnownSeries(cutoff, end, self.grid, frozenset(known), observed)
+        spec = check(whole.sources[0], replace(whole.scope.files, series_filter=series))
+        assert spec.timeline is not None
+        # Whatever is stored under the digests, such as a checkpoint, must not serve another date.
+        mark = " ".join([f" until {cutoff.describe(end - cutoff.timeline.dated)} as of {cutoff}", *known])
+        spec = replace(
+            spec,
+            timeline=replace(spec.timeline, end=ex.number(end).at(spec.timeline.end.span)),
+            observations={
+                name: replace(spec.observations[name], data=each.observation.data)
+                for name, each in rows.items()
+            },
+            tables=tuple(replace(use, digest=use.digest + mark) for use in spec.tables),
+        )
+        if not is_quiet:
+            self._warn(spec, series)
+        return spec
+
+    def _warn(self, spec: CheckedModel, series: KnownSeries) -> None:
+        """Issue the warnings about later inputs, other than those that only costs and outputs read."""
+        settings = param_values(spec, self.params, 1)[0]
+        base = apply_overrides(spec, settings.items())
+        roots = list(replace(spec, weights={}).expressions())
+        for scenario in spec.scenarios.values():
+            values = apply_overrides(spec, scenario.overrides, base)
+            used = upstream(values, roots) - series.known
+            found = [*series.warnings.items(), *hindsight_warnings(spec, values, self.cutoff)]
+            warn_all((warning for name, warning in found if name in used), spec)
+
+    def fit(self, fitter: Fitter, is_quiet: bool = False) -> Fit:
+        """Return the fit to the data up to the cutoff. `is_quiet` is as for `spec`."""
+        spec = self.spec(self.known_rows, min(self.cutoff.time, self.grid.end), is_quiet)
+        fit = fitter(spec, self.params)
+        return replace(fit, about={**fit.about, "until": str(self.cutoff)})
