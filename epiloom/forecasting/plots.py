@@ -101,7 +101,7 @@ def backtest_chart(quantiles: pd.DataFrame, observed: Array, cutoff: Cutoff) -> 
     for axes, part in zip(panels, parts.values(), strict=False):
         times = part.index.get_level_values(-1).to_numpy()
         _fan(axes, times, part[_LEVELS].to_numpy(), 0)
-        axes.plot(times, part["observed"], **_DATA | {"markersize": 2.5})
+        axes.plot(times, part["observed"], "o", color=style.INK, markersize=2.5)
     entries = [(Line2D([], [], **_DATA), "observed"), (Line2D([], [], **style.line(0)), "median")]
     style.legend(figure, [*entries, *_band_entries(style.COLOURS[0])])
     return figure

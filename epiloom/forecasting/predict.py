@@ -58,7 +58,7 @@ class Predictor:
         spec, params = self.programs.model, self._params(numbers, slice(_COMPARED_DRAWS))
         likelihood = self._likelihood(scenario)
         runs = min((len(values[:_COMPARED_DRAWS]) for values in numbers.values()), default=1)
-        simulation, grid, past = likelihood.simulation(params, runs), likelihood.grid, {}
+        simulation, grid, past = likelihood.simulation(params, runs), likelihood.grid, dict[str, Array]()
         if spec.states:
             # A state at a time includes the people who are moved `at` that time, which a scenario may do.
             time = self.cutoff.time - (grid.step if grid.is_fixed_step else 100 * TOLERANCE)

@@ -125,7 +125,7 @@ class Rows:
         assert data.times is not None
         most = max(0, int((end - self.periods.times[-1]) / self.spacing)) + 2
         limits.OUTPUT_TIMES.check(most, observation.span)
-        values, times = data.values.copy(), self._next_times(most)
+        values, times = data.values.copy(), np.append(data.times, self._next_times(most))
         if observation.is_cumulative or observation.covers == "gaps":
             # Otherwise the first new row of a cell that is blank now would cover the earlier rows too.
             values[-1] = np.nan_to_num(values[-1])
@@ -133,12 +133,8 @@ class Rows:
         def with_rows(count: int) -> Rows:
             """Return the rows with this many new ones."""
             zeros = np.zeros((count, *values.shape[1:]), np.int64)
-            pairs = {
-                "times": (data.times, times[:count]),
-                "values": (values, zeros),
-                "rows": (data.rows, zeros),
-            }
-            return self.with_data(replace(data, **{name: np.concatenate(two) for name, two in pairs.items()}))
+            all_values, rows = np.concatenate([values, zeros]), np.concatenate([data.rows, zeros])
+            return self.with_data(replace(data, times=times[: len(rows)], values=all_values, rows=rows))
 
         # Three calendar months may be a little longer than "3 months".
         slack = 3 if self.months_apart else TOLERANCE

@@ -222,7 +222,7 @@ def _finish_backtest(
             result.title, f"Back-test from {len(dates)} dates, {dates[0]} to {dates[-1]}; {state}", ""
         )
         lines = [
-            [name, str(horizon), row.forecasts, row.wis, row.baseline_wis, f"{row.relative_wis:.2f}"]
+            [name, str(horizon), row.forecasts, row.wis, row.baseline_wis, format(row.relative_wis, ".2f")]
             + [f"{share:.0%}" for share in (row.coverage_50, row.coverage_90, row.baseline_coverage_90)]
             for (name, horizon), row in zip(summary.index, summary.itertuples(), strict=True)
         ]
