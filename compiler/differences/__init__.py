@@ -241,9 +241,13 @@ def _declaration_parts(
             weight = model.weights[name]
             form = weight.form, canonical(weight.value), canonical(weight.per), _canonical_time(weight.at)
             return {"": _Part(form, written.span.text)}
-    assert isinstance(written, ast.Observe)
+    assert isinstance(written, ast.Observe | ast.Target)
     observed = model.observations[name]
     period = canonical_period(observed.covering), observed.covers
+    if isinstance(written, ast.Target):
+        return {
+            "": _Part((canonical(observed.likelihood), canonical_data(observed), period), written.span.text)
+        }
     return {
         "likelihood": _Part(canonical(observed.likelihood), observed.likelihood.span.text),
         "data": _Part(canonical_data(observed), written.data.span.text),

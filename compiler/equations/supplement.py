@@ -11,7 +11,7 @@ from epiloom.compiler.equations.tex import COMMA, Math, Precedence, infix, joine
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Definition, Distribution, Flow, Weight
+from epiloom.compiler.ir.model import Definition, Distribution, Flow, Observation, Weight
 from epiloom.compiler.ir.random_inputs import arguments_of, input_of
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.syntax import ast
@@ -316,8 +316,11 @@ class _SectionWriter:
         return text
 
     def observations(self) -> Iterator[DocumentPart]:
-        """Yield, for each `observe`, the source of its data and its likelihood."""
+        """Yield, for each `observe`, the source of its data and its likelihood, and for each `target` its numbers."""
         for name, observed in self.model.observations.items():
+            if observed.path is None:
+                yield from self._target(observed)
+                continue
             text: Inlines = [Code(name), " is observed in ", Code(observed.path.name), "."]
             if observed.covering:
                 side = " that ends with" if observed.covers == "ending" else " from"
@@ -334,6 +337,27 @@ class _SectionWriter:
             at = self.formulas.indices(observed.axes)
             likelihood = self.formulas.distribution(observed.likelihood, at)
             yield equation(self.formulas.named(name, observed.axes, at), likelihood, between=r"\sim")
+
+    def _target(self, observed: Observation) -> Iterator[DocumentPart]:
+        """Yield the description of a `target`, and its equation."""
+        assert observed.target is not None
+        target, at = observed.target, self.formulas.indices(observed.axes)
+        text: Inlines = [Code(observed.name), " is a target at ", self._scalar(target.at)]
+        if observed.covering:
+            side = " that ends then" if observed.covers == "ending" else " from then"
+            text += [", over the ", self._scalar(observed.covering), side]
+        text += [", with a 95% interval from ", self.formulas.of(target.low, at), " to "]
+        text += [
+            self.formulas.of(target.high, at),
+            ". Its likelihood is normal, with the spread of that side of the",
+        ]
+        text.append(" interval on which the model's value lies.")
+        if observed.stand_in:
+            text.append(" " + _sentence(f"It is a stand-in: {observed.stand_in}"))
+        yield Paragraph(text)
+        yield equation(
+            *(self.formulas.of(side, at) for side in (target.modelled, target.value)), between=r"\approx"
+        )
 
     def scenarios(self) -> Iterator[DocumentPart]:
         """Yield the table of the scenarios, with their changes and comparators."""

@@ -275,8 +275,19 @@ class Scenario(Declared):
 
 
 @dataclass(frozen=True, eq=False)
+class Target:
+    """The parts of a `target` statement: what the model gives, and its known value with a 95% interval, at a time."""
+
+    modelled: Expr
+    value: Expr
+    low: Expr
+    high: Expr
+    at: Expr
+
+
+@dataclass(frozen=True, eq=False)
 class Observation(Declared):
-    """An `observe` statement: data, and their likelihood under the model.
+    """An `observe` or `target` statement: data, and their likelihood under the model.
 
     Attributes:
         data: Of shape (time, *axes), as written in the file. A blank is NaN.
@@ -284,17 +295,19 @@ class Observation(Declared):
         stand_in: The reason why the data are a stand-in, if they are.
         covers: Whether a row's period begins at its time, ends with it, or goes back over the blank rows before it.
         is_cumulative: Whether `data` are running totals, whose rises are observed.
+        target: For a `target`, its parts. It has no `path`, and the one time of its `data` is in days.
     """
 
     axes: Axes
     likelihood: Distribution
     data: TableData
-    path: Path
+    path: Path | None
     covering: Expr | None
     dimension: Dimension = PURE
     stand_in: str | None = None
     covers: Literal["forward", "ending", "gaps"] = "forward"
     is_cumulative: bool = False
+    target: Target | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from epiloom.compiler.semantics.check_flows import check_event_time, check_flow
 from epiloom.compiler.semantics.check_observations import check_observation
 from epiloom.compiler.semantics.check_switches import check_switch
 from epiloom.compiler.semantics.check_tables import Context
+from epiloom.compiler.semantics.check_targets import check_target
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.errors import cycle_error, require_known_during_run, require_within
 from epiloom.compiler.semantics.scope import Scope
@@ -84,7 +85,10 @@ class _ModelBuilder:
             accounting=attempt(self._accounting) or ir.Accounting(),
             scenarios=self._scenarios(),
             observations=_by_name(
-                self._check_each(ast.Observe, lambda o: check_observation(self.checker, o))
+                [
+                    *self._check_each(ast.Observe, lambda o: check_observation(self.checker, o)),
+                    *self._check_each(ast.Target, lambda target: check_target(self.checker, target)),
+                ]
             ),
             estimated=attempt(self._estimated) or (),
             tables=tuple({use.span: use for use in [*tables, *self.checker.tables.uses]}.values()),

@@ -109,6 +109,8 @@ class DefinitionChecker:
                 definition = replace(definition, range=(low, high))
             else:
                 prior = check_distribution(clause.call, PRIORS, check)
+                if prior.family == "walk" and not axes:
+                    raise make_error("walk-axis", clause.span, name=name)
                 arguments = {key: _param_value(value, axes, name) for key, value in prior.arguments.items()}
                 definition = replace(definition, distribution=replace(prior, arguments=arguments))
         self.checked[name] = definition

@@ -25,6 +25,7 @@ PRIORS: Families = {
     "triangular": ((("low", "mode", "high"), ()),),
     "exponential": (((), ("mean", *_TRUNCATION)),),
     "halfnormal": ((("sd",), _TRUNCATION),),
+    "walk": ((("start", "start_sd", "sd"), ()),),
 }
 DWELL_TIMES: Families = {
     "gamma": ((("mean", "shape"), ("cutoff",)),),

@@ -49,7 +49,7 @@ def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation
     read = parse_read(observe.data)
     if read.between or read.beyond:
         raise make_error("series-option", read.span)
-    covering, covers = _covering(checker, observe.covering)
+    covering, covers = check_covering(checker, observe.covering)
     is_cumulative = read.options.values == "cumulative"
     # Each row of these counts from the one before, so the rows must have an order.
     is_chained = is_cumulative or covers == "gaps"
@@ -95,7 +95,7 @@ def _are_years(data: TableData) -> bool:
     return not data.dated and "year" in heading_words(data.time_heading).split()
 
 
-def _covering(
+def check_covering(
     checker: AxisChecker, node: ast.Node | None
 ) -> tuple[Expr | None, Literal["forward", "ending", "gaps"]]:
     """Return the period after `covering`, if there is one, and how it lies about a row's time."""

@@ -11,6 +11,7 @@ from epiloom.compiler.ir.densities import LIKELIHOODS
 from epiloom.compiler.ir.expr import Dependence, Expr, Op
 from epiloom.compiler.ir.model import Definition, Distribution, EventTime, Flow, Model, Observation, Weight
 from epiloom.compiler.semantics.check_distributions import PARAMETERISATIONS
+from epiloom.compiler.semantics.check_targets import with_target_data
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.infer_units import (
     IN_YEARS,
@@ -63,7 +64,12 @@ def check_units(
             weights[name] = replace(weight, form=_weight_form(units, weight))
     for name, observation in model.observations.items():
         with collector.recover():
-            observations[name] = replace(observation, dimension=_observed_dimension(units, observation))
+            if observation.covering is not None:
+                units.require(observation.covering, DURATION, "`covering`")
+            if observation.target:
+                observations[name] = with_target_data(units, observation, model.timeline)
+            else:
+                observations[name] = replace(observation, dimension=_observed_dimension(units, observation))
     return replace(model, definitions=definitions, weights=weights, observations=observations)
 
 
@@ -234,8 +240,6 @@ def _observed_dimension(units: UnitChecker, observation: Observation) -> Dimensi
             units.require(level, PEOPLE, f"what `{family}` counts", hint)
         for name, argument in arguments.items():
             units.require(argument, PURE if name in _PURE_ARGUMENTS else dimension, f"`{name}`")
-    if observation.covering is not None:
-        units.require(observation.covering, DURATION, "`covering`")
     return dimension
 
 

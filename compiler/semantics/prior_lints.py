@@ -7,7 +7,9 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.common.dimensions import DAYS_PER_YEAR, PURE
 from epiloom.compiler.ir.evaluate import Evaluator
+from epiloom.compiler.ir.expr import Axis, Dependence
 from epiloom.compiler.ir.model import Definition, Model
+from epiloom.compiler.ir.numeric_axes import bands_of, looked_up_axis
 
 _DAYS_IN = {"day": 1, "week": 7, "month": DAYS_PER_YEAR / 12, "year": DAYS_PER_YEAR}
 #: In another unit, the centre must be within this factor of the value. Units of time differ by 4.3 or more.
@@ -15,16 +17,34 @@ _MATCH_FACTOR = 1.25
 
 
 def prior_lints(model: Model) -> Iterator[Diagnostic]:
-    """Yield warnings for a distribution on a `by time` param, and for one that seems to be in another unit."""
+    """Yield warnings for a distribution on a `by time` param, or one in the wrong unit or along the wrong axis."""
     evaluate = Evaluator({name: d.value for name, d in model.definitions.items()})
     for param in model.params.values():
         if param.distribution is None:
             continue
         if param.is_series:
             yield diagnostic("drawn-once", param.distribution.span, name=param.name)
+        if param.distribution.family == "walk" and (other := _time_axis(model, param)) != param.by[-1]:
+            yield diagnostic(
+                "walk-order", param.distribution.span, name=param.name, last=param.by[-1], other=other
+            )
         if not any(value.reads for value in param.clauses()):
             with np.errstate(all="ignore"):
                 yield from _wrong_unit_lints(param, evaluate, model.currency or "money")
+
+
+def _time_axis(model: Model, param: Definition) -> Axis:
+    """Return the axis of a param that seems to be time: one that a `lookup` reads by time, or its last of numbers."""
+    calls = (node for value in model.expressions() for node in value.walk() if node.op_name == "lookup")
+    by_time = {
+        looked_up_axis(call).base
+        for call in calls
+        if param.name in call.args[0].names and call.args[1].reads & Dependence.TIME
+    }
+    candidates = [axis for axis in param.by if axis in by_time] or [
+        axis for axis in param.by if bands_of(axis)
+    ]
+    return (candidates or param.by)[-1]
 
 
 def _wrong_unit_lints(param: Definition, evaluate: Evaluator, currency: str) -> Iterator[Diagnostic]:

@@ -425,6 +425,19 @@ class Observe(Declaration):
     stand_in: Text | None = None
 
 
+class Target(Declaration):
+    """The statement `target name: modelled = value range low to high at time`."""
+
+    by: tuple[Name, ...]
+    modelled: Node
+    value: Node
+    low: Node
+    high: Node
+    at: Node
+    covering: Node | None
+    stand_in: Text | None = None
+
+
 def unbracketed(node: Node) -> Node:
     """Return the node inside any round brackets."""
     while isinstance(node, Bracketed):

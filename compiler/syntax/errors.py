@@ -38,6 +38,7 @@ FORMS = {
     "accrue": "accrue midpoint",
     "scenario": "scenario name: param = value, param = value",
     "observe": 'observe cases ~ poisson(mean = new(onset)) from read("cases.csv")',
+    "target": "target prevalence: I / N = 2.5% range 1.9% to 3.2% at 2010 years",
     "estimate": "estimate name, name",
     "accept": 'accept W201 "why this warning does not matter here"',
 }

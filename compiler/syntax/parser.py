@@ -298,6 +298,10 @@ class _AstBuilder:
         """Build a `scenario` statement."""
         return ast.Scenario(span, "scenario", name, parent, against, overrides or ())
 
+    def calibration_target(self, span: Span, name: ast.Name, by: Any, *parts: Any) -> ast.Target:
+        """Build a `target` statement."""
+        return ast.Target(span, "target", name, by or (), *parts)
+
     def observe(self, span: Span, name: ast.Name, by: Any, *parts: Any) -> ast.Observe:
         """Build an `observe` statement."""
         return ast.Observe(span, "observe", name, by or (), *parts)

@@ -274,7 +274,7 @@ def _bounds(
     if bounds := bounds or param.range:
         low, high = (display.evaluate_cells(values, bound, param)[0] for bound in bounds)
     elif param.distribution is not None:
-        low, high = prior_of(param, values).ppf([[0.025], [0.975]])
+        low, high = prior_of(param, values).marginal_ppf([[0.025], [0.975]])
     else:
         raise make_error("no-range", param.span, name=param.name)
     span = bounds[0].span if bounds else param.span

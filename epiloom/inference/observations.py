@@ -53,8 +53,8 @@ class Observed:
 
     @property
     def file(self) -> str:
-        """The name of the data file, without its folder."""
-        return self.observation.path.name
+        """The name of the data file, without its folder. A target has its own name instead."""
+        return _source_name(self.observation)
 
     @property
     def distribution(self) -> Family:
@@ -150,6 +150,11 @@ def describe_period(grid: TimeGrid, times: Any) -> str:
     return f"{grid.describe(times[0])} to {grid.describe(times[-1])}"
 
 
+def _source_name(observation: Observation) -> str:
+    """Return the name of an observation's file, or that of a target, for messages."""
+    return observation.path.name if observation.path else observation.name
+
+
 def _filled(values: Array) -> NDArray[np.bool_]:
     """Return whether each row of an array of shape (row, ...) has any value that is not NaN."""
     return np.asarray(~np.isnan(values).reshape(len(values), -1).all(axis=1))
@@ -169,13 +174,15 @@ def align_rows(
     `covering` and `report` are in days. It is an error if no row is left, if all are blank, if a count is not a
     whole number of at least 0, or if a period of incidence has no length after alignment.
     """
-    file, span = observation.path.name, observation.span
+    file, span = _source_name(observation), observation.span
     in_file = row_periods(observation, grid, covering, report)
     data, times, ends = _counts(observation, in_file), in_file.times, in_file.ends
     begins = in_file.begins if is_incidence else ends
     inside = (begins >= grid.start - grid.time_tolerance) & (ends <= grid.end + grid.time_tolerance)
     if not inside.any():
         rows, run = describe_period(grid, times), describe_period(grid, (grid.start, grid.end))
+        if observation.target:
+            raise make_error("target-outside", observation.target.at.span, name=file, run=run)
         raise make_error("observed-outside", span, file=file, rows=rows, run=run)
 
     exact = np.clip(np.stack([begins, ends])[:, inside], grid.start, grid.end)

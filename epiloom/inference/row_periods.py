@@ -33,7 +33,8 @@ def row_periods(
     data, timeline, period = observation.data, grid.timeline, observation.covering
     assert data.times is not None and timeline is not None
     # Numbers in the time column of a dated model are days since its start.
-    times = data.times if data.dated else data.times * timeline.unit.scale + grid.start * timeline.dated
+    is_in_days = data.dated or observation.target
+    times = data.times if is_in_days else data.times * timeline.unit.scale + grid.start * timeline.dated
     # A date names a whole day, where a number names a moment.
     last_moments = named_period_ends(times, data.period) if data.dated else times
     if observation.covers == "gaps" and data.dated:

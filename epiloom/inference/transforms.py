@@ -80,7 +80,7 @@ class UnconstrainedSpace:
         priors, numbers = {}, ParamArrays()
         for name in self.order:
             prior = priors[name] = self._prior(name, numbers)
-            numbers[name] = prior.ppf(_QUARTILES.reshape(-1, *[1] * (len(prior.shape) - 1)))
+            numbers[name] = prior.marginal_ppf(_QUARTILES.reshape(-1, *[1] * (len(prior.shape) - 1)))
         return priors
 
     def definitions_for(self, param: Definition, parents: Mapping[str, Expr]) -> Values:
@@ -122,6 +122,7 @@ class UnconstrainedSpace:
             param.unit.scale if param.unit else 1,
             param.distribution.span,
             lambda at: ", ".join(f"{a} = {a.labels[i]}" for a, i in zip(param.by, at[1:], strict=True)),
+            param.by[-1].size if param.by else 1,
         )
 
     def _prior_given(self, name: str, numbers: ParamArrays) -> Prior:

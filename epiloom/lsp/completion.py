@@ -17,10 +17,12 @@ from epiloom.lsp.symbols import COMPARISONS, Symbol, table_axes
 _KEYWORDS_BY_STATEMENT = {
     "flow": "outside split copy rest rate prob count after at when every calendar priority limit needs"
     " gamma erlang fixed",
-    "param": "by in range to standin such that normal lognormal gamma beta uniform triangular exponential halfnormal",
+    "param": "by in range to standin such that normal lognormal gamma beta uniform triangular exponential halfnormal"
+    " walk",
     "random": "by every normal lognormal gamma beta uniform triangular exponential halfnormal",
     "observe": "by from covering ending gaps calendar standin normal poisson negbin binomial lognormal student"
     " beta_binomial multinomial rounded_normal",
+    "target": "by range to at covering ending calendar standin",
     "init": "equilibrium",
     "scenario": "from against",
     "switch": "by on when off",

@@ -39,13 +39,16 @@ def off_centre_warnings(
             for name, each in param.distribution.arguments.items()
         }
         is_centre = _is_near(_stated_centre(param, arguments, value), value, param)
+        if param.distribution.family == "walk":
+            # One value stands for a whole path, so it need only be a likely start.
+            is_centre = np.abs(value - arguments["start"]) <= 2 * arguments["start_sd"]
         needs_draws = ~is_centre | _is_cut_nearby(param, arguments, value)
         if not needs_draws.any():
             return
         # Late, since scipy takes longer to import than a small run does.
         from epiloom.runtime.simulation.priors import prior_of
 
-        draws = prior_of(param, values).ppf(_QUANTILES[:, np.newaxis])[:, 0]
+        draws = prior_of(param, values).marginal_ppf(_QUANTILES[:, np.newaxis])[:, 0]
         mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
         is_far = (np.abs(value - mean) > draws.std(axis=0)) | (value < low) | (value > high)
         shift = np.abs(value - mean)

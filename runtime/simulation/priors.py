@@ -28,6 +28,9 @@ class Prior:
 
     `mean` and `sd` describe the distribution before `low` and `high` cut it. A cell with no spread is
     `fixed`: every quantile is its value, where its log density counts as 0.
+
+    The cells are independent, except in a `walk`, where each one's distribution is given the cell before it.
+    `walk_length` is then the number of labels of the param's last axis.
     """
 
     def __init__(
@@ -38,8 +41,10 @@ class Prior:
         scale: float = 1.0,
         span: Span | None = None,
         cell: Callable[[tuple[int, ...]], str] | None = None,
+        walk_length: int = 1,
     ) -> None:
         checked = _Arguments(family, {"mean": value, **arguments}, np.shape(value), scale, span, cell)
+        checked.walk_length = walk_length
         self.family, self.shape = family, checked.shape
         low, high = checked.bounds()
         # Extreme arguments may overflow on the way; whatever that spoils is refused just below.
@@ -59,6 +64,12 @@ class Prior:
         with np.errstate(all="ignore"):
             quantiles = self._distribution.ppf(np.asarray(u, dtype=float))
         return np.where(self.fixed, self._value, np.clip(quantiles, *self.support))
+
+    def marginal_ppf(self, u: ArrayLike) -> np.ndarray:
+        """Return the quantiles of each cell by itself. They differ from those of `ppf` only in a walk."""
+        if isinstance(self._distribution, _Walk):
+            return self._distribution.marginal_ppf(np.asarray(u, dtype=float))
+        return self.ppf(u)
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
         """Return each cell's log density at `x`, per base unit. It is minus infinity outside the support."""
@@ -85,11 +96,14 @@ def prior_of(param: Definition, values: Values, situation: str = "") -> Prior:
         return ", ".join(filter(None, parts))
 
     scale = param.unit.scale if param.unit else 1.0
-    return Prior(distribution.family, arguments, centre, scale, distribution.span, place)
+    length = param.by[-1].size if param.by else 1
+    return Prior(distribution.family, arguments, centre, scale, distribution.span, place, length)
 
 
 class _Arguments:
     """A distribution's arguments, broadcast to one shape. Reading one checks it, and an error names the cell."""
+
+    walk_length = 1
 
     def __init__(
         self,
@@ -215,6 +229,34 @@ class _TruncatedLognormal:
         return np.where(x == 0, -np.inf, self._logarithm.logpdf(np.log(x)) - np.log(x))
 
 
+class _Walk:
+    """A random walk with normal steps, which begins again after every `length` cells."""
+
+    def __init__(self, start: np.ndarray, sd: np.ndarray, is_first: np.ndarray, length: int) -> None:
+        self._start, self._sd, self._is_first, self._length = (
+            np.where(is_first, start, 0),
+            sd,
+            is_first,
+            length,
+        )
+
+    def _accumulated(self, steps: np.ndarray) -> np.ndarray:
+        """Return the running totals of the steps within each walk."""
+        return steps.reshape(-1, self._length).cumsum(axis=1).reshape(steps.shape)
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        """Return the walks whose steps are the quantiles at the probabilities `u`."""
+        return self._accumulated(self._start + self._sd * stats.norm.ppf(u))
+
+    def marginal_ppf(self, u: np.ndarray) -> np.ndarray:
+        """Return the quantiles of each cell by itself."""
+        return self._accumulated(self._start) + np.sqrt(self._accumulated(self._sd**2)) * stats.norm.ppf(u)
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density of each cell of `x`, given the one before."""
+        return stats.norm.logpdf(x, np.where(self._is_first, self._start, np.roll(x, 1, axis=-1)), self._sd)
+
+
 _Maker = Callable[[np.ndarray, np.ndarray], Any]
 #: A family's own support; the cells that have no spread, and their values; and its maker, given two bounds.
 #: What the maker gives for a cell without spread is never used.
@@ -322,6 +364,17 @@ def _triangular(arguments: _Arguments) -> _Family:
     return (low, high), low == high, low, lambda *_: stats.triang((mode - low) / width, low, width)
 
 
+def _walk(arguments: _Arguments) -> _Family:
+    """Return the family of random walks, from `start`, `start_sd` and the `sd` of each step."""
+    is_first = np.arange(arguments.shape[-1]) % arguments.walk_length == 0
+    arguments.require("sd", is_first | (arguments.finite("sd") > 0), "above 0")
+    start, sd = (
+        arguments.finite("start"),
+        np.where(is_first, arguments.not_negative("start_sd"), arguments.finite("sd")),
+    )
+    return (-np.inf, np.inf), sd == 0, start, lambda *_: _Walk(start, sd, is_first, arguments.walk_length)
+
+
 _FAMILIES: dict[str, Callable[[_Arguments], _Family]] = {
     "normal": _normal,
     "lognormal": _lognormal,
@@ -331,4 +384,5 @@ _FAMILIES: dict[str, Callable[[_Arguments], _Family]] = {
     "triangular": _triangular,
     "exponential": _exponential,
     "halfnormal": _halfnormal,
+    "walk": _walk,
 }
