@@ -15,7 +15,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Op
 from epiloom.compiler.ir.model import Model, Weight
 from epiloom.compiler.semantics.overrides import upstream
-from epiloom.runtime.results.long_form import unique_names
+from epiloom.runtime.results.column_names import unique_names
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import bad_request

@@ -14,6 +14,7 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import apply_overrides
+from epiloom.economics.dominance import frontier_columns, pairwise_columns
 from epiloom.runtime.simulation.param_display import start_evaluator
 from epiloom.runtime.simulation.request import Names, Request, is_random, require_names
 from epiloom.runtime.simulation.run_errors import warn
@@ -212,22 +213,43 @@ def rank_scenarios(
     """
     import pandas as pd
 
-    from epiloom.economics import frontier, pairwise
+    columns = ranking(model, list(cost.index), cost.to_numpy(), health[cost.index].to_numpy(), against)
+    # pandas would turn a None among the comparators' names into NaN.
+    series = {
+        name: pd.Series(values, dtype=object if None in values else None) for name, values in columns.items()
+    }
+    return pd.DataFrame(series).set_index("scenario")
 
+
+def ranking(
+    model: Model, scenarios: Sequence[str], cost: np.ndarray, health: np.ndarray, against: str | None
+) -> dict[str, list[Any]]:
+    """Return the columns of `rank_scenarios` as lists, with `scenario` first, from arrays by scenario."""
     effect = require_effect(model)
-    if against is not None:
-        table = pairwise(cost, health, against)
-    else:
-        tables = []
-        groups = _groups_by_comparator(model, list(cost.index))
-        for comparator, names in groups.items():
-            table = frontier(cost[names], health[names])
-            if list(groups) != [None]:
-                table["against"] = comparator
-            # A scenario that is both a comparator and compared with another is listed where it is compared.
-            if comparator is not None and model.scenarios[comparator].against in groups.keys() - {None}:
-                table = table.drop(comparator)
-            tables.append(table)
-        table = pd.concat(tables)
-    table["effect"] = health_gained(model, table["effect"]) + 0.0
-    return table.rename(columns={"effect": effect}).rename_axis("scenario")
+    if not np.isfinite([cost, health]).all():
+        from epiloom.economics.validate import outcomes
+
+        # This raises the error that names the scenario.
+        outcomes(*(dict(zip(scenarios, values, strict=True)) for values in (cost, health)))
+    groups = _groups_by_comparator(model, scenarios) if against is None else {None: list(scenarios)}
+    table: dict[str, list[Any]] = {}
+    for comparator, names in groups.items():
+        rows = [scenarios.index(name) for name in names]
+        if against is None:
+            order, columns = frontier_columns(cost[rows], health[rows])
+        else:
+            order, columns = pairwise_columns(cost[rows], health[rows], names.index(against))
+        columns = {"scenario": [names[row] for row in order], **columns}
+        columns["effect"] = health_gained(model, columns["effect"]) + 0.0
+        if list(groups) != [None]:
+            columns["against"] = [comparator] * len(names)
+        # A scenario that is both a comparator and compared with another is listed where it is compared.
+        is_elsewhere = comparator is not None and model.scenarios[comparator].against in groups.keys() - {
+            None
+        }
+        kept = [
+            row for row, name in enumerate(columns["scenario"]) if not (is_elsewhere and name == comparator)
+        ]
+        for name, values in columns.items():
+            table.setdefault(effect if name == "effect" else name, []).extend(values[row] for row in kept)
+    return table

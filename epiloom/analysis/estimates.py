@@ -20,7 +20,7 @@ from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.lowering.kernel_ir import Result
-from epiloom.economics.icers import quadrants
+from epiloom.economics.dominance import quadrants
 from epiloom.runtime.results.dataset import is_additive, units_of
 from epiloom.runtime.simulation.driver import Progress, Simulation
 

@@ -3,9 +3,9 @@
 from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from epiloom.analysis.comparators import has_economics, health_gained
 from epiloom.analysis.final_values import Coverage
@@ -13,9 +13,12 @@ from epiloom.compiler.common.diagnostics import listing, make_error, suggestion
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.lowering.kernel_ir import Result
 from epiloom.compiler.semantics.checked_model import CheckedModel
-from epiloom.economics.icers import quadrants
+from epiloom.economics.dominance import quadrants
+from epiloom.runtime.results.column_names import unique_names
 from epiloom.runtime.results.dataset import is_additive
-from epiloom.runtime.results.long_form import unique_names
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -94,14 +97,23 @@ class Outcomes:
         """The unit of cost, or "" if there are no costs."""
         return self.units.get("cost", "")
 
-    def table(self, name: str) -> pd.DataFrame:
+    def table(self, name: str) -> "pd.DataFrame":
         """Return a variable's mean over the runs, by parameter set (rows) and scenario (columns)."""
+        import pandas as pd
+
         scenarios = pd.Index(self.scenarios, name="scenario")
         return pd.DataFrame(self.values[name].mean(axis=2).T, columns=scenarios)
 
-    def health(self) -> pd.DataFrame:
+    def health(self) -> "pd.DataFrame":
         """Return the health gained, by parameter set (rows) and scenario (columns). DALYs are negated."""
         return 0.0 - self.table("daly") if self.model.effect == "daly" else self.table("qaly")
+
+    def mean_cost_and_health(self) -> tuple[Array, Array]:
+        """Return each scenario's cost and health gained, as means over the runs and then the parameter sets."""
+        cost, effect = (
+            self.values[name].mean(axis=2).mean(axis=1) for name in ("cost", str(self.model.effect))
+        )
+        return cost, health_gained(self.model, effect) + 0.0
 
     def run_by_run(self) -> "Outcomes":
         """Return the same outcomes with each run as a parameter set of its own."""

@@ -14,14 +14,12 @@ from epiloom.analysis.options import RunOptions
 from epiloom.analysis.outcomes import Outcomes, scalar_values
 from epiloom.analysis.work import work_of_one_run
 from epiloom.compiler.common.diagnostics import diagnostic, listing
-from epiloom.compiler.common.dimensions import DATE
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstream, walk_definitions
-from epiloom.economics.validate import threshold
-from epiloom.runtime.results.dataset import provenance, units_of
+from epiloom.runtime.results.dataset import in_unit, provenance, units_of
 from epiloom.runtime.simulation.discounting import Discounting
 from epiloom.runtime.simulation.driver import ResultChunk, Simulation
 from epiloom.runtime.simulation.output_time_warnings import new_terms
@@ -95,6 +93,8 @@ class ScenarioRunner:
     def checked_wtp(self, wtp: float | None) -> float | None:
         """Validate an optional willingness to pay, which only a spec with costs and health can use."""
         if wtp is not None:
+            from epiloom.economics.validate import threshold
+
             wtp = threshold(wtp)
             comparators.require_effect(self.model)
         return wtp
@@ -232,8 +232,8 @@ class ScenarioRunner:
         """Yield the name, unit and values of each final scalar in a chunk. The values have shape (scenario, run)."""
         for result in (result for result in simulation.results if result.name in chunk.values):
             unit, scale = units_of(result, self.model)
-            finals = chunk.values[result.name][:, :, -1] - simulation.grid.start * (result.dimension == DATE)
-            for name, values in scalar_values(self.model, result, finals / scale).items():
+            finals = in_unit(chunk.values[result.name][:, :, -1], result, scale, simulation.grid.start)
+            for name, values in scalar_values(self.model, result, finals).items():
                 yield name, unit, values
 
     def _requests(

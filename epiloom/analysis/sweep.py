@@ -18,7 +18,7 @@ from epiloom.compiler.ir.expr import Expr, cell_count
 from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values
-from epiloom.runtime.results.long_form import unique_names
+from epiloom.runtime.results.column_names import unique_names
 from epiloom.runtime.simulation import param_display as display
 from epiloom.runtime.simulation.param_values import bad_request, cells_as_expr, find_cells
 from epiloom.runtime.simulation.programs import Programs

@@ -14,7 +14,7 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.economics.icers import ROUNDING
+from epiloom.economics.dominance import ROUNDING
 
 #: A threshold is located to within this fraction of its path.
 _PRECISION = 1e-4

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
-from epiloom.cli import commands
+from epiloom.cli import commands, garbage
 from epiloom.cli.app import app
 from epiloom.cli.output import configure_streams, note, warn, warned
 from epiloom.cli.results import deferred_errors
@@ -27,12 +27,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     Args:
         arguments: The words of the command line after `epiloom`. By default, those of this process.
     """
-    for module in pkgutil.iter_modules(commands.__path__):
-        importlib.import_module(f"{commands.__name__}.{module.name}")
-    app.registered_commands.sort(key=_help_position)
     configure_streams()
     # Given no words, Typer would expand `%`, `$` and `[...]` on Windows, and `a[1].epi` could become `a1.epi`.
     words = sys.argv[1:] if arguments is None else list(arguments)
+    if arguments is None:
+        garbage.own_process()
+    with garbage.long_lived():
+        _register_commands(words)
     warned.clear()
     deferred_errors.clear()
     invocation = SimpleNamespace(is_strict=False)
@@ -70,6 +71,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         finally:
             for deferred in deferred_errors:
                 note(deferred)
+
+
+def _register_commands(words: Sequence[str]) -> None:
+    """Import the command that the first word names, or all of them if it names none."""
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in words[:1] if words and words[0] in names else names:
+        importlib.import_module(f"{commands.__name__}.{name}")
+    app.registered_commands.sort(key=_help_position)
 
 
 def _note_single_quotes(words: Sequence[str]) -> None:

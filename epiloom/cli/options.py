@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, BadParameter, Context, Option
 
+from epiloom.cli import garbage
+
 if TYPE_CHECKING:
     from epiloom.model import Model
 
@@ -59,9 +61,10 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the runs 
 
 def load(spec: str | Path, data: Path | None = None) -> "Model":
     """Load a spec. The import is late, so that `--help` does not wait for numpy."""
-    from epiloom.model import load
+    with garbage.long_lived():
+        from epiloom.model import load
 
-    return load(spec, data)
+        return load(spec, data)
 
 
 def parse_settings(pairs: Iterable[str] | None, option: str = "--set") -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Prints and saves the results of the commands that run a model."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -31,9 +32,11 @@ def check_destinations(
 
     Commands call it before any long work, so that results are not lost to a misspelt folder.
     """
-    from epiloom.runtime.results.saving import check_destination, check_format
+    from epiloom.runtime.results.atomic_write import check_destination
 
     if out is not None:
+        from epiloom.runtime.results.saving import check_format
+
         check_format(out)
         check_destination(out)
     if plot is not None:
@@ -105,13 +108,14 @@ def print_frame(table: "pd.DataFrame") -> None:
     print_table(list(flat.columns), (["" if cell is None else cell for cell in row] for row in rows))
 
 
-def print_ranking(table: "pd.DataFrame", outcomes: "Outcomes") -> None:
-    """Print the cost-effectiveness table, with a note if its ICERs could be misread."""
-    print_frame(table)
-    if (table["status"] == "cheaper").any():
+def print_ranking(table: Mapping[Any, Any], outcomes: "Outcomes") -> None:
+    """Print the cost-effectiveness table, given its columns by name, with a note if its ICERs could be misread."""
+    rows = zip(*table.values(), strict=True)
+    print_table(list(table), (["" if cell is None else cell for cell in row] for row in rows))
+    if "cheaper" in list(table["status"]):
         meaning = f"{outcomes.currency} saved per {outcomes.health_lost}, so higher is better"
         print_lines(f"The ICER of a cheaper scenario is {meaning}.")
-    elif "against" in table and table["icer"].notna().any():
+    elif "against" in table and not all(map(math.isnan, table["icer"])):
         print(
             "`against` names each group's comparator. An ICER is against the previous point of the frontier."
         )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.economics import icers
+from epiloom.economics.dominance import ROUNDING
 from epiloom.economics.evppi_regression import MAX_EVPPI_PARAMS, MIN_EVPPI_DRAWS, SplineRegression
 from epiloom.economics.validate import finite_table, position, require_same_labels, threshold, thresholds
 
@@ -318,7 +319,7 @@ def interval_quantiles(level: float) -> tuple[float, float]:
 def summarise_draws(draws: np.ndarray, level: float) -> dict[str, float]:
     """Return the `mean`, `median`, `low` and `high` of one quantity's draws, each with its Monte Carlo error."""
     summary = {"mean": float(_mean(draws)), "mean_error": float(_standard_error(draws))}
-    if np.ptp(draws) <= icers.ROUNDING * abs(summary["mean"]) and len(draws) > 1:
+    if np.ptp(draws) <= ROUNDING * abs(summary["mean"]) and len(draws) > 1:
         summary["mean_error"] = 0.0
     for name, share in zip(("median", "low", "high"), (0.5, *interval_quantiles(level)), strict=True):
         # The share of draws below a quantile is binomial. The slope of the quantiles, taken over two of

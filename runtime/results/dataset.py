@@ -5,7 +5,6 @@ import json
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cache
-from importlib import metadata
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -39,6 +38,13 @@ def units_of(result: Result, model: Model) -> tuple[str, float]:
     unit = model.timeline.unit if model.timeline else DAY
     scale = unit.scale ** float(result.dimension.time)
     return result.dimension.unit_text(unit.word, model.currency or "money"), scale
+
+
+def in_unit(values: Array, result: Result, scale: float, start: float) -> Array:
+    """Return a kernel's values in the result's unit, given its `scale`. A date counts from the run's `start`."""
+    if result.dimension == DATE:
+        values = values - start
+    return values if scale == 1 else values / scale
 
 
 def is_additive(result: Result, model: Model) -> bool:
@@ -111,7 +117,12 @@ def _describe_setting(value: Expr) -> str:
     return f"{text} (SHA-256 {hashlib.sha256(b''.join(map(np.ndarray.tobytes, arrays))).hexdigest()[:16]})"
 
 
-version = cache(metadata.version)
+@cache
+def version(package: str) -> str:
+    """Return the version of an installed package. The import is late, since it is slow and only records need it."""
+    from importlib import metadata
+
+    return metadata.version(package)
 
 
 @cache
@@ -198,10 +209,8 @@ def to_dataset(simulation: Simulation, chunk: ResultChunk, rows: Sequence[int] |
     key, template = (chunk.scenarios, chunk.runs, grid.start, times.tobytes()), _templates.get(program)
     if template is None or template.key != key:
         template = _templates[program] = _Template(key, simulation, chunk, times)
-    variables = {}
-    for result in program.results:
-        values, scale = chunk.values[result.name], template.scales[result.name]
-        if result.dimension == DATE:
-            values = values - grid.start
-        variables[result.name] = values if scale == 1 else values / scale
+    variables = {
+        result.name: in_unit(chunk.values[result.name], result, template.scales[result.name], grid.start)
+        for result in program.results
+    }
     return template.filled(variables, provenance(simulation))

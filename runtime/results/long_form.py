@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from epiloom.runtime.results.column_names import unique_names
+
 LEADING_DIMENSIONS = ("scenario", "run", "time")
 _CHUNK = 50_000
 
@@ -123,18 +125,6 @@ def flatten_frame(frame: pd.DataFrame) -> pd.DataFrame:
         flat = pd.concat([labels, flat], axis=1)
         names = [*("label" if name is None else str(name) for name in frame.index.names), *names]
     return flat.set_axis(unique_names(names), axis=1)
-
-
-def unique_names(names: Iterable[str], fold: Callable[[str], str] = str) -> list[str]:
-    """Return the names, with `_2`, `_3` and so on added to repeats. They are compared after applying `fold`."""
-    taken: dict[str, str] = {}
-    for name in names:
-        candidate, number = name, 1
-        while fold(candidate) in taken:
-            number += 1
-            candidate = f"{name}_{number}"
-        taken[fold(candidate)] = candidate
-    return list(taken.values())
 
 
 def python_value(cell: Any) -> Any:

@@ -25,7 +25,8 @@ from epiloom.runtime.results.atomic_write import (
     check_destination,
     check_suffix,
 )
-from epiloom.runtime.results.long_form import ChunkedTable, as_table, flatten_frame, unique_names
+from epiloom.runtime.results.column_names import unique_names
+from epiloom.runtime.results.long_form import ChunkedTable, as_table, flatten_frame
 from epiloom.runtime.results.parquet import write_parquet
 from epiloom.runtime.simulation.run_errors import warn
 

@@ -1,4 +1,7 @@
-"""The implementation of the compiler's `TableReader` protocol for files on disk."""
+"""The implementation of the compiler's `TableReader` protocol for files on disk.
+
+The modules that parse and join are imported when they are first needed, since many specs read no table.
+"""
 
 import gc
 import hashlib
@@ -9,14 +12,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from epiloom.compiler.common.table_protocol import ReadOptions, TableData, TableError, TableRequest
-from epiloom.runtime.tables.archives import unpack
 from epiloom.runtime.tables.cells import CellGrid
-from epiloom.runtime.tables.join import Join, labels_in_file
 from epiloom.runtime.tables.limits import FILE_BYTES
-from epiloom.runtime.tables.parquet import parquet_grid
-from epiloom.runtime.tables.strata import strata_labels
-from epiloom.runtime.tables.text import choose_encoding, text_grid
-from epiloom.runtime.tables.workbook import workbook_grid
 
 
 @contextmanager
@@ -44,6 +41,8 @@ class FileReader:
     @_garbage_collector_paused()
     def labels(self, path: Path, options: ReadOptions) -> tuple[tuple[str, ...], str]:
         """Return the distinct labels of a column, in order of first appearance, and the file's SHA-256 digest."""
+        from epiloom.runtime.tables.strata import strata_labels
+
         grid, digest = self._grid(TableRequest(path, options), one_column=True)
         return strata_labels(grid, options), digest
 
@@ -52,12 +51,16 @@ class FileReader:
         self, request: TableRequest, axis: int, is_label: Callable[[str], bool]
     ) -> tuple[str, ...]:
         """Return the file's own labels, which pass `is_label`, for the axis at this position in the request."""
+        from epiloom.runtime.tables.join import labels_in_file
+
         grid, _ = self._grid(request, one_column=False)
         return labels_in_file(grid, request, axis, is_label)
 
     @_garbage_collector_paused()
     def values(self, request: TableRequest) -> TableData:
         """Return a file's values, joined to the axes of the request."""
+        from epiloom.runtime.tables.join import Join
+
         one_column = len(request.axes) + request.timed <= request.options.by_position
         grid, digest = self._grid(request, one_column)
         return replace(Join(grid, request).data(digest), axes=request.axes, part=grid.part)
@@ -67,12 +70,19 @@ class FileReader:
 
         `one_column` says whether one column could satisfy the request.
         """
+        from epiloom.runtime.tables.archives import unpack
+        from epiloom.runtime.tables.text import choose_encoding, text_grid
+
         data, options = _file_bytes(request.path), request.options
         digest = hashlib.sha256(data).hexdigest()
         data, kind, member = unpack(data, options.member)
         if kind == "workbook":
+            from epiloom.runtime.tables.workbook import workbook_grid
+
             grid = self._parse(workbook_grid, data, options.sheet)
         elif kind == "parquet":
+            from epiloom.runtime.tables.parquet import parquet_grid
+
             grid = self._parse(parquet_grid, data)
         else:
             labels = [*(label for _, labels in request.axes for label in labels), *request.choices]

@@ -1,5 +1,6 @@
 """The command `epiloom cea`: the base-case cost-effectiveness analysis."""
 
+import math
 from enum import StrEnum
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -77,6 +78,8 @@ def _print_json(result: "CEAResult", wtps: list[float] | None, by: list[Breakdow
 
 def _print_text(result: "CEAResult", wtps: list[float] | None, by: list[Breakdown]) -> None:
     """Print the analysis as text: the ranking, the differences, and any net benefits and breakdowns of cost."""
+    from epiloom.analysis.comparators import ranking
+
     runner, currency, means = result.study, result.endings.currency, ""
     if runner.request.runs > 1:
         means = f"; means of {runner.request.runs:,} draws"
@@ -86,7 +89,9 @@ def _print_text(result: "CEAResult", wtps: list[float] | None, by: list[Breakdow
         means = "; one run, subject to chance (give --runs for means)"
     units = f"Costs in {currency}, ICERs in {currency} per {result.endings.health_unit}{means}"
     print_lines(runner.model.title, units, "")
-    results.print_ranking(result.table, result.endings)
+    cost, health = result.endings.mean_cost_and_health()
+    table = ranking(runner.model, result.endings.scenarios, cost, health, runner.against)
+    results.print_ranking(table, result.endings)
     _print_differences(result)
     results.print_notes(result.notes)
     if wtps is not None:
@@ -102,14 +107,18 @@ def _print_text(result: "CEAResult", wtps: list[float] | None, by: list[Breakdow
 
 def _print_differences(result: "CEAResult") -> None:
     """Print each scenario's differences from its comparator. A table that would be too wide is transposed."""
-    table = result.printed_differences
-    if table.empty:
+    from epiloom.analysis.cea import difference_rows, pair_rows
+
+    runner, outcomes = result.study, result.endings
+    differences = list(difference_rows(runner, outcomes, outcomes.rising(runner.comparators)))
+    if not differences:
         return
-    print_heading("Against the comparator" + ", with Monte Carlo errors" * bool(table["error"].notna().any()))
+    has_errors = not all(math.isnan(error) for *_, error, _ in differences)
+    print_heading("Against the comparator" + ", with Monte Carlo errors" * has_errors)
     rows: dict[tuple[str, str], dict[str, str]] = {}
-    for (scenario, quantity), against, value, error, _ in table.itertuples(name=None):
+    for scenario, quantity, against, value, error, _ in differences:
         rows.setdefault((scenario, against), {})[quantity] = results.with_error(value, error)
-    for scenario, against, status, icer in result.pairs.itertuples(name=None):
+    for scenario, (against, status, icer) in pair_rows(runner, outcomes).items():
         rows[scenario, against]["icer"] = number(icer) if status == "costlier" else status
     names = list(next(iter(rows.values())))
     if len(names) > 7 and len(rows) < len(names):

@@ -107,7 +107,7 @@ def _print_text(result: "PSAResult", tables: dict[str, "pd.DataFrame"], wtps: li
     print_lines(runner.model.title, f"{size}; ± is a Monte Carlo standard error")
     if outcomes.has_economics:
         print_heading(f"Means, with ICERs in {outcomes.currency} per {outcomes.health_unit}")
-        results.print_ranking(tables["cea"], outcomes)
+        results.print_ranking(dict(tables["cea"].reset_index().items()), outcomes)
     print_heading("Over the window" if outcomes.coverage.window else "At the end of the run")
     wtp = wtps[0] if wtps and len(wtps) == 1 else None
     _print_intervals(result.intervals(wtp=wtp, extra=result.rising))

@@ -1,12 +1,16 @@
 """The command `epiloom run`: a run of the scenarios, with their final values."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import BadParameter, Option
 
 from epiloom.cli import options, results
 from epiloom.cli.app import app
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # The most runs from which a plot's band is drawn, and the default number of runs with a posterior.
 _PLOTTED_RUNS, _POSTERIOR_RUNS = 2000, 100
@@ -45,8 +49,10 @@ def run(
     """
     from epiloom.analysis.options import RunOptions
     from epiloom.cli.final_values import FinalValueTable
+    from epiloom.runtime.results.dataset import to_dataset
     from epiloom.runtime.results.streaming import StreamingSummary, write_while_streaming
-    from epiloom.runtime.simulation.driver import Simulation
+    from epiloom.runtime.simulation.progress import progress_bar
+    from epiloom.runtime.simulation.run_errors import warn_all
 
     if summary and out is None:
         raise BadParameter("it changes what --out saves, so give --out too", param_hint="--summary")
@@ -60,17 +66,28 @@ def run(
     saves_all = out is not None and not summary and not streams_to_disk
 
     # All runs are held in memory only if a file or a plot needs them.
-    all_runs = model.collect(request) if saves_all or (plot and request.runs <= _PLOTTED_RUNS) else None
-    pieces = model.stream(request, flows_by_row=bool(out or plot)) if all_runs is None else iter([all_runs])
+    keeps_all = saves_all or (plot is not None and request.runs <= _PLOTTED_RUNS)
+    simulation = model.simulation(request)
+    warn_all(simulation.uneven_output_warnings(bool(out or plot)), model.spec)
+    table = FinalValueTable(simulation, json)
+
+    def datasets() -> Iterator["xr.Dataset"]:
+        """Run, and add each chunk to the table. Datasets need xarray, so they are made only for a file or a plot."""
+        with progress_bar("Running") as progress:
+            for chunk in [simulation.collect(progress)] if keeps_all else simulation.chunks(progress):
+                table.add(chunk)
+                if out is not None or keeps_all:
+                    yield to_dataset(simulation, chunk)
+
+    pieces, all_runs = datasets(), None
     if out is not None and streams_to_disk:
         pieces = write_while_streaming(pieces, out, request.scenarios, request.runs)
-    table = FinalValueTable(Simulation(model.programs, request), json)
     statistics = StreamingSummary(request.scenarios, request.runs)
     with results.continue_if_locked(out):
-        for chunk in pieces:
-            table.add(chunk)
+        for piece in pieces:
+            all_runs = piece if keeps_all else None
             if summary:
-                statistics.add(chunk)
+                statistics.add(piece)
     with results.print_afterwards(table.print):
         if out is not None and not streams_to_disk:
             saved = statistics.result() if summary or all_runs is None else all_runs
