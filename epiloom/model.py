@@ -479,27 +479,73 @@ class Model:
         threads: int | None = None,
         rtol: float = 1e-6,
         atol: float = 1e-6,
+        *,
+        particles: int | None = None,
+        seed: int = 0,
     ) -> "np.ndarray":
         """Return the log-likelihood of the spec's observations for each parameter set.
+
+        For a model with a random engine or a `random` input, it is the estimate of a particle filter.
 
         Args:
             params: Values that replace those in the spec, in the forms that `run` takes.
             scenario: The scenario that the observations describe. It is needed if the spec has several.
-            engine: A deterministic engine, `"ode"` or `"discrete"`.
+            engine: The engine to use in place of the spec's.
+            threads: The number of threads. By default, one for each core.
+            rtol: The relative tolerance of the ODE solver.
+            atol: The absolute tolerance of the ODE solver, in people.
+            particles: The number of particles of the filter. By default 10,000.
+            seed: The seed of the filter's random numbers.
+
+        Returns:
+            An array with one value for each run that `params` describes. The value is minus infinity for a run in
+            which a runtime check fails, or whose filter collapses.
+        """
+        from epiloom.inference.likelihood import fit_request, log_likelihood
+
+        request = fit_request(
+            self.spec, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
+        )
+        return log_likelihood(self.programs, request, particles)
+
+    def filter(
+        self,
+        params: Any = None,
+        *,
+        runs: int = 1,
+        particles: int = 1000,
+        seed: int = 0,
+        keep: Names = None,
+        scenario: str | None = None,
+        engine: str | None = None,
+        threads: int | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-6,
+    ) -> "xr.Dataset":
+        """Return trajectories of a random model that agree with its observations, each from a particle filter.
+
+        Args:
+            params: Values that replace those in the spec, in the forms that `run` takes.
+            runs: The number of trajectories. Each comes from a filter of its own, so they are independent.
+            particles: The number of particles of each filter.
+            seed: The seed of all random numbers.
+            keep: The names to report, as for `run`.
+            scenario: The scenario that the observations describe. It is needed if the spec has several.
+            engine: The engine to use in place of the spec's.
             threads: The number of threads. By default, one for each core.
             rtol: The relative tolerance of the ODE solver.
             atol: The absolute tolerance of the ODE solver, in people.
 
         Returns:
-            An array with one value for each run that `params` describes. The value is minus infinity for a run in
-            which a runtime check fails.
+            The dataset that `run` gives, with each filter's estimate of the log-likelihood as the coordinate
+            `log_likelihood`. After the last row of data, a trajectory runs freely. A run whose filter collapses is NaN.
         """
-        from epiloom.inference.likelihood import fit_request, log_likelihood
+        from epiloom.inference.filtered_results import filtered_dataset
+        from epiloom.inference.likelihood import fit_request
 
-        request = fit_request(
-            self.spec, scenario, engine, params=params, threads=threads, rtol=rtol, atol=atol
-        )
-        return log_likelihood(self.programs, request)
+        settings = {"seed": seed, "threads": threads, "rtol": rtol, "atol": atol}
+        request = fit_request(self.spec, scenario, engine, params=params, runs=runs, **settings)
+        return filtered_dataset(self.programs, request, particles, keep)
 
     def fit(
         self,
@@ -514,6 +560,7 @@ class Model:
         steps: int = 5000,
         walkers: int | None = None,
         starts: int = 4,
+        particles: int | None = None,
         checkpoint: OptionalPath = None,
         restart: bool = False,
         threads: int | None = None,
@@ -527,7 +574,7 @@ class Model:
         Args:
             seed: The seed of all random numbers.
             scenario: The scenario that the observations describe. It is needed if the spec has several.
-            engine: A deterministic engine, `"ode"` or `"discrete"`.
+            engine: The engine to use in place of the spec's.
             params: Values that replace those in the spec, in the forms that `run` takes, but with one value for
                 each param.
             until: The last day of the data to use, or a time if the spec has no dates. Later rows of observations
@@ -539,6 +586,7 @@ class Model:
             walkers: The number of walkers of the ensemble sampler. By default 16, or more if many values are
                 estimated.
             starts: The number of separate searches for the posterior mode.
+            particles: The number of particles, for the method `particle`. By default it chooses the number.
             checkpoint: A file in which the fit saves its state, and from which it resumes.
             restart: Whether to ignore the state saved in `checkpoint`, and start again.
             threads: The number of threads. By default, one for each core.
@@ -562,7 +610,13 @@ class Model:
             self.spec, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol
         )
         options = FitOptions(
-            method=method, steps=steps, walkers=walkers, starts=starts, checkpoint=checkpoint, restart=restart
+            method=method,
+            particles=particles,
+            steps=steps,
+            walkers=walkers,
+            starts=starts,
+            checkpoint=checkpoint,
+            restart=restart,
         )
         return fit(self.programs, request, options)
 

@@ -142,7 +142,7 @@ class _Writer:
                 twins.get(buffer, []),
             )
             for buffer, arrays in program.layouts.items()
-            if buffer != "drawn" or ENGINES[program.engine].is_random
+            if buffer != "drawn" or ENGINES[program.engine].is_random or program.samplers
         ]
         source = module_text(
             title=comment(self.model.title),
@@ -164,10 +164,10 @@ class _Writer:
 
     def _function(self, function: kir.Function) -> KernelText:
         """Return the parts of one kernel: its name, purpose, arguments and lines."""
-        last: list[str] = []
+        last, is_random = list[str](), ENGINES[self.program.engine].is_random
         if function.hook == "report":
             last = ["row"]
-        elif ENGINES[self.program.engine].is_random and function.hook in _DRAWING_HOOKS:
+        elif function.hook in (_DRAWING_HOOKS if is_random else ("breaks",) if self.program.samplers else ()):
             last = ["trials", "chance", "drawn"]
         elif ENGINES[self.program.engine].is_ode and function.hook == "advance":
             last = ["dy"]

@@ -63,7 +63,12 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
         name, reason = saved_method(checkpoint), "the saved fit uses it"
     else:
         name, reason = choose_method(likelihood, space, options)
-    method = method_class(name)(likelihood, space, options)
+    method_type = method_class(name)
+    if name != "particle":
+        likelihood.require_deterministic(f"the method `{name}`")
+        if options.particles is not None:
+            raise bad_request(f"`particles` is for the method `particle`, and not for `{name}`")
+    method = method_type(likelihood, space, options)
     target, about = method.target, provenance(likelihood.simulation({}, 1))
     identity = {"method": name} | _identity(likelihood, about, method.libraries) | method.identity()
     state = method.initial()

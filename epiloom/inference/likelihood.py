@@ -36,29 +36,35 @@ from epiloom.runtime.simulation.run_errors import enforce, warn_all
 Params = Mapping[str, Expr]
 _RUNNING = Dependence.PEOPLE | Dependence.TOTAL
 _IN_TIME = Dependence.TIME | Dependence.BREAKPOINTS
+#: The nodes whose values only a run can give.
+_RECORDED = (Op.STATE, Op.REPRODUCTION, Op.SWITCH, Op.FLOW, Op.TOTAL, Op.RANDOM, Op.DELAY, Op.RECENT)
 _MAX_BATCH = 1024  # at a time, to keep memory small
 
 
 def fit_request(spec: CheckedModel, scenario: str | None, engine: str | None, **options: Any) -> Request:
     """Return the request for a likelihood or a fit. `options` are the other arguments of `make_request`.
 
-    The spec must have observations, and the request one scenario and a deterministic engine.
+    The spec must have observations, and the request one scenario.
     """
     if not spec.observations:
         raise make_error("fit-no-data", None)
     request = make_request(spec, scenario, engine, **options)
     if len(request.scenarios) > 1:
         raise make_error("fit-scenario", None, names=listing(request.scenarios))
-    if ENGINES[request.engine].is_random:
-        setting = None if engine else spec.scope.setting("engine")
-        raise make_error("fit-engine", setting.span if setting else None, engine=request.engine)
-    return replace(request, keep=(), tolerate_failures=True)
+    return replace(request, keep=(), tolerate_failures=True, is_filtered=bool(spec.definitions_of("random")))
 
 
-def log_likelihood(programs: Programs, request: Request) -> Array:
-    """Return the log-likelihood of each run of a request from `fit_request`, or minus infinity where a run fails."""
+def log_likelihood(programs: Programs, request: Request, particles: int | None = None) -> Array:
+    """Return the log-likelihood of each run of a request from `fit_request`, or minus infinity where a run fails.
+
+    For a random model, it is the estimate of a filter with this many `particles`.
+    """
     likelihood, scores = Likelihood(programs, request), np.empty(request.runs)
     likelihood.warn()
+    if likelihood.is_random or particles is not None:
+        from epiloom.inference.particle_filter import filtered_log_likelihood
+
+        return filtered_log_likelihood(likelihood, particles)
     simulation = likelihood.simulation({}, request.runs)
     for first in range(0, request.runs, _MAX_BATCH):
         runs = range(first, min(first + _MAX_BATCH, request.runs))
@@ -98,6 +104,23 @@ class Likelihood:
         sizes = [len(self.times) * ex.cell_count(part.axes) for part in self.parts]
         self._starts = dict(zip(self.parts.values(), np.cumsum([0, *sizes]), strict=False))
         self.record_size = sum(sizes)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether runs with the same params differ, so that only a particle filter can give the likelihood."""
+        return bool(
+            self.program.samplers or (ENGINES[self.request.engine].is_gillespie and self.program.states)
+        )
+
+    def require_deterministic(self, method: str) -> None:
+        """Raise an error if the model is random. `method` names what would take one of its runs for the only one."""
+        if self.is_random and ENGINES[self.request.engine].is_random:
+            setting = self.spec.scope.setting("engine") if self.request.engine == self.spec.engine else None
+            raise make_error(
+                "fit-engine", setting and setting.span, method=method, engine=self.request.engine
+            )
+        for name, definition in self.spec.definitions_of("random").items() if self.is_random else ():
+            raise make_error("fit-random-input", definition.span, method=method, name=name)
 
     def diagnostics(self) -> list[Diagnostic]:
         """Return the warnings and notes about the data, apart from those that the spec accepts."""
@@ -174,7 +197,7 @@ class Likelihood:
             return Expr(Op.STORED, (), value.axes, name, value.value_type, value.span, Dependence.STATE)
         if value.op is Op.NEW:
             return value.with_args([self._recorded_node(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
-        if value.op in (Op.STATE, Op.REPRODUCTION, Op.SWITCH, Op.FLOW, Op.TOTAL) or (
+        if value.op in _RECORDED or (
             not reads & (Dependence.OUTPUT_TIMES | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
             return self._recorded_node(value)
@@ -280,7 +303,7 @@ class Likelihood:
             return records
         return np.concatenate([values[name].reshape(len(runs), -1) for name in self.parts.values()], axis=1)
 
-    def _evaluator(
+    def evaluator(
         self, observed: Observed, values: Values, records: Array, first: int = 0, rows: Any = slice(None)
     ) -> Evaluator:
         """Return an evaluator of an observation's arguments at its `rows`, which reads the runs from `records`.
@@ -319,7 +342,7 @@ class Likelihood:
         """
         values = self._values(params)
         for name, observed in self.observed.items():
-            evaluate = self._evaluator(observed, values, records, first)
+            evaluate = self.evaluator(observed, values, records, first)
             arrays = [aligned(evaluate(value), value.axes, observed.axes) for value in self.arguments[name]]
             unit = self.timeline.unit.scale ** float(observed.observation.dimension.time)
             pairs = zip(observed.distribution.arguments, arrays, strict=True)
@@ -333,6 +356,7 @@ class Likelihood:
 
         `first` is the number of the first record's run.
         """
+        self.require_deterministic("the likelihood of one run")
         total = np.where(np.isnan(records[:, :1]).any(axis=1), np.nan, 0.0)
         for observed, arguments in self.evaluate_arguments(params, records, first):
             densities = observed.log_densities(arguments)
@@ -344,7 +368,7 @@ class Likelihood:
         """Run one parameter set and return its record. If it would score NaN, raise the error that explains why."""
         records = self.record(self.simulation(params, 1, tolerate_failures=False), range(1))
         for name, observed in self.observed.items():
-            evaluate = self._evaluator(observed, self._values(params), records, rows=observed.filled)
+            evaluate = self.evaluator(observed, self._values(params), records, rows=observed.filled)
             when = [f"at {self.grid.describe(time)}" for time in observed.ends[observed.filled]]
             pairs = zip(self.arguments[name], observed.distribution.arguments.items(), strict=True)
             for value, (role, bounds) in pairs:

@@ -39,6 +39,7 @@ class FitOptions:
     starts: int = 4
     checkpoint: PathLike | None = None
     restart: bool = False
+    particles: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from epiloom.runtime.simulation.param_values import bad_request
 #: Each method's module and class, and the optional packages that it imports.
 METHODS = {
     "ensemble": ("ensemble_sampler", "EnsembleSampler", ("emcee", "arviz")),
+    "particle": ("particle_mcmc", "ParticleMcmc", ("arviz",)),
 }
 
 
@@ -30,6 +31,10 @@ def method_class(name: str) -> type[Method[Any]]:
 
 def choose_method(likelihood: Likelihood, space: UnconstrainedSpace, options: FitOptions) -> tuple[str, str]:
     """Return the name of the method that suits a fit, and the reason, as a clause that can follow "because"."""
+    if likelihood.is_random:
+        return "particle", "the model is random"
+    if options.particles is not None:
+        return "particle", "the number of particles is given"
     if options.walkers is not None:
         return "ensemble", "the number of walkers is given"
     return "ensemble", "it needs no gradient"

@@ -67,7 +67,8 @@ class Fit:
 
     Attributes:
         groups: The datasets of ArviZ's layout, by name: `posterior`, `sample_stats`, `prior`, `observed_data` and
-            `posterior_predictive`, and also `convergence`. Each chain is one walker.
+            `posterior_predictive`, and also `convergence`. Each chain is one walker. The method `particle` adds
+            `filtered`, which has trajectories given the data.
         about: How the fit was made, such as its seed, scenario, numbers of walkers and steps, and software
             versions.
     """
@@ -165,7 +166,8 @@ def read_fit(source: "PathLike | Fit") -> Fit:
             raise make_error("posterior-unreadable", None, path=source, reason=reason)
         if file_format != FORMAT:
             raise make_error("posterior-newer", None, path=source, found=file_format, known=FORMAT)
-        return Fit({name: group(name) for name in _GROUPS}, about)
+        names = (*_GROUPS, *["filtered"] * (about.get("method") == "particle"))
+        return Fit({name: group(name) for name in names}, about)
     except (OSError, ValueError, KeyError, RuntimeError):
         reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "permission is denied"
         raise make_error("posterior-unreadable", None, path=source, reason=reason) from None

@@ -8,11 +8,10 @@ from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.lowering.kernel_ir import Program
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.scenario_inputs import ScenarioInputs
-from epiloom.runtime.simulation.scheduler import run_jobs
 
 _FIRST_ROOM = 16
 #: The code of the runtime check that finds no free stage.
-_NO_ROOM = "E732"
+NO_ROOM = "E732"
 
 
 class CohortRoom:
@@ -33,6 +32,7 @@ class CohortRoom:
     def run(
         self,
         make_execution: Callable[[], Execution],
+        run_jobs: Callable[[Execution, Callable[[int], None]], None],
         scenarios: Sequence[ScenarioInputs],
         stages: dict[Axis, int],
         advance: Callable[[int], None],
@@ -57,7 +57,7 @@ class CohortRoom:
                 failure, tables = error.diagnostics[0], execution.program.dwell_tables
                 full = {table.axes[0] for table in tables if table.span == failure.span} & self._counts.keys()
                 if (
-                    failure.code != _NO_ROOM
+                    failure.code != NO_ROOM
                     or not 0 < max(map(stages.__getitem__, full), default=0) < limits.COHORTS.most
                 ):
                     raise

@@ -29,6 +29,7 @@ from epiloom.runtime.simulation.programs import Programs
 from epiloom.runtime.simulation.request import Request
 from epiloom.runtime.simulation.run_errors import enforce, failures, trailing_phrases, warn, warn_all
 from epiloom.runtime.simulation.scenario_inputs import EvaluationCache, ScenarioInputs, ScenarioParams
+from epiloom.runtime.simulation.scheduler import run_jobs
 from epiloom.runtime.simulation.step_bias_warnings import accrual_warnings, step_bias_warnings
 from epiloom.runtime.simulation.such_that import Equations
 from epiloom.runtime.simulation.time_grid import TimeGrid
@@ -101,7 +102,7 @@ class Simulation:
         #: The scenarios that share each lowered program.
         self.groups: dict[Program, list[ScenarioParams]] = {}
         self._caches: dict[str, EvaluationCache] = {}
-        self._cohort_room, self._equilibria = CohortRoom(), EquilibriumWarnings()
+        self.cohort_room, self._equilibria = CohortRoom(), EquilibriumWarnings()
         for name in request.scenarios:
             values = request.trial or apply_overrides(self.model, self.model.scenarios[name].overrides, base)
             if self.model.equations and not request.trial:
@@ -143,7 +144,7 @@ class Simulation:
             self.request, scenarios=(scenario,), engine=engine, keep=(), extra=wanted, runs=runs
         )
         request = replace(request, scheduler=None, tolerate_failures=is_tolerant, trial=values, absent=absent)
-        simulation = Simulation(self.programs, request)
+        simulation = Simulation(self.programs, replace(request, is_filtered=False))
         simulation.grid = replace(simulation.grid, output_times=np.array([simulation.grid.start]))
         return {name: array[0, :, 0] for name, array in simulation.collect().values.items()}
 
@@ -207,7 +208,7 @@ class Simulation:
             scenario.check_series(program)
             for axis, count in scenario.stage_counts(program.dwell_tables).items():
                 stages[axis] = max(count, stages.get(axis, 1))
-        stages |= self._cohort_room.stage_counts(program, stages)
+        stages |= self.cohort_room.stage_counts(program, stages)
         for dwell in program.dwell_tables:
             shapes = (dwell.axes, *(array.axes for array in program.layouts["y"]))
             cells = max(cell_count(axes[1:]) for axes in shapes if axes[:1] == dwell.axes[:1])
@@ -335,10 +336,7 @@ class Simulation:
         self._check_size(len(scenarios) * len(runs), len(self.grid.output_times))
         execution = None
         if self.model.timeline is not None and program.functions:
-            advance(0)
-            kernels = self.programs.kernels(program, self.lanes(program))
-            make = partial(Execution, kernels, scenarios, stages, self.grid, self.request.settings)
-            execution = self._cohort_room.run(make, scenarios, stages, advance)
+            execution = self.execute(program, scenarios, stages, advance)
         else:
             advance(len(scenarios) * len(runs))
         evaluators = [self.output_evaluator(each, index, execution) for index, each in enumerate(scenarios)]
@@ -352,6 +350,23 @@ class Simulation:
                 totals, gaps = execution.recorded(gap.total), execution.recorded(gap.gap)
                 warnings += accrual_warnings(gap, totals, gaps, scenarios)
         return ResultChunk(tuple(s.params.name for s in scenarios), runs, values, failed, tuple(warnings))
+
+    def execute(
+        self,
+        program: Program,
+        scenarios: list[ScenarioInputs],
+        stages: dict[Axis, int],
+        advance: Callable[[int], None],
+    ) -> Execution:
+        """Run the engine on what `checked_inputs` has returned, and return the execution that holds the outputs."""
+        advance(0)
+        kernels = self.programs.kernels(program, self.lanes(program))
+        make = partial(Execution, kernels, scenarios, stages, self.grid, self.request.settings)
+        return self.cohort_room.run(make, self.run_jobs, scenarios, stages, advance)
+
+    def run_jobs(self, execution: Execution, advance: Callable[[int], None]) -> None:
+        """Fill in the outputs of an execution's jobs. `advance` is told as more of them finish."""
+        run_jobs(execution, advance)
 
     def _check_size(self, jobs: int, rows: int) -> None:
         """Raise an error if the results of this many jobs and output times would take too much memory."""

@@ -81,12 +81,13 @@ class Execution:
         self.chatters = np.zeros(sum(cell_count(c.side.axes) for c in self.program.comparisons), np.int64)
 
         row = compiled.placement("row", stage_counts)
-        self._row_starts, self.row_cells = row.starts, row.cells
+        self.row_starts, self.row_cells = row.starts, row.cells
         length = len(grid.output_times) * row.cells
         self._results = aligned_rows(self.jobs, length + WIDTH)
         self.result_addresses = address_of(self._results[0]) + self._results.strides[0] * np.arange(self.jobs)
         shape = len(scenarios), self.runs, len(grid.output_times), row.cells
-        self._rows = self._results[:, :length].reshape(shape)
+        #: The outputs, with shape (scenario, run, output time, cell).
+        self.rows = self._results[:, :length].reshape(shape)
 
     def _by_job(self, by_scenario: list[Array]) -> Array:
         """Return one array for each scenario as a single array of shape (job, cell), or (1, cell) if all jobs agree."""
@@ -100,9 +101,9 @@ class Execution:
 
     def recorded(self, array: lowered.Array) -> Array:
         """Return what the engine recorded of an array, with shape (scenario, run, output time, *axes)."""
-        start = self._row_starts[field_name(array)]
+        start = self.row_starts[field_name(array)]
         shape = [self.stage_counts[axis] if axis.is_stages else axis.size for axis in array.axes]
-        return self._rows[..., start : start + math.prod(shape)].reshape(*self._rows.shape[:3], *shape)
+        return self.rows[..., start : start + math.prod(shape)].reshape(*self.rows.shape[:3], *shape)
 
 
 def stored_values(scenario: ScenarioInputs, program: lowered.Program, array: lowered.Array) -> Array:

@@ -68,6 +68,14 @@ class HistoryMemory:
         """Make room for more segments, and forget those stored. Raises if a run's history would pass its limit."""
         self._allocate(_GROWTH * self.args["capacity"])
 
+    def state_regions(self) -> list[tuple[int, int, int, int]]:
+        """Return where each lane's history is, in the form of `Workspace.state_regions`."""
+        progress, ring = self._arrays["progress"], len(self._segments) // self.lanes
+        return [
+            (progress.ctypes.data, len(progress) // WIDTH, 8 * WIDTH, 8),
+            (self._segments.ctypes.data, ring, 8, 8 * ring),
+        ]
+
     def _allocate(self, capacity: int) -> None:
         """Give each lane a ring of `capacity` segments, which must be a power of 2."""
         limits.HISTORY.check(capacity * self._segment_size, self._span)

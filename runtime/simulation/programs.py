@@ -48,12 +48,19 @@ class Programs:
         Scenarios share a program unless they differ in a param that changes in time, or in a sparse table.
         """
         cohorts = ENGINES[request.engine].is_gillespie and cohort_states(self.model, scenario.values)
-        key = request.engine, request.keep, tuple(request.extra.items()), scenario.inlined, cohorts
+        key = (
+            request.engine,
+            request.keep,
+            tuple(request.extra.items()),
+            scenario.inlined,
+            cohorts,
+            request.is_filtered,
+        )
         if key not in self._programs:
             if len(self._programs) >= _MOST_PROGRAMS:
                 self._programs, self._compiled, self._caches = {}, {}, {}
             self._programs[key] = lower(
-                self.model, scenario.values, request.engine, request.keep, request.extra
+                self.model, scenario.values, request.engine, request.keep, request.extra, request.is_filtered
             )
         return self._programs[key]
 

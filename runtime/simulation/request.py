@@ -48,6 +48,8 @@ class Request:
     #: whose infection is absent from the equilibrium.
     trial: Values | None = None
     absent: Expr | None = None
+    #: Whether the program is that of a particle filter, which draws the `random` inputs on every engine.
+    is_filtered: bool = False
 
 
 def available_threads() -> int:
@@ -163,7 +165,9 @@ def _names_in_statements(model: CheckedModel) -> list[Expr]:
 
 def is_random(model: CheckedModel, request: Request) -> bool:
     """Return whether runs with the same params can differ."""
-    return ENGINES[request.engine].is_random and bool(model.states or model.definitions_of("random"))
+    if model.definitions_of("random"):
+        return ENGINES[request.engine].is_random or request.is_filtered
+    return ENGINES[request.engine].is_random and bool(model.states)
 
 
 def runs_differ(model: CheckedModel, request: Request) -> bool:

@@ -81,7 +81,7 @@ def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
     warnings = list(_discounting_and_distribution_warnings(model, request))
     if request.runs > 1 and not runs_differ(model, request):
         warnings.append(identical_runs_warning(model, request, request.runs))
-    if not ENGINES[request.engine].is_random:
+    if not (ENGINES[request.engine].is_random or request.is_filtered):
         for name, each in model.definitions_of("random").items():
             warnings.append(diagnostic("random-at-mean", each.value.span, name=name, engine=request.engine))
     read = cache(partial(definitions_used, model, request))

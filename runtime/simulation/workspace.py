@@ -37,6 +37,8 @@ from epiloom.runtime.simulation.stepper_memory import StepperMemory
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
 _CURSOR_VECTORS = 6
+#: The leading vectors of the clock and of the cursors, up to the last that tells of breakpoints.
+_CLOCK_STATE, _CURSOR_STATE = 4, 3
 # With smooth forcing the solver must not stride over a whole wave while the state is at rest.
 _SMOOTH_STEPS = 400
 
@@ -198,14 +200,26 @@ class Workspace:
             return True
         return bool(self.steppers and self.steppers.provide(reason))
 
-    def error(self) -> EpiloomError:
-        """Return the error that explains why the engine stopped.
+    def state_regions(self) -> list[tuple[int, int, int, int]]:
+        """Return the memory that holds all that a full batch needs to go on from a stop, apart from its inputs.
+
+        Each region is its address in lane 0, its number of cells, and the bytes between its cells and its lanes.
+        """
+        vectors = [(block.address, block.cells) for block in (self.y, self.blocks["w"])]
+        vectors += [(self.clock.address, _CLOCK_STATE), (self.args["cursors"], _CURSOR_STATE)]
+        vectors += [(self.args["comparison_records"], self.args["comparison_cells"] * COMPARISON_VECTORS)]
+        regions = [(address, cells, 8 * WIDTH, 8) for address, cells in vectors if cells]
+        return regions + (self._history.state_regions() if self.execution.program.recalls else [])
+
+    def error(self, job: int | None = None) -> EpiloomError:
+        """Return the error that explains why the engine stopped. Give the `job` if it fills all the lanes.
 
         For a failed check, it evaluates the kernel's checks again with numpy, in the state that the engine stopped
         in.
         """
         execution, lane = self.execution, int(np.flatnonzero(self.clock.view("failed"))[0])
-        index, run = divmod(min(self.args["first"] + lane, execution.jobs - 1), execution.runs)
+        job = min(self.args["first"] + lane, execution.jobs - 1) if job is None else job
+        index, run = divmod(job, execution.runs)
         scenario, grid, t = execution.scenarios[index], execution.grid, self.clock.view("t")[lane]
         state_copy = (self.args["stopped_state"] - self.y.address) // self.y.spacing
 

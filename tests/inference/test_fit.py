@@ -228,7 +228,6 @@ estimate x, held, unseen, onset
         (IDLE, {}, "no `observe` statement"),
         (LEVEL.replace("estimate x", ""), {}, "no `estimate` statement"),
         (LEVEL, {"params": {"x": 1}}, "nothing to fit"),
-        (LEVEL, {"engine": "stochastic"}, "needs a deterministic engine"),
         (LEVEL, {"walkers": 3}, "`walkers` must be a whole number of at least 8"),
         (LEVEL + "scenario s: x = 1\n", {}, "scenario `s` gives it a value of its own"),
         (

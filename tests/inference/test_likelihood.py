@@ -128,7 +128,6 @@ POISSON = observe("poisson(mean = share * new(leave))")
         (POISSON, "day,old,young\n30,1,2\n31,1,2\n", 10, "no row of `seen.csv` lies inside the run"),
         (POISSON, "day,old,young\n3,,\n31,1,2\n", 10, "inside the run is blank"),
         (POISSON + "engine discrete\nstep 4 days\n", TABLE, 10, "row 3 of `seen.csv` counts a span"),
-        (POISSON + "engine stochastic\n", TABLE, 11, "needs a deterministic engine"),
         (POISSON + "report every share * day\n", TABLE, 11, "depends on `share`"),
         (
             POISSON.replace("estimate k", "estimate start, k"),

@@ -39,6 +39,12 @@ Walkers = Annotated[
     Option(metavar="N", min=8, help="Walkers of the sampler. Default: 16, or more for many params."),
 ]
 Starts = Annotated[int, Option(metavar="N", min=1, help="Separate searches for the mode.")]
+Particles = Annotated[
+    int | None,
+    Option(
+        metavar="N", min=2, help="Particles of the filter, for a random model. Default: as many as it needs."
+    ),
+]
 Out = Annotated[
     Path | None, Option(metavar="FILE", help="The posterior's file (.nc). Default: SPEC-posterior.nc.")
 ]
@@ -63,6 +69,7 @@ def fit(
     steps: Steps = 5000,
     walkers: Walkers = None,
     starts: Starts = 4,
+    particles: Particles = None,
     restart: Restart = False,
     threads: options.Threads = None,
     json: options.Json = False,
@@ -93,6 +100,7 @@ def fit(
             steps=steps,
             walkers=walkers,
             starts=starts,
+            particles=particles,
             checkpoint=_checkpoint_path(out),
             restart=restart,
             threads=threads,
@@ -149,6 +157,7 @@ def _print_json(result: "Fit", out: Path) -> None:
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
     heading = {key: result.about[key] for key in keys}
     heading |= {"until": result.about["until"]} if "until" in result.about else {}
+    heading |= {key: result.about[key] for key in ("particles", "log_likelihood_sd") if key in result.about}
     heading |= {"converged": result.converged, "posterior": str(out)}
     print_results(heading | {"params": rows.to_dict("records")})
 
@@ -159,6 +168,11 @@ def _print_text(result: "Fit") -> None:
     print_lines(about["title"] + (f" (data up to {about['until']})" if "until" in about else ""))
     reason = f", because {about['method_reason']}" if about["method_reason"] else ""
     print(f"Method: {about['method']}{reason}")
+    if "particles" in about:
+        sd = f"{about['log_likelihood_sd']:.2g}"
+        print(
+            f"Filter: {about['particles']:,} particles, which estimate the log-likelihood with an sd of {sd}"
+        )
     print(
         f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",
         f"{about['steps']:,} steps, {about['model_runs']:,} runs of the {about['engine']} engine,",
