@@ -79,7 +79,7 @@ class Rows:
             return data
         dated_by_then = self.with_data(data)
         is_known = dated_by_then.complete_at <= cutoff.time + TOLERANCE
-        last = dated_by_then.periods.times[is_known].max(initial=-np.inf)
+        last = dated_by_then.periods.times[is_known].astype(float).max(initial=-np.inf)
         return first_rows(data, int((clock_times(data, self.grid) <= last).sum()))
 
     @cached_property
