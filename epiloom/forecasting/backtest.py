@@ -15,9 +15,10 @@ import pandas as pd
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomWarning, diagnostic, listing, make_error
 from epiloom.forecasting import hubverse, scores
+from epiloom.forecasting.cells import LEVELS, date_columns
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.forecast import Forecast
-from epiloom.forecasting.targets import LEVELS, date_columns
+from epiloom.forecasting.rows import Rows
 from epiloom.forecasting.until import AsOf
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.results.dataset import version
@@ -145,10 +146,13 @@ def backtest_dates(first: AsOf, last: Cutoff | None, every: float | None) -> lis
 
     By default they are as far apart as the closest rows. Rows by calendar month give dates by calendar month.
     """
-    cutoff, rows = first.cutoff, min(first.known_rows.values(), key=lambda rows: rows.spacing)
+    cutoff, rows = first.cutoff, min(first.known_rows.values(), key=_spacing)
     if last is not None and last.time < cutoff.time:
         raise bad_request(f"the last date of the back-test, {last}, is before the first, {cutoff}")
-    final = max(each.complete_at[-1] for each in first.all_rows.values())
+    final = max(
+        (each.complete_at[-1] for each in first.all_rows.values() if not each.observation.target),
+        default=-np.inf,
+    )
     stop = min(final - 2 * TOLERANCE, last.time + TOLERANCE if last else np.inf)
     if stop < cutoff.time:
         raise make_error("backtest-no-later-data", rows.observation.span, date=cutoff)
@@ -163,6 +167,11 @@ def backtest_dates(first: AsOf, last: Cutoff | None, every: float | None) -> lis
     if cutoff.timeline.dated and every != round(every):
         raise bad_request(f"the dates of a back-test must be whole days apart, not {every:g} days")
     return [cutoff.later(k * every) for k in range(int((stop - cutoff.time) / every) + 1)]
+
+
+def _spacing(rows: Rows) -> float:
+    """Return the usual time between rows, in days, which is infinite for a target."""
+    return np.inf if rows.observation.target else rows.spacing
 
 
 def backtest(
@@ -225,17 +234,17 @@ def _collected_warnings() -> Iterator[list[Diagnostic]]:
 def _round(result: Forecast, found: Sequence[Diagnostic]) -> Round:
     """Return what a back-test keeps of one forecast, and of the diagnostics that were `found` while it was made."""
     rows = []
-    for target in result.targets:
+    for cell in result.cells:
         columns = {
-            "horizon": target.horizons,
-            "last_day": target.last_days,
-            "quantiles": target.quantiles()[0],
-            "baseline": scores.baseline(target),
-            "observed": scores.later_values(target),
+            "horizon": cell.horizons,
+            "last_day": cell.last_days,
+            "quantiles": cell.quantiles()[0],
+            "baseline": scores.baseline(cell),
+            "observed": scores.later_values(cell),
         }
         for values in zip(*(column.tolist() for column in columns.values()), strict=True):
             rows.append(
-                {"target": target.name, "labels": target.labels, **dict(zip(columns, values, strict=True))}
+                {"target": cell.name, "labels": cell.labels, **dict(zip(columns, values, strict=True))}
             )
     codes = sorted({each.code for each in found if each.severity == "warning"})
     return {"converged": result.converged, "warnings": codes, "rows": rows}

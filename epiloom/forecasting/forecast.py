@@ -13,11 +13,12 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.densities import LIKELIHOODS
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.forecasting import hubverse
+from epiloom.forecasting.cells import LEVELS, CellForecast, task_table
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.predict import Predictor
 from epiloom.forecasting.rows import Rows
-from epiloom.forecasting.targets import LEVELS, Target, task_table
 from epiloom.forecasting.until import AsOf, Fitter
+from epiloom.forecasting.walks import WalkReads, walks
 from epiloom.inference.posterior import Fit
 from epiloom.inference.row_periods import without_corrections
 from epiloom.runtime.results.atomic_write import PathLike
@@ -40,13 +41,13 @@ class Forecast:
         fit: The fit to the data up to the date.
         scenarios: The names of the scenarios that were forecast.
         cutoff: The end of the data that were used.
-        targets: The draws and the data of each cell of each observation.
+        cells: The draws and the data of each cell of each observation.
     """
 
     fit: Fit
     scenarios: tuple[str, ...]
     cutoff: Cutoff
-    targets: tuple[Target, ...]
+    cells: tuple[CellForecast, ...]
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
@@ -62,7 +63,7 @@ class Forecast:
     def _rows(self) -> pd.DataFrame:
         """The columns that identify each predicted row in each scenario. One scenario needs no column."""
         reference = self.cutoff.labels(np.array([self.cutoff.named_time]))[0]
-        table = task_table(self.targets, reference, [self.cutoff.labels(t.last_days) for t in self.targets])
+        table = task_table(self.cells, reference, [self.cutoff.labels(t.last_days) for t in self.cells])
         if len(self.scenarios) == 1:
             return table
         table = pd.concat([table.assign(scenario_id=name) for name in self.scenarios], ignore_index=True)
@@ -75,13 +76,13 @@ class Forecast:
         Its index has `reference_date`, `scenario_id` if there are several scenarios, `target`, the observations' axes,
         `horizon` and `target_end_date`. Without dates, `date` in these names is `time`.
         """
-        values = np.concatenate([target.quantiles() for target in self.targets], axis=1)
+        values = np.concatenate([cell.quantiles() for cell in self.cells], axis=1)
         return pd.DataFrame(values.reshape(-1, len(LEVELS)), pd.MultiIndex.from_frame(self._rows), LEVELS)
 
     @cached_property
     def samples(self) -> pd.DataFrame:
         """A table with the rows of `quantiles`, and a column for each draw. A column is one joint trajectory."""
-        values = np.concatenate([target.samples for target in self.targets], axis=2).transpose(0, 2, 1)
+        values = np.concatenate([cell.samples for cell in self.cells], axis=2).transpose(0, 2, 1)
         return pd.DataFrame(values.reshape(-1, values.shape[2]), self.quantiles.index)
 
     def hubverse(self, output_type: str = "quantile", tasks: Mapping[str, str] | None = None) -> pd.DataFrame:
@@ -122,7 +123,7 @@ class Forecast:
         """
         from epiloom.forecasting.plots import fan_chart
 
-        return fan_chart(self.targets, self.scenarios, self.cutoff, self.converged)
+        return fan_chart(self.cells, self.scenarios, self.cutoff, self.converged)
 
 
 def forecast(as_of: AsOf, horizon: float, fitter: Fitter, options: Mapping[str, Any]) -> Forecast:
@@ -142,15 +143,18 @@ def forecast(as_of: AsOf, horizon: float, fitter: Fitter, options: Mapping[str, 
         raise make_error("forecast-time-short", whole.time_span, "", **ends)
     spec = as_of.spec(as_of.known_rows | {name: rows for name, (rows, _) in extended.items()}, end)
     request = make_request(spec, engine=as_of.engine, params=as_of.params, **options)
+    for values in as_of.scenario_values(spec, request.scenarios):
+        for walk in (walk for walk in walks(spec) if walk.name not in request.params):
+            WalkReads(spec, values, walk).require_length(as_of.grid.start, end)
     predictor = Predictor(Programs(spec), request, as_of.fitted_scenario, cutoff, counts)
     predictor.require_same_past({})
-    fit = as_of.fit(fitter, is_quiet=True)
-    targets = (
-        target
+    fit = as_of.fit(fitter, request.settings.seed, is_quiet=True)
+    cells = (
+        cell
         for name, samples in predictor.draw(fit).items()
-        for target in _targets(as_of, extended[name][0], samples)
+        for cell in _cells(as_of, extended[name][0], samples)
     )
-    return Forecast(fit, request.scenarios, cutoff, tuple(targets))
+    return Forecast(fit, request.scenarios, cutoff, tuple(cells))
 
 
 def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:
@@ -161,6 +165,8 @@ def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:
     whole, cutoff, extended, problems = as_of.programs.model, as_of.cutoff, {}, []
     for name, observation in whole.observations.items():
         known, span = as_of.known_rows.get(name), observation.span
+        if observation.target:
+            continue
         if known is None or known.spacing == np.inf:
             problems.append(
                 (span, name, f"it has too few rows up to {cutoff} to show how far apart they are")
@@ -178,6 +184,8 @@ def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:
         if horizons[0] <= -_MOST_OVERDUE_ROWS:
             last = cutoff.describe(known.last_days[-1])
             warn(diagnostic("forecast-old-data", span, name=name, last=last, date=cutoff), whole)
+    if not (extended or problems):
+        problems = [(span, name, "it is a `target`, which has no later rows")]
     for span, name, why in problems:
         if not extended:
             raise make_error("forecast-nothing", span, name=name, why=why)
@@ -185,8 +193,8 @@ def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:
     return extended
 
 
-def _targets(as_of: AsOf, extended: Rows, samples: Array) -> Iterator[Target]:
-    """Yield a target for each cell of an observation, given `samples` of shape (scenario, draw, row, *sorted axes)."""
+def _cells(as_of: AsOf, extended: Rows, samples: Array) -> Iterator[CellForecast]:
+    """Yield the forecast of each cell, given `samples` of shape (scenario, draw, row, *axes in sorted order)."""
     observation, cutoff, count = extended.observation, as_of.cutoff, samples.shape[2]
     rows, is_count = as_of.all_rows[observation.name], LIKELIHOODS[observation.likelihood.family].is_count
     periods = without_corrections(rows.periods) if is_count and observation.is_cumulative else rows.periods
@@ -197,16 +205,16 @@ def _targets(as_of: AsOf, extended: Rows, samples: Array) -> Iterator[Target]:
     by_declared_axes = samples.transpose(
         0, 1, 2, *(3 + ex.union(observation.axes).index(a) for a in observation.axes)
     )
-    for cell in np.ndindex(*(axis.size for axis in observation.axes)):
-        values = periods.values[:, *cell]
+    for index in np.ndindex(*(axis.size for axis in observation.axes)):
+        values = periods.values[:, *index]
         has_value = ~np.isnan(values)
         _, place, repeats = np.unique(periods.times[has_value], return_inverse=True, return_counts=True)
-        yield Target(
+        yield CellForecast(
             observation.name,
-            {axis.name: axis.labels[at] for axis, at in zip(observation.axes, cell, strict=True)},
+            {axis.name: axis.labels[at] for axis, at in zip(observation.axes, index, strict=True)},
             extended.horizons(count, cutoff),
             extended.last_days[-count:],
-            by_declared_axes[:, :, :, *cell],
+            by_declared_axes[:, :, :, *index],
             rows.last_days[has_value],
             values[has_value],
             periods.times[has_value] <= as_of.known_rows[observation.name].periods.times[-1],

@@ -11,7 +11,7 @@ import pandas as pd
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.model import Model
-from epiloom.forecasting.targets import date_columns
+from epiloom.forecasting.cells import date_columns
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.simulation.param_values import bad_request
 

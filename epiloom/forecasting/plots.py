@@ -11,8 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from epiloom.compiler.ir.evaluate import Array
+from epiloom.forecasting.cells import CellForecast
 from epiloom.forecasting.dates import Cutoff
-from epiloom.forecasting.targets import Target
 from epiloom.plots import style
 
 _MAX_PANELS = 24
@@ -62,21 +62,23 @@ def _band_entries(colour: str) -> style.LegendEntries:
     return [(Patch(color=colour, alpha=shade, linewidth=0), f"{p}% interval") for p, shade in shades.items()]
 
 
-def fan_chart(targets: Sequence[Target], scenarios: Sequence[str], cutoff: Cutoff, converged: bool) -> Figure:
-    """Plot each target's recent data, its forecast in each scenario, and any later data that the file has."""
+def fan_chart(
+    cells: Sequence[CellForecast], scenarios: Sequence[str], cutoff: Cutoff, converged: bool
+) -> Figure:
+    """Plot each cell's recent data, its forecast in each scenario, and any later data that the file has."""
     remark = "" if converged else "The fit has not converged."
-    figure, panels = _panels([target.title for target in targets], cutoff, 3, remark)
+    figure, panels = _panels([cell.title for cell in cells], cutoff, 3, remark)
     has_later = False
-    for axes, target in zip(panels, targets, strict=False):
-        days, end = target.data_days, target.last_days[-1]
-        start = target.last_days[0] - _HISTORY * max(len(target.last_days), 3) * target.spacing
-        for index, quantiles in enumerate(target.quantiles(_LEVELS)):
-            _fan(axes, cutoff.labels(target.last_days), quantiles, index)
-        recent, later = target.is_known & (days >= start), ~target.is_known & (days <= end)
-        axes.plot(cutoff.labels(days[recent]), target.data[recent], **_DATA)
-        axes.plot(cutoff.labels(days[later]), target.data[later], **_LATER)
+    for axes, cell in zip(panels, cells, strict=False):
+        days, end = cell.data_days, cell.last_days[-1]
+        start = cell.last_days[0] - _HISTORY * max(len(cell.last_days), 3) * cell.spacing
+        for index, quantiles in enumerate(cell.quantiles(_LEVELS)):
+            _fan(axes, cutoff.labels(cell.last_days), quantiles, index)
+        recent, later = cell.is_known & (days >= start), ~cell.is_known & (days <= end)
+        axes.plot(cutoff.labels(days[recent]), cell.data[recent], **_DATA)
+        axes.plot(cutoff.labels(days[later]), cell.data[later], **_LATER)
         axes.axvline(cutoff.labels(np.array([cutoff.named_time]))[0], **style.REFERENCE_LINE)
-        if target.is_count:
+        if cell.is_count:
             axes.set_ylim(bottom=0)
         has_later |= bool(later.any())
     entries: style.LegendEntries = [(Line2D([], [], **_DATA), f"data up to {cutoff}")]

@@ -43,7 +43,8 @@ def fit_until(programs: Programs, arguments: Arguments, fit_spec: FitSpec) -> Fi
     """Return the result of `Model.fit` with `until`."""
     if arguments["until"] is None:
         raise bad_request("`known` applies only to a fit with `until`")
-    return _as_of(programs, arguments, arguments["until"], "until").fit(_fitter(arguments, fit_spec))
+    as_of = _as_of(programs, arguments, arguments["until"], "until")
+    return as_of.fit(_fitter(arguments, fit_spec), arguments["seed"])
 
 
 def run_forecast(programs: Programs, arguments: Arguments, fit_spec: FitSpec) -> Forecast:

@@ -74,6 +74,8 @@ class Rows:
     def known_data(self, cutoff: Cutoff) -> TableData:
         """Return the data without the rows that are incomplete at the cutoff. There may be none left."""
         data = self.observation.data
+        if self.observation.target:
+            return data if self.complete_at[0] <= cutoff.time + TOLERANCE else first_rows(data, 0)
         data = first_rows(data, int((clock_times(data, self.grid) <= cutoff.time + TOLERANCE).sum()))
         if not len(data.values):
             return data

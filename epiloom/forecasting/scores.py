@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.forecasting.targets import LEVELS, Target
+from epiloom.forecasting.cells import LEVELS, CellForecast
 
 #: The baseline's paths. Each is also used with its sign changed, so its median is exactly the last value.
 _PATHS = 10_000
@@ -45,23 +45,23 @@ def baseline_quantiles(last: float, changes: Array, steps: np.ndarray, least: fl
     return np.maximum(last + np.array([by_step[count] for count in steps]), least)
 
 
-def baseline(target: Target) -> Array:
-    """Return the baseline's quantiles for a target's rows, from its known data alone. They are NaN without a change.
+def baseline(cell: CellForecast) -> Array:
+    """Return the baseline's quantiles for a cell's rows, from its known data alone. They are NaN without a change.
 
     Only neighbouring rows give a change, so one over a gap is not taken for a single step.
     """
-    usable = target.is_known & target.is_comparable
-    days, values = target.data_days[usable], target.data[usable]
-    changes = np.diff(values)[np.round(np.diff(days) / target.spacing) == 1]
+    usable = cell.is_known & cell.is_comparable
+    days, values = cell.data_days[usable], cell.data[usable]
+    changes = np.diff(values)[np.round(np.diff(days) / cell.spacing) == 1]
     if not len(changes):
-        return np.full((len(target.horizons), len(LEVELS)), np.nan)
-    steps = np.round((target.last_days - days[-1]) / target.spacing).astype(int).clip(1)
+        return np.full((len(cell.horizons), len(LEVELS)), np.nan)
+    steps = np.round((cell.last_days - days[-1]) / cell.spacing).astype(int).clip(1)
     least = -np.inf if (values < 0).mean() > _MOST_NEGATIVE else 0
     return baseline_quantiles(values[-1], changes, steps, least)
 
 
-def later_values(target: Target) -> Array:
-    """Return the value that was later observed for each of a target's rows, or NaN where the file has none."""
-    is_same = np.abs(target.last_days[:, np.newaxis] - target.data_days) < 1e-3 * target.spacing
-    is_same &= target.is_comparable & ~target.is_known
-    return np.where(is_same.any(axis=1), is_same @ target.data, np.nan)
+def later_values(cell: CellForecast) -> Array:
+    """Return the value that was later observed for each of a cell's rows, or NaN where the file has none."""
+    is_same = np.abs(cell.last_days[:, np.newaxis] - cell.data_days) < 1e-3 * cell.spacing
+    is_same &= cell.is_comparable & ~cell.is_known
+    return np.where(is_same.any(axis=1), is_same @ cell.data, np.nan)

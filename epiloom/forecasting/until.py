@@ -3,10 +3,12 @@
 The spec is checked again without its later data, so every method of fitting works on it unchanged.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir import expr as ex
@@ -17,6 +19,7 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstre
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.later_inputs import KnownSeries, hindsight_warnings
 from epiloom.forecasting.rows import Rows
+from epiloom.forecasting.walks import WalkReads, continued, walks, with_sampled_cells
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import param_values
@@ -105,7 +108,7 @@ class AsOf:
         kept = {name: data for name, data in known.items() if len(data.values) >= least[name]}
         if not kept or self.cutoff.time < self.grid.start + TOLERANCE:
             first = next(iter(self.all_rows.values())).observation
-            raise make_error("until-no-rows", first.span, date=self.cutoff, file=first.path.name)
+            raise make_error("until-no-rows", first.span, date=self.cutoff, name=first.name)
         return {name: self.all_rows[name].with_data(data) for name, data in kept.items()}
 
     def spec(self, rows: Mapping[str, Rows], end: float, is_quiet: bool = False) -> CheckedModel:
@@ -117,6 +120,7 @@ class AsOf:
         observed = {
             each: upstream(self.values, each.observation.likelihood.arguments.values())
             for each in self.all_rows.values()
+            if not each.observation.target
         }
         series = KnownSeries(cutoff, end, self.grid, frozenset(known), observed)
         spec = check(whole.sources[0], replace(whole.scope.files, series_filter=series))
@@ -138,17 +142,32 @@ class AsOf:
 
     def _warn(self, spec: CheckedModel, series: KnownSeries) -> None:
         """Issue the warnings about later inputs, other than those that only costs and outputs read."""
-        settings = param_values(spec, self.params, 1)[0]
-        base = apply_overrides(spec, settings.items())
         roots = list(replace(spec, weights={}).expressions())
-        for scenario in spec.scenarios.values():
-            values = apply_overrides(spec, scenario.overrides, base)
+        for values in self.scenario_values(spec, spec.scenarios):
             used = upstream(values, roots) - series.known
             found = [*series.warnings.items(), *hindsight_warnings(spec, values, self.cutoff)]
             warn_all((warning for name, warning in found if name in used), spec)
 
-    def fit(self, fitter: Fitter, is_quiet: bool = False) -> Fit:
-        """Return the fit to the data up to the cutoff. `is_quiet` is as for `spec`."""
-        spec = self.spec(self.known_rows, min(self.cutoff.time, self.grid.end), is_quiet)
-        fit = fitter(spec, self.params)
-        return replace(fit, about={**fit.about, "until": str(self.cutoff)})
+    def scenario_values(self, spec: CheckedModel, scenarios: Iterable[str]) -> list[Values]:
+        """Return the definitions of a result of `spec` in each of these scenarios, with the params."""
+        base = apply_overrides(spec, param_values(spec, self.params, 1)[0].items())
+        return [apply_overrides(spec, spec.scenarios[name].overrides, base) for name in scenarios]
+
+    def fit(self, fitter: Fitter, seed: int, is_quiet: bool = False) -> Fit:
+        """Return the fit to the data up to the cutoff. `is_quiet` is as for `spec`.
+
+        The cells of a walk that no data reach are not sampled, but are drawn onward from the others with `seed`.
+        """
+        grid, end = self.grid, min(self.cutoff.time, self.grid.end)
+        spec = self.spec(self.known_rows, end, is_quiet)
+        (values,) = self.scenario_values(spec, [self.fitted_scenario])
+        last = grid.snapped(
+            np.array([min(end, rows.periods.ends[-1]) for rows in self.known_rows.values()])
+        ).max()
+        reach = {walk.name: WalkReads(spec, values, walk).reach(grid.start, last) for walk in walks(spec)}
+        reach = {name: count for name, count in reach.items() if count < spec.definitions[name].by[-1].size}
+        fit = fitter(with_sampled_cells(spec, reach), self.params)
+        random = np.random.default_rng([seed, *b"walks"])
+        names = ("posterior", "prior") if reach else ()
+        onward = {name: continued(fit.groups[name], spec, values, reach, random) for name in names}
+        return replace(fit, groups={**fit.groups, **onward}, about={**fit.about, "until": str(self.cutoff)})

@@ -8,9 +8,10 @@ import xarray as xr
 
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
-from epiloom.compiler.ir.expr import Axis, Dependence, Expr, Op
+from epiloom.compiler.ir.expr import Axis, Dependence, Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition, Model
 from epiloom.compiler.ir.numeric_axes import bands_of, looked_up_axis
+from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.param_values import array_as_expr
 
@@ -77,7 +78,7 @@ class WalkReads:
         return None
 
     def _looked_up(self, call: Expr, start: float, end: float) -> Array:
-        """Return the values that a lookup picks by, from the time `start` to `end`. They are NaN if they read the run."""
+        """Return the values that a lookup picks by between two times, or NaN if they depend on the run."""
         if call.args[1].reads & ~(Dependence.TIME | Dependence.BREAKPOINTS):
             return np.full(1, np.nan)
         times = np.linspace(start, end, _TIMES)[np.newaxis]
@@ -132,6 +133,21 @@ class WalkReads:
                 needed = f"{last.low + width * np.floor((x - last.low) / width):g}"
                 fields = {"name": self.walk.name, "axis": self.axis, "last": self.axis.labels[-1]}
                 raise make_error("forecast-walk-short", call.span, "", needed=needed, **fields)
+
+
+def with_sampled_cells(spec: CheckedModel, sampled: Mapping[str, int]) -> CheckedModel:
+    """Return the spec with the prior of each of these walks fixed beyond its number of `sampled` cells."""
+    definitions = dict(spec.definitions)
+    for name, count in sampled.items():
+        walk = definitions[name]
+        assert walk.distribution is not None
+        is_later = InputArray((np.arange(walk.by[-1].size) >= count).astype(float)[np.newaxis])
+        arguments = {
+            **walk.distribution.arguments,
+            "is_later": Expr(Op.INPUT_ARRAY, (), walk.by[-1:], is_later),
+        }
+        definitions[name] = replace(walk, distribution=replace(walk.distribution, arguments=arguments))
+    return replace(spec, definitions=definitions)
 
 
 def continued(

@@ -365,14 +365,18 @@ def _triangular(arguments: _Arguments) -> _Family:
 
 
 def _walk(arguments: _Arguments) -> _Family:
-    """Return the family of random walks, from `start`, `start_sd` and the `sd` of each step."""
+    """Return the family of random walks, from `start`, `start_sd` and the `sd` of each step.
+
+    A fit up to a date adds the argument `is_later` for the last cells, which no data reach. They are fixed.
+    """
     is_first = np.arange(arguments.shape[-1]) % arguments.walk_length == 0
     arguments.require("sd", is_first | (arguments.finite("sd") > 0), "above 0")
     start, sd = (
         arguments.finite("start"),
         np.where(is_first, arguments.not_negative("start_sd"), arguments.finite("sd")),
     )
-    return (-np.inf, np.inf), sd == 0, start, lambda *_: _Walk(start, sd, is_first, arguments.walk_length)
+    fixed = (sd == 0) | ("is_later" in arguments and arguments.finite("is_later") > 0)
+    return (-np.inf, np.inf), fixed, start, lambda *_: _Walk(start, sd, is_first, arguments.walk_length)
 
 
 _FAMILIES: dict[str, Callable[[_Arguments], _Family]] = {

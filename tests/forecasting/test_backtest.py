@@ -11,7 +11,7 @@ from support.command_line import epiloom as command
 
 import epiloom
 from epiloom.forecasting import requests, scores
-from epiloom.forecasting.targets import LEVELS
+from epiloom.forecasting.cells import LEVELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
 ALPHAS = [0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]

@@ -14,7 +14,7 @@ LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975,
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class CellForecast:
     """The forecast of one cell of an observation.
 
     Attributes:
@@ -57,10 +57,10 @@ def date_columns(is_dated: bool) -> tuple[str, str]:
     return ("reference_date", "target_end_date") if is_dated else ("reference_time", "target_end_time")
 
 
-def task_table(targets: Iterable[Target], reference: Any, ends: Sequence[np.ndarray]) -> pd.DataFrame:
-    """Return a row for each predicted row of each target, with the columns that identify it.
+def task_table(cells: Iterable[CellForecast], reference: Any, ends: Sequence[np.ndarray]) -> pd.DataFrame:
+    """Return a row for each predicted row of each cell, with the columns that identify it.
 
-    `reference` is the forecast's date, and `ends` has each target's `last_days` as results show them. An axis that an
+    `reference` is the forecast's date, and `ends` has each cell's `last_days` as results show them. An axis that an
     observation lacks is blank.
     """
     origin, end = date_columns(ends[0].dtype.kind == "M")
@@ -68,7 +68,7 @@ def task_table(targets: Iterable[Target], reference: Any, ends: Sequence[np.ndar
         pd.DataFrame(
             {origin: reference, "target": each.name, **each.labels, "horizon": each.horizons, end: days}
         )
-        for each, days in zip(targets, ends, strict=True)
+        for each, days in zip(cells, ends, strict=True)
     ]
     table = pd.concat(parts, ignore_index=True)
     return table[[*table.columns.drop(["horizon", end]), "horizon", end]]
