@@ -27,7 +27,7 @@ class Stepper:
         self.is_stiff = self.totals_steer = False
         self.evidence = self.rounding = self.fastest = 0.0
         #: The totals that have needed quadrature in any step, and those that do in this one.
-        self.was_rough = self.is_rough = np.zeros_like(is_total)
+        self.is_rough, self.wary_steps = np.zeros_like(is_total), np.zeros(len(is_total))
 
     def attempt(
         self, t: float, y: Any, first: Any, h: float, proposed: float, atol: float
@@ -96,13 +96,14 @@ class Stepper:
             return False, growth
 
         limit = stepper_constants.ROUGH_ERROR + stepper_constants.INHERITED * error
-        self.is_rough = self.is_total & (errors > limit * np.where(self.was_rough, stepper_constants.WARY, 1))
-        self.was_rough = self.was_rough | self.is_rough
-        if self.was_rough.any():
-            totals = self._integrate(0, h, y, self.was_rough)
+        is_wary = self.wary_steps > 0
+        self.is_rough = self.is_total & (errors > limit * np.where(is_wary, stepper_constants.WARY, 1))
+        if (checked := is_wary | self.is_rough).any():
+            totals = self._integrate(0, h, y, checked)
             size = abs(totals - y) + stepper_constants.INTERPOLATED_ERROR * error * abs(self.y_next)
             agrees = abs(totals - self.y_next) <= self.inputs.rtol * size + 1e-3 * self.atol
-            self.is_rough |= self.was_rough & ~agrees
+            self.is_rough |= checked & ~agrees
+            self.wary_steps = np.where(self.is_rough, stepper_constants.WARY_STEPS, self.wary_steps - 1)
             self.y_next = np.where(self.is_rough, totals, self.y_next)
         return True, growth
 

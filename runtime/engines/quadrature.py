@@ -2,8 +2,8 @@
 
 A cost that changes faster than the states do is an example. The states keep their step, so they do not depend on it.
 Each cell halves its own panels until they meet the tolerance, so no total depends on another, although they share the
-evaluations of the derivative. A total that has been rough once is checked in every later step, because an oscillation
-can pass the step's own error test by chance.
+evaluations of the derivative. A total that has been rough is checked in the next steps too, because an oscillation can
+pass the step's own error test by chance.
 
 This module is compiled only when a run needs it.
 """
@@ -23,7 +23,7 @@ from epiloom.runtime.native.memory import vectors
 
 # The copies of the state in `quadrature_memory`: the derivative; its mean over a panel, and two measures of that
 # mean's error; the fraction of the interval that each cell has covered; each total's value there; whether it is
-# rough (1 if it has been, and 2 if it is in this step).
+# rough (2 if it is in this step, and then falling from 1 to 0 over `WARY_STEPS`).
 _SLOPE, _MEAN, _EVEN, _ODD, _COVERED, _VALUE, _ROUGHNESS = range(7)
 _EVEN_ERROR, _ODD_ERROR = PANEL_ERRORS
 
@@ -56,14 +56,14 @@ def _sample_panel(args: Any, clock: Any, start: Any, length: Any) -> None:
 
 @helper
 def _integrate(args: Any, clock: Any, start: Any, end: Any, running: Any, roughness: float) -> Any:
-    """Add to the totals of at least this `roughness` their integrals between two times into the step.
+    """Add to the totals of more than this `roughness` their integrals between two times into the step.
 
     A total that cannot be integrated becomes NaN. Returns in which runs it gave up, after too many panels.
     """
     state, covered, value = stepper_state(args.steppers), _copy(args, _COVERED), _copy(args, _VALUE)
     mean, even, odd = _copy(args, _MEAN), _copy(args, _EVEN), _copy(args, _ODD)
     for i in range(args.size):
-        covered[i] = where(running & (_copy(args, _ROUGHNESS)[i] >= roughness), 0.0, 1.0)
+        covered[i] = where(running & (_copy(args, _ROUGHNESS)[i] > roughness), 0.0, 1.0)
     # The panel, as fractions of the interval, which are exact because they are halves of halves.
     place, width = splat(0.0), splat(1.0)
     panels_left = stepper_constants.SPARE_PANELS + args.steps * state.h / (args.end - args.start)
@@ -102,11 +102,11 @@ def _mark_rough_totals(args: Any, mine: Any) -> None:
     for i in range(args.size):
         allowed = tolerance(y[i], end[i], args.rtol, sqrt(args.rtol), state.atol, state.is_short > 0.0)
         error = explicit_stepper.error_estimate(args.derivatives + 8 * WIDTH * i, args.spacing) / allowed
-        earlier = where(roughness[i] > 0.0, state.has_rough_totals, 0.0)
+        fading = where(roughness[i] > 1.0, 1.0, larger(roughness[i] - 1 / stepper_constants.WARY_STEPS, 0.0))
+        earlier = where(state.has_rough_totals > 0.0, fading, 0.0)
         limit = state.rough_error * where(earlier > 0.0, stepper_constants.WARY, 1.0)
         is_rough = state.h * (error * vectors(state.is_total)[i]) > limit
-        roughness[i] = where(mine & is_rough, 2.0, earlier)
-    state.has_rough_totals = where(mine, 1.0, state.has_rough_totals)
+        roughness[i] = where(mine, where(is_rough, 2.0, earlier), roughness[i])
 
 
 @helper
@@ -128,7 +128,9 @@ def _correct_end(args: Any, mine: Any, gave_up: Any) -> None:
     has_failed = mine & (gave_up | ~(max_over_run(args, nan_carrier) == 0.0))
     state.error = where(has_failed, 2.0, state.error)
     state.growth = where(has_failed, where(gave_up, 0.0, 0.2), state.growth)
-    state.is_refined = where(mine & (max_over_run(args, roughest) > 1.0), 1.0, 0.0)
+    roughest = max_over_run(args, roughest)
+    state.is_refined = where(mine & (roughest > 1.0), 1.0, 0.0)
+    state.has_rough_totals = where(mine, roughest, state.has_rough_totals)
 
 
 @kernel(EngineArgs, Clock, ADDRESS)
@@ -146,7 +148,7 @@ def refine(args: Any, clock: Any, target: int) -> None:
     start = where(mine & (state.elapsed < state.integrated), 0.0, state.integrated)
     for i in range(args.size):
         value[i] = where(start == 0.0, vectors(args.y)[i], value[i])
-    gave_up = _integrate(args, clock, start, state.elapsed, mine, 1.0 + is_within)
+    gave_up = _integrate(args, clock, start, state.elapsed, mine, 0.0 + is_within)
     if is_within:
         state.integrated = where(mine, state.elapsed, start)
         # The panels have overwritten the interpolated state.

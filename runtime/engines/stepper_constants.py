@@ -17,9 +17,10 @@ PERTURBATIONS, ABOVE_ROUNDING = (1e-11, 1e-7), 1e4
 #: it may have changed a cell by the share `MOST_ROUNDING`.
 ROUNDING, MOST_ROUNDING = 4e-16, 1e-4
 #: A total is rough if a step's estimate of its error, as a multiple of the tolerance, is above `ROUGH_ERROR` plus
-#: `INHERITED` times that of the states. Quadrature could not remove the error that it inherits from them. Once a total
-#: has been rough, the share `WARY` of that limit applies.
-ROUGH_ERROR, INHERITED, WARY = 0.5, 6.0, 0.2
+#: `INHERITED` times that of the states. Quadrature could not remove the error that it inherits from them. For
+#: `WARY_STEPS` steps after a total has been rough, quadrature checks it, and the share `WARY` of that limit applies.
+#: The number of steps is a power of 2, so that it can be counted down in exact fractions.
+ROUGH_ERROR, INHERITED, WARY, WARY_STEPS = 0.5, 6.0, 0.2, 8
 #: The dense output is less accurate than the step, above all where a count runs out. A quadrature that differs from
 #: the step by less than this many times the states' error may owe that to the dense output, and is not preferred.
 INTERPOLATED_ERROR = 50.0
