@@ -12,15 +12,16 @@ from numba.core.typing.templates import Signature, signature
 
 from epiloom.runtime.engines.abi import clock_layout
 from epiloom.runtime.engines.solver_constants import ATTEMPTS, LARGEST
-from epiloom.runtime.native import checked_math, memory
+from epiloom.runtime.native import memory
 from epiloom.runtime.native.buffers import count_of, first_cell, start_of
 from epiloom.runtime.native.checked_math import *
+from epiloom.runtime.native.flags import flag
 from epiloom.runtime.native.jit import kernel
 from epiloom.runtime.native.lanes import any_of
 from epiloom.runtime.native.llvm_values import WORD, Value
 from epiloom.runtime.native.matvec import product, sparse_product
-from epiloom.runtime.native.memory_layout import Layout
-from epiloom.runtime.native.operations import Builtin, Lanes, operation
+from epiloom.runtime.native.memory_layout import Layout, Packed
+from epiloom.runtime.native.operations import Builtin, operation
 
 
 @operation("real -> real")
@@ -33,28 +34,6 @@ def holds(condition: Value) -> Value:
 def any_left(people: Value) -> Value:
     """Return whether `people` is above 0 in any lane."""
     return any_of(people > 0.0)
-
-
-def _flag(clock: Any, value: Any, low: float, high: float) -> None:
-    """A runtime check: set `clock.failed` in the lanes where `value` is not between the bounds."""
-
-
-def _lower_flag(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
-    """Emit the code for `flag`."""
-    layout = call.args[0].layout
-    failed = first_cell(builder, layout, arguments[0], "failed")
-    # On the bits, since LLVM may regroup an `or` to vectorise a loop, and may not regroup a sum.
-    marks = checked_math.outside(*(Value(builder, each) for each in arguments[1:])).view(WORD)
-    failed.store((failed.load(layout.lanes, WORD) | marks).llvm)
-    return context.get_dummy_value()
-
-
-def _type_flag(arguments: Sequence[Any]) -> Signature:
-    """Return the signature of `flag`."""
-    return signature(types.none, arguments[0], Lanes(arguments[0].layout.lanes), types.float64, types.float64)
-
-
-flag = Builtin(_flag, _type_flag, _lower_flag)
 
 
 class _Sampler(Builtin):
@@ -70,7 +49,7 @@ class _Sampler(Builtin):
             """Stand for the draw in Python, where it cannot run."""
             raise TypeError("a sampler runs only as machine code")
 
-        super().__init__(draw, lambda kinds: signature(types.none, *kinds), self._lower)
+        super().__init__(draw, lambda kinds: signature(types.none, *kinds), self._lower, is_routine=True)
         self.layout, self.fields = layout, fields
 
     def _lower(self, context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
@@ -215,7 +194,7 @@ class Recall(Builtin):
             """Stand for the call in Python, where it cannot run."""
             raise TypeError("the history is read only by machine code")
 
-        super().__init__(recall, lambda kinds: signature(types.none, *kinds), self._lower)
+        super().__init__(recall, lambda kinds: signature(types.none, *kinds), self._lower, is_routine=True)
         self.layout, self.fields, self.before_jumps = layout, (result, kept, delays), before_jumps
 
     def _lower(self, context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:

@@ -73,9 +73,12 @@ class Cell:
 
     def _tagged(self, instruction: ir.Instruction) -> ir.Instruction:
         """Return a load or store, marked with its array for LLVM's type-based alias analysis."""
-        add = self.builder.module.add_metadata
-        kind = add([f"{self.layout.name}.{self.field}", add(["epiloom"]), WORD(0)])
-        instruction.set_metadata("tbaa", add([kind, kind, WORD(0)]))
+        module, name = self.builder.module, f"{self.layout.name}.{self.field}"
+        tags = vars(module).setdefault("array_tags", {})  # llvmlite is slow to find metadata that it has.
+        if name not in tags:
+            kind = module.add_metadata([name, module.add_metadata(["epiloom"]), WORD(0)])
+            tags[name] = module.add_metadata([kind, kind, WORD(0)])
+        instruction.set_metadata("tbaa", tags[name])
         return instruction
 
     def load(self, width: int, element: ir.Type = DOUBLE) -> Value:
@@ -169,11 +172,12 @@ infer_global(operator.setitem, types.Function(template(operator.setitem, _type_s
 
 
 def _indexed_cell(builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Cell:
-    """Return a pointer to `array[index]`, in row-major order."""
+    """Return a pointer to `array[index]`."""
     array, (pointer, index) = call.args[0], arguments[:2]
-    flat, *others = [index] if call.args[1] == types.int64 else cgutils.unpack_tuple(builder, index)
-    for length, position in zip(array.shape[1:], others, strict=True):
-        flat = builder.add(builder.mul(flat, WORD(length), flags=["nsw"]), position, flags=["nsw"])
+    positions = [index] if call.args[1] == types.int64 else cgutils.unpack_tuple(builder, index)
+    flat = WORD(0)
+    for stride, position in zip(array.layout.strides(array.field), positions, strict=True):
+        flat = builder.add(flat, builder.mul(position, WORD(stride), flags=["nsw"]), flags=["nsw"])
     return Cell(builder, array.layout, array.field, pointer).offset(
         Value(builder, flat) * array.layout.stride
     )

@@ -7,7 +7,7 @@ every caller. Here numba only types and lowers, and LLVM runs once over the kern
 import gc
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -20,8 +20,10 @@ from numba.core.typing.templates import Signature
 
 from epiloom.runtime.native import cpu as processor
 from epiloom.runtime.native.buffers import BufferType
+from epiloom.runtime.native.kernel_syntax import Unsupported
 from epiloom.runtime.native.memory_layout import Layout
 from epiloom.runtime.native.operations import Builtin
+from epiloom.runtime.native.translate import translate
 
 ADDRESS = INTEGER = types.int64
 
@@ -144,13 +146,30 @@ def _compiling() -> Iterator[None]:
                 gc.enable()
 
 
-#: A block of a single run is long if it has more cells than this.
-_LONG_RUN = 20_000
-
-
 @_compiling()
 def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
-    """Return one optimised LLVM module that exports each kernel under the given symbol, and nothing else."""
+    """Return one optimised LLVM module that exports each kernel under the given symbol, and nothing else.
+
+    Generated kernels are translated directly, and the others go through numba.
+    """
+    direct, others = ir.Module("kernels"), dict(kernels)
+    for symbol, each in kernels.items():
+        if all(isinstance(kind, BufferType) for kind in each.argument_types):
+            with suppress(Unsupported):
+                translate(direct, symbol, each.function, [kind.layout for kind in each.argument_types])
+                del others[symbol]
+    machine = processor.target_machine()
+    direct.triple, direct.data_layout = processor.TRIPLE, str(machine.target_data)
+    module = llvm.parse_assembly(str(direct))
+    if others:
+        module.link_in(_lowered_module(others))
+    module.verify()
+    optimise(module, machine)
+    return module
+
+
+def _lowered_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
+    """Return the unoptimised module that numba makes of the kernels, which exports them by the given symbols."""
     lowered = {symbol: each.lowered(each.argument_types) for symbol, each in kernels.items()}
     # A declaration keeps the linker from dropping a function that nothing calls.
     declarations = cpu_target.target_context.create_module("kernels")
@@ -166,25 +185,15 @@ def optimised_module(kernels: Mapping[str, Kernel]) -> llvm.ModuleRef:
         function = module.get_function(result.fndesc.llvm_func_name)
         function.name = name
         function.linkage = "external"
-    module.verify()
-    layouts = (
-        t.layout for each in kernels.values() for t in each.argument_types if isinstance(t, BufferType)
-    )
-    # In one run of a long array, LLVM would unroll a short inner loop and then gather along the outer one.
-    is_long = any(
-        layout.lanes == 1 and max(layout.constant_starts.values(), default=0) > _LONG_RUN
-        for layout in layouts
-    )
-    optimise(module, processor.target_machine(), unrolls=not is_long)
     return module
 
 
-def optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine, unrolls: bool = True) -> None:
+def optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     """Run LLVM's optimisation passes on a module, in place, for a target machine."""
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = True
     tuning.slp_vectorization = False
-    tuning.loop_unrolling = unrolls
+    tuning.loop_unrolling = True
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
 

@@ -81,7 +81,7 @@ def _emit_product(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[
             emit_strip(result.offset(length - rest), matrix.offset((length - rest) // packing), vector, rest)
 
 
-product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower_product)
+product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower_product, is_routine=True)
 
 
 def _sparse_product(result: Any, row_ends: Any, columns: Any, weights: Any, vector: Any) -> None:
@@ -136,5 +136,5 @@ def _lower_sparse_product(
 
 
 sparse_product = Builtin(
-    _sparse_product, lambda arrays: signature(types.none, *arrays), _lower_sparse_product
+    _sparse_product, lambda arrays: signature(types.none, *arrays), _lower_sparse_product, is_routine=True
 )

@@ -19,6 +19,31 @@ from epiloom.runtime.native.cpu import WIDTH
 #: The first length may be the name of a count. Such an array has one spare row.
 Shape = tuple[int | str, ...]
 _ALIGNMENT = 8  # doubles in a cache line
+#: The longest axis that a single run holds as one vector, which LLVM divides among registers.
+WIDEST = 16
+
+
+class Packed(int):
+    """The length of the axis that an array stores innermost, wherever it stands in the shape.
+
+    The axis is padded with zeros to whole vectors, and the array starts on a cache line. Indices are not affected.
+    """
+
+
+def padded(cells: int) -> int:
+    """Return how many lanes the vectors that hold this many cells of a single run have in all."""
+    return _round_up(cells, WIDTH) if cells > WIDEST else max(4, 1 << (cells - 1).bit_length())
+
+
+def _is_packed(shape: Shape) -> bool:
+    """Return whether an array of this shape has a `Packed` axis."""
+    return any(isinstance(length, Packed) for length in shape)
+
+
+def _span(start: int, shape: Shape) -> tuple[int, int]:
+    """Return the first cell of an array that follows the cell `start`, and its end. Its counts must be numbers."""
+    start = _round_up(start, _ALIGNMENT) if _is_packed(shape) else start
+    return start, start + math.prod(padded(n) if isinstance(n, Packed) else int(n) for n in shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +76,35 @@ class Layout:
         """The number of doubles from one cell to the next."""
         return self.pitch or self.lanes
 
+    def strides(self, name: str) -> tuple[int, ...]:
+        """Return the number of cells from each label of an array's axes to the next."""
+        return self._strides[name]
+
+    @cached_property
+    def _strides(self) -> dict[str, tuple[int, ...]]:
+        """The `strides` of every array."""
+        found = {}
+        for name, shape in self.fields.items():
+            strides, cells = [0] * len(shape), 1
+            for axis in sorted(range(len(shape)), key=lambda at: (not isinstance(shape[at], Packed), -at)):
+                strides[axis], cells = cells, cells * self.stored_length(name, axis)
+            found[name] = tuple(strides)
+        return found
+
+    def stored_length(self, name: str, axis: int) -> int:
+        """Return the length of an array's axis with its padding, or 0 if it is a count."""
+        length = self.fields[name][axis]
+        return padded(length) if isinstance(length, Packed) else 0 if isinstance(length, str) else length
+
     @cached_property
     def constant_starts(self) -> dict[str, int]:
         """The offset in cells of each array, up to and including the first whose length is a count."""
         starts, start = {}, 0
         for name, shape in self.fields.items():
-            starts[name] = start
-            if shape and isinstance(shape[0], str):
+            is_counted = bool(shape) and isinstance(shape[0], str)
+            starts[name], start = _span(start, shape[is_counted:])
+            if is_counted:
                 break
-            start += math.prod(map(int, shape))
         return starts
 
     @cached_property
@@ -76,18 +121,27 @@ class Placement:
     """
 
     def __init__(self, layout: Layout, counts: Mapping[str, int]) -> None:
+        self.layout, self._positions = layout, dict[str, NDArray[np.int64]]()
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.starts: dict[str, int] = {}
         self.cells = 0
         for name, shape in layout.fields.items():
             self.shapes[name] = tuple(counts[n] + 1 if isinstance(n, str) else n for n in shape)
-            self.starts[name] = self.cells
-            self.cells += math.prod(self.shapes[name])
+            self.starts[name], self.cells = _span(self.cells, self.shapes[name])
         # Whole tiles, so that vector loops and transposes need no last, shorter iteration.
         self.length = _round_up(_round_up(self.cells, WIDTH) * layout.stride, _ALIGNMENT)
         self.header = np.zeros(_round_up(len(layout.header), _ALIGNMENT), np.int64)
         values = {**counts, **self.starts, "": self.cells}
         self.header[list(layout.header.values())] = [values.get(name, 0) for name in layout.header]
+
+    def positions(self, name: str) -> NDArray[np.int64]:
+        """Return the offset in cells, from the block's start, of each cell of an array, in row-major order."""
+        if name not in self._positions:
+            cells = np.array(self.starts[name], np.int64)
+            for length, stride in zip(self.shapes[name], self.layout.strides(name), strict=True):
+                cells = np.add.outer(cells, stride * np.arange(length))
+            self._positions[name] = cells.reshape(-1)
+        return self._positions[name]
 
 
 @lru_cache(maxsize=256)
@@ -105,6 +159,7 @@ class Block:
     def __init__(self, layout: Layout, counts: Mapping[str, int] | None = None, copies: int = 1) -> None:
         places = placement(layout, tuple(counts.items()) if counts else ())
         self.layout, self.starts, self.shapes = layout, places.starts, places.shapes
+        self.positions = places.positions
         self.cells, self.length, header_length = places.cells, places.length, len(places.header)
         each = header_length + self.length
         self._memory = np.zeros(copies * each + _ALIGNMENT)
@@ -117,9 +172,15 @@ class Block:
         self._headers[:] = places.header
 
     def view(self, name: str, copy: int = 0) -> NDArray[np.float64]:
-        """Return a writable view of one array in one copy, with shape (*axes, lane)."""
+        """Return a writable view of one array in one copy, with shape (*axes, lane).
+
+        The view of a `Packed` array has gaps, so reshaping it may give a copy.
+        """
         shape, stride = self.shapes[name], self.layout.stride
         start = self.starts[name] * stride
+        if _is_packed(shape):
+            strides = [8 * stride * each for each in self.layout.strides(name)]
+            return np.ndarray((*shape, stride), float, self.copies[copy], 8 * start, (*strides, 8))
         return self.copies[copy, start : start + math.prod(shape) * stride].reshape(*shape, stride)
 
     def copy_addresses(self, *names: str) -> dict[str, int]:

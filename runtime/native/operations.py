@@ -102,11 +102,16 @@ def template(key: Any, typer: Typer) -> type[AbstractTemplate]:
 
 
 class Builtin:
-    """A function that kernels can call: `typer` gives a call's signature, and `lower` emits its code."""
+    """A function that kernels can call: `typer` gives a call's signature, and `lower` emits its code.
 
-    def __init__(self, function: Callable[..., Any], typer: Typer, lower: Callable[..., Any]) -> None:
+    A routine takes only blocks, arrays and integers, has no result, and needs nothing of numba's to emit its code.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], typer: Typer, lower: Callable[..., Any], is_routine: bool = False
+    ) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
+        self.function, self.typer, self.lower, self.is_routine = function, typer, lower, is_routine
         self._numba_type_ = types.Function(template(self, typer))
         lower_builtin(self, types.VarArg(types.Any))(lower)
 
@@ -169,6 +174,14 @@ def lowering_for(emit: Callable[..., Any]) -> Callable[..., Any]:
     return lower
 
 
+class Operation(Builtin):
+    """A function of `Value`s that kernels can call, with the types of its `form`: see `operation`."""
+
+    def __init__(self, emit: Callable[..., Any], form: str, width: int) -> None:
+        super().__init__(emit, typer_for(form, width), lowering_for(emit))
+        self.form = form
+
+
 def operation(form: str, width: int = WIDTH) -> Callable[[Callable[..., Any]], Builtin]:
     """Make a function of `Value`s callable from kernels. Other operations can still call it on `Value`s.
 
@@ -176,4 +189,4 @@ def operation(form: str, width: int = WIDTH) -> Callable[[Callable[..., Any]], B
     numbers if no argument is a vector. `int` is one integer. A result may also be `float`, `bool`, `none`, or
     `lanes` or `words` of the given width. Several results make a tuple.
     """
-    return lambda emit: Builtin(emit, typer_for(form, width), lowering_for(emit))
+    return lambda emit: Operation(emit, form, width)
