@@ -23,7 +23,7 @@ from epiloom.compiler.lowering.kernel_ir import Access, Array
 
 FUNCTIONS = {function.op: function.kernel for function in builtins.FUNCTIONS.values() if function.kernel}
 FUNCTIONS |= {op: op.value for op in (Op.EXPM1, Op.MONTH_START, Op.POWER, *COMPARISONS)}
-FUNCTIONS |= {op: op.value for op in (Op.LOG1P, Op.LOG_RISING, Op.DIGAMMA)}
+FUNCTIONS |= {op: op.value for op in (Op.LOG1P, Op.LOG_RISING, Op.DIGAMMA, Op.CHAIN)}
 FUNCTIONS |= {Op.DIVIDE: "ratio", Op.IF: "choose"}
 #: A longer formula is left out of a comment, since one whose parts are shared can be very long in writing.
 _MAX_NOTE_NODES = 16
@@ -35,6 +35,18 @@ _SAMPLERS |= {"dwell": "Dwell"}
 _SIGNS = {Op.OR: ("|", 1), Op.AND: ("&", 2), Op.ADD: ("+", 3), Op.SUBTRACT: ("-", 3), Op.MULTIPLY: ("*", 4)}
 _TYPES = {"clock": "Clock", "y": "State", "p": "Params", "w": "Work", "dy": "Change", "row": "Row"}
 _TYPES |= {"trials": "Trials", "chance": "Chance", "drawn": "Drawn"}
+_TYPES |= {"y_bar": "StateBar", "dy_bar": "ChangeBar", "p_bar": "ParamsBar", "row_bar": "RowBar"}
+#: The buffers that have the layout of another.
+_TWINS = {
+    "dy": "y",
+    "trials": "drawn",
+    "chance": "drawn",
+    "y_bar": "y",
+    "dy_bar": "y",
+    "p_bar": "p",
+    "row_bar": "row",
+}
+_TAPE_PURPOSE = "The values that the reverse kernels need, `{}`. Each call adds a new copy to the tape."
 _PURPOSES = {
     "y": "The state, `y`: people, and accumulators.",
     "p": "The values that are fixed for the run, `p`. They come in as data, so other numbers need no new code.",
@@ -55,7 +67,7 @@ _TAKEN |= {
     "ATTEMPTS",
     "LARGEST",
 }
-_TAKEN |= {"Recall", "holds"}
+_TAKEN |= {"Recall", "holds", "add_transposed_product"}
 _DRAWING_HOOKS = ("breaks", "events", "advance", "jump", "triggered")
 _WIDTH = 116
 
@@ -110,8 +122,12 @@ class _Writer:
     def __init__(self, model: Model, program: kir.Program) -> None:
         self.model, self.program = model, program
         self.locals = local_arrays(block for function in program.functions for block in function.body)
-        self.names = _Names(_TAKEN)
-        self.fields: dict[str, _Names] = {buffer: _Names() for buffer in _PURPOSES}
+        tapes = {
+            buffer: buffer.title().replace("_", "") for buffer in program.layouts if buffer not in _TYPES
+        }
+        self.types: dict[str, str] = {**_TYPES, **tapes}
+        self.names = _Names({*_TAKEN, *tapes, *tapes.values()})
+        self.fields: dict[str, _Names] = {buffer: _Names() for buffer in (*_PURPOSES, *tapes)}
         self.imports = {"Layout", "clock_layout", "kernel"}
         self.constants: dict[str, tuple[int, str]] = {}
         self.samplers: list[str] = []
@@ -133,10 +149,14 @@ class _Writer:
         counts = [*self.stages.values(), *self.shared.values()]
         functions = [self._function(function) for function in program.functions]
         twins = {"y": ["Change"] if ENGINES[program.engine].is_ode else [], "drawn": ["Trials", "Chance"]}
+        for buffer in sorted(
+            {each for f in program.functions for each in f.arguments if each.endswith("_bar")}
+        ):
+            twins.setdefault(_TWINS[buffer], []).append(_TYPES[buffer])
         layouts = [
             LayoutText(
-                _TYPES[buffer],
-                _PURPOSES[buffer],
+                self.types[buffer],
+                _PURPOSES.get(buffer) or _TAPE_PURPOSE.format(buffer),
                 [(self._field(a), self._shape(a), _note(self._about(a))) for a in arrays],
                 _tuple(f'"{name}"' for name in counts) if buffer == "p" and counts else "",
                 twins.get(buffer, []),
@@ -171,7 +191,7 @@ class _Writer:
             last = ["trials", "chance", "drawn"]
         elif ENGINES[self.program.engine].is_ode and function.hook == "advance":
             last = ["dy"]
-        arguments, self.origin = ["clock", "y", "p", "w", *last], None
+        arguments, self.origin = list(function.arguments or ("clock", "y", "p", "w", *last)), None
         self.shown.clear()
         lines, model = list(self._blocks(function.body, 1)), self.model
         declared = {**model.flows, **model.resources, **model.switches, **model.definitions, **model.weights}
@@ -180,7 +200,7 @@ class _Writer:
             name=self.names(function, function.name),
             purpose=comment(function.purpose, 200),
             arguments=arguments,
-            types=[_TYPES[argument] for argument in arguments],
+            types=[self.types[argument] for argument in arguments],
             subjects=textwrap.wrap(subjects and f"It has code for {subjects}.", _WIDTH - 4),
             lines=lines,
         )
@@ -199,8 +219,7 @@ class _Writer:
 
     def _field(self, array: Array) -> str:
         """Return an array's identifier in its layout."""
-        layout: kir.Buffer = {"dy": "y", "trials": "drawn", "chance": "drawn"}.get(array.buffer, array.buffer)  # type: ignore[assignment]
-        return self.fields[layout](array.name, array.name)
+        return self.fields[_TWINS.get(array.buffer, array.buffer)](array.name, array.name)
 
     def _size(self, axis: Axis) -> str:
         """Declare the module's constant for an axis's length, and return its name."""
@@ -257,7 +276,8 @@ class _Writer:
                 yield f"{indent}{self._used('product')}({', '.join(arrays)})"
             elif isinstance(block, kir.SparseMatrixProduct):
                 arrays = [self._cell(Access(a, None)) for a in (block.result, *block.matrix, block.vector)]
-                yield f"{indent}{self._used('sparse_product')}({', '.join(arrays)})"
+                routine = "add_transposed_product" if block.is_transposed else "sparse_product"
+                yield f"{indent}{self._used(routine)}({', '.join(arrays)})"
             elif isinstance(block, kir.Draw):
                 yield f"{indent}{self._sampler(block)}(clock, trials, chance, drawn{attempt})"
             elif isinstance(block, kir.Recall):

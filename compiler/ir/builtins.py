@@ -96,7 +96,7 @@ def _annuity(call: Expr) -> Expr:
     length, rate = call.args
     force = ex.apply(Op.LOG, ONE + rate) / ex.number(DAYS_PER_YEAR)
     discounted = -ex.apply(Op.EXPM1, -(force * length)) / force
-    return ex.choose(ex.apply(Op.EQUAL, force, ZERO), length, discounted)
+    return ex.choose(ex.seamless(Op.EQUAL, force, ZERO), length, discounted)
 
 
 #: Numbers that differ by no more than this fraction are taken to differ only by rounding.
@@ -156,12 +156,12 @@ def _normal_cdf(call: Expr) -> Expr:
     z, sixteen = ex.named("normal_cdf z", call.args[0]), ex.number(16)
     x = ex.named("normal_cdf x", ex.apply(Op.MIN, ex.apply(Op.ABS, z), ex.number(40)))
     # Rounding x^2 would cost two digits in the far tail, so x is split at a multiple of 1/16, whose square is exact.
-    head = ex.named("normal_cdf head", ex.apply(Op.FLOOR, x * sixteen) / sixteen)
+    head = ex.named("normal_cdf head", ex.seamless(Op.FLOOR, x * sixteen) / sixteen)
     large, small = (
         ex.apply(Op.EXP, ex.number(-0.5) * part) for part in (head * head, (x - head) * (x + head))
     )
     tail = ex.named("normal_cdf tail", normal_tail_polynomial(x) * small * large)
-    return ex.choose(ex.apply(Op.LESS, z, ZERO), tail, ONE - tail)
+    return ex.choose(ex.seamless(Op.LESS, z, ZERO), tail, ONE - tail)
 
 
 _TABLE = (

@@ -90,7 +90,7 @@ def chain_length(table: DwellTable, arguments: list[Array]) -> float:
     if not table.family:
         return float(np.ceil(arguments[0] - _EPSILON).max())
     if table.entries:
-        return float(max(_longest_steps(table.family, *arguments).max(), 1) + 1 + max(table.lags, default=0))
+        return float(max(longest_steps(table.family, *arguments).max(), 1) + 1 + max(table.lags, default=0))
     if table.family == "gamma":
         return float(np.ceil(arguments[1] - _EPSILON).max())
     chains = (fitted_chain(table.family, form) for form in np.unique(arguments[1]))
@@ -199,7 +199,7 @@ def _fixed_chain(quantity: str, entry: EntryTiming, stage: Array, *arguments: Ar
     boundary`, that must also have begun at a step boundary. For `at risk`, it is 1 at every stage if `entry` is
     `LATER_PHASE`, and otherwise 0. `arguments` are the mean, shape, cutoff and step.
     """
-    steps = _longest_steps("fixed", *arguments)
+    steps = longest_steps("fixed", *arguments)
     if quantity == "at risk":
         return np.broadcast_arrays(float(entry is EntryTiming.LATER_PHASE), stage, steps)[0]
     if quantity == "probability at boundary":
@@ -215,7 +215,7 @@ def _gamma_chain(
     For the quantity `probability`, a value is the probability that a dwell time which has reached the stage ends in
     this step. For `at risk`, it is the share of that last step in which other exits can act. Times are in days.
     """
-    longest, steps_in_mean = _longest_steps("gamma", mean, shape, cutoff, step), mean / step
+    longest, steps_in_mean = longest_steps("gamma", mean, shape, cutoff, step), mean / step
     # A gamma of shape 1 is memoryless, so the time of entry makes no difference.
     is_on_boundary = ((shape == 1) & (cutoff == 0)) | (entry is EntryTiming.BOUNDARY)
     start = stage + np.where(is_on_boundary, 0, entry.value)
@@ -251,7 +251,7 @@ def _survival_chain(
     start = stage + entry.value
     before = hazard_by(np.where(stage == 0, 0, start))
     ends = -np.expm1(before - hazard_by(start + 1))
-    is_followed = (stage < _longest_steps(table.family, scale, form, horizon, step)) & np.isfinite(ends)
+    is_followed = (stage < longest_steps(table.family, scale, form, horizon, step)) & np.isfinite(ends)
     if table.quantity != "at risk":
         return np.where(is_followed, ends, 1)
     if entry is not EntryTiming.BOUNDARY:
@@ -274,7 +274,7 @@ def _gamma_probability(shape: Array, low: Array, high: Array) -> Array:
     return np.where(low > shape, upper, gammainc(shape, high) - gammainc(shape, low))
 
 
-def _longest_steps(family: str, *arguments: Array) -> Array:
+def longest_steps(family: str, *arguments: Array) -> Array:
     """Return the longest dwell time that is followed, in whole steps, given a table's arguments."""
     if family in SURVIVAL_FAMILIES:
         scale, form, horizon, step = arguments

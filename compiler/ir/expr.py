@@ -497,6 +497,15 @@ def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:
     return Expr(op, args, union(*(argument.axes for argument in args)), None, value_type, span)
 
 
+#: The data of a node that `seamless` makes.
+SEAMLESS = "seamless"
+
+
+def seamless(op: Op, *args: Expr) -> Expr:
+    """Return a comparison or a `floor` for a formula that does not jump where it does, and so has a gradient."""
+    return replace(apply(op, *args), data=SEAMLESS)
+
+
 def choose(condition: Expr, then: Expr, otherwise: Expr = ZERO) -> Expr:
     """Return `if condition then ... else ...`, or just one branch if the condition is `ONE` (true) or `ZERO`
     (false).

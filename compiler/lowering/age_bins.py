@@ -281,7 +281,7 @@ class AgeBins(Cohorts):
             self._begin_draining(block, due)
         else:
             moves.append(
-                ex.apply(
+                ex.seamless(
                     Op.GREATER,
                     people,
                     block.snapshot(f"{self.state} negligible", self.ctx.head_count(self.state) * _NEGLIGIBLE),
@@ -306,7 +306,7 @@ class AgeBins(Cohorts):
         before = block.snapshot(f"{state} rise from previous bin", oldest - previous / sample)
         after = block.snapshot(f"{state} rise to next bin", self._at(self._oldest - 1) - oldest)
         gentler = ex.apply(Op.MIN, ex.apply(Op.ABS, before), ex.apply(Op.ABS, after))
-        limit = ex.choose(ex.apply(Op.GREATER, before * after, ZERO), gentler)
+        limit = ex.choose(ex.seamless(Op.GREATER, before * after, ZERO), gentler)
         central = (before + after) * ex.number(0.25)
         tilt = block.snapshot(
             f"{state} half rise", ex.apply(Op.MAX, ex.apply(Op.MIN, central, limit), -limit)

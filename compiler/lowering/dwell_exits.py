@@ -97,7 +97,7 @@ class DwellExits:
         own = self.ctx.step / dwell.mean
         keeps = _leaving_within_step(own + others) / (own + others) * own / _leaving_within_step(own)
         share = smaller(not_negative(ONE - keeps) / _leaving_within_step(others), ONE)
-        applies = ex.all_of([dwell.is_rate, ex.apply(Op.GREATER, others, ZERO)])
+        applies = ex.all_of([dwell.is_rate, ex.seamless(Op.GREATER, others, ZERO)])
         return ex.choose(applies, share, usual)
 
     def divert(self, flow: Flow, move: Move, probability: Expr, gone: Expr) -> Expr:

@@ -32,7 +32,9 @@ class DwellTime:
         self.ctx, self.flow, self.move, self.span = ctx, flow, move, written.span
         given = _checked_arguments(ctx, flow, move, written)
         self.family = "gamma" if written.family == "erlang" else written.family
-        self.is_rate = ZERO if given.keys() != {"mean", "shape"} else ex.apply(Op.EQUAL, given["shape"], ONE)
+        self.is_rate = (
+            ZERO if given.keys() != {"mean", "shape"} else ex.seamless(Op.EQUAL, given["shape"], ONE)
+        )
         horizon = ex.number(1e300) if ctx.model.looks_past_end else ctx.duration
         self.arguments = (*table_arguments(ctx.model, self.family, given, horizon), ctx.step)
         self.mean = self.arguments[0]

@@ -116,7 +116,7 @@ def keep_history(args: Any, clock: Any, y: int, point: int, lanes: Any) -> None:
 
 
 @helper
-def _read_series(args: Any, j: int, time: float) -> None:
+def read_series(args: Any, j: int, time: float) -> None:
     """Copy the value that each time series has at `time` into lane j of the work block."""
     for s in range(args.series_count):
         # Five words: the knots, their number, the values, the cells at each knot, and where they go.
@@ -147,7 +147,7 @@ def cross_breakpoint(args: Any, clock: Any, due: Any) -> None:
             words[NEXT_BREAKPOINT * WIDTH + j] += 8
         doubles(args.cursors)[BREAKPOINT_TIME * WIDTH + j] = doubles(words[NEXT_BREAKPOINT * WIDTH + j])[0]
         if j < args.lanes:
-            _read_series(args, j, t_plus)
+            read_series(args, j, t_plus)
     run_hook(args, clock, args.on_breakpoint, args.y, args.trials, due)
     if integers(args.on_event)[0] != 0:
         # A scheduled move may read a switch.

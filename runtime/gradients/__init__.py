@@ -1,0 +1,1 @@
+"""The derivatives of a run's results by its inputs, by the adjoint method."""
