@@ -559,6 +559,7 @@ class Model:
         method: str | None = None,
         steps: int = 5000,
         walkers: int | None = None,
+        chains: int | None = None,
         starts: int = 4,
         particles: int | None = None,
         checkpoint: OptionalPath = None,
@@ -580,11 +581,13 @@ class Model:
             until: The last day of the data to use, or a time if the spec has no dates. Later rows of observations
                 and of time series are held back.
             known: With `until`, the params whose tables were known in advance, so that their later rows are used.
-            method: The method of fitting. By default Epiloom chooses one, and `Fit.about` says which and why.
+            method: `"ensemble"`, `"nuts"`, `"laplace"` or `"particle"`. By default Epiloom chooses one, and
+                `Fit.about` says which and why.
             steps: The largest number of steps to take after the warm-up. Sampling stops earlier once it has
                 converged.
             walkers: The number of walkers of the ensemble sampler. By default 16, or more if many values are
                 estimated.
+            chains: The number of chains of the method `nuts`. By default 8.
             starts: The number of separate searches for the posterior mode.
             particles: The number of particles, for the method `particle`. By default it chooses the number.
             checkpoint: A file in which the fit saves its state, and from which it resumes.
@@ -614,6 +617,7 @@ class Model:
             particles=particles,
             steps=steps,
             walkers=walkers,
+            chains=chains,
             starts=starts,
             checkpoint=checkpoint,
             restart=restart,

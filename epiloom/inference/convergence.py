@@ -40,8 +40,10 @@ def _without_numba() -> Iterator[None]:
 def r_hats(draws: Array) -> Array:
     """Return the R-hat of each coordinate, for `draws` of shape (step, walker, coordinate).
 
-    R-hat is infinite for a coordinate in which the walkers never move.
+    R-hat is infinite for a coordinate in which the walkers never move, and NaN if there is only one chain.
     """
+    if draws.shape[1] == 1:
+        return np.full(draws.shape[2], np.nan)
     with _without_numba():
         values = np.array([arviz.rhat(column) for column in draws.T])
     return np.where(np.isnan(values), np.inf, values)

@@ -1,11 +1,9 @@
 """The method `ensemble`: it searches for the mode, warms up an ensemble of walkers, and then samples."""
 
-import math
 from dataclasses import dataclass, field, replace
 
 import emcee
 import numpy as np
-from scipy.optimize import differential_evolution
 
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
@@ -14,7 +12,6 @@ from epiloom.inference.log_posterior import Counters, LogPosterior
 from epiloom.inference.method import (
     REGROUP,
     SAMPLE,
-    SEARCH,
     START,
     WARM_UP,
     Draws,
@@ -23,12 +20,11 @@ from epiloom.inference.method import (
     NoValidStart,
     generator,
 )
+from epiloom.inference.mode_search import search
 from epiloom.inference.proposals import SLOW_MOVES, EnsembleStep
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.request import require_integer
 
-#: A search selects its population from `_OVERSAMPLING` times as many draws from the prior.
-_OVERSAMPLING, _MIN_POPULATION = 4, 32
 _MAX_GENERATIONS = 150
 #: The warm-up's windows double in length. It ends with the first, from the third on, in which the walkers mix.
 _FIRST_WINDOW, _MIN_WINDOWS, _MAX_WINDOWS, _WARM_R_HAT = 25, 3, 6, 1.2
@@ -94,64 +90,20 @@ class EnsembleSampler(Method[EnsembleState]):
 
     def draws(self, state: EnsembleState) -> Draws:
         """Return the walkers' draws, with the best point of each search."""
-        modes = np.array([search[search[:, -1].argmax()] for search in state.searches])
+        modes = np.array([members[members[:, -1].argmax()] for members in state.searches])
         return Draws(np.array(state.chain), state.warm_up_steps, state.tally, modes=modes)
 
     def advance(self, state: EnsembleState) -> EnsembleState:
         """Return the state after the next unit of work: a search, the choice of walkers, or one step."""
         self.target.tally = state.tally
         if len(state.searches) < self.starts:
-            state = replace(state, searches=(*state.searches, self._search(len(state.searches))))
+            members = search(self, len(state.searches), self.walkers, _MAX_GENERATIONS)
+            state = replace(state, searches=(*state.searches, members))
         elif not len(state.walkers):
             state = self._start(state)
         else:
             state = self._sample(state) if state.is_warm else self._warm_up(state)
         return replace(state, tally=self.target.tally)
-
-    def _search(self, number: int) -> Array:
-        """Run the search for the mode with this number, and return its last population as an ensemble.
-
-        It uses differential evolution, which needs no gradient; a likelihood with jumps or failed runs has none.
-        """
-        space, random = self.target.space, generator(self.seed, SEARCH, number)
-        title = f"Searching for the mode, start {number + 1} of {self.starts}"
-        self.show_status(title)
-        population = max(self.walkers, _MIN_POPULATION)
-        points = space.draw(_OVERSAMPLING * population, random)
-        # The bounds are wide, since the data may pull far from the prior. The sampler itself has none.
-        low, high = points.min(axis=0), points.max(axis=0)
-        bounds = np.column_stack([low - 2 * (high - low), high + 2 * (high - low)])
-        if number == 0:
-            points[:1] = space.declared_point()
-        else:
-            # The best of the whole prior would lead every search to one mode, so later ones start in one region each.
-            centre = space.draw(self.starts - 1, generator(self.seed, SEARCH))[number - 1]
-            distances = (((points - centre) / points.std(axis=0)) ** 2).sum(axis=1)
-            points = points[np.argsort(distances)[:population]]
-        scores = self.target(points)
-        best = np.argsort(-scores, kind="stable")[:population]
-        if not np.isfinite(scores).any():
-            return np.column_stack([points[best], scores[best]])
-        with np.errstate(all="ignore"):
-            result = differential_evolution(
-                lambda columns: -self.target(np.ascontiguousarray(columns.T)),
-                bounds,
-                init=points[best],
-                strategy="currenttobest1bin",
-                recombination=0.9,
-                maxiter=_MAX_GENERATIONS,
-                # It stops when the population is spread as draws from a normal posterior would be.
-                tol=0,
-                atol=math.sqrt(space.size / 2),
-                polish=False,
-                vectorized=True,
-                updating="deferred",
-                seed=random,
-                callback=lambda intermediate_result: self.show_status(
-                    f"{title}: log posterior {-intermediate_result.fun:,.1f}"
-                ),
-            )
-        return np.column_stack([result.population, -result.population_energies])
 
     def _start(self, state: EnsembleState) -> EnsembleState:
         """Return the state with its first walkers, chosen from the searches' last populations.
@@ -159,10 +111,10 @@ class EnsembleSampler(Method[EnsembleState]):
         They are drawn at random from the pooled points of all searches that ended near the best, so that R-hat can
         detect a second mode. It raises `NoValidStart` if no point has a finite log posterior.
         """
-        best = max(search[:, -1].max() for search in state.searches)
+        best = max(members[:, -1].max() for members in state.searches)
         if not np.isfinite(best):
             raise NoValidStart
-        good = [search for search in state.searches if search[:, -1].max() > best - self.max_gap]
+        good = [members for members in state.searches if members[:, -1].max() > best - self.max_gap]
         members = np.concatenate(good)
         candidates = members[np.isfinite(members[:, -1])]
         order = generator(self.seed, START).permutation(len(candidates))

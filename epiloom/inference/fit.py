@@ -21,14 +21,14 @@ from epiloom.compiler.semantics.overrides import apply_overrides
 from epiloom.inference.checkpoint import load_state, save_state, saved_method
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
-from epiloom.inference.method import FitOptions, Method, NoValidStart
-from epiloom.inference.method_choice import choose_method, method_class
+from epiloom.inference.method import FitOptions, Method, NoValidStart, describe_point
+from epiloom.inference.method_choice import choose_method, implied_method, method_class
 from epiloom.inference.posterior import SAMPLE_DIMS, Fit
 from epiloom.inference.predictive_check import lack_of_fit
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import check_destination
 from epiloom.runtime.results.dataset import provenance, version
-from epiloom.runtime.simulation.param_values import bad_request, cell_names
+from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.programs import Programs
 from epiloom.runtime.simulation.request import Request, require_integer, stand_ins
 from epiloom.runtime.simulation.run_errors import warn, warn_all
@@ -57,18 +57,11 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
     resumes = (
         checkpoint is not None and not options.restart and os.path.exists(os.path.expanduser(checkpoint))
     )
-    if options.method is not None:
-        name, reason = options.method, ""
-    elif checkpoint is not None and resumes and options.walkers is None:
+    if checkpoint is not None and resumes and not implied_method(likelihood, options)[0]:
         name, reason = saved_method(checkpoint), "the saved fit uses it"
     else:
         name, reason = choose_method(likelihood, space, options)
-    method_type = method_class(name)
-    if name != "particle":
-        likelihood.require_deterministic(f"the method `{name}`")
-        if options.particles is not None:
-            raise bad_request(f"`particles` is for the method `particle`, and not for `{name}`")
-    method = method_type(likelihood, space, options)
+    method = method_class(name)(likelihood, space, options)
     target, about = method.target, provenance(likelihood.simulation({}, 1))
     identity = {"method": name} | _identity(likelihood, about, method.libraries) | method.identity()
     state = method.initial()
@@ -97,7 +90,7 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
     if problems:
         warn(diagnostic("fit-unconverged", None, steps=len(draws.chain), why=problems), model)
     elif draws.modes is not None and (mode := missed_mode(draws.chain[:, :, :-1], draws.modes)) is not None:
-        rival = _describe_point(space, mode)
+        rival = describe_point(space, mode)
         warn(diagnostic("fit-rival", None, place=rival), model)
     warn_all(draws.warnings, model)
     poor_fits = [] if unconverged else list(lack_of_fit(model, groups))
@@ -264,16 +257,6 @@ def _convergence_problems(table: Any) -> str:
     if len(low := sizes[sizes < MIN_ESS]):
         reasons.append(f"the effective sample size is below {MIN_ESS} for {listing(low.index)}")
     return "; ".join(reasons)
-
-
-def _describe_point(space: UnconstrainedSpace, point: np.ndarray) -> str:
-    """Format a point as "name = value, ...", with each param in its declared unit."""
-    numbers = space.constrain(point[np.newaxis])[0]
-    return ", ".join(
-        f"{cell} = {value / (param.unit.scale if param.unit else 1):.4g}"
-        for name, param in space.params.items()
-        for cell, value in zip(cell_names(param), numbers[name].ravel(), strict=True)
-    )
 
 
 def _first_failure(target: LogPosterior, point: np.ndarray) -> tuple[Span | None, str]:

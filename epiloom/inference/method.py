@@ -17,6 +17,7 @@ from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
+from epiloom.runtime.simulation.param_values import cell_names
 
 #: The streams of random numbers.
 SEARCH, START, WARM_UP, REGROUP, SAMPLE, PRIOR, PREDICTION = range(7)
@@ -27,6 +28,16 @@ State = TypeVar("State")
 def generator(seed: int, stream: int, number: int = 0) -> np.random.Generator:
     """Return the random generator for one unit of work (`number`) in one of the streams."""
     return np.random.default_rng([seed, stream, number])
+
+
+def describe_point(space: UnconstrainedSpace, point: np.ndarray) -> str:
+    """Format a point as "name = value, ...", with each param in its declared unit."""
+    numbers = space.constrain(point[np.newaxis])[0]
+    return ", ".join(
+        f"{cell} = {value / (param.unit.scale if param.unit else 1):.4g}"
+        for name, param in space.params.items()
+        for cell, value in zip(cell_names(param), numbers[name].ravel(), strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,7 @@ class FitOptions:
     checkpoint: PathLike | None = None
     restart: bool = False
     particles: int | None = None
+    chains: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,24 +4,38 @@ import importlib
 import importlib.util
 from typing import Any
 
-from epiloom.compiler.common.diagnostics import listing, make_error
+from epiloom.compiler.common.diagnostics import diagnostic, listing, make_error
 from epiloom.inference.likelihood import Likelihood
+from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.method import FitOptions, Method
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.param_values import bad_request
+from epiloom.runtime.simulation.run_errors import warn_all
 
 #: Each method's module and class, and the optional packages that it imports.
 METHODS = {
     "ensemble": ("ensemble_sampler", "EnsembleSampler", ("emcee", "arviz")),
+    "nuts": ("nuts_sampler", "NutsSampler", ("arviz",)),
+    "laplace": ("laplace", "Laplace", ("arviz",)),
     "particle": ("particle_mcmc", "ParticleMcmc", ("arviz",)),
 }
+#: The options that only one method has, with that method.
+_OWN_OPTIONS = {"particles": "particle", "walkers": "ensemble", "chains": "nuts"}
+#: NUTS is chosen if the model reads this many estimated numbers, or if there are this many in all. With fewer, the
+#: ensemble finishes before a gradient would be compiled.
+_MANY_SLOW, _MANY = 8, 24
+
+
+def _checked(name: str) -> str:
+    """Return `name`, or raise an error if no method has it."""
+    if not isinstance(name, str) or name not in METHODS:
+        raise bad_request(f"`method` must be one of {listing(METHODS)}, not {name!r}")
+    return name
 
 
 def method_class(name: str) -> type[Method[Any]]:
     """Import the method with this name, and return its class."""
-    if not isinstance(name, str) or name not in METHODS:
-        raise bad_request(f"`method` must be one of {listing(METHODS)}, not {name!r}")
-    module, title, packages = METHODS[name]
+    module, title, packages = METHODS[_checked(name)]
     for package in packages:
         if importlib.util.find_spec(package) is None:
             raise make_error("fit-not-installed", None, package=package)
@@ -29,12 +43,52 @@ def method_class(name: str) -> type[Method[Any]]:
     return found
 
 
+def implied_method(likelihood: Likelihood, options: FitOptions) -> tuple[str, str]:
+    """Return the method that the options or the model call for, or "", and the reason, as `choose_method` does.
+
+    It raises an error if they conflict.
+    """
+    given = [option for option in _OWN_OPTIONS if getattr(options, option) is not None]
+    if options.method is not None:
+        name, reason = _checked(options.method), ""
+    elif likelihood.is_random:
+        name, reason = "particle", "the model is random"
+    elif given:
+        name, reason = _OWN_OPTIONS[given[0]], f"the number of {given[0]} is given"
+    else:
+        return "", ""
+    if name != "particle":
+        likelihood.require_deterministic(f"the method `{name}`")
+    for option in given:
+        if _OWN_OPTIONS[option] != name:
+            raise bad_request(f"`{option}` is for the method `{_OWN_OPTIONS[option]}`, and not for `{name}`")
+    return name, reason
+
+
 def choose_method(likelihood: Likelihood, space: UnconstrainedSpace, options: FitOptions) -> tuple[str, str]:
-    """Return the name of the method that suits a fit, and the reason, as a clause that can follow "because"."""
-    if likelihood.is_random:
-        return "particle", "the model is random"
-    if options.particles is not None:
-        return "particle", "the number of particles is given"
-    if options.walkers is not None:
-        return "ensemble", "the number of walkers is given"
-    return "ensemble", "it needs no gradient"
+    """Return the name of the method for a fit, and the reason, as a clause that can follow "because".
+
+    The reason is "" for the method that was asked for. If a gradient is wanted and there is none, it warns of the
+    cause, and returns the ensemble.
+    """
+    name, reason = implied_method(likelihood, options)
+    if not name:
+        slow = int(space.mask(likelihood.run_reads).sum())
+        if slow < _MANY_SLOW and space.size < _MANY:
+            return (
+                "ensemble",
+                "few numbers are estimated"
+                if space.size < _MANY_SLOW
+                else "the model itself reads few of the estimated numbers",
+            )
+    if name in ("", "nuts", "laplace") and (
+        obstacles := LogPosterior(likelihood, space, 0).gradient_obstacles()
+    ):
+        change = [diagnostic("fit-no-gradient", None, method=name)] if name else []
+        warn_all([*obstacles, *change], likelihood.spec)
+        return "ensemble", "the posterior has no gradient"
+    return (
+        (name, reason)
+        if name
+        else ("nuts", f"{space.size} numbers are estimated, and the posterior has a gradient")
+    )

@@ -2,8 +2,9 @@
 
 import itertools
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -17,11 +18,24 @@ if TYPE_CHECKING:
 
 #: What is added to the name given by `--plot`, for each figure in order.
 _FIGURES = ("data", "traces", "priors")
+#: The attributes of a fit that `--json` gives if the fit has them.
+_OPTIONAL_KEYS = (
+    "until",
+    "particles",
+    "log_likelihood_sd",
+    "divergences",
+    "at_max_tree_depth",
+    "bfmi",
+    "pareto_k",
+)
 
 Scenario = Annotated[str | None, Option(metavar="NAME", help="The scenario to fit, if the spec has several.")]
 Method = Annotated[
     str | None,
-    Option(metavar="NAME", help="The method of fitting. Default: Epiloom chooses one, and says which."),
+    Option(
+        metavar="NAME",
+        help="ensemble, nuts, laplace or particle. Default: Epiloom chooses one, and says which.",
+    ),
 ]
 Until = Annotated[
     str | None, Option(metavar="DATE", help="Use no data after this date, or after a time such as 70.")
@@ -36,8 +50,9 @@ Steps = Annotated[
 ]
 Walkers = Annotated[
     int | None,
-    Option(metavar="N", min=8, help="Walkers of the sampler. Default: 16, or more for many params."),
+    Option(metavar="N", min=8, help="Walkers of the ensemble. Default: 16, or more for many params."),
 ]
+Chains = Annotated[int | None, Option(metavar="N", min=2, help="Chains of the method nuts. Default: 8.")]
 Starts = Annotated[int, Option(metavar="N", min=1, help="Separate searches for the mode.")]
 Particles = Annotated[
     int | None,
@@ -68,6 +83,7 @@ def fit(
     method: Method = None,
     steps: Steps = 5000,
     walkers: Walkers = None,
+    chains: Chains = None,
     starts: Starts = 4,
     particles: Particles = None,
     restart: Restart = False,
@@ -99,6 +115,7 @@ def fit(
             method=method,
             steps=steps,
             walkers=walkers,
+            chains=chains,
             starts=starts,
             particles=particles,
             checkpoint=_checkpoint_path(out),
@@ -111,13 +128,14 @@ def fit(
         raise
     with results.continue_if_locked(out) as saved:
         result.save(out)
-    if result.converged:
+    can_continue = not result.converged and result.about["steps"] >= steps
+    if not can_continue:
         _checkpoint_path(out).unlink(missing_ok=True)
     if json:
         _print_json(result, saved.path)
     else:
         _print_text(result)
-    more = "" if result.converged else " The same command with more --steps takes the fit further."
+    more = " The same command with more --steps takes the fit further." if can_continue else ""
     note(printable(f"The posterior is in {saved.path}.{more}"))
     if plot is not None:
         from epiloom.inference.plots import fit_figures
@@ -156,10 +174,17 @@ def _print_json(result: "Fit", out: Path) -> None:
     keys += ("method", "method_reason")
     rows = result.summary.rename(columns={"2.5%": "low", "97.5%": "high", "unit": "units"}).reset_index()
     heading = {key: result.about[key] for key in keys}
-    heading |= {"until": result.about["until"]} if "until" in result.about else {}
-    heading |= {key: result.about[key] for key in ("particles", "log_likelihood_sd") if key in result.about}
+    heading |= {key: result.about[key] for key in _OPTIONAL_KEYS if key in result.about}
     heading |= {"converged": result.converged, "posterior": str(out)}
     print_results(heading | {"params": rows.to_dict("records")})
+
+
+def _describe_sampling(about: Mapping[str, Any]) -> str:
+    """Return how much sampling a fit did, with its method's own diagnostic."""
+    if about["method"] == "laplace":
+        return f"{about['steps']:,} draws, Pareto k {about['pareto_k']:.2f}"
+    text = f"{about['walkers']} {'walkers' if about['method'] == 'ensemble' else 'chains'}, {about['steps']:,} steps"
+    return f"{text}, {about['divergences']:,} divergences" if "divergences" in about else text
 
 
 def _print_text(result: "Fit") -> None:
@@ -174,8 +199,8 @@ def _print_text(result: "Fit") -> None:
             f"Filter: {about['particles']:,} particles, which estimate the log-likelihood with an sd of {sd}"
         )
     print(
-        f"{'Converged' if result.converged else 'NOT CONVERGED'}: {about['walkers']} walkers,",
-        f"{about['steps']:,} steps, {about['model_runs']:,} runs of the {about['engine']} engine,",
+        f"{'Converged' if result.converged else 'NOT CONVERGED'}: {_describe_sampling(about)},",
+        f"{about['model_runs']:,} runs of the {about['engine']} engine,",
         f"{about['faults']:,} faults, seed {about['seed']}\n",
     )
     table = []
@@ -184,7 +209,7 @@ def _print_text(result: "Fit") -> None:
         if result.draws[name].dtype.kind == "M":
             dates = result.draws[name].quantile([0.5, 0.025, 0.975])
             figures, unit = [str(date)[:10] for date in dates], ""
-        sampled = row.notna().all()
-        checks = [f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):,.0f}"] if sampled else ["", ""]
+        checks = [f"{row.r_hat:.3f}", f"{min(row.ess_bulk, row.ess_tail):,.0f}"]
+        checks = ["" if text == "nan" else text for text in checks]
         table.append([name, figures[0], " to ".join(figures[1:]), unit.removeprefix("1 "), *checks])
     print_table(["param", "median", "95% interval", "unit", "R-hat", "effective draws"], table, (1, 4, 5))

@@ -66,7 +66,8 @@ def messages(example, folder, monkeypatch, whole_fit=False):
     for place, line in enumerate(lines, 1):
         if line.startswith("epiloom fit") and not whole_fit:
             # A short fit says all that a long one would, but for its not converging.
-            line += " --starts 1 --walkers 8" + " --steps 20" * ("--steps" not in line)
+            line += " --starts 1" + " --walkers 8" * ("--method" not in line)
+            line += " --steps 20" * ("--steps" not in line)
         status, _, said = epiloom(line.removeprefix("epiloom "))
         assert status == 0 or (status == 1 and place == len(lines)), said
     return said.replace(str(folder), "."), status == 1
@@ -106,7 +107,7 @@ def test_examples(code, tmp_path, monkeypatch):
         pairs = zip(page.wrong[place[1]].split("\n"), page.corrected[place[1]].split("\n"), strict=False)
         changed = next((line for line, (old, new) in enumerate(pairs, 1) if old != new), None)
         assert int(place[2]) == LINES.get(code, changed), message
-    if code in ("E705", "E763", "W760", "W761", "W763", "W764"):
+    if code in ("E705", "E763", "W760", "W761", "W763", "W764", "W821", "W822"):
         # These count a solver's or a sampler's steps, which may differ between machines.
         first, newline, rest = message.partition("\n")
         message = re.sub(r"(?<![\w:])-?\d[\d.,]*(e[-+]?\d+)?", "#", first) + newline + rest
