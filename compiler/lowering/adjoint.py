@@ -11,6 +11,9 @@ from epiloom.compiler.lowering.fusion import BodyItem, fused_parts, local_arrays
 from epiloom.compiler.lowering.kernel_ir import Array, Buffer, Function, Hook, Program, Statement
 from epiloom.compiler.lowering.reverse import AdjointArrays, ReverseSweep, active_arrays
 
+#: Above 0 while a loop of rounds is to go on.
+MORE = Array("w", "loop goes on", (), "which the engine tests", is_shared=True)
+
 
 @dataclass(frozen=True, eq=False)
 class Section:
@@ -18,7 +21,7 @@ class Section:
 
     Attributes:
         tape: The buffer that describes its frame.
-        more: For the test of a loop, the array that is above 0 while the loop goes on.
+        is_test: Whether it is the test of a loop, which goes on with the next section if it leaves `MORE` above 0.
         step: How many sections further on the next one is. For the test of a loop, it is the one after the loop.
     """
 
@@ -26,7 +29,7 @@ class Section:
     forward: tuple[Function, ...]
     backward: tuple[Function, ...]
     tape: Buffer
-    more: Array | None
+    is_test: bool
     step: int
 
 
@@ -52,7 +55,7 @@ class _Part:
     name: str
     purpose: str
     statements: list[Statement]
-    more: Array | None = None
+    is_test: bool = False
     step: int = 1
 
 
@@ -85,16 +88,15 @@ def lower_adjoint(program: Program, varied: Collection[Array]) -> Adjoint:
             sweep.backward,
             (tape, "p", "w", "y_bar", "p_bar", *(f"{buffer}_bar" for buffer in out)),
         )
-        sections.append(Section(part.hook, forward, backward, tape, part.more, part.step))
+        sections.append(Section(part.hook, forward, backward, tape, part.is_test, part.step))
         layouts[tape] = _stages_last(sweep.taped)
     setup = _functions(
         "breaks", "transpose matrices", "Transpose the fixed matrices.", arrays.setup, ("p", "w")
     )
     functions = (*(f for section in sections for f in (*section.forward, *section.backward)), *setup)
     items = [item for function in functions for item in function.body]
-    tested = {part.more: None for part in parts if part.more}
-    in_memory = (_arrays_of(statements_in(items)) - local_arrays(items)) | kept | tested.keys()
-    work = {**dict.fromkeys((*program.layouts["w"], *used, *arrays.work))}
+    in_memory = (_arrays_of(statements_in(items)) - local_arrays(items)) | kept
+    work = {**dict.fromkeys((*program.layouts["w"], *used, *arrays.work, MORE))}
     layouts["w"] = _stages_last(array for array in work if array.buffer == "w" and array in in_memory)
     return Adjoint(replace(program, functions=functions, layouts=layouts), tuple(sections), setup)
 
@@ -121,7 +123,8 @@ def _parts(program: Program, hook: Hook) -> list[_Part]:
             test = len(parts) - 1
             parts.append(_Part(hook, f"{name} round", "Make one round of a loop.", []))
             add(item.body)
-            parts[test].more, parts[test].step = item.more, len(parts) - test
+            parts[test].statements.append(kir.Assign(item.origin, (), item.more.load(), MORE, {}, "="))
+            parts[test].is_test, parts[test].step = True, len(parts) - test
             parts[-1].step = first - (len(parts) - 1)
             parts.append(_Part(hook, f"{name} continued", "Go on after a loop of rounds.", []))
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.lowering.adjoint import Adjoint, Section, lower_adjoint
+from epiloom.compiler.lowering.adjoint import MORE, Adjoint, Section, lower_adjoint
 from epiloom.compiler.lowering.kernel_ir import HOOKS, Array, Function, Program
 from epiloom.runtime.engines import tape_abi as abi
 from epiloom.runtime.engines.abi import HOOK_FIELDS
@@ -133,8 +133,8 @@ class AdjointRun:
             following = at + section.step
             if following < len(sections) and sections[following].hook == section.hook:
                 row[abi.NEXT] = addresses[following]
-            if section.more is not None:
-                row[abi.MORE] = self._own.blocks["w"].view(field_name(section.more)).ctypes.data
+            if section.is_test:
+                row[abi.MORE] = self._own.blocks["w"].view(field_name(MORE)).ctypes.data
                 row[abi.NEXT_IF_MORE] = addresses[at + 1]
         return firsts
 
