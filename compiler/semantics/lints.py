@@ -149,6 +149,13 @@ def _warn_of_unused_names(
     used = {name for value in roots for name in value.names}
     used |= {name for user, own in values.items() for value in own for name in value.names if name != user}
     unused = [name for name, d in model.definitions.items() if d.kind != "output" and name not in used]
+    # A fit reports each scalar param that is computed from the fitted ones.
+    fitted = set(model.estimated)
+    scalars = (name for name in unused if name in model.params and not model.params[name].by)
+    reported = {
+        name for name in scalars if fitted & names_read([model.params[name].value], values.__getitem__)
+    }
+    unused = [name for name in unused if name not in reported]
     unused += [name for name in model.resources if all(flow.needs != name for flow in model.flows.values())]
     nodes = (node for value in chain(roots, *values.values()) for node in value.walk())
     read = {node.name for node in nodes if node.op is Op.SWITCH}

@@ -35,7 +35,8 @@ def prior_lints(model: Model) -> Iterator[Diagnostic]:
 
 def _time_axis(model: Model, param: Definition) -> Axis:
     """Return the axis of a param that seems to be time: one that a `lookup` reads by time, or its last of numbers."""
-    calls = (node for value in model.expressions() for node in value.walk() if node.op_name == "lookup")
+    values = [*model.expressions(), *(each.value for each in model.definitions.values())]
+    calls = (node for value in values for node in value.walk() if node.op_name == "lookup")
     by_time = {
         looked_up_axis(call).base
         for call in calls

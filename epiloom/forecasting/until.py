@@ -170,4 +170,10 @@ class AsOf:
         random = np.random.default_rng([seed, *b"walks"])
         names = ("posterior", "prior") if reach else ()
         onward = {name: continued(fit.groups[name], spec, values, reach, random) for name in names}
-        return replace(fit, groups={**fit.groups, **onward}, about={**fit.about, "until": str(self.cutoff)})
+        groups = {**fit.groups, **onward}
+        # These were computed before the walks were continued.
+        computed = (str(name) for name, each in groups["posterior"].items() if "computed" in each.attrs)
+        stale = [name for name in computed if upstream(values, [values[name]]) & reach.keys()]
+        groups |= {name: groups[name].drop_vars(stale) for name in onward}
+        groups["convergence"] = groups["convergence"].drop_sel(param=stale)
+        return replace(fit, groups=groups, about={**fit.about, "until": str(self.cutoff)})

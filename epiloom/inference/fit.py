@@ -24,7 +24,7 @@ from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.method import FitOptions, Method, NoValidStart, describe_point
 from epiloom.inference.method_choice import choose_method, implied_method, method_class
 from epiloom.inference.posterior import SAMPLE_DIMS, Fit
-from epiloom.inference.predictive_check import lack_of_fit
+from epiloom.inference.predictive_check import confounding, lack_of_fit
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import check_destination
 from epiloom.runtime.results.dataset import provenance, version
@@ -120,7 +120,11 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
         "inference_library_version": version(library),
         **draws.attributes,
     }
-    return Fit(groups, about)
+    from epiloom.inference.computed_params import with_computed_params
+
+    result = Fit(with_computed_params(likelihood, groups), about)
+    warn_all([] if unconverged else confounding(result), model)
+    return result
 
 
 def _parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:

@@ -13,7 +13,7 @@ from epiloom.inference.observations import Observed
 from epiloom.inference.posterior import SAMPLE_DIMS, cells, unit_attributes
 from epiloom.runtime.simulation.time_grid import as_dates
 
-_PRIOR_DRAWS, _PREDICTIONS = 4000, 800
+_PRIOR_DRAWS, _PREDICTIONS, _PRIOR_PREDICTIONS = 4000, 800, 200
 
 
 def inference_groups(target: LogPosterior, chain: Array, seed: int) -> dict[str, xr.Dataset]:
@@ -31,12 +31,17 @@ def inference_groups(target: LogPosterior, chain: Array, seed: int) -> dict[str,
     }
     observed, currency = target.likelihood.observed, target.likelihood.spec.currency
     data = {name: _labelled(rows, rows.values, currency) for name, rows in observed.items()}
+    prior_points = space.draw(_PRIOR_DRAWS, generator(seed, PRIOR))[np.newaxis]
+    predicted, log_likelihood = _predictions(target, points, generator(seed, PREDICTION))
     return {
         "posterior": posterior,
         "sample_stats": xr.Dataset(statistics, {name: posterior[name] for name in SAMPLE_DIMS}),
-        "prior": _params(target, space.draw(_PRIOR_DRAWS, generator(seed, PRIOR))[np.newaxis])[0],
+        "prior": _params(target, prior_points)[0],
         "observed_data": xr.Dataset(data),
-        "posterior_predictive": _predictions(target, points, generator(seed, PREDICTION)),
+        "posterior_predictive": predicted,
+        "prior_predictive": _predictions(target, prior_points, generator(seed, PRIOR, 1), is_prior=True)[0],
+        # A filtered trajectory has seen each value, so cross-validation cannot leave one out.
+        **({} if target.likelihood.is_random else {"log_likelihood": log_likelihood}),
         "convergence": _convergence(target, posterior, chain[:, :, :-1]),
     }
 
@@ -52,6 +57,8 @@ def _params(target: LogPosterior, points: Array) -> tuple[xr.Dataset, Array, Arr
     for name, param in target.space.params.items():
         attributes = unit_attributes(target.likelihood.spec, param)
         attributes["description"] = param.description
+        if param.distribution and param.distribution.family == "walk":
+            attributes["walk_axis"] = param.by[-1].name
         values = numbers[name].reshape(*shape, *numbers[name].shape[1:]) / attributes["unit_size"]
         variables[name] = ((*SAMPLE_DIMS, *(axis.name for axis in param.by)), values, attributes)
         coordinates |= {axis.name: list(axis.labels) for axis in param.by}
@@ -89,18 +96,54 @@ def _labelled(observed: Observed, values: Array, currency: str | None) -> xr.Dat
     return array.transpose(*leading, time, *(axis.name for axis in observation.axes))
 
 
-def _predictions(target: LogPosterior, points: Array, random: np.random.Generator) -> xr.Dataset:
-    """Draw new data, including observation noise, for some evenly spaced draws of each walker.
+def _predictions(
+    target: LogPosterior, points: Array, random: np.random.Generator, is_prior: bool = False
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return new data, with observation noise, and the log-likelihood of each observed value.
 
-    A value is NaN where the run fails or the distribution's arguments are invalid.
+    Both are for some evenly spaced draws of each chain. A value is NaN where the run fails or the distribution's
+    arguments are invalid.
     """
-    walkers, steps, size = points.shape
-    draws = np.unique(np.linspace(0, steps - 1, max(2, _PREDICTIONS // walkers)).round().astype(int))
+    (walkers, steps, size), likelihood = points.shape, target.likelihood
+    count = max(2, (_PRIOR_PREDICTIONS if is_prior else _PREDICTIONS) // walkers)
+    draws = np.unique(np.linspace(0, steps - 1, count).round().astype(int))
     chosen = points[:, draws].reshape(-1, size)
-    numbers, likelihood, variables = target.space.constrain(chosen)[0], target.likelihood, {}
-    records = target.records(chosen, numbers)
-    for observed, arguments in likelihood.evaluate_arguments(target.space.as_params(numbers), records):
-        every_run = [np.broadcast_to(x, (len(chosen), *x.shape[1:])) for x in arguments]
+    numbers, variables, pointwise = target.space.constrain(chosen)[0], {}, {}
+    params = target.space.as_params(numbers)
+    if is_prior and likelihood.is_random:
+        # The target's own trajectories are filtered, and so have seen the data.
+        records = likelihood.record(likelihood.simulation(params, len(chosen)), range(len(chosen)))
+    else:
+        records = target.records(chosen, numbers)
+    for observed, arguments in likelihood.evaluate_arguments(params, records):
+        name, every_run = (
+            observed.observation.name,
+            [np.broadcast_to(x, (len(chosen), *x.shape[1:])) for x in arguments],
+        )
         values = observed.draw(every_run, random).reshape(walkers, len(draws), *observed.values.shape)
-        variables[observed.observation.name] = _labelled(observed, values, likelihood.spec.currency)
-    return xr.Dataset(variables, {"chain": np.arange(walkers), "draw": draws})
+        variables[name] = _labelled(observed, values, likelihood.spec.currency)
+        pointwise[name] = _independent_terms(
+            observed, observed.log_densities(every_run).reshape(values.shape)
+        )
+    coordinates = {"chain": np.arange(walkers), "draw": draws}
+    return xr.Dataset(variables, coordinates), xr.Dataset(pointwise, coordinates)
+
+
+def _independent_terms(observed: Observed, densities: Array) -> xr.DataArray:
+    """Label the log densities of an observation, which have shape (chain, draw, row, *axes), for cross-validation.
+
+    A multinomial's categories make one term. If there are blanks, which would count as perfect predictions, the
+    other terms are listed along one dimension.
+    """
+    terms, known = (
+        _labelled(observed, densities, None),
+        _labelled(observed, observed.known.astype(float), None) > 0,
+    )
+    if observed.distribution.is_joint:
+        terms, known = terms.sum(terms.dims[-1], skipna=False), known.any(known.dims[-1])
+    if not known.all():
+        return xr.DataArray(
+            terms.values[:, :, known.values], dims=(*SAMPLE_DIMS, f"{observed.observation.name}_value")
+        )
+    terms.attrs = {}
+    return terms

@@ -126,6 +126,8 @@ class Likelihood:
         """Return the warnings and notes about the data, apart from those that the spec accepts."""
         warnings: list[Diagnostic] = []
         for name, observed in self.observed.items():
+            if observed.observation.target:
+                continue
             stored = {node.name for node in self._nodes(name) if node.op is Op.STORED}
             parts = [part for part, record in self.parts.items() if record in stored]
             has_total = any(self._dependence(part) & Dependence.TOTAL for part in parts)

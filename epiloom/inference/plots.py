@@ -1,11 +1,12 @@
 """Figures of a fit: predictions, traces, and priors against posteriors. They need only the fit or its file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -28,14 +29,18 @@ def fit_figures(source: "PathLike | Fit") -> dict[str, Figure]:
         "Traces": traces(fit),
         "Priors against posteriors": priors(fit),
     }
-    if not fit.converged:
-        for figure in figures.values():
-            heading = f"This fit has not converged. {figure.get_suptitle()}"
-            figure.suptitle(heading.strip(), color=_PRIOR, fontsize=10)
+    mark_unconverged(fit, figures.values())
     return figures
 
 
-def _panels(
+def mark_unconverged(fit: Fit, figures: Iterable[Figure]) -> None:
+    """Say at the top of each figure that the fit has not converged, if it has not."""
+    for figure in () if fit.converged else figures:
+        heading = f"This fit has not converged. {figure.get_suptitle()}"
+        figure.suptitle(heading.strip(), color=_PRIOR, fontsize=10)
+
+
+def fit_panels(
     titles: Sequence[str], width: float, height: float, max_columns: int
 ) -> tuple[Figure, list[Axes]]:
     """Return a new figure and a panel for each of the first 36 titles. Each is about `width` by `height` inches."""
@@ -52,17 +57,25 @@ def _unit(cell: xr.DataArray) -> str:
     return "" if cell.attrs["units"] == "1" or cell.attrs.get("base_units") == "date" else cell.attrs["units"]
 
 
-def predictions(fit: Fit) -> Figure:
-    """Plot each observed series against the median and the 50% and 95% posterior predictive bands.
+def label_cell(axis: Axis, name: str, cell: xr.DataArray) -> None:
+    """Label an axis with a fitted value's name and unit, and give it a few ticks."""
+    axis.set_label_text(style.with_unit(name, _unit(cell)) if name else style.text(_unit(cell)))
+    axis.set_major_locator(MaxNLocator(nbins=4, steps=[1, 2, 2.5, 5, 10]))
+    if cell.attrs["base_units"] == "date":
+        style.date_ticks(axis)
+
+
+def predictions(fit: Fit, group: str = "posterior_predictive") -> Figure:
+    """Plot each observed series against the median and the 50% and 95% bands of a predictive `group`.
 
     The bands are of new data, so they include the observation noise as well as the uncertainty about the params.
     """
     series = []
     for name, observed in fit.groups["observed_data"].items():
-        time, predicted = f"{name}_time", fit.groups["posterior_predictive"][name]
+        time, predicted = f"{name}_time", fit.groups[group][name]
         pairs = zip(cells(observed, (time,)), cells(predicted, (*SAMPLE_DIMS, time)), strict=True)
         series += [(title, data, data[time], samples) for (title, data), (_, samples) in pairs]
-    figure, panels = _panels([title for title, *_ in series], 5.0, 3.0, 3)
+    figure, panels = fit_panels([title for title, *_ in series], 5.0, 3.0, 3)
     for axes, (_, data, times, samples) in zip(panels, series, strict=False):
         values = samples.values.reshape(-1, len(times))
         has_value = ~np.isnan(values).all(axis=0)
@@ -79,23 +92,34 @@ def predictions(fit: Fit) -> Figure:
         axes.plot(x, median, "_" if is_repeated else "-", color=_POSTERIOR, linewidth=1.5)
         axes.plot(times.values, data.values, "o", color=style.INK, markersize=2.2 if len(times) > 60 else 3.5)
         axes.set_ylabel(style.text(_unit(data)))
+        # A wide prior predicts values of many sizes, which would flatten the data.
+        if len(x) and low.min() >= 0 and high.max() > 20 * np.nanmax(data.values, initial=0) > 0:
+            axes.set_yscale("symlog", linthresh=data.values[data.values > 0].min())
+            axes.set_ylim(bottom=0)
+        if len(times) == 1 and times.dtype.kind != "M":
+            axes.set_xticks(times.values)
         if times.dtype.kind == "M":
             style.date_ticks(axes.xaxis)
         else:
             axes.set_xlabel(style.with_unit("time", times.attrs["units"]))
+    predicted_data = "data under the prior" if group == "prior_predictive" else "new data"
     entries = [
         (Line2D([], [], color=style.INK, marker="o", markersize=3.5, linestyle=""), "data"),
         (Line2D([], [], color=_POSTERIOR), "median"),
-        (Patch(color=_POSTERIOR, alpha=0.43, linewidth=0), "50% of new data"),
-        (Patch(color=_POSTERIOR, alpha=0.18, linewidth=0), "95% of new data"),
+        (Patch(color=_POSTERIOR, alpha=0.43, linewidth=0), f"50% of {predicted_data}"),
+        (Patch(color=_POSTERIOR, alpha=0.18, linewidth=0), f"95% of {predicted_data}"),
     ]
     style.legend(figure, entries)
     return figure
 
 
 def _varying(fit: Fit) -> dict[str, xr.DataArray]:
-    """Return the posterior draws of each estimated cell by name, leaving out cells that the prior fixes."""
-    return {name: cell for name, cell in fit.cells().items() if not np.isnan(fit.summary.r_hat[name])}
+    """Return the posterior draws of each estimated cell by name, leaving out cells that the prior fixes.
+
+    Those of random walks come last, since there may be too many to show.
+    """
+    ordered = sorted(fit.cells().items(), key=lambda pair: "walk_axis" in pair[1].attrs)
+    return {name: cell for name, cell in ordered if not np.isnan(fit.summary.r_hat[name])}
 
 
 def traces(fit: Fit) -> Figure:
@@ -105,7 +129,7 @@ def traces(fit: Fit) -> Figure:
     """
     shown = _varying(fit)
     titles = [f"{name}: R-hat {fit.summary.r_hat[name]:.3f}" for name in shown]
-    figure, panels = _panels(titles, 3.8, 2.0, 3)
+    figure, panels = fit_panels(titles, 3.8, 2.0, 3)
     for axes, cell in zip(panels, shown.values(), strict=False):
         thinned = cell.isel(draw=slice(None, None, math.ceil(cell.sizes["draw"] / _MAX_STEPS)))
         steps, values = thinned["draw"].values, thinned.values
@@ -117,8 +141,12 @@ def traces(fit: Fit) -> Figure:
         if cell.attrs["base_units"] == "date":
             style.date_ticks(axes.yaxis)
     walkers = fit.groups["posterior"].sizes["chain"]
+    kind = "walkers" if fit.about.get("method", "ensemble") == "ensemble" else "chains"
     entries = [
-        (Line2D([], [], color=_POSTERIOR, linewidth=0.8), f"each colour is one of {_MAX_WALKERS} walkers"),
+        (
+            Line2D([], [], color=_POSTERIOR, linewidth=0.8),
+            f"each colour is one of {min(walkers, _MAX_WALKERS)} {kind}",
+        ),
         (Patch(color=style.FAINT), f"range of all {walkers}"),
     ]
     style.legend(figure, entries)
@@ -131,18 +159,19 @@ def priors(fit: Fit) -> Figure:
     Each is scaled to its own peak, since a wide prior would otherwise be invisible beside a narrow posterior.
     """
     shown, prior = _varying(fit), fit.cells("prior")
-    figure, panels = _panels(list(shown), 3.0, 2.1, 4)
+    figure, panels = fit_panels(list(shown), 3.0, 2.1, 4)
     for axes, (name, cell) in zip(panels, shown.items(), strict=False):
         for draws, colour, filled in ((prior[name], _PRIOR, False), (cell, _POSTERIOR, True)):
-            counts, edges = np.histogram(draws.values, 30, tuple(np.quantile(draws.values, [0.002, 0.998])))
+            values = draws.values[np.isfinite(draws.values)]
+            # A ratio of params can have a prior with so long a tail that nothing else would show.
+            tail = 0.02 if "computed" in cell.attrs and not filled else 0.002
+            counts, edges = np.histogram(values, 30, tuple(np.quantile(values, [tail, 1 - tail])))
             axes.stairs(counts / counts.max(), edges, color=colour, linewidth=1.2)
             if filled:
                 axes.stairs(counts / counts.max(), edges, color=colour, fill=True, alpha=0.45)
-        axes.set(yticks=[], xlabel=style.text(_unit(cell)))
+        axes.set(yticks=[])
         axes.spines["left"].set_visible(False)
-        axes.xaxis.set_major_locator(MaxNLocator(nbins=4, steps=[1, 2, 2.5, 5, 10]))
-        if cell.attrs["base_units"] == "date":
-            style.date_ticks(axes.xaxis)
+        label_cell(axes.xaxis, "", cell)
     entries = [
         (Line2D([], [], color=_PRIOR), "prior, scaled to its peak"),
         (Patch(color=_POSTERIOR, alpha=0.45), "posterior, scaled to its peak"),

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -66,9 +67,10 @@ class Fit:
     Pass it, or the path of its file, as `posterior` to run a model or an analysis with its draws.
 
     Attributes:
-        groups: The datasets of ArviZ's layout, by name: `posterior`, `sample_stats`, `prior`, `observed_data` and
-            `posterior_predictive`, and also `convergence`. Each chain is one walker. The method `particle` adds
-            `filtered`, which has trajectories given the data.
+        groups: The datasets of ArviZ's layout, by name: `posterior`, `sample_stats`, `prior`, `observed_data`,
+            `posterior_predictive`, `prior_predictive` and `log_likelihood`, and also `convergence`. Each walker of
+            an ensemble is one chain. The method `particle` has `filtered`, with trajectories given the data, in
+            place of `log_likelihood`.
         about: How the fit was made, such as its seed, scenario, numbers of walkers and steps, and software
             versions.
     """
@@ -89,6 +91,8 @@ class Fit:
     def cells(self, group: str = "posterior") -> dict[str, xr.DataArray]:
         """Return the draws of each estimated param, or of each cell of a param that has strata.
 
+        The scalar params that are computed from those, such as R0, follow them.
+
         Args:
             group: `posterior` or `prior`.
 
@@ -102,13 +106,21 @@ class Fit:
     def draws(self) -> pd.DataFrame:
         """The posterior as a table, with a row for each draw and a column for each param or cell.
 
-        Values are in the params' declared units, so the table can be passed as `params` to `Model.run`.
+        Values are in the params' declared units, so the table can be passed as `params` to `Model.run`. A column
+        that the spec computes from the others then still follows its formula in each scenario.
         """
         columns = {}
         for name, cell in self.cells().items():
             values = cell.values.ravel()
             columns[name] = as_dates(values) if cell.attrs["base_units"] == "date" else values
-        return pd.DataFrame(columns)
+        table = pd.DataFrame(columns)
+        table.attrs |= self._computed_names()
+        return table
+
+    def _computed_names(self) -> dict[Any, Any]:
+        """Return the `attrs` by which a table of params names those that the spec computes, if there are any."""
+        names = [str(name) for name, each in self.groups["posterior"].items() if "computed" in each.attrs]
+        return {"computed": names} if names else {}
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -125,7 +137,27 @@ class Fit:
             for name, cell in self.cells().items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("param")
-        return table.join(self.groups["convergence"].to_dataframe())
+        table = table.join(self.groups["convergence"].to_dataframe())
+        table.attrs |= self._computed_names()
+        return table
+
+    @cached_property
+    def identifiability(self) -> pd.DataFrame:
+        """A table of what the data say about each estimated param or cell that its prior does not fix.
+
+        `spread` is the posterior's spread as a share of the prior's, so it is near 1 if the data say little.
+        `nearest` is the other value that is most tied to it, and `correlation` the rank correlation of the two.
+        `confounded` says whether the data would determine it if the others were known, but do not otherwise.
+        """
+        from epiloom.inference.identifiability import identifiability
+
+        posterior, prior = self.cells(), self.cells("prior")
+        names = [
+            name for name, cell in posterior.items() if "computed" not in cell.attrs and np.ptp(cell.values)
+        ]
+        return identifiability(
+            *({name: cells[name].values.ravel() for name in names} for cells in (posterior, prior))
+        )
 
     def save(self, path: PathLike) -> None:
         """Save the fit as a NetCDF file that `arviz.from_netcdf` can open. It is written completely or not at all.
@@ -166,7 +198,8 @@ def read_fit(source: "PathLike | Fit") -> Fit:
             raise make_error("posterior-unreadable", None, path=source, reason=reason)
         if file_format != FORMAT:
             raise make_error("posterior-newer", None, path=source, found=file_format, known=FORMAT)
-        names = (*_GROUPS, *["filtered"] * (about.get("method") == "particle"))
+        with h5netcdf.File(path) as file:
+            names = dict.fromkeys([*_GROUPS, *file.groups])
         return Fit({name: group(name) for name in names}, about)
     except (OSError, ValueError, KeyError, RuntimeError):
         reason = "it is not NetCDF, or it is damaged" if os.access(path, os.R_OK) else "permission is denied"
@@ -231,7 +264,8 @@ def _choose_draws(
     chosen = np.resize(random.permutation(available), count)
     drawn: CellDraws = {}
     unused, unfitted, params = list[str](), list[str](), spec.params
-    for variable in posterior.values():
+    # A computed param must follow its formula, in the spec and the scenario that use the draws.
+    for variable in (each for each in posterior.values() if "computed" not in each.attrs):
         param = params.get(str(variable.name))
         if param is None:
             unused.append(str(variable.name))

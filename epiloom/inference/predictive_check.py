@@ -1,4 +1,4 @@
-"""The posterior predictive check, which tests whether a fitted model describes its data at all."""
+"""The checks of a finished fit: whether it describes its data at all, and whether they can tell its params apart."""
 
 from collections.abc import Iterator, Mapping
 
@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import bdtrc
 
-from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic
+from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing
 from epiloom.compiler.ir.model import Model
+from epiloom.inference.posterior import Fit
 
 #: A correct model leaves 5% of the data outside. With less than this fraction outside, it is only imperfect.
 _MAX_OUTSIDE = 1 / 3
@@ -15,11 +16,27 @@ _FALSE_ALARM_RATE = 1e-4
 
 
 def lack_of_fit(model: Model, groups: Mapping[str, xr.Dataset]) -> Iterator[Diagnostic]:
-    """Yield a warning for each observation with too many values outside the 95% posterior predictive interval."""
+    """Yield a warning for each observation with too many values outside the 95% posterior predictive interval.
+
+    A target has too few values to count, so it is enough that one is outside the 99% interval.
+    """
     for name, observation in model.observations.items():
+        if name not in groups["observed_data"]:
+            continue
         data, predicted = groups["observed_data"][name].values, groups["posterior_predictive"][name].values
-        known = ~np.isnan(data)
-        low, high = np.nanquantile(predicted[:, :, known], [0.025, 0.975], axis=(0, 1))
+        known, tail = ~np.isnan(data), 0.025 if observation.path else 0.005
+        low, high = np.nanquantile(predicted[:, :, known], [tail, 1 - tail], axis=(0, 1))
         count, total = int(((data[known] < low) | (data[known] > high)).sum()), int(known.sum())
-        if count > _MAX_OUTSIDE * total and bdtrc(count - 1, total, 0.05) < _FALSE_ALARM_RATE:
+        if observation.path is None:
+            if count:
+                yield diagnostic("target-missed", observation.span, name=name)
+        elif count > _MAX_OUTSIDE * total and bdtrc(count - 1, total, 0.05) < _FALSE_ALARM_RATE:
             yield diagnostic("fit-poor", observation.span, count=count, of=total, file=observation.path.name)
+
+
+def confounding(fit: Fit) -> Iterator[Diagnostic]:
+    """Yield a note if the data inform a combination of some fitted values, but not each of them."""
+    table = fit.identifiability
+    if len(confounded := table[table.confounded]):
+        names = listing(list(dict.fromkeys([*confounded.index, *confounded.nearest])))
+        yield diagnostic("fit-confounded", None, names=names)

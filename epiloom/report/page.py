@@ -102,13 +102,15 @@ def _cautions(analyses: Analyses, raised: list[Diagnostic]) -> Iterator[str]:
 
 def _fit_section(posterior: Any) -> Section:
     """Return the section with the figures of a fit."""
+    from epiloom.inference.check_plots import check_figures
     from epiloom.inference.plots import fit_figures
 
     introduction = (
         "Some inputs were fitted to data. The base case takes the joint draw from that fit which is nearest "
         "to its medians, and the analysis of uncertainty takes many."
     )
-    pictures = [picture(figure, title) for title, figure in fit_figures(posterior).items()]
+    figures = [*fit_figures(posterior).items(), *check_figures(posterior).values()]
+    pictures = [picture(figure, title) for title, figure in figures]
     return Section("fit", "The fit to data", [Text(introduction), *(Pictures([image]) for image in pictures)])
 
 

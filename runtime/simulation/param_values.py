@@ -23,6 +23,7 @@ from epiloom.compiler.ir.model import Definition
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import find_param, plain_number_scale
 from epiloom.compiler.semantics.parse_override import parse_override
+from epiloom.runtime.simulation.computed_columns import without_computed
 from epiloom.runtime.simulation.run_errors import warn_all
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
@@ -65,6 +66,13 @@ def param_values(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str,
     """
     if params is None:
         return {}, runs
+    if hasattr(params, "keys"):
+        params = without_computed(model, params, lambda others: _converted(model, others, runs)[0])
+    return _converted(model, params, runs)
+
+
+def _converted(model: CheckedModel, params: Any, runs: int) -> tuple[dict[str, Expr], int]:
+    """Return what `param_values` does, for every one of the params."""
     if hasattr(params, "columns"):
         values = _from_columns(
             model, {name: params.iloc[:, at].to_numpy() for at, name in enumerate(params.columns)}

@@ -72,6 +72,20 @@ def _discounting_and_distribution_warnings(model: CheckedModel, request: Request
     yield from chain(*warnings.values())
 
 
+def _pinned_param_warnings(model: CheckedModel, request: Request) -> Iterator[Diagnostic]:
+    """Yield a warning for each param that is set together with a part of its formula, which a scenario changes."""
+    for name in request.params:
+        if model.definitions[name].value.names and len(request.params) > 1:
+            read = upstream(apply_overrides(model, ()), [model.definitions[name].value])
+            for scenario in request.scenarios if not read.isdisjoint(request.params) else ():
+                changed = {each for each, _ in model.scenarios[scenario].overrides}
+                if name not in changed and changed & read:
+                    yield diagnostic(
+                        "setting-pins", None, name=name, scenario=scenario, changed=listing(changed & read)
+                    )
+                    break
+
+
 def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
     """Return the warnings and notes that follow from a request before anything is run.
 
@@ -94,6 +108,7 @@ def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
         elif not any(name in read(scenario) for scenario in chain([first], affected_scenarios)):
             warnings.append(diagnostic("setting-unread", None, name=name))
         warnings += override_lints(model.definitions[name], value)
+    warnings += _pinned_param_warnings(model, request)
     by_reason: dict[str, list[str]] = {}
     for name, reason in stand_ins(model, request.params).items():
         by_reason.setdefault(reason, []).append(name)

@@ -51,6 +51,6 @@ def test_a_dsa_takes_each_cell_s_own_interval(spec):
 
 
 def test_a_walk_across_the_axis_that_time_looks_up_is_warned_of():
-    assert not epiloom.loads(SPEC).diagnostics
+    assert not epiloom.loads(SPEC).spec.warnings
     with pytest.warns(epiloom.EpiloomWarning, match="walks along its last axis, `age`, and not along `wk`"):
         epiloom.loads(SPEC.replace("by age, wk", "by wk, age")).run()

@@ -65,7 +65,10 @@ Out = Annotated[
 ]
 Plot = Annotated[
     Path | None,
-    Option(metavar="FILE", help="For fit.png, draw fit-data.png, fit-traces.png and fit-priors.png."),
+    Option(
+        metavar="FILE",
+        help="For fit.png, draw fit-data.png, fit-traces.png, fit-priors.png and other checks.",
+    ),
 ]
 Restart = Annotated[bool, Option("--restart", help="Start again, ignoring a saved unfinished fit.")]
 
@@ -138,10 +141,13 @@ def fit(
     more = " The same command with more --steps takes the fit further." if can_continue else ""
     note(printable(f"The posterior is in {saved.path}.{more}"))
     if plot is not None:
+        from epiloom.inference.check_plots import check_figures
         from epiloom.inference.plots import fit_figures
 
         for path, figure in zip(figure_paths, fit_figures(result).values(), strict=True):
             results.save_plot(figure, path)
+        for word, (_, figure) in check_figures(result).items():
+            results.save_plot(figure, plot.with_stem(f"{plot.stem}-{word}"))
 
 
 def _checkpoint_path(out: Path) -> Path:

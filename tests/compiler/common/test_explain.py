@@ -23,6 +23,7 @@ DOCS = Path(__file__).resolve().parents[3] / "docs"
 #: The line with the error in the wrong example's spec, where that is not the first line that the fix changes.
 LINES = {
     "E756": 4,
+    "W871": 3,
     "W756": 5,
     **{"E204": 5, "E301": 3, "E302": 6, "E305": 4, "E504": 5, "E506": 6, "E507": 4, "E508": 4, "E605": 2},
     **{"E705": 4, "E675": 3, "E676": 3, "E677": 8, "E752": 2, "E763": 3, "N760": 3, "W601": 2, "W703": 6},
@@ -96,7 +97,9 @@ def test_examples(code, tmp_path, monkeypatch):
             patch.setitem(sys.modules, "distributed", None)
         elif code == "E640":
             patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20e9))
-        said, failed = messages(page.wrong, tmp_path / "wrong", patch, whole_fit=code in ("W764", "W778"))
+        said, failed = messages(
+            page.wrong, tmp_path / "wrong", patch, whole_fit=code in ("W764", "W778", "W871", "N872")
+        )
     assert with_code(code, said), said
     assert failed == (code[0] == "E" or code == "N101")
     message = with_code(code, said)[0]
