@@ -4,7 +4,7 @@ import keyword
 import re
 import textwrap
 import unicodedata
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate, islice, pairwise
 from pathlib import Path
@@ -67,7 +67,7 @@ _TAKEN |= {
     "ATTEMPTS",
     "LARGEST",
 }
-_TAKEN |= {"Recall", "holds", "add_transposed_product"}
+_TAKEN |= {"Packed", "Recall", "holds", "add_transposed_product"}
 _DRAWING_HOOKS = ("breaks", "events", "advance", "jump", "triggered")
 _WIDTH = 116
 
@@ -84,9 +84,11 @@ class Module:
     stages: dict[Axis, str]
 
 
-def emit(model: Model, program: kir.Program, lanes: int) -> Module:
-    """Return the module of a program's kernels, for batches of `lanes` runs."""
-    return _Writer(model, program).module(lanes)
+def emit(
+    model: Model, program: kir.Program, lanes: int, packed: Mapping[Array, Axis] | None = None
+) -> Module:
+    """Return the module of a program's kernels, for batches of `lanes` runs. `packed` is from `packed_axes`."""
+    return _Writer(model, program, packed).module(lanes)
 
 
 def comment(text: str, width: int = 100) -> str:
@@ -119,8 +121,10 @@ class _Names:
 class _Writer:
     """Turns one program into source text, collecting the imports and constants that it turns out to need."""
 
-    def __init__(self, model: Model, program: kir.Program) -> None:
-        self.model, self.program = model, program
+    def __init__(
+        self, model: Model, program: kir.Program, packed: Mapping[Array, Axis] | None = None
+    ) -> None:
+        self.model, self.program, self.packed = model, program, packed or {}
         self.locals = local_arrays(block for function in program.functions for block in function.body)
         tapes = {
             buffer: buffer.title().replace("_", "") for buffer in program.layouts if buffer not in _TYPES
@@ -245,7 +249,12 @@ class _Writer:
 
     def _shape(self, array: Array) -> str:
         """Return the source of an array's shape."""
-        return _tuple(f'"{self.stages[axis]}"' if axis.is_stages else self._size(axis) for axis in array.axes)
+        lengths = {
+            axis: f'"{self.stages[axis]}"' if axis.is_stages else self._size(axis) for axis in array.axes
+        }
+        if axis := self.packed.get(array):
+            lengths[axis] = f"{self._used('Packed')}({lengths[axis]})"
+        return _tuple(lengths[axis] for axis in array.axes)
 
     def _cell(self, access: Access) -> str:
         """Return the source that names the cell of an access, or the whole array, or a local variable."""

@@ -35,6 +35,9 @@ Time is in days. A condition is 1 or 0, and `choose(c, a, b)` is a where c holds
 0 / 0 as 0. `flag` stops a run in which a value is outside the two bounds. A breakpoint is a time at which an input
 jumps, and `clock.t_plus` is just after the latest one. `holds(c)` is the condition c, ready for `&` and `|`."""
 _ROUNDS = "A loop of rounds ends when no run has `any_left`, or after `ATTEMPTS` rounds."
+_PACKED = (
+    "An array stores its `Packed` axis innermost in memory, for speed. That does not change its indices."
+)
 _STAGES = """\
 A loop over a dwell time's stages runs downwards, so that each stage is read before it is overwritten. An array has
 one spare stage at its end."""
@@ -84,6 +87,7 @@ def module_text(
         _VOCABULARY,
         *[_ROUNDS] * ("any_left" in imports),
         *[_STAGES] * has_stages,
+        *[_PACKED] * ("Packed" in imports),
         "",
         _ORDER,
         *(text for hook, text in _HOOKS.items() if hook in hooks),

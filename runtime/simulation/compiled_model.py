@@ -13,7 +13,7 @@ from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering.kernel_ir import CHANGES, HOOKS, Array, Buffer, Function, Program
 from epiloom.runtime.engines.abi import HOOK_FIELDS
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native.memory_layout import Block, Layout, Placement, placement
+from epiloom.runtime.native.memory_layout import Block, Layout, Packed, Placement, Shape, placement
 
 _SAMPLING = "epiloom.runtime.sampling"
 #: The samplers that each module of that package holds.
@@ -25,18 +25,25 @@ _SAMPLERS |= {"dwell": ("dwell",)}
 class CompiledModel:
     """A program's generated module for a number of SIMD lanes, and the addresses of its machine code.
 
-    Nothing is compiled until an address is first asked for.
+    Nothing is compiled until an address is first asked for. `packed` is from `packed_axes`.
     """
 
-    def __init__(self, model: Model, program: Program, lanes: int) -> None:
-        self.program, self.lanes = program, lanes
-        self.module: Module = emit(model, program, lanes)
+    def __init__(
+        self, model: Model, program: Program, lanes: int, packed: Mapping[Array, Axis] | None = None
+    ) -> None:
+        self.program, self.lanes, self.packed = program, lanes, packed or {}
+        self.module: Module = emit(model, program, lanes, packed)
         counts = tuple(dict.fromkeys(dwell.axes[0].name for dwell in program.dwell_tables))
         counts += tuple(shared_flag_name(matrix) for matrix in program.matrices)
         self.layouts = {}
         for buffer, arrays in program.layouts.items():
-            shapes = {field_name(a): tuple(x.name if x.is_stages else x.size for x in a.axes) for a in arrays}
+            shapes = {field_name(a): self._shape(a) for a in arrays}
             self.layouts[buffer] = Layout(buffer, lanes, shapes, counts if buffer == "p" else ())
+
+    def _shape(self, array: Array) -> Shape:
+        """Return an array's shape in its layout."""
+        packed = self.packed.get(array)
+        return tuple(x.name if x.is_stages else Packed(x.size) if x == packed else x.size for x in array.axes)
 
     def block(self, buffer: Buffer, stages: Mapping[Axis, int], copies: int = 1) -> Block:
         """Return new zeroed memory for one of the program's buffers, given each dwell time's number of stages."""

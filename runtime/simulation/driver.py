@@ -1,6 +1,5 @@
 """Runs a request on a model, and gives the results as arrays, a chunk at a time."""
 
-import math
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,8 +12,9 @@ from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import Diagnostic, make_error
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
-from epiloom.compiler.ir.expr import Axes, Axis, Expr, Op, cell_count
+from epiloom.compiler.ir.expr import Axis, Expr, Op, cell_count
 from epiloom.compiler.lowering.kernel_ir import Check, Program, Result, stored_array
+from epiloom.compiler.lowering.packing import choose_lanes, estimated_cells
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.native.cpu import WIDTH
@@ -37,8 +37,6 @@ from epiloom.runtime.simulation.time_grid import TimeGrid
 #: A callback that is told how many jobs are done, and how many there are. A job is one run of one scenario.
 Progress = Callable[[int, int], None]
 _CHUNK_BYTES = 64_000_000
-# Below this many cells, idle lanes cost less than compiling a second kernel would.
-_SMALL_MODEL = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +59,6 @@ class ResultChunk:
         if rows is None:
             return self
         return replace(self, values={name: array[:, :, rows] for name, array in self.values.items()})
-
-
-def _estimated_cells(axes: Axes) -> int:
-    """Return roughly how many cells these axes have, before the stages of a dwell time have been counted."""
-    return math.prod(100 if axis.is_stages else axis.size for axis in axes)
 
 
 def _split(runs: int, size: int) -> Iterator[range]:
@@ -170,14 +163,8 @@ class Simulation:
         return [scenario for group in self.groups.values() for scenario in group]
 
     def lanes(self, program: Program) -> int:
-        """Return how many SIMD lanes to compile a program for: 1, or the full width.
-
-        One lane is used for a single job, and for a few jobs of a large model. The results are the same either way,
-        bit for bit.
-        """
-        jobs = len(self.groups[program]) * self.request.runs
-        cells = sum(_estimated_cells(array.axes) for array in program.layouts["y"])
-        return 1 if jobs == 1 or (jobs <= WIDTH // 2 and cells > _SMALL_MODEL) else WIDTH
+        """Return how many SIMD lanes to compile a program for: 1, or the full width."""
+        return choose_lanes(program, len(self.groups[program]) * self.request.runs, WIDTH)
 
     def _inputs(self, scenarios: Sequence[ScenarioParams], runs: range) -> list[ScenarioInputs]:
         """Return the unchecked inputs of these scenarios for these runs."""
@@ -256,7 +243,7 @@ class Simulation:
         inputs = (*program.fixed.values(), *(value for _, value in program.inits))
         # Each input that varies passes through a few arrays on its way to the engine.
         cells = 8 + 4 * sum(
-            _estimated_cells(each.axes) for each in inputs if not varying.isdisjoint(each.names)
+            estimated_cells(each.axes) for each in inputs if not varying.isdisjoint(each.names)
         )
         cells += sum(len(series.series.knots) for series in program.series.values()) * 2
         if any(point.period and not varying.isdisjoint(point.period.names) for point in program.breaks):
@@ -265,7 +252,7 @@ class Simulation:
             first.grid = self.grid
             cells += 6 * first.breakpoints(program).shape[1]
         if self.model.equilibrium:
-            cells += 64 * sum(_estimated_cells(array.axes) for array in program.states.values())
+            cells += 64 * sum(estimated_cells(array.axes) for array in program.states.values())
         if with_rows:
             cells += (
                 2 * len(self.grid.output_times) * sum(cell_count(result.by) for result in program.results)
@@ -360,7 +347,7 @@ class Simulation:
     ) -> Execution:
         """Run the engine on what `checked_inputs` has returned, and return the execution that holds the outputs."""
         advance(0)
-        kernels = self.programs.kernels(program, self.lanes(program))
+        kernels = self.programs.kernels(program, self.lanes(program), may_pack=True)
         make = partial(Execution, kernels, scenarios, stages, self.grid, self.request.settings)
         return self.cohort_room.run(make, self.run_jobs, scenarios, stages, advance)
 

@@ -80,10 +80,11 @@ def _colours(readers: Mapping[int, list[int]]) -> list[list[int]]:
     return groups
 
 
-def plan(pattern: Pattern, order: Sequence[int], constant: set[int]) -> Plan:
+def plan(pattern: Pattern, order: Sequence[int], constant: set[int], positions: NDArray[np.int64]) -> Plan:
     """Return the arrays with which kernels find and factorise a Jacobian, eliminating the cells in this `order`.
 
-    The rows of the cells in `constant` are left at zero. Raises `TooDense` if the factors would be too large.
+    The rows of the cells in `constant` are left at zero, and `positions` has each cell's place in memory. Raises
+    `TooDense` if the factors would be too large.
     """
     rank = {cell: row for row, cell in enumerate(order)}
     columns = {cell: [cell] for cell in order}
@@ -98,16 +99,18 @@ def plan(pattern: Pattern, order: Sequence[int], constant: set[int]) -> Plan:
         for other in (cell, *pattern[cell]) if cell not in constant else ():
             readers[other].append(cell)
     groups = _colours(readers)
-    row_of = np.zeros(max(order, default=0) + 1, np.int64)
-    row_of[list(order)] = range(len(order))
+    row_of, at = np.zeros(positions.max(initial=0) + 1, np.int64), positions.tolist()
+    row_of[positions[list(order)]] = range(len(order))
     arrays = {
         "row_start": np.cumsum([0, *(len(columns[cell]) for cell in order)]),
         "diagonal": [entry[cell, cell] for cell in order],
-        "column": [other for _, other in pairs],
+        "column": [at[other] for _, other in pairs],
         "row_of": row_of,
         "member_start": np.cumsum([0, *map(len, groups)]),
-        "members": [cell for group in groups for cell in group],
+        "members": [at[cell] for group in groups for cell in group],
         "entry_start": np.cumsum([0, *(sum(len(readers[cell]) for cell in group) for group in groups)]),
-        "entries": [(entry[row, cell], row) for group in groups for cell in group for row in readers[cell]],
+        "entries": [
+            (entry[row, cell], at[row]) for group in groups for cell in group for row in readers[cell]
+        ],
     }
     return {name: np.array(values, np.int64) for name, values in arrays.items()}

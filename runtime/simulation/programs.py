@@ -9,6 +9,7 @@ from epiloom.compiler.lowering.burn_in import lower_burn_in
 from epiloom.compiler.lowering.clocks import cohort_states
 from epiloom.compiler.lowering.kernel_ir import Check, Program
 from epiloom.compiler.lowering.lower import lower
+from epiloom.compiler.lowering.packing import packed_axes
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, apply_overrides
 from epiloom.runtime.simulation.compiled_model import CompiledModel
@@ -26,7 +27,7 @@ class Programs:
     def __init__(self, model: CheckedModel) -> None:
         self.model = model
         self._programs: dict[Hashable, Program] = {}
-        self._compiled: dict[tuple[Program, int], CompiledModel] = {}
+        self._compiled: dict[tuple[Program, int, bool], CompiledModel] = {}
         self._caches: dict[str, tuple[Values, EvaluationCache]] = {}
         self._grid: tuple[Hashable, TimeGrid] | None = None
         #: The solutions of `such that`, by engine.
@@ -93,8 +94,15 @@ class Programs:
             latest = self._grid = key, grid
         return latest[1]
 
-    def kernels(self, program: Program, lanes: int) -> CompiledModel:
-        """Return the compiled form of a program for this number of SIMD lanes."""
-        if (program, lanes) not in self._compiled:
-            self._compiled[program, lanes] = CompiledModel(self.model, program, lanes)
-        return self._compiled[program, lanes]
+    def kernels(self, program: Program, lanes: int, may_pack: bool = False) -> CompiledModel:
+        """Return the compiled form of a program for this number of SIMD lanes.
+
+        With `may_pack`, one lane of a large model gets `Packed` arrays, whose cells are not consecutive in memory.
+        """
+        key = program, lanes, may_pack and lanes == 1
+        if key not in self._compiled:
+            if key[2] and not (packed := packed_axes(program)):
+                self._compiled[key] = self.kernels(program, lanes)
+            else:
+                self._compiled[key] = CompiledModel(self.model, program, lanes, packed if key[2] else None)
+        return self._compiled[key]

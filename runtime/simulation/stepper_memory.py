@@ -3,6 +3,7 @@
 import math
 import threading
 from functools import cached_property, lru_cache
+from itertools import accumulate
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -48,11 +49,18 @@ class _Structure:
     def __init__(self, execution: Execution) -> None:
         compiled, stages, model = execution.compiled, execution.stage_counts, execution.scenarios[0].model
         program, y = compiled.program, compiled.block("y", stages)
-        self.starts = {array: y.starts[field_name(array)] for array in program.layouts["y"]}
-        self.stages, self.all_cells = dict(stages), y.cells
+        # The plans number the cells in the order declared, so that packing an array cannot change their arithmetic.
+        positions = [y.positions(field_name(array)) for array in program.layouts["y"]]
+        self.starts = dict(
+            zip(program.layouts["y"], accumulate(map(len, positions), initial=0), strict=False)
+        )
+        self.positions = np.concatenate(positions)
+        self.stages, self.all_cells = dict(stages), len(self.positions)
         self.local, holds_sums = jacobian.with_sums_held(program)
         self.hook = compiled.hooks[_ADVANCE]
-        self._local_kernels = CompiledModel(model, self.local, compiled.lanes) if holds_sums else None
+        self._local_kernels = (
+            CompiledModel(model, self.local, compiled.lanes, compiled.packed) if holds_sums else None
+        )
         self.cells: list[int] = []
         self.later_stages: list[int] = []
         self.nominal_cells, totals = 0, _recorded_totals(program)
@@ -73,7 +81,9 @@ class _Structure:
         if len(cells) ** 3 > 3 * elimination.MOST_WORK:
             return None
         order = [*reversed(self.later_stages), *sorted(cells.difference(self.later_stages))]
-        return elimination.plan({cell: cells - {cell} for cell in cells}, order, set()), self.hook
+        return elimination.plan(
+            {cell: cells - {cell} for cell in cells}, order, set(), self.positions
+        ), self.hook
 
     @cached_property
     def sparse(self) -> tuple[elimination.Plan, NDArray[np.int64]] | None:
@@ -90,7 +100,7 @@ class _Structure:
         pattern |= {cell: set() for cell in constant}
         try:
             plan = elimination.plan(
-                pattern, elimination.elimination_order(pattern, self.later_stages), constant
+                pattern, elimination.elimination_order(pattern, self.later_stages), constant, self.positions
             )
         except elimination.TooDense:
             return None

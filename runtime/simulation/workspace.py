@@ -1,6 +1,5 @@
 """One thread's memory for running an engine, and the error that is read from it when the engine stops."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -81,13 +80,14 @@ class Workspace:
         self.y.copies[2] = -np.inf
         for array in program.states.values():
             self._view(array, 2)[:] = 0
-        keys = [
-            cell_keys(a.stream, math.prod(self.draws.shapes[field_name(a)])) for a in program.layouts["drawn"]
-        ]
+        keys = np.zeros(self.draws.cells, np.uint64)
+        for array in program.layouts["drawn"]:
+            cells = self.draws.positions(field_name(array))
+            keys[cells] = cell_keys(array.stream, len(cells))
         self._arrays = {
             "targets": self._store_shared_inputs(),
             "series": np.array(list(self._series_table()), dtype=np.int64),
-            "cell_keys": np.concatenate([np.zeros(0, np.uint64), *keys]),
+            "cell_keys": keys,
             "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
             "discard": np.zeros(execution.row_cells + WIDTH),
             "results": execution.result_addresses,
@@ -152,16 +152,17 @@ class Workspace:
         """Store the inputs that all jobs share. Returns the address of each cell that differs between jobs."""
         targets = [np.zeros(0, np.int64)]
         for array, values in self.execution.inputs.items():
-            view = self._view(array, 1)
+            block, copy = self.blocks[array.buffer], int(array.buffer == "y")
+            lanes, name = block.layout.lanes, field_name(array)
             # Those who start in a state with a dwell time go to its first stage, the array's first cells.
-            cells = view.reshape(-1, view.shape[-1])[: values.shape[1]]
+            cells = block.positions(name)[: values.shape[1]]
             if len(values) == 1 and array in self.execution.program.matrices:
-                cells.reshape(-1)[: values.size] = values
+                block.view(name).reshape(-1)[: values.size] = values
                 self.blocks["p"].update(**{shared_flag_name(array): 1})
             elif len(values) == 1:
-                cells[:] = values.T
+                block.copies[copy].reshape(-1, lanes)[cells] = values.T
             else:
-                targets.append(cells.ctypes.data + 8 * view.shape[-1] * np.arange(len(cells)))
+                targets.append(block.address + copy * block.spacing + 8 * lanes * cells)
         return np.concatenate(targets)
 
     def _comparison_table(self) -> NDArray[np.int64]:

@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 from epiloom.runtime.engines.abi import clock_layout
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native.memory_layout import Layout
+from epiloom.runtime.native.memory_layout import Layout, Packed
 
 # Places for a result and for an exception come first, and then the blocks.
 KERNEL = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * 9)
@@ -90,6 +90,7 @@ VOCABULARY = {name: checked(function) for name, function in FUNCTIONS.items()} |
     "ATTEMPTS": 1000,
     "LARGEST": 1.7e308,
     "Layout": Layout,
+    "Packed": Packed,
     "Recall": recall,
     "any_left": lambda people: people > 0,
     "holds": Condition,
@@ -104,16 +105,18 @@ VOCABULARY = {name: checked(function) for name, function in FUNCTIONS.items()} |
 class Array:
     """One lane of one array."""
 
-    def __init__(self, doubles, shape, start, stride, lane):
+    def __init__(self, doubles, shape, start, stride, lane, steps):
+        self.steps = steps
         self.doubles, self.shape, self.stride, self.lane = doubles, shape, stride, lane
         self.first, self.cells = start * stride + lane, math.prod(shape)
 
     def place(self, index):
         flat = 0
-        for position, length in zip(index if type(index) is tuple else (index,), self.shape, strict=True):
+        positions = index if type(index) is tuple else (index,)
+        for position, length, step in zip(positions, self.shape, self.steps, strict=True):
             if not 0 <= position < length:
                 raise IndexError(f"{index} is outside an array of shape {self.shape}")
-            flat = flat * length + position
+            flat += position * step
         return self.first + flat * self.stride
 
     def __getitem__(self, index):
@@ -135,8 +138,8 @@ def block(layout, address, lane):
     members = {name: property(lambda _, n=name: words[layout.header[n]]) for name in layout.counts}
     for (name, shape), start, end in zip(layout.fields.items(), starts, starts[1:], strict=False):
         if shape and isinstance(shape[0], str):
-            shape = ((end - start) // math.prod(shape[1:]), *shape[1:])
-        array = Array(doubles, shape, start, layout.stride, lane)
+            shape = ((end - start) // layout.strides(name)[0], *shape[1:])
+        array = Array(doubles, shape, start, layout.stride, lane, layout.strides(name))
         number = property(lambda _, a=array: a[()], lambda _, value, a=array: a.__setitem__((), value))
         members[name] = array if shape else number
     return type(layout.name, (), members | {"__slots__": (), "block_address": address})()
