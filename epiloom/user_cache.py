@@ -7,6 +7,8 @@ from pathlib import Path
 
 import platformdirs
 
+#: The entries that came with the package, if it was installed from a wheel. See `prebuild.py`.
+PREBUILT = Path(__file__).resolve().with_name("prebuilt")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -17,10 +19,12 @@ def cache_directory() -> Path:
 
 
 def read_entry(name: str) -> bytes | None:
-    """Return what `write_entry` stored under a file name, or None if it is missing or damaged."""
-    stored = read_file(cache_directory() / name)
-    content = stored[_CHECKSUM_BYTES:]
-    return content if stored[:_CHECKSUM_BYTES] == _checksum(name, content) else None
+    """Return the entry of this file name, from the cache or the package, or None if it is missing or damaged."""
+    for folder in (cache_directory(), PREBUILT):
+        stored = read_file(folder / name)
+        if stored[:_CHECKSUM_BYTES] == _checksum(name, content := stored[_CHECKSUM_BYTES:]):
+            return content
+    return None
 
 
 def write_entry(name: str, content: bytes) -> None:

@@ -5,10 +5,11 @@ import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from epiloom.cli import commands, garbage
+from epiloom.cli import commands, garbage, shortcut
 from epiloom.cli.app import app
 from epiloom.cli.output import configure_streams, note, warn, warned
 from epiloom.cli.results import deferred_errors
@@ -41,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", EpiloomWarning)
         warnings.showwarning = _warning_printer()
         try:
-            app(args=words, prog_name="epiloom", obj=invocation)
+            _run(words, invocation)
         except SystemExit as stop:
             if stop.code:
                 _note_single_quotes(words)
@@ -73,6 +74,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 note(deferred)
 
 
+def _run(words: list[str], invocation: SimpleNamespace) -> None:
+    """Run the command that the words ask for, and exit."""
+    run_typer = partial(app, args=words, prog_name="epiloom", obj=invocation)
+    for command in (each for each in app.registered_commands if [_name(each)] == words[:1]):
+        assert command.callback is not None
+        if (arguments := shortcut.plain_arguments(command.callback, words[1:])) is not None:
+            invocation.is_strict = arguments.get("strict", False)
+            shortcut.call(command, arguments, run_typer)
+    run_typer()
+
+
 def _register_commands(words: Sequence[str]) -> None:
     """Import the command that the first word names, or all of them if it names none."""
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
@@ -87,9 +99,14 @@ def _note_single_quotes(words: Sequence[str]) -> None:
         note('note: your shell did not remove the single quotes; use double quotes, as in "my model.epi"')
 
 
+def _name(command: Any) -> str:
+    """Return the word that names a command."""
+    return str(command.name or command.callback.__name__)
+
+
 def _help_position(command: Any) -> int:
     """Return the position of a command in the list that `--help` prints."""
-    name, order = command.name or command.callback.__name__, _ORDER.split()
+    name, order = _name(command), _ORDER.split()
     return order.index(name) if name in order else len(order)
 
 

@@ -46,9 +46,11 @@ def compilations() -> int:
 def load_module(name: str, functions: Sequence[str]) -> dict[str, int]:
     """Return the address of each named kernel of an importable module.
 
-    The module is imported only if a kernel must be compiled.
+    The module is imported only if a kernel must be compiled. Code for this processor's standard level, which a
+    wheel brings, serves too.
     """
-    return _load(_module_key(name), functions, lambda: importlib.import_module(name))
+    own_key, level_key = _module_keys(name)
+    return _load(own_key, functions, lambda: importlib.import_module(name), level_key)
 
 
 def load_source(source: str, functions: Sequence[str]) -> dict[str, int]:
@@ -101,8 +103,8 @@ def _module_path(module: str) -> Path:
 
 @cache
 def _toolchain_digest() -> bytes:
-    """Return a digest of everything besides a kernel's own source that its machine code depends on."""
-    digest = hashlib.sha256(f"{cpu.identity()} {llvmlite.__version__} {sys.version_info[:2]}".encode())
+    """Return a digest of all that a kernel's machine code depends on, besides its source and the processor."""
+    digest = hashlib.sha256(f"{llvmlite.__version__} {sys.version_info[:2]}".encode())
     digest.update(_module_path("numba").with_name("_version.py").read_bytes())
     root = Path(__file__).parents[1]
     parts = [list(root.glob(pattern)) for pattern in _COMPILED_PARTS]
@@ -112,16 +114,19 @@ def _toolchain_digest() -> bytes:
     return digest.digest()
 
 
-def _cache_key(source: str) -> str:
-    """Return the cache key of a module: a hash of the toolchain and of its source without comments."""
+def _cache_key(source: str, processor: str | None = None) -> str:
+    """Return the cache key of a module: a hash of the toolchain, a processor and the source without comments."""
     code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", "\n" + source).lstrip("\n")
-    return hashlib.sha256(_toolchain_digest() + code.encode()).hexdigest()[:32]
+    return hashlib.sha256(
+        _toolchain_digest() + f"{processor or cpu.identity()}\n{code}".encode()
+    ).hexdigest()[:32]
 
 
 @cache
-def _module_key(name: str) -> str:
-    """Return the cache key of an importable module."""
-    return _cache_key(f"{name}\n{_module_path(name).read_text(encoding='utf-8')}")
+def _module_keys(name: str) -> tuple[str, str | None]:
+    """Return the cache keys of an importable module: for this processor, and for its standard level if it has one."""
+    source, level = f"{name}\n{_module_path(name).read_text(encoding='utf-8')}", cpu.level_identity()
+    return _cache_key(source), level and _cache_key(source, level)
 
 
 def _source_path(key: str) -> Path:
@@ -161,8 +166,10 @@ def _kernels_by_symbol(module: ModuleType, functions: Sequence[str]) -> dict[str
     return {_symbol(name): getattr(module, name) for name in functions}
 
 
-def _load(key: str, functions: Sequence[str], module: Callable[[], ModuleType]) -> dict[str, int]:
-    """Return the kernels' addresses: from memory, else from the cache folder, else by compiling `module()`."""
+def _load(
+    key: str, functions: Sequence[str], module: Callable[[], ModuleType], level_key: str | None = None
+) -> dict[str, int]:
+    """Return the kernels' addresses: from memory, else from the cache under either key, else from `module()`."""
     global _compilations
     addresses = _addresses.setdefault(key, {})
     if any(name not in addresses for name in functions):
@@ -170,6 +177,8 @@ def _load(key: str, functions: Sequence[str], module: Callable[[], ModuleType]) 
             entries = {
                 name: read_entry(_entry_name(key, name)) for name in functions if name not in addresses
             }
+            for name in entries if level_key else ():
+                entries[name] = entries[name] or read_entry(_entry_name(str(level_key), name))
             missing = [name for name, entry in entries.items() if entry is None]
             compiled = b""
             if missing:

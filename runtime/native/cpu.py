@@ -40,9 +40,25 @@ def _width() -> int:
 WIDTH: int = _width()
 
 
-def identity() -> str:
-    """Return a text that holds everything about the processor that machine code depends on."""
-    return f"{TRIPLE} {NAME} {FEATURES} lanes={WIDTH}"
+_V3 = "+cx16,+sahf,+popcnt,+sse3,+ssse3,+sse4.1,+sse4.2,+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
+_V4 = f"{_V3},+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
+#: The standard levels of this kind of processor, highest first, with the features that each needs.
+LEVELS = {"x86-64-v4": _V4, "x86-64-v3": _V3} if TRIPLE.startswith("x86_64") else {}
+
+
+def identity(name: str = NAME, features: str = FEATURES) -> str:
+    """Return a text that holds everything about a processor, by default this one, that machine code depends on."""
+    return f"{TRIPLE} {name} {features} lanes={WIDTH}"
+
+
+def level_identity() -> str | None:
+    """Return the `identity` of the highest of `LEVELS` whose code this processor can run.
+
+    It is None if there is no such level, or if the user has named the processor to compile for.
+    """
+    present = set(FEATURES.split(","))
+    fitting = (level for level in LEVELS.items() if present.issuperset(level[1].split(",")))
+    return None if _CHOSEN_NAME else next((identity(*level) for level in fitting), None)
 
 
 def target_machine() -> llvm.TargetMachine:
