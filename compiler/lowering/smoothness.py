@@ -59,7 +59,7 @@ def obstacles(
     search = _Search(model, program, values, estimated)
     for formula in formulas:
         search.inspect(formula, formula.span)
-    return search.results()
+    return list(search.results())
 
 
 class _Search:
@@ -70,7 +70,7 @@ class _Search:
     ) -> None:
         self.model, self.program, self.estimated = model, program, frozenset(estimated)
         self.values = {**values, **dict.fromkeys(estimated, ex.ZERO)}
-        self._found: dict[Span | None, tuple[str, Names, bool]] = {}
+        self._found: dict[tuple[Span, bool], tuple[str, Names]] = {}
         self._reached: dict[Expr, Names] = {}
         self._inspected: dict[int, Expr] = {}
         self._arrays: dict[Array, Names] = defaultdict(frozenset)
@@ -132,8 +132,8 @@ class _Search:
         """Record an obstacle, if any param meets it. The first message for a place stands."""
         if names:
             span = span or self.model.params[min(names)].span
-            key, earlier, was_jump = self._found.get(span, (key, _NONE, False))
-            self._found[span] = key, names | earlier, is_jump or was_jump
+            key, earlier = self._found.get((span, is_jump), (key, _NONE))
+            self._found[span, is_jump] = key, names | earlier
 
     def inspect(self, node: Expr, span: Span | None) -> None:
         """Record the obstacles in an expression. `span` is the nearest place in the spec that is known."""
@@ -219,17 +219,15 @@ class _Search:
                 if isinstance(statement, kir.Assign) and statement.mode == "min":
                     self.add("gradient-no-rule", statement.origin, self._arrays[statement.array], False)
 
-    def results(self) -> list[Obstacle]:
-        """Return the obstacles that have been found, in the order of their lines."""
-        return sorted(
-            self._obstacles(), key=lambda each: each.diagnostic.span.start if each.diagnostic.span else 0
-        )
-
-    def _obstacles(self) -> Iterator[Obstacle]:
-        """Yield an obstacle for each place."""
-        for span, (key, names, is_jump) in self._found.items():
-            text = span.brief() if span else ""
-            yield Obstacle(diagnostic(key, span, names=listing(sorted(names)), text=text), names, is_jump)
+    def results(self) -> Iterator[Obstacle]:
+        """Yield the obstacles that have been found, in the order of their places."""
+        for span, is_jump in sorted(self._found, key=lambda each: each[0].start):
+            key, names = self._found[span, is_jump]
+            if not is_jump and (span, True) in self._found:
+                names -= self._found[span, True][1]
+            if names:
+                message = diagnostic(key, span, names=listing(sorted(names)), text=span.brief())
+                yield Obstacle(message, names, is_jump)
 
 
 def _passes(node: Expr) -> bool:

@@ -19,7 +19,7 @@ from epiloom.runtime.native.flags import flag
 from epiloom.runtime.native.jit import kernel
 from epiloom.runtime.native.lanes import any_of
 from epiloom.runtime.native.llvm_values import WORD, Value
-from epiloom.runtime.native.matvec import product, sparse_product
+from epiloom.runtime.native.matvec import add_transposed_product, product, sparse_product
 from epiloom.runtime.native.memory_layout import Layout, Packed
 from epiloom.runtime.native.operations import Builtin, operation
 

@@ -229,7 +229,8 @@ def ode(args: Any, tape: Any, clock: Any) -> None:
     while _is_running(tape):
         if is_stopping:
             breakpoint_time = _stop(args, tape, clock, t, breakpoint_time)
-            clock.at_breakpoint = 0.0
+            # At a kink, the derivative by its time must be taken on the step's own side.
+            clock.t, clock.at_breakpoint = t + slack, 0.0
             if t >= end - slack:
                 break
             _run_hook(args, tape, clock, args.advance, args.y, slots)
@@ -248,7 +249,7 @@ def ode(args: Any, tape: Any, clock: Any) -> None:
             tape_stages.trial_state(
                 stage, h, args.y, args.y_min, slots, spacing, size, masks + 8 * size * stage
             )
-            clock.t = t + h * _NODES[stage]
+            clock.t = smaller(t + h * _NODES[stage], stop - slack)
             _run_hook(
                 args, tape, clock, args.advance, slots + END_STATE * spacing, slots + (stage + 1) * spacing
             )

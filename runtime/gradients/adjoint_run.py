@@ -48,6 +48,7 @@ class AdjointRun:
     Attributes:
         forward_call: The address of the kernel that runs the job, and its arguments.
         backward_call: Likewise, for the kernel that fills `varying_adjoints` from `row_adjoints`.
+        compiled: The adjoint's kernels.
         status: One integer, which is 0 if the latest run ended well.
         row_adjoints: The derivative of some number by each cell of the job's results, which the caller fills.
         varying_adjoints: The derivative of that number by each cell of the job's row of `execution.varying`.
@@ -57,7 +58,7 @@ class AdjointRun:
         execution = copy.copy(workspace.execution)
         self._model = execution.scenarios[0].model
         adjoint, compiled = compiled_adjoint(self._model, execution.program, frozenset(varied))
-        execution.compiled, execution.program = compiled, compiled.program
+        execution.compiled, execution.program, self.compiled = compiled, compiled.program, compiled
         self._own, self._in_use = Workspace(execution), list[Any]()
         self._addresses = {function: address for address, function in compiled.functions.items()}
         args, stages, is_ode = self._own.args, execution.stage_counts, ENGINES[compiled.program.engine].is_ode

@@ -84,6 +84,11 @@ def _emit_product(builder: ir.IRBuilder, cells: Sequence[Cell], sizes: Sequence[
 product = Builtin(_product, lambda arrays: signature(types.none, *arrays), _lower_product, is_routine=True)
 
 
+def _whole_number(array: Cell, at: Value) -> Value:
+    """Emit the load of a whole number from an array of doubles."""
+    return Value(array.builder, array.builder.fptosi(array.offset(at).load(1).llvm, WORD))
+
+
 def _sparse_product(result: Any, row_ends: Any, columns: Any, weights: Any, vector: Any) -> None:
     """result[row, others] = the sum over the row's links, in order, of weights[link] * vector[columns[link], others].
 
@@ -103,10 +108,6 @@ def _lower_sparse_product(
     # The other cells of a row, in all lanes, are this many doubles in a row.
     length = call.args[0].cells // rows * lanes
 
-    def index(array: Cell, at: Value) -> Value:
-        """Emit the load of a whole number."""
-        return Value(builder, builder.fptosi(array.offset(at).load(1).llvm, WORD))
-
     def emit_strip(result: Cell, vector: Cell, links: tuple[ir.Value, ir.Value], doubles: int) -> None:
         """Emit the loop over a row's links for `doubles` consecutive doubles of the result."""
         widths = {start: min(WIDTH, doubles - start) for start in range(0, doubles, WIDTH)}
@@ -115,7 +116,10 @@ def _lower_sparse_product(
         }
         with cgutils.for_range(builder, links[1], start=links[0]) as loop:
             link = Value(builder, loop.index)
-            weight, source = weights.offset(link).load(1), vector.offset(index(columns, link) * length)
+            weight, source = (
+                weights.offset(link).load(1),
+                vector.offset(_whole_number(columns, link) * length),
+            )
             for at, width in widths.items():
                 total = fma(source.offset(at).load(width), weight, Value(builder, builder.load(sums[at])))
                 builder.store(total.llvm, sums[at])
@@ -125,7 +129,7 @@ def _lower_sparse_product(
     first, block = cgutils.alloca_once_value(builder, WORD(0)), _SUMS * WIDTH
     with cgutils.for_range(builder, WORD(rows)) as outer:
         row = Value(builder, outer.index)
-        links, own = (builder.load(first), index(row_ends, row).llvm), result.offset(row * length)
+        links, own = (builder.load(first), _whole_number(row_ends, row).llvm), result.offset(row * length)
         builder.store(links[1], first)
         with cgutils.for_range(builder, WORD(length // block)) as inner:
             start = Value(builder, inner.index) * block
@@ -137,4 +141,41 @@ def _lower_sparse_product(
 
 sparse_product = Builtin(
     _sparse_product, lambda arrays: signature(types.none, *arrays), _lower_sparse_product, is_routine=True
+)
+
+
+def _add_transposed_product(result: Any, row_ends: Any, columns: Any, weights: Any, vector: Any) -> None:
+    """For each row's links, add weights[link] * vector[row, others] to result[columns[link], others]."""
+
+
+def _lower_transposed_product(
+    context: Any, builder: ir.IRBuilder, call: Signature, values: Sequence[ir.Value]
+) -> Any:
+    """Emit the code for `add_transposed_product`."""
+    result, row_ends, columns, weights, vector = (
+        Cell(builder, array.layout, array.field, value)
+        for array, value in zip(call.args, values, strict=True)
+    )
+    rows = call.args[1].cells
+    length = call.args[0].cells // rows * result.layout.lanes
+    first = cgutils.alloca_once_value(builder, WORD(0))
+    with cgutils.for_range(builder, WORD(rows)) as outer:
+        row, start = Value(builder, outer.index), builder.load(first)
+        end = _whole_number(row_ends, row).llvm
+        builder.store(end, first)
+        with cgutils.for_range(builder, end, start=start) as links:
+            link = Value(builder, links.index)
+            weight, own = weights.offset(link).load(1), result.offset(_whole_number(columns, link) * length)
+            with cgutils.for_range(builder, WORD(length)) as inner:
+                at = Value(builder, inner.index)
+                term = vector.offset(row * length + at).load(1)
+                own.offset(at).store(fma(term, weight, own.offset(at).load(1)).llvm)
+    return context.get_dummy_value()
+
+
+add_transposed_product = Builtin(
+    _add_transposed_product,
+    lambda arrays: signature(types.none, *arrays),
+    _lower_transposed_product,
+    is_routine=True,
 )

@@ -1,9 +1,9 @@
 """The property that the adjoint method gives the same derivatives as differences of ordinary runs."""
 
 import numpy as np
+from support.gradients import Perturbed, obstacles_of
 
 from differential.properties import load, names, require
-from support.gradients import Perturbed, obstacles_of
 
 # The differences divide the error of a run by their step of 1e-5. That error is rounding on the discrete engine, and
 # on the ODE engine up to 1e-9 where a count puts a kink in a flow.

@@ -72,6 +72,11 @@ class Perturbed:
         )
 
     @property
+    def source(self):
+        """The adjoint's generated module."""
+        return self.run.compiled.module.source
+
+    @property
     def rows(self):
         """The recorded results, with shape (run, output time, cell)."""
         return self.execution.rows[0]
