@@ -1,19 +1,18 @@
-"""Lowers the log density of one row of data to the kernels with which a particle filter weighs its particles."""
+"""Makes the log density of one row of data into the formula with which a particle filter weighs its particles."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
+from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.ir.model import Model, Observation
-from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
-from epiloom.compiler.lowering.fusion import build_program
-from epiloom.compiler.lowering.kernel_ir import Array, Program, stored_array
+from epiloom.compiler.lowering.formulas import Formula
+from epiloom.compiler.lowering.kernel_ir import Array, stored_array
 
 
 @dataclass(frozen=True, eq=False)
 class RowScore:
-    """A program that reads its inputs from the block `y`, and writes their log density to the one cell of `row`.
+    """A formula whose one output is the log density of a row, and where its inputs come from.
 
     Attributes:
         at_end: For some inputs, the output of the run that they take at the time of the row.
@@ -21,7 +20,7 @@ class RowScore:
         fixed: For the rest, their value, which is the same for every particle.
     """
 
-    program: Program
+    formula: Formula
     at_end: Mapping[Array, Array]
     at_beginning: Mapping[Array, Array]
     fixed: Mapping[Array, Expr]
@@ -32,12 +31,11 @@ def is_output(node: Expr) -> bool:
     return node.op is Op.STORED and isinstance(node.data, Array)
 
 
-def lower_row_score(model: Model, observation: Observation, log_density: Expr) -> RowScore:
-    """Return the program for a prepared log density, which it sums over its cells.
+def row_score(log_density: Expr) -> RowScore:
+    """Return the formula for a prepared log density, which it sums over its cells.
 
     The density reads the run only through outputs, and through `new` of those that are running totals.
     """
-    ctx = LoweringContext(model, {name: each.value for name, each in model.definitions.items()}, "discrete")
     at_end, at_beginning, fixed = dict[Array, Array](), dict[Array, Array](), dict[Array, Expr]()
 
     @cache
@@ -47,26 +45,21 @@ def lower_row_score(model: Model, observation: Observation, log_density: Expr) -
 
     @cache
     def as_inputs(node: Expr) -> Expr:
-        """Return a value in terms of the program's inputs."""
+        """Return a value in terms of the formula's inputs."""
         if node.op is Op.NUMBER and node.span is None:
             return node
         if not differs(node):
-            array = ctx.array("y", "term", node.axes)
-            fixed[array] = node
+            fixed[array := Array("y", f"term {len(fixed) + 1}", node.axes)] = node
             return array.load()
         if is_output(node):
-            array = ctx.array("y", stored_array(node).name, stored_array(node).axes)
-            at_end[array] = stored_array(node)
+            at_end[array := replace(stored_array(node), buffer="y")] = stored_array(node)
             return array.load()
         if node.op is Op.NEW:
             total = stored_array(node.args[0])
-            array = ctx.array("y", f"{total.name} before", total.axes)
-            at_beginning[array] = total
+            at_beginning[array := Array("y", f"{total.name} before", total.axes)] = total
             return as_inputs(node.args[0]) - array.load()
         return node.map(as_inputs)
 
-    block = BlockBuilder(ctx, "report", "record results")
-    block.name, block.purpose = "score row", "Evaluate the log density of one row of data."
-    with ctx.owned_by(observation):
-        block.accumulate(ctx.array("row", "log density", ()), as_inputs(log_density))
-    return RowScore(build_program(ctx, [block], (), (), ()), at_end, at_beginning, fixed)
+    outputs = {Array("row", "log density", ()): ex.sum_to(as_inputs(log_density), ())}
+    formula = Formula("score row", "Evaluate the log density of one row of data.", outputs, ())
+    return RowScore(formula, at_end, at_beginning, fixed)

@@ -15,13 +15,13 @@ from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import ONE, ZERO, Dependence, Expr, Op
 from epiloom.compiler.lowering.kernel_ir import Program
-from epiloom.compiler.lowering.row_scores import RowScore, is_output, lower_row_score
+from epiloom.compiler.lowering.row_scores import RowScore, is_output, row_score
 from epiloom.inference.likelihood import Likelihood, Params
 from epiloom.inference.observations import Observed
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.sampling.keys import run_keys
 from epiloom.runtime.simulation.cohort_room import CohortRoom
-from epiloom.runtime.simulation.compiled_model import CompiledModel
+from epiloom.runtime.simulation.compiled_formula import CompiledFormula
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.particle_memory import Schedule
@@ -124,10 +124,8 @@ class ParticleFilter:
             )
             scores, places, first = [], {}, 0
             for number, observed in enumerate(likelihood.observed.values()):
-                score = lower_row_score(
-                    likelihood.spec, observed.observation, self._log_density(observed, program)
-                )
-                scores.append((score, CompiledModel(likelihood.spec, score.program, WIDTH)))
+                score = row_score(self._log_density(observed, program))
+                scores.append((score, CompiledFormula(likelihood.spec, score.formula, WIDTH, Evaluator({}))))
                 places[observed] = number, first, _fixed_cells(score)
                 first += len(observed.ends) * _fixed_cells(score)
             numbers = np.array([places[observed] for observed, _ in self.rows], np.int64).reshape(-1, 3)

@@ -10,7 +10,7 @@ Every sampler takes the number of elements, and the addresses of their periods, 
 import math
 from typing import Any
 
-from epiloom.runtime.native.elementary import cos, exp, log
+from epiloom.runtime.native.elementary import exp, log, polynomial
 from epiloom.runtime.native.jit import ADDRESS, INTEGER, helper, kernel
 from epiloom.runtime.native.lanes import any_of, larger, sqrt, where
 from epiloom.runtime.native.llvm_values import WORD, Value
@@ -32,11 +32,21 @@ def _keys(count: int, periods: int, keys: int, first: int) -> Any:
     return _period_key(load_words(keys, first, count), load_lanes(periods, first, count))
 
 
+@operation("real -> real")
+def _cos_of_turns(turns: Value) -> Value:
+    """Return cos(2 pi x) for x from 0 to 1, as the sine of an angle of at most a quarter turn.
+
+    The first term left out of Taylor's series is below 2e-18. The C library would take one lane at a time.
+    """
+    angle = (abs(turns - 0.5) - 0.25) * (2 * math.pi)
+    return angle * polynomial(angle * angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
+
+
 @helper
 def _standard_normal(key: Any, attempt: int) -> Any:
     """Return standard normal numbers, by the method of Box and Muller."""
     radius = sqrt(-2.0 * log(streams.uniform(key, salt(attempt, 0))))
-    return radius * cos(2 * math.pi * streams.uniform(key, salt(attempt, 1)))
+    return radius * _cos_of_turns(streams.uniform(key, salt(attempt, 1)))
 
 
 @kernel(INTEGER, ADDRESS, ADDRESS, ADDRESS, ADDRESS)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.evaluate import Array, Evaluator
+from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import cell_count
 from epiloom.compiler.lowering import kernel_ir as lowered
 from epiloom.compiler.lowering.fusion import statements_in
@@ -20,7 +20,8 @@ from epiloom.runtime.engines.filter_abi import AT_BEGINNING, AT_END, FIXED, Filt
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Block
-from epiloom.runtime.simulation.compiled_model import CompiledModel, field_name, shared_flag_name
+from epiloom.runtime.simulation.compiled_formula import CompiledFormula
+from epiloom.runtime.simulation.compiled_model import field_name
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.workspace import Workspace
 
@@ -35,7 +36,7 @@ class Schedule:
 
     Attributes:
         times: The times at which the filter stops, which include the output times.
-        scores: The program that scores each observation, and its machine code.
+        scores: The formula that scores each observation, and its machine code.
         observations: Which of those each row belongs to.
         beginnings: The index of the time from which each row counts.
         ends: The index of the time at which it is read.
@@ -43,7 +44,7 @@ class Schedule:
     """
 
     times: Array
-    scores: Sequence[tuple[RowScore, CompiledModel]]
+    scores: Sequence[tuple[RowScore, CompiledFormula]]
     observations: Integers
     beginnings: Integers
     ends: Integers
@@ -142,16 +143,11 @@ class FilterThread:
         self._memory.append(array)
         return array.ctypes.data
 
-    def _scorer(self, score: RowScore, compiled: CompiledModel) -> int:
+    def _scorer(self, score: RowScore, formula: CompiledFormula) -> int:
         """Make the blocks of one observation's scorer, and return the address of its words."""
-        y, p, w, row = (compiled.block(name, {}) for name in ("y", "p", "w", "row"))
-        clock = Block(Clock)
-        self._memory += [y, p, w, row, clock]
-        for array, table in score.program.fixed.items():
-            # Only sparse tables are there, and they are stored once for all lanes.
-            cells = Evaluator({})(table).ravel()
-            p.view(field_name(array)).reshape(-1)[: len(cells)] = cells
-            p.update(**{shared_flag_name(array): 1})
+        compiled, p, clock = formula.compiled, formula.constants, Block(Clock)
+        y, w, row = (compiled.block(name, {}) for name in ("y", "w", "row"))
+        self._memory += [y, w, row, clock]
         blocks = [block.address for block in (clock, y, p, w, row)]
         calls = [
             len(compiled.functions),
