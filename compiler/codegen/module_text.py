@@ -117,7 +117,7 @@ def _section(heading: str, lines: Sequence[str]) -> list[str]:
 def _layout(layout: LayoutText) -> Iterator[str]:
     """Yield the lines that declare a layout and its twins."""
     name = layout.name
-    if layout.fields:
+    if layout.fields or layout.counts:
         yield from (f"{name} = Layout(", f'    "{name}",', "    LANES,", "    {")
         yield from (f'        "{field}": {shape},{note}' for field, shape, note in layout.fields)
         yield from ("    },", *[f"    counts={layout.counts},"] * bool(layout.counts), ")")

@@ -41,12 +41,19 @@ class PriorDensity:
 
 
 def prior_density(
-    family: str, arguments: Mapping[str, Expr], value: Expr, x: Expr, by: Axes = (), scale: float = 1
+    family: str,
+    arguments: Mapping[str, Expr],
+    value: Expr,
+    x: Expr,
+    by: Axes = (),
+    scale: float = 1,
+    previous: Expr | None = None,
 ) -> PriorDensity:
     """Return the density at `x` of a param's prior.
 
     `value` is the param's declared value, which stands for an omitted `mean`. `by` is its axes as written, and
-    `scale` the size of its unit. Each cell of a `walk` has its density given the cell before.
+    `scale` the size of its unit. Each cell of a `walk` has its density given the cell before, whose value the
+    caller may give as `previous`.
     """
     given, low, high = {"mean": value, **arguments}, arguments.get("low"), arguments.get("high")
     is_whole = low is None and high is None
@@ -78,7 +85,7 @@ def prior_density(
             return PriorDensity(_triangular(x, given["low"], given["mode"], given["high"]), low, high)
         case "walk":
             is_first = ex.among(by[-1], [0])
-            mean = ex.choose(is_first, given["start"], _previous(x, by[-1]))
+            mean = ex.choose(is_first, given["start"], previous or _previous(x, by[-1]))
             return PriorDensity(
                 normal(x, mean, ex.choose(is_first, given["start_sd"], given["sd"])), None, None
             )

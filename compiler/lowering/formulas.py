@@ -5,14 +5,15 @@ input is hoisted to `p`, as it is for an engine, and numpy evaluates it once.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.desugar import expand
+from epiloom.compiler.ir.dwell_times import DwellTable
 from epiloom.compiler.ir.evaluate import CELL_BY_CELL
-from epiloom.compiler.ir.expr import ONE, Dependence, Expr, Op
+from epiloom.compiler.ir.expr import ONE, Axes, Dependence, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.ir.sparse import as_sparse_products
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
@@ -20,12 +21,26 @@ from epiloom.compiler.lowering.fusion import build_program
 from epiloom.compiler.lowering.kernel_ir import Array, Check, Program, stored_array
 
 _SHAPING = (Op.REPEAT, Op.INDEX, Op.SUM, Op.LOOK_UP, Op.NAMED)
+#: The operations that kernels lack, but whose values and derivatives numpy can supply to them.
+NUMPY_OPS = frozenset({Op.DWELL_TABLE, Op.RADIUS})
 #: The terms of a longer sum get a loop of their own, since LLVM does not vectorise a loop that adds in order.
 _SHORT_SUM = 16
 
 
 class NotCompilable(Exception):
     """Raised for a value that only numpy can evaluate. Its argument says what stands in the way."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The data of a node that stands for the derivative of one of the `NUMPY_OPS` by its argument number `by`.
+
+    `axes` and any `table` are those of the node that is differentiated.
+    """
+
+    by: int
+    axes: Axes
+    table: DwellTable | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +64,11 @@ class Inliner:
     """Rewrites expressions in the operations that kernels have, with each definition that reads an input inlined.
 
     `values` gives each definition's expression, in which an input is the load of an array. In a result, `reads` is
-    set on exactly the nodes that depend on an input.
+    set on exactly the nodes that depend on an input. The operations in `kept` are left as they are.
     """
 
-    def __init__(self, values: Mapping[str, Expr]) -> None:
-        self.values = values
+    def __init__(self, values: Mapping[str, Expr], kept: Container[Op] = ()) -> None:
+        self.values, self._kept = values, kept
         self._is_varied: dict[Expr, bool] = {}
         self._inlined: dict[Expr, Expr] = {}
 
@@ -83,27 +98,27 @@ class Inliner:
             return ex.named(value.name, meaning) if meaning.args and meaning.reads else meaning
         if op is Op.AT_START:
             return self(value.held)
-        if op is Op.DWELL_TABLE:
-            return self(self._scaled_table(value))
+        if op is Op.DWELL_TABLE and (scaled := self._scaled_table(value)):
+            return self(scaled)
         is_unit = op in (Op.MULTIPLY, Op.DIVIDE) and args[1].op is Op.UNIT and args[1].unit.scale == 1
         if is_unit or op in (Op.READ, Op.OTHERWISE):
             return self(args[0])
         if op is Op.SUM and as_sparse_products(value, self.values):
             raise NotCompilable("a product with a sparse table")
-        if op in CELL_BY_CELL or op in _SHAPING:
+        if op in CELL_BY_CELL or op in _SHAPING or op in self._kept:
             return value.with_args(map(self, args))
         if (expanded := expand(value)) is value:
             raise NotCompilable(f"`{value.op_name}`")
         return self(expanded)
 
-    def _scaled_table(self, node: Expr) -> Expr:
-        """Return a dwell time's table of rates as that of scale 1, divided by the scale."""
+    def _scaled_table(self, node: Expr) -> Expr | None:
+        """Return a table of rates as that of scale 1, divided by the scale, or None unless only its scale varies."""
         table, (scale, *others) = node.dwell_table, node.args
         has_scale = (
             table.family and not table.entries and table.quantity in ("leaving", "moving on", "is fitted")
         )
         if not has_scale or any(map(self.is_varied, others)):
-            raise NotCompilable("the table of a dwell time")
+            return None
         standard = node.with_args([ONE, *others])
         return standard if table.quantity == "is fitted" else standard / scale
 
@@ -121,6 +136,8 @@ def lower_formula(model: Model, formula: Formula, dwell_tables: Iterable[Expr] =
     ctx.arrays = dict.fromkeys([*inputs, *formula.outputs])
     block, shared = BlockBuilder(ctx, "report", "record results"), _sharing(nodes, roots)
     block.name, block.purpose = formula.name, formula.purpose
+    # There are no breakpoints, so what an engine would evaluate at them is evaluated with the rest.
+    ctx.at_breakpoints = block
     for check in formula.checks:
         block.check(replace(check, value=shared(check.value)))
     for terms in _innermost_long_sums(nodes):

@@ -9,7 +9,14 @@ from epiloom.runtime.simulation.request import Request
 
 
 def stage_text(programs: Programs, request: Request, stage: str = "python") -> str:
-    """Return the request's first scenario at one stage of compilation: "ast", "ir", "python", "llvm" or "asm"."""
+    """Return the request's first scenario at one stage of compilation: "ast", "ir", "python", "llvm" or "asm".
+
+    The stage "density" is the Python that a fit compiles around the engine.
+    """
+    if stage == "density":
+        from epiloom.export.density_source import density_source
+
+        return density_source(programs, request)
     if stage == "ast":
         return dump.syntax_tree(programs.model.scope.spec.statements)
     program = next(iter(Simulation(programs, request).groups))

@@ -4,6 +4,7 @@ They say in expressions what `UnconstrainedSpace.constrain` and `Likelihood.scor
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from epiloom.runtime.simulation.compiled_formula import Integers
 LOG_PRIOR, LOG_LIKELIHOOD = kir.Array("row", "log prior", ()), kir.Array("row", "log likelihood", ())
 #: An axis of rows comes after every declared one, so that it is the innermost loop.
 _ROW_RANK = 1_000_000
-_POSITIVE_ARGUMENTS = frozenset({"sd", "sdlog", "shape", "scale", "rate", "a", "b", "start_sd"})
+_POSITIVE_ARGUMENTS = frozenset({"sd", "sdlog", "shape", "scale", "rate", "a", "b"})
 #: The formula of a gamma or beta prior with a huge shape loses digits. Past this error, numpy takes over.
 _PRIOR_TOLERANCE = 1e-8
 
@@ -80,9 +81,17 @@ class PriorFormula:
 
         arguments = {key: ex.rebuilt(inline(value), number) for key, value in prior.arguments.items()}
         declared, scale = ex.rebuilt(inline(param.value), number), param.unit.scale if param.unit else 1
-        return prior_density(prior.family, arguments, declared, x, param.by, scale), {
+        previous = self._previous(x) if prior.family == "walk" and x.op is Op.STORED else None
+        return prior_density(prior.family, arguments, declared, x, param.by, scale, previous), {
             "mean": declared
         } | arguments
+
+    def _previous(self, z: Expr) -> Expr:
+        """Return an input that has the coordinate before each cell of `z`, along its last axis."""
+        coordinates = kir.stored_array(z)
+        before = replace(coordinates, name=f"{coordinates.name} before")
+        self.places[before] = np.roll(self.places[coordinates], 1, axis=-1)
+        return before.load()
 
     def _add_alone(self, param: Definition, z: Expr) -> Expr:
         """Note the value of a param whose prior reads no other, and return its log density with the log-Jacobian."""
@@ -112,14 +121,24 @@ class PriorFormula:
     def _add_with_parents(self, param: Definition, z: Expr) -> Expr:
         """Note the value of a param whose prior reads others, and return its log density with the log-Jacobian."""
         (shape, arguments), typical = self._density(param, z), self._space.priors[param.name]
+        free = self._space.free[param.name]
         bounds = zip((shape.low, shape.high), typical.support, strict=True)
-        is_bounded_alike = all((np.isfinite(cells) == (bound is not None)).all() for bound, cells in bounds)
-        if not (shape.is_normalised and is_bounded_alike and self._space.free[param.name].all()):
-            raise NotCompilable("a truncated or partly fixed prior that reads an estimated param")
+        is_bounded_alike = all(
+            (np.isfinite(cells[:, free]) == (bound is not None)).all() for bound, cells in bounds
+        )
+        # A cell without spread is at its mean, unless it has bounds that meet.
+        centre = arguments["start" if typical.family == "walk" else "mean"]
+        has_centre = (
+            arguments.keys().isdisjoint({"low", "high", "meanlog"}) and typical.family != "halfnormal"
+        )
+        if not (shape.is_normalised and is_bounded_alike and (free.all() or has_centre)):
+            raise NotCompilable("a truncated prior that reads an estimated param")
         x, log_jacobian = _bounded(z, shape.low, shape.high)
-        x = self._values[param.name] = _named(param, x)
+        is_free = ONE if free.all() else _constant(free, param.by, "condition")
+        x = self._values[param.name] = _named(param, ex.choose(is_free, x, centre))
         is_valid = ex.all_of(_requirements(typical.family, arguments))
-        return ex.choose(is_valid, self._density(param, x)[0].log_density + log_jacobian, log(ZERO))
+        density = ex.choose(is_valid, self._density(param, x)[0].log_density + log_jacobian, log(ZERO))
+        return ex.choose(is_free, density)
 
 
 def _named(param: Definition, value: Expr) -> Expr:
@@ -140,7 +159,7 @@ def _bounded(z: Expr, low: Expr | None, high: Expr | None) -> tuple[Expr, Expr]:
 
 def _requirements(family: str, given: Mapping[str, Expr]) -> Iterator[Expr]:
     """Yield the conditions that `Prior` sets on a prior's arguments, and that its formula might not show."""
-    for name in sorted(_POSITIVE_ARGUMENTS & given.keys()):
+    for name in sorted(_POSITIVE_ARGUMENTS & given.keys()) if family != "walk" else ():
         yield ex.apply(Op.GREATER, given[name], ZERO)
     if family == "triangular":
         yield ex.apply(Op.AT_MOST, given["low"], given["mode"])
@@ -160,6 +179,8 @@ class ScoreFormula:
     """
 
     def __init__(self, likelihood: Likelihood, values: Values) -> None:
+        if likelihood.is_random:
+            raise NotCompilable("a random model")
         self.places: dict[kir.Array, Integers] = {}
         self._likelihood, self._inline, self._checks = likelihood, Inliner(values), list[kir.Check]()
         total = ex.sum_of(map(self._log_likelihood, likelihood.observed.values()))

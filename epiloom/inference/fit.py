@@ -49,7 +49,7 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
         raise bad_request("in a fit, `params` must give each param one value")
     likelihood = Likelihood(programs, request)
     likelihood.warn()
-    space = _parameter_space(likelihood)
+    space = parameter_space(likelihood)
     steps, starts = require_integer("steps", options.steps, 10), require_integer("starts", options.starts, 1)
     options = replace(options, steps=steps, starts=starts)
     if checkpoint is not None:
@@ -127,7 +127,7 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
     return result
 
 
-def _parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
+def parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
     """Return the sampler's space for the estimated params that the request does not set.
 
     It raises an error for a param that cannot be estimated, and warns of one that is held fixed or that no

@@ -1,6 +1,8 @@
 """The log posterior density in the sampler's space, with its gradient and the counts of its evaluations."""
 
 import math
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,12 +10,17 @@ import numpy as np
 
 from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.inference.density_stages import DensityPlan, DensityStages, OnePoint
-from epiloom.inference.gradient_obstacles import gradient_obstacles
+from epiloom.compiler.lowering.formulas import NotCompilable
+from epiloom.compiler.lowering.smoothness import Obstacle, obstacles
+from epiloom.inference.density_gradient import DensityGradient, GradientPlan
+from epiloom.inference.density_plan import DensityPlan
+from epiloom.inference.density_stages import DensityStages, OnePoint
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
 from epiloom.runtime.native.cpu import WIDTH
 
+#: A gradient that takes fewer seconds than this is not worth handing to another thread.
+_BRIEF = 0.001
 #: The step of a central difference, in the unconstrained coordinates.
 _STEP = 1e-5
 
@@ -40,6 +47,8 @@ class LogPosterior:
         #: The coordinates whose change needs a new run.
         self.slow = space.mask(likelihood.run_reads)
         self.tally = Counters()
+        #: Each thread's memory for gradients, and how long the latest gradient took.
+        self._sweeps, self._seconds = list[DensityGradient](), 0.0
 
     @property
     def tally(self) -> Counters:
@@ -70,22 +79,27 @@ class LogPosterior:
 
     def __call__(self, points: Array) -> Array:
         """Return the log density of `points` of shape (point, coordinate), or minus infinity where a run fails."""
+        densities = self._evaluate(points)
+        self._proposals += len(points)
+        self._note_faults(points, densities)
+        return densities
+
+    def _evaluate(self, points: Array) -> Array:
+        """Return the log density of each point, or NaN where a check fails."""
         stages = self._single if len(points) == 1 else self._batch
         stages.runs, densities, size = 0, np.empty(len(points)), self.plan.most_points
         for first in range(0, len(points), size):
             densities[first : first + size] = stages.evaluate(points[first : first + size])
-        self._proposals += len(points)
         self._runs += stages.runs
-        if any(map(math.isnan, densities.tolist())):
-            failed = np.isnan(densities)
-            self._note_faults(points[failed])
-            densities[failed] = -np.inf
         return densities
 
-    def _note_faults(self, points: Array) -> None:
-        """Count these points as ones at which a check failed."""
-        self._faults += len(points)
-        self._first_fault = self._first_fault or tuple(points[0].tolist())
+    def _note_faults(self, points: Array, densities: Array) -> None:
+        """Count the points whose density is NaN as ones at which a check failed, and make it minus infinity."""
+        if any(map(math.isnan, densities.tolist())):
+            failed = np.isnan(densities)
+            self._faults += int(failed.sum())
+            self._first_fault = self._first_fault or tuple(points[failed][0].tolist())
+            densities[failed] = -np.inf
 
     def value_and_gradient(self, point: Array) -> tuple[float, Array]:
         """Return the log density at one point and its gradient, which is 0 where the density is minus infinity."""
@@ -93,23 +107,89 @@ class LogPosterior:
         return float(values[0]), gradients[0]
 
     def values_and_gradients(self, points: Array) -> tuple[Array, Array]:
-        """Return the log density of `points` of shape (point, coordinate), and its gradient at each."""
+        """Return the log density of `points` of shape (point, coordinate), and its gradient at each.
+
+        The gradient is compiled if it can be, and is otherwise found by differences.
+        """
+        densities, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
+        if self.gradient_plan:
+            self._sweep_points(points, densities, gradients)
+        self._proposals += len(points)
+        if not math.isfinite(densities.sum() + gradients.sum()):
+            # Plus infinity marks the points that have no result yet.
+            is_left = (densities == np.inf) | (np.isfinite(densities) & ~np.isfinite(gradients).all(axis=1))
+            if is_left.any():
+                densities[is_left], gradients[is_left] = self._differences(points[is_left])
+            self._note_faults(points, densities)
+            gradients[densities == -np.inf] = 0
+        return densities, gradients
+
+    def _sweep_points(self, points: Array, densities: Array, gradients: Array) -> None:
+        """Fill in the compiled gradient and the density of each point that has one, on threads if that is worth it."""
+        threads, began = 1, time.perf_counter()
+        if self._seconds > _BRIEF:
+            threads = min(self.likelihood.request.settings.threads, len(points))
+        assert self.gradient_plan is not None
+        while len(self._sweeps) < threads:
+            self._sweeps.append(DensityGradient(self.gradient_plan))
+
+        def work(thread: int) -> None:
+            """Take this thread's share of the points."""
+            sweep = self._sweeps[thread]
+            sweep.runs = 0
+            for at in range(thread, len(points), threads):
+                if (density := sweep.evaluate(points[at])) is not None:
+                    densities[at], gradients[at] = density, sweep.gradient
+
+        if threads == 1:
+            work(0)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(work, range(threads)))
+        self._runs += sum(sweep.runs for sweep in self._sweeps[:threads])
+        self._seconds = (time.perf_counter() - began) * threads / len(points)
+
+    def _differences(self, points: Array) -> tuple[Array, Array]:
+        """Return the density of each point, and its gradient by central differences, or one-sided ones at an edge."""
         size = points.shape[1]
         steps = np.concatenate([np.zeros((1, size)), _STEP * np.eye(size), -_STEP * np.eye(size)])
-        values = self((points[:, np.newaxis] + steps).reshape(-1, size)).reshape(len(points), -1)
-        is_valid = np.isfinite(values).all(axis=1)
-        values[~is_valid] = 0
-        gradients = (values[:, 1 : size + 1] - values[:, size + 1 :]) / (2 * _STEP)
-        return np.where(is_valid, values[:, 0], -np.inf), gradients
+        values = self._evaluate((points[:, np.newaxis] + steps).reshape(-1, size)).reshape(len(points), -1)
+        with np.errstate(invalid="ignore"):
+            slopes = (values[:, 1:] - values[:, :1]).reshape(len(points), 2, size) / [[_STEP], [-_STEP]]
+        is_known = np.isfinite(slopes)
+        return values[:, 0], np.where(is_known, slopes, 0).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+
+    @cached_property
+    def obstacles(self) -> list[Obstacle]:
+        """The places in the spec that the compiled gradient cannot pass, with the params that meet each."""
+        likelihood, space = self.likelihood, self.space
+        formulas = [value for arguments in likelihood.arguments.values() for value in arguments]
+        priors = (param.distribution for param in space.params.values() if param.distribution)
+        formulas += [value for prior in priors for value in prior.arguments.values()]
+        names = [name for name, free in space.free.items() if free.any()]
+        return obstacles(likelihood.spec, likelihood.program, likelihood.values, names, formulas)
 
     def gradient_obstacles(self) -> list[Diagnostic]:
-        """Return a warning for each place in the spec that leaves the log density without a useful gradient."""
-        return gradient_obstacles(self.likelihood, self.space)
+        """Return a warning for each place in the spec at which the log density jumps as an estimated param changes."""
+        return [obstacle.diagnostic for obstacle in self.obstacles if obstacle.is_jump]
+
+    @cached_property
+    def gradient_plan(self) -> GradientPlan | None:
+        """The formulas of the compiled gradient, or None if the gradient must be found by differences."""
+        try:
+            return None if self.obstacles else GradientPlan(self.plan)
+        except NotCompilable:
+            return None
+
+    @property
+    def has_compiled_gradient(self) -> bool:
+        """Whether a gradient costs a few runs. If not, it costs two for each coordinate that the run reads."""
+        return self.gradient_plan is not None
 
     def copy(self) -> "LogPosterior":
         """Return the same density with its own memory and counts, for use on another thread."""
         twin = LogPosterior(self.likelihood, self.space, self.cache_size)
-        twin.plan = self.plan
+        twin.plan, twin.gradient_plan = self.plan, self.gradient_plan
         return twin
 
     def records(self, points: Array, _numbers: ParamArrays | None = None) -> Array:

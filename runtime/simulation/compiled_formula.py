@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +24,22 @@ Integers = NDArray[np.int64]
 Places = Mapping[kir.Array, Integers]
 #: A table of the address of each job's row, and the places in those rows.
 Transfer = tuple[Integers, Places]
+#: A transfer of outputs, and how many doubles of each row are set to 0 before the outputs are added to them.
+Target = tuple[Transfer, int]
+#: The places of an array that has one cell, and is alone in its row.
+ONLY_CELL = np.zeros(1, np.int64)
 _REPORT = kir.HOOKS.index("report")
 
 
 def row_addresses(array: Array) -> Integers:
     """Return the address of each row of a two-dimensional array."""
     return array.ctypes.data + array.strides[0] * np.arange(len(array), dtype=np.int64)
+
+
+def consecutive_places(sizes: Mapping[kir.Array, int]) -> tuple[dict[kir.Array, Integers], int]:
+    """Return the places of arrays of these sizes that lie one after another in a row, and the length of the row."""
+    ends = np.cumsum([0, *sizes.values()])
+    return {array: np.arange(ends[at], ends[at + 1]) for at, array in enumerate(sizes)}, int(ends[-1])
 
 
 def count_view(block: Block, name: str) -> Integers:
@@ -43,7 +54,7 @@ def _kernel(name: str) -> int:
 
 @dataclass(frozen=True)
 class Step:
-    """One call of a kernel in a `CallSequence`.
+    """One call of a kernel in a `call_sequence`.
 
     Attributes:
         call: The kernel's address, and then its arguments.
@@ -56,7 +67,7 @@ class Step:
     reset: Integers | None = None
 
 
-class CallSequence:
+class _NativeSequence:
     """Kernels that are called in turn by machine code, without the GIL."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
@@ -73,6 +84,18 @@ class CallSequence:
         self._run()
         done = self._table.item(1)
         return self._steps[done] if done < len(self._steps) else None
+
+
+def call_sequence(steps: Sequence[Step | Callable[[], None]]) -> Callable[[], Step | None]:
+    """Return a function that takes these steps in turn, and returns the one that ended the sequence, or None.
+
+    Neighbouring kernels are called by machine code, without the GIL. A Python function may stand between them.
+    """
+    calls: list[Callable[[], Step | None]] = []
+    for is_native, group in groupby(steps, lambda step: isinstance(step, Step)):
+        members = list(group)
+        calls += [_NativeSequence(members)] if is_native else members  # type: ignore[arg-type]
+    return calls[0] if len(calls) == 1 else lambda: next(filter(None, (call() for call in calls)), None)
 
 
 class CompiledFormula:
@@ -102,8 +125,8 @@ class CompiledFormula:
 class BoundFormula:
     """One thread's memory for a compiled formula, connected to a row of doubles for each job.
 
-    The inputs are read from the `sources`, and the outputs are written to the `targets`, whose rows are each `cleared`
-    for this many doubles first. The caller may change the tables of the rows' addresses between calls.
+    The inputs are read from the `sources`, and the outputs are added to the `targets`. The caller may change the tables
+    of the rows' addresses between calls, and must keep the rows themselves alive.
 
     Attributes:
         failed: Whether each job of the latest call failed a check.
@@ -114,7 +137,7 @@ class BoundFormula:
         self,
         formula: CompiledFormula,
         sources: Sequence[Transfer],
-        targets: Sequence[tuple[Transfer, int]],
+        targets: Sequence[Target],
         most_jobs: int,
     ) -> None:
         compiled, self._in_use = formula.compiled, list[object]([formula])
@@ -135,7 +158,7 @@ class BoundFormula:
         self._jobs = count_view(args, "jobs")
         self.step = Step((_kernel("evaluate"), args.address, clock.address), count_view(args, "any_failed"))
 
-    def _table(self, block: Block, transfers: Sequence[tuple[Transfer, int]]) -> int:
+    def _table(self, block: Block, transfers: Sequence[Target]) -> int:
         """Return the address of a table of transfers to or from a block. Arrays that it lacks are left out."""
         words, none = [len(transfers)], [np.zeros(0, np.int64)]
         for (rows, places), cleared in transfers:

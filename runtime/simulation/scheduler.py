@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 
@@ -34,12 +34,22 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
     `advance` is told how many more jobs have finished. The work is done off the main thread, which is then free to
     show progress and to hear Ctrl-C.
     """
+    batches = -(-execution.jobs // execution.compiled.lanes)
+    workspaces = [Workspace(execution) for _ in range(min(execution.settings.threads, batches))]
+    share_jobs(workspaces, execution.jobs, advance)
+    if execution.failed is not None:
+        for scenario, failed in zip(
+            execution.scenarios, execution.failed.reshape(-1, execution.runs), strict=True
+        ):
+            scenario.mark_failed(failed > 0)
+
+
+def share_jobs(workspaces: Sequence[Workspace], jobs: int, advance: Callable[[int], None]) -> None:
+    """Run the first `jobs` of an execution as `run_jobs` does, with a thread for each of these workspaces."""
+    execution, threads = workspaces[0].execution, len(workspaces)
     lanes = execution.compiled.lanes
-    batches = -(-execution.jobs // lanes)
-    threads = min(execution.settings.threads, batches)
-    size = lanes * -(-batches // (threads * 32))
-    first_jobs, lock, done = iter(range(0, execution.jobs, size)), threading.Lock(), [0] * threads
-    workspaces = [Workspace(execution) for _ in range(threads)]
+    size = lanes * -(-jobs // (lanes * threads * 32))
+    first_jobs, lock, done = iter(range(0, jobs, size)), threading.Lock(), [0] * threads
 
     def work(thread: int) -> None:
         """Take groups of jobs and run them in this thread's workspace, until none is left or the run is cancelled."""
@@ -49,8 +59,8 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
                     first = next(first_jobs, None)
                 if first is None:
                     return
-                workspaces[thread].run(first, min(first + size, execution.jobs))
-                done[thread] += min(size, execution.jobs - first)
+                workspaces[thread].run(first, min(first + size, jobs))
+                done[thread] += min(size, jobs - first)
         except BaseException:
             execution.cancel[0] = 1
             raise
@@ -72,9 +82,4 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
         future.result()
     if stopped := [workspace for workspace in workspaces if workspace.args["stopped"]]:
         raise min(stopped, key=lambda workspace: workspace.args["first"]).error()
-    advance(execution.jobs - reported)
-    if execution.failed is not None:
-        for scenario, failed in zip(
-            execution.scenarios, execution.failed.reshape(-1, execution.runs), strict=True
-        ):
-            scenario.mark_failed(failed > 0)
+    advance(jobs - reported)

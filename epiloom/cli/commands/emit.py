@@ -9,7 +9,7 @@ from epiloom.cli import options
 from epiloom.cli.app import app
 from epiloom.cli.output import note, print_code
 
-Stage = Literal["python", "ast", "ir", "llvm", "asm"]
+Stage = Literal["python", "ast", "ir", "llvm", "asm", "density"]
 _LANGUAGES = {"ast": "yaml", "llvm": "llvm", "asm": "gas"}
 
 
