@@ -70,6 +70,7 @@ nav:
       - guides/endemic-disease.md
       - guides/reactive-policies.md
       - guides/fitting.md
+      - Targets, walks and checks: guides/calibration.md
       - guides/age-bands.md
       - Tunnel states: guides/tunnels.md
       - guides/changing-inputs.md

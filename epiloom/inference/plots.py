@@ -89,7 +89,14 @@ def predictions(fit: Fit, group: str = "posterior_predictive") -> Figure:
                 axes.fill_between(x, *band, color=_POSTERIOR, alpha=shade, linewidth=0)
             else:
                 axes.vlines(x, *band, color=_POSTERIOR, alpha=shade, linewidth=min(14, 300 / max(len(x), 1)))
-        axes.plot(x, median, "_" if is_repeated else "-", color=_POSTERIOR, linewidth=1.5)
+        axes.plot(
+            x,
+            median,
+            "_" if is_repeated or len(x) == 1 else "-",
+            color=_POSTERIOR,
+            linewidth=1.5,
+            markersize=12,
+        )
         axes.plot(times.values, data.values, "o", color=style.INK, markersize=2.2 if len(times) > 60 else 3.5)
         axes.set_ylabel(style.text(_unit(data)))
         # A wide prior predicts values of many sizes, which would flatten the data.
@@ -97,7 +104,7 @@ def predictions(fit: Fit, group: str = "posterior_predictive") -> Figure:
             axes.set_yscale("symlog", linthresh=data.values[data.values > 0].min())
             axes.set_ylim(bottom=0)
         if len(times) == 1 and times.dtype.kind != "M":
-            axes.set_xticks(times.values)
+            axes.set_xticks(times.values, [f"{times.item():g}"])
         if times.dtype.kind == "M":
             style.date_ticks(axes.xaxis)
         else:
@@ -164,7 +171,7 @@ def priors(fit: Fit) -> Figure:
         for draws, colour, filled in ((prior[name], _PRIOR, False), (cell, _POSTERIOR, True)):
             values = draws.values[np.isfinite(draws.values)]
             # A ratio of params can have a prior with so long a tail that nothing else would show.
-            tail = 0.02 if "computed" in cell.attrs and not filled else 0.002
+            tail = 0.08 if "computed" in cell.attrs and not filled else 0.002
             counts, edges = np.histogram(values, 30, tuple(np.quantile(values, [tail, 1 - tail])))
             axes.stairs(counts / counts.max(), edges, color=colour, linewidth=1.2)
             if filled:
