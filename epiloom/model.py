@@ -640,6 +640,7 @@ class Model:
         steps: int = 5000,
         walkers: int | None = None,
         starts: int = 4,
+        particles: int | None = None,
         checkpoint: OptionalPath = None,
         restart: bool = False,
         threads: int | None = None,
@@ -663,6 +664,7 @@ class Model:
             steps: The largest number of the sampler's steps, as for `fit`.
             walkers: The number of walkers, as for `fit`.
             starts: The number of searches for the posterior mode, as for `fit`.
+            particles: The number of particles for a random model, as for `fit`.
             checkpoint: A file in which the fit saves its state, and from which it resumes.
             restart: Whether to ignore what is saved in `checkpoint`, and start again.
             threads: The number of threads. By default, one for each core.
@@ -697,6 +699,7 @@ class Model:
         steps: int = 5000,
         walkers: int | None = None,
         starts: int = 4,
+        particles: int | None = None,
         checkpoint: OptionalPath = None,
         restart: bool = False,
         threads: int | None = None,
@@ -720,6 +723,7 @@ class Model:
             steps: The largest number of the sampler's steps, as for `fit`.
             walkers: The number of walkers, as for `fit`.
             starts: The number of searches for the posterior mode, as for `fit`.
+            particles: The number of particles for a random model, as for `fit`.
             checkpoint: A file in which the back-test saves each finished date, and from which it resumes.
             restart: Whether to ignore what is saved in `checkpoint`, and start again.
             threads: The number of threads. By default, one for each core.

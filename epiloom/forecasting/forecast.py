@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 #: Data that are more than this many rows behind the date are probably the wrong file, or the date is wrong.
 _MOST_OVERDUE_ROWS = 2
+#: The size of each draw's filter, where no fit has chosen one.
+_PARTICLES = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,13 +40,15 @@ class Forecast:
     """The result of `Model.forecast`: draws of each observation after a date, with the observation noise.
 
     Attributes:
-        fit: The fit to the data up to the date.
+        fit: The fit to the data up to the date. It is None for a random model that estimates no param.
+        about: The `title`, `engine`, `method`, `seed` and fitted `scenario`.
         scenarios: The names of the scenarios that were forecast.
         cutoff: The end of the data that were used.
         cells: The draws and the data of each cell of each observation.
     """
 
-    fit: Fit
+    fit: Fit | None
+    about: Mapping[str, Any]
     scenarios: tuple[str, ...]
     cutoff: Cutoff
     cells: tuple[CellForecast, ...]
@@ -52,12 +56,12 @@ class Forecast:
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         shown = self.quantiles[[0.05, 0.5, 0.95]].droplevel(0).to_string()
-        return f"<Forecast of {self.fit.about['title']!r} from {self.cutoff}{state}>\n{shown}"
+        return f"<Forecast of {self.about['title']!r} from {self.cutoff}{state}>\n{shown}"
 
     @property
     def converged(self) -> bool:
         """Whether the fit has converged."""
-        return self.fit.converged
+        return self.fit is None or self.fit.converged
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
@@ -126,11 +130,13 @@ class Forecast:
         return fan_chart(self.cells, self.scenarios, self.cutoff, self.converged)
 
 
-def forecast(as_of: AsOf, horizon: float, fitter: Fitter, options: Mapping[str, Any]) -> Forecast:
+def forecast(
+    as_of: AsOf, horizon: float, fitter: Fitter, particles: int | None, options: Mapping[str, Any]
+) -> Forecast:
     """Fit up to the cutoff, and return the forecast for the next `horizon` days.
 
-    `options` are arguments of `make_request`, in which `runs` is the number of draws. Whatever would stop the
-    forecast is checked before the fit, which may take long.
+    `options` are arguments of `make_request`, in which `runs` is the number of draws. A random model that estimates no
+    param is only filtered, with this many `particles`. Whatever would stop the forecast is checked before the fit.
     """
     whole, cutoff = as_of.programs.model, as_of.cutoff
     require_integer("draws", options["runs"], 100)
@@ -148,13 +154,17 @@ def forecast(as_of: AsOf, horizon: float, fitter: Fitter, options: Mapping[str, 
             WalkReads(spec, values, walk).require_length(as_of.grid.start, end)
     predictor = Predictor(Programs(spec), request, as_of.fitted_scenario, cutoff, counts)
     predictor.require_same_past({})
-    fit = as_of.fit(fitter, request.settings.seed, is_quiet=True)
-    cells = (
-        cell
-        for name, samples in predictor.draw(fit).items()
-        for cell in _cells(as_of, extended[name][0], samples)
-    )
-    return Forecast(fit, request.scenarios, cutoff, tuple(cells))
+    seed, fit = request.settings.seed, None
+    about = {"title": spec.title, "engine": request.engine, "seed": seed, "scenario": as_of.fitted_scenario}
+    if predictor.is_random and request.params.keys() >= set(spec.estimated):
+        as_of.warn_of_data()
+        samples = predictor.draw({}, _PARTICLES if particles is None else particles)
+    else:
+        fit = as_of.fit(fitter, seed, is_quiet=True)
+        samples = predictor.draw(predictor.posterior_draws(fit), fit.about.get("particles", 0))
+    cells = (cell for name, draws in samples.items() for cell in _cells(as_of, extended[name][0], draws))
+    about["method"] = fit.about["method"] if fit else "particle filter"
+    return Forecast(fit, about, request.scenarios, cutoff, tuple(cells))
 
 
 def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:

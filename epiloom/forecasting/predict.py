@@ -1,5 +1,6 @@
 """Runs a fitted model past its data, and draws the observations that would follow."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,10 @@ from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, make_e
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
+from epiloom.forecasting.rows import PLACEHOLDER
 from epiloom.inference.distributions import draw_values
-from epiloom.inference.likelihood import Likelihood
+from epiloom.inference.likelihood import Likelihood, fit_request
+from epiloom.inference.particle_filter import ParticleFilter
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import array_as_expr
@@ -45,8 +48,14 @@ class Predictor:
 
     def _likelihood(self, scenario: str) -> Likelihood:
         """Return the likelihood of all the rows under one scenario."""
-        request = replace(self.request, scenarios=(scenario,), keep=(), tolerate_failures=True)
-        return Likelihood(self.programs, request)
+        request = fit_request(self.programs.model, scenario, self.request.engine)
+        own = {"params": self.request.params, "runs": self.request.runs, "settings": self.request.settings}
+        return Likelihood(self.programs, replace(request, **own))  # type: ignore[arg-type]
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the model is random, so that its state at the cutoff must come from a particle filter."""
+        return self._likelihood(self.fitted).is_random
 
     def _params(self, numbers: Mapping[str, Array], runs: slice) -> dict[str, Expr]:
         """Return some of the draws as the params of a request."""
@@ -57,7 +66,7 @@ class Predictor:
         """Return a scenario's states just before the cutoff, and its likelihoods' arguments at the fitted rows."""
         spec, params = self.programs.model, self._params(numbers, slice(_COMPARED_DRAWS))
         likelihood = self._likelihood(scenario)
-        runs = min((len(values[:_COMPARED_DRAWS]) for values in numbers.values()), default=1)
+        runs = _COMPARED_DRAWS
         simulation, grid, past = likelihood.simulation(params, runs), likelihood.grid, dict[str, Array]()
         if spec.states:
             # A state at a time includes the people who are moved `at` that time, which a scenario may do.
@@ -104,14 +113,14 @@ class Predictor:
         """Return a random generator that is independent of whatever else is drawn with the seed."""
         return np.random.default_rng([self.request.settings.seed, *b"forecast", *purpose])
 
-    def draw(self, fit: Fit) -> dict[str, Array]:
+    def draw(self, numbers: Mapping[str, Array], particles: int) -> dict[str, Array]:
         """Return draws of each observation's future rows, with shape (scenario, draw, row, *axes in sorted order).
 
-        A draw that fails in any scenario is left out of all, with a warning.
+        `numbers` are the draws of the fitted params, and `particles` is the size of a random model's filter. A draw
+        that fails in any scenario is left out of all, with a warning.
         """
-        numbers = self.posterior_draws(fit)
         self.require_same_past(numbers)
-        by_scenario = [self._draw_scenario(name, numbers) for name in self.request.scenarios]
+        by_scenario = [self._draw_scenario(name, numbers, particles) for name in self.request.scenarios]
         values = {name: np.stack([each[name] for each in by_scenario]) for name in self.counts}
         failures = [np.isnan(each).reshape(*each.shape[:2], -1).any(axis=2) for each in values.values()]
         failed = np.any(failures, axis=0)
@@ -119,14 +128,19 @@ class Predictor:
             self._report_failures(failed, numbers)
         return {name: each[:, ~failed.any(axis=0)] for name, each in values.items()}
 
-    def _draw_scenario(self, scenario: str, numbers: Mapping[str, Array]) -> dict[str, Array]:
+    def _draw_scenario(self, scenario: str, numbers: Mapping[str, Array], particles: int) -> dict[str, Array]:
         """Return one scenario's draws of each observation, with shape (draw, row, *axes), or NaN where a run fails."""
         likelihood, random = self._likelihood(scenario), self._generator(b"noise")
+        particle_filter = _particle_filter(likelihood, particles) if likelihood.is_random else None
+        keys = self._generator(b"filters").integers(2**63, size=self.request.runs)
         parts: dict[str, list[Array]] = {name: [] for name in self.counts}
         for first in range(0, self.request.runs, _BATCH):
             runs = min(_BATCH, self.request.runs - first)
             params = self._params(numbers, slice(first, first + runs))
-            records = likelihood.record(likelihood.simulation(params, runs), range(runs))
+            if particle_filter is None:
+                records = likelihood.record(likelihood.simulation(params, runs), range(runs))
+            else:
+                records = particle_filter.records(params, runs, keys[first : first + runs])
             for observed, arguments in likelihood.evaluate_arguments(params, records):
                 if count := self.counts.get(observed.observation.name):
                     observation, shape = observed.observation, (runs, *observed.values.shape)
@@ -140,7 +154,11 @@ class Predictor:
     def _report_failures(self, failed: np.ndarray, numbers: Mapping[str, Array]) -> None:
         """Warn of the draws that failed, given a mask of shape (scenario, draw). If most did, raise an error."""
         scenario, run = np.argwhere(failed)[0]
-        count, span, why = failed.any(axis=0).sum(), None, "unknown"
+        count, span, why = (
+            failed.any(axis=0).sum(),
+            None,
+            "the particle filter collapses, or a later check fails",
+        )
         try:
             likelihood = self._likelihood(self.request.scenarios[scenario])
             likelihood.checked_record(self._params(numbers, slice(run, run + 1)))
@@ -150,3 +168,13 @@ class Predictor:
         if 2 * count > self.request.runs:
             raise make_error("forecast-most-failed", span, "", **fields)
         warn(diagnostic("forecast-some-failed", span, "", **fields), self.programs.model)
+
+
+def _particle_filter(likelihood: Likelihood, particles: int) -> ParticleFilter:
+    """Return a filter that scores only the real data, so that its trajectories run freely after them."""
+    known = copy.copy(likelihood)
+    known.observed = {
+        name: replace(each, values=np.where(each.file_rows == PLACEHOLDER, np.nan, each.values))
+        for name, each in likelihood.observed.items()
+    }
+    return ParticleFilter(known, particles)

@@ -36,7 +36,7 @@ def _forecast(as_of: AsOf, arguments: Arguments, fit_spec: FitSpec) -> Forecast:
     options = {name: arguments[name] for name in ("scenarios", "seed", "threads", "rtol", "atol")}
     fitter = _fitter({**arguments, "scenario": as_of.fitted_scenario}, fit_spec)
     horizon = read_duration(arguments["horizon"], "horizon")
-    return forecast(as_of, horizon, fitter, options | {"runs": arguments["draws"]})
+    return forecast(as_of, horizon, fitter, arguments["particles"], options | {"runs": arguments["draws"]})
 
 
 def fit_until(programs: Programs, arguments: Arguments, fit_spec: FitSpec) -> Fit:

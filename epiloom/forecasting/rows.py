@@ -15,6 +15,8 @@ from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.inference.row_periods import RowPeriods, row_periods
 from epiloom.runtime.simulation.time_grid import TimeGrid
 
+#: The row number of a value that is in no file.
+PLACEHOLDER = -1
 _MEAN_MONTH = 30.4375
 #: The usual spacing of the rows is taken from this many of the latest gaps between them.
 _RECENT_GAPS = 12
@@ -121,21 +123,23 @@ class Rows:
     def extended(self, end: float) -> tuple["Rows", int]:
         """Return the rows followed by those that would be complete by the time `end`, and how many those are.
 
-        The new rows have the usual spacing, and 0 in place of their values.
+        The new rows have the usual spacing. A value that is made up is 0, and has `PLACEHOLDER` as its row number.
         """
         data, observation = self.observation.data, self.observation
         assert data.times is not None
         most = max(0, int((end - self.periods.times[-1]) / self.spacing)) + 2
         limits.OUTPUT_TIMES.check(most, observation.span)
-        values, times = data.values.copy(), np.append(data.times, self._next_times(most))
+        values, numbers = data.values.copy(), data.rows.copy()
+        times = np.append(data.times, self._next_times(most))
         if observation.is_cumulative or observation.covers == "gaps":
             # Otherwise the first new row of a cell that is blank now would cover the earlier rows too.
+            numbers[-1] = np.where(np.isnan(values[-1]), PLACEHOLDER, numbers[-1])
             values[-1] = np.nan_to_num(values[-1])
 
         def with_rows(count: int) -> Rows:
             """Return the rows with this many new ones."""
             zeros = np.zeros((count, *values.shape[1:]), np.int64)
-            all_values, rows = np.concatenate([values, zeros]), np.concatenate([data.rows, zeros])
+            all_values, rows = np.concatenate([values, zeros]), np.concatenate([numbers, zeros + PLACEHOLDER])
             return self.with_data(replace(data, times=times[: len(rows)], values=all_values, rows=rows))
 
         # Three calendar months may be a little longer than "3 months".

@@ -20,6 +20,7 @@ from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.later_inputs import KnownSeries, hindsight_warnings
 from epiloom.forecasting.rows import Rows
 from epiloom.forecasting.walks import WalkReads, continued, walks, with_sampled_cells
+from epiloom.inference.likelihood import Likelihood, fit_request
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import param_values
@@ -152,6 +153,13 @@ class AsOf:
         """Return the definitions of a result of `spec` in each of these scenarios, with the params."""
         base = apply_overrides(spec, param_values(spec, self.params, 1)[0].items())
         return [apply_overrides(spec, spec.scenarios[name].overrides, base) for name in scenarios]
+
+    def warn_of_data(self) -> None:
+        """Issue the warnings about the data up to the cutoff that a fit would."""
+        spec = self.spec(self.known_rows, min(self.cutoff.time, self.grid.end), is_quiet=True)
+        Likelihood(
+            Programs(spec), fit_request(spec, self.fitted_scenario, self.engine, params=self.params)
+        ).warn()
 
     def fit(self, fitter: Fitter, seed: int, is_quiet: bool = False) -> Fit:
         """Return the fit to the data up to the cutoff. `is_quiet` is as for `spec`.

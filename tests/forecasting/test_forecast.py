@@ -198,3 +198,34 @@ def test_slips_are_found_before_the_fit(folder, options, message, monkeypatch):
     status, _, err = command(f"{FORECAST} {options}")
     assert status and message in err
     assert Path("cases.csv").read_text() == WEEKS
+
+
+@pytest.mark.parametrize("estimate", ["", "estimate seen"])
+def test_a_random_model_goes_on_from_its_filtered_state(with_tables, estimate):
+    """Of 40 people who each leave with probability 0.1 a day, 12 are seen to be left, where 26 would be expected.
+
+    The row of day 5 is overdue, and must not be taken for a count of 0.
+    """
+    text = f"""
+    time 0 to 10 days
+    engine stochastic
+    step 1 day
+    state A, B
+    init A = 40 people
+    param leaving = 0.1
+    param seen = 1 ~ normal(sd = 0.001)
+    flow exit: A -> B prob leaving
+    observe left ~ normal(mean = seen * A, sd = 0.5 people) from read("left.csv")
+    scenario usual
+    scenario stopped: leaving = if t < 5 days then 0.1 else 0
+    {estimate}
+    """.replace("\n    ", "\n")
+    model = with_tables(text, left="day,left\n1,32\n2,25\n3,18\n4,12\n")
+    result = model.forecast(5, "2 days", **QUICK | {"draws": 400, "particles": 400})
+    # The noise leaves the state at day 4 a little above 12. Its mean given the data is by the forward algorithm.
+    counts, belief = np.arange(41), np.eye(41)[40]
+    for y in (32, 25, 18, 12):
+        belief = belief @ stats.binom.pmf(counts, counts[:, None], 0.9) * stats.norm.pdf(y, counts, 0.5)
+    expected = belief @ counts / belief.sum() * 0.9 ** np.array([1, 2, 3, 1, 1, 1])
+    # The standard error is below 0.1, and a filter of this size is a little biased towards the prior.
+    assert list(result.samples.mean(axis=1)) == pytest.approx(expected, abs=0.4)

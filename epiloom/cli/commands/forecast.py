@@ -73,6 +73,7 @@ def forecast(
     steps: fit.Steps = 5000,
     walkers: fit.Walkers = None,
     starts: fit.Starts = 4,
+    particles: fit.Particles = None,
     restart: Restart = False,
     threads: options.Threads = None,
     json: options.Json = False,
@@ -118,6 +119,7 @@ def forecast(
     shared: dict[str, Any] = {"engine": engine, "params": params, "known": options.parse_names(known)}
     shared |= {"draws": draws, "seed": seed, "method": method, "steps": steps, "walkers": walkers}
     shared |= {"starts": starts, "checkpoint": checkpoint, "restart": restart, "threads": threads}
+    shared |= {"particles": particles}
     outcome: Backtest | Forecast
     with _resumable(checkpoint):
         if backtest:
@@ -158,7 +160,7 @@ def _finish_forecast(
     """Print a forecast, and save it in the file `out` and in the folder `hub`."""
     from epiloom.forecasting.hubverse import round_path
 
-    about, table = result.fit.about, result.quantiles
+    about, table = result.about, result.quantiles
     if json:
         heading = {key: about[key] for key in ("title", "engine", "method", "seed")}
         heading |= {"from": str(result.cutoff), "fitted_scenario": about["scenario"]}
