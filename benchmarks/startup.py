@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from importlib import metadata
 from itertools import count
 from pathlib import Path
 
@@ -58,8 +59,11 @@ def install(folder):
             (project / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, project / name)
     # The engines are compiled with the versions that are installed here, since they are used with no others.
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--skip-dependency-check", project]
-    done = subprocess.run(build, capture_output=True, text=True)
+    pins = "".join(f"{name}=={metadata.version(name)}\n" for name in ("numba", "llvmlite"))
+    (folder / "pins.txt").write_text(pins, encoding="utf-8")
+    variables = os.environ | {"PIP_CONSTRAINT": (folder / "pins.txt").as_uri(), "EPILOOM_PREBUILD": "1"}
+    build = [sys.executable, "-m", "build", "--wheel", project]
+    done = subprocess.run(build, capture_output=True, text=True, env=variables)
     if done.returncode:
         sys.exit(f"The wheel could not be built.\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     zipfile.ZipFile(next(project.glob("dist/*.whl"))).extractall(site)
