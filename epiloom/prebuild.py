@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 
-from epiloom.compiler.syntax.parse_tables import parse_tables
+from epiloom.compiler.syntax.grammar import lark_parser
 from epiloom.runtime.native import cache, cpu
 from epiloom.user_cache import PREBUILT
 
@@ -25,7 +25,7 @@ KERNELS = {
 
 def fill_cache() -> None:
     """Put the grammar's tables and the `KERNELS` in the cache, for the processor that this process compiles for."""
-    parse_tables()
+    lark_parser()
     for module, names in KERNELS.items():
         cache.load_module(f"epiloom.runtime.{module}", names)
 

@@ -157,9 +157,9 @@ def test_the_cache_survives_a_kill_a_race_and_damage(folder):
     # A folder in an entry's place can be neither read nor replaced, even by a user who may do anything.
     blocked.unlink()
     blocked.mkdir()
-    # Still valid JSON, in which `flow` would be no keyword.
+    # Still a valid parser, in which `flow` would be no keyword.
     (tables,) = cache.glob("*.grammar")
-    altered = tables.read_bytes().replace(b'"flow":', b'"wolf":')
+    altered = tables.read_bytes().replace(b"flow", b"wolf")
     assert altered != tables.read_bytes()
     tables.write_bytes(altered)
     assert_succeeds(start(cache, *engine))

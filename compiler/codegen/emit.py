@@ -6,11 +6,14 @@ import textwrap
 import unicodedata
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 from itertools import accumulate, islice, pairwise
 from pathlib import Path
+from typing import Any
+
+import jinja2
 
 from epiloom.compiler.codegen.dump import expression
-from epiloom.compiler.codegen.module_text import KernelText, LayoutText, module_text
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import builtins
@@ -91,6 +94,15 @@ def emit(
     return _Writer(model, program, packed).module(lanes)
 
 
+@cache
+def _template() -> jinja2.Template:
+    """Return the jinja2 template of a module."""
+    text = (Path(__file__).parent / "templates" / "kernel.py.j2").read_text(encoding="utf-8")
+    return jinja2.Template(
+        text, trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+    )
+
+
 def comment(text: str, width: int = 100) -> str:
     """Return text made safe for a comment, on one line of at most `width` characters.
 
@@ -158,36 +170,34 @@ class _Writer:
         ):
             twins.setdefault(_TWINS[buffer], []).append(_TYPES[buffer])
         layouts = [
-            LayoutText(
-                self.types[buffer],
-                _PURPOSES.get(buffer) or _TAPE_PURPOSE.format(buffer),
-                [(self._field(a), self._shape(a), _note(self._about(a))) for a in arrays],
-                _tuple(f'"{name}"' for name in counts) if buffer == "p" and counts else "",
-                twins.get(buffer, []),
-            )
+            {
+                "name": self.types[buffer],
+                "purpose": _PURPOSES.get(buffer) or _TAPE_PURPOSE.format(buffer),
+                "fields": [(self._field(a), self._shape(a), _note(self._about(a))) for a in arrays],
+                "counts": _tuple(f'"{name}"' for name in counts) if buffer == "p" and counts else "",
+                "twins": twins.get(buffer, []),
+            }
             for buffer, arrays in program.layouts.items()
             if buffer != "drawn" or ENGINES[program.engine].is_random or program.samplers
         ]
-        source = module_text(
+        source = _template().render(
             title=comment(self.model.title),
             engine=program.engine,
             lanes=lanes,
             imports=sorted(self.imports, key=lambda name: (not name.isupper(), name)),
-            constants=[
-                f"{name} = {value}{_note(note)}" for name, (value, note) in sorted(self.constants.items())
-            ],
+            constants=[(name, value, _note(note)) for name, (value, note) in sorted(self.constants.items())],
             layouts=layouts,
             samplers=self.samplers,
             recalls=self.recalls,
             has_stages=bool(self.stages),
             hooks={function.hook for function in program.functions},
-            kernels=functions,
+            functions=functions,
         )
         fields = {array: self._field(array) for arrays in program.layouts.values() for array in arrays}
-        return Module(source, tuple(function.name for function in functions), fields, self.stages)
+        return Module(source, tuple(function["name"] for function in functions), fields, self.stages)
 
-    def _function(self, function: kir.Function) -> KernelText:
-        """Return the parts of one kernel: its name, purpose, arguments and lines."""
+    def _function(self, function: kir.Function) -> dict[str, Any]:
+        """Return what the template needs of one kernel: its name, purpose, arguments and lines."""
         last, is_random = list[str](), ENGINES[self.program.engine].is_random
         if function.hook == "report":
             last = ["row"]
@@ -200,14 +210,14 @@ class _Writer:
         lines, model = list(self._blocks(function.body, 1)), self.model
         declared = {**model.flows, **model.resources, **model.switches, **model.definitions, **model.weights}
         subjects = ", ".join(f"`{name}`" for name, each in declared.items() if each.span in self.shown)
-        return KernelText(
-            name=self.names(function, function.name),
-            purpose=comment(function.purpose, 200),
-            arguments=arguments,
-            types=[self.types[argument] for argument in arguments],
-            subjects=textwrap.wrap(subjects and f"It has code for {subjects}.", _WIDTH - 4),
-            lines=lines,
-        )
+        return {
+            "name": self.names(function, function.name),
+            "purpose": comment(function.purpose, 200),
+            "arguments": arguments,
+            "types": [self.types[argument] for argument in arguments],
+            "subjects": textwrap.wrap(subjects and f"It has code for {subjects}.", _WIDTH - 4),
+            "lines": lines,
+        }
 
     def _about(self, array: Array) -> str:
         """Return the comment on an array's declaration: its note, or else a fixed value's formula if it is short."""

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from itertools import combinations
 
+import networkx as nx
+
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
-from epiloom.compiler.common.graphs import reachable
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.model import Flow, Move
@@ -121,8 +122,9 @@ def _check_health_measure(model: CheckedModel, collector: DiagnosticCollector) -
 
 def _warn_of_empty_states(model: CheckedModel, collector: DiagnosticCollector) -> None:
     """Warn of states that nobody can reach, and of flows that can never move anyone to another cell."""
+    graph = flow_graph(model)
     filled = {OUTSIDE, *(init.cells.state for init in model.inits if not init.value.is_number(0))}
-    reached = reachable(flow_graph(model), filled)
+    reached = filled.union(*(nx.descendants(graph, state) for state in filled))
     for name, state in model.states.items():
         if name not in reached:
             collector.add("never-filled", model.scope.declarations[name].name.span, state=state.name)

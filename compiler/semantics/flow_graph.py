@@ -1,6 +1,7 @@
 """Queries on the graph of states and flows of a checked model."""
 
-from epiloom.compiler.common.graphs import reachable
+import networkx as nx
+
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Axis, Dependence, Domain, Expr, Op
 from epiloom.compiler.ir.model import Branch, Flow, Model, Move, Resource
@@ -9,17 +10,19 @@ from epiloom.compiler.semantics.overrides import names_read
 OUTSIDE = "outside"
 
 
-def flow_graph(model: Model) -> dict[str, set[str]]:
-    """Return, for each state and for `outside`, where the branches of flows take its people.
+def flow_graph(model: Model) -> "nx.MultiDiGraph[str]":
+    """Return the graph of the states and `outside`, with an edge for each branch of each flow.
 
-    A `copy` flow counts as starting at the sources of the flow that it copies.
+    The edges of a `copy` flow start at the sources of the flow that it copies.
     """
-    graph: dict[str, set[str]] = {name: set() for name in (OUTSIDE, *model.states)}
+    graph: nx.MultiDiGraph[str] = nx.MultiDiGraph()
+    graph.add_nodes_from([OUTSIDE, *model.states])
     for flow in model.flows.values():
         is_copy = flow.copies is not None
         for move in flow.moves:
             for source in source_states(model, flow) if is_copy else [move.source or OUTSIDE]:
-                graph.setdefault(source, set()).update(b.target or OUTSIDE for b in branches_of(move))
+                for branch in branches_of(move):
+                    graph.add_edge(source, branch.target or OUTSIDE, flow=flow.name, copy=is_copy)
     return graph
 
 
@@ -27,10 +30,9 @@ def susceptible_and_affected(model: Model, call: Expr) -> tuple[set[str], set[st
     """Return the states that a `reproduction`'s flows take people from, and those that their cases reach otherwise."""
     moves = [move for part in call.infections.flows for move in model.flows[part.flow].moves]
     susceptible = {move.source for move in moves if move.source}
-    others = model.states.keys() - susceptible
-    graph = {state: targets & others for state, targets in flow_graph(model).items()}
-    targets = others.intersection(branch.target for move in moves for branch in move.branches)
-    return susceptible, reachable(graph, targets)
+    graph = flow_graph(model).subgraph(model.states.keys() - susceptible)
+    targets = set(graph).intersection(branch.target for move in moves for branch in move.branches)
+    return susceptible, targets.union(*(nx.descendants(graph, target) for target in targets))
 
 
 def source_states(model: Model, flow: Flow) -> list[str]:

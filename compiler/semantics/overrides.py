@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Container, Iterable, Iterator
 
+import networkx as nx
+
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.common.dimensions import DATE
-from epiloom.compiler.common.graphs import topological_order
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, Op
@@ -35,11 +36,8 @@ def apply_overrides(
             limits.TERMS.check(_tree_measures([value], {}, sum)[0], value.span)
         values[name] = changed[name] = value
     if any(value.names for value in changed.values()):
-        reads = {name: value.names for name, value in values.items()}
-        if len(topological_order(reads)) < len(reads):
-            import networkx as nx
-
-            graph = nx.DiGraph((name, used) for name in reads for used in reads[name])
+        graph = nx.DiGraph((name, used) for name, value in values.items() for used in value.names)
+        if not nx.is_directed_acyclic_graph(graph):
             cycle = [user for user, _ in nx.find_cycle(graph)]
             span = next(changed[name].span for name in cycle if name in changed)
             raise cycle_error([*cycle, cycle[0]], span)

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import networkx as nx
+
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, make_error
-from epiloom.compiler.common.graphs import topological_order
-from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.expr import Axis
 from epiloom.compiler.ir.model import TableUse
 from epiloom.compiler.semantics.check_reads import expression_arguments, read_labels
@@ -121,35 +121,22 @@ def _definition_order(scope: Scope, collector: DiagnosticCollector) -> tuple[tup
     Returns the sorted names, and the names on a cycle, which are left out of the order.
     """
     definitions = {name: d for name, d in scope.declarations.items() if isinstance(d, ast.Definition)}
-    reads = {
-        name: {
-            used.text: used.span
-            for used in references(definition.value, scope, definition.holds is not None)
-            if used.text in definitions
-        }
-        for name, definition in definitions.items()
-    }
-    if len(order := topological_order(reads)) == len(reads):
-        return tuple(order), frozenset()
-    circular = _report_cycles(reads, collector)
-    return tuple(topological_order({n: reads[n] for n in reads if n not in circular})), circular
-
-
-def _report_cycles(reads: dict[str, dict[str, Span]], collector: DiagnosticCollector) -> frozenset[str]:
-    """Report each cycle of definitions, and return the names on them. `reads` has where each reads the others."""
-    import networkx as nx
-
     graph: nx.DiGraph[str] = nx.DiGraph()
-    graph.add_nodes_from(reads)
-    graph.add_edges_from((used, name) for name in reads for used in reads[name])
+    graph.add_nodes_from(definitions)
+    for name, definition in definitions.items():
+        for used in references(definition.value, scope, definition.holds is not None):
+            if used.text in definitions:
+                graph.add_edge(used.text, name, span=used.span)
     circular: set[str] = set()
-    position = {name: index for index, name in enumerate(reads)}
+    position = {name: index for index, name in enumerate(definitions)}
     for component in nx.strongly_connected_components(graph):
         first = min(component, key=position.__getitem__)
         if len(component) > 1 or graph.has_edge(first, first):
             cycle = [user for user, _ in nx.find_cycle(graph.subgraph(component).reverse(), first)]
             cycle.append(cycle[0])
             hint = "a name is never updated; for a running sum, write `total(...)`" * (len(component) == 1)
-            collector.record(cycle_error(cycle, reads[cycle[0]][cycle[1]], hint).diagnostics)
+            span = graph.edges[cycle[1], cycle[0]]["span"]
+            collector.record(cycle_error(cycle, span, hint).diagnostics)
             circular |= component
-    return frozenset(circular)
+    graph.remove_nodes_from(circular)
+    return tuple(nx.lexicographical_topological_sort(graph, key=position.get)), frozenset(circular)

@@ -1,4 +1,4 @@
-"""Builds the syntax tree with an LALR parser. Statements are parsed one by one, so an error affects only one."""
+"""Builds the syntax tree with lark's LALR parser. Statements are parsed one by one, so an error affects only one."""
 
 import datetime
 import math
@@ -6,17 +6,20 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from functools import cache, lru_cache
 from itertools import takewhile
 from typing import Any
+
+import lark
+from lark.visitors import Transformer_NonRecursive
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, EpiloomError, make_error
 from epiloom.compiler.common.source import Source, Span
 from epiloom.compiler.syntax import ast
 from epiloom.compiler.syntax.errors import FORMS, explain_syntax_error
-from epiloom.compiler.syntax.lalr import Parser, Tree
+from epiloom.compiler.syntax.grammar import lark_parser
 from epiloom.compiler.syntax.lexer import StatementTokens, Token, statement_tokens, tokens
-from epiloom.compiler.syntax.parse_tables import END, parse_tables
 
 _TERMINALS = {"word": "NAME", "number": "NUMBER", "date": "DATE", "string": "STRING"}
 #: Word processors break a line with these. A code editor does not, so they cannot count as line ends.
@@ -54,6 +57,23 @@ def parse_expression(source: Source) -> ast.Node:
 _CURRENCY_FIRST = frozenset({"when", "off", "such", "calendar", "ending"})
 
 
+#: The parse tree of a statement is remembered if it has at most this many tokens.
+_MOST_REMEMBERED_TOKENS = 1000
+
+
+class _Misfit(Exception):
+    """A syntax error at the token at `position`, where the keywords, signs and kinds in `expected` would fit."""
+
+    def __init__(self, position: int, expected: set[str]) -> None:
+        self.position, self.expected = position, expected
+
+
+@cache
+def _terminals() -> dict[str, str]:
+    """Return the name of the grammar's terminal for each keyword and sign."""
+    return {terminal.pattern.value: terminal.name for terminal in lark_parser().terminals}
+
+
 def _parse(statement: StatementTokens, start: str) -> Any:
     """Parse tokens as the grammar's rule `start` ("statement" or "expr"), and return the syntax tree."""
     try:
@@ -70,33 +90,87 @@ def _parse(statement: StatementTokens, start: str) -> Any:
 
 def _parse_tokens(statement: StatementTokens, start: str, units: frozenset[str]) -> Any:
     """Return the syntax tree of tokens, in which the words in `units` are names wherever a name can stand."""
-    parser, terminals, words = Parser(start), parse_tables().terminals, statement.tokens
-    span = words[0].span.through(words[-1].span)
-    for position, token in enumerate([*words, None]):
+    span = statement.tokens[0].span.through(statement.tokens[-1].span)
+    words = tuple((token.kind, token.text) for token in statement.tokens)
+    for word in _CURRENCY_FIRST.intersection(text for _, text in words):
+        if re.search(rf"^currency\s+{word}\b", span.source.text, re.MULTILINE):
+            units |= {word}
+    try:
+        if len(words) <= _MOST_REMEMBERED_TOKENS:
+            tree, depth = _remembered_tree(words, start, units)
+        else:
+            tree, depth = _parse_tree(words, start, units, span)
+    except _Misfit as misfit:
+        raise explain_syntax_error(statement, misfit.position, misfit.expected) from None
+    limits.NESTING.check(depth, span)
+    return _AstBuilder(statement.tokens).transform(tree)
+
+
+def _parse_tree(
+    words: tuple[tuple[str, str], ...], start: str, units: frozenset[str], span: Span | None = None
+) -> tuple[lark.Tree, int]:
+    """Return lark's tree for the kinds and texts of some tokens, and its depth. Raises `_Misfit` on a syntax error.
+
+    Positions in the tree are indices of tokens, so it holds wherever the statement is written.
+    """
+    machine, terminals = lark_parser().parse_interactive("", start=start), _terminals()
+    for position, word in enumerate([*words, None]):
         if position >= 1024 and position.bit_count() == 1:
-            # A very long statement is refused as soon as it is too deep.
-            limits.NESTING.check(parser.nesting, span)
-        terminal = END if token is None else _terminal(token, terminals, parser, units)
-        if not parser.feed(terminal, "" if token is None else token.text):
+            # A very long statement is refused as soon as it is too deep. A level holds at most five symbols.
+            parts = machine.parser_state.value_stack
+            limits.NESTING.check(max(len(parts) // 5, _tree_depth(parts)), span)
+        before = list(machine.parser_state.state_stack)
+        try:
+            if word is None:
+                tree = machine.feed_eof()
+            else:
+                terminal = _terminal(*word, machine.choices(), units)
+                machine.feed_token(lark.Token(terminal, word[1], position, 1, 1, 1, 1, position))
+        except lark.UnexpectedInput:
             spellings = {name: text for text, name in terminals.items()}
-            expected = {spellings.get(name, name) for name in parser.expected()}
-            raise explain_syntax_error(statement, position, expected)
-    limits.NESTING.check(parser.trees[-1].depth, span)
-    return _AstBuilder().build(parser.trees, words)
+            expected = {spellings.get(name, name) for name in _expected_terminals(machine, before)}
+            raise _Misfit(position, expected) from None
+    return tree, _tree_depth([tree])
 
 
-def _terminal(token: Token, terminals: dict[str, str], parser: Parser, units: frozenset[str]) -> str:
-    """Return the grammar's terminal for a token. A word is a keyword only if the parser can take that keyword."""
-    if token.kind == "sign":
-        return terminals[token.text]
-    name = _TERMINALS.get(token.kind, "STRAY")
-    if token.kind != "word" or (keyword := terminals.get(token.text, "")) not in parser.choices:
-        return name
-    if token.text in _CURRENCY_FIRST and name in parser.choices:
-        pattern = rf"^currency\s+{token.text}\b"
-        if token.text in units or re.search(pattern, token.span.source.text, re.MULTILINE):
-            return name
-    return keyword
+# An editor checks a spec at every keystroke, and only one of its statements has changed.
+_remembered_tree = lru_cache(maxsize=2048)(_parse_tree)
+
+
+def _terminal(kind: str, text: str, choices: dict[str, Any], units: frozenset[str]) -> str:
+    """Return the terminal for a token. A word is a keyword only if that keyword is among the parser's `choices`."""
+    name, terminals = _TERMINALS.get(kind, "STRAY"), _terminals()
+    is_keyword = kind == "word" and terminals.get(text) in choices and not (text in units and name in choices)
+    return terminals[text] if kind == "sign" or is_keyword else name
+
+
+def _expected_terminals(machine: Any, stack: list[int]) -> set[str]:
+    """Return the terminals that the parser could accept next, given its state `stack`.
+
+    Each candidate's reductions are simulated, because an LALR table merges the lookaheads of similar states.
+    """
+    table = machine.parser_state.parse_conf.parse_table
+    expected = set()
+    for name in table.states[stack[-1]]:
+        trial = list(stack)
+        while (name.isupper() or name == "$END") and name in table.states[trial[-1]]:
+            action, rule = table.states[trial[-1]][name]
+            if action is not lark.parsers.lalr_analysis.Shift:
+                del trial[len(trial) - len(rule.expansion) :]
+                trial.append(table.states[trial[-1]][rule.origin.name][1])
+            if action is lark.parsers.lalr_analysis.Shift or trial[-1] in table.end_states.values():
+                expected.add(name)
+                break
+    return expected
+
+
+def _tree_depth(parts: list[Any]) -> int:
+    """Return the greatest depth of the lark trees among `parts`."""
+    depth, level = 0, [part for part in parts if isinstance(part, lark.Tree)]
+    while level:
+        depth += 1
+        level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
+    return depth
 
 
 def _broken_statement(statement: StatementTokens) -> ast.Broken:
@@ -146,19 +220,20 @@ def _statement_rule(kind: type, keyword: str) -> Any:
     return lambda self, span, *children: kind(span, keyword, *children)
 
 
-class _AstBuilder:
-    """Converts a parse tree to `ast` nodes. Each method builds the grammar rule of the same name from its children."""
+class _AstBuilder(Transformer_NonRecursive):
+    """Converts lark's tree to `ast` nodes. Each method builds the grammar rule of the same name from its children."""
 
-    def build(self, trees: list[Tree], words: tuple[Token, ...]) -> Any:
-        """Return the node of the last of `trees`, each of which follows its children. `words` are their tokens."""
-        built: dict[Tree, Any] = {}
-        for tree in trees:
-            span = words[tree.first].span
-            if tree.last != tree.first:
-                span = span.through(words[tree.last].span)
-            children = [built[child] if isinstance(child, Tree) else child for child in tree.children]
-            built[tree] = getattr(self, tree.rule)(span, *children)
-        return built[trees[-1]]
+    def __init__(self, tokens: tuple[Token, ...]) -> None:
+        super().__init__(visit_tokens=False)
+        self.tokens = tokens
+
+    def _call_userfunc(self, tree: lark.Tree, new_children: Any = None) -> Any:
+        """Call the method for a tree's rule, with the tree's span and its converted children."""
+        meta = tree.meta
+        span = self.tokens[meta.start_pos].span
+        if meta.end_pos != meta.start_pos:
+            span = span.through(self.tokens[meta.end_pos].span)
+        return getattr(self, tree.data)(span, *new_children)
 
     title, extends, time, step = map(_setting_rule, ("model", "extends", "time", "step"))
     report, engine, currency = map(_setting_rule, ("report", "engine", "currency"))
@@ -182,13 +257,13 @@ class _AstBuilder:
         """Build a comma-separated list, as a tuple."""
         return items
 
-    def name(self, span: Span, token: str) -> ast.Name:
+    def name(self, span: Span, token: lark.Token) -> ast.Name:
         """Build a word or an operator."""
-        return ast.Name(span, token)
+        return ast.Name(span, str(token))
 
-    def text(self, span: Span, token: str) -> ast.Text:
+    def text(self, span: Span, token: lark.Token) -> ast.Text:
         """Build quoted text, or a number that stands for a label."""
-        return ast.Text(span, token)
+        return ast.Text(span, str(token))
 
     def label_range(self, span: Span, first: ast.Text, last: ast.Text) -> tuple[ast.Text, ...]:
         """Build the labels of `1 to 75`. Raises unless they are whole numbers in order, and few enough."""
@@ -198,7 +273,7 @@ class _AstBuilder:
         limits.LABELS.check(int(last.text) - int(first.text) + 1, span)
         return tuple(ast.Text(span, str(number)) for number in range(int(first.text), int(last.text) + 1))
 
-    def number(self, span: Span, token: str, percent: Any) -> ast.Number:
+    def number(self, span: Span, token: lark.Token, percent: Any) -> ast.Number:
         """Build a number or a percentage. Raises if it has a leading zero or is too large."""
         if re.match(r"0[0-9]", token):
             raise make_error("leading-zero", span, number=token)
@@ -208,7 +283,7 @@ class _AstBuilder:
         # Decimal, so that 7% is the same number as 0.07.
         return ast.Number(span, float(Decimal(repr(value)) / 100) if percent else value)
 
-    def date(self, span: Span, token: str) -> ast.Date:
+    def date(self, span: Span, token: lark.Token) -> ast.Date:
         """Build a date. Raises if there is no such day."""
         try:
             return ast.Date(span, (datetime.date.fromisoformat(token) - EPOCH).days)

@@ -18,22 +18,8 @@ from epiloom.cli.app import app
 from epiloom.runtime.simulation import progress
 
 README = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-SLOW_TO_IMPORT = {
-    *(
-        "dask",
-        "h5py",
-        "jinja2",
-        "lark",
-        "matplotlib",
-        "networkx",
-        "numba",
-        "pandas",
-        "rich",
-        "scipy",
-        "xarray",
-    ),
-    *("importlib.metadata", "pydantic", "epiloom.inference", "epiloom.runtime.tables.join"),
-}
+SLOW_TO_IMPORT = {"dask", "h5py", "matplotlib", "numba", "pandas", "pydantic", "rich", "scipy", "xarray"}
+SLOW_TO_IMPORT |= {"epiloom.inference", "epiloom.forecasting", "epiloom.runtime.tables.join"}
 # The handler is registered first, so it is called last.
 PROCESS = """
 import atexit, gc, json, sys
