@@ -639,6 +639,7 @@ class Model:
         method: str | None = None,
         steps: int = 5000,
         walkers: int | None = None,
+        chains: int | None = None,
         starts: int = 4,
         particles: int | None = None,
         checkpoint: OptionalPath = None,
@@ -663,6 +664,7 @@ class Model:
             method: The method of fitting, as for `fit`.
             steps: The largest number of the sampler's steps, as for `fit`.
             walkers: The number of walkers, as for `fit`.
+            chains: The number of chains, as for `fit`.
             starts: The number of searches for the posterior mode, as for `fit`.
             particles: The number of particles for a random model, as for `fit`.
             checkpoint: A file in which the fit saves its state, and from which it resumes.
@@ -698,6 +700,7 @@ class Model:
         method: str | None = None,
         steps: int = 5000,
         walkers: int | None = None,
+        chains: int | None = None,
         starts: int = 4,
         particles: int | None = None,
         checkpoint: OptionalPath = None,
@@ -722,6 +725,7 @@ class Model:
             method: The method of fitting, as for `fit`.
             steps: The largest number of the sampler's steps, as for `fit`.
             walkers: The number of walkers, as for `fit`.
+            chains: The number of chains, as for `fit`.
             starts: The number of searches for the posterior mode, as for `fit`.
             particles: The number of particles for a random model, as for `fit`.
             checkpoint: A file in which the back-test saves each finished date, and from which it resumes.

@@ -37,7 +37,9 @@ PAGES = [
 _BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 # The large studies take long to compile, and have tests of their own; these commands take long on any spec.
 _STUDY = re.compile(r"\b(ceacov|sindh|ncem)")
-_SLOW = re.compile(r"^(fit|report)\b|--draws \d{5}|--runs \d{5}|--posterior|posterior=|\.fit\(")
+_SLOW = re.compile(
+    r"^(fit|forecast|report)\b|--draws \d{5}|--runs \d{5}|--posterior|posterior=|\.(fit|forecast|backtest)\("
+)
 # These wait for an editor or need a cluster, or their words stand for the reader's own.
 _NOT_RUN = re.compile(r"^lsp\b|scheduler|\b(SPEC|FILE|DIR|NAME|CODE)\b")
 RUNS_ALL = bool(os.environ.get("EPILOOM_DOCS_ALL"))

@@ -16,10 +16,12 @@ from epiloom.analysis.options import RunOptions
 from epiloom.analysis.psa import PSAResult
 from epiloom.analysis.sweep import SweepResult
 from epiloom.analysis.verification import VerificationResult
+from epiloom.forecasting.backtest import Backtest
+from epiloom.forecasting.forecast import Forecast
 from epiloom.inference.posterior import Fit
 
 CLASSES = [epiloom.Model, CEAResult, DSAResult, PSAResult, SweepResult, VerificationResult, Fit]
-CLASSES += [epiloom.economics.ProbabilisticAnalysis]
+CLASSES += [epiloom.economics.ProbabilisticAnalysis, Forecast, Backtest]
 #: Modules whose `__all__` is public.
 MODULES = ["epiloom", "epiloom.economics", "epiloom.plots"]
 FUNCTIONS = [

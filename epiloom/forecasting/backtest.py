@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -23,7 +25,6 @@ from epiloom.forecasting.until import AsOf
 from epiloom.runtime.results.atomic_write import PathLike, atomic_path, check_destination
 from epiloom.runtime.results.dataset import version
 from epiloom.runtime.simulation.param_values import bad_request, param_values
-from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -192,25 +193,43 @@ def backtest(
         warn(diagnostic("backtest-resumed", None, path=checkpoint, count=done, of=len(dates)), spec)
     _save(checkpoint, identity, rounds)
     issued: set[str] = set()
-    with progress_bar("Back-testing") as progress:
-        for place, date in enumerate(dates, 1):
-            if str(date) not in rounds:
-                with _collected_warnings() as found:
-                    result = forecaster(replace(first, cutoff=date))
-                rounds[str(date)] = _round(result, found)
-                _save(checkpoint, identity, rounds)
-                # The first date that has a warning shows it in full, and the summary counts the others.
-                for warning in (each for each in found if each.code not in issued):
-                    warn(warning, spec)
-                issued |= {each.code for each in found}
-            if progress is not None:
-                progress(place, len(dates))
+    waiting, began = [date for date in dates if str(date) not in rounds], time.monotonic()
+    for place, date in enumerate(waiting):
+        status = f"Back-testing from {date}: date {done + place + 1} of {len(dates)}"
+        if place:
+            status += (
+                f", about {(time.monotonic() - began) / place * (len(waiting) - place) / 60:.0f} min left"
+            )
+        with _shown(status), _collected_warnings() as found:
+            result = forecaster(replace(first, cutoff=date))
+        rounds[str(date)] = _round(result, found)
+        _save(checkpoint, identity, rounds)
+        # The first date that has a warning shows it in full, and the summary counts the others.
+        for warning in (each for each in found if each.code not in issued):
+            warn(warning, spec)
+        issued |= {each.code for each in found}
     outcome = Backtest(spec.title, tuple(dates), tuple(rounds[str(date)] for date in dates))
     if outcome.scores.empty:
         raise make_error("backtest-unscored", next(iter(spec.observations.values())).span)
     for warning in _summary_warnings(outcome):
         warn(warning, spec)
     return outcome
+
+
+@contextmanager
+def _shown(status: str) -> Iterator[None]:
+    """Show a line on a terminal, above the fit's own line of progress, and remove it when the block has finished."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
+    from rich.console import Console
+    from rich.control import Control
+    from rich.segment import ControlType
+
+    console = Console(stderr=True)
+    console.print(status, highlight=False, no_wrap=True, overflow="ellipsis")
+    yield
+    console.control(Control.move(y=-1), Control((ControlType.ERASE_IN_LINE, 2)))
 
 
 @contextmanager

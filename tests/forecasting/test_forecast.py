@@ -1,5 +1,6 @@
 """Forecasts against closed forms, their rows and scenarios, and their files."""
 
+import inspect
 import json
 from pathlib import Path
 
@@ -229,3 +230,11 @@ def test_a_random_model_goes_on_from_its_filtered_state(with_tables, estimate):
     expected = belief @ counts / belief.sum() * 0.9 ** np.array([1, 2, 3, 1, 1, 1])
     # The standard error is below 0.1, and a filter of this size is a little biased towards the prior.
     assert list(result.samples.mean(axis=1)) == pytest.approx(expected, abs=0.4)
+
+
+def test_a_forecast_takes_every_option_of_a_fit():
+    fit, forecast, backtest = (
+        inspect.signature(getattr(epiloom.Model, name)).parameters for name in ("fit", "forecast", "backtest")
+    )
+    for name in fit.keys() - {"until", "scenario"}:
+        assert fit[name].default == forecast[name].default == backtest[name].default

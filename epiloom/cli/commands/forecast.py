@@ -72,6 +72,7 @@ def forecast(
     method: fit.Method = None,
     steps: fit.Steps = 5000,
     walkers: fit.Walkers = None,
+    chains: fit.Chains = None,
     starts: fit.Starts = 4,
     particles: fit.Particles = None,
     restart: Restart = False,
@@ -119,7 +120,7 @@ def forecast(
     shared: dict[str, Any] = {"engine": engine, "params": params, "known": options.parse_names(known)}
     shared |= {"draws": draws, "seed": seed, "method": method, "steps": steps, "walkers": walkers}
     shared |= {"starts": starts, "checkpoint": checkpoint, "restart": restart, "threads": threads}
-    shared |= {"particles": particles}
+    shared |= {"chains": chains, "particles": particles}
     outcome: Backtest | Forecast
     with _resumable(checkpoint):
         if backtest:
