@@ -38,7 +38,7 @@ class Adjoint:
     """A program's adjoint.
 
     Attributes:
-        program: All the kernels. Its `y`, `p` and `row` are laid out as in the original program.
+        program: All the kernels. Its `y` and `row` are those of the original program, and its `p` may have more arrays.
         setup: The kernels to call once before going back along the tape.
     """
 
@@ -66,7 +66,7 @@ def lower_adjoint(program: Program, varied: Collection[Array]) -> Adjoint:
     """
     originals = list(statements_in(item for function in program.functions for item in function.body))
     used = [access.array for statement in originals for access in statement.accesses()]
-    arrays = AdjointArrays(active_arrays(originals, varied), (*used, *program.layouts["w"]))
+    arrays = AdjointArrays(active_arrays(originals, varied), (*used, *program.layouts["w"], *program.fixed))
     parts = [part for hook in kir.HOOKS for part in _parts(program, hook)]
     users = Counter(array for part in parts for array in _arrays_of(part.statements))
     kept = {*program.series, *(array for array in program.layouts["w"] if array.is_shared)}
@@ -98,7 +98,11 @@ def lower_adjoint(program: Program, varied: Collection[Array]) -> Adjoint:
     in_memory = (_arrays_of(statements_in(items)) - local_arrays(items)) | kept
     work = {**dict.fromkeys((*program.layouts["w"], *used, *arrays.work, MORE))}
     layouts["w"] = _stages_last(array for array in work if array.buffer == "w" and array in in_memory)
-    return Adjoint(replace(program, functions=functions, layouts=layouts), tuple(sections), setup)
+    added = {copy: program.fixed[matrix] for matrix, copy in arrays.transposes.items() if copy.buffer == "p"}
+    layouts["p"] = _stages_last((*layouts["p"], *added))
+    fixed, matrices = {**program.fixed, **added}, (*program.matrices, *added)
+    whole = replace(program, functions=functions, layouts=layouts, fixed=fixed, matrices=matrices)
+    return Adjoint(whole, tuple(sections), setup)
 
 
 def _parts(program: Program, hook: Hook) -> list[_Part]:

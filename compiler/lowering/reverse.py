@@ -62,13 +62,14 @@ class AdjointArrays:
         active: The arrays that have an adjoint.
         work: The new arrays of `w`.
         setup: The statements to run once, before any reverse statement.
+        transposes: For each matrix of `p` that has been needed in another order, the copy in that order.
     """
 
     def __init__(self, active: Collection[Array], taken: Iterable[Array]) -> None:
         self.active, self.work, self.setup = active, list[Array](), list[Statement]()
         self._names = {(array.buffer, array.name) for array in taken}
         self._adjoints: dict[Array, Array] = {}
-        self._transposes: dict[Array, Array] = {}
+        self.transposes: dict[Array, Array] = {}
 
     def is_active(self, array: Array) -> bool:
         """Return whether an array has an adjoint."""
@@ -92,10 +93,12 @@ class AdjointArrays:
 
     def transpose(self, matrix: Array, order: Axes) -> Array:
         """Return a copy of a fixed matrix that is stored in another order."""
-        if matrix not in self._transposes:
-            self._transposes[matrix] = self.new("w", f"{matrix.name} transposed", order)
-            self.setup.append(_filled(self._transposes[matrix], matrix.load(), None))
-        return self._transposes[matrix]
+        if matrix not in self.transposes:
+            # One that is the same in every run stays in `p`, where all lanes share it.
+            buffer: Buffer = "w" if self.is_active(matrix) else "p"
+            self.transposes[matrix] = self.new(buffer, f"{matrix.name} transposed", order)
+            self.setup += [_filled(self.transposes[matrix], matrix.load(), None)] * (buffer == "w")
+        return self.transposes[matrix]
 
 
 def _filled(array: Array, value: Expr, source: Statement | None, mode: kir.Mode = "=") -> Assign:

@@ -148,13 +148,19 @@ class _Search:
             self.inspect(part, span)
         if node.op in STEPWISE:
             if not _is_seamless(node):
-                self.add("gradient-jump", span, _NONE.union(*map(self.reach, parts)))
+                names = _NONE.union(*map(self.reach, parts))
+                # The compiler's own comparisons mostly carry out a jump that has been named in the spec's terms.
+                self.add("gradient-jump", span, names if node.span else names - self._jumping())
         elif node.op is Op.DWELL_TABLE:
             self._inspect_dwell_table(node, span)
         elif node.op is Op.LINEAR:
             self._inspect_lines(node)
         elif node.op is Op.REPRODUCTION or (node.args and parts == list(node.args) and not _passes(node)):
             self.add("gradient-no-rule", span, self.reach(node), False)
+
+    def _jumping(self) -> Names:
+        """Return the params that have met a jump so far."""
+        return _NONE.union(*(names for (_, is_jump), (_, names) in self._found.items() if is_jump))
 
     def _inspect_lines(self, schedule: Expr) -> None:
         """Record the jump in a `linear` that has one estimated time twice."""

@@ -11,7 +11,8 @@ from epiloom.runtime.engines.abi import EngineArgs
 from epiloom.runtime.engines.tape_abi import TapeArgs
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.jit import helper, kernel
-from epiloom.runtime.native.memory import call, doubles, integers
+from epiloom.runtime.native.lanes import splat
+from epiloom.runtime.native.memory import call, doubles, integers, vectors, words
 
 
 @helper
@@ -28,9 +29,21 @@ def _reverse_hook(args: Any, tape: Any, top: int, y_bar: int, out_bar: int) -> i
     return top
 
 
+@helper
+def _load_row(args: Any, tape: Any, bits: int) -> None:
+    """Fill `row_bar` with the adjoints of the latest row not yet read in the lanes whose bits are set, else 0."""
+    rows, cells, lanes = integers(tape.progress + 8 * WIDTH * abi.ROWS), args.row_cells, args.lanes
+    for j in range(lanes):
+        is_due = bits >> j & 1
+        rows[j] -= is_due
+        source = doubles(tape.row_adjoints + 8 * (j * tape.result_cells + cells * rows[j] * is_due))
+        for cell in range(cells):
+            doubles(tape.row_bar)[cell * lanes + j] = source[cell] if is_due else 0.0
+
+
 @kernel(EngineArgs, TapeArgs)
 def run(args: Any, tape: Any) -> None:
-    """Fill `tape.varying_adjoints` from `tape.row_adjoints`, if the run has ended well."""
+    """Fill `tape.varying_adjoints` from `tape.row_adjoints`, if any job has ended well."""
     if integers(tape.status)[0] != abi.DONE:
         return
     adjoints, spacing, size = tape.adjoints, args.spacing, args.size
@@ -40,13 +53,16 @@ def run(args: Any, tape: Any) -> None:
     tape_stages.clear_vectors(tape.p_bar, tape.p_size)
     for i in range(integers(tape.setup)[0]):
         call(integers(tape.setup)[1 + i], args.p, args.w)
-    top, row = tape.top, tape.row_adjoints + 8 * args.row_cells * tape.rows
+    top, h, rows = tape.top, splat(0.0), words(tape.progress)[abi.ROWS]
     while top > tape.bottom:
         top -= abi.LINE_BYTES
-        kind, hook, masks = integers(top)[abi.KIND], integers(top)[abi.HOOK], integers(top)[abi.MASKS]
-        h, elapsed = doubles(top)[abi.LENGTH], doubles(top)[abi.ELAPSED]
+        entry = integers(top)
+        kind, masks = entry[abi.KIND], entry[abi.MASKS]
+        top -= abi.LINE_BYTES * (kind >= abi.WITHIN_STEP)
+        times = vectors(top)
         if kind == abi.ACCEPTED:
-            tape_stages.reverse_acceptance(adjoints, spacing, size)
+            h = times[0]
+            tape_stages.reverse_acceptance(entry[abi.LANES], adjoints, spacing, size)
         elif kind == abi.STAGES:
             for stage in range(5, -1, -1):
                 state_bar = adjoints + (abi.STAGE_BARS + stage) * spacing
@@ -58,14 +74,16 @@ def run(args: Any, tape: Any) -> None:
         else:
             state_bar = adjoints + abi.WITHIN_BAR * spacing * (kind == abi.WITHIN_STEP)
             out_bar = adjoints + abi.SLOPE_BARS * spacing if kind == abi.FIRST_STAGE else tape.row_bar
-            if hook == args.report:
-                row -= 8 * args.row_cells
-                tape_stages.copy_vectors(out_bar, row, (args.row_cells + WIDTH - 1) // WIDTH)
+            if entry[abi.HOOK] == args.report:
+                _load_row(args, tape, entry[abi.LANES])
             top = _reverse_hook(args, tape, top, state_bar, out_bar)
             if kind == abi.FIRST_STAGE:
                 tape_stages.clear_vectors(out_bar, size)
             elif kind == abi.WITHIN_STEP:
-                tape_stages.reverse_state_within(h, elapsed, adjoints, spacing, size, masks)
+                tape_stages.reverse_state_within(h, times[0], adjoints, spacing, size, masks)
                 top = masks
-    for i in range(args.varying_count):
-        doubles(tape.varying_adjoints)[i] = doubles(integers(tape.sources)[i])[0]
+    # The same tape may be gone through again, with other adjoints.
+    words(tape.progress)[abi.ROWS] = rows
+    for j in range(args.last):
+        for i in range(args.varying_count):
+            doubles(tape.varying_adjoints)[j * args.varying_count + i] = doubles(integers(tape.sources)[i])[j]

@@ -1,7 +1,7 @@
 """The loops over a state by which an ODE step is taken for a gradient, and by which it is reversed.
 
-They work on one run, so a vector holds neighbouring cells. `slots` is the address of the seven stage derivatives, and
-`adjoints` that of the copies which `tape_abi` lists. Both are `spacing` bytes apart, and `size` vectors long.
+`slots` is the address of the seven stage derivatives, and `adjoints` that of the copies which `tape_abi` lists. Both
+are `spacing` bytes apart, and `size` vectors long.
 
 A cell that is at its lower bound has no derivative. That matters where an empty state has a fast exit: the steps are
 then too long for that rate, and the cell's adjoint would grow without bound.
@@ -17,7 +17,7 @@ from epiloom.runtime.engines import tsit5
 from epiloom.runtime.engines.ode_step import END_DERIVATIVE, END_STATE, each_vector, tolerance, vector_at
 from epiloom.runtime.engines.tape_abi import SLOPE_BARS, STAGE_BARS, STATE_BAR, WITHIN_BAR
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.lanes import fma, highest, larger, mask_bits, sqrt, where
+from epiloom.runtime.native.lanes import fma, larger, mask_bits, sqrt, where
 from epiloom.runtime.native.llvm_values import BIT, DOUBLE, WORD, Operand, Value, constant, load, store
 from epiloom.runtime.native.operations import operation
 
@@ -38,6 +38,18 @@ def _combination(weights: Sequence[Operand], first: Value, spacing: Value) -> Va
     return total
 
 
+def _mask_of(bits: Value) -> Value:
+    """Emit the mask that is true in lane i if bit i is set."""
+    builder = bits.builder
+    return bits.wrap(builder.bitcast(builder.trunc(bits.llvm, ir.IntType(WIDTH)), ir.VectorType(BIT, WIDTH)))
+
+
+@operation("int -> lanes")
+def lanes_of(bits: Value) -> Value:
+    """Return 1.0 in lane i if bit i is set, and otherwise 0.0."""
+    return where(_mask_of(bits), _zeros(bits) + 1.0, 0.0)
+
+
 def _mask_address(masks: Value, at: Value) -> Value:
     """Return the address of the mask of the vector that is `at` bytes into a state."""
     return masks + (at >> (WIDTH.bit_length() - 1))
@@ -52,14 +64,12 @@ def _store_bounded(target: Value, state: Value, y_min: Value, masks: Value, at: 
 
 def _masked(adjoint: Value, masks: Value, at: Value) -> Value:
     """Emit the load of a vector of an adjoint, with 0 in the cells that were at their lower bound."""
-    builder = at.builder
-    bits = builder.trunc(load(_mask_address(masks, at), WORD, 1).llvm, ir.IntType(WIDTH))
-    return where(at.wrap(builder.bitcast(bits, ir.VectorType(BIT, WIDTH))), vector_at(adjoint + at), 0.0)
+    return where(_mask_of(load(_mask_address(masks, at), WORD, 1)), vector_at(adjoint + at), 0.0)
 
 
 def _dense_weights(h: Value, elapsed: Value) -> list[Value]:
     """Return the weight of each stage derivative in the state at the time `elapsed` into a step."""
-    x = elapsed / h
+    x = where(elapsed != 0.0, elapsed / h, 0.0)
     return [
         elapsed * fma(fma(fma(x, fourth, cube), x, square), x, float(stage == 0))
         for stage, (square, cube, fourth) in enumerate(zip(*tsit5.DENSE, strict=True))
@@ -70,7 +80,7 @@ def _dense_weights(h: Value, elapsed: Value) -> list[Value]:
 def _largest_over(size: Value, found: list[Value]) -> Iterator[tuple[Value, list[Value]]]:
     """Emit a loop over a state, whose body adds a vector to the yielded list.
 
-    Afterwards `found` holds the largest of all their cells, or NaN if any is not finite.
+    Afterwards `found` holds the largest in each lane, or NaN if any is not finite.
     """
     builder, terms = size.builder, list[Value]()
     largest, carrier = (cgutils.alloca_once_value(builder, _zeros(size).llvm) for _ in range(2))
@@ -78,7 +88,7 @@ def _largest_over(size: Value, found: list[Value]) -> Iterator[tuple[Value, list
         yield at, terms
         builder.store(larger(terms[0], at.wrap(builder.load(largest))).llvm, largest)
         builder.store(fma(terms[0], 0.0, at.wrap(builder.load(carrier))).llvm, carrier)
-    found.append(highest(size.wrap(builder.load(largest)) + size.wrap(builder.load(carrier))))
+    found.append(size.wrap(builder.load(largest)) + size.wrap(builder.load(carrier)))
 
 
 @operation("int, real, int, int, int, int, int, int -> none")
@@ -92,11 +102,11 @@ def trial_state(
             _store_bounded(slots + spacing * END_STATE, state, y_min, masks, at)
 
 
-@operation("real, real, real, mask, int, int, int, int -> float")
+@operation("real, real, real, mask, int, int, int, int -> lanes")
 def step_error(
     h: Value, rtol: Value, atol: Value, is_short: Value, y: Value, slots: Value, spacing: Value, size: Value
 ) -> Value:
-    """Return a step's largest error in any cell, as a multiple of the tolerance, or NaN if one is not finite."""
+    """Return a step's largest error in each lane, as a multiple of the tolerance, or NaN if one is not finite."""
     found, sqrt_rtol = list[Value](), sqrt(rtol)
     with _largest_over(size, found) as (at, terms):
         end = vector_at(slots + spacing * END_STATE + at)
@@ -120,7 +130,7 @@ def state_within(
     """Store at `target` the state at the time `elapsed` into the step, and store its mask."""
     weights = _dense_weights(h, elapsed)
     with each_vector(size) as at:
-        state = vector_at(y + at) + _combination(weights, slots + at, spacing)
+        state = vector_at(y + at) + where(elapsed != 0.0, _combination(weights, slots + at, spacing), 0.0)
         _store_bounded(target, state, y_min, masks, at)
 
 
@@ -138,11 +148,11 @@ def clear_vectors(target: Value, size: Value) -> None:
         store(target + at, _zeros(at))
 
 
-@operation("int, int, int, int, int -> float")
+@operation("int, int, int, int, int -> lanes")
 def perturb_resting(target: Value, state: Value, earlier: Value, direction: Value, size: Value) -> Value:
     """Store at `target` a state with those cells perturbed that are much as in an `earlier` one.
 
-    Returns the largest change.
+    Returns the largest change in each lane.
     """
     found = list[Value]()
     with _largest_over(size, found) as (at, terms):
@@ -154,7 +164,7 @@ def perturb_resting(target: Value, state: Value, earlier: Value, direction: Valu
     return found[0]
 
 
-@operation("int, int, int, int, int -> float")
+@operation("int, int, int, int, int -> lanes")
 def fastest_response(perturbed: Value, response: Value, slots: Value, spacing: Value, size: Value) -> Value:
     """Return about the fastest rate of the perturbed cells, given the derivative `response` of that state."""
     found = list[Value]()
@@ -165,14 +175,20 @@ def fastest_response(perturbed: Value, response: Value, slots: Value, spacing: V
     return found[0]
 
 
-@operation("int, int, int -> none")
-def reverse_acceptance(adjoints: Value, spacing: Value, size: Value) -> None:
-    """Make the adjoints of the state and of its derivative those of the previous step's end, and clear the others."""
-    moves = {STAGE_BARS + 5: STATE_BAR, SLOPE_BARS + END_DERIVATIVE: SLOPE_BARS}
+@operation("int, int, int, int -> none")
+def reverse_acceptance(bits: Value, adjoints: Value, spacing: Value, size: Value) -> None:
+    """In the lanes whose bits are set, move the adjoints of the state and of its derivative to the step's end.
+
+    The step's other adjoints are cleared.
+    """
+    accepted, moves = _mask_of(bits), {STATE_BAR: STAGE_BARS + 5, SLOPE_BARS: SLOPE_BARS + END_DERIVATIVE}
     with each_vector(size) as at:
-        kept = {target: vector_at(adjoints + spacing * source + at) for target, source in moves.items()}
-        for copy in range(WITHIN_BAR):
-            store(adjoints + spacing * copy + at, kept[copy] if copy in kept else _zeros(at))
+        values = dict.fromkeys(range(WITHIN_BAR), _zeros(at))
+        for source, target in moves.items():
+            adjoint = vector_at(adjoints + spacing * source + at)
+            values[source], values[target] = where(accepted, 0.0, adjoint), where(accepted, adjoint, 0.0)
+        for copy, value in values.items():
+            store(adjoints + spacing * copy + at, value)
 
 
 @operation("real, real, int, int, int, int -> none")

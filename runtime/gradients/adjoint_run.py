@@ -18,61 +18,85 @@ from epiloom.runtime.engines.abi import HOOK_FIELDS
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Block, aligned_rows
+from epiloom.runtime.simulation.compiled_formula import count_view
 from epiloom.runtime.simulation.compiled_model import CompiledModel, field_name
+from epiloom.runtime.simulation.execution import Execution, stored_values
 from epiloom.runtime.simulation.workspace import Workspace
 
 _ENGINES = "epiloom.runtime.engines"
 #: The tape starts with room for this many bytes, and may grow to the second number. Unused pages cost no memory.
 _FIRST_TAPE, MOST_TAPE = 2**22, 2**30
+#: A state with more cells than this fills the vectors of one lane, and a batch's tape would not fit in the cache.
+_SMALL = 48
 
 
 @lru_cache(maxsize=8)
 def compiled_adjoint(
-    model: Model, program: Program, varied: frozenset[Array]
+    model: Model, program: Program, varied: frozenset[Array], lanes: int
 ) -> tuple[Adjoint, CompiledModel]:
     """Return a program's adjoint by some of its inputs, and that adjoint's generated module."""
     adjoint = lower_adjoint(program, varied)
-    return adjoint, CompiledModel(model, adjoint.program, 1)
+    return adjoint, CompiledModel(model, adjoint.program, lanes)
+
+
+def adjoint_lanes(execution: Execution) -> int:
+    """Return on how many lanes an execution's gradients are quickest, if there are several to find at a time."""
+    cells = execution.compiled.placement("y", execution.stage_counts).cells
+    return WIDTH if cells <= _SMALL and len(execution.breakpoints) == 1 else 1
 
 
 class AdjointRun:
-    """Runs the first job of a workspace with a tape, and then finds the derivatives by its varying inputs.
+    """Runs the first jobs of a workspace with a tape, and then finds the derivatives by their varying inputs.
 
     It reads the inputs from the workspace's `execution`, and writes the results there. It never uses the workspace's
-    own blocks.
+    own blocks. A job's results and derivatives do not depend on the jobs beside it.
 
     Args:
         workspace: A workspace of the `ode` or the `discrete` engine, whose program has no obstacles.
-        varied: The arrays of `p` and of the initial state by which derivatives are wanted.
+        varied: The arrays of `p` and of the initial state that differ between jobs.
+        lanes: 1, or the full width if the jobs share their breakpoints.
 
     Attributes:
-        forward_call: The address of the kernel that runs the job, and its arguments.
+        forward_call: The address of the kernel that runs the jobs, and its arguments.
         backward_call: Likewise, for the kernel that fills `varying_adjoints` from `row_adjoints`.
         compiled: The adjoint's kernels.
-        status: One integer, which is 0 if the latest run ended well.
-        row_adjoints: The derivative of some number by each cell of the job's results, which the caller fills.
-        varying_adjoints: The derivative of that number by each cell of the job's row of `execution.varying`.
+        jobs: One integer, which the caller may set: how many jobs to run, from 1 to `lanes`.
+        status: One integer, which is 0 if any job of the latest batch ended well.
+        outcomes: How each of those jobs ended, as in `tape_abi`.
+        row_adjoints: The derivative of some number by each cell of a job's results, which the caller fills. With
+            several lanes, it has a row for each.
+        varying_adjoints: Likewise, the derivative of that number by each cell of the job's `execution.varying`.
     """
 
-    def __init__(self, workspace: Workspace, varied: Collection[Array]) -> None:
+    def __init__(self, workspace: Workspace, varied: Collection[Array], lanes: int = 1) -> None:
         execution = copy.copy(workspace.execution)
-        self._model = execution.scenarios[0].model
-        adjoint, compiled = compiled_adjoint(self._model, execution.program, frozenset(varied))
+        assert lanes == 1 or len(execution.breakpoints) == 1
+        assert set(varied) == {array for array, values in execution.inputs.items() if len(values) > 1}
+        scenario, self._model = execution.scenarios[0], execution.scenarios[0].model
+        adjoint, compiled = compiled_adjoint(self._model, execution.program, frozenset(varied), lanes)
         execution.compiled, execution.program, self.compiled = compiled, compiled.program, compiled
+        execution.inputs = execution.inputs | {
+            array: stored_values(scenario, compiled.program, array).reshape(1, -1)
+            for array in compiled.program.fixed
+            if array not in execution.inputs
+        }
         self._own, self._in_use = Workspace(execution), list[Any]()
         self._addresses = {function: address for address, function in compiled.functions.items()}
         args, stages, is_ode = self._own.args, execution.stage_counts, ENGINES[compiled.program.engine].is_ode
         args.update(first=0, last=1, **self._hooks(adjoint.sections))
 
-        cells = len(execution.grid.output_times) * execution.row_cells
-        self.row_adjoints = np.zeros(cells + WIDTH)[:cells]
-        self.varying_adjoints, self.status = np.zeros(execution.varying.shape[1]), np.zeros(1, np.int64)
+        cells, rows = len(execution.grid.output_times) * execution.row_cells, (lanes,) * (lanes > 1)
+        self.row_adjoints = np.zeros((*rows, cells))
+        self.varying_adjoints = np.zeros((*rows, execution.varying.shape[1]))
+        self.jobs, self.status = count_view(args, "last"), np.zeros(1, np.int64)
+        progress = aligned_rows(1, abi.PROGRESS_VECTORS * WIDTH)
+        self.outcomes = progress[0, abi.OUTCOME * WIDTH :][:lanes]
         adjoints = compiled.block("y", stages, abi.ADJOINT_COPIES if is_ode else 1)
         p_bar, row_bar, probe = (compiled.block(buffer, stages) for buffer in ("p", "row", "y"))
         for array in compiled.program.states.values():
             probe.view(field_name(array))[...] = 1
         # Sizes and signs that follow no pattern of the strata, so that inflows and outflows do not cancel.
-        wave = np.cos(2.4 * np.arange(probe.length))
+        wave = np.cos(2.4 * (np.arange(probe.length) // lanes))
         probe.data *= wave + np.sign(wave)
         targets, p = self._own._arrays["targets"], self._own.blocks["p"]
         is_param = (targets >= p.address) & (targets < p.address + p.spacing)
@@ -81,6 +105,8 @@ class AdjointRun:
         self._tape = Block(abi.TapeArgs)
         self._tape.update(
             status=self.status.ctypes.data,
+            progress=progress.ctypes.data,
+            result_cells=cells,
             adjoints=adjoints.address,
             probe=probe.address,
             p_bar=p_bar.address,
@@ -118,7 +144,7 @@ class AdjointRun:
         header = (
             places.header if any(axis.is_stages for a in arrays for axis in a.axes) else places.header[:0]
         )
-        size = 8 * (len(header) + places.cells) + abi.TRAILER_BYTES
+        size = 8 * (len(header) + places.cells * execution.compiled.lanes) + abi.TRAILER_BYTES
         return -(-size // abi.LINE_BYTES) * abi.LINE_BYTES, header
 
     def _hooks(self, sections: tuple[Section, ...]) -> dict[str, int]:
@@ -162,7 +188,7 @@ class AdjointRun:
         return diagnostic(key, self._model.time_span, gigabytes=MOST_TAPE // 2**30)
 
     def forward(self) -> bool:
-        """Run the job, and fill its results. Returns whether it ended well."""
+        """Run the jobs, and fill their results. Returns whether any ended well."""
         native.invoke(*self.forward_call)
         while self.provide():
             native.invoke(*self.forward_call)

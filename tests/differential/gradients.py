@@ -4,6 +4,7 @@ import numpy as np
 from support.gradients import Perturbed, obstacles_of
 
 from differential.properties import load, names, require
+from epiloom.runtime.engines.tape_abi import TAPE_FULL
 
 # The differences divide the error of a run by their step of 1e-5. That error is rounding on the discrete engine, and
 # on the ODE engine up to 1e-9 where a count puts a kink in a flow.
@@ -36,4 +37,13 @@ def the_adjoint_agrees_with_differences(spec, engine):
         require(
             abs(found - expected) <= allowed, f"by {name}: {found} by the adjoint, {expected} by differences"
         )
+    if batch := runs.batch():
+        batch.row_adjoints[:] = runs.run.row_adjoints
+        # A large model at this tolerance may need more tape for a batch than is allowed.
+        if batch.forward() or batch.status[0] != TAPE_FULL:
+            require(not batch.outcomes[: batch.jobs[0]].any(), "a job fails in a batch")
+            batch.backward()
+            require(
+                (batch.varying_adjoints[0] == runs.run.varying_adjoints).all(), "a batch changes some bits"
+            )
     return int((np.abs(adjoint) > 1e-6).sum())

@@ -67,9 +67,16 @@ class Perturbed:
         compiled = model.programs.kernels(self.program, WIDTH)
         self.execution = Execution(compiled, scenarios, stages, simulation.grid, request.settings)
         self.workspace = Workspace(self.execution)
-        self.run = AdjointRun(
-            self.workspace, [a for a, each in self.execution.inputs.items() if len(each) > 1]
-        )
+        self.varied = [array for array, values in self.execution.inputs.items() if len(values) > 1]
+        self.run = AdjointRun(self.workspace, self.varied)
+
+    def batch(self):
+        """Return an `AdjointRun` of as many of the runs as fit in the lanes, or None if their breakpoints differ."""
+        if len(self.execution.breakpoints) > 1:
+            return None
+        batch = AdjointRun(self.workspace, self.varied, WIDTH)
+        batch.jobs[0] = min(self.execution.jobs, WIDTH)
+        return batch
 
     @property
     def source(self):

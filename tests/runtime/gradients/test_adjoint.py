@@ -9,6 +9,7 @@ from support.small_specs import model
 import epiloom
 from epiloom.compiler.ir.dwell_slopes import dwell_table_slope
 from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming
+from epiloom.runtime.engines import tape_abi
 from epiloom.runtime.gradients import adjoint_run
 
 #: The solver is asked for 1e-6 in each step, and its error adds up over some tens of steps.
@@ -160,3 +161,17 @@ def test_the_tape_grows_up_to_its_limit(monkeypatch):
     monkeypatch.setattr(adjoint_run, "MOST_TAPE", 1)
     runs = Perturbed(model(DECAY), ["start", "pace"], "discrete", "X")
     assert not runs.run.forward() and "GB" in runs.run.stiffness().message
+
+
+def test_the_jobs_of_a_batch_take_their_own_steps_and_fail_alone():
+    # A rate that reads the state is checked during the run.
+    runs = Perturbed(model(DECAY.replace("rate pace", "rate pace * X / X")), ["start", "pace"], keep="X")
+    inputs, batch = runs.execution.varying, runs.batch()
+    (pace,), (start,) = (np.flatnonzero(np.isclose(inputs[0], each)) for each in (0.3, 1000))
+    batch.jobs[0], inputs[:4, pace], inputs[:4, start] = 4, [0.02, -1, 0.3, 0.9], 1000
+    batch.row_adjoints[:, -1] = 1
+    assert batch.forward() and list(batch.outcomes[:4]) == [0, tape_abi.CHECK_FAILED, 0, 0]
+    batch.backward()
+    left = np.exp(-10 * inputs[[0, 2, 3], pace])
+    np.testing.assert_allclose(batch.varying_adjoints[[0, 2, 3], start], left, rtol=SOLVER)
+    np.testing.assert_allclose(batch.varying_adjoints[[0, 2, 3], pace], -10_000 * left, rtol=SOLVER)
