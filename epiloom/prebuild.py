@@ -17,6 +17,8 @@ KERNELS = {
     "engines.ode": ["run"],
     "engines.quadrature": ["refine"],
     "engines.fixed_step": ["run"],
+    "engines.tape_forward": ["ode", "fixed_step"],
+    "engines.tape_backward": ["run"],
     "sampling.binomial": ["binomial", "multinomial"],
     "sampling.poisson": ["poisson"],
     "sampling.streams": ["fill_keys"],

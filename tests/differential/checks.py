@@ -18,6 +18,7 @@ from differential import properties
 from differential.calendar_months import with_calendar_months
 from differential.generate import generate
 from differential.generate_values import Kind
+from differential.gradients import the_adjoint_agrees_with_differences as adjoint
 from differential.interpreter import interpreted
 from differential.shrink import shrink
 from differential.text import MAIN, Style, shown, write
@@ -79,6 +80,15 @@ CHECKS = {
     "batch_exact": Check(on("exact", properties.batches_change_no_bit), 0, 1, EXACT),
     "shrinking_steps": Check(properties.steps_approach_the_ode, 1, 2, SMOOTH),
     "shrinking_steps_exact": Check(properties.steps_approach_the_exact_engine, 0, 2, EXACT),
+    "adjoint": Check(on("discrete", adjoint), 2, 20),
+    "adjoint_ode": Check(on("ode", adjoint), 2, 10, SMOOTH),
+    "adjoint_rationed": Check(on("discrete", adjoint), 1, 10, Kind(rationed=True)),
+    "adjoint_reactive": Check(on("discrete", adjoint), 0, 10, REACTIVE),
+    "adjoint_timed": Check(on("discrete", adjoint), 0, 10, TIMED),
+    "adjoint_timed_ode": Check(
+        properties.unless_refused(on("ode", adjoint)), 0, 2, Kind(smooth=True, timed=True)
+    ),
+    "adjoint_wide": Check(on("discrete", adjoint), 0, 2, WIDE),
     "rows": lowered(on("discrete", properties.rows_change_nothing), 8, 10),
     "rows_ode": lowered(on("ode", properties.rows_change_nothing), 2, 2, SMOOTH),
     "rows_stochastic": Check(on("stochastic", properties.rows_change_nothing), 1, 2),
