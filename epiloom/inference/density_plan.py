@@ -23,6 +23,7 @@ from epiloom.runtime.simulation.run_plan import RunPlan
 _T = TypeVar("_T")
 #: How many draws from the prior are tried for a valid run, if the declared values give none.
 _TRIALS = 8
+_PRIOR_DRAWS = 64
 
 
 class DensityPlan:
@@ -56,6 +57,7 @@ class DensityPlan:
         self.record_places, self.result_cells = np.arange(likelihood.record_size), likelihood.record_size
         if self.run:
             self._locate_records(self.run)
+            self._warn_of_prior(self.run)
         in_record = self.score.places if self.score else {}
         self.result_places = {array: self.record_places[at] for array, at in in_record.items()}
         self.compiled = cache(self._compile)
@@ -82,6 +84,15 @@ class DensityPlan:
                 if (plan := RunPlan(simulation, self.values, self.value_places)).is_valid:
                     return plan
         raise NotCompilable("checks that fail at every point tried")
+
+    def _warn_of_prior(self, run: RunPlan) -> None:
+        """Issue the warnings that the checks before a run give for draws from the prior, as compiled runs give none."""
+        if run.warning_checks:
+            params = self.space.params_at(self.space.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
+            with suppress(EpiloomError):
+                self.likelihood.simulation(params, _PRIOR_DRAWS).checked_inputs(
+                    run.program, range(_PRIOR_DRAWS)
+                )
 
     def _locate_records(self, run: RunPlan) -> None:
         """Find the records' numbers among the engine's results, which are stored one output time after another."""

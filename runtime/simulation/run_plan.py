@@ -45,6 +45,7 @@ class RunPlan:
         varied: For each array of `p` and of the starting state that varies, its array among those outputs.
         places: The places of each output in a job's row of inputs, which starts as a row of `Execution.varying`.
         fixed_breakpoints: The breakpoints that do not vary.
+        warning_checks: The checks that vary but only warn, which the formula does not make.
     """
 
     def __init__(
@@ -82,7 +83,9 @@ class RunPlan:
         self.varying_cells, self.moves_breakpoints = sum(map(self._cells, outputs)), bool(moments)
         for number, point in enumerate(moments, 1):
             outputs[kir.Array("row", f"breakpoint {number}", point.time.axes)] = inline(point.time)
-        checks = [replace(c, value=inline(c.value)) for c in program.checks if inline.is_varied(c.value)]
+        varied_checks = [check for check in program.checks if inline.is_varied(check.value)]
+        self.warning_checks = [check for check in varied_checks if check.key == "before-start"]
+        checks = [replace(c, value=inline(c.value)) for c in varied_checks if c not in self.warning_checks]
         checks += [kir.Check(table, table.span) for table in self._growing if table.reads]
         purpose = "Evaluate and check the inputs of the engine that depend on the estimated params."
         self.formula = Formula("evaluate inputs", purpose, outputs, [*checks, *self._param_checks(values)])

@@ -15,6 +15,7 @@ from support.log_posteriors import assert_gradient_agrees, assert_values_agree, 
 import epiloom
 from differential.generate import generate
 from differential.generate_values import Kind
+from differential.inputs import NOISE_MEAN
 from differential.text import MAIN, write
 
 SPECS = int(os.environ.get("EPILOOM_SPECS", 0)) // 10
@@ -37,6 +38,8 @@ def fitted(spec, random, folder):
             name
         )
         files[MAIN] = re.sub(rf"^(param {name}\b.*)$", rf"\1 ~ {prior}", files[MAIN], flags=re.MULTILINE)
+    # A random input would need a particle filter.
+    files[MAIN] = re.sub(r"random noise.*", f"param noise = {NOISE_MEAN}", files[MAIN])
     people = " + ".join([f"sum({random.choice(list(spec.states))})", *(f"sum(new({f}))" for f in spec.flows)])
     files[MAIN] += f'\nobserve seen ~ normal(mean = {people}, sd = 100 people) from read("seen.csv")'
     files[MAIN] += f"\nestimate {', '.join(names)}\n"

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy import stats
+from support.command_line import epiloom as command
 from support.log_posteriors import (
     assert_gradient_agrees,
     assert_values_agree,
@@ -228,3 +229,26 @@ def test_the_cache_and_threads_change_no_bit(with_tables):
         ):
             np.testing.assert_array_equal(values, first)
             np.testing.assert_array_equal(slopes, gradients)
+
+
+def test_a_move_before_the_start_warns_and_is_no_failure(with_tables):
+    text = sir(f"{CHANGE}\nflow seeding: S -> I count 9 people at change", more="change")
+    target = log_posterior(with_tables(text, n=COUNTS), **TIGHT)
+    points = target.space.draw(14, np.random.default_rng(0))
+    with pytest.warns(epiloom.EpiloomWarning, match="before the run starts"):
+        assert np.isfinite(target(points)).all()
+    assert_values_agree(target, points, SOLVER)
+
+
+def test_emit_prints_the_modules_that_are_compiled():
+    status, printed, _ = command("emit outbreak --stage density")
+    target = log_posterior(epiloom.load("outbreak"))
+    plan, gradient = target.plan, target.gradient_plan
+    formulas = [
+        plan.compiled(each, 1)
+        for each in (plan.prior.formula, plan.score.formula, gradient.score, gradient.prior)
+    ]
+    formulas += [plan.run.compiled(each, 1) for each in (plan.run.formula, gradient.inputs(plan.run))]
+    assert status == 0 and all(
+        each.compiled.module.source.partition("@kernel")[2] in printed for each in formulas
+    )
