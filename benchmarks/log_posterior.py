@@ -94,7 +94,7 @@ def main():
             "the gradient is out by 100 times the solver's tolerance"
         )
         spent = cpu_microseconds(
-            {"value": lambda _: target(near[:1]), "both": lambda _: target.value_and_gradient(near[0])}
+            {"value": lambda at: target(moved[at, :1]), "both": lambda _: target.value_and_gradient(near[0])}
         )
         print(
             f"\nWith its gradient: {spent['both']:.1f} microseconds, or {spent['both'] / spent['value']:.2f} values"

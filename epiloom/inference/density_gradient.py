@@ -90,12 +90,11 @@ class DensityGradient:
         stages, run = self.stages, self.formulas.plan.run
         stages.points[0] = point
         if run and not self._is_run_varied:
-            run, (possible, (row,)) = None, stages.run_points(stages.points)
+            run, (impossible, (row,)) = None, stages.run_points(stages.points)
             if not row:
-                return math.nan if possible[0] else -math.inf
-            stages.scored[0] = stages.results[row].ctypes.data
+                return -math.inf if impossible[0] else math.nan
         elif run and not run.has_fixed_stages:
-            if not stages.constrain(stages.points)[0]:
+            if stages.constrain(stages.points)[0]:
                 return -math.inf
             if (run := run.sized_for(stages.values)) is None:
                 return None

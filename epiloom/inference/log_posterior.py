@@ -14,13 +14,12 @@ from epiloom.compiler.lowering.formulas import NotCompilable
 from epiloom.compiler.lowering.smoothness import Obstacle, obstacles
 from epiloom.inference.density_gradient import DensityGradient, GradientPlan
 from epiloom.inference.density_plan import DensityPlan
-from epiloom.inference.density_stages import DensityStages, OnePoint
+from epiloom.inference.density_stages import DensityStages
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
 from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.simulation.bound_run import BRIEF
 
-#: A gradient that takes fewer seconds than this is not worth handing to another thread.
-_BRIEF = 0.001
 #: The step of a central difference, in the unconstrained coordinates.
 _STEP = 1e-5
 
@@ -71,11 +70,9 @@ class LogPosterior:
         return DensityStages(self.plan, WIDTH, self.cache_size)
 
     @cached_property
-    def _single(self) -> OnePoint | DensityStages:
+    def _single(self) -> DensityStages:
         """The memory for one point at a time. The results are the same as in a batch, bit for bit."""
-        return (
-            OnePoint(self.plan) if OnePoint.suits(self.plan) else DensityStages(self.plan, 1, self.cache_size)
-        )
+        return DensityStages(self.plan, 1, self.cache_size)
 
     def __call__(self, points: Array) -> Array:
         """Return the log density of `points` of shape (point, coordinate), or minus infinity where a run fails."""
@@ -127,7 +124,7 @@ class LogPosterior:
     def _sweep_points(self, points: Array, densities: Array, gradients: Array) -> None:
         """Fill in the compiled gradient and the density of each point that has one, on threads if that is worth it."""
         threads, began = 1, time.perf_counter()
-        if self._seconds > _BRIEF:
+        if self._seconds > BRIEF:
             threads = min(self.likelihood.request.settings.threads, len(points))
         assert self.gradient_plan is not None
         while len(self._sweeps) < threads:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from epiloom.runtime.simulation.scheduler import share_jobs
 from epiloom.runtime.simulation.workspace import Workspace
 
 #: Work that takes fewer seconds than this is not worth handing to other threads.
-_BRIEF = 0.001
+BRIEF = 0.001
 
 
 class BoundInputs:
@@ -48,17 +48,16 @@ class BoundInputs:
         self._values, self._parts = values, plan.parts(formula)
         self._rows = np.zeros((len(values), self._parts.row_length))
         own = (row_addresses(values), plan.source), (row_addresses(self._rows), self._parts.places)
-        self._formula = BoundFormula(plan.compiled(formula, lanes), [*own, *sources], [target], len(values))
-        self.step = self._formula.step
+        self.formula = BoundFormula(plan.compiled(formula, lanes), [*own, *sources], [target], len(values))
         fill = partial(self._parts.fill, values[:1], self._rows)
-        self.steps: list[Step | Callable[[], None]] = [fill, self.step] if self._rows.size else [self.step]
+        self.steps: list[Step | Callable[[], None]] = [*[fill] * bool(self._rows.size), self.formula.step]
 
     def __call__(self, jobs: int) -> Integers:
         """Evaluate the formula for the first jobs, and return whether each failed a check."""
         if self._rows.size:
             self._parts.fill(self._values[:jobs], self._rows)
-        self._formula(jobs)
-        return self._formula.failed[:jobs]
+        self.formula(jobs)
+        return self.formula.failed[:jobs]
 
 
 def first_job_inputs(
@@ -74,53 +73,51 @@ class BoundEngine:
     """The memory for running a plan's jobs on a number of lanes, with a workspace for each thread.
 
     Attributes:
-        step: The call that runs the first job. If it ends its sequence, the engine lacks a part: call `provide`.
+        step: The call that runs the jobs up to `args.last`. If it ends its sequence, the engine lacks a part that only
+            `run` can provide.
     """
 
     def __init__(self, plan: RunPlan, lanes: int) -> None:
         self.lanes, self.execution = lanes, plan.execution(lanes)
         self._workspaces, self._seconds = [Workspace(self.execution)], math.inf
-        (workspace,), args = self._workspaces, self._workspaces[0].args
-        args.update(last=1)
+        (workspace,) = self._workspaces
+        self.args = args = workspace.args
         call = workspace.engine, args.address, workspace.clock.address
         self.step = Step(call, count_view(args, "stopped"), count_view(args, "first"))
-
-    def provide(self) -> None:
-        """Give the engine what `step` stopped for, such as the implicit stepper, by running that job from Python."""
-        self._workspaces[0].args.update(stopped=0)
-        self.run(1)
 
     def run(self, jobs: int) -> Integers:
         """Run the first jobs, and return whether each failed a check."""
         execution, batches, began, threads = self.execution, -(-jobs // self.lanes), time.perf_counter(), 1
-        if self._seconds * batches < _BRIEF:
+        if self._seconds * batches < BRIEF:
             self._workspaces[0].run(0, jobs)
         else:
             threads = min(execution.settings.threads, batches)
             self._workspaces += [Workspace(execution) for _ in range(threads - len(self._workspaces))]
-            execution.cancel[0] = 0
-            share_jobs(self._workspaces[:threads], jobs, lambda _: None)
+            try:
+                share_jobs(self._workspaces[:threads], jobs, lambda _: None)
+            finally:
+                execution.cancel[0] = 0
         self._seconds = (time.perf_counter() - began) * threads / batches
         assert execution.failed is not None and not execution.cancel[0]
         return execution.failed[:jobs]
 
 
 class BoundRun:
-    """One thread's memory for checking and running a plan's jobs, whose params are in the rows of `values`."""
+    """One thread's memory for checking and running a plan's jobs, whose params are in the rows of `values`.
+
+    Attributes:
+        prepare: Fills the first rows of `inputs`, and returns whether each job failed a check.
+    """
 
     def __init__(self, plan: RunPlan, lanes: int, values: Array) -> None:
-        self._plan, self._lanes, self._engines = plan, lanes, dict[int, BoundEngine]()
-        self._rows = np.zeros((len(values), plan.row_length))
-        target = (row_addresses(self._rows), plan.places), plan.row_length
-        #: Evaluates the inputs of the first jobs, and returns whether each failed a check.
+        self._plan, self._lanes, self.inputs = plan, lanes, np.zeros((len(values), plan.row_length))
+        target = (row_addresses(self.inputs), plan.places), plan.row_length
         self.prepare = BoundInputs(plan, plan.formula, lanes, values, target)
+        self.engine = cache(partial(BoundEngine, plan))
 
-    def run(self, jobs: list[int], results: Integers) -> Integers:
+    def run(self, jobs: Integers, results: Integers) -> Integers:
         """Run these prepared jobs, with their results going to these addresses. Returns whether each failed a check."""
-        lanes = self._plan.lanes(len(jobs)) if self._lanes > 1 else 1
-        if lanes not in self._engines:
-            self._engines[lanes] = BoundEngine(self._plan, lanes)
-        engine = self._engines[lanes]
-        self._plan.load(self._rows.take(jobs, axis=0), engine.execution)
+        engine = self.engine(self._plan.lanes(len(jobs)) if self._lanes > 1 else 1)
+        self._plan.load(self.inputs.take(jobs, axis=0), engine.execution)
         engine.execution.result_addresses[: len(jobs)] = results
         return engine.run(len(jobs))

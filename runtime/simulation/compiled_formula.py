@@ -130,7 +130,8 @@ class BoundFormula:
 
     Attributes:
         failed: Whether each job of the latest call failed a check.
-        step: The call for one job, which ends its sequence if the job fails.
+        jobs: The number of jobs of the next call, as an array of one integer. It starts at 1.
+        step: The call, which ends its sequence if any job fails.
     """
 
     def __init__(
@@ -155,7 +156,7 @@ class BoundFormula:
             jobs=1,
         )
         self._in_use += [blocks, args, clock]
-        self._jobs = count_view(args, "jobs")
+        self.jobs = count_view(args, "jobs")
         self.step = Step((_kernel("evaluate"), args.address, clock.address), count_view(args, "any_failed"))
 
     def _table(self, block: Block, transfers: Sequence[Target]) -> int:
@@ -173,9 +174,8 @@ class BoundFormula:
 
     def __call__(self, jobs: int) -> None:
         """Evaluate the formula for this many jobs."""
-        self._jobs[0] = jobs
+        self.jobs[0] = jobs
         native.invoke(*self.step.call)
-        self._jobs[0] = 1
 
 
 def _cells(block: Block, array: kir.Array) -> Array:
