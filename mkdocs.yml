@@ -71,6 +71,7 @@ nav:
       - guides/reactive-policies.md
       - guides/fitting.md
       - Targets, walks and checks: guides/calibration.md
+      - guides/forecasting.md
       - guides/age-bands.md
       - Tunnel states: guides/tunnels.md
       - guides/changing-inputs.md
@@ -96,6 +97,7 @@ nav:
       - Sindh: studies/sindh.md
       - NCEM: studies/ncem.md
       - studies/edoka.md
+      - Forecasting admissions: studies/admissions.md
       - studies/others.md
   - For contributors:
       - architecture.md

@@ -12,18 +12,19 @@ from epiloom.compiler.common.diagnostics import diagnostic, make_error
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.densities import LIKELIHOODS
 from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.semantics.overrides import upstream
 from epiloom.forecasting import hubverse
 from epiloom.forecasting.cells import LEVELS, CellForecast, task_table
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.predict import Predictor
 from epiloom.forecasting.rows import Rows
 from epiloom.forecasting.until import AsOf, Fitter
-from epiloom.forecasting.walks import WalkReads, walks
+from epiloom.forecasting.walks import WalkReads, dynamic_expressions, walks
 from epiloom.inference.posterior import Fit
 from epiloom.inference.row_periods import without_corrections
 from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.simulation.programs import Programs
-from epiloom.runtime.simulation.request import make_request, require_integer, require_names
+from epiloom.runtime.simulation.request import make_request, require_integer, require_names, uncertain_params
 from epiloom.runtime.simulation.run_errors import warn
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ class Forecast:
         """Draw a fan chart of each observation, after its recent data.
 
         Returns:
-            The figure, with a panel for each cell and a colour for each scenario.
+            The figure, with a panel for each cell in each scenario.
         """
         from epiloom.forecasting.plots import fan_chart
 
@@ -149,7 +150,11 @@ def forecast(
         raise make_error("forecast-time-short", whole.time_span, "", **ends)
     spec = as_of.spec(as_of.known_rows | {name: rows for name, (rows, _) in extended.items()}, end)
     request = make_request(spec, engine=as_of.engine, params=as_of.params, **options)
+    unestimated = [name for name in uncertain_params(spec, request) if name not in spec.estimated]
     for values in as_of.scenario_values(spec, request.scenarios):
+        used = upstream(values, dynamic_expressions(spec))
+        for name in (name for name in unestimated if name in used):
+            warn(diagnostic("forecast-not-drawn", spec.definitions[name].span, name=name), spec)
         for walk in (walk for walk in walks(spec) if walk.name not in request.params):
             WalkReads(spec, values, walk).require_length(as_of.grid.start, end)
     predictor = Predictor(Programs(spec), request, as_of.fitted_scenario, cutoff, counts)
@@ -157,8 +162,9 @@ def forecast(
     seed, fit = request.settings.seed, None
     about = {"title": spec.title, "engine": request.engine, "seed": seed, "scenario": as_of.fitted_scenario}
     if predictor.is_random and request.params.keys() >= set(spec.estimated):
-        as_of.warn_of_data()
-        samples = predictor.draw({}, _PARTICLES if particles is None else particles)
+        particles = _PARTICLES if particles is None else particles
+        as_of.check_filter(seed, particles)
+        samples = predictor.draw({}, particles)
     else:
         fit = as_of.fit(fitter, seed, is_quiet=True)
         samples = predictor.draw(predictor.posterior_draws(fit), fit.about.get("particles", 0))

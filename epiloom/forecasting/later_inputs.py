@@ -56,7 +56,8 @@ class KnownSeries:
         is_row_missed = ((dropped >= self.cutoff.time) & (dropped < self.end - TOLERANCE)).any()
         if (is_cut or not beyond) and (is_row_missed or due < self.end - TOLERANCE):
             fate = "is 0" if beyond == "0" else "keeps its last value"
-            fields = {"name": name, "date": self.cutoff, "last": self.cutoff.describe(last), "fate": fate}
+            fate += f" after its row for {self.cutoff.describe(last)}" if len(times) else " throughout"
+            fields = {"name": name, "date": self.cutoff, "fate": fate}
             self.warnings[name] = diagnostic("until-series-held", span, "", **fields)
         return _with_zeros(data, kept, is_short) if is_short.any() else kept, self.end
 

@@ -30,7 +30,8 @@ def _panels(
 ) -> tuple[Figure, list[Axes]]:
     """Return a new figure, and a panel over time for each of the first titles. `remark` heads the figure."""
     count = min(len(titles), _MAX_PANELS)
-    rows, columns = style.grid_shape(count, max_columns)
+    columns = min(count, max_columns)
+    rows = -(-count // columns)
     figure = style.new_figure(max(7.5, 4.5 * columns), max(4.0, 2.9 * rows))
     remark += f" The first {count} of {len(titles)} are shown." * (count < len(titles))
     if remark:
@@ -44,9 +45,9 @@ def _panels(
     return figure, panels
 
 
-def _fan(axes: Axes, times: Any, quantiles: Array, index: int) -> None:
-    """Draw the median and the bands of `quantiles` of shape (time, level), in the style of this index."""
-    line = style.line(index)
+def _fan(axes: Axes, times: Any, quantiles: Array) -> None:
+    """Draw the median and the bands of `quantiles` of shape (time, level)."""
+    line = style.line(0)
     for at, opacity in enumerate(_BANDS.values()):
         low, high = quantiles[:, at], quantiles[:, -1 - at]
         if len(times) > 1:
@@ -56,36 +57,40 @@ def _fan(axes: Axes, times: Any, quantiles: Array, index: int) -> None:
     axes.plot(times, quantiles[:, 2], marker="" if len(times) > 1 else "_", **line)
 
 
-def _band_entries(colour: str) -> style.LegendEntries:
-    """Return the legend's entries for the bands."""
-    shades = {50: 0.42, 90: _BANDS[90]}
-    return [(Patch(color=colour, alpha=shade, linewidth=0), f"{p}% interval") for p, shade in shades.items()]
+def _fan_entries() -> style.LegendEntries:
+    """Return the legend's entries for the median and the bands. The inner band lies over the outer one."""
+    shades = {50: 1 - (1 - _BANDS[50]) * (1 - _BANDS[90]), 90: _BANDS[90]}
+    bands = [
+        (Patch(color=style.COLOURS[0], alpha=a, linewidth=0), f"{p}% interval") for p, a in shades.items()
+    ]
+    return [(Line2D([], [], **style.line(0)), "median"), *bands]
 
 
 def fan_chart(
     cells: Sequence[CellForecast], scenarios: Sequence[str], cutoff: Cutoff, converged: bool
 ) -> Figure:
-    """Plot each cell's recent data, its forecast in each scenario, and any later data that the file has."""
-    remark = "" if converged else "The fit has not converged."
-    figure, panels = _panels([cell.title for cell in cells], cutoff, 3, remark)
+    """Plot each cell's recent data, its forecast and any later data, in a panel for each scenario."""
+    remark, count = "" if converged else "The fit has not converged.", len(scenarios)
+    pairs = [(cell, index) for cell in cells for index in range(count)]
+    titles = [cell.title + f", {scenarios[index]}" * (count > 1) for cell, index in pairs]
+    figure, panels = _panels(titles, cutoff, count if count in (2, 3) else 3, remark)
     has_later = False
-    for axes, cell in zip(panels, cells, strict=False):
+    for place, (axes, (cell, index)) in enumerate(zip(panels, pairs, strict=False)):
         days, end = cell.data_days, cell.last_days[-1]
         start = cell.last_days[0] - _HISTORY * max(len(cell.last_days), 3) * cell.spacing
-        for index, quantiles in enumerate(cell.quantiles(_LEVELS)):
-            _fan(axes, cutoff.labels(cell.last_days), quantiles, index)
+        if index:
+            axes.sharey(panels[place - index])
+        _fan(axes, cutoff.labels(cell.last_days), cell.quantiles(_LEVELS)[index])
         recent, later = cell.is_known & (days >= start), ~cell.is_known & (days <= end)
         axes.plot(cutoff.labels(days[recent]), cell.data[recent], **_DATA)
         axes.plot(cutoff.labels(days[later]), cell.data[later], **_LATER)
         axes.axvline(cutoff.labels(np.array([cutoff.named_time]))[0], **style.REFERENCE_LINE)
-        if cell.is_count:
+        if cell.is_count and index == count - 1:
             axes.set_ylim(bottom=0)
         has_later |= bool(later.any())
     entries: style.LegendEntries = [(Line2D([], [], **_DATA), f"data up to {cutoff}")]
     entries += [(Line2D([], [], **_LATER), "later data, not used")] * has_later
-    names = [f"median, {name}" for name in scenarios] if len(scenarios) > 1 else ["median"]
-    entries += [(Line2D([], [], **style.line(index)), name) for index, name in enumerate(names)]
-    style.legend(figure, entries + _band_entries(style.GREY if len(scenarios) > 1 else style.COLOURS[0]))
+    style.legend(figure, entries + _fan_entries())
     return figure
 
 
@@ -102,8 +107,7 @@ def backtest_chart(quantiles: pd.DataFrame, observed: Array, cutoff: Cutoff) -> 
     figure, panels = _panels(list(parts), cutoff, 1 if len(parts) <= 2 else 2)
     for axes, part in zip(panels, parts.values(), strict=False):
         times = part.index.get_level_values(-1).to_numpy()
-        _fan(axes, times, part[_LEVELS].to_numpy(), 0)
+        _fan(axes, times, part[_LEVELS].to_numpy())
         axes.plot(times, part["observed"], "o", color=style.INK, markersize=2.5)
-    entries = [(Line2D([], [], **_DATA), "observed"), (Line2D([], [], **style.line(0)), "median")]
-    style.legend(figure, [*entries, *_band_entries(style.COLOURS[0])])
+    style.legend(figure, [(Line2D([], [], **_DATA), "observed"), *_fan_entries()])
     return figure

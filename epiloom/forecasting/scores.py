@@ -16,8 +16,8 @@ _MOST_NEGATIVE = 0.1
 def weighted_interval_score(quantiles: Array, observed: Array, levels: Sequence[float] = LEVELS) -> Array:
     """Return the weighted interval score of `quantiles` of shape (row, level), for `observed` of shape (row,).
 
-    The levels must be the median and the ends of central intervals. The score is then twice the mean quantile loss
-    (Bracher et al. 2021), in the unit of the data.
+    The levels must be the median and the ends of central intervals. The score is then twice the mean quantile loss,
+    in the unit of the data.
     """
     error, level = observed[:, np.newaxis] - quantiles, np.asarray(levels)
     return 2 * np.maximum(level * error, (level - 1) * error).mean(axis=1)

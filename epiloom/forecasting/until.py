@@ -19,8 +19,8 @@ from epiloom.compiler.semantics.overrides import Values, apply_overrides, upstre
 from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.later_inputs import KnownSeries, hindsight_warnings
 from epiloom.forecasting.rows import Rows
-from epiloom.forecasting.walks import WalkReads, continued, walks, with_sampled_cells
-from epiloom.inference.likelihood import Likelihood, fit_request
+from epiloom.forecasting.walks import WalkReads, continued, dynamic_expressions, walks, with_sampled_cells
+from epiloom.inference.likelihood import fit_request, log_likelihood
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import param_values
@@ -91,7 +91,10 @@ class AsOf:
     @cached_property
     def all_rows(self) -> dict[str, Rows]:
         """The rows of each observation, including the later ones."""
-        evaluate = Evaluator(self.values)
+        evaluate, timeline = Evaluator(self.values), self.cutoff.timeline
+        if timeline.dated and DATE_PARAM in upstream(self.values, [timeline.start]):
+            for each in (each for each in self.programs.model.observations.values() if not each.data.dated):
+                raise make_error("until-numbered-rows", each.span, name=each.name)
         return {
             name: Rows(each, self.grid, float(evaluate(each.covering).flat[0]) if each.covering else None)
             for name, each in self.programs.model.observations.items()
@@ -143,7 +146,7 @@ class AsOf:
 
     def _warn(self, spec: CheckedModel, series: KnownSeries) -> None:
         """Issue the warnings about later inputs, other than those that only costs and outputs read."""
-        roots = list(replace(spec, weights={}).expressions())
+        roots = dynamic_expressions(spec)
         for values in self.scenario_values(spec, spec.scenarios):
             used = upstream(values, roots) - series.known
             found = [*series.warnings.items(), *hindsight_warnings(spec, values, self.cutoff)]
@@ -154,12 +157,11 @@ class AsOf:
         base = apply_overrides(spec, param_values(spec, self.params, 1)[0].items())
         return [apply_overrides(spec, spec.scenarios[name].overrides, base) for name in scenarios]
 
-    def warn_of_data(self) -> None:
-        """Issue the warnings about the data up to the cutoff that a fit would."""
+    def check_filter(self, seed: int, particles: int) -> None:
+        """Filter the data up to the cutoff once, for the warnings about them and about the filter's size."""
         spec = self.spec(self.known_rows, min(self.cutoff.time, self.grid.end), is_quiet=True)
-        Likelihood(
-            Programs(spec), fit_request(spec, self.fitted_scenario, self.engine, params=self.params)
-        ).warn()
+        request = fit_request(spec, self.fitted_scenario, self.engine, params=self.params, seed=seed)
+        log_likelihood(Programs(spec), request, particles)
 
     def fit(self, fitter: Fitter, seed: int, is_quiet: bool = False) -> Fit:
         """Return the fit to the data up to the cutoff. `is_quiet` is as for `spec`.

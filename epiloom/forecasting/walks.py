@@ -28,6 +28,11 @@ def walks(spec: Model) -> Iterator[Definition]:
             yield param
 
 
+def dynamic_expressions(spec: Model) -> list[Expr]:
+    """Return the expressions that the observations may depend on, which leaves out those of costs and outputs."""
+    return list(replace(spec, weights={}).expressions())
+
+
 class WalkReads:
     """The places where a spec picks cells of one walk, apart from its costs and outputs.
 
@@ -45,7 +50,7 @@ class WalkReads:
         self._axes: dict[Expr, Axis | None] = {}
         priors = (spec.definitions[name].distribution for name in spec.estimated)
         arguments = [value for prior in priors if prior for value in prior.arguments.values()]
-        for root in (*replace(spec, weights={}).expressions(), *arguments):
+        for root in (*dynamic_expressions(spec), *arguments):
             if self._carrier(root) is not None:
                 self.is_whole = True
         # A fit reports the params that are computed from fitted ones.

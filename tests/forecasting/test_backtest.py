@@ -18,7 +18,7 @@ ALPHAS = [0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 
 def by_intervals(quantiles, y):
-    """The definition of Bracher et al. (2021): a weighted sum of 11 interval scores and the median's error."""
+    """The forecast hubs' definition: a weighted sum of 11 interval scores and the median's error."""
     quantiles = list(quantiles)
     total = abs(y - quantiles[11]) / 2
     for alpha, low, high in zip(ALPHAS, quantiles, quantiles[::-1], strict=False):

@@ -116,6 +116,11 @@ def test_time_can_follow_the_date(with_tables):
     model = with_tables(SPEC.replace("time 2021-01-03 to 2021-12-31", window), cases=WEEKS)
     fit = model.forecast("2021-01-16", "1 week", **QUICK).fit
     assert fit.groups["observed_data"]["cases"].values.tolist() == [41]
+    numbered = with_tables(
+        SPEC.replace("time 2021-01-03 to 2021-12-31", window), cases="day,cases\n7,30\n14,41\n"
+    )
+    with pytest.raises(epiloom.SpecError, match="moves with `forecast_date`"):
+        numbered.forecast("2021-01-16", "1 week")
 
 
 def test_a_series_is_held_unless_it_is_known(with_tables):
@@ -238,3 +243,13 @@ def test_a_forecast_takes_every_option_of_a_fit():
     )
     for name in fit.keys() - {"until", "scenario"}:
         assert fit[name].default == forecast[name].default == backtest[name].default
+
+
+def test_a_plan_that_a_scenario_reads_must_be_named(with_tables):
+    scenarios = 'scenario usual\nscenario planned: cut = read("plan.csv", beyond = 0)\n'
+    text = SPEC.replace("param x = 1", "param cut by time = 0\nlet x = 1 - cut") + scenarios
+    model = with_tables(text, cases=WEEKS, plan="date,cut\n2021-01-17,1\n2021-12-31,0\n")
+    with pytest.warns(epiloom.EpiloomWarning, match=r"(?s)it is 0 throughout.*--known cut"):
+        model.forecast("2021-01-16", "1 week", **QUICK)
+    usual, planned = model.forecast("2021-01-16", "1 week", known="cut", **QUICK).quantiles[0.5]
+    assert usual > 0 == planned

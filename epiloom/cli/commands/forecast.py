@@ -176,6 +176,8 @@ def _finish_forecast(
         state = "converged" if result.converged else "NOT CONVERGED"
         fitted = f" in scenario {about['scenario']}" * (result.scenarios != (about["scenario"],))
         made = f"Fitted to the data up to {result.cutoff}{fitted} ({about['method']}, {state})"
+        if result.fit is None:
+            made = f"Filtered on the data up to {result.cutoff}{fitted}, with no param estimated"
         print_lines(about["title"], f"{made}; {result.samples.shape[1]:,} draws, seed {about['seed']}", "")
         names = [str(name) for name in table.index.names[1:]]
         lines = [
