@@ -6,11 +6,16 @@ clock are equal. `args` is an `abi.EngineArgs`, and `clock` an `abi.Clock`.
 
 from typing import Any
 
+from numba.core import types
+from numba.core.typing.templates import signature
+
 from epiloom.runtime.engines.abi import COMPARISON_VECTORS, NEW_BATCH
+from epiloom.runtime.native.buffers import first_cell
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.jit import helper
 from epiloom.runtime.native.lanes import any_of, highest, lane, mask_bits, splat, where
 from epiloom.runtime.native.memory import call, doubles, integers, transpose_out, vectors
+from epiloom.runtime.native.operations import Builtin
 
 # The vectors of `args.cursors`. For each lane: the addresses of its next breakpoint and of its next output time,
 # those two times, where its next row of results goes, and scratch space.
@@ -79,6 +84,25 @@ def load_batch(args: Any, clock: Any) -> None:
     clock.failed = 0.0
 
 
+def _lower_first_failed(context: Any, builder: Any, call: Any, values: Any) -> Any:
+    """Emit the load of the first lane of `clock.failed`."""
+    return first_cell(builder, call.args[0].layout, values[0], "failed").load(1).llvm
+
+
+_first_failed = Builtin(
+    lambda clock: None, lambda kinds: signature(types.float64, *kinds), _lower_first_failed
+)
+
+
+@helper
+def _has_failed(args: Any, clock: Any, active: Any) -> bool:
+    """Return whether a check has failed in an `active` lane."""
+    # A single run's kernel has just stored the first lane, and a load of the whole vector would wait long for that.
+    if args.lanes == 1 and _first_failed(clock) == 0.0:
+        return False
+    return any_of((clock.failed != 0.0) & active)
+
+
 @helper
 def run_hook(args: Any, clock: Any, hook: int, y: int, out: int, active: Any) -> None:
     """Call each kernel of a hook on the state `y`, with `out` as the block that it writes.
@@ -90,7 +114,7 @@ def run_hook(args: Any, clock: Any, hook: int, y: int, out: int, active: Any) ->
     for i in range(functions[0]):
         if args.stopped == 0:
             call(functions[1 + i], clock, y, args.p, args.w, out, args.probabilities, args.drawn)
-            if args.failed_jobs == 0 and any_of((clock.failed != 0.0) & active):
+            if args.failed_jobs == 0 and _has_failed(args, clock, active):
                 clock.failed = where(active, clock.failed, 0.0)
                 args.stopped = functions[1 + i]
                 args.stopped_state = y

@@ -12,14 +12,28 @@ from epiloom.runtime.engines.abi import TOO_MANY_EVENTS, Clock, EngineArgs
 from epiloom.runtime.engines.batches import BREAKPOINT_TIME, OUTPUT_TIME, SCRATCH, may_continue, run_hook
 from epiloom.runtime.engines.solver_constants import GAUSS_POINTS, GAUSS_WEIGHTS
 from epiloom.runtime.engines.varying_rates import try_interval
+from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.elementary import log
 from epiloom.runtime.native.jit import helper, kernel
 from epiloom.runtime.native.lanes import any_of, larger, smaller, splat, where
-from epiloom.runtime.native.memory import vectors, words
+from epiloom.runtime.native.memory import integers, vectors, words
+from epiloom.runtime.native.worklists import lane_numbers, scratch
 from epiloom.runtime.sampling.streams import salt, uniform
 
 #: After this many iterations, the progress so far says whether the run can finish within `args.steps`.
 PROGRESS_CHECK_INTERVAL = 500_000
+_HAZARDS_AT_ONCE = 32
+
+
+@helper
+def _draw_hazards(args: Any, keys: Any, first: int, hazards: int) -> None:
+    """Store the cumulative hazard that ends each of the next waits, by iteration from `first`, and then by lane.
+
+    One at a time, each event would wait for a long chain of arithmetic. A single run's lanes hold its iterations.
+    """
+    lane_steps, stride = lane_numbers(1 if args.lanes == 1 else 0), WIDTH // args.lanes
+    for i in range(_HAZARDS_AT_ONCE // stride):
+        vectors(hazards)[i] = -log(uniform(keys, salt(lane_steps + (first + i * stride), 0)))
 
 
 @helper
@@ -41,7 +55,7 @@ def _simulate_batch(args: Any, clock: Any) -> None:
     cursors, keys = vectors(args.cursors), words(args.cursors)[SCRATCH]
     t = checkpoint = splat(args.start)
     active = stopping = t == t
-    iteration, proposed = 0, splat(args.step)
+    iteration, proposed, hazards = 0, splat(args.step), scratch()
     while may_continue(args):
         clock.step = iteration
         if any_of(stopping):
@@ -58,7 +72,10 @@ def _simulate_batch(args: Any, clock: Any) -> None:
         stop = smaller(smaller(cursors[BREAKPOINT_TIME], cursors[OUTPUT_TIME]), t + args.max_step)
         if args.next_stop != 0:
             stop = smaller(larger(batches.read_cell(args, args.next_stop), t), stop)
-        hazard = -log(uniform(keys, salt(iteration, 0)))
+        place = iteration & (_HAZARDS_AT_ONCE - 1)
+        if place == 0:
+            _draw_hazards(args, keys, iteration, hazards)
+        hazard = batches.read_cell(args, hazards + 8 * args.lanes * place)
         if args.rates_vary != 0:
             next_t, fires, proposed = try_interval(args, clock, t, stop, total_rate, hazard, proposed, active)
             # Which event it is depends on the rates at its own time.
@@ -69,12 +86,16 @@ def _simulate_batch(args: Any, clock: Any) -> None:
             fires = active & (total_rate > 0.0) & (event_time < stop)
             next_t = where(fires, event_time, where(active, stop, t))
         stopping = active & ~fires
-        _accumulate(args, clock, t, next_t - t, active)
+        # An event nearly always fires. Corrected only if it does not, its move need not wait for its time.
+        clock.event_fires = where(active, 1.0, 0.0)
+        if integers(args.wait)[0] != 0:
+            _accumulate(args, clock, t, next_t - t, active)
         if args.stopped:
             break
         t = next_t
         clock.t = t
-        clock.event_fires = where(fires, 1.0, 0.0)
+        if any_of(stopping):
+            clock.event_fires = where(fires, 1.0, 0.0)
         run_hook(args, clock, args.jump, args.y, args.trials, active)
         run_hook(args, clock, args.peaks, args.y, args.trials, active)
 

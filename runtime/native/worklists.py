@@ -3,22 +3,21 @@
 A worklist holds the positions of elements as int64. It lives in scratch space on the stack.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.typing.templates import Signature, signature
+from numba.core.typing.templates import signature
 
 from epiloom.runtime.native import llvm_values
+from epiloom.runtime.native.control_flow import Variable, count_to
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.jit import helper
 from epiloom.runtime.native.llvm_values import BYTE, DOUBLE, INDEX, WORD, Value, load, store, vector_type
 from epiloom.runtime.native.operations import Builtin, operation
 
 #: How many elements scratch space holds.
-CHUNK = 1024
+CHUNK = 512
 #: How many elements are worked on at once. Two vectors keep the processor busier than one, or than four.
 BLOCK = 2 * WIDTH
 
@@ -30,20 +29,24 @@ _SET_BITS = bytearray().join(
 _operation = partial(operation, width=BLOCK)
 
 
-def _lower_scratch(context: Any, builder: ir.IRBuilder, call: Signature, arguments: Sequence[Any]) -> Any:
-    """Emit the stack allocation for `scratch`, and return its address."""
+def scratch_space(builder: ir.IRBuilder) -> Value:
+    """Emit the allocation of stack space for CHUNK numbers and one more block, and return its address."""
     with builder.goto_entry_block():
         space = builder.alloca(ir.ArrayType(WORD, CHUNK + BLOCK))
     space.align = 64
-    return builder.ptrtoint(space, WORD)
+    return Value(builder, builder.ptrtoint(space, WORD))
 
 
 def _scratch() -> int:
-    """Return the address of stack space for CHUNK numbers and one more block, valid until the kernel returns."""
+    """Return the address of new `scratch_space`, which is valid until the kernel returns."""
     raise NotImplementedError("only kernels have scratch space")
 
 
-scratch = Builtin(_scratch, lambda arguments: None if arguments else signature(types.int64), _lower_scratch)
+scratch = Builtin(
+    _scratch,
+    lambda arguments: None if arguments else signature(types.int64),
+    lambda context, builder, call, arguments: scratch_space(builder).llvm,
+)
 
 
 @_operation("real -> lanes")
@@ -58,24 +61,30 @@ def counting_from(first: Value) -> Value:
     return first + first.wrap(ir.Constant(ir.VectorType(WORD, BLOCK), list(range(BLOCK))))
 
 
-def _first_lanes(count: Value) -> Value:
-    """Return a mask that is true in the first `count` lanes of a block."""
-    return counting_from(count * 0) < count
+@operation("int -> words")
+def lane_numbers(step: Value) -> Value:
+    """Return one vector of the integers 0, step, 2 * step, and so on."""
+    return step * step.wrap(ir.Constant(ir.VectorType(WORD, WIDTH), list(range(WIDTH))))
 
 
-def _load_block(address: Value, index: Value, count: Value, element: ir.Type) -> Value:
-    """Emit the load of the block at `index` of an array of `count` elements, with zeros past the end."""
+def _first_lanes(count: Value, width: int) -> Value:
+    """Return a mask that is true in the first `count` of `width` lanes."""
+    return count.wrap(ir.Constant(ir.VectorType(WORD, width), list(range(width)))) < count
+
+
+def _load_block(address: Value, index: Value, count: Value, element: ir.Type, width: int = BLOCK) -> Value:
+    """Emit the load of `width` elements at `index` of an array of `count`, with zeros past the end."""
     start, left = address + index * 8, count - index
-    vector = ir.VectorType(element, BLOCK)
+    vector = ir.VectorType(element, width)
 
     def masked() -> Value:
         """Emit the load of a last, partial block."""
         pointer = start.builder.inttoptr(start.llvm, vector.as_pointer())
-        name = f"llvm.masked.load.v{BLOCK}{element.intrinsic_name}.p0"
-        arguments = [pointer, INDEX(1), _first_lanes(left).llvm, vector(None)]
+        name = f"llvm.masked.load.v{width}{element.intrinsic_name}.p0"
+        arguments = [pointer, INDEX(1), _first_lanes(left, width).llvm, vector(None)]
         return start.wrap(llvm_values.declare(start.builder, name, vector, arguments))
 
-    return llvm_values.branch(left >= BLOCK, lambda: load(start, element, BLOCK), masked)
+    return llvm_values.branch(left >= width, lambda: load(start, element, width), masked)
 
 
 @_operation("int, int, int -> lanes")
@@ -92,97 +101,121 @@ def load_words(address: Value, index: Value, count: Value) -> Value:
 
 @_operation("int, int, int, real -> none")
 def store_lanes(address: Value, index: Value, count: Value, value: Value) -> None:
-    """Store a block at an index of an array of `count` doubles, and nothing past the end."""
-    builder, start, left, value = address.builder, address + index * 8, count - index, value.spread(BLOCK)
-    with builder.if_else((left >= BLOCK).llvm, likely=True) as (whole, part):
+    """Store a block or a vector at an index of an array of `count` doubles, and nothing past the end."""
+    builder, start, left, width = address.builder, address + index * 8, count - index, value.width
+    with builder.if_else((left >= width).llvm, likely=True) as (whole, part):
         with whole:
             store(start, value)
         with part:
             pointer = builder.inttoptr(start.llvm, value.llvm.type.as_pointer())
-            arguments = [value.llvm, pointer, INDEX(1), _first_lanes(left).llvm]
-            llvm_values.declare(builder, f"llvm.masked.store.v{BLOCK}f64.p0", ir.VoidType(), arguments)
+            arguments = [value.llvm, pointer, INDEX(1), _first_lanes(left, width).llvm]
+            llvm_values.declare(builder, f"llvm.masked.store.v{width}f64.p0", ir.VoidType(), arguments)
+
+
+def load_vector(address: Value, index: Value, count: Value, element: ir.Type = DOUBLE) -> Value:
+    """Emit the load of one vector at an index of an array of `count` elements, with zeros past the end."""
+    return _load_block(address, index, count, element, WIDTH)
+
+
+def joined(low: Value, high: Value) -> Value:
+    """Return the block that is made of two vectors."""
+    return low.wrap(low.builder.shuffle_vector(low.llvm, high.llvm, llvm_values.indices(range(BLOCK))))
+
+
+def halves(block: Value) -> list[Value]:
+    """Return the two vectors of a block."""
+    parts = (llvm_values.indices(range(start, start + WIDTH)) for start in (0, WIDTH))
+    return [block.wrap(block.builder.shuffle_vector(block.llvm, block.llvm, part)) for part in parts]
 
 
 @_operation("int, int -> lanes")
 def read(space: Value, index: Value) -> Value:
-    """Return the block at an index of scratch space, which always has room for a whole one."""
+    """Return the block at an index of memory that has room for a whole one, as scratch space has."""
     return load(space + index * 8, DOUBLE, BLOCK)
 
 
 @_operation("int, int, real -> none")
 def write(space: Value, index: Value, value: Value) -> None:
-    """Store a block at an index of scratch space."""
+    """Store a block at an index of memory that has room for a whole one."""
     store(space + index * 8, value.spread(BLOCK))
 
 
-@_operation("int, int, mask -> none")
 def mark(marks: Value, index: Value, wanted: Value) -> None:
-    """Store the mask `wanted` in the bit set `marks`, as the bits of the block at `index`, for `collect`.
+    """Emit the store of the mask `wanted` in the bit set `marks`, as the bits of the block at `index`.
 
-    Listing them at once would be slower: the address of each store would wait for all the arithmetic.
+    Listing the elements at once would be slower: the address of each store would wait for all the arithmetic.
     """
-    bits = marks.builder.bitcast(wanted.spread(BLOCK).llvm, ir.IntType(BLOCK))
-    store(marks + (index >> 3), marks.wrap(bits))
+    store(marks + (index >> 3), marks.wrap(marks.builder.bitcast(wanted.llvm, ir.IntType(BLOCK))))
 
 
-@_operation("int, int, int, int -> int")
-def _append_marked(worklist: Value, length: Value, marks: Value, index: Value) -> Value:
-    """Append to a worklist the marked ones of the eight elements at `index`, and return its new length."""
-    builder = worklist.builder
-    bits = marks.wrap(builder.zext(load(marks + (index >> 3), BYTE, 1).llvm, WORD))
-    offsets = load(_constant_table(builder, "set_bits", BYTE, _SET_BITS) + bits * 8, BYTE, 8)
-    store(worklist + length * 8, index + index.wrap(builder.zext(offsets.llvm, vector_type(WORD, 8))))
-    return length + length.wrap(builder.ctpop(bits.llvm))
+def _set_bits(marks: Value, index: Value) -> tuple[Value, Value]:
+    """Return the address of the places of the marked ones among the eight elements at `index`, and their number."""
+    builder = marks.builder
+    bits = _as_words(load(marks + (index >> 3), BYTE, 1))
+    return _constant_table(builder, "set_bits", BYTE, _SET_BITS) + bits * 8, bits.wrap(
+        builder.ctpop(bits.llvm)
+    )
 
 
-@helper
-def collect(worklist: int, marks: int, count: int) -> int:
-    """Fill a worklist with the positions of the marked ones among `count` elements, and return their number."""
-    length = index = 0
-    while index < count:
-        length = _append_marked(worklist, length, marks, index)
-        index += 8
-    return length
+def _as_words(numbers: Value) -> Value:
+    """Return unsigned integers widened to 64 bits."""
+    return numbers.wrap(numbers.builder.zext(numbers.llvm, vector_type(WORD, numbers.width)))
 
 
-@_operation("int, int -> none")
-def pad(worklist: Value, length: Value) -> None:
-    """Fill out the last block of a worklist with its last entry, whose work can be repeated without harm."""
-    last = load(worklist + llvm_values.select(length > 0, length - 1, 0) * 8, WORD, 1)
-    store(worklist + length * 8, last.spread(BLOCK))
+class Worklist:
+    """Emits the code for a list of positions in an array, which holds at most CHUNK. It starts empty."""
 
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self._space = scratch_space(builder)
+        self._length = Variable(self._space.number(0))
 
-def _element_pointers(array: Value, worklist: Value, entry: Value, element: ir.Type) -> list[ir.Value]:
-    """Return a pointer to array[worklist[entry + lane]] for each lane of a block."""
-    builder = array.builder
-    start, entries = builder.inttoptr(array.llvm, element.as_pointer()), worklist + entry * 8
-    return [builder.gep(start, [load(entries + 8 * lane, WORD, 1).llvm]) for lane in range(BLOCK)]
+    @property
+    def length(self) -> Value:
+        """The number of entries, at this point of the emitted code."""
+        return self._length.value
 
+    def __getitem__(self, entry: Value) -> Value:
+        return load(self._space + entry * 8, WORD, 1)
 
-def _gather(array: Value, worklist: Value, entry: Value, element: ir.Type) -> Value:
-    """Emit the loads of array[worklist[entry + lane]], and return them as a block."""
-    # Single loads are as fast as the gather instructions, which many processors now run in microcode.
-    pointers = _element_pointers(array, worklist, entry, element)
-    return llvm_values.join([array.wrap(array.builder.load(pointer, align=1)) for pointer in pointers])
+    def append_if(self, condition: Value, position: Value) -> None:
+        """Append a position if the condition holds, without a branch."""
+        store(self._space + self.length * 8, position)
+        self._length.value += _as_words(condition)
 
+    def collect(self, marks: Value, blocks: "Worklist") -> None:
+        """List the marked elements of the blocks that start at `blocks`, whose bits follow each other in `marks`."""
+        with count_to(blocks.length) as entry:
+            start = blocks[entry]
+            for part in range(0, BLOCK, 8):
+                places, count = _set_bits(marks, entry * BLOCK + part)
+                store(self._space + self.length * 8, start + part + _as_words(load(places, BYTE, 8)))
+                self._length.value += count
 
-@_operation("int, int, int -> lanes")
-def gather_lanes(array: Value, worklist: Value, entry: Value) -> Value:
-    """Return the double array[worklist[entry + lane]] in each lane."""
-    return _gather(array, worklist, entry, DOUBLE)
+    def keep(self, marks: Value) -> None:
+        """Keep only the entries that are marked. `marks` has a bit for each entry, and then zeros to a whole block."""
+        before, self._length.value = self.length, self._space.number(0)
+        with count_to(before, 8) as first:
+            places, count = _set_bits(marks, first)
+            end = self._space + self.length * 8
+            for i, kept in enumerate([self[first + _as_words(load(places + i, BYTE, 1))] for i in range(8)]):
+                store(end + 8 * i, kept)
+            self._length.value += count
 
+    def pad(self) -> None:
+        """Fill out the last block with the last entry, whose work can be repeated without harm."""
+        length = self.length
+        store(self._space + length * 8, self[llvm_values.select(length > 0, length - 1, 0)].spread(BLOCK))
 
-@_operation("int, int, int -> words")
-def gather_words(array: Value, worklist: Value, entry: Value) -> Value:
-    """Return the integer array[worklist[entry + lane]] in each lane."""
-    return _gather(array, worklist, entry, WORD)
+    def gather(self, entry: Value, *arrays: Value) -> list[Value]:
+        """Return a block from each array of doubles, with the elements that are listed from `entry` on."""
+        # Single loads are as fast as the gather instructions, which many processors now run in microcode.
+        places = [self[entry + lane] * 8 for lane in range(BLOCK)]
+        return [llvm_values.join([load(array + at, DOUBLE, 1) for at in places]) for array in arrays]
 
-
-@_operation("int, int, int, real -> none")
-def scatter(array: Value, worklist: Value, entry: Value, value: Value) -> None:
-    """Store each lane in array[worklist[entry + lane]]."""
-    for lane, pointer in enumerate(_element_pointers(array, worklist, entry, DOUBLE)):
-        array.builder.store(value.lane(lane).llvm, pointer, align=1)
+    def scatter(self, entry: Value, array: Value, block: Value) -> None:
+        """Store a block in the elements of an array that are listed from `entry` on."""
+        for lane in range(BLOCK):
+            store(array + self[entry + lane] * 8, block.lane(lane))
 
 
 def _constant_table(builder: ir.IRBuilder, name: str, element: ir.Type, entries: Any) -> Value:

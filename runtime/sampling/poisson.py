@@ -10,9 +10,8 @@ from epiloom.runtime.native.elementary import exp_normal, log_ratio
 from epiloom.runtime.native.jit import ADDRESS, INTEGER, kernel
 from epiloom.runtime.native.lanes import floor, fma, larger, smaller, sqrt, where
 from epiloom.runtime.native.llvm_values import Value
-from epiloom.runtime.native.operations import operation
 from epiloom.runtime.sampling import stirling
-from epiloom.runtime.sampling.rejection import LARGEST_COUNT, array_sampler
+from epiloom.runtime.sampling.rejection import LARGEST_COUNT, Distribution, array_sampler
 
 # With the published constants the hat is up to 0.6% too low in places (near a mean of 14), and the quick test
 # up to 0.5% too generous (near 34). These margins make the method exact.
@@ -20,58 +19,49 @@ _HAT_MARGIN = 1.01
 _QUICK_MARGIN = 0.98
 
 
-@operation("real, real -> real, real, real")
+def _may_vary(mean: Value) -> Value:
+    """Return where the count may be above 0."""
+    return mean > 0.0
+
+
 def _prepare(mean: Value, _: Value) -> tuple[Value, ...]:
     """Return the mean, clamped into range, as both parameters and as the mean that `array_sampler` expects."""
     mean = smaller(larger(mean, 0.0), LARGEST_COUNT / 2)
     return mean, mean, mean
 
 
-@operation("real, real, real -> real")
 def _finish(mean: Value, _: Value, count: Value) -> Value:
     """Return the count as it is, since `_prepare` uses no symmetry."""
     return count
 
 
-class _Proposal:
-    """The constants of PTRS's hat function, and the count `k` to which it maps a uniform number."""
-
-    def __init__(self, mean: Value, uniform: Value) -> None:
-        u = uniform - 0.5
-        self.b = fma(sqrt(mean), 2.53, 0.931)
-        self.a = fma(self.b, 0.02483, -0.059)
-        self.us = 0.5 - abs(u)
-        self.k = floor(fma(fma(self.a, 2.0 / self.us, self.b), u, mean + 0.43))
-
-
-@operation("real, real, real, real -> real, mask")
-def _quick_test(mean: Value, _: Value, u: Value, v: Value) -> tuple[Value, Value]:
-    """Return the count proposed by the uniforms u and v, and whether PTRS's squeeze accepts it."""
-    hat = _Proposal(mean, u)
-    return hat.k, (hat.us >= 0.07) & (fma(v, -1 / _QUICK_MARGIN, 0.9277) * (hat.b - 2.0) >= 3.6224)
+def _propose(mean: Value, _: Value, uniform: Value, v: Value) -> tuple[Value, ...]:
+    """Return the count to which PTRS maps two uniforms, whether its squeeze accepts it, and its height as a ratio."""
+    u = uniform - 0.5
+    b = fma(sqrt(mean), 2.53, 0.931)
+    a = fma(b, 0.02483, -0.059)
+    us = 0.5 - abs(u)
+    k, square, shifted = floor(fma(fma(a, 2.0 / us, b), u, mean + 0.43)), us * us, b - 3.4
+    is_sure = (us >= 0.07) & (fma(v, -1 / _QUICK_MARGIN, 0.9277) * (b - 2.0) >= 3.6224)
+    return k, is_sure, v * fma(shifted, 1.1239, 1.1328) * square, shifted * fma(b, square, a)
 
 
-@operation("real, real, real, real -> real, mask")
-def _full_test(mean: Value, _: Value, u: Value, v: Value) -> tuple[Value, Value]:
-    """Return the count proposed by the uniforms u and v, and whether the exact rejection test accepts it."""
-    hat = _Proposal(mean, u)
-    possible = hat.k >= 0.0
-    k = where(possible, hat.k, floor(mean))
+def _full_test(mean: Value, _: Value, proposed: Value, up: Value, down: Value) -> Value:
+    """Return whether the exact rejection test accepts a proposed count, given the two parts of its height."""
+    possible = proposed >= 0.0
+    k = where(possible, proposed, floor(mean))
     x = k + 1.0
     # The log of the probability of k, but for a factor sqrt(2 pi x) that goes into the height.
     target = fma(k, log_ratio(mean, x), x - mean) - stirling.error(x)
-    square, shifted = hat.us * hat.us, hat.b - 3.4
-    above = v * fma(shifted, 1.1239, 1.1328) * square * sqrt(x * (2 * math.pi * _HAT_MARGIN**2))
-    return hat.k, possible & (log_ratio(above, shifted * fma(hat.b, square, hat.a)) <= target)
+    return possible & (log_ratio(up * sqrt(x * (2 * math.pi * _HAT_MARGIN**2)), down) <= target)
 
 
-@operation("real, real -> real, real, float")
 def _first_term(mean: Value, _: Value) -> tuple[Value, ...]:
     """Return P(0), and the `rise` and `fall` for which P(k) = P(k - 1) * (rise / k - fall)."""
     return exp_normal(-mean), mean, mean.number(0.0)
 
 
-_sample = array_sampler(_prepare, _quick_test, _full_test, _first_term, _finish)
+_sample = array_sampler(Distribution(_may_vary, _prepare, _propose, _full_test, _first_term, _finish))
 
 
 @kernel(INTEGER, ADDRESS, ADDRESS, ADDRESS, INTEGER)

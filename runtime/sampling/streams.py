@@ -18,13 +18,13 @@ def _mix(word: Value) -> Value:
     return word ^ (word >> SHIFTS[2])
 
 
-@operation("int, int -> int")
+@operation("word, int -> word")
 def salt(counter: Value, draw: Value) -> Value:
     """Return the word that all keys share for one draw under one counter. Neighbours get unrelated salts."""
     return _mix(_mix((counter + 1) * GAMMA) + (draw + 1) * GAMMA)
 
 
-@operation("word, int -> real")
+@operation("word, word -> real")
 def uniform(key: Value, shared_salt: Value) -> Value:
     """Return one of 2**52 evenly spaced numbers strictly between 0 and 1, from a key and a salt.
 

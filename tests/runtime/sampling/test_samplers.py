@@ -108,11 +108,16 @@ def test_the_statistic_rejects_near_misses():
 
 def acceptance(name, first, second, u):
     """Each u's proposal, the highest v that the full test accepts, and whether the quick test goes on."""
-    test = f"{name}._%s_test(a, d, b, c)"
-    texts = [f"{test % 'full'}[0]", f"where({test % 'full'}[1], 1, 0)", f"where({test % 'quick'}[1], 1, 0)"]
+    texts = ["tests(a, d, b, c)[0]", *(f"where(tests(a, d, b, c)[{at}], 1, 0)" for at in (1, 2))]
+    imports = f"""
+from epiloom.runtime.native.operations import operation
+from epiloom.runtime.sampling import {name}
+@operation("real, real, real, real -> real, mask, mask")
+def tests(a, b, u, v):
+    k, is_sure, *height = {name}._propose(a, b, u, v)
+    return k, {name}._full_test(a, b, k, *height), is_sure"""
 
     def run(v):
-        imports = f"from epiloom.runtime.sampling import {name}"
         return evaluate(texts, first, u, v, second, imports=imports).values()
 
     v = np.zeros_like(u)
@@ -224,10 +229,43 @@ def test_a_draw_does_not_depend_on_its_place(name):
     keys = cell_keys("place", parameters[-1].size).reshape(parameters[-1].shape)
     whole = draw(name, *parameters, keys=keys)
     order = np.random.default_rng(2).permutation(whole.shape[-1])
-    for count in (*range(35), 1023, 1024, 1025, len(order)):
+    for count in (*range(35), 511, 512, 513, 1023, 1024, 1025, len(order)):
         some = np.roll(order, 40 * count)[:count]
         assert_array_equal(
             draw(name, *(p[..., some] for p in parameters), keys=keys[..., some]), whole[..., some]
+        )
+
+
+@pytest.mark.parametrize("name", ["binomial", "poisson"])
+def test_short_arrays_give_the_draws_of_a_long_one(name):
+    """They take another path. Means near 10 are rejected most often, so they reach its later rounds."""
+    trials, chance = np.full(4000, 40.0), np.linspace(0.2, 0.8, 4000)
+    parameters, keys = [trials, chance] if name == "binomial" else [trials * chance], cell_keys("short", 4000)
+    parts = (slice(at, at + 16) for at in range(0, 4000, 16))
+    short = [draw(name, *(each[part] for each in parameters), keys=keys[part]) for part in parts]
+    assert_array_equal(np.concatenate(short), draw(name, *parameters, keys=keys))
+
+
+@pytest.mark.parametrize("groups", [1, cpu.WIDTH])
+def test_one_person_goes_where_a_long_array_would_put_them(groups):
+    """The exact engine's draws take another path, which must agree even where rounding decides."""
+    random, size = np.random.default_rng(3), 1600
+    weights, totals = (
+        random.choice([*BAD, *random.random(30)], (3, size)),
+        random.choice([0, 1, 1, 1.5], size),
+    )
+    keys = cell_keys("one", 3 * size).reshape(3, size)
+    # Bisection finds the first item's share at which it just wins, in a quarter of the groups.
+    edge, share = slice(0, size // 4), np.zeros(size // 4)
+    for bit in range(1, 53):
+        share += 0.5**bit * (1 - draw("binomial", share * 0 + 1, share + 0.5**bit, keys=keys[0, edge]))
+    share += random.integers(-3, 4, share.size) * 0.5**52
+    weights[:, edge], totals[edge] = [share, 1 - share, 0 * share], 1
+    whole = draw("multinomial", totals, weights, keys=keys)
+    assert 0.2 < whole[0, edge].mean() < 0.8
+    for part in (slice(at, at + groups) for at in range(0, size, groups)):
+        assert_array_equal(
+            draw("multinomial", totals[part], weights[:, part], keys=keys[:, part]), whole[:, part]
         )
 
 
