@@ -501,7 +501,8 @@ class Model:
             An array with one value for each run that `params` describes. The value is minus infinity for a run in
             which a runtime check fails, or whose filter collapses.
         """
-        from epiloom.inference.likelihood import fit_request, log_likelihood
+        from epiloom.inference.likelihood import fit_request
+        from epiloom.inference.log_likelihood import log_likelihood
 
         request = fit_request(
             self.spec, scenario, engine, params=params, seed=seed, threads=threads, rtol=rtol, atol=atol

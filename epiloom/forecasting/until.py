@@ -20,7 +20,8 @@ from epiloom.forecasting.dates import TOLERANCE, Cutoff
 from epiloom.forecasting.later_inputs import KnownSeries, hindsight_warnings
 from epiloom.forecasting.rows import Rows
 from epiloom.forecasting.walks import WalkReads, continued, dynamic_expressions, walks, with_sampled_cells
-from epiloom.inference.likelihood import fit_request, log_likelihood
+from epiloom.inference.likelihood import fit_request
+from epiloom.inference.log_likelihood import log_likelihood
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.param_values import param_values

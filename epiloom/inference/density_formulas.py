@@ -52,6 +52,8 @@ class PriorFormula:
     """
 
     def __init__(self, space: UnconstrainedSpace) -> None:
+        if not space.priors:
+            raise NotCompilable("params without priors")
         self.places: dict[kir.Array, Integers] = {}
         self._space, self._values, terms = space, dict[str, Expr](), []
         for name in space.order:
@@ -215,7 +217,7 @@ class ScoreFormula:
     def _by_row(self, node: Expr, observed: Observed, rows: Axis) -> Expr | None:
         """Return a time, a series, a record or a `new` along the axis of `rows`, or None for any other node."""
         likelihood, filled = self._likelihood, observed.filled
-        series = likelihood._series[observed.observation.name]
+        series = likelihood.series[observed.observation.name]
         if (times := clock_value(node, observed.ends[filled], likelihood.grid)) is not None:
             return _constant(times[0], (rows,))
         if node.op is Op.STORED and node.name in series:
@@ -239,7 +241,5 @@ class ScoreFormula:
     def _recorded(self, stored: Expr, rows: Axis, times: Array, moment: str) -> Expr:
         """Return the load of the input that holds a recorded part at these times, which are the rows' `moment`."""
         array = kir.Array("y", f"{stored.name} at {moment} of {rows.name}", (*stored.axes, rows))
-        likelihood, cells = self._likelihood, ex.cell_count(stored.axes)
-        firsts = likelihood._starts[stored.name] + cells * np.searchsorted(likelihood.times, times)
-        self.places[array] = np.arange(cells)[:, np.newaxis] + firsts
+        self.places[array] = np.moveaxis(self._likelihood.record_places(stored, times), 0, -1)
         return array.load()

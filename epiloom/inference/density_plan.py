@@ -50,7 +50,7 @@ class DensityPlan:
             param_array(space.params[a.name], "row"): at for a, at in self.value_places.items()
         }
         self.prior_outputs[LOG_PRIOR] = ONLY_CELL + self.value_cells
-        self.values = likelihood._values({array.name: array.load() for array in self.value_places})
+        self.values = likelihood.values_with({array.name: array.load() for array in self.value_places})
         self.prior = self._attempt("prior", lambda: PriorFormula(space))
         self.run = self._attempt("run", self._run_plan) if likelihood.parts else None
         self.score = self._attempt("score", lambda: ScoreFormula(likelihood, self.values))

@@ -4,12 +4,15 @@ It has two stages. `record` runs the model, and keeps only the states and totals
 evaluates the rest from those records, so a param that only the observations read needs no new run.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.ir import expr as ex
@@ -38,7 +41,6 @@ _RUNNING = Dependence.PEOPLE | Dependence.TOTAL
 _IN_TIME = Dependence.TIME | Dependence.BREAKPOINTS
 #: The nodes whose values only a run can give.
 _RECORDED = (Op.STATE, Op.REPRODUCTION, Op.SWITCH, Op.FLOW, Op.TOTAL, Op.RANDOM, Op.DELAY, Op.RECENT)
-_MAX_BATCH = 1024  # at a time, to keep memory small
 
 
 def fit_request(spec: CheckedModel, scenario: str | None, engine: str | None, **options: Any) -> Request:
@@ -54,24 +56,6 @@ def fit_request(spec: CheckedModel, scenario: str | None, engine: str | None, **
     return replace(request, keep=(), tolerate_failures=True, is_filtered=bool(spec.definitions_of("random")))
 
 
-def log_likelihood(programs: Programs, request: Request, particles: int | None = None) -> Array:
-    """Return the log-likelihood of each run of a request from `fit_request`, or minus infinity where a run fails.
-
-    For a random model, it is the estimate of a filter with this many `particles`.
-    """
-    likelihood, scores = Likelihood(programs, request), np.empty(request.runs)
-    likelihood.warn()
-    if likelihood.is_random or particles is not None:
-        from epiloom.inference.particle_filter import filtered_log_likelihood
-
-        return filtered_log_likelihood(likelihood, particles)
-    simulation = likelihood.simulation({}, request.runs)
-    for first in range(0, request.runs, _MAX_BATCH):
-        runs = range(first, min(first + _MAX_BATCH, request.runs))
-        scores[first : runs.stop] = likelihood.score({}, likelihood.record(simulation, runs), first)
-    return np.where(np.isnan(scores), -np.inf, scores)
-
-
 class Likelihood:
     """The likelihood of a spec's observations under one request.
 
@@ -82,7 +66,7 @@ class Likelihood:
     def __init__(self, programs: Programs, request: Request) -> None:
         self.programs, self.spec, self.request = programs, programs.model, request
         assert self.spec.timeline is not None
-        self.timeline, self.values = self.spec.timeline, self._values({})
+        self.timeline, self.values = self.spec.timeline, self.values_with({})
         #: Each expression that a run records, and its name among the results.
         self.parts: dict[Expr, str] = {}
         #: Each `read(...)` of a series in the arguments, and the name of the `STORED` node that stands for it.
@@ -98,12 +82,20 @@ class Likelihood:
         plain = Simulation(programs, self.request)
         self.grid, (self.program,) = plain.grid, plain.groups
         self.observed = {name: self._observed(o) for name, o in self.spec.observations.items()}
-        self._series = {name: self._series_of(rows) for name, rows in self.observed.items()}
+        #: The values of the series that each observation's arguments read, by the names of their `STORED` nodes.
+        self.series = {name: self._series_of(rows) for name, rows in self.observed.items()}
         self.times = np.unique(np.hstack([t for o in self.observed.values() for t in (o.begins, o.ends)]))
         self.request = replace(self.request, times=self.times)
         sizes = [len(self.times) * ex.cell_count(part.axes) for part in self.parts]
         self._starts = dict(zip(self.parts.values(), np.cumsum([0, *sizes]), strict=False))
         self.record_size = sum(sizes)
+
+    def with_params(self, request: Request) -> "Likelihood":
+        """Return the likelihood of a request that has only other numbers for the same params, not in the `timing`."""
+        twin = copy.copy(self)
+        twin.request = replace(self.request, params=request.params, runs=request.runs)
+        twin.values = twin.values_with({})
+        return twin
 
     @property
     def is_random(self) -> bool:
@@ -125,23 +117,32 @@ class Likelihood:
     def diagnostics(self) -> list[Diagnostic]:
         """Return the warnings and notes about the data, apart from those that the spec accepts."""
         warnings: list[Diagnostic] = []
+        for name, (of_rows, of_series) in self._data_lints.items():
+            warnings += [*of_rows, *jump_lints(self.observed[name], self.values, self.arguments[name])]
+            warnings += [*impulse_lints(self.observed[name], self.spec, self.values), *of_series]
+        if ENGINES[self.spec.engine].is_random and not ENGINES[self.request.engine].is_random:
+            setting = self.spec.scope.setting("engine")
+            engines = {"own": self.spec.engine, "engine": self.request.engine}
+            warnings.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))
+        return [warning for warning in dict.fromkeys(warnings) if not self.spec.accepts(warning)]
+
+    @cached_property
+    def _data_lints(self) -> dict[str, tuple[list[Diagnostic], list[Diagnostic]]]:
+        """The warnings about each observation's rows, and about its series, which no param's number changes."""
+        lints = {}
         for name, observed in self.observed.items():
             if observed.observation.target:
                 continue
             stored = {node.name for node in self._nodes(name) if node.op is Op.STORED}
             parts = [part for part, record in self.parts.items() if record in stored]
             has_total = any(self._dependence(part) & Dependence.TOTAL for part in parts)
-            warnings += period_lints(observed, is_prevalence=bool(parts) and not has_total)
-            warnings += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
-            warnings += jump_lints(observed, self.values, self.arguments[name])
-            warnings += impulse_lints(observed, self.spec, self.values)
-            for series in self._row_series(observed).values():
-                warnings += series_lints(series)
-        if ENGINES[self.spec.engine].is_random and not ENGINES[self.request.engine].is_random:
-            setting = self.spec.scope.setting("engine")
-            engines = {"own": self.spec.engine, "engine": self.request.engine}
-            warnings.append(diagnostic("fit-other-engine", setting.span if setting else None, "", **engines))
-        return [warning for warning in dict.fromkeys(warnings) if not self.spec.accepts(warning)]
+            of_rows = [*period_lints(observed, is_prevalence=bool(parts) and not has_total)]
+            of_rows += value_lints(observed, len(parts) == 1 and self._is_total(parts[0]))
+            lints[name] = (
+                of_rows,
+                [w for series in self._row_series(observed).values() for w in series_lints(series)],
+            )
+        return lints
 
     def warn(self) -> None:
         """Issue the warnings about the request, the data and the step."""
@@ -174,7 +175,7 @@ class Likelihood:
             return False
         return value.op is Op.TOTAL or all(map(self._is_total, value.args))
 
-    def _values(self, params: Params) -> Values:
+    def values_with(self, params: Params) -> Values:
         """Return each definition's expression after the request's params, these params and the scenario's overrides."""
         base = apply_overrides(self.spec, {**self.request.params, **params}.items())
         return apply_overrides(self.spec, self.spec.scenarios[self.request.scenarios[0]].overrides, base)
@@ -210,14 +211,19 @@ class Likelihood:
         name = self.parts.setdefault(part, f"observed {len(self.parts) + 1}")
         return Expr(Op.STORED, (), part.axes, name, part.value_type, part.span, Dependence.STATE)
 
-    def _check_timing(self) -> None:
-        """Raise an error if the start, end, step, `report every` or a `covering` depends on an estimated param."""
+    @property
+    def timing(self) -> list[tuple[str, Expr]]:
+        """The start, end, step, `report every` and each `covering` that the spec gives, after their names."""
         timeline = self.timeline
         roles = [("`time`", timeline.start), ("`time`", timeline.end), ("`step`", timeline.step)]
         roles += [("`report every`", timeline.report)]
         roles += [("`covering`", observation.covering) for observation in self.spec.observations.values()]
-        for role, value in roles:
-            if value is not None and (names := upstream(self.values, [value]) & set(self.spec.estimated)):
+        return [(role, value) for role, value in roles if value is not None]
+
+    def _check_timing(self) -> None:
+        """Raise an error if any of the `timing` depends on an estimated param."""
+        for role, value in self.timing:
+            if names := upstream(self.values, [value]) & set(self.spec.estimated):
                 raise make_error("fit-timing", value.span, role=role, name=min(names))
 
     def _duration(self, value: Expr, role: str) -> float:
@@ -305,6 +311,13 @@ class Likelihood:
             return records
         return np.concatenate([values[name].reshape(len(runs), -1) for name in self.parts.values()], axis=1)
 
+    def record_places(self, stored: Expr, times: Array) -> NDArray[np.int64]:
+        """Return the places in a record of a `STORED` node's values at these times, with shape (time, *axes)."""
+        cells = np.arange(ex.cell_count(stored.axes)).reshape([axis.size for axis in stored.axes])
+        return np.add.outer(
+            self._starts[stored.name] + cells.size * np.searchsorted(self.times, times), cells
+        )
+
     def evaluator(
         self, observed: Observed, values: Values, records: Array, first: int = 0, rows: Any = slice(None)
     ) -> Evaluator:
@@ -313,13 +326,11 @@ class Likelihood:
         `first` is the number of the first record's run.
         """
         begins, ends = observed.begins[rows], observed.ends[rows]
-        series = self._series[observed.observation.name]
+        series = self.series[observed.observation.name]
 
         def recorded(stored: Expr, times: Array) -> Array:
             """Return the recorded values of a `STORED` node at these times, with shape (run, time, *axes)."""
-            shape, start = (len(self.times), *(axis.size for axis in stored.axes)), self._starts[stored.name]
-            all_times = records[:, start : start + np.prod(shape)].reshape(-1, *shape)
-            return all_times[:, np.searchsorted(self.times, times)]
+            return records[:, self.record_places(stored, times)]
 
         def leaf(value: Expr) -> Array | None:
             """Return the value of a time, a series, a record or a `new` at each row, or None for any other node."""
@@ -342,7 +353,7 @@ class Likelihood:
 
         Each argument broadcasts to shape (run, row, *axes). `first` is the number of the first record's run.
         """
-        values = self._values(params)
+        values = self.values_with(params)
         for name, observed in self.observed.items():
             evaluate = self.evaluator(observed, values, records, first)
             arrays = [aligned(evaluate(value), value.axes, observed.axes) for value in self.arguments[name]]
@@ -370,7 +381,7 @@ class Likelihood:
         """Run one parameter set and return its record. If it would score NaN, raise the error that explains why."""
         records = self.record(self.simulation(params, 1, tolerate_failures=False), range(1))
         for name, observed in self.observed.items():
-            evaluate = self.evaluator(observed, self._values(params), records, rows=observed.filled)
+            evaluate = self.evaluator(observed, self.values_with(params), records, rows=observed.filled)
             when = [f"at {self.grid.describe(time)}" for time in observed.ends[observed.filled]]
             pairs = zip(self.arguments[name], observed.distribution.arguments.items(), strict=True)
             for value, (role, bounds) in pairs:

@@ -63,14 +63,18 @@ class UnconstrainedSpace:
         #: Each param's prior, with any parents at their quartiles.
         self.priors = self._typical_priors()
         self.free = {name: ~self.priors[name].fixed.all(axis=0) for name in names}
-        ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
-        self.columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)}
-        self.size: int = ends[-1]
+        self._number_coordinates()
         finite = (
             np.isfinite(self.priors[name].support).sum(axis=0).min(axis=0)[self.free[name]] for name in names
         )
         #: How many bounds each coordinate's param has.
         self.bounds = np.concatenate([np.zeros(0, np.int64), *finite])
+
+    def _number_coordinates(self) -> None:
+        """Give each free cell a coordinate, which sets each param's `columns` and the `size` of a point."""
+        ends = np.cumsum([0, *(free.sum() for free in self.free.values())]).tolist()
+        self.columns = {name: slice(*ends[at : at + 2]) for at, name in enumerate(self.free)}
+        self.size: int = ends[-1]
 
     def _typical_priors(self) -> dict[str, Prior]:
         """Return each param's prior with its parents at their quartiles.

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
@@ -32,6 +33,8 @@ class Programs:
         self._grid: tuple[Hashable, TimeGrid] | None = None
         #: The solutions of `such that`, by engine.
         self.solutions: dict[str, Solutions] = {}
+        #: The compiled likelihoods of the latest sets of params, which `inference/log_likelihood.py` keeps here.
+        self.densities: dict[Hashable, Any] = {}
 
         #: The checks that each param is a finite number.
         self.param_checks = {

@@ -252,3 +252,32 @@ def test_emit_prints_the_modules_that_are_compiled():
     assert status == 0 and all(
         each.compiled.module.source.partition("@kernel")[2] in printed for each in formulas
     )
+
+
+def test_log_likelihood_keeps_its_stages_but_no_numbers(with_tables):
+    text = """time 0 to length
+param length = 10 days
+param pace = 0.1 / day
+param seen = 50%
+state A, B
+init A = 100 people
+flow move: A -> B rate pace
+flow leave: B -> outside rate pace
+observe n ~ poisson(mean = seen * A) from read("n.csv")
+"""
+    model, days, counts = with_tables(text, n=COUNTS), np.array([2, 4, 8, 10]), np.array([3, 9, 21, 17])
+
+    def expected(pace=0.1, seen=50, length=10):
+        return stats.poisson.logpmf(counts, seen * np.exp(-pace * days))[days <= length].sum()
+
+    calls = [{"pace": 0.2}, {"pace": 0.3}, {"seen": 40, "pace": 0.3}, {"pace": 0.3, "seen": 60}]
+    for params in (*calls, {"length": 10}, {"length": 5}, {"pace": 0.05}):
+        given = {name: value / 100 if name == "seen" else value for name, value in params.items()}
+        assert model.log_likelihood(given, **TIGHT) == pytest.approx([expected(**params)], rel=SOLVER)
+    assert len(model.programs.densities) == 3
+    found = model.log_likelihood({"pace": [-1, 0.4]}, **TIGHT)
+    assert found == pytest.approx([-np.inf, expected(0.4)], rel=SOLVER)
+    # The warning about the step depends on the number, so it must come at a later call too.
+    model.log_likelihood({"pace": 0.001}, engine="discrete")
+    with pytest.warns(epiloom.EpiloomWarning, match="W704"):
+        model.log_likelihood({"pace": 3}, engine="discrete")
