@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from epiloom.compiler.lowering.formulas import Formula, NotCompilable
 from epiloom.inference.density_formulas import LOG_LIKELIHOOD, LOG_PRIOR
 from epiloom.inference.density_plan import DensityPlan
 from epiloom.inference.density_stages import DensityStages
-from epiloom.runtime.gradients.adjoint_run import AdjointRun
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.simulation.adjoint_run import AdjointRun, adjoint_lanes
 from epiloom.runtime.simulation.bound_run import BoundInputs, first_job_inputs
 from epiloom.runtime.simulation.compiled_formula import (
     ONLY_CELL,
@@ -28,9 +29,9 @@ from epiloom.runtime.simulation.run_plan import MOST_PLANS, RunPlan
 from epiloom.runtime.simulation.workspace import Workspace
 
 
-def _adjoints(row: Array, places: Places) -> Transfer:
-    """Return the transfer of the adjoints of some arrays, which lie in `row` as the arrays do in their own."""
-    return row_addresses(row[np.newaxis]), {adjoint_array(array): at for array, at in places.items()}
+def _adjoints(rows: Array, places: Places) -> Transfer:
+    """Return the transfer of the adjoints of some arrays, which lie in `rows` as the arrays do in their own."""
+    return row_addresses(np.atleast_2d(rows)), {adjoint_array(array): at for array, at in places.items()}
 
 
 class GradientPlan:
@@ -45,9 +46,6 @@ class GradientPlan:
     def __init__(self, plan: DensityPlan) -> None:
         if plan.uncompiled or not (plan.prior and plan.score):
             raise NotCompilable(", ".join(plan.uncompiled.values()))
-        if plan.run and plan.run.moves_breakpoints and not plan.likelihood.grid.is_fixed_step:
-            # The solver's stages at a kink would take the derivative by its time from the wrong side.
-            raise NotCompilable("a breakpoint that moves")
         self.plan, score = plan, plan.score.formula
         given = {array: adjoint_array(array).load() for array in plan.prior_outputs}
         self.prior = backward(plan.prior.formula, given | {LOG_PRIOR: ONE})
@@ -60,6 +58,19 @@ class GradientPlan:
         if plan.run:
             self.inputs(plan.run)
 
+    @cached_property
+    def lanes(self) -> int:
+        """How many points the engine takes side by side: more than 1 only for a small model that needs no numpy."""
+        run = self.plan.run
+        if (
+            not (run and run.varied and run.has_fixed_stages)
+            or run.moves_breakpoints
+            or run.most_jobs < WIDTH
+        ):
+            return 1
+        needs_numpy = any(run.parts(formula).row_length for formula in (run.formula, self.inputs(run)))
+        return 1 if needs_numpy else adjoint_lanes(run.execution(1))
+
     @staticmethod
     def _inputs(run: RunPlan) -> Formula:
         """Return the backward formula of a run's inputs. A breakpoint only ends a step, and has no adjoint."""
@@ -67,17 +78,24 @@ class GradientPlan:
 
 
 class DensityGradient:
-    """One thread's memory for the log density and its gradient at one point at a time."""
+    """One thread's memory for the log density and its gradient, at up to `lanes` points at a time.
 
-    def __init__(self, formulas: GradientPlan) -> None:
-        self.formulas, plan = formulas, formulas.plan
+    `lanes` is 1, for `evaluate`, or that of the plan, for `evaluate_all`. A point has the same bits either way.
+    """
+
+    def __init__(self, formulas: GradientPlan, lanes: int = 1) -> None:
+        self.formulas, self.lanes, plan = formulas, lanes, formulas.plan
         assert plan.prior is not None
-        self.stages, self.runs = DensityStages(plan, 1, 1), 0
-        self.value_adjoints, self.gradient = np.zeros(plan.value_cells), np.zeros(plan.space.size)
+        self.stages, self.runs = DensityStages(plan, 1, 1, lanes), 0
+        self.value_adjoints, self.gradients = (
+            np.zeros((lanes, plan.value_cells)),
+            np.zeros((lanes, plan.space.size)),
+        )
+        self.gradient = self.gradients[0]
         sources = [(row_addresses(self.stages.points), plan.prior.places)]
         sources += [_adjoints(self.value_adjoints, plan.prior_outputs)]
-        target = _adjoints(self.gradient, plan.prior.places), plan.space.size
-        self.prior = BoundFormula(plan.compiled(formulas.prior, 1), sources, [target], 1)
+        target = _adjoints(self.gradients, plan.prior.places), plan.space.size
+        self.prior = BoundFormula(plan.compiled(formulas.prior, 1), sources, [target], lanes)
         self._sweeps = lru_cache(MOST_PLANS)(lambda run: _Sweep(self, run))
         #: Whether the params reach the engine. If not, one run serves every point.
         self._is_run_varied = bool(plan.run and plan.run.varied)
@@ -100,20 +118,33 @@ class DensityGradient:
                 return None
         return self._sweeps(run)()  # type: ignore[no-any-return]
 
+    def evaluate_all(self, points: Array) -> Array | None:
+        """Return the log density at each point, and leave their gradients in the first rows of `gradients`.
+
+        Returns None if any point is impossible or fails. Each must then be evaluated by itself.
+        """
+        stages, count = self.stages, len(points)
+        stages.points[:count] = points
+        if not self._sweeps(self.formulas.plan.run).run_all(count):
+            return None
+        return stages.scores[:count, 0] + stages.values[:count, -1]
+
 
 class _Sweep:
     """The calls that go forward through the stages and back, for one plan of the runs or for none."""
 
     def __init__(self, owner: DensityGradient, run: RunPlan | None) -> None:
-        stages, plan = owner.stages, owner.formulas.plan
+        stages, plan, lanes = owner.stages, owner.formulas.plan, owner.lanes
         self._owner, self._stages, self._result_adjoints = owner, stages, np.zeros(plan.result_cells)
         forward: list[Step | Callable[[], None]] = []
         back: list[Step | Callable[[], None]] = []
-        self._engine_step = None
+        self._engine_step, self._job_counts = None, [stages.prior.jobs, owner.prior.jobs]
         if run:
             execution = run.execution(1)
-            execution.result_addresses[0] = stages.scored[0]
-            self._engine = engine = AdjointRun(Workspace(execution), run.varied)
+            execution.result_addresses[:lanes] = stages.scored[:] = row_addresses(stages.results)[
+                1 : 1 + lanes
+            ]
+            self._engine = engine = AdjointRun(Workspace(execution), run.varied, lanes)
             self._engine_step, self._result_adjoints = (
                 Step(engine.forward_call, engine.status),
                 engine.row_adjoints,
@@ -126,6 +157,7 @@ class _Sweep:
             self._inputs_back = BoundInputs(
                 run, owner.formulas.inputs(run), 1, stages.values, target, [source]
             )
+            self._job_counts += [engine.jobs, self._inputs.formula.jobs, self._inputs_back.formula.jobs]
             forward, back = (
                 [*loading, self._engine_step],
                 [Step(engine.backward_call), *self._inputs_back.steps],
@@ -136,16 +168,28 @@ class _Sweep:
             (_adjoints(owner.value_adjoints, plan.value_places), plan.value_cells),
             (_adjoints(self._result_adjoints, plan.result_places), plan.result_cells),
         ]
-        self._score = BoundFormula(plan.compiled(owner.formulas.score, 1), sources, targets, 1)
+        self._score = BoundFormula(plan.compiled(owner.formulas.score, 1), sources, targets, lanes)
+        self._job_counts.append(self._score.jobs)
         self._sequence = call_sequence(
             [stages.prior.step, *forward, self._score.step, *back, owner.prior.step]
         )
 
-    def __call__(self) -> float | None:
-        """Make the calls, and return what `DensityGradient.evaluate` does."""
-        stages = self._stages
+    def _run(self) -> Step | None:
+        """Make the calls, again if the tape was too short. Returns the step that ended them early, if one did."""
         while (stop := self._sequence()) and stop is self._engine_step and self._engine.provide():
             pass
+        return stop
+
+    def run_all(self, jobs: int) -> bool:
+        """Make the calls for this many jobs, and return whether all of them ended well."""
+        if self._job_counts[0].item() != jobs:
+            for count in self._job_counts:
+                count[0] = jobs
+        return self._run() is None and not self._engine.outcomes[:jobs].any()
+
+    def __call__(self) -> float | None:
+        """Make the calls, and return what `DensityGradient.evaluate` does."""
+        stages, stop = self._stages, self._run()
         if stop is stages.prior.step:
             return -math.inf
         self._owner.runs += self._engine_step is not None

@@ -37,16 +37,16 @@ from epiloom.runtime.simulation.run_plan import MOST_PLANS
 class DensityStages:
     """One thread's memory for the stages on a number of lanes, with the results of the latest `cache_size` runs.
 
-    One lane takes one point at a time, and the full width takes up to the plan's `most_points`.
+    It takes `most` points at a time. By default that is one on one lane, and otherwise the plan's `most_points`.
 
     Attributes:
         runs: How many runs have been made.
         scored: The address of the result row that each point is scored from.
     """
 
-    def __init__(self, plan: DensityPlan, lanes: int, cache_size: int) -> None:
+    def __init__(self, plan: DensityPlan, lanes: int, cache_size: int, most: int = 0) -> None:
         self.plan, self.lanes, self.runs = plan, lanes, 0
-        most = 1 if lanes == 1 else plan.most_points
+        most = most or (1 if lanes == 1 else plan.most_points)
         self.points, self.values = np.zeros((most, plan.space.size)), np.zeros((most, plan.value_cells + 1))
         self.scores, self._densities = np.zeros((most, 1)), np.zeros(most)
         # An engine writes whole vectors. The first row is for the points that have no run.

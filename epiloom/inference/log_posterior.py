@@ -109,7 +109,9 @@ class LogPosterior:
         The gradient is compiled if it can be, and is otherwise found by differences.
         """
         densities, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
-        if self.gradient_plan:
+        if self.gradient_plan and len(points) > 1 and self.gradient_plan.lanes > 1:
+            self._sweep_batches(points, densities, gradients)
+        elif self.gradient_plan:
             self._sweep_points(points, densities, gradients)
         self._proposals += len(points)
         if not math.isfinite(densities.sum() + gradients.sum()):
@@ -120,6 +122,23 @@ class LogPosterior:
             self._note_faults(points, densities)
             gradients[densities == -np.inf] = 0
         return densities, gradients
+
+    @cached_property
+    def _batch_sweep(self) -> DensityGradient:
+        """The memory for the gradients of several points of a small model, side by side."""
+        assert self.gradient_plan is not None
+        return DensityGradient(self.gradient_plan, self.gradient_plan.lanes)
+
+    def _sweep_batches(self, points: Array, densities: Array, gradients: Array) -> None:
+        """Do as `_sweep_points` does, with a point in each lane."""
+        sweep = self._batch_sweep
+        for first in range(0, len(points), sweep.lanes):
+            part = slice(first, first + sweep.lanes)
+            if (found := sweep.evaluate_all(points[part])) is None:
+                self._sweep_points(points[part], densities[part], gradients[part])
+            else:
+                densities[part], gradients[part] = found, sweep.gradients[: len(found)]
+                self._runs += len(found)
 
     def _sweep_points(self, points: Array, densities: Array, gradients: Array) -> None:
         """Fill in the compiled gradient and the density of each point that has one, on threads if that is worth it."""

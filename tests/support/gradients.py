@@ -9,8 +9,8 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.expr import Expr, InputArray, Op
 from epiloom.compiler.lowering.kernel_ir import stored_array
 from epiloom.compiler.lowering.smoothness import obstacles
-from epiloom.runtime.gradients.adjoint_run import AdjointRun
 from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.simulation.adjoint_run import AdjointRun
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.request import make_request

@@ -10,7 +10,7 @@ import epiloom
 from epiloom.compiler.ir.dwell_slopes import dwell_table_slope
 from epiloom.compiler.ir.dwell_times import DwellTable, EntryTiming
 from epiloom.runtime.engines import tape_abi
-from epiloom.runtime.gradients import adjoint_run
+from epiloom.runtime.simulation import adjoint_run
 
 #: The solver is asked for 1e-6 in each step, and its error adds up over some tens of steps.
 SOLVER = 3e-5

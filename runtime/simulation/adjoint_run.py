@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Iterable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,13 +30,18 @@ _FIRST_TAPE, MOST_TAPE = 2**22, 2**30
 _SMALL = 48
 
 
+class CompiledAdjoint(NamedTuple):
+    """A program's adjoint, and its generated module."""
+
+    adjoint: Adjoint
+    compiled: CompiledModel
+
+
 @lru_cache(maxsize=8)
-def compiled_adjoint(
-    model: Model, program: Program, varied: frozenset[Array], lanes: int
-) -> tuple[Adjoint, CompiledModel]:
-    """Return a program's adjoint by some of its inputs, and that adjoint's generated module."""
+def compiled_adjoint(model: Model, program: Program, varied: frozenset[Array], lanes: int) -> CompiledAdjoint:
+    """Return a program's adjoint by some of its inputs, for a number of lanes."""
     adjoint = lower_adjoint(program, varied)
-    return adjoint, CompiledModel(model, adjoint.program, lanes)
+    return CompiledAdjoint(adjoint, CompiledModel(model, adjoint.program, lanes))
 
 
 def adjoint_lanes(execution: Execution) -> int:
