@@ -19,10 +19,15 @@ class Dimension:
     is_date: bool = False
 
     def __mul__(self, other: "Dimension") -> "Dimension":
+        # Arithmetic on fractions is slow, and most factors are pure numbers.
+        if (other is PURE or self is PURE) and not (self.is_date or other.is_date):
+            return self if other is PURE else other
         return Dimension(self.time + other.time, self.people + other.people, self.money + other.money)
 
     def __truediv__(self, other: "Dimension") -> "Dimension":
-        return self * other**-1
+        if other is PURE:
+            return self * other
+        return Dimension(self.time - other.time, self.people - other.people, self.money - other.money)
 
     def __pow__(self, power: Fraction | int) -> "Dimension":
         return Dimension(self.time * power, self.people * power, self.money * power)

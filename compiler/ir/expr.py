@@ -184,6 +184,9 @@ class Op(StrEnum):
 
 COMPARISONS = frozenset({Op.LESS, Op.AT_MOST, Op.GREATER, Op.AT_LEAST, Op.EQUAL, Op.UNEQUAL})
 CONDITIONS = COMPARISONS | {Op.AND, Op.OR, Op.NOT}
+_NO_READS = Dependence.NOTHING
+#: A node remembers the nodes below it if they are at most this many, since the checks walk each tree many times.
+_MOST_REMEMBERED = 100
 _OWN_READS = {
     Op.TIME: Dependence.TIME,
     Op.STEPS: Dependence.TIME,
@@ -323,7 +326,7 @@ class _TypedData(Generic[_T]):
         return node.data
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Expr:
     """An immutable node of an expression tree. Two nodes are equal if they mean the same, wherever they were
     written.
@@ -364,12 +367,27 @@ class Expr:
         assert isinstance(self.data, Expr)
         return self.data
 
-    def __post_init__(self) -> None:
-        reads = self.reads | _OWN_READS.get(self.op, Dependence.NOTHING)
-        for argument in self.args:
-            reads |= argument.reads
-        object.__setattr__(self, "reads", reads)
-        object.__setattr__(self, "_hash", hash(self._identity))
+    def __init__(
+        self,
+        op: Op,
+        args: tuple["Expr", ...] = (),
+        axes: Axes = (),
+        data: Hashable = None,
+        value_type: ValueType = "number",
+        span: Span | None = None,
+        reads: Dependence = Dependence.NOTHING,
+    ) -> None:
+        if op in _OWN_READS:
+            reads |= _OWN_READS[op]
+        for argument in args:
+            # Joining flags is slow, and most nodes have none.
+            if argument.reads is not reads and argument.reads is not _NO_READS:
+                reads |= argument.reads
+        # The method that a frozen dataclass generates takes three times as long to set the fields.
+        vars(self).update(
+            op=op, args=args, axes=axes, data=data, value_type=value_type, span=span, reads=reads
+        )
+        vars(self)["_hash"] = hash(self._identity)
 
     @property
     def _identity(self) -> Hashable:
@@ -402,17 +420,28 @@ class Expr:
 
     def at(self, span: Span | None) -> "Expr":
         """Return a copy that points to another place in the spec."""
-        return replace(self, span=span)
+        # Nothing that a node has calculated depends on its own span.
+        copy = object.__new__(Expr)
+        copy.__dict__.update(self.__dict__, span=span)
+        return copy
 
     def walk(self) -> Iterator["Expr"]:
         """Yield this node and all below it, parents first. A shared node is yielded once."""
-        seen, pending = set(), [self]
+        yield self
+        if not self.args:
+            return
+        if (remembered := self.__dict__.get("_below")) is not None:
+            yield from remembered
+            return
+        below, pending = dict[int, Expr](), list(self.args[::-1])
         while pending:
             node = pending.pop()
-            if id(node) not in seen:
-                seen.add(id(node))
+            if id(node) not in below:
+                below[id(node)] = node
                 yield node
-                pending.extend(reversed(node.args))
+                pending += node.args[::-1]
+        if len(below) <= _MOST_REMEMBERED:
+            self.__dict__["_below"] = tuple(below.values())
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -432,7 +461,7 @@ class Expr:
     @property
     def op_name(self) -> str:
         """The name of the node's operation, which for a `CALL` is the name of the function."""
-        return self.name if self.op is Op.CALL else self.op.value
+        return self.name if self.op is Op.CALL else str(self.op)
 
     def is_number(self, value: float) -> bool:
         """Return whether the node is the literal number `value`."""
@@ -458,7 +487,8 @@ class Expr:
 
 def union(*groups: Iterable[Axis]) -> Axes:
     """Return the axes that are in any of the groups, in sorted order."""
-    return tuple(sorted({axis for group in groups for axis in group}))
+    axes = {axis for group in groups for axis in group}
+    return tuple(sorted(axes) if len(axes) > 1 else axes)
 
 
 def common_axes(groups: Iterable[Axes]) -> Axes:

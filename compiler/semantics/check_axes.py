@@ -68,7 +68,8 @@ class AxisChecker:
         Raises unless the result has the type `wanted`; None allows any type. Here `wanted` alone decides whether
         labels are expected, and `context.holds` is ignored.
         """
-        value = self._dispatch(node, replace(context, holds=wanted if isinstance(wanted, Axis) else None))
+        holds = wanted if isinstance(wanted, Axis) else None
+        value = self._dispatch(node, context if context.holds is holds else replace(context, holds=holds))
         if wanted is not None and value.value_type != wanted:
             hint = "write `if ... then 1 else 0` for a number" if value.value_type == "condition" else ""
             if wanted == "number" and isinstance(value.value_type, Axis) and bands_of(value.value_type):
@@ -125,7 +126,7 @@ class AxisChecker:
         """Return the value of a unit, `t` or `pi`, or None for any other name."""
         if unit := self.scope.unit(name.text):
             return Expr(Op.UNIT, data=unit)
-        return {"t": ex.TIME, "pi": ex.number(math.pi)}.get(name.text)
+        return ex.TIME if name.text == "t" else ex.number(math.pi) if name.text == "pi" else None
 
     def _declared_value(self, name: ast.Name) -> Expr:
         """Return the value of a declared name. A group is the sum of its states, by the axes that they share."""

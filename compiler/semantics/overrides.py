@@ -90,10 +90,12 @@ def _tree_measures(roots: list[Expr], values: Values, combine: Callable[[list[in
         while pending:
             node = pending[-1]
             parts = (values[node.name],) if node.op is Op.NAME and node.name in values else node.args
-            if waiting := [part for part in parts if id(part) not in measures]:
+            if not parts:
+                measures[id(pending.pop())] = 1
+            elif waiting := [part for part in parts if id(part) not in measures]:
                 pending += waiting
             else:
-                measures[id(pending.pop())] = 1 + combine([0, *(measures[id(part)] for part in parts)])
+                measures[id(pending.pop())] = 1 + combine([measures[id(part)] for part in parts])
     return [measures[id(root)] for root in roots]
 
 

@@ -90,6 +90,8 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             if not as_label or scope.held_axis(node.text):
                 yield node
             return
+        case ast.Number():
+            return
         case ast.Call(function=ast.Name(text="read")):
             parts = [(value, as_label) for value in expression_arguments(node, scope).values()]
         case ast.Call():
@@ -108,6 +110,8 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             parts = [(node.count, False)]
         case ast.WithUnit() | ast.Entry():
             parts = [(node.value, as_label)]
+        case ast.Binary():
+            parts = [(node.left, as_label), (node.right, as_label)]
         case _:
             parts = [(child, as_label) for child in node.children()]
     for part, label_expected in parts:

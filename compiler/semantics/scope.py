@@ -134,6 +134,8 @@ class Scope:
 
         In a spec that may have a sparse table, a square matrix is checked only if it has to be filled out.
         """
+        if not axes:
+            return
         pair = matrix_axes(axes)
         limits.CELLS.check(cell_count(without(axes, pair[1:] if pair and self._reads_missing else ())), span)
 
@@ -170,14 +172,16 @@ class Scope:
 
     def axis(self, name: ast.Name) -> Axis:
         """Return the axis that a name such as `age` or `age'` stands for, or raise."""
+        if name.text in self.axes and name.text not in self.invalid:
+            return self.axes[name.text]
         base = name.text.rstrip("'")
         self.require_kind(ast.Name(name.span, base), "strata", wanted="an axis")
         return self.axes[base] if base == name.text else self.axes[base].primed
 
     def axes_of(self, names: tuple[ast.Name, ...], is_declaration: bool = False) -> tuple[Axis, ...]:
         """Return the axes with these names, in the order given. Raises if one is unknown or is listed twice."""
-        axes = tuple(self.axis(name) for name in names)
-        for index, name in enumerate(names):
+        axes = tuple(map(self.axis, names))
+        for index, name in enumerate(names if len(names) > 1 else ()):
             if axes[index] in axes[:index]:
                 hint = f"a matrix is by an axis and its primed copy, as in `by {name.text}, {axes[index].primed}`"
                 raise make_error("listed-twice", name.span, hint if is_declaration else "", name=name.text)

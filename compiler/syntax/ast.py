@@ -2,27 +2,48 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
-from typing import dataclass_transform
+from typing import ClassVar, dataclass_transform
 
 from epiloom.compiler.common.source import Span
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Node:
     """A node of the syntax tree. Two nodes are equal if their content is, wherever they were written."""
 
     span: Span = field(compare=False, repr=False)
 
+    #: The names of the fields that equality compares. Only they can hold nodes.
+    _content: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls) -> None:
-        """Make every kind of node a frozen dataclass."""
-        dataclass(frozen=True)(cls)
+        """Make every kind of node a frozen dataclass. The methods below serve all, since generating each is slow."""
+        dataclass(frozen=True, eq=False, repr=False)(cls)
+        cls._content = tuple(member.name for member in fields(cls) if member.compare)
+
+    def _values(self) -> tuple[object, ...]:
+        """Return the values of the fields that equality compares."""
+        return tuple([getattr(self, name) for name in self._content])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and type(other) is type(self) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
+
+    def __repr__(self) -> str:
+        shown = (f"{member.name}={getattr(self, member.name)!r}" for member in fields(self) if member.repr)
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def children(self) -> Iterator["Node"]:
         """Yield the nodes directly below this one."""
-        for member in fields(self):
-            value = getattr(self, member.name)
-            yield from (v for v in (value if isinstance(value, tuple) else (value,)) if isinstance(v, Node))
+        for name in self._content:
+            value = getattr(self, name)
+            if isinstance(value, Node):
+                yield value
+            elif isinstance(value, tuple):
+                yield from [item for item in value if isinstance(item, Node)]
 
     def walk(self) -> Iterator["Node"]:
         """Yield this node and all the nodes below it, each parent before its children."""

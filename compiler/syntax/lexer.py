@@ -12,14 +12,15 @@ Kind = Literal["word", "number", "date", "string", "sign", "comment", "stray"]
 
 _TOKEN = re.compile(
     r"""
-      (?P<space>   [\s\u200b\ufeff]+ )
-    | (?P<comment> \#[^\n]* )
+    [\s\u200b\ufeff]*+ (?:
+      (?P<comment> \#[^\n]* )
     | (?P<date>    [0-9]{4}-[0-9]{1,2}-[0-9]{1,2}(?![0-9.]) )
     | (?P<number>  (?:[0-9]+(?:_[0-9]+)*(?:\.[0-9]+(?:_[0-9]+)*|\.(?!\.))?|\.[0-9]+)(?:[eE][-+−]?[0-9]+)? )
     | (?P<word>    [^\W\d][\w\u0300-\u036f]*['’′]? )
     | (?P<string>  "[^"\n]*" | ["“”][^"”\n]*["”] )
     | (?P<sign>    ->|→|==|!=|<=|>=|[-+*/^@%<>=~:,()\[\]{}−×≤≥≠] )
     | (?P<stray>   . )
+    | \Z )
     """,
     re.VERBOSE,
 )
@@ -52,10 +53,10 @@ class StatementTokens:
 def tokens(source: Source) -> Iterator[Token]:
     """Yield every token of a source, including comments."""
     for match in _TOKEN.finditer(source.text):
-        kind, text = match.lastgroup, match.group()
-        if kind == "space":
-            continue
-        span = Span(source, *match.span())
+        if (kind := match.lastgroup) is None:
+            return
+        start, end = match.span(kind)
+        text, span = source.text[start:end], Span(source, start, end)
         if kind != "string" and text.isascii():
             yield Token(kind, text, span)  # type: ignore[arg-type]
             continue

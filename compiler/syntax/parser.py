@@ -8,10 +8,9 @@ from dataclasses import replace
 from decimal import Decimal
 from functools import cache, lru_cache
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import lark
-from lark.visitors import Transformer_NonRecursive
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.common.diagnostics import DiagnosticCollector, EpiloomError, make_error
@@ -40,8 +39,9 @@ def parse(source: Source, collector: DiagnosticCollector) -> tuple[ast.Statement
         limits.STATEMENTS.check(len(unparsed), unparsed[-1].tokens[0].span)
     for written in unparsed:
         parsed = collector.attempt(_parse, written, "statement")
-        described = parsed and replace(parsed, description=written.description)
-        statements.append(described or _broken_statement(written))
+        if parsed and written.description:
+            parsed = replace(parsed, description=written.description)
+        statements.append(parsed or _broken_statement(written))
     return tuple(statements)
 
 
@@ -68,6 +68,17 @@ class _Misfit(Exception):
         self.position, self.expected = position, expected
 
 
+class _Step(NamedTuple):
+    """A node of lark's tree, in a list that has each node after its children."""
+
+    rule: str
+    #: The indices of its first and last tokens.
+    first: int
+    last: int
+    #: The index of each child in the list of nodes, which goes on with the tokens' texts and ends with None.
+    children: list[int]
+
+
 @cache
 def _terminals() -> dict[str, str]:
     """Return the name of the grammar's terminal for each keyword and sign."""
@@ -91,24 +102,24 @@ def _parse(statement: StatementTokens, start: str) -> Any:
 def _parse_tokens(statement: StatementTokens, start: str, units: frozenset[str]) -> Any:
     """Return the syntax tree of tokens, in which the words in `units` are names wherever a name can stand."""
     span = statement.tokens[0].span.through(statement.tokens[-1].span)
-    words = tuple((token.kind, token.text) for token in statement.tokens)
-    for word in _CURRENCY_FIRST.intersection(text for _, text in words):
+    words = tuple([(token.kind, token.text) for token in statement.tokens])
+    for word in {text for _, text in words if text in _CURRENCY_FIRST}:
         if re.search(rf"^currency\s+{word}\b", span.source.text, re.MULTILINE):
             units |= {word}
     try:
         if len(words) <= _MOST_REMEMBERED_TOKENS:
-            tree, depth = _remembered_tree(words, start, units)
+            steps, depth = _remembered_tree(words, start, units)
         else:
-            tree, depth = _parse_tree(words, start, units, span)
+            steps, depth = _parse_tree(words, start, units, span)
     except _Misfit as misfit:
         raise explain_syntax_error(statement, misfit.position, misfit.expected) from None
     limits.NESTING.check(depth, span)
-    return _AstBuilder(statement.tokens).transform(tree)
+    return _AstBuilder().build(steps, statement.tokens)
 
 
 def _parse_tree(
     words: tuple[tuple[str, str], ...], start: str, units: frozenset[str], span: Span | None = None
-) -> tuple[lark.Tree, int]:
+) -> tuple[list[_Step], int]:
     """Return lark's tree for the kinds and texts of some tokens, and its depth. Raises `_Misfit` on a syntax error.
 
     Positions in the tree are indices of tokens, so it holds wherever the statement is written.
@@ -130,7 +141,23 @@ def _parse_tree(
             spellings = {name: text for text, name in terminals.items()}
             expected = {spellings.get(name, name) for name in _expected_terminals(machine, before)}
             raise _Misfit(position, expected) from None
-    return tree, _tree_depth([tree])
+    return _steps(tree), _tree_depth([tree])
+
+
+def _steps(tree: lark.Tree) -> list[_Step]:
+    """Return the nodes of a tree from left to right, each after its children."""
+    nodes, pending = [], [tree]
+    while pending:
+        nodes.append(node := pending.pop())
+        pending += [child for child in node.children if isinstance(child, lark.Tree)]
+    nodes.reverse()
+    indices = {id(node): index for index, node in enumerate(nodes)} | {id(None): -1}
+
+    def place(child: Any) -> int:
+        """Return the index of a child."""
+        return len(nodes) + (child.start_pos or 0) if isinstance(child, lark.Token) else indices[id(child)]
+
+    return [_Step(str(n.data), n.meta.start_pos, n.meta.end_pos, list(map(place, n.children))) for n in nodes]
 
 
 # An editor checks a spec at every keystroke, and only one of its statements has changed.
@@ -220,20 +247,18 @@ def _statement_rule(kind: type, keyword: str) -> Any:
     return lambda self, span, *children: kind(span, keyword, *children)
 
 
-class _AstBuilder(Transformer_NonRecursive):
+class _AstBuilder:
     """Converts lark's tree to `ast` nodes. Each method builds the grammar rule of the same name from its children."""
 
-    def __init__(self, tokens: tuple[Token, ...]) -> None:
-        super().__init__(visit_tokens=False)
-        self.tokens = tokens
-
-    def _call_userfunc(self, tree: lark.Tree, new_children: Any = None) -> Any:
-        """Call the method for a tree's rule, with the tree's span and its converted children."""
-        meta = tree.meta
-        span = self.tokens[meta.start_pos].span
-        if meta.end_pos != meta.start_pos:
-            span = span.through(self.tokens[meta.end_pos].span)
-        return getattr(self, tree.data)(span, *new_children)
+    def build(self, steps: list[_Step], tokens: tuple[Token, ...]) -> Any:
+        """Return the node for the last of `steps`, with the spans of these tokens."""
+        built: list[Any] = [None] * len(steps) + [token.text for token in tokens] + [None]
+        for index, (rule, first, last, children) in enumerate(steps):
+            span = tokens[first].span
+            if last != first:
+                span = Span(span.source, span.start, tokens[last].span.end)
+            built[index] = getattr(self, rule)(span, *map(built.__getitem__, children))
+        return built[len(steps) - 1]
 
     title, extends, time, step = map(_setting_rule, ("model", "extends", "time", "step"))
     report, engine, currency = map(_setting_rule, ("report", "engine", "currency"))
@@ -257,13 +282,13 @@ class _AstBuilder(Transformer_NonRecursive):
         """Build a comma-separated list, as a tuple."""
         return items
 
-    def name(self, span: Span, token: lark.Token) -> ast.Name:
+    def name(self, span: Span, token: str) -> ast.Name:
         """Build a word or an operator."""
-        return ast.Name(span, str(token))
+        return ast.Name(span, token)
 
-    def text(self, span: Span, token: lark.Token) -> ast.Text:
+    def text(self, span: Span, token: str) -> ast.Text:
         """Build quoted text, or a number that stands for a label."""
-        return ast.Text(span, str(token))
+        return ast.Text(span, token)
 
     def label_range(self, span: Span, first: ast.Text, last: ast.Text) -> tuple[ast.Text, ...]:
         """Build the labels of `1 to 75`. Raises unless they are whole numbers in order, and few enough."""
@@ -273,9 +298,9 @@ class _AstBuilder(Transformer_NonRecursive):
         limits.LABELS.check(int(last.text) - int(first.text) + 1, span)
         return tuple(ast.Text(span, str(number)) for number in range(int(first.text), int(last.text) + 1))
 
-    def number(self, span: Span, token: lark.Token, percent: Any) -> ast.Number:
+    def number(self, span: Span, token: str, percent: Any) -> ast.Number:
         """Build a number or a percentage. Raises if it has a leading zero or is too large."""
-        if re.match(r"0[0-9]", token):
+        if token[0] == "0" and token[1:2].isdigit():
             raise make_error("leading-zero", span, number=token)
         value = float(token)
         if not math.isfinite(value):
@@ -283,7 +308,7 @@ class _AstBuilder(Transformer_NonRecursive):
         # Decimal, so that 7% is the same number as 0.07.
         return ast.Number(span, float(Decimal(repr(value)) / 100) if percent else value)
 
-    def date(self, span: Span, token: lark.Token) -> ast.Date:
+    def date(self, span: Span, token: str) -> ast.Date:
         """Build a date. Raises if there is no such day."""
         try:
             return ast.Date(span, (datetime.date.fromisoformat(token) - EPOCH).days)

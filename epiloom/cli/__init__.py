@@ -32,9 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Given no words, Typer would expand `%`, `$` and `[...]` on Windows, and `a[1].epi` could become `a1.epi`.
     words = sys.argv[1:] if arguments is None else list(arguments)
     if arguments is None:
-        garbage.own_process()
-    with garbage.long_lived():
-        _register_commands(words)
+        garbage.begin_start_up()
+    _register_commands(words)
     warned.clear()
     deferred_errors.clear()
     invocation = SimpleNamespace(is_strict=False)

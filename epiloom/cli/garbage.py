@@ -2,35 +2,25 @@
 
 import atexit
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-_owns_process = False
+#: More objects than a start makes. It still bounds the garbage of a command that never calls `end_start_up`.
+_START_UP_THRESHOLD = 1_000_000
+_usual_thresholds: list[tuple[int, int, int]] = []
 
 
-def own_process() -> None:
-    """Declare that the command is all that this process does, and skip the search for cycles when it exits.
+def begin_start_up() -> None:
+    """Put off the search until `end_start_up`, and skip it at exit. Only for a process that is just this command.
 
     Python otherwise exits as usual: it joins threads, calls `atexit` handlers, and flushes and closes its streams.
     """
-    global _owns_process
-    _owns_process = True
+    if not _usual_thresholds:
+        _usual_thresholds.append(gc.get_threshold())
+    gc.set_threshold(_START_UP_THRESHOLD)
     atexit.register(gc.freeze)
 
 
-@contextmanager
-def long_lived() -> Iterator[None]:
-    """Pause the search during the block, and leave all that exists by its end out of later searches.
-
-    The search goes on afterwards, since a long run relies on it to free its arrays. This does nothing within
-    another program, whose objects may not be long-lived.
-    """
-    if not (_owns_process and gc.isenabled()):
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
+def end_start_up() -> None:
+    """Search as usual from now on, but only among new objects. A long run relies on that to free its arrays."""
+    if _usual_thresholds:
         gc.freeze()
-        gc.enable()
+        gc.set_threshold(*_usual_thresholds.pop())

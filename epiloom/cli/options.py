@@ -61,10 +61,11 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send the runs 
 
 def load(spec: str | Path, data: Path | None = None) -> "Model":
     """Load a spec. The import is late, so that `--help` does not wait for numpy."""
-    with garbage.long_lived():
-        from epiloom.model import load
+    from epiloom.model import load
 
-        return load(spec, data)
+    model = load(spec, data)
+    garbage.end_start_up()
+    return model
 
 
 def parse_settings(pairs: Iterable[str] | None, option: str = "--set") -> dict[str, str]:

@@ -60,7 +60,7 @@ def call(command: CommandInfo, arguments: dict[str, Any], run_typer: Callable[[]
 
 def _arguments(parameters: Any, words: Iterator[str]) -> dict[str, Any]:
     """Return the value of each of a command's parameters. Raises unless all of them, and all the words, are plain."""
-    positional, by_flag, given = [], {}, dict[str, Any]()
+    positional, by_flag, given = [], dict[str, Any](), dict[str, Any]()
     for parameter in parameters.values():
         if isinstance(info := _settings(parameter), OptionInfo):
             flags = [flag for flag in (info.default, *(info.param_decls or ())) if isinstance(flag, str)]

@@ -1,6 +1,7 @@
 """One checked version of a spec, and the answers to questions about a place in it."""
 
 from functools import cached_property
+from time import perf_counter
 
 from epiloom.compiler.common.diagnostics import Diagnostic, DiagnosticCollector, EpiloomError
 from epiloom.compiler.common.dimensions import PURE
@@ -25,17 +26,20 @@ class SpecDocument:
         model: The checked model. While the text has errors it is `earlier`, the model of the last version without
             any, which still knows most axes and units.
         diagnostics: What the check reported.
+        seconds: How long the check took.
     """
 
     def __init__(self, source: Source, files: TableFiles, earlier: CheckedModel | None = None) -> None:
         self.source, self.files = source, files
         self.model = earlier
         self.diagnostics: tuple[Diagnostic, ...]
+        began = perf_counter()
         try:
             self.model = check(source, files)
             self.diagnostics = self.model.warnings
         except EpiloomError as error:
             self.diagnostics = error.diagnostics
+        self.seconds = perf_counter() - began
 
     @property
     def errors(self) -> list[Diagnostic]:

@@ -24,8 +24,9 @@ from epiloom.lsp.document import SpecDocument
 from epiloom.lsp.renaming import UnsafeRename, rename
 from epiloom.runtime.tables import FileReader
 
-#: Seconds without a keystroke before a spec is checked, so that checks do not queue up behind fast typing.
-DEBOUNCE_SECONDS = 0.03
+#: A spec is checked once no keystroke has come for this share of the time that its last check took, up to a limit
+#: in seconds. That is enough to read the edits that came meanwhile, so checks do not queue up behind fast typing.
+DEBOUNCE_SHARE, MOST_DEBOUNCE_SECONDS = 0.02, 0.03
 _SEVERITIES = {
     "error": types.DiagnosticSeverity.Error,
     "warning": types.DiagnosticSeverity.Warning,
@@ -180,9 +181,10 @@ def did_open(params: types.DidOpenTextDocumentParams) -> None:
 
 @server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
 async def did_change(params: types.DidChangeTextDocumentParams) -> None:
-    """Check an edited spec, unless another edit follows within `DEBOUNCE_SECONDS`."""
-    await asyncio.sleep(DEBOUNCE_SECONDS)
+    """Check an edited spec, unless another edit follows at once."""
     uri = params.text_document.uri
+    seconds = server.documents[uri].seconds if uri in server.documents else 0
+    await asyncio.sleep(min(DEBOUNCE_SHARE * seconds, MOST_DEBOUNCE_SECONDS))
     still_open = any(each.uri == uri for each in server.workspace.text_documents.values())
     if still_open and server.workspace.get_text_document(uri).version == params.text_document.version:
         server.publish(uri)

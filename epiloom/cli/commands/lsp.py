@@ -1,11 +1,12 @@
 """The command `epiloom lsp`: the language server for editors."""
 
+import gc
 from importlib.util import find_spec
 from typing import Annotated
 
 from typer import Option
 
-from epiloom.cli import options
+from epiloom.cli import garbage, options
 from epiloom.cli.app import app
 from epiloom.compiler.common.diagnostics import make_error
 
@@ -22,4 +23,7 @@ def lsp(
     from epiloom.lsp.server import server
 
     server.data = data and data.expanduser()
+    garbage.end_start_up()
+    # A check makes some 20,000 objects, and searching among them as they come would take a quarter of its time.
+    gc.set_threshold(100_000)
     server.start_io()
