@@ -131,13 +131,19 @@ class Forecast:
         return fan_chart(self.cells, self.scenarios, self.cutoff, self.converged)
 
 
-def forecast(
-    as_of: AsOf, horizon: float, fitter: Fitter, particles: int | None, options: Mapping[str, Any]
-) -> Forecast:
-    """Fit up to the cutoff, and return the forecast for the next `horizon` days.
+@dataclass(frozen=True, eq=False)
+class ForecastPlan:
+    """A forecast that has passed every check that needs no fit. `rows` are each observation's, with the new ones."""
 
-    `options` are arguments of `make_request`, in which `runs` is the number of draws. A random model that estimates no
-    param is only filtered, with this many `particles`. Whatever would stop the forecast is checked before the fit.
+    as_of: AsOf
+    rows: Mapping[str, Rows]
+    predictor: Predictor
+
+
+def plan_forecast(as_of: AsOf, horizon: float, options: Mapping[str, Any]) -> ForecastPlan:
+    """Check and prepare the forecast for the `horizon` days after the cutoff.
+
+    `options` are arguments of `make_request`, in which `runs` is the number of draws.
     """
     whole, cutoff = as_of.programs.model, as_of.cutoff
     require_integer("draws", options["runs"], 100)
@@ -148,7 +154,8 @@ def forecast(
     if end > as_of.grid.end + TOLERANCE:
         ends = {"end": cutoff.describe(as_of.grid.end), "needed": cutoff.describe(end)}
         raise make_error("forecast-time-short", whole.time_span, "", **ends)
-    spec = as_of.spec(as_of.known_rows | {name: rows for name, (rows, _) in extended.items()}, end)
+    all_rows = {name: rows for name, (rows, _) in extended.items()}
+    spec = as_of.spec(as_of.known_rows | all_rows, end)
     request = make_request(spec, engine=as_of.engine, params=as_of.params, **options)
     unestimated = [name for name in uncertain_params(spec, request) if name not in spec.estimated]
     for values in as_of.scenario_values(spec, request.scenarios):
@@ -159,6 +166,16 @@ def forecast(
             WalkReads(spec, values, walk).require_length(as_of.grid.start, end)
     predictor = Predictor(Programs(spec), request, as_of.fitted_scenario, cutoff, counts)
     predictor.require_same_past({})
+    return ForecastPlan(as_of, all_rows, predictor)
+
+
+def forecast(plan: ForecastPlan, fitter: Fitter, particles: int | None) -> Forecast:
+    """Fit up to the cutoff, and return the forecast.
+
+    A random model that estimates no param is only filtered, with this many `particles`.
+    """
+    as_of, predictor, request = plan.as_of, plan.predictor, plan.predictor.request
+    spec = predictor.programs.model
     seed, fit = request.settings.seed, None
     about = {"title": spec.title, "engine": request.engine, "seed": seed, "scenario": as_of.fitted_scenario}
     if predictor.is_random and request.params.keys() >= set(spec.estimated):
@@ -168,9 +185,9 @@ def forecast(
     else:
         fit = as_of.fit(fitter, seed, is_quiet=True)
         samples = predictor.draw(predictor.posterior_draws(fit), fit.about.get("particles", 0))
-    cells = (cell for name, draws in samples.items() for cell in _cells(as_of, extended[name][0], draws))
+    cells = (cell for name, draws in samples.items() for cell in _cells(as_of, plan.rows[name], draws))
     about["method"] = fit.about["method"] if fit else "particle filter"
-    return Forecast(fit, about, request.scenarios, cutoff, tuple(cells))
+    return Forecast(fit, about, request.scenarios, as_of.cutoff, tuple(cells))
 
 
 def _extended_rows(as_of: AsOf, horizon: float) -> dict[str, tuple[Rows, int]]:

@@ -1,12 +1,15 @@
 """Converts the arguments of `Model.fit`, `Model.forecast` and `Model.backtest` to calls of this package."""
 
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+from epiloom.compiler.common.diagnostics import EpiloomWarning
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.forecasting.backtest import Backtest, backtest, backtest_dates
 from epiloom.forecasting.dates import read_cutoff, read_duration
-from epiloom.forecasting.forecast import Forecast, forecast
+from epiloom.forecasting.forecast import Forecast, ForecastPlan, forecast, plan_forecast
 from epiloom.forecasting.until import AsOf, Fitter
 from epiloom.inference.posterior import Fit
 from epiloom.runtime.simulation.param_values import bad_request
@@ -31,12 +34,18 @@ def _fitter(arguments: Arguments, fit_spec: FitSpec) -> Fitter:
     return lambda spec, params: fit_spec(spec, {**arguments, "params": params})
 
 
+def _plan(as_of: AsOf, arguments: Arguments) -> ForecastPlan:
+    """Check and prepare the forecast from one date."""
+    options = {name: arguments[name] for name in ("scenarios", "seed", "threads", "rtol", "atol")}
+    return plan_forecast(
+        as_of, read_duration(arguments["horizon"], "horizon"), options | {"runs": arguments["draws"]}
+    )
+
+
 def _forecast(as_of: AsOf, arguments: Arguments, fit_spec: FitSpec) -> Forecast:
     """Return the forecast from one date."""
-    options = {name: arguments[name] for name in ("scenarios", "seed", "threads", "rtol", "atol")}
     fitter = _fitter({**arguments, "scenario": as_of.fitted_scenario}, fit_spec)
-    horizon = read_duration(arguments["horizon"], "horizon")
-    return forecast(as_of, horizon, fitter, arguments["particles"], options | {"runs": arguments["draws"]})
+    return forecast(_plan(as_of, arguments), fitter, arguments["particles"])
 
 
 def fit_until(programs: Programs, arguments: Arguments, fit_spec: FitSpec) -> Fit:
@@ -55,11 +64,8 @@ def run_forecast(programs: Programs, arguments: Arguments, fit_spec: FitSpec) ->
 
 def run_backtest(programs: Programs, arguments: Arguments, fit_spec: FitSpec) -> Backtest:
     """Return the result of `Model.backtest`."""
-    first, last, every = (
-        _as_of(programs, arguments, arguments["first"], "first"),
-        arguments["last"],
-        arguments["every"],
-    )
+    first = _as_of(programs, arguments, arguments["first"], "first")
+    last, every = arguments["last"], arguments["every"]
     dates = backtest_dates(
         first,
         None if last is None else read_cutoff(programs.model, last, "last"),
@@ -68,6 +74,9 @@ def run_backtest(programs: Programs, arguments: Arguments, fit_spec: FitSpec) ->
     settings = {name: value for name, value in arguments.items() if name not in _NOT_SETTINGS}
     settings["horizon"] = read_duration(arguments["horizon"], "horizon")
     each = {**arguments, "scenarios": first.fitted_scenario, "checkpoint": None}
+    # A spec that is too short fails at the last date, and mending it would discard all the dates before.
+    with warnings.catch_warnings(action="ignore", category=EpiloomWarning):
+        _plan(replace(first, cutoff=dates[-1]), each)
     return backtest(
         first,
         dates,

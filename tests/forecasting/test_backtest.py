@@ -108,11 +108,11 @@ def test_an_interrupted_backtest_resumes(model, monkeypatch):
     assert sorted(path.name[:10] for path in Path("our-model").iterdir()) == whole["dates"]
     real, dates = requests.forecast, []
 
-    def stop_once(as_of, *arguments):
-        dates.append(str(as_of.cutoff))
+    def stop_once(plan, *arguments):
+        dates.append(str(plan.as_of.cutoff))
         if len(dates) == 2:
             raise KeyboardInterrupt
-        return real(as_of, *arguments)
+        return real(plan, *arguments)
 
     monkeypatch.setattr(requests, "forecast", stop_once)
     assert "The same command resumes it" in command(line).err
@@ -125,3 +125,9 @@ def test_an_interrupted_backtest_resumes(model, monkeypatch):
     assert dates == ["2021-01-24", "2021-01-31", "2021-01-31"]
     assert (resumed["scores"], resumed["summary"]) == (whole["scores"], whole["summary"])
     assert "cases, at horizon 1" in Path("all.svg").read_text(encoding="utf-8")
+
+
+def test_a_spec_that_is_too_short_for_the_last_date_is_refused_at_once(model, monkeypatch):
+    monkeypatch.setattr(epiloom.Model, "fit", None)
+    with pytest.raises(epiloom.SpecError, match="needs it to reach 2021-02-28"):
+        epiloom.loads(SPEC.replace("2021-12-31", "2021-02-22")).backtest("2021-01-24", "2 weeks")
