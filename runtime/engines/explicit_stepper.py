@@ -15,6 +15,7 @@ from epiloom.runtime.engines.ode_step import (
     END_STATE,
     LINEAR,
     differentiate,
+    each_in_stretches,
     each_vector,
     tolerance,
     vector_at,
@@ -60,39 +61,36 @@ def error_estimate(first: Value, spacing: Value) -> Value:
     return abs(_weighted_sum(tsit5.ERROR, first, spacing))
 
 
-@operation("int, real, int, int, int, int, int -> none")
-def _trial_state(
-    stage: Value, h: Value, y: Value, y_min: Value, slots: Value, spacing: Value, size: Value
-) -> None:
+@operation("int, real, int, int, int, int -> none")
+def _trial_state(stage: Value, h: Value, y: Value, slots: Value, spacing: Value, stretches: Value) -> None:
     """Store the Runge-Kutta state at which derivative `stage + 2` is taken, in a step of length `h`.
 
     Each stage has its own loop, with its weights as constants.
     """
     for place, weights in enumerate(tsit5.STAGES):
-        with h.builder.if_then((stage == place).llvm), each_vector(size) as at:
+        with h.builder.if_then((stage == place).llvm), each_in_stretches(stretches) as (at, y_min, _):
             state = fma(h, _weighted_sum(weights, slots + at, spacing), vector_at(y + at))
-            store(slots + spacing * END_STATE + at, larger(state, vector_at(y_min + at)))
+            store(slots + spacing * END_STATE + at, larger(state, y_min))
 
 
-@operation("real, real, real, mask, int, int, int, int, int -> lanes, lanes")
+@operation("real, real, real, mask, int, int, int, int -> lanes, lanes")
 def _largest_errors(
     h: Value,
     rtol: Value,
     atol: Value,
     is_short: Value,
     y: Value,
-    is_total: Value,
     slots: Value,
     spacing: Value,
-    size: Value,
+    stretches: Value,
 ) -> tuple[Value, Value]:
     """Return each lane's largest error in the states and in the totals, as `attempt` does for each run."""
     sqrt_rtol, in_states, in_totals, nan_carrier = sqrt(rtol), _Carried(h), _Carried(h), _Carried(h)
-    with each_vector(size) as at:
+    with each_in_stretches(stretches) as (at, _, is_total):
         end = vector_at(slots + spacing * END_STATE + at)
         allowed = tolerance(vector_at(y + at), end, rtol, sqrt_rtol, atol, is_short)
         error = error_estimate(slots + at, spacing) / allowed
-        as_total = error * vector_at(is_total + at)
+        as_total = error * is_total
         in_states.value = larger(in_states.value, error - as_total)
         in_totals.value = larger(in_totals.value, as_total)
         nan_carrier.value = fma(error + allowed, 0.0, nan_carrier.value)
@@ -108,11 +106,13 @@ def attempt(args: Any, clock: Any, h: Any, is_short: Any, must_hold: Any) -> tup
     state, slots, spacing = stepper_state(args.steppers), args.derivatives, args.spacing
     for stage in range(6):
         if args.stopped == 0:
-            _trial_state(stage, h, args.y, args.y_min, slots, spacing, args.size)
+            # No derivative reads the totals, so they are needed only at the step's end.
+            stretches = state.all_stretches if stage == 5 else state.read_stretches
+            _trial_state(stage, h, args.y, slots, spacing, stretches)
             clock.t = fma(h, tsit5.NODES[stage], state.t)
             differentiate(args, clock, slots + END_STATE * spacing, slots + (stage + 1) * spacing, must_hold)
     in_states, in_totals = _largest_errors(
-        h, args.rtol, state.atol, is_short, args.y, state.is_total, slots, spacing, args.size
+        h, args.rtol, state.atol, is_short, args.y, slots, spacing, state.all_stretches
     )
     return max_over_run(args, in_states), max_over_run(args, in_totals)
 

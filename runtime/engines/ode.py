@@ -11,6 +11,7 @@ from epiloom.runtime.engines import batches, ode_step, steppers
 from epiloom.runtime.engines.abi import STEP_UNDERFLOW, Clock, EngineArgs
 from epiloom.runtime.engines.batches import BREAKPOINT_TIME, OUTPUT_TIME, max_over_run, may_continue, run_hook
 from epiloom.runtime.engines.solver_constants import HISTORY_NODES, PEAK_POINTS, PEAK_POINTS_IN_RUN
+from epiloom.runtime.engines.stepper_state import stepper_state
 from epiloom.runtime.native.jit import helper, kernel
 from epiloom.runtime.native.lanes import any_of, fma, larger, smaller, splat, where
 from epiloom.runtime.native.memory import call, integers, vectors
@@ -40,7 +41,9 @@ def _store_outputs(args: Any, clock: Any, t: Any, h: Any, until: Any) -> None:
         time = smaller(cursors[OUTPUT_TIME], sample)
         due = time <= until
         elapsed = where(due, time - t, 0.0)
-        interpolated = ode_step.interpolate(args, h, elapsed)
+        interpolated = ode_step.interpolate_part(
+            args, h, elapsed, stepper_state(args.steppers).reported_stretches
+        )
         clock.t = t + elapsed
         earlier = clock.failed
         run_hook(args, clock, args.peaks, interpolated, args.trials, due)

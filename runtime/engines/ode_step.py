@@ -25,10 +25,11 @@ from numba.core import cgutils
 from epiloom.runtime.engines import solver_constants
 from epiloom.runtime.engines.batches import max_over_run, run_hook
 from epiloom.runtime.engines.solver_constants import FILLING_GROWTH, TINY
+from epiloom.runtime.engines.stepper_state import stepper_state
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.jit import helper
-from epiloom.runtime.native.lanes import fma, larger, smaller, splat, where
-from epiloom.runtime.native.llvm_values import DOUBLE, Value, load, store
+from epiloom.runtime.native.lanes import any_of, fma, larger, smaller, splat, where
+from epiloom.runtime.native.llvm_values import DOUBLE, WORD, Value, load, store
 from epiloom.runtime.native.memory import call, vectors
 from epiloom.runtime.native.operations import operation
 
@@ -43,6 +44,18 @@ def each_vector(size: Value) -> Iterator[Value]:
     """Emit a loop over the `size` vectors of a state, and yield the offset of each in bytes."""
     with cgutils.for_range(size.builder, size.llvm) as loop:
         yield size.wrap(loop.index) * (8 * WIDTH)
+
+
+@contextmanager
+def each_in_stretches(table: Value) -> Iterator[tuple[Value, Value, Value]]:
+    """Emit a loop over the vectors in a table of `StepperState`. It yields their offset, `y_min` and `is_total`."""
+    builder, vector = table.builder, 8 * WIDTH
+    with cgutils.for_range(builder, load(table, WORD, 1).llvm) as loop:
+        row = table + vector + table.wrap(loop.index) * (3 * vector)
+        y_min, is_total = vector_at(row), vector_at(row + vector)
+        start, end = (load(row + 2 * vector + 8 * word, WORD, 1).llvm for word in range(2))
+        with cgutils.for_range_slice(builder, start, end, WORD(vector)) as (at, _):
+            yield table.wrap(at), y_min, is_total
 
 
 def vector_at(address: Value) -> Value:
@@ -89,17 +102,17 @@ def tolerance(before: Any, after: Any, rtol: Any, sqrt_rtol: Any, atol: Any, is_
     return fma(size, rtol, where(is_filling, atol, smaller(fma(size, sqrt_rtol, TINY), atol)))
 
 
-@operation("real, real, int, int, int, int, int -> none")
+@operation("real, real, int, int, int, int -> none")
 def _evaluate_polynomial(
-    x: Value, elapsed: Value, y: Value, y_min: Value, slots: Value, spacing: Value, size: Value
+    x: Value, elapsed: Value, y: Value, slots: Value, spacing: Value, stretches: Value
 ) -> None:
     """Store the dense output at the fraction `x` of the step in the slot `INTERPOLATED`."""
-    with each_vector(size) as at:
+    with each_in_stretches(stretches) as (at, y_min, _):
         slope = vector_at(slots + spacing * FOURTH + at)
         for coefficient in (CUBE, SQUARE, LINEAR):
             slope = fma(slope, x, vector_at(slots + spacing * coefficient + at))
         state = fma(elapsed, slope, vector_at(y + at))
-        store(slots + spacing * INTERPOLATED + at, larger(state, vector_at(y_min + at)))
+        store(slots + spacing * INTERPOLATED + at, larger(state, y_min))
 
 
 @helper
@@ -108,8 +121,14 @@ def interpolate(args: Any, h: Any, elapsed: Any) -> int:
 
     The dense output must have been prepared. The state is valid until the next call.
     """
+    return interpolate_part(args, h, elapsed, stepper_state(args.steppers).all_stretches)
+
+
+@helper
+def interpolate_part(args: Any, h: Any, elapsed: Any, stretches: int) -> int:
+    """Return the same as `interpolate`, but with only the cells in this table of `StepperState` brought up to date."""
     x = where(elapsed != 0.0, elapsed / h, 0.0)
-    _evaluate_polynomial(x, elapsed, args.y, args.y_min, args.derivatives, args.spacing, args.size)
+    _evaluate_polynomial(x, elapsed, args.y, args.derivatives, args.spacing, stretches)
     return args.derivatives + INTERPOLATED * args.spacing
 
 
@@ -124,4 +143,4 @@ def _copy_end(accepted: Value, y: Value, slots: Value, spacing: Value, size: Val
 @helper
 def accept(args: Any, accepted: Any) -> None:
     """In the `accepted` lanes, make the end of the step the present state, and its derivative the first."""
-    _copy_end(accepted, args.y, args.derivatives, args.spacing, args.size)
+    _copy_end(accepted, args.y, args.derivatives, args.spacing, args.size * any_of(accepted))

@@ -45,6 +45,10 @@ StepperState = Layout(
     counts=(
         # A copy of the state that is 1 in the cells of totals that only the results read, and 0 elsewhere.
         "is_total",
+        # Tables of the stretches of the state: all of them, those that the derivatives read, and those that the results
+        # read. A table has its length, and then three vectors for each stretch: the `y_min` and the `is_total` that all
+        # its vectors share, and the offsets in bytes of its start and its end.
+        *("all_stretches", "read_stretches", "reported_stretches"),
         # Whether the dense output of this step has been prepared.
         "is_prepared",
         # Kernels and their memory, which are 0 until they are needed.

@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from epiloom.compiler.common import limits
 from epiloom.compiler.lowering import jacobian
-from epiloom.compiler.lowering.kernel_ir import HOOKS
+from epiloom.compiler.lowering.kernel_ir import HOOKS, Program
 from epiloom.runtime.engines import stepper_abi, stepper_constants
 from epiloom.runtime.native import cache as native
-from epiloom.runtime.native.memory_layout import Block, aligned_rows
+from epiloom.runtime.native.cpu import WIDTH
+from epiloom.runtime.native.memory_layout import Block, Placement, address_of, aligned_rows
 from epiloom.runtime.simulation import elimination
 from epiloom.runtime.simulation.compiled_model import CompiledModel, field_name
 from epiloom.runtime.simulation.execution import Execution
@@ -41,6 +42,35 @@ def stiff_step(grid: TimeGrid) -> float:
     duration = grid.output_times[-1] - grid.start
     few, many = (duration / steps for steps in stepper_constants.STIFF_STEP_COUNTS)
     return max(many, min(few, stepper_constants.STIFF_STEP))
+
+
+@lru_cache(maxsize=16)
+def _kinds_of_cells(program: Program, places: Placement) -> dict[str, NDArray[np.float64]]:
+    """Return `is_total` and the tables of stretches for a `StepperState`, by name. Engines only read them."""
+    kinds, lanes, totals = aligned_rows(3, places.length), places.layout.lanes, _recorded_totals(program)
+    blocks = (block for each in program.functions if each.hook in ("report", "peaks") for block in each.body)
+    reported = {access.array for block in blocks for access in block.accesses()}
+    kinds[:] = 0
+    # Padding counts as the array before it, which keeps the stretches long.
+    for array in program.layouts["y"]:
+        y_min = 0 if array in program.states.values() else -np.inf
+        kinds[:, places.starts[field_name(array)] * lanes :] = [
+            [y_min],
+            [array in totals],
+            [array in reported],
+        ]
+    vectors = kinds.reshape(3, -1, WIDTH).transpose(1, 0, 2)[: -(-places.cells * lanes // WIDTH)]
+    is_bound = np.ones(len(vectors) + 1, bool)
+    is_bound[1:-1] = (vectors[1:] != vectors[:-1]).any(axis=(1, 2))
+    bounds = np.flatnonzero(is_bound)
+    stretches = vectors[bounds[:-1]].copy()
+    is_read, is_reported = (stretches[:, 1] == 0).any(axis=1), stretches[:, 2].any(axis=1)
+    stretches.view(np.int64)[:, 2, :2] = 8 * WIDTH * np.stack([bounds[:-1], bounds[1:]], axis=1)
+    tables = {"all": stretches, "read": stretches[is_read], "reported": stretches[is_reported]}
+    return {"is_total": kinds[1]} | {
+        f"{name}_stretches": np.append(np.full(WIDTH, len(rows), np.int64).view(float), rows)
+        for name, rows in tables.items()
+    }
 
 
 class _Structure:
@@ -113,14 +143,14 @@ class StepperMemory:
     def __init__(self, execution: Execution) -> None:
         self.execution, self.compiled, self.grid = execution, execution.compiled, execution.grid
         self.stages = execution.stage_counts
-        is_total = self.compiled.block("y", self.stages)
-        for array in _recorded_totals(execution.program):
-            is_total.view(field_name(array))[:] = 1
+        kinds = _kinds_of_cells(execution.program, self.compiled.placement("y", self.stages))
         self.state = Block(stepper_abi.StepperState)
-        self.state.update(is_total=is_total.address, stiff_step=stiff_step(self.grid))
+        self.state.update(
+            **{name: address_of(each) for name, each in kinds.items()}, stiff_step=stiff_step(self.grid)
+        )
         #: Whether the model is stiff, but too large for the implicit stepper.
         self.is_too_large = False
-        self._in_use: list[Any] = [is_total]
+        self._in_use: list[Any] = [kinds]
 
     def provide(self, need: int) -> bool:
         """Provide what the engine stopped for. Returns False if `need` is some other reason for stopping."""
