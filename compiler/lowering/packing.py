@@ -61,15 +61,6 @@ def packed_axes(program: kir.Program) -> dict[kir.Array, Axis]:
     if sum(estimated_cells(array.axes, stages) for array in program.layouts["y"]) < LEAST_CELLS:
         return {}
     statements = list(statements_in(block for each in program.functions for block in each.body))
-    saved = Counter[Axis]()
-    for loops in (each.loops for each in statements if isinstance(each, kir.CellStatement)):
-        cells = estimated_cells(tuple(axis for axis, _ in loops), stages)
-        for axis in dict.fromkeys(axis.base for axis, _ in loops if not axis.is_stages):
-            if _fill(axis) >= LEAST_FILL:
-                saved[axis] += cells - cells // axis.size * math.ceil(axis.size / _LANES)
-    if not saved:
-        return {}
-    ((chosen, _),) = saved.most_common(1)
     # Routines and the engine read these as consecutive cells, in the order declared.
     flat = {
         *program.series,
@@ -80,6 +71,24 @@ def packed_axes(program: kir.Program) -> dict[kir.Array, Axis]:
         if not isinstance(each, kir.CellStatement) and not is_cell_by_cell:
             flat.update(access.array for access in each.accesses())
     flat |= {kir.Array("drawn", array.name, ()) for array in flat if array.buffer in ("trials", "chance")}
+    saved = Counter[Axis]()
+    for each in (each for each in statements if isinstance(each, kir.CellStatement)):
+        axes = tuple(axis for axis, _ in each.loops)
+        cells, fixed = (
+            estimated_cells(axes, stages),
+            [a.array.axes for a in each.accesses() if a.array in flat],
+        )
+        for axis in dict.fromkeys(
+            axis.base for axis in axes if not axis.is_stages and _fill(axis) >= LEAST_FILL
+        ):
+            # Where an array keeps another axis innermost, its cells are still moved one at a time.
+            if all(
+                axis not in (other.base for other in order[:-1]) or order[-1].base == axis for order in fixed
+            ):
+                saved[axis] += cells - cells // axis.size * math.ceil(axis.size / _LANES)
+    if not saved:
+        return {}
+    chosen = max(saved, key=lambda axis: (saved[axis], axis))
     arrays = (array for buffer in ("y", "p", "w", "drawn") for array in program.layouts[buffer])
     return {
         array: axis

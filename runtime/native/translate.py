@@ -137,21 +137,20 @@ class _Translator:
 
     def _vectorised(self, plan: VectorPlan) -> None:
         """Emit a loop nest as a plan says."""
-        span, variable = plan.span, plan.along.variable
+        span, variable, step = plan.span, plan.along.variable, plan.along.step
         whole = len(span) // WIDTH * WIDTH if len(span) > WIDEST else 0
-        chunks = Loop(variable, Integer(span.start), Integer(span.start + whole), WIDTH, ())
-        rest = len(span) - whole
+        starts = range(span.start, span.start + whole, WIDTH)[::step]
+        chunks = Loop(variable, Integer(starts.start), Integer(starts.stop), starts.step, ())
         # Where the rest follows whole vectors, it is as wide as they are.
-        last = _Piece(variable, span.start + whole, rest, padded(len(span)) - whole)
+        rest = _Piece(variable, span.start + whole, len(span) - whole, padded(len(span)) - whole)
+        pieces = [_Piece(variable, None, WIDTH, WIDTH)] * (whole > 0) + [rest] * (rest.cells > 0)
         marks: dict[tuple[Access, _Piece], ir.Value] = {}
         with self._loops(plan.outer, ("unroll", "vectorize")):
             with self._loops(plan.inner, ("vectorize",)):
-                if whole:
-                    with self._loop(chunks, ("unroll",)):
-                        self._piece(plan, _Piece(variable, None, WIDTH, WIDTH), marks)
-                if rest:
-                    self.positions[variable] = self.turns[variable] = WORD(last.first)
-                    self._piece(plan, last, marks)
+                for piece in pieces[::step]:
+                    self.positions[variable] = self.turns[variable] = WORD(rest.first)
+                    with self._loops([chunks] * (piece is not rest), ("unroll",)):
+                        self._piece(plan, piece, marks)
             if plan.in_order:
                 with self._loops([plan.along, *plan.inner], ("vectorize",)):
                     for each, is_stored in plan.in_order.items():
@@ -196,11 +195,12 @@ class _Translator:
             self.terms.align = 64
         self.terms.operands = (INDEX(max(size, self.terms.operands[0].constant)),)
         at = Value(self.builder, WORD(stored.index(statement)))
-        for loop, length in (
-            *((loop, len(loop.span or ())) for loop in plan.inner),
-            (plan.along, padded(len(plan.span))),
-        ):
-            at = at * length + (at.wrap(self.turns[loop.variable]) - loop.start.offset) * loop.step
+        for loop in plan.inner:
+            at = (
+                at * len(loop.span or ())
+                + (at.wrap(self.turns[loop.variable]) - loop.start.offset) * loop.step
+            )
+        at = at * padded(len(plan.span)) + (at.wrap(self.turns[plan.along.variable]) - plan.span.start)
         return Cell(self.builder, _TERMS, "", self.terms).offset(at)
 
     def _flag(self, target: Access, marks: Value) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from epiloom.runtime.native.cpu import WIDTH
-from epiloom.runtime.native.kernel_syntax import Access, Application, Assignment, Check, Loop, parts
+from epiloom.runtime.native.kernel_syntax import Access, Application, Assignment, Check, Integer, Loop, parts
 from epiloom.runtime.native.memory_layout import padded
 
 _NARROWEST = 4
@@ -35,8 +35,8 @@ class VectorPlan:
 
     @property
     def span(self) -> range:
-        """The range of the vectorised loop."""
-        return range(self.along.start.offset, self.along.stop.offset)
+        """The values of the vectorised loop's variable, from the lowest."""
+        return (self.along.span or range(0))[:: self.along.step]
 
     @property
     def terms(self) -> int:
@@ -83,7 +83,7 @@ def _plan(
     `written` has the uses of each array that the nest writes: the access, and its statement if that is the write.
     """
     along, inner = loops[place], loops[place + 1 :]
-    if along.labels or along.step != 1 or len(along.span or ()) < _NARROWEST:
+    if along.labels or len(along.span or ()) < _NARROWEST:
         return None
     if any(loop.span is None for loop in inner):
         return None
@@ -96,17 +96,14 @@ def _plan(
         if any(len(column) == 1 and at.base == along.variable for column in columns for at in column):
             continue
         writers = [writer for _, writer in used if isinstance(writer, Assignment)]
+        offsets = _offsets([access for access, _ in used], columns, along, inner)
+        if offsets and along.step < 0 and offsets == sorted(offsets):
+            # The turn that reaches a cell first also does so in an earlier statement.
+            continue
         if len(writers) < len(used):
             return None
-        same = {at.base for column in columns if len(column) == 1 for at in column}
-        shifted = [
-            position
-            for position, column in enumerate(columns)
-            if {(at.base, at.offset) for at in column} == {(along.variable, 0), (along.variable, 1)}
-        ]
-        if shifted and all(loop.variable in same and not loop.labels for loop in inner):
-            pairs = zip(used, writers, strict=True)
-            postponed.update(writer for (access, _), writer in pairs if access.index[shifted[0]].offset == 0)
+        if offsets and along.step > 0:
+            postponed.update(writer for writer, offset in zip(writers, offsets, strict=True) if offset == 0)
         else:
             in_order.update(writers)
     is_stored = {
@@ -116,6 +113,18 @@ def _plan(
     }
     plan = VectorPlan(loops[:place], along, inner, statements, is_stored, postponed)
     return plan if plan.terms * sum(is_stored.values()) <= MOST_TERMS else None
+
+
+def _offsets(
+    accesses: Sequence[Access], columns: Sequence[set[Integer]], along: Loop, inner: Sequence[Loop]
+) -> list[int]:
+    """Return 0 for each access to a turn's own cell and 1 for each to the next, or nothing if they differ otherwise."""
+    same = {at.base for column in columns if len(column) == 1 for at in column}
+    if all(loop.variable in same and not loop.labels for loop in inner):
+        for position, column in enumerate(columns):
+            if column == {Integer(0, along.variable), Integer(1, along.variable)}:
+                return [access.index[position].offset for access in accesses]
+    return []
 
 
 def _work(statement: Assignment | Check) -> int:

@@ -28,7 +28,8 @@ def random_nest(rng, sizes, arrays):
     lines = ["for s in range(w.stages - 1, -1, -1):"] * (has_stages := rng.random() < 0.3)
     for axis in loops:
         start, stop = rng.choice([0, 0, 0, 1]), sizes[axis] - is_short[axis]
-        lines.append(f"for {axis} in {'(0,)' if rng.random() < 0.05 else f'range({start}, {stop})'}:")
+        values = f"range({stop - 1}, {start - 1}, -1)" if rng.random() < 0.3 else f"range({start}, {stop})"
+        lines.append(f"for {axis} in {'(0,)' if rng.random() < 0.05 else values}:")
     depth = len(lines)
     lines = ["    " * level + line for level, line in enumerate(lines, 1)]
 
