@@ -1,0 +1,138 @@
+"""The two largest bundled models against the first release: one run, compiling, and the report.
+
+    python benchmarks/large_models.py [ROW ...] [--sindh-data DIR] [--ncem-data DIR]
+
+Both versions get the specs as they were released, and one thread. Without the folders of the authors' tables, the
+specs use their stand-ins. The rows of the reports take several minutes, so they run only when they are named.
+"""
+
+import argparse
+import os
+import re
+import statistics
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import released
+from timing import Targets, pin
+
+import epiloom
+
+SCENARIOS = {"sindh": "base", "ncem_v7": "vaccination"}
+COMPARED = ("deaths", "cost", "daly")
+
+
+def load(spec, data):
+    warnings.simplefilter("ignore", epiloom.EpiloomWarning)
+    return epiloom.load(spec, data=data)
+
+
+def one_run(spec, data, engine=None):
+    model = load(spec, data)
+
+    def work():
+        results = model.run(SCENARIOS[Path(spec).stem], engine, threads=1)
+        return np.array([results[name].values[0, 0] for name in COMPARED])
+
+    return work
+
+
+def one_compilation(spec, data):
+    """The work gives the seconds by which a process's first run is longer than its second."""
+    run = one_run(spec, data)
+    import xarray  # noqa: F401 (Only the current version would import it during its first run.)
+
+    def work():
+        began = time.process_time()
+        run()
+        between = time.process_time()
+        run()
+        return 2 * between - began - time.process_time()
+
+    return work
+
+
+def one_report(spec, data):
+    """The work gives the sums of money and other long numbers in the page's text."""
+    model = load(spec, data)
+    return lambda: re.findall(r"\d{1,3}(?:,\d{3})+", re.sub(r"<[^>]*>", " ", model.report(threads=1)))
+
+
+def show(targets, what, seconds, target):
+    print(f"{what}: {seconds['released']:.3g} s as released, and {seconds['current']:.3g} s now", flush=True)
+    if target:
+        targets.at_least(f"{what}, times as fast", seconds["released"] / seconds["current"], target)
+
+
+def run_row(targets, name, data, engine, target, tolerance):
+    seconds, curves = released.race(one_run, released.spec(name), data, engine, rounds=5)
+    show(targets, f"One run of {name} on the {engine} engine", seconds, target)
+    gaps = abs(curves["current"] - curves["released"]).max(axis=1) / abs(curves["released"]).max(axis=1)
+    targets.at_most(f"largest gap between the answers of {name}, as a share", gaps.max(), tolerance)
+
+
+def compile_row(targets, name, data):
+    """The engines are compiled once for all models, and a wheel holds them. So the target is for the model's own."""
+    seconds = {version: [] for version in released.VERSIONS}
+    with tempfile.TemporaryDirectory() as folder:
+        for _ in range(4):
+            for version, times in seconds.items():
+                cache = Path(folder, version)
+                with released.worker(
+                    version, one_compilation, released.spec(name), data, kernel_cache=cache
+                ) as once:
+                    times.append(once()[1])
+                # A model's entries are named after its generated module, which lies beside them.
+                entries = [entry for module in cache.glob("*.py") for entry in cache.glob(f"{module.stem}.*")]
+                assert len(entries) > 1, "the model's machine code was not found"
+                for entry in entries:
+                    entry.unlink()
+    show(
+        targets,
+        f"Compiling {name} and the engine",
+        {version: times[0] for version, times in seconds.items()},
+        None,
+    )
+    show(targets, f"Compiling {name}", {v: statistics.median(times[1:]) for v, times in seconds.items()}, 2)
+
+
+def report_row(targets, name, data):
+    """Each version starts with an empty kernel cache."""
+    seconds, numbers = released.race_cold(one_report, released.spec(name), data, rounds=1)
+    show(targets, f"The report of {name}", seconds, 3)
+    kept = np.isin(numbers["released"], numbers["current"])
+    # The ODE solver's tolerance can change a last digit, and the page has gained and lost some text.
+    targets.at_least(f"share of the {kept.size} long numbers of {name} that are the same", kept.mean(), 0.9)
+
+
+def main():
+    rows = {
+        # The same arithmetic, apart from the order in which a total's terms are added.
+        "sindh": lambda: run_row(targets, "sindh", asked.sindh_data, "discrete", 4, 1e-9),
+        "stochastic": lambda: run_row(targets, "sindh", asked.sindh_data, "stochastic", 3, 1e-9),
+        # The versions take different steps, and the error of each adds up over some thousand steps of 1e-6.
+        "ncem": lambda: run_row(targets, "ncem_v7", asked.ncem_data, "ode", 4, 1e-4),
+        "compile": lambda: compile_row(targets, "ncem_v7", asked.ncem_data),
+        "sindh-report": lambda: report_row(targets, "sindh", asked.sindh_data),
+        "ncem-report": lambda: report_row(targets, "ncem_v7", asked.ncem_data),
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(rows))
+    for study in ("sindh", "ncem"):
+        parser.add_argument(
+            f"--{study}-data", type=os.path.abspath, metavar="DIR", help="the authors' tables"
+        )
+    asked, targets = parser.parse_args(), Targets()
+    if unknown := set(asked.rows) - set(rows):
+        parser.error(f"there is no row {', '.join(sorted(unknown))}")
+    pin(1)
+    for row in asked.rows or [row for row in rows if not row.endswith("report")]:
+        rows[row]()
+    targets.finish()
+
+
+if __name__ == "__main__":
+    main()
