@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.densities import PURE_ARGUMENTS, TWO, log, log1p, observed_log_density
@@ -36,7 +37,7 @@ def param_array(param: Definition, buffer: kir.Buffer = "y") -> kir.Array:
     return kir.Array(buffer, param.name, param.by)
 
 
-def _constant(cells: Array, axes: Axes, value_type: ex.ValueType = "number") -> Expr:
+def _constant(cells: ArrayLike, axes: Axes, value_type: ex.ValueType = "number") -> Expr:
     """Return an array as an expression. `axes` are in the order of the array's dimensions."""
     in_order = np.asarray(cells, float).transpose([axes.index(axis) for axis in ex.union(axes)])
     return Expr(Op.INPUT_ARRAY, (), ex.union(axes), ex.InputArray(in_order[np.newaxis]), value_type)

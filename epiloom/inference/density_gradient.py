@@ -92,7 +92,7 @@ class DensityGradient:
             np.zeros((lanes, plan.space.size)),
         )
         self.gradient = self.gradients[0]
-        sources = [(row_addresses(self.stages.points), plan.prior.places)]
+        sources: list[Transfer] = [(row_addresses(self.stages.points), plan.prior.places)]
         sources += [_adjoints(self.value_adjoints, plan.prior_outputs)]
         target = _adjoints(self.gradients, plan.prior.places), plan.space.size
         self.prior = BoundFormula(plan.compiled(formulas.prior, 1), sources, [target], lanes)
@@ -135,7 +135,8 @@ class _Sweep:
 
     def __init__(self, owner: DensityGradient, run: RunPlan | None) -> None:
         stages, plan, lanes = owner.stages, owner.formulas.plan, owner.lanes
-        self._owner, self._stages, self._result_adjoints = owner, stages, np.zeros(plan.result_cells)
+        self._owner, self._stages = owner, stages
+        self._result_adjoints: Array = np.zeros(plan.result_cells)
         forward: list[Step | Callable[[], None]] = []
         back: list[Step | Callable[[], None]] = []
         self._engine_step, self._job_counts = None, [stages.prior.jobs, owner.prior.jobs]

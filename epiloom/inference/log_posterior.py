@@ -208,8 +208,11 @@ class LogPosterior:
         twin.plan, twin.gradient_plan = self.plan, self.gradient_plan
         return twin
 
-    def records(self, points: Array, _numbers: ParamArrays | None = None) -> Array:
-        """Return the record of each point, with shape (point, record size). It is NaN where the run fails."""
+    def records(self, points: Array, numbers: ParamArrays) -> Array:
+        """Return the record of each point, with shape (point, record size). It is NaN where the run fails.
+
+        `numbers` are the points' params, for a subclass that does not work them out itself.
+        """
         size = self.plan.most_points
         return np.concatenate(
             [self._batch.records(points[at : at + size]) for at in range(0, len(points), size)]

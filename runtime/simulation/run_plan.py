@@ -157,11 +157,10 @@ class RunPlan:
                 return None
             unit, chains = 2 ** max(int(length).bit_length() - 3, 0), max(len(table.dwell_table.entries), 1)
             counts[table.axes[0]] = max(chains * unit * -(-int(length) // unit), counts.get(table.axes[0], 1))
-        for array in (*self.program.layouts["y"], *self._growing):
-            if (
-                array.axes
-                and ex.cell_count(array.axes[1:]) * counts.get(array.axes[0], 0) > limits.CELLS.most
-            ):
+        for axes in [array.axes for array in self.program.layouts["y"]] + [
+            table.axes for table in self._growing
+        ]:
+            if axes and ex.cell_count(axes[1:]) * counts.get(axes[0], 0) > limits.CELLS.most:
                 return None
         return self._resized(tuple(counts.items()))
 

@@ -1,6 +1,6 @@
 """The compiled log posterior and its gradient against numpy, on generated specs with some params estimated.
 
-EPILOOM_SPECS sets how many specs of each kind are tried.
+EPILOOM_SPECS sets how many specs are tried on each engine, times 10.
 """
 
 import os
@@ -19,7 +19,10 @@ from differential.inputs import NOISE_MEAN
 from differential.text import MAIN, write
 
 SPECS = int(os.environ.get("EPILOOM_SPECS", 0)) // 10
-KINDS = {"discrete": Kind(), "ode": Kind(smooth=True)}
+KINDS = {
+    "discrete": (Kind(), Kind(timed=True), Kind(reactive=True), Kind(wide=True)),
+    "ode": (Kind(smooth=True), Kind(smooth=True, reactive=True)),
+}
 PRIORS = ("normal(sd = abs({0}) / 30)", "lognormal(sd = {0} / 30)", "gamma(sd = {0} / 30)")
 PRIORS += ("uniform(low = 0.95 * {0}, high = 1.05 * {0})", "normal(sd = {0} / 30, low = 0.9 * {0})")
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
@@ -49,10 +52,11 @@ def fitted(spec, random, folder):
     return epiloom.load(folder / MAIN)
 
 
-@pytest.mark.parametrize("number", range(SPECS or 2))
+@pytest.mark.parametrize("number", range(SPECS or 1))
 @pytest.mark.parametrize("engine", KINDS)
 def test_the_compiled_density_is_that_of_numpy(engine, number, tmp_path):
-    specs = (generate(Random(f"density {engine} {each}"), KINDS[engine]) for each in count())
+    kind = KINDS[engine][number % len(KINDS[engine])]
+    specs = (generate(Random(f"density {engine} {each}"), kind) for each in count())
     # Compiling takes time in proportion to a spec's length, so long specs wait for the long run.
     suitable = (spec for spec in specs if estimable(spec) and (SPECS or len(write(spec)[MAIN]) < 900))
     spec = next(islice(suitable, number, None))
