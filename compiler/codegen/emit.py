@@ -351,16 +351,23 @@ class _Writer:
 
     def _range(self, axis: Axis, labels: tuple[int, ...] | None) -> str:
         """Return the source of what a loop runs over. Stages run downwards, so each is read before it is
-        overwritten.
+        overwritten. So may an axis along which people move to the next label.
         """
         if axis.is_stages:
             return f"range(p.{self.stages[axis]} - 1, -1, -1)"
+        if labels is not None and labels[0] > labels[-1]:
+            is_ageing = labels == tuple(range(axis.size - 2, -1, -1))
+            return f"range({self._size(axis)} - 2, -1, -1)" if is_ageing else self._labels(axis, labels)
         if labels is None or len(labels) == axis.size:
             return f"range({self._size(axis)})"
         if labels == tuple(range(axis.size - 1)):
             return f"range({self._size(axis)} - 1)"
         if labels == tuple(range(labels[0], labels[-1] + 1)):
             return f"range({self._label(axis, labels[0])}, {self._label(axis, labels[-1])} + 1)"
+        return self._labels(axis, labels)
+
+    def _labels(self, axis: Axis, labels: tuple[int, ...]) -> str:
+        """Return the source of a tuple of labels."""
         return _tuple(self._label(axis, label) for label in labels)
 
     def _statement(self, statement: kir.CellStatement) -> str:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from epiloom.compiler.ir.expr import Cells, Expr, Next, Op
+from epiloom.compiler.ir.expr import Axis, Cells, Expr, Next, Op
 from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.builder import BlockBuilder, LoweringContext
 from epiloom.compiler.lowering.kernel_ir import Access, Array, CellStatement, Draw, LoopNest, Statement
@@ -75,7 +75,7 @@ def build_program(
 
 def fused_parts(statements: Sequence[Statement]) -> Iterator[list[BodyItem]]:
     """Yield the bodies of the kernels that run some statements in turn, with their loops fused."""
-    return _split_by_length(_fuse(statements))
+    return _split_by_length(_fuse_downwards(_fuse(statements)))
 
 
 def statements_in(blocks: Iterable[BodyItem]) -> Iterator[Statement]:
@@ -206,6 +206,51 @@ def _can_share_loops(earlier: Access, later: Access, loops: kir.Loops) -> bool:
     if earlier.mode is None and loops and loops[0][0].is_stages and later.index[:1] == (Next(loops[0][0]),):
         shared |= set(earlier.index[:1])
     return all(axis in shared for axis, _ in loops)
+
+
+def _fuse_downwards(blocks: list[BodyItem]) -> list[BodyItem]:
+    """Return the blocks with each nest that adds to the next label, as ageing does, joined to the one that it follows.
+
+    The joined loop runs downwards, so that a cell is still read before anyone arrives in it. The people who move then
+    need no working array.
+    """
+    joined: list[BodyItem] = []
+    for block in blocks:
+        shifts = {to.axis for access in block.accesses() for to in access.index or () if isinstance(to, Next)}
+        if isinstance(block, LoopNest) and len(shifts) == 1 and not (axis := shifts.pop()).is_stages:
+            earlier = next((each for each in reversed(joined) if _conflicts(each, block)), None)
+            if isinstance(earlier, LoopNest) and _can_join_downwards(earlier, block, axis):
+                earlier.statements += block.statements
+                earlier.loops = tuple(
+                    (each, tuple(reversed(labels or range(each.size))) if each == axis else labels)
+                    for each, labels in earlier.loops
+                )
+                continue
+        joined.append(block)
+    return joined
+
+
+def _conflicts(earlier: BodyItem, later: BodyItem) -> list[tuple[Access, Access]]:
+    """Return the pairs of accesses that make the order of two blocks matter."""
+    others = list(later.accesses())
+    return [(a, b) for a in earlier.accesses() for b in others if a.array == b.array and _conflict(a, b)]
+
+
+def _can_join_downwards(earlier: LoopNest, later: LoopNest, axis: Axis) -> bool:
+    """Return whether two nests give the same bits as one whose loop over `axis` runs downwards."""
+    if earlier.loops != later.loops or len(earlier.statements) + len(later.statements) > _NEST_STATEMENTS:
+        return False
+
+    def is_in_order(first: Access, second: Access, may_shift: bool) -> bool:
+        """Return whether two accesses reach a cell in the same turn, or else the second in a later turn."""
+        pairs = zip(first.index or (), second.index or (), strict=False)
+        turns = {a for a, b in pairs if a == b or (may_shift and a == axis and b == Next(axis))}
+        return all(each in turns or Next(each) in turns for each, _ in earlier.loops)
+
+    within = _conflicts(earlier, earlier) + _conflicts(later, later)
+    return all(is_in_order(*pair, False) for pair in within) and all(
+        is_in_order(*pair, True) for pair in _conflicts(earlier, later)
+    )
 
 
 def _split_by_length(blocks: list[BodyItem]) -> Iterator[list[BodyItem]]:

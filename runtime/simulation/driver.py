@@ -219,12 +219,24 @@ class Simulation:
         """Warn where the step or the output times will bias the results of these scenarios."""
         for scenario in scenarios if self.grid.is_fixed_step else ():
             warn_of_delays(self.model, self.grid, scenario.jump_times(program))
-        warnings = list(step_bias_warnings(scenarios, self.grid, program.engine))
+        warnings = list(self._step_bias_warnings(program, scenarios))
         warnings += output_time_warnings.held_curve_warnings(scenarios[0], program, self.grid)
         if self.request.times is None:
             warnings += output_time_warnings.sparse_peak_warnings(self.model, program, self.grid)
         for each in warnings:
             warn(each, self.model)
+
+    def _step_bias_warnings(
+        self, program: Program, scenarios: list[ScenarioInputs]
+    ) -> tuple[Diagnostic, ...]:
+        """Return the warnings about the step. Those for the spec's own values are found only once."""
+        request, found = self.request, self.programs.step_warnings
+        if request.params or request.times is not None or self.model.equations or self.model.equilibrium:
+            found = {}
+        key = program, tuple(each.params.name for each in scenarios), len(scenarios[0].runs), request.runs
+        if key not in found:
+            found[key] = tuple(step_bias_warnings(scenarios, self.grid, program.engine))
+        return found[key]
 
     def uneven_output_warnings(self, with_flows: bool = True) -> list[Diagnostic]:
         """Return a warning if the output intervals differ in length and a kept variable is a count per interval.

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
+from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.ir.engines import ENGINES
 from epiloom.compiler.ir.expr import Expr, Op
 from epiloom.compiler.lowering.burn_in import lower_burn_in
@@ -31,6 +32,8 @@ class Programs:
         self._compiled: dict[tuple[Program, int, bool], CompiledModel] = {}
         self._caches: dict[str, tuple[Values, EvaluationCache]] = {}
         self._grid: tuple[Hashable, TimeGrid] | None = None
+        #: The warnings about the step, for requests that leave every value as the spec has it.
+        self.step_warnings: dict[Hashable, tuple[Diagnostic, ...]] = {}
         #: The solutions of `such that`, by engine.
         self.solutions: dict[str, Solutions] = {}
         #: The compiled likelihoods of the latest sets of params, which `inference/log_likelihood.py` keeps here.
@@ -62,7 +65,7 @@ class Programs:
         )
         if key not in self._programs:
             if len(self._programs) >= _MOST_PROGRAMS:
-                self._programs, self._compiled, self._caches = {}, {}, {}
+                self._programs, self._compiled, self._caches, self.step_warnings = {}, {}, {}, {}
             self._programs[key] = lower(
                 self.model, scenario.values, request.engine, request.keep, request.extra, request.is_filtered
             )
