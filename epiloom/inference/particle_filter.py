@@ -24,7 +24,7 @@ from epiloom.runtime.simulation.cohort_room import CohortRoom
 from epiloom.runtime.simulation.compiled_formula import CompiledFormula
 from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.execution import Execution
-from epiloom.runtime.simulation.particle_memory import Schedule
+from epiloom.runtime.simulation.particle_memory import Schedule, batch_lanes
 from epiloom.runtime.simulation.particle_runs import FilterRuns, Findings
 from epiloom.runtime.simulation.request import Request, require_integer
 from epiloom.runtime.simulation.run_errors import warn_all
@@ -262,8 +262,8 @@ class FilteredSimulation(Simulation):
         self._findings: dict[int, Findings] = {}
 
     def lanes(self, program: Program) -> int:
-        """Return the full width, since the lanes hold particles."""
-        return WIDTH
+        """Return how many particles go side by side. An equilibrium is found with the same number of lanes."""
+        return WIDTH if self.model.equilibrium else batch_lanes(program, self.request.tolerate_failures)
 
     def runs_per_chunk(self, program: Program, with_rows: bool = True) -> int:
         """Return how many runs make a chunk of modest size."""

@@ -33,8 +33,10 @@ from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.request import require_integer
 
 #: Fewer particles than the first number would save little time. The second is the most that are chosen unasked.
-_FEWEST, _MOST = 200, 50_000
-_SEARCH_PARTICLES, _GENERATIONS = 400, 5
+_FEWEST, _MOST = 128, 50_000
+#: A chosen number is a multiple of this, which fills whole batches on any processor.
+_ROUND = 32
+_SEARCH_PARTICLES, _GENERATIONS = 384, 5
 #: The variance of the log-likelihood to aim at, the one above which a fit warns, and the filters that measure it.
 _BEST_VARIANCE, _HIGH_VARIANCE, _REPLICATES = 1.0, 4.0, 32
 #: The steps of each window of the warm-up, of which at least the first three are taken.
@@ -197,7 +199,7 @@ class ParticleMcmc(Method[ChainsState]):
             )
             if self.given or attempt == 3 or 0.6 < wanted / particles < 1.3:
                 break
-            particles = int(float(f"{wanted:.2g}"))
+            particles = _ROUND * round(wanted / _ROUND)
         state = replace(state, particles=particles, variance=variance, weakest_row=found.weakest_row)
         return self._refreshed(state, found.positions[::repeats])
 

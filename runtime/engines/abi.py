@@ -48,7 +48,7 @@ def clock_layout(lanes: int) -> Layout:
     """
     fields = ("t", "t_plus", "previous_t_plus", "at_breakpoint", "failed", "dt", "event_fires", "is_testing")
     counts = ("step", "keys", *SAMPLERS, "history", "recall")
-    return Layout("Clock", lanes, dict.fromkeys(fields, ()), counts, WIDTH, _RELEASED_CLOCK_NAMES)
+    return Layout("Clock", lanes, dict.fromkeys(fields, ()), counts, max(lanes, WIDTH), _RELEASED_CLOCK_NAMES)
 
 
 Clock = clock_layout(WIDTH)

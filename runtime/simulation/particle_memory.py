@@ -16,7 +16,7 @@ from epiloom.compiler.lowering import kernel_ir as lowered
 from epiloom.compiler.lowering.fusion import statements_in
 from epiloom.compiler.lowering.row_scores import RowScore
 from epiloom.runtime.engines.abi import Clock
-from epiloom.runtime.engines.filter_abi import AT_BEGINNING, AT_END, FIXED, FilterArgs
+from epiloom.runtime.engines.filter_abi import AT_BEGINNING, AT_END, FIXED, WIDE, FilterArgs, WideClock
 from epiloom.runtime.native import cache as native
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.memory_layout import Block
@@ -26,6 +26,9 @@ from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.workspace import Workspace
 
 Integers = NDArray[np.int64]
+_ENGINES = "epiloom.runtime.engines"
+#: With more draws than this in a step, the samplers are busy enough on a batch of the usual width.
+_FEW_DRAWS = 48
 #: The hooks that an engine calls only while time passes, and not as part of a stop.
 _BETWEEN_STOPS = ("advance", "wait", "jump", "margins")
 
@@ -52,6 +55,21 @@ class Schedule:
 
 
 @lru_cache(maxsize=64)
+def batch_lanes(program: lowered.Program, tolerates_failures: bool) -> int:
+    """Return how many particles go side by side: `WIDE` where `particle_lockstep` suits a program, or else `WIDTH`."""
+    arrays = program.layouts["drawn"]
+    has_memory = program.recalls or lowered.CHANGES in program.layouts["w"]
+    if has_memory or not (tolerates_failures and ENGINES[program.engine].is_fixed_step):
+        return WIDTH
+    statements = statements_in(block for function in program.functions for block in function.body)
+    if any(isinstance(each, lowered.MatrixProduct | lowered.SparseMatrixProduct) for each in statements):
+        # Their routines take at most one vector of lanes.
+        return WIDTH
+    is_long = any(axis.is_stages for array in arrays for axis in array.axes)
+    return WIDTH if is_long or sum(cell_count(array.axes) for array in arrays) > _FEW_DRAWS else WIDE
+
+
+@lru_cache(maxsize=64)
 def may_redraw(program: lowered.Program) -> bool:
     """Return whether a program has `random` inputs, and nothing that happens at a stop reads them.
 
@@ -75,11 +93,11 @@ class Particles:
     def __init__(self, execution: Execution, schedule: Schedule, count: int, keeps_history: bool) -> None:
         """Make room for `count` particles. `keeps_history` keeps all their outputs, and not just recent ones."""
         grid, times = execution.grid, schedule.times
-        self.count, self.batches = count, -(-count // WIDTH)
+        self.count, self.batches = count, -(-count // execution.compiled.lanes)
         self.depth = (
             len(times) if keeps_history else 2 + int((schedule.ends - schedule.beginnings).max(initial=0))
         )
-        slots = WIDTH * self.batches
+        self.slots = slots = execution.compiled.lanes * self.batches
         limits.RESULT_BYTES.check(8 * self.depth * slots * (execution.row_cells + 1), None)
         self.records = np.empty((self.depth, execution.row_cells, slots))
         self.ancestors = np.empty((self.depth, slots), np.int64)
@@ -96,7 +114,7 @@ class Particles:
 
     def reserve(self, state_cells: int) -> None:
         """Make room for two copies of every particle's state, which has this many cells."""
-        size = 2 * self.batches * WIDTH * state_cells
+        size = 2 * self.slots * state_cells
         if len(self.states) != size:
             limits.RESULT_BYTES.check(8 * size, None)
             self.states = np.empty(size)
@@ -118,7 +136,7 @@ class FilterThread:
     def __init__(self, execution: Execution, schedule: Schedule, inputs: Array, particles: Particles) -> None:
         self.execution, self.inputs, self.particles = execution, inputs, particles
         self.workspace, self.args = Workspace(execution), Block(FilterArgs)
-        self._kernels = native.load_module("epiloom.runtime.engines.particle_filter", ["advance", "resample"])
+        self._kernels = native.load_module(f"{_ENGINES}.particle_filter", ["advance", "resample"])
         #: Whatever the kernels know only by its address.
         self._memory: list[Any] = []
         scorers = np.array([self._scorer(*each) for each in schedule.scores], np.int64)
@@ -133,10 +151,41 @@ class FilterThread:
             batches=particles.batches,
             depth=particles.depth,
             redraws=may_redraw(execution.program),
-            outputs=self._address(np.zeros(WIDTH * (execution.row_cells + WIDTH))),
-            lane_words=self._address(np.zeros(WIDTH, np.int64)),
+            slots=particles.slots,
+            breakpoint_count=execution.breakpoints.shape[1],
+            draw_keys=self.workspace.clock["keys"],
+            **(self._wide() if execution.compiled.lanes == WIDE else self._narrow()),
+            lane_words=self._address(np.zeros(WIDE, np.int64)),
             rows=self._address(np.stack(rows, axis=1)),
         )
+
+    def _narrow(self) -> dict[str, int]:
+        """Set the clock for batches that the model's own engine advances, and return their arguments."""
+        self._clock, length = self.workspace.clock, self.execution.row_cells + WIDTH
+        return native.load_module(f"{_ENGINES}.particle_batches", ["load", "propagate"]) | {
+            "outputs": self._address(np.zeros(WIDTH * length)),
+            "output_stride": 8,
+            "output_lane_stride": 8 * length,
+            "failed": self._address(np.zeros(WIDTH)),
+        }
+
+    def _wide(self) -> dict[str, int]:
+        """Set the clock for wide batches, and return their arguments."""
+        self._clock = Block(WideClock)
+        self._clock.update(**{name: self.workspace.clock[name] for name in WideClock.counts})
+        return native.load_module(f"{_ENGINES}.particle_lockstep", ["load", "propagate"]) | {
+            "outputs": self.workspace.blocks["row"].address,
+            "output_stride": 8 * WIDE,
+            "output_lane_stride": 8,
+            "failed": self._clock.view("failed").ctypes.data,
+        }
+
+    def _state_regions(self) -> list[tuple[int, int, int, int]]:
+        """Return the memory that holds the state of a batch, in the form of `Workspace.state_regions`."""
+        if self._clock is self.workspace.clock:
+            return self.workspace.state_regions()
+        blocks = [(self.workspace.blocks[name].address, self.workspace.blocks[name].cells) for name in "yw"]
+        return [(*each, 8 * WIDE, 8) for each in (*blocks, (self._clock.view("t_plus").ctypes.data, 1))]
 
     def _address(self, array: NDArray[Any]) -> int:
         """Keep an array alive, and return its address."""
@@ -172,7 +221,7 @@ class FilterThread:
 
     def begin(self, job: int, batches: range) -> None:
         """Make ready to take these batches of a job's particles from the start."""
-        self._regions = np.array(self.workspace.state_regions(), np.int64)
+        self._regions = np.array(self._state_regions(), np.int64)
         state_cells = int(self._regions[:, 1].sum())
         self.particles.reserve(state_cells)
         self.workspace.args.update(stopped=0)
@@ -195,7 +244,7 @@ class FilterThread:
         self.args.update(stop=stops.start, last_stop=stops.stop, batch=self.args["first_batch"])
         while True:
             native.invoke(
-                self._kernels["advance"], self.args.address, workspace.args.address, workspace.clock.address
+                self._kernels["advance"], self.args.address, workspace.args.address, self._clock.address
             )
             reason = workspace.args["stopped"]
             if not (workspace.steppers and workspace.steppers.provide(reason)):

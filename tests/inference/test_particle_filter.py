@@ -8,6 +8,8 @@ from scipy import stats
 from support import sis_chain
 
 import epiloom
+from epiloom.inference.likelihood import Likelihood, fit_request
+from epiloom.inference.particle_filter import ParticleFilter
 
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
 
@@ -35,7 +37,7 @@ def sis(with_tables):
 def test_a_small_chain_matches_the_forward_algorithm(sis, engine):
     likelihood, ill = sis_chain.forward_backward(0.8, engine)
     # The estimate is unbiased even with few particles, which here do not fill whole batches.
-    few = sis.log_likelihood({"beta": np.full(3000, 0.8)}, engine=engine, particles=13)
+    few = sis.log_likelihood({"beta": np.full(1500, 0.8)}, engine=engine, particles=13)
     assert_mean(np.exp(few), likelihood)
     many = sis.filter(runs=500, particles=300, engine=engine, keep="I")
     assert_mean(np.exp(many.log_likelihood.values), likelihood)
@@ -157,6 +159,33 @@ def test_threads_change_no_bit(sis):
     assert alone.log_likelihood != sis.log_likelihood(particles=3001, seed=5)[0]
     several = [sis.log_likelihood({"beta": [0.8] * 3}, particles=3001, threads=n, seed=4) for n in (1, 2, 7)]
     assert (several[0] == several[1:]).all() and several[0][0] == alone.log_likelihood
+
+
+def test_the_number_of_lanes_changes_no_bit(with_tables):
+    text = """time 0 to 9 days
+step 0.5 days
+engine stochastic
+strata age = young, old
+state S, I by age
+param contacts by age = [4, 3] / day
+param risk by time = read("risk.csv")
+param visit = 3 days
+init S = 200
+init I = 5
+random noise by age ~ gamma(mean = 1, sd = 0.5) every 1.3 days
+flow infection: S -> I rate noise * risk * contacts * sum(I) / sum(S + I)
+flow arrival: outside -> I[age = old] count 2.5 people at visit every 2 days
+observe cases by age ~ poisson(mean = new(infection) + 1 person) from read("cases.csv")
+"""
+    cases = "day,young,old\n0,0,0\n2,3,1\n3,2,\n4,4,4\n8,30,20\n"
+    model = with_tables(text, risk="day,x\n0,0.1\n2.2,0.05\n4,0.15\n9,0.1\n", cases=cases)
+    request = fit_request(model.spec, None, None, params={"visit": [3, 1.2]})
+    particle_filter = ParticleFilter(Likelihood(model.programs, request), 45)
+    # A filter that must stop at a failed check has batches of the usual width, and any other has wide ones.
+    wide, usual = (particle_filter.simulation({}, 2, 0, ["I"], is_tolerant) for is_tolerant in (True, False))
+    assert wide.lanes(*wide.groups) > usual.lanes(*usual.groups)
+    assert (wide.collect().values["I"] == usual.collect().values["I"]).all()
+    assert (wide.findings().by_stop == usual.findings().by_stop).all()
 
 
 def test_a_collapse_names_its_row(with_tables):

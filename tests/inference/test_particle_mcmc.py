@@ -42,8 +42,8 @@ def test_a_fit_that_is_killed_resumes_to_the_same_draws(sis, tmp_path, monkeypat
     monkeypatch.setattr("epiloom.inference.particle_mcmc._WINDOWS", (20, 20, 20))
     with pytest.warns(epiloom.EpiloomWarning, match="not converged"):
         whole = sis.fit(**options)
-    # The first 400 particles give a variance of about 0.02, so it has chosen fewer.
-    assert whole.about["particles"] == 200 and whole.about["log_likelihood_sd"] < 0.5
+    # The first 384 particles give a variance of about 0.02, so it has chosen fewer.
+    assert whole.about["particles"] == 128 and whole.about["log_likelihood_sd"] < 0.5
     advance = ParticleMcmc.advance
 
     def interrupted(method, state):
