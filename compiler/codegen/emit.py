@@ -6,14 +6,12 @@ import textwrap
 import unicodedata
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from itertools import accumulate, islice, pairwise
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from epiloom.compiler.codegen.dump import expression
+from epiloom.compiler.codegen.template import module_template
 from epiloom.compiler.common.diagnostics import printable
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir import builtins
@@ -94,15 +92,6 @@ def emit(
     return _Writer(model, program, packed).module(lanes)
 
 
-@cache
-def _template() -> jinja2.Template:
-    """Return the jinja2 template of a module."""
-    text = (Path(__file__).parent / "templates" / "kernel.py.j2").read_text(encoding="utf-8")
-    return jinja2.Template(
-        text, trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
-    )
-
-
 def comment(text: str, width: int = 100) -> str:
     """Return text made safe for a comment, on one line of at most `width` characters.
 
@@ -180,7 +169,7 @@ class _Writer:
             for buffer, arrays in program.layouts.items()
             if buffer != "drawn" or ENGINES[program.engine].is_random or program.samplers
         ]
-        source = _template().render(
+        source = module_template().render(
             title=comment(self.model.title),
             engine=program.engine,
             lanes=lanes,

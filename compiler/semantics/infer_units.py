@@ -58,6 +58,14 @@ class UnitChecker:
         match op:
             case Op.NUMBER:
                 return None if value.number == 0 and value.value_type == "number" else PURE
+            case Op.NAME:
+                return self._of_name(value.name)
+            case Op.MULTIPLY | Op.DIVIDE:
+                left, right = (
+                    self.of_non_date(args[0], value) or PURE,
+                    self.of_non_date(args[1], value) or PURE,
+                )
+                return left * right if op is Op.MULTIPLY else left / right
             case Op.UNIT:
                 return value.unit.dimension
             case Op.TIME_IN:
@@ -69,8 +77,6 @@ class UnitChecker:
             case Op.BECOMES:
                 self.of(args[0])
                 return PER_TIME
-            case Op.NAME:
-                return self._of_name(value.name)
             case Op.READ:
                 return value.dimension
             case Op.OTHERWISE:
@@ -84,9 +90,6 @@ class UnitChecker:
                 return self.of_non_date(args[0], value)
             case Op.ADD | Op.SUBTRACT:
                 return self._of_sum(value)
-            case Op.MULTIPLY | Op.DIVIDE:
-                left, right = (self.of_non_date(argument, value) or PURE for argument in args)
-                return left * right if op is Op.MULTIPLY else left / right
             case Op.POWER:
                 return self._of_power(value)
             case Op.IF:

@@ -136,8 +136,9 @@ class Scope:
         """
         if not axes:
             return
-        pair = matrix_axes(axes)
-        limits.CELLS.check(cell_count(without(axes, pair[1:] if pair and self._reads_missing else ())), span)
+        if len(axes) > 1 and (pair := matrix_axes(axes)) and self._reads_missing:
+            axes = without(axes, pair[1:])
+        limits.CELLS.check(cell_count(axes), span)
 
     @cached_property
     def _reads_missing(self) -> bool:

@@ -47,7 +47,8 @@ def check_time_in(model: Model, collector: DiagnosticCollector) -> None:
     others += [value for scenario in model.scenarios.values() for _, value in scenario.overrides]
     others += [value for each in model.definitions.values() for value in each.clauses()]
     _check_values(model, others, set(), collector)
-    for root in [*allowed, *(each.value for each in model.definitions.values())]:
+    roots = [*allowed, *(each.value for each in model.definitions.values())]
+    for root in (root for root in roots if root.reads & Dependence.TIME_IN):
         # A sum over time, or a value from another time, is not one person's.
         nested = [node for node in root.walk() if node.op_name in ("total", "new", "peak", "delay", "recent")]
         _check_values(model, nested, set(), collector)
@@ -55,7 +56,7 @@ def check_time_in(model: Model, collector: DiagnosticCollector) -> None:
 
 def _check_values(model: Model, values: list[Expr], states: set[str], collector: DiagnosticCollector) -> None:
     """Report each value that reads the `time_in` of a state, unless that is the only one in `states`."""
-    for value in values:
+    for value in (value for value in values if Dependence.TIME_IN in value.reads):
         for state in sorted(timed_by(model, [value])):
             if {state} != states:
                 leaves = (node for node in value.walk() if not node.args and state in timed_by(model, [node]))

@@ -8,19 +8,25 @@ from epiloom.compiler.common.source import Span
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))
-@dataclass(frozen=True, eq=False, repr=False)
-class Node:
-    """A node of the syntax tree. Two nodes are equal if their content is, wherever they were written."""
+class _Record:
+    """Makes each subclass a dataclass, which is never changed.
 
-    span: Span = field(compare=False, repr=False)
+    Only the type checker holds it to that, and `Node` has the methods for equality. Generating either for every
+    kind of node would slow the start of each command.
+    """
 
     #: The names of the fields that equality compares. Only they can hold nodes.
     _content: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        """Make every kind of node a frozen dataclass. The methods below serve all, since generating each is slow."""
-        dataclass(frozen=True, eq=False, repr=False)(cls)
-        cls._content = tuple(member.name for member in fields(cls) if member.compare)
+        members = fields(dataclass(eq=False, repr=False)(cls))  # type: ignore[arg-type]
+        cls._content = tuple(member.name for member in members if member.compare)
+
+
+class Node(_Record):
+    """A node of the syntax tree. Two nodes are equal if their content is, wherever they were written."""
+
+    span: Span = field(compare=False, repr=False)
 
     def _values(self) -> tuple[object, ...]:
         """Return the values of the fields that equality compares."""

@@ -29,6 +29,7 @@ _TO_ASCII = str.maketrans(
     {"−": "-", "×": "*", "→": "->", "≤": "<=", "≥": ">=", "≠": "!=", "’": "'", "′": "'"}
 )
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_DEPTH_CHANGES = dict.fromkeys(_CLOSERS, 1) | dict.fromkeys(_CLOSERS.values(), -1)
 
 
 class Token(NamedTuple):
@@ -89,10 +90,11 @@ def statement_tokens(source: Source) -> Iterator[StatementTokens]:
             yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
             current, depth, unclosed = [], 0, None
         current.append(token)
-        if never_closed and token in never_closed:
-            unclosed = unclosed or token
-        elif token.kind == "sign":
-            depth += (token.text in _CLOSERS) - (token.text in _CLOSERS.values())
+        if token.kind == "sign" and token.text in _DEPTH_CHANGES:
+            if never_closed and token in never_closed:
+                unclosed = unclosed or token
+            else:
+                depth += _DEPTH_CHANGES[token.text]
     if current:
         yield StatementTokens(tuple(current), _description(current[0], comments), unclosed)
 
@@ -104,10 +106,10 @@ def _unclosed_brackets(code: list[Token]) -> set[Token]:
     statement.
     """
     opened: list[Token] = []
-    for token in code:
-        if token.kind == "sign" and token.text in _CLOSERS:
+    for token in [token for token in code if token.text in _DEPTH_CHANGES and token.kind == "sign"]:
+        if token.text in _CLOSERS:
             opened.append(token)
-        elif token.kind == "sign" and token.text in _CLOSERS.values() and opened:
+        elif opened:
             opened.pop()
     return set(opened)
 

@@ -25,6 +25,7 @@ from epiloom.runtime.simulation.programs import Programs
 from epiloom.runtime.simulation.progress import progress_bar
 from epiloom.runtime.simulation.request_warnings import request_warnings
 from epiloom.runtime.simulation.run_errors import warn_all
+from epiloom.runtime.simulation.time_grid import distinct_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -216,7 +217,7 @@ class FinalValues:
             return [(times, names)]
         opens, closes = _all_window_times(self._times)
         # A peak that is taken over the output times needs one at each end of the window.
-        ends = np.unique(np.append(opens, closes) if self._reads_rows else closes)
+        ends = distinct_times(np.append(opens, closes) if self._reads_rows else closes)
         missing = ends[times[np.searchsorted(times, ends - grid.time_tolerance)] > ends + grid.time_tolerance]
         if len(missing) and (is_watched or len(others) < len(self._at_close)):
             # A further output time would cut short one of the intervals that `new` and the curves count over.

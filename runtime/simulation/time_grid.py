@@ -70,7 +70,7 @@ class TimeGrid:
 
     def with_output_times(self, times: NDArray[np.float64]) -> "TimeGrid":
         """Return the grid with these output times, moved to step boundaries, sorted and without repeats."""
-        return replace(self, output_times=np.unique(self.snapped(np.asarray(times, dtype=float))))
+        return replace(self, output_times=distinct_times(self.snapped(np.asarray(times, dtype=float))))
 
     def in_time_unit(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return times as results show them: in the unit of `time`, from the start if the run is dated.
@@ -98,6 +98,12 @@ def with_unit(amount: float, unit: str, digits: int) -> str:
     """Return an amount to `digits` significant figures with its unit, such as "1 year" or "2.5 days"."""
     number = f"{amount:.{digits}g}"
     return f"{number} {unit}{'s' * (number != '1')}"
+
+
+def distinct_times(times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return times sorted and without repeats. `np.unique` would import `numpy.ma`, which outlasts a small run."""
+    times = np.sort(times, axis=None)
+    return np.concatenate([times[:1], times[1:][times[1:] != times[:-1]]])
 
 
 def make_grid(timeline: Timeline | None, engine: str, values: dict[str, float]) -> TimeGrid:

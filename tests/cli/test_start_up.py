@@ -10,6 +10,7 @@ import time
 from functools import wraps
 from pathlib import Path
 
+import numpy as np
 import pytest
 import typer
 
@@ -20,6 +21,8 @@ from epiloom.runtime.simulation import progress
 README = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
 SLOW_TO_IMPORT = {"dask", "h5py", "matplotlib", "numba", "pandas", "pydantic", "rich", "scipy", "xarray"}
 SLOW_TO_IMPORT |= {"epiloom.inference", "epiloom.forecasting", "epiloom.runtime.tables.join"}
+# Before version 2, numpy always imports it.
+SLOW_TO_IMPORT |= {"numpy.ma"} if np.__version__ >= "2" else set()
 # The handler is registered first, so it is called last.
 PROCESS = """
 import atexit, gc, json, sys
