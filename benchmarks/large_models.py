@@ -35,7 +35,7 @@ def one_run(spec, data, engine=None):
 
     def work():
         results = model.run(SCENARIOS[Path(spec).stem], engine, threads=1)
-        return np.array([results[name].values[0, 0] for name in COMPARED])
+        return np.array([results[name].values[0, 0, -1] for name in COMPARED])
 
     return work
 
@@ -68,10 +68,10 @@ def show(targets, what, seconds, target):
 
 
 def run_row(targets, name, data, engine, target, tolerance):
-    seconds, curves = released.race(one_run, released.spec(name), data, engine, rounds=5)
+    seconds, totals = released.race(one_run, released.spec(name), data, engine, rounds=5)
     show(targets, f"One run of {name} on the {engine} engine", seconds, target)
-    gaps = abs(curves["current"] - curves["released"]).max(axis=1) / abs(curves["released"]).max(axis=1)
-    targets.at_most(f"largest gap between the answers of {name}, as a share", gaps.max(), tolerance)
+    gaps = abs(totals["current"] / totals["released"] - 1)
+    targets.at_most(f"largest gap between the totals of {name}, as a share", gaps.max(), tolerance)
 
 
 def compile_row(targets, name, data):
@@ -110,9 +110,12 @@ def report_row(targets, name, data):
 
 def main():
     rows = {
-        # The same arithmetic, apart from the order in which a total's terms are added.
-        "sindh": lambda: run_row(targets, "sindh", asked.sindh_data, "discrete", 4, 1e-9),
-        "stochastic": lambda: run_row(targets, "sindh", asked.sindh_data, "stochastic", 3, 1e-9),
+        # The release gave the seeds half a step too little latent time (docs/guides/upgrading.md). That is a
+        # thousandth of the first wave's length.
+        "sindh": lambda: run_row(targets, "sindh", asked.sindh_data, "discrete", 4, 1e-3),
+        # The same correction changed the draws, so these are two samples. A total of 160,000 deaths has a standard
+        # deviation of at least 0.25%, and the first wave's timing adds to that.
+        "stochastic": lambda: run_row(targets, "sindh", asked.sindh_data, "stochastic", 3, 0.02),
         # The versions take different steps, and the error of each adds up over some thousand steps of 1e-6.
         "ncem": lambda: run_row(targets, "ncem_v7", asked.ncem_data, "ode", 4, 1e-4),
         "compile": lambda: compile_row(targets, "ncem_v7", asked.ncem_data),

@@ -11,6 +11,7 @@ long.
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -105,6 +106,21 @@ def dwell_table_values(table: DwellTable, arguments: list[Array], stages: int) -
     """
     if not stages:
         return _without_stages(table, arguments)
+    if arguments and all(argument.size == 1 for argument in arguments):
+        return _single_table(
+            table, tuple(float(each.item()) for each in arguments), arguments[0].ndim, stages
+        ).copy()
+    return _by_stage(table, arguments, stages)
+
+
+@lru_cache(maxsize=64)
+def _single_table(table: DwellTable, arguments: tuple[float, ...], dimensions: int, stages: int) -> Array:
+    """Return the values of a table that is the same in all runs and cells. Most runs repeat those of the last."""
+    return _by_stage(table, [np.full([1] * dimensions, each) for each in arguments], stages)
+
+
+def _by_stage(table: DwellTable, arguments: list[Array], stages: int) -> Array:
+    """Return what `dwell_table_values` does, for a quantity that has stages."""
     length = stages // max(len(table.entries), 1)
     if table.quantity == "entry":
         return (np.arange(stages) == table.chain * length).astype(float).reshape(1, 1, -1)

@@ -29,6 +29,7 @@ def estimated_cells(axes: Axes, stages: int = 100) -> int:
     return math.prod(stages if axis.is_stages else axis.size for axis in axes)
 
 
+@lru_cache(maxsize=64)
 def choose_lanes(program: kir.Program, jobs: int, width: int) -> int:
     """Return how many SIMD lanes to run this many jobs on: 1, or the full `width`. The results have the same bits."""
     cells = sum(estimated_cells(array.axes) for array in program.layouts["y"])

@@ -78,7 +78,7 @@ class BoundEngine:
     """
 
     def __init__(self, plan: RunPlan, lanes: int) -> None:
-        self.lanes, self.execution = lanes, plan.execution(lanes)
+        self.lanes, self.execution = lanes, plan.execution(lanes, may_pack=True)
         self._workspaces, self._seconds = [Workspace(self.execution)], math.inf
         (workspace,) = self._workspaces
         self.args = args = workspace.args

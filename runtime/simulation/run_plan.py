@@ -15,6 +15,7 @@ from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import ZERO, Axis, Expr, Op
 from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.formulas import NUMPY_OPS, Formula, Inliner, NotCompilable
+from epiloom.compiler.lowering.packing import choose_lanes
 from epiloom.compiler.semantics.overrides import Values
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.compiled_formula import CompiledFormula, Places, consecutive_places
@@ -22,8 +23,6 @@ from epiloom.runtime.simulation.driver import Simulation
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.numpy_parts import NumpyParts
 
-#: Up to this many cells of state, idle lanes cost less than compiling a second kernel would.
-_SMALL_MODEL = 2000
 #: How many plans, with different numbers of stages, are kept.
 MOST_PLANS = 32
 StageCounts = tuple[tuple[Axis, int], ...]
@@ -90,7 +89,6 @@ class RunPlan:
         purpose = "Evaluate and check the inputs of the engine that depend on the estimated params."
         self.formula = Formula("evaluate inputs", purpose, outputs, [*checks, *self._param_checks(values)])
         self.places, self.row_length = consecutive_places({array: self._cells(array) for array in outputs})
-        self._is_large = sum(map(self._cells, program.layouts["y"])) > _SMALL_MODEL
         self.compiled, self.parts = cache(self._compile), cache(self._parts)
         self._resized = lru_cache(MOST_PLANS)(lambda counts: RunPlan(simulation, values, source, counts))
 
@@ -165,14 +163,17 @@ class RunPlan:
         return self._resized(tuple(counts.items()))
 
     def lanes(self, jobs: int) -> int:
-        """Return how many lanes to run this many jobs on. Only a large model gains from one lane for a few jobs."""
-        return 1 if jobs <= WIDTH // 2 and self._is_large else WIDTH
+        """Return how many lanes to run this many jobs on. A lone job of a small model shares the batches' kernels."""
+        return choose_lanes(self.program, max(jobs, 2), WIDTH)
 
-    def execution(self, lanes: int) -> Execution:
+    def execution(self, lanes: int, may_pack: bool = False) -> Execution:
         """Return new memory for the inputs and the results of the most jobs, on this number of lanes."""
         simulation = self.simulation
         with self._lock:
-            compiled, settings = simulation.programs.kernels(self.program, lanes), simulation.request.settings
+            compiled, settings = (
+                simulation.programs.kernels(self.program, lanes, may_pack),
+                simulation.request.settings,
+            )
             execution = Execution(compiled, self._scenarios, self.stages, simulation.grid, settings)
         assert [array for array, values in execution.inputs.items() if len(values) > 1] == list(self.varied)
         assert execution.varying.shape == (self.most_jobs, self.varying_cells)
