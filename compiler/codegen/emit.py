@@ -127,7 +127,7 @@ class _Writer:
     ) -> None:
         self.model, self.program, self.packed = model, program, packed or {}
         self.locals = local_arrays(block for function in program.functions for block in function.body)
-        tapes = {
+        tapes: dict[str, str] = {
             buffer: buffer.title().replace("_", "") for buffer in program.layouts if buffer not in _TYPES
         }
         self.types: dict[str, str] = {**_TYPES, **tapes}

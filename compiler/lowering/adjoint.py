@@ -71,7 +71,7 @@ def lower_adjoint(program: Program, varied: Collection[Array]) -> Adjoint:
     users = Counter(array for part in parts for array in _arrays_of(part.statements))
     kept = {*program.series, *(array for array in program.layouts["w"] if array.is_shared)}
     outside = kept | {array for array, count in users.items() if count > 1}
-    sections, layouts = [], dict(program.layouts)
+    sections, layouts = list[Section](), dict(program.layouts)
     for part in parts:
         number = sum(section.hook == part.hook for section in sections)
         tape = cast(Buffer, f"{part.hook}_tape{number + 1 if number else ''}")

@@ -15,7 +15,7 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.derivatives import LINEAR, STEPWISE, has_rule
 from epiloom.compiler.ir.desugar import expand
 from epiloom.compiler.ir.engines import ENGINES
-from epiloom.compiler.ir.expr import PREVIOUS_T_PLUS, Dependence, Expr, Op
+from epiloom.compiler.ir.expr import T_PLUS, TIME, Expr, Op
 from epiloom.compiler.ir.model import Model
 from epiloom.compiler.lowering import kernel_ir as kir
 from epiloom.compiler.lowering.fusion import BodyItem, statements_in
@@ -131,7 +131,8 @@ class _Search:
     def add(self, key: str, span: Span | None, names: Names, is_jump: bool = True) -> None:
         """Record an obstacle, if any param meets it. The first message for a place stands."""
         if names:
-            span = span or self.model.params[min(names)].span
+            moments = (point.span for point in self.program.breaks if names & self.reach(point.time))
+            span = span or next(filter(None, moments), self.model.params[min(names)].span)
             key, earlier = self._found.get((span, is_jump), (key, _NONE))
             self._found[span, is_jump] = key, names | earlier
 
@@ -250,7 +251,18 @@ def _is_seamless(node: Expr) -> bool:
     """Return whether a comparison or a `floor` is the compiler's own, in a formula that does not jump there."""
     if node.data == ex.SEAMLESS:
         return True
-    # One that picks a piece of `linear`. The time of any other jump is a breakpoint that is named for itself.
-    first = node.args[0]
-    is_time = bool(first.reads) and not first.reads & ~(Dependence.TIME | Dependence.BREAKPOINTS)
-    return node.span is None and node.op is Op.LESS and is_time and first != PREVIOUS_T_PLUS
+    if node.span is not None or node.op is not Op.LESS:
+        return False
+    # It may pick a piece of `linear`. Any other comparison of the time with a fixed time makes a breakpoint, which is
+    # named for itself.
+    now, moment = node.args
+    if now.op is Op.ADD and _is_fixed(now.args[1]):
+        now = now.args[0]
+    return now in (TIME, T_PLUS) and _is_fixed(moment)
+
+
+def _is_fixed(value: Expr) -> bool:
+    """Return whether a value, in a kernel or outside one, is the same throughout a run."""
+    if value.op is Op.STORED:
+        return isinstance(value.data, Array) and value.data.buffer == "p"
+    return all(map(_is_fixed, value.args)) if value.args else not value.reads

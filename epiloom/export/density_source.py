@@ -27,16 +27,16 @@ def density_source(programs: Programs, request: Request) -> str:
     plan, run = target.plan, target.plan.run
     notes = [f"The {stage} is not compiled, because of {why}." for stage, why in plan.uncompiled.items()]
     modules: dict[str, CompiledFormula | CompiledAdjoint | None] = {
-        "The prior": plan.prior and plan.compiled(plan.prior.formula, 1),
-        "The engine's inputs": run and run.compiled(run.formula, 1),
-        "The score": plan.score and plan.compiled(plan.score.formula, 1),
+        "The prior": plan.compiled(plan.prior.formula, 1) if plan.prior else None,
+        "The engine's inputs": run.compiled(run.formula, 1) if run else None,
+        "The score": plan.compiled(plan.score.formula, 1) if plan.score else None,
     }
     if gradient := target.gradient_plan:
         modules["The gradient: the score"] = plan.compiled(gradient.score, 1)
         if run and run.varied:
             adjoint = compiled_adjoint(programs.model, run.program, frozenset(run.varied), 1)
             modules["The gradient: the engine"] = adjoint
-        modules["The gradient: the engine's inputs"] = run and run.compiled(gradient.inputs(run), 1)
+        modules["The gradient: the engine's inputs"] = run.compiled(gradient.inputs(run), 1) if run else None
         modules["The gradient: the prior"] = plan.compiled(gradient.prior, 1)
     else:
         notes.append("The gradient is not compiled.")

@@ -7,6 +7,7 @@ from support.small_specs import line_of, model
 pytestmark = pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
 
 BASE = """
+currency USD
 time 0 to 10 days
 strata band = 0, 1, 2
 state X, Y
@@ -20,7 +21,9 @@ MOVE = "flow move: X -> Y "
 
 def _found(lines, engine, params=("a", "b")):
     text = BASE + lines
-    found = obstacles_of(model(text), params, engine, ["X", "Y", *model(text).spec.outputs])
+    found = obstacles_of(
+        model(text), params, engine, ["X", "Y", *model(text).spec.outputs, *model(text).spec.weights]
+    )
     return text, [(each.diagnostic.span.line, "".join(sorted(each.params)), each.is_jump) for each in found]
 
 
@@ -39,6 +42,9 @@ def _found(lines, engine, params=("a", "b")):
         MOVE + "after fixed(a * day)",
         "param table by band = [1, 2, 4]\n" + MOVE + "rate lookup(table, a) / day",
         MOVE + "rate (if X * a > value(band) * person then 1 / day else 0)[band = 1]",
+        MOVE + "rate (if sin(t / day) < a + value(band) then 1 / day else 0)[band = 1]",
+        MOVE + "rate delay(steps(0 days: 1, 2 days: 2), a * day) / day",
+        "cost once: 5 USD at a * day",
         "output late = if X * a > 1 person then 1 else 0",
     ],
 )

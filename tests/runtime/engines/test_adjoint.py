@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 from support.gradients import Perturbed, obstacles_of
+from support.log_posteriors import log_posterior, points_near_declared
 from support.small_specs import model
 
 import epiloom
@@ -175,3 +176,36 @@ def test_the_jobs_of_a_batch_take_their_own_steps_and_fail_alone():
     left = np.exp(-10 * inputs[[0, 2, 3], pace])
     np.testing.assert_allclose(batch.varying_adjoints[[0, 2, 3], start], left, rtol=SOLVER)
     np.testing.assert_allclose(batch.varying_adjoints[[0, 2, 3], pace], -10_000 * left, rtol=SOLVER)
+
+
+@pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
+@pytest.mark.parametrize(
+    ("name", "engine", "params", "keep"),
+    [
+        ("outbreak", "ode", ["R0", "illness", "first_ill"], None),
+        ("seir_vaccination", "ode", ["R0", "latent_period", "infectious_period"], None),
+        ("sindh_fit", "discrete", ["R0", "T_p"], ["onset", "death"]),
+    ],
+)
+def test_bundled_specs_against_differences(name, engine, params, keep):
+    bundled = epiloom.load(name)
+    assert not obstacles_of(bundled, params, engine, keep)
+    adjoint, below, above = Perturbed(bundled, params, engine, keep, tolerance=1e-10).slopes()
+    # Central differences with a step of 1e-5 are out by the run's error, 1e-10, over that step at the worst.
+    np.testing.assert_allclose(adjoint, (below + above) / 2, rtol=1e-5)
+    assert adjoint.all()
+
+
+def test_only_the_day_of_seeding_keeps_the_sindh_fit_from_having_a_gradient():
+    (found,) = obstacles_of(epiloom.load("sindh_fit"), ["t0", "R0"], "discrete", "onset")
+    assert found.params == {"t0"} and found.diagnostic.span.text == "floor(t0 / day)"
+
+
+def test_a_point_of_a_fit_has_the_same_gradient_alone_and_in_a_batch():
+    target = log_posterior(epiloom.load("outbreak"))
+    points = points_near_declared(target, 11)
+    values, gradients = target.values_and_gradients(points)
+    assert target.gradient_plan.lanes > 1 and target.tally.runs == 11 and gradients.all()
+    for point, value, gradient in zip(points, values, gradients, strict=True):
+        alone = target.value_and_gradient(point)
+        assert alone[0] == value and (alone[1] == gradient).all()
