@@ -206,7 +206,7 @@ class _Search:
             elif isinstance(statement, kir.Recall):
                 self.add("gradient-delay", statement.delay.span or statement.origin, names, False)
                 self.add(
-                    "gradient-delay", statement.delay.span or statement.origin, self.reach(statement.delay)
+                    "gradient-time", statement.delay.span or statement.origin, self.reach(statement.delay)
                 )
         if self.model.equilibrium:
             self.add("gradient-equilibrium", self.model.equilibrium, names, False)

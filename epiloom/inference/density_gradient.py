@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from epiloom.compiler.common.diagnostics import Diagnostic
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import ONE
 from epiloom.compiler.lowering.formula_gradients import adjoint_array, backward
@@ -97,6 +98,8 @@ class DensityGradient:
         target = _adjoints(self.gradients, plan.prior.places), plan.space.size
         self.prior = BoundFormula(plan.compiled(formulas.prior, 1), sources, [target], lanes)
         self._sweeps = lru_cache(MOST_PLANS)(lambda run: _Sweep(self, run))
+        #: Why the latest run that took too many steps has no gradient, if there has been one.
+        self.stiffness: Diagnostic | None = None
         #: Whether the params reach the engine. If not, one run serves every point.
         self._is_run_varied = bool(plan.run and plan.run.varied)
 
@@ -196,4 +199,7 @@ class _Sweep:
         self._owner.runs += self._engine_step is not None
         if stop is None:
             return stages.scores.item(0) + stages.values.item(-1)  # type: ignore[no-any-return]
-        return None if stop is self._engine_step and self._engine.is_stiff else math.nan
+        if stop is self._engine_step and self._engine.is_stiff:
+            self._owner.stiffness = self._engine.stiffness()
+            return None
+        return math.nan

@@ -19,9 +19,12 @@ from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.transforms import ParamArrays, UnconstrainedSpace
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.simulation.bound_run import BRIEF
+from epiloom.runtime.simulation.run_errors import warn_all
 
 #: The step of a central difference, in the unconstrained coordinates.
 _STEP = 1e-5
+#: A warning says why gradients are found by differences once that is so for this many points, and this share of all.
+_MANY_POINTS, _MANY_SHARE = 20, 0.2
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class LogPosterior:
         self.tally = Counters()
         #: Each thread's memory for gradients, and how long the latest gradient took.
         self._sweeps, self._seconds = list[DensityGradient](), 0.0
+        self._differenced, self._has_warned = 0, False
 
     @property
     def tally(self) -> Counters:
@@ -118,6 +122,7 @@ class LogPosterior:
             # Plus infinity marks the points that have no result yet.
             is_left = (densities == np.inf) | (np.isfinite(densities) & ~np.isfinite(gradients).all(axis=1))
             if is_left.any():
+                self._warn_of_differences(int(is_left.sum()))
                 densities[is_left], gradients[is_left] = self._differences(points[is_left])
             self._note_faults(points, densities)
             gradients[densities == -np.inf] = 0
@@ -164,6 +169,18 @@ class LogPosterior:
                 list(pool.map(work, range(threads)))
         self._runs += sum(sweep.runs for sweep in self._sweeps[:threads])
         self._seconds = (time.perf_counter() - began) * threads / len(points)
+
+    def _warn_of_differences(self, count: int) -> None:
+        """Count points whose gradient must be found by differences, and say why, once, if that is usual."""
+        self._differenced += count
+        is_usual = not self.gradient_plan or self._differenced >= max(
+            _MANY_POINTS, _MANY_SHARE * self._proposals
+        )
+        if is_usual and not self._has_warned:
+            causes = [obstacle.diagnostic for obstacle in self.obstacles if not obstacle.is_jump]
+            causes += [sweep.stiffness for sweep in self._sweeps if sweep.stiffness][:1]
+            self._has_warned = True
+            warn_all(causes, self.likelihood.spec)
 
     def _differences(self, points: Array) -> tuple[Array, Array]:
         """Return the density of each point, and its gradient by central differences, or one-sided ones at an edge."""

@@ -209,3 +209,21 @@ def test_a_point_of_a_fit_has_the_same_gradient_alone_and_in_a_batch():
     for point, value, gradient in zip(points, values, gradients, strict=True):
         alone = target.value_and_gradient(point)
         assert alone[0] == value and (alone[1] == gradient).all()
+
+
+def test_a_fit_says_so_once_many_of_its_points_are_stiff(tmp_path):
+    (tmp_path / "seen.csv").write_text("day,seen\n5,480\n10,510\n")
+    (tmp_path / "model.epi").write_text("""
+time 0 to 10 days
+state X, Y
+param pace = 1 / day ~ lognormal(sd = 1 / day)
+init X = 1000 people
+flow there: X -> Y rate pace
+flow back: Y -> X rate pace
+observe seen ~ normal(mean = X, sd = 20 people) from read("seen.csv")
+estimate pace
+""")
+    target = log_posterior(epiloom.load(tmp_path / "model.epi"))
+    with pytest.warns(epiloom.EpiloomWarning, match="stiff at many values"):
+        values, _ = target.values_and_gradients(np.linspace(14, 15, 24)[:, np.newaxis])
+    assert np.isfinite(values).all()
