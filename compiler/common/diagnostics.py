@@ -216,8 +216,10 @@ class DiagnosticCollector:
 
     def attempt(self, check: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
         """Return `check(*args)`. If it raises an `EpiloomError`, record that and return None."""
-        with self.recover():
+        try:
             return check(*args, **kwargs)
+        except EpiloomError as error:
+            self.record(error.diagnostics)
         return None
 
     def _sorted(self) -> list[Diagnostic]:

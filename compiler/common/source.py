@@ -40,7 +40,8 @@ class Source:
         return self.text[start:] if end < 0 else self.text[start:end]
 
 
-@dataclass(frozen=True, repr=False, init=False)
+# It is never changed. But every token has one, and a frozen dataclass takes several times as long to make.
+@dataclass(unsafe_hash=True, slots=True, repr=False)
 class Span:
     """A range of a source's text, from the character offset `start` up to but not including `end`.
 
@@ -53,11 +54,6 @@ class Span:
     start: int
     end: int
     trail: tuple["Span", ...] = ()
-
-    def __init__(self, source: Source, start: int, end: int, trail: tuple["Span", ...] = ()) -> None:
-        # Every token has a span, and the method that a frozen dataclass generates takes twice as long.
-        fields = self.__dict__
-        fields["source"], fields["start"], fields["end"], fields["trail"] = source, start, end, trail
 
     @property
     def line(self) -> int:

@@ -384,10 +384,10 @@ class Expr:
             if argument.reads is not reads and argument.reads is not _NO_READS:
                 reads |= argument.reads
         # The method that a frozen dataclass generates takes three times as long to set the fields.
-        vars(self).update(
-            op=op, args=args, axes=axes, data=data, value_type=value_type, span=span, reads=reads
-        )
-        vars(self)["_hash"] = hash(self._identity)
+        own = self.__dict__
+        own["op"], own["args"], own["axes"], own["data"] = op, args, axes, data
+        own["value_type"], own["span"], own["reads"] = value_type, span, reads
+        own["_hash"] = hash(self._identity)
 
     @property
     def _identity(self) -> Hashable:
@@ -524,7 +524,8 @@ PREVIOUS_T_PLUS = Expr(Op.CLOCK, data="previous_t_plus", reads=Dependence.BREAKP
 def apply(op: Op, *args: Expr, span: Span | None = None) -> Expr:
     """Return a cell-by-cell operation on `args`, which are broadcast by axis name."""
     value_type = "condition" if op in CONDITIONS else args[-1].value_type if op is Op.IF else "number"
-    return Expr(op, args, union(*(argument.axes for argument in args)), None, value_type, span)
+    groups = [argument.axes for argument in args if argument.axes]
+    return Expr(op, args, union(*groups) if groups else (), None, value_type, span)
 
 
 #: The data of a node that `seamless` makes.

@@ -92,12 +92,14 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             return
         case ast.Number():
             return
+        case ast.Binary() if node.sign not in _COMPARISONS:
+            parts = [(node.left, as_label), (node.right, as_label)]
         case ast.Call(function=ast.Name(text="read")):
             parts = [(value, as_label) for value in expression_arguments(node, scope).values()]
         case ast.Call():
             parts = [(part, False) for a in node.arguments for part in (a.time, a.by)]
             parts += [(a.value, as_label) for a in node.arguments]
-        case ast.Binary() if node.sign in _COMPARISONS:
+        case ast.Binary():
             # Beside an invalid name, which may be an axis, a word may be one of its labels.
             has_axis = bool(scope.label_axis(node.left) or scope.label_axis(node.right))
             labels = has_axis or (bool(scope.invalid) and scope.reads_invalid(node))
@@ -110,8 +112,6 @@ def references(node: ast.Node, scope: Scope, as_label: bool = False) -> Iterator
             parts = [(node.count, False)]
         case ast.WithUnit() | ast.Entry():
             parts = [(node.value, as_label)]
-        case ast.Binary():
-            parts = [(node.left, as_label), (node.right, as_label)]
         case _:
             parts = [(child, as_label) for child in node.children()]
     for part, label_expected in parts:
