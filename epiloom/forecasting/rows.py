@@ -138,8 +138,9 @@ class Rows:
 
         def with_rows(count: int) -> Rows:
             """Return the rows with this many new ones."""
-            zeros = np.zeros((count, *values.shape[1:]), np.int64)
-            all_values, rows = np.concatenate([values, zeros]), np.concatenate([numbers, zeros + PLACEHOLDER])
+            shape = (count, *values.shape[1:])
+            all_values = np.concatenate([values, np.zeros(shape)])
+            rows = np.concatenate([numbers, np.full(shape, PLACEHOLDER, np.int64)])
             return self.with_data(replace(data, times=times[: len(rows)], values=all_values, rows=rows))
 
         # Three calendar months may be a little longer than "3 months".

@@ -227,9 +227,10 @@ def _finish_backtest(
             result.title, f"Back-test from {len(dates)} dates, {dates[0]} to {dates[-1]}; {state}", ""
         )
         lines = [
-            [name, str(horizon), row.forecasts, row.wis, row.baseline_wis, format(row.relative_wis, ".2f")]
-            + [f"{share:.0%}" for share in (row.coverage_50, row.coverage_90, row.baseline_coverage_90)]
-            for (name, horizon), row in zip(summary.index, summary.itertuples(), strict=True)
+            [row["target"], str(row["horizon"]), row["forecasts"], row["wis"], row["baseline_wis"]]
+            + ["" if row["relative_wis"] is None else f"{row['relative_wis']:.2f}"]
+            + [f"{row[name]:.0%}" for name in ("coverage_50", "coverage_90", "baseline_coverage_90")]
+            for row in results.records(summary)
         ]
         header = ["target", "horizon", "forecasts", "WIS", "baseline WIS", "relative WIS"]
         print_table([*header, "in 50%", "in 90%", "baseline in 90%"], lines, range(1, 9))
