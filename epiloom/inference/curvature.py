@@ -4,6 +4,7 @@ The curvature is kept as `root`, whose product with its transpose is the covaria
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ _MAX_ROUNDS, _MAX_ITERATIONS = 8, 200
 #: The steps of the differences, in standard deviations: of the prior while the posterior's are unknown, and then of
 #: the posterior. They are long enough for the ODE solver's error not to matter.
 _FIRST_STEP, _STEP = 1e-3, 0.2
-#: A climb ends within this many standard deviations of the mode.
-_TOLERANCE = 0.03
+#: A climb ends within this many standard deviations of the mode. A marginal density is rougher, and costs more.
+_TOLERANCE, _MARGINAL_TOLERANCE = 0.03, 0.2
 #: No standard deviation grows by more than this factor in a round, even where the density is flat.
 _MAX_GROWTH = 10
 
@@ -37,16 +38,21 @@ class Peak(NamedTuple):
 
 
 def climb(
-    density: Density, point: Array, root: Array, is_known: Callable[[Array], bool] = lambda _: False
+    density: Density,
+    point: Array,
+    root: Array,
+    is_known: Callable[[Array], bool] = lambda _: False,
+    step: float = _FIRST_STEP,
+    tolerance: float = _TOLERANCE,
 ) -> Peak:
     """Return the mode that is uphill from `point`, moving only along the columns of `root`, which give the scales.
 
     Each round is a quasi-Newton search in the space that the last round's curvature whitens. The climb is cut short at
-    a point for which `is_known` is true.
+    a point for which `is_known` is true. `step` is that of the first round's differences.
     """
-    step = _FIRST_STEP
+    value = -np.inf
     for _ in range(_MAX_ROUNDS):
-        point, value = _quasi_newton(density, point, root)
+        before, (point, value) = value, _quasi_newton(density, point, root, tolerance)
         if not np.isfinite(value) or is_known(point):
             break
         gradient, changes, _ = _differences(density, point, root, step)
@@ -54,35 +60,40 @@ def climb(
         # The absolute values give a usable metric even at a point that is not yet a mode.
         values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
         root = root @ (vectors / np.sqrt(np.maximum(np.abs(values), _MAX_GROWTH**-2)))
-        if np.linalg.norm(gradient @ root) < _TOLERANCE and 1 / 4 < values[0] <= values[-1] < 4:
+        has_arrived = np.linalg.norm(gradient @ root) < tolerance or value - before < tolerance**2
+        if has_arrived and 1 / 4 < values[0] <= values[-1] < 4:
             break
         step = _STEP
     return Peak(point, value, root)
 
 
-def _quasi_newton(density: Density, start: Array, root: Array) -> tuple[Array, float]:
+def _quasi_newton(density: Density, start: Array, root: Array, tolerance: float) -> tuple[Array, float]:
     """Return the highest point that L-BFGS finds from `start` along the columns of `root`, and its log density."""
-    best, highest = start, -np.inf
+    best, highest, idle = start, -np.inf, 0
 
     def objective(shift: Array) -> tuple[float, Array]:
         """Return minus the log density and its gradient."""
-        nonlocal best, highest
+        nonlocal best, highest, idle
         point = start + root @ shift
         (value,), (gradient,) = density(point[np.newaxis])
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # The line search cannot step back from an infinite value.
             return (abs(highest) - highest + 1 if np.isfinite(highest) else 0), 0 * shift
+        idle = idle + 1 if abs(value - highest) < tolerance**2 / 10 else 0
         if value > highest:
             best, highest = point, float(value)
+        if idle == 3:
+            # What is left to gain is no more than the solver's error, which a line search would chase.
+            raise StopIteration
         return -value, -gradient @ root
 
     options = {
         "maxiter": _MAX_ITERATIONS,
         "maxcor": 30,
-        "ftol": 1e-11,
-        "gtol": _TOLERANCE / 3 / root.shape[1] ** 0.5,
+        "ftol": 0,
+        "gtol": tolerance / 3 / root.shape[1] ** 0.5,
     }
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(StopIteration):
         minimize(objective, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
     return best, highest
 
@@ -117,7 +128,7 @@ def climb_marginal(density: Density, start: Peak, spreads: NDArray[np.bool_], sc
         nonlocal best, highest
         point = best.point.copy()
         point[spreads] = values
-        peak, slope = climb(density, point, best.root), np.eye(len(point))[:, spreads]
+        peak, slope = climb(density, point, best.root, step=_STEP), np.eye(len(point))[:, spreads]
         if not np.isfinite(peak.log_density):
             return peak, slope, 0 * values
         if peak.log_mass > highest:
@@ -132,6 +143,12 @@ def climb_marginal(density: Density, start: Peak, spreads: NDArray[np.bool_], sc
         peaks, _, gradients = zip(*map(conditional, points), strict=True)
         return np.array([peak.log_mass for peak in peaks]), np.array(gradients)
 
-    top = climb(marginal, start.point[spreads], np.diag(scales[spreads]))
+    top = climb(
+        marginal,
+        start.point[spreads],
+        np.diag(scales[spreads]),
+        step=_STEP / 2,
+        tolerance=_MARGINAL_TOLERANCE,
+    )
     peak, slope, _ = conditional(top.point)
     return peak._replace(root=np.column_stack([peak.root, slope @ top.root]))
