@@ -6,6 +6,7 @@ import emcee
 import numpy as np
 
 from epiloom.compiler.ir.evaluate import Array
+from epiloom.compiler.ir.expr import cell_count
 from epiloom.inference import convergence
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
@@ -21,7 +22,7 @@ from epiloom.inference.method import (
     generator,
 )
 from epiloom.inference.mode_search import search
-from epiloom.inference.proposals import SLOW_MOVES, EnsembleStep
+from epiloom.inference.proposals import MARGINAL_SLOW_MOVES, SLOW_MOVES, EnsembleStep
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.request import require_integer
 
@@ -29,6 +30,10 @@ _MAX_GENERATIONS = 150
 #: The warm-up's windows double in length. It ends with the first, from the third on, in which the walkers mix.
 _FIRST_WINDOW, _MIN_WINDOWS, _MAX_WINDOWS, _WARM_R_HAT = 25, 3, 6, 1.2
 _CHECK_EVERY = 100
+#: The number of walkers where they are separate chains, which fills one SIMD batch.
+_SEPARATE_WALKERS = 8
+#: A run is costly if it has this many cells, and updates this many for each observed value.
+_COSTLY_CELLS, _COSTLY_UPDATES = 1000, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,13 @@ class EnsembleState:
     tally: Counters = field(default_factory=Counters)
 
 
+def _has_costly_runs(likelihood: Likelihood) -> bool:
+    """Return whether a run costs far more than scoring it. It is judged by size, so that a seed gives one result."""
+    grid, cells = likelihood.grid, sum(cell_count(array.axes) for array in likelihood.program.layouts["y"])
+    values = sum(observed.values.size for observed in likelihood.observed.values())
+    return cells >= _COSTLY_CELLS and cells * (grid.end - grid.start) / grid.step >= _COSTLY_UPDATES * values
+
+
 class EnsembleSampler(Method[EnsembleState]):
     """An ensemble of walkers with differential-evolution and independence moves. It needs no gradient."""
 
@@ -70,6 +82,12 @@ class EnsembleSampler(Method[EnsembleState]):
         minimum, given = max(8, space.size + 2, 2 * slow), options.walkers
         self.walkers = 16 * -(-minimum // 16) if given is None else require_integer("walkers", given, minimum)
         self.target, self.starts = LogPosterior(likelihood, space, 8 * self.walkers), options.starts
+        # Every walker needs as many steps to show convergence, so where runs are costly it pays to have few of them.
+        self.are_separate = (
+            given is None and slow < min(space.size, _SEPARATE_WALKERS) and _has_costly_runs(likelihood)
+        )
+        if self.are_separate:
+            self.walkers = _SEPARATE_WALKERS
         #: A walker whose log posterior is this far below the best is in a region of negligible weight. A draw
         #: from a normal posterior lies half the number of coordinates below its mode, on average.
         self.max_gap = 10 + space.size
@@ -78,7 +96,7 @@ class EnsembleSampler(Method[EnsembleState]):
 
     def identity(self) -> dict[str, str]:
         """Return the numbers of walkers and starts."""
-        return {"walkers": str(self.walkers)} | super().identity()
+        return {"walkers": f"{self.walkers}{' separate' * self.are_separate}"} | super().identity()
 
     def initial(self) -> EnsembleState:
         """Return the state before the first search."""
@@ -97,7 +115,7 @@ class EnsembleSampler(Method[EnsembleState]):
         """Return the state after the next unit of work: a search, the choice of walkers, or one step."""
         self.target.tally = state.tally
         if len(state.searches) < self.starts:
-            members = search(self, len(state.searches), self.walkers, _MAX_GENERATIONS)
+            members = search(self, len(state.searches), self.walkers, _MAX_GENERATIONS, self.are_separate)
             state = replace(state, searches=(*state.searches, members))
         elif not len(state.walkers):
             state = self._start(state)
@@ -119,14 +137,19 @@ class EnsembleSampler(Method[EnsembleState]):
         candidates = members[np.isfinite(members[:, -1])]
         order = generator(self.seed, START).permutation(len(candidates))
         walkers = candidates[np.resize(order, self.walkers)]
-        shape, gains = members[:, :-1], np.zeros((2, SLOW_MOVES))
+        shape, gains = (
+            members[:, :-1],
+            np.zeros((2, MARGINAL_SLOW_MOVES if self.are_separate else SLOW_MOVES)),
+        )
         return replace(state, walkers=walkers, shape=shape, gains=gains, window_gains=gains)
 
     def _step(self, state: EnsembleState, stream: int, number: int) -> tuple[Array, Array]:
         """Take one MCMC step, and return the new ensemble and the step's addition to `EnsembleState.gains`."""
         target = self.target
         if self._move is None or self._move.sample is not state.shape:
-            self._move = EnsembleStep(target.slow, target.space.bounds, state.shape, state.gains)
+            self._move = EnsembleStep(
+                target.slow, target.space.bounds, state.shape, state.gains, self.are_separate
+            )
         step = self._move
         sampler = emcee.EnsembleSampler(self.walkers, target.space.size, target, moves=step, vectorize=True)
         # emcee's wrapper would print a traceback for anything that is raised, even Ctrl-C.

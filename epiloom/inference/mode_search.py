@@ -22,15 +22,19 @@ from epiloom.inference.transforms import UnconstrainedSpace
 _OVERSAMPLING, _MIN_POPULATION = 4, 32
 #: The generations of a search that only has to find the slope that a climb then follows.
 _GENERATIONS_BEFORE_CLIMB = 20
+#: The trials of the fast coordinates that each run gets in a generation of a search that spares runs.
+_FAST_TRIALS = 12
 #: The arguments of a prior that move it, and cannot make it collapse to a point.
 _LOCATIONS = ("mean", "meanlog", "start", "low", "high")
 
 
-def search(method: Method[Any], number: int, population: int, generations: int) -> Array:
+def search(
+    method: Method[Any], number: int, population: int, generations: int, spares_runs: bool = False
+) -> Array:
     """Run the search for the mode with this number, and return its last population.
 
     Each row is a point and its log posterior. The search is by differential evolution, which needs no gradient and is
-    not caught by every small mode.
+    not caught by every small mode. If `spares_runs`, it scores each run many times, and so needs fewer of them.
     """
     space, random = method.space, generator(method.seed, SEARCH, number)
     target, starts = method.target, method.options.starts
@@ -52,6 +56,14 @@ def search(method: Method[Any], number: int, population: int, generations: int) 
     best = np.argsort(-scores, kind="stable")[:population]
     if not np.isfinite(scores).any():
         return np.column_stack([points[best], scores[best]])
+    if spares_runs:
+        members = np.column_stack([points[best], scores[best]])
+        for _ in range(generations):
+            members = _generation(target, members, random)
+            method.show_status(f"{title}: log posterior {members[:, -1].max():,.1f}")
+            if np.isfinite(members[:, -1]).all() and members[:, -1].std() < math.sqrt(space.size / 2):
+                break
+        return members
     with np.errstate(all="ignore"):
         result = differential_evolution(
             lambda columns: -target(np.ascontiguousarray(columns.T)),
@@ -72,6 +84,28 @@ def search(method: Method[Any], number: int, population: int, generations: int) 
             ),
         )
     return np.column_stack([result.population, -result.population_energies])
+
+
+def _generation(target: LogPosterior, members: Array, random: np.random.Generator) -> Array:
+    """Return the next generation of a differential evolution that adjusts the fast coordinates before it selects."""
+
+    def trials(rows: Array, moves: NDArray[np.bool_]) -> Array:
+        """Return each row with the coordinates `moves` shifted towards one of the best rows, and by a difference."""
+        points, count = rows[:, :-1], len(rows)
+        leaders = points[random.choice(np.argsort(-rows[:, -1], kind="stable")[: count // 8], count)]
+        shifts = leaders - points + points[random.permutation(count)] - points[random.permutation(count)]
+        moves = moves & (random.random(points.shape) < 0.9)
+        points = np.where(moves, points + random.uniform(0.5, 1, (count, 1)) * shifts, points)
+        return np.column_stack([points, target(points)])
+
+    def better(first: Array, second: Array) -> Array:
+        """Return whichever of each two rows has the higher log posterior."""
+        return np.where(second[:, -1:] > first[:, -1:], second, first)
+
+    pool = np.vstack([members, trials(members, np.ones_like(target.slow))])
+    for _ in range(_FAST_TRIALS):
+        pool = better(pool, trials(pool, ~target.slow))
+    return better(*np.split(pool, 2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,9 @@ of Lewis (2013), "Efficient sampling of fast and slow cosmological parameters".
 
 Transforming a param to remove its bounds straightens some ridges and bends others, especially where the posterior
 lies against a bound. Moves are therefore made on both scales, with the bounds and without them.
+
+Where a run costs far more than scoring it, the walkers are *separate* chains. Their moves do not read the other
+walkers, so a few walkers are enough, and they have a further slow move that tries many values of the fast coordinates.
 """
 
 from collections.abc import Callable
@@ -17,7 +20,7 @@ from typing import Any
 import emcee
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit, logit, logsumexp
 
 from epiloom.compiler.ir.evaluate import Array
 
@@ -27,7 +30,10 @@ Proposal = tuple[Array, Array]
 
 _DEGREES = 8  # degrees of freedom of Student's t, whose tails should be heavier than the posterior's
 _MAX_FAST_ROUNDS = 3
-SLOW_MOVES = 8
+#: The number of slow moves of an ensemble, and of separate chains that have fast coordinates.
+SLOW_MOVES, MARGINAL_SLOW_MOVES = 8, 10
+#: The values of the fast coordinates that a `MarginalMove` tries with each run.
+_CANDIDATES = 48
 #: The fraction of steps whose slow move is chosen uniformly, so that every move is still tried.
 _UNIFORM_FRACTION = 0.2
 
@@ -60,14 +66,25 @@ class Subspace:
 
     def __init__(self, scale: BoundTransform, into: Array, back: Array, sample: Array) -> None:
         self.scale, self.into, self.back = scale, into, back
-        projected = self.project(sample)
+        self.projected = projected = self.project(sample)
         covariance = np.atleast_2d(np.cov(projected, rowvar=False))
         self.centre = projected.mean(axis=0)
         self.root = np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-30))
+        self._inverse = np.linalg.inv(self.root)
 
     def project(self, points: Array) -> Array:
         """Return the block's coordinates of these points."""
         return self.scale.forward(points) @ self.into
+
+    def draw(self, count: int, random: Random) -> Array:
+        """Draw the block's coordinates from a Student's t with the posterior's mean and covariance."""
+        stretch = np.sqrt(_DEGREES / random.chisquare(_DEGREES, (count, 1)))
+        return self.centre + stretch * random.standard_normal((count, len(self.centre))) @ self.root.T
+
+    def log_density(self, current: Array) -> Array:
+        """Return the log density of that Student's t, up to a constant."""
+        distance = (((current - self.centre) @ self._inverse.T) ** 2).sum(axis=1)
+        return -(_DEGREES + len(self.centre)) / 2 * np.log1p(distance / _DEGREES)
 
     def move(self, points: Array, propose: Callable[[Array], Proposal]) -> Proposal:
         """Apply `propose` in the block's coordinates, and return the new points and their log Hastings factors.
@@ -108,36 +125,93 @@ def independence_move(block: Subspace) -> emcee.moves.MHMove:
 
     Where that distribution fits well, the move mixes far faster than a random walk.
     """
-    size, inverse = len(block.centre), np.linalg.inv(block.root)
-
-    def log_density(current: Array) -> Array:
-        """Return the log density of the Student's t, up to a constant."""
-        distance = (((current - block.centre) @ inverse.T) ** 2).sum(axis=1)
-        return -(_DEGREES + size) / 2 * np.log1p(distance / _DEGREES)
 
     def propose(current: Array, random: Random) -> Proposal:
         """Draw from the Student's t, and return the draws and their log Hastings factors."""
-        stretch = np.sqrt(_DEGREES / random.chisquare(_DEGREES, (len(current), 1)))
-        drawn = block.centre + stretch * random.standard_normal(current.shape) @ block.root.T
-        return drawn, log_density(current) - log_density(drawn)
+        drawn = block.draw(len(current), random)
+        return drawn, block.log_density(current) - block.log_density(drawn)
 
     return emcee.moves.MHMove(lambda points, random: block.move(points, partial(propose, random=random)))
+
+
+def sample_difference_move(
+    block: Subspace, sigma: float = 1e-5, gamma0: float | None = None
+) -> emcee.moves.MHMove:
+    """Return a move like `BlockDEMove`, whose differences are between points of the fixed sample."""
+    length = gamma0 or 2.38 / np.sqrt(2 * len(block.centre))
+
+    def propose(current: Array, random: Random) -> Proposal:
+        """Add a multiple of a random difference. The proposal is symmetric."""
+        first, second = block.projected[random.randint(len(block.projected), size=(2, len(current)))]
+        # The multiples vary widely, since the sample does not widen with the walkers as their own differences do.
+        multiples = length * np.exp(2 * sigma * random.standard_normal((len(current), 1)))
+        return current + multiples * (first - second), np.zeros(len(current))
+
+    return emcee.moves.MHMove(lambda points, random: block.move(points, partial(propose, random=random)))
+
+
+class MarginalMove(emcee.moves.Move):
+    """An independence move of the slow coordinates, with the fast ones nearly integrated out.
+
+    The old and the new run are each scored with the same candidates for the fast coordinates, one of which is the
+    walker's own. The move is accepted on the sums of their weights, and then one candidate is drawn by its weight. See
+    Neal (2011), "MCMC using ensembles of states for problems with fast and slow variables".
+    """
+
+    def __init__(self, slow: NDArray[np.bool_], ridge: Subspace, rest: Subspace) -> None:
+        self.slow, self.ridge, self.rest = slow, ridge, rest
+
+    def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, NDArray[np.bool_]]:
+        """Make the move, and return the new state and which walkers accepted their new run."""
+        ridge, rest, random, walkers = self.ridge, self.rest, model.random, len(state.coords)
+        # The rows are in order of run (old or new), candidate and walker, so that one batch makes all the new runs.
+        residuals = np.vstack([rest.project(state.coords), rest.draw((_CANDIDATES - 1) * walkers, random)])
+        residuals = np.tile(residuals, (2, 1))
+        runs = np.repeat([ridge.project(state.coords), ridge.draw(walkers, random)], _CANDIDATES, axis=0)
+        runs, own = np.concatenate(runs), np.tile(state.coords, (_CANDIDATES, 1))
+        points = ridge.scale.inverse(runs @ ridge.back + residuals @ rest.back)
+        points[: len(own), self.slow] = own[:, self.slow]
+        points[:walkers] = state.coords
+        inside, densities = np.isfinite(points).all(axis=1), np.full(len(points), -np.inf)
+        densities[inside] = model.compute_log_prob_fn(points[inside])[0]
+        weights = (
+            densities
+            - ridge.scale.log_jacobian(points)
+            - ridge.log_density(runs)
+            - rest.log_density(residuals)
+        )
+        weights = np.where(inside, weights, -np.inf).reshape(2, _CANDIDATES, walkers)
+        old, new = logsumexp(weights, axis=1)
+        accepted, each = np.log(random.rand(walkers)) < new - old, np.arange(walkers)
+        candidate = (
+            np.where(accepted, weights[1], weights[0]) + random.gumbel(size=weights.shape[1:])
+        ).argmax(axis=0)
+        chosen = (accepted * _CANDIDATES + candidate) * walkers + each
+        state.coords, state.log_prob = points[chosen], densities[chosen]
+        return state, accepted
 
 
 class EnsembleStep(emcee.moves.Move):
     """One step of the ensemble: one slow move, which runs the model for each walker, and then the fast moves.
 
     `sample` gives the posterior's mean and covariance. `gains` holds, for each slow move, how far it has moved the
-    walkers in total and how often it was tried. The moves that go furthest are chosen most often.
+    walkers in total and how often it was tried. The moves that go furthest are chosen most often. `are_separate`
+    says whether the walkers are separate chains.
     """
 
     def __init__(
-        self, slow: NDArray[np.bool_], bounds: NDArray[np.int64], sample: Array, gains: Array
+        self,
+        slow: NDArray[np.bool_],
+        bounds: NDArray[np.int64],
+        sample: Array,
+        gains: Array,
+        are_separate: bool,
     ) -> None:
         slow, identity = slow if slow.any() else ~slow, np.eye(len(slow))
         self.sample, self.slow, self.spread = sample, slow, sample.std(axis=0)[slow] + 1e-300
         self.slow_moves: list[emcee.moves.Move] = []
         self.fast_moves: list[emcee.moves.Move] = []
+        marginal_moves, difference_move = [], sample_difference_move if are_separate else BlockDEMove
         for scale in (BoundTransform(0 * bounds), BoundTransform(bounds)):
             values = scale.forward(sample)
             values, spread = values - values.mean(axis=0), values.std(axis=0)[slow] + 1e-300
@@ -145,30 +219,36 @@ class EnsembleStep(emcee.moves.Move):
             slope /= spread[:, None]
             ridge = Subspace(scale, identity[:, slow], identity[slow] + slope @ identity[~slow], sample)
             self.slow_moves += [
-                BlockDEMove(ridge, sigma=0.3),
+                difference_move(ridge, sigma=0.3),
                 independence_move(ridge),
-                BlockDEMove(Subspace(scale, identity, identity, sample), gamma0=1.0),
+                difference_move(Subspace(scale, identity, identity, sample), gamma0=1.0),
                 # Short moves make progress where the posterior is curved, or narrower than it was thought to be.
-                BlockDEMove(ridge, gamma0=0.3 / np.sqrt(slow.sum()), sigma=0.5),
+                difference_move(ridge, gamma0=0.3 / np.sqrt(slow.sum()), sigma=0.5),
             ]
             if not slow.all():
                 residuals = identity[:, ~slow] - identity[:, slow] @ slope
                 rest = Subspace(scale, residuals, identity[~slow], sample)
-                self.fast_moves += [BlockDEMove(rest, sigma=0.3), independence_move(rest)]
+                self.fast_moves += [difference_move(rest, sigma=0.3), independence_move(rest)]
+                marginal_moves += [MarginalMove(slow, ridge, rest)] * are_separate
+        self.slow_moves += marginal_moves
+        count = len(self.slow_moves)
         self.fast_moves *= min(1 + (~slow).sum() // 4, _MAX_FAST_ROUNDS)
         # A move that was never tried counts as the best that any could be.
-        merit = np.divide(gains[0], gains[1], out=np.ones(SLOW_MOVES), where=gains[1] > 0) ** 2 + 1e-12
-        self.probabilities = _UNIFORM_FRACTION / SLOW_MOVES + (1 - _UNIFORM_FRACTION) * merit / merit.sum()
+        merit = np.divide(gains[0], gains[1], out=np.ones(count), where=gains[1] > 0) ** 2 + 1e-12
+        self.probabilities = _UNIFORM_FRACTION / count + (1 - _UNIFORM_FRACTION) * merit / merit.sum()
         #: What the latest step adds to the gains.
-        self.gained = np.zeros((2, SLOW_MOVES))
+        self.gained = np.zeros((2, count))
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, NDArray[np.bool_]]:
         """Take the step, and return the new state and which walkers accepted the slow move."""
-        chosen, before = model.random.choice(SLOW_MOVES, p=self.probabilities), state.coords[:, self.slow]
+        chosen, before = (
+            model.random.choice(len(self.slow_moves), p=self.probabilities),
+            state.coords[:, self.slow],
+        )
         with np.errstate(all="ignore"):
             state, accepted = self.slow_moves[chosen].propose(model, state)
             jumps = (((state.coords[:, self.slow] - before) / self.spread) ** 2).mean(axis=1)
             for move in self.fast_moves:
                 state, _ = move.propose(model, state)
-        self.gained = np.outer([np.minimum(jumps, 1).mean(), 1], np.arange(SLOW_MOVES) == chosen)
+        self.gained = np.outer([np.minimum(jumps, 1).mean(), 1], np.arange(len(self.slow_moves)) == chosen)
         return state, accepted
