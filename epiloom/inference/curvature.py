@@ -17,7 +17,7 @@ from epiloom.inference.hamiltonian import Density
 _MAX_ROUNDS, _MAX_ITERATIONS = 8, 200
 #: The steps of the differences, in standard deviations: of the prior while the posterior's are unknown, and then of
 #: the posterior. They are long enough for the ODE solver's error not to matter.
-_FIRST_STEP, _STEP = 1e-3, 0.2
+_FIRST_STEP, STEP = 1e-3, 0.2
 #: A climb ends within this many standard deviations of the mode. A marginal density is rougher, and costs more.
 _TOLERANCE, _MARGINAL_TOLERANCE = 0.03, 0.2
 #: No standard deviation grows by more than this factor in a round, even where the density is flat.
@@ -55,7 +55,7 @@ def climb(
         before, (point, value) = value, _quasi_newton(density, point, root, tolerance)
         if not np.isfinite(value) or is_known(point):
             break
-        gradient, changes, _ = _differences(density, point, root, step)
+        gradient, changes, _ = differences(density, point, root, step)
         hessian = changes @ root
         # The absolute values give a usable metric even at a point that is not yet a mode.
         values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
@@ -63,7 +63,7 @@ def climb(
         has_arrived = np.linalg.norm(gradient @ root) < tolerance or value - before < tolerance**2
         if has_arrived and 1 / 4 < values[0] <= values[-1] < 4:
             break
-        step = _STEP
+        step = STEP
     return Peak(point, value, root)
 
 
@@ -98,7 +98,7 @@ def _quasi_newton(density: Density, start: Array, root: Array, tolerance: float)
     return best, highest
 
 
-def _differences(density: Density, point: Array, root: Array, step: float) -> tuple[Array, Array, Array]:
+def differences(density: Density, point: Array, root: Array, step: float) -> tuple[Array, Array, Array]:
     """Return the gradient at a point, and its first and second derivatives along each column of `root`.
 
     The derivatives have shape (column, coordinate). The first is one-sided where the density is 0 on the other side.
@@ -128,12 +128,12 @@ def climb_marginal(density: Density, start: Peak, spreads: NDArray[np.bool_], sc
         nonlocal best, highest
         point = best.point.copy()
         point[spreads] = values
-        peak, slope = climb(density, point, best.root, step=_STEP), np.eye(len(point))[:, spreads]
+        peak, slope = climb(density, point, best.root, step=STEP), np.eye(len(point))[:, spreads]
         if not np.isfinite(peak.log_density):
             return peak, slope, 0 * values
         if peak.log_mass > highest:
             best, highest = peak, peak.log_mass
-        gradient, changes, bends = _differences(density, peak.point, peak.root, _STEP)
+        gradient, changes, bends = differences(density, peak.point, peak.root, STEP)
         slope += peak.root @ changes[:, spreads]
         # The second term is the derivative of the logarithm of the determinant of `root`.
         return peak, slope, (gradient + bends.sum(axis=0) / 2) @ slope
@@ -147,7 +147,7 @@ def climb_marginal(density: Density, start: Peak, spreads: NDArray[np.bool_], sc
         marginal,
         start.point[spreads],
         np.diag(scales[spreads]),
-        step=_STEP / 2,
+        step=STEP / 2,
         tolerance=_MARGINAL_TOLERANCE,
     )
     peak, slope, _ = conditional(top.point)

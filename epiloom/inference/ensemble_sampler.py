@@ -1,12 +1,14 @@
 """The method `ensemble`: it searches for the mode, warms up an ensemble of walkers, and then samples."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import emcee
 import numpy as np
 
+from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
-from epiloom.compiler.ir.expr import cell_count
 from epiloom.inference import convergence
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
@@ -64,7 +66,12 @@ class EnsembleState:
 
 def _has_costly_runs(likelihood: Likelihood) -> bool:
     """Return whether a run costs far more than scoring it. It is judged by size, so that a seed gives one result."""
-    grid, cells = likelihood.grid, sum(cell_count(array.axes) for array in likelihood.program.layouts["y"])
+    grid, program, stages = likelihood.grid, likelihood.program, {}
+    with suppress(EpiloomError):
+        stages = likelihood.simulation({}, 1).checked_inputs(program, range(1))[1]
+    cells = sum(
+        math.prod(stages.get(axis, axis.size) for axis in array.axes) for array in program.layouts["y"]
+    )
     values = sum(observed.values.size for observed in likelihood.observed.values())
     return cells >= _COSTLY_CELLS and cells * (grid.end - grid.start) / grid.step >= _COSTLY_UPDATES * values
 

@@ -13,10 +13,14 @@ from scipy.special import softmax
 from epiloom.compiler.common.diagnostics import diagnostic
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.approximation import Approximation
+from epiloom.inference.curvature import Peak, differences
+from epiloom.inference.hamiltonian import Density
 from epiloom.inference.method import REGROUP, SAMPLE, Draws, NoValidStart, describe_point, generator
 from epiloom.inference.mode_search import GradientMethod, ModeState
 
 _BATCH = 64
+#: How many standard deviations from the mode the tails are measured.
+_REACH = 3
 #: Above this Pareto shape, importance sampling is unreliable with any practical number of draws.
 MAX_PARETO_K = 0.7
 
@@ -47,16 +51,35 @@ def smoothed_weights(log_ratios: Array) -> tuple[Array, float]:
     return weights / weights.sum(), float(shape)
 
 
+def _allowing_for_skew(density: Density, peak: Peak) -> Peak:
+    """Return a peak moved towards the mean of the density, and widened along any axis where that has a long tail.
+
+    The shift is the first correction to Laplace's approximation, from the third derivatives. The widths match the fall
+    of the density some way out on each side, as in Geweke (1989).
+    """
+    root = peak.root
+    shift = differences(density, peak.point, root, 1)[2].sum(axis=0) @ root / 2
+    values = density(peak.point + _REACH * np.vstack([0 * peak.point, root.T, -root.T]))[0]
+    widths = _REACH / np.sqrt(2 * np.clip(values[0] - values[1:], 0.5, _REACH**2 / 2))
+    root = root * widths.reshape(2, -1).mean(axis=0)
+    # The mode keeps its mass.
+    height = peak.log_density + peak.log_mass - peak._replace(root=root).log_mass
+    return Peak(peak.point + peak.root @ np.clip(shift, -1, 1), height, root)
+
+
 @dataclass(frozen=True, eq=False)
 class LaplaceState(ModeState):
     """All that the method needs to continue a fit."""
 
-    #: Draws from the approximation, with shape (draw, coordinate + 1): each point, and then its log posterior.
+    #: Draws from the approximation, with shape (draw, coordinate + 2): each point, its log posterior, and the
+    #: logarithm of its importance ratio.
     batches: tuple[Array, ...] = ()
 
 
 class Laplace(GradientMethod[LaplaceState]):
     """Laplace's approximation with an importance check. It makes `steps` draws, each of which costs one run."""
+
+    _proposal: Approximation | None = None
 
     def initial(self) -> LaplaceState:
         """Return the state before the first search."""
@@ -70,10 +93,21 @@ class Laplace(GradientMethod[LaplaceState]):
         """Return the state with one more batch of draws."""
         done = len(state.batches)
         self.show_status(f"Checking the approximation, draw {done * _BATCH + 1:,} of {self.options.steps:,}")
+        if self._proposal is None:
+            tally, density = self.target.tally, self.noncentring.density
+            self._proposal = Approximation(
+                [_allowing_for_skew(density, peak) for peak in approximation.peaks]
+            )
+            self.target.tally = tally
         if not done:
             self.forget_faults()
-        points = approximation.draw(_BATCH, generator(self.seed, SAMPLE, done))
-        return replace(state, batches=(*state.batches, np.column_stack([points, self.target(points)])))
+        positions = self._proposal.draw(_BATCH, generator(self.seed, SAMPLE, done))
+        points, log_jacobian = self.noncentring.points(positions)
+        values = self.target(points)
+        batch = np.column_stack(
+            [points, values, values + log_jacobian - self._proposal.log_density(positions)]
+        )
+        return replace(state, batches=(*state.batches, batch))
 
     def draws(self, state: LaplaceState) -> Draws:
         """Return the draws, resampled by their weights.
@@ -86,7 +120,7 @@ class Laplace(GradientMethod[LaplaceState]):
         possible = np.isfinite(drawn[:, -1])
         if not possible.any():
             raise NoValidStart
-        weights, shape = smoothed_weights(drawn[:, -1] - approximation.log_density(drawn[:, :-1]))
+        weights, shape = smoothed_weights(drawn[:, -1])
         weights, count = weights * possible, len(drawn)
         limit = min(MAX_PARETO_K, 1 - 1 / np.log10(count))
         is_reliable = bool(shape <= limit)
@@ -100,7 +134,7 @@ class Laplace(GradientMethod[LaplaceState]):
         attributes["mode"] = describe_point(self.space, approximation.centres[0])
         warning = diagnostic("fit-approximation", None, shape=f"{shape:.2f}", limit=f"{limit:.2g}")
         return Draws(
-            drawn[random.permutation(chosen), np.newaxis],
+            drawn[random.permutation(chosen), np.newaxis, :-1],
             0,
             state.tally,
             attributes=attributes,

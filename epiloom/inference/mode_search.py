@@ -16,6 +16,7 @@ from epiloom.inference.curvature import Peak, climb, climb_marginal
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
 from epiloom.inference.method import SEARCH, FitOptions, Method, NoValidStart, generator
+from epiloom.inference.noncentring import Noncentring
 from epiloom.inference.transforms import UnconstrainedSpace
 
 #: A search selects its population from `_OVERSAMPLING` times as many draws from the prior.
@@ -127,6 +128,9 @@ WithModes = TypeVar("WithModes", bound=ModeState)
 class GradientMethod(Method[WithModes]):
     """A method that starts from the posterior's modes, and the curvature at each."""
 
+    #: The map from the positions that the method samples to points. It is set once the climbs have ended.
+    noncentring: Noncentring
+
     def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, options: FitOptions) -> None:
         super().__init__(likelihood, space, options)
         self.target = LogPosterior(likelihood, space, 0)
@@ -149,11 +153,17 @@ class GradientMethod(Method[WithModes]):
         """Return the state after the next unit of work that follows the climbs."""
 
     def approximation(self, state: ModeState) -> Approximation:
-        """Return the mixture at the modes, once all climbs have ended. It raises `NoValidStart` if there is none."""
+        """Return the mixture at the modes, in the space of positions. It raises `NoValidStart` if there is no mode."""
         if not state.modes:
             raise NoValidStart
         if self._approximation is None:
-            self._approximation = Approximation(_peaks(state))
+            peaks, tally = Approximation(_peaks(state)).peaks, self.target.tally
+            # What straightens one mode would bend another.
+            spreads = self._spreads() & (len(peaks) == 1)
+            self.noncentring = Noncentring(self.target.values_and_gradients, peaks[0], spreads)
+            self._approximation = Approximation([self.noncentring.peak, *peaks[1:]])
+            # A fit that resumes does this again, and should give the same counts.
+            self.target.tally = tally
         return self._approximation
 
     def forget_faults(self) -> None:

@@ -31,6 +31,8 @@ _LAST_WINDOW = 25
 _ACCEPTANCE_RATES = (0.8, 0.95, 0.99)
 #: The least energy Bayesian fraction of missing information that Betancourt (2017) finds acceptable.
 _MIN_BFMI = 0.3
+#: With fewer steps, that fraction is too uncertain to judge.
+_MIN_BFMI_STEPS = 200
 _DIVERGING, _ACCEPTANCE = STATISTICS.index("diverging"), STATISTICS.index("acceptance_rate")
 
 
@@ -38,7 +40,7 @@ _DIVERGING, _ACCEPTANCE = STATISTICS.index("diverging"), STATISTICS.index("accep
 class NutsState(ModeState):
     """All that the sampler needs to continue a fit."""
 
-    #: Each chain's point, log posterior and gradient. It is empty until the climbs have finished.
+    #: Each chain's position, log density and gradient. It is empty until the climbs have finished.
     chains: Array = field(default_factory=lambda: np.zeros((0, 0)))
     root: Array = field(default_factory=lambda: np.zeros((0, 0)))
     step_size: float = 0
@@ -80,7 +82,7 @@ class NutsSampler(GradientMethod[NutsState]):
         """Return the state with its first points, or after one transition of every chain."""
         if not len(state.chains):
             return self._start(state, approximation)
-        random, density = generator(self.seed, SAMPLE, state.transitions), self.target.values_and_gradients
+        random, density = generator(self.seed, SAMPLE, state.transitions), self.noncentring.density
         chains, statistics = transition(density, state.chains, state.root, state.step_size, random)
         if len(approximation.peaks) > 1:
             # A trajectory does not cross from one mode to another, so a Metropolis step does.
@@ -105,7 +107,7 @@ class NutsSampler(GradientMethod[NutsState]):
             np.array([m.log_density for m in modes]) - 10 - size,
         )
         for shrinkage in (*[0.7] * 20, 0, 0):
-            values, gradients = self.target.values_and_gradients(points)
+            values, gradients = self.noncentring.density(points)
             if not (low := ~(values > floor)).any():
                 break
             points[low] = centres[low] + shrinkage * (points[low] - centres[low])
@@ -148,7 +150,8 @@ class NutsSampler(GradientMethod[NutsState]):
         """Keep the chains' points as draws, and test for convergence from time to time."""
         if statistics[:, _DIVERGING].any() and state.retries + 1 < len(_ACCEPTANCE_RATES):
             return replace(state, retries=state.retries + 1, is_warm=False, kept=(), statistics=())
-        kept = (*state.kept, state.chains[:, : self.space.size + 1].copy())
+        points, log_jacobian = self.noncentring.points(state.chains[:, : self.space.size])
+        kept = (*state.kept, np.column_stack([points, state.chains[:, self.space.size] - log_jacobian]))
         state = replace(state, kept=kept, statistics=(*state.statistics, statistics))
         self.show_status(f"Sampling, step {len(kept):,}{self._r_hat_status}")
         # The tests cost more as the draws grow, so they become rarer.
@@ -177,7 +180,7 @@ class NutsSampler(GradientMethod[NutsState]):
             warnings.append(
                 diagnostic("fit-tree-depth", None, count=longest, of=count, limit=2**MAX_DEPTH - 1)
             )
-        if bfmi < _MIN_BFMI:
+        if bfmi < _MIN_BFMI and len(energy) >= _MIN_BFMI_STEPS:
             warnings.append(diagnostic("fit-energy", None, bfmi=f"{bfmi:.2f}", least=_MIN_BFMI))
         return Draws(
             np.array(state.kept),
