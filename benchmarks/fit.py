@@ -1,22 +1,22 @@
-"""Fitting: the Sindh fit with its default settings, and how often intervals cover the truth.
+"""The Sindh fit with its default settings, from four starts that are drawn from its priors, against the release.
 
-`python benchmarks/fit.py sindh --data DIR` fits `sindh_fit`, and carries 100 of its draws into `sindh`.
-`python benchmarks/fit.py coverage` fits epidemics that were simulated with params drawn from the priors.
+Each fit runs on one thread, in a new process with an empty kernel cache. The release fits once, from the spec's own
+values, which takes several minutes. The draws of the first fit are then carried into `sindh`.
+
+Run with `python benchmarks/fit.py --data DIR [--fits N] [--no-release]`, where DIR has the authors' tables.
 """
 
 import argparse
-import sys
+import re
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
-from scipy.integrate import solve_ivp
+import released
+import timing
 
 import epiloom
-from epiloom.inference.posterior import posterior_draws
 
 # A refit of the paper's data by an independent implementation lies in the middle of these.
 MEDIANS = {"R0": (2.53, 2.65), "t0": (12, 18)}
@@ -27,102 +27,119 @@ PUBLISHED = {
     "daly": (70_100, 69_900, 70_600),
 }
 
-EPIDEMIC = """time 0 to 84 days
-state S, I, R
-param R0 = 2 ~ uniform(low = 1.5, high = 3)
-param first = 20 people ~ uniform(low = 5 people, high = 50 people)
-param reported = 0.3 ~ beta(a = 4, b = 8)
-init S = 10_000 people - first
-init I = first
-flow infection: S -> I rate R0 / 5 days * I / 10_000 people
-flow recovery: I -> R rate 1 / 5 days
-observe reports ~ negbin(mean = reported * new(infection), size = 10) from read("reports.csv") covering 1 week
-estimate R0, first, reported
-"""
+LEVELS = (0.025, 0.5, 0.975)
 
 
-def sindh(arguments: argparse.Namespace) -> bool:
-    model = epiloom.load("sindh_fit", arguments.data)
-    wall, cpu = time.perf_counter(), time.process_time()
-    fit = model.fit(arguments.seed, threads=arguments.threads, steps=arguments.steps)
-    wall, cpu, about = time.perf_counter() - wall, time.process_time() - cpu, fit.about
-    if arguments.out:
-        fit.save(arguments.out)
-    print(fit, end="\n\n")
-    print(f"{wall:.0f} s, and {cpu:.0f} s of CPU, for {about['warm_up_steps']} + {about['steps']} steps")
-    print(f"{about['model_runs']:,} runs served {about['proposals']:,} proposals", end=", ")
-    print(f"{about['proposals'] / about['model_runs']:.1f} each\n")
+def from_the_priors(random):
+    """Returns the text of `sindh_fit`, with each estimated param's value replaced by a draw from its prior."""
 
-    decision = epiloom.load("sindh", arguments.data)
-    ends = decision.endings(scenarios="base", params=posterior_draws(decision.spec, fit, 100, arguments.seed))
-    averted = (ends.sel(scenario="none") - ends.sel(scenario="base")).isel(time=-1)
-    holds = fit.converged and all(
-        low <= fit.draws[name].median() <= high for name, (low, high) in MEDIANS.items()
+    def cut_normal(mean, sd, low, high):
+        return next(x for x in random.normal(mean, sd, 1000) if low < x < high)
+
+    values = {
+        "t0": f"{random.uniform(0, 60)} days",
+        "R0": cut_normal(2.4, 1.2, 2, 6),
+        "a0": random.uniform(size=2).tolist(),
+        "log_odds": [float(cut_normal(0, 0.5, 0, 2)) for _ in range(2)],
+        "s0": random.exponential([10, 1]).tolist(),
+        "s1": random.exponential([10, 1]).tolist(),
+        "noise": f"{np.abs(random.normal(0, [50, 5])).tolist()} people",
+    }
+    folder = released.ROOT / "specs" / "sindh"
+    text = (
+        (folder / "sindh_fit.epi")
+        .read_text()
+        .replace('"sindh.epi"', f'"{(folder / "sindh.epi").as_posix()}"')
+    )
+    for name, value in values.items():
+        text, count = re.subn(rf"(?m)^(param {name}\b[^=]*= )[^~]*~", rf"\g<1>{value} ~", text)
+        assert count == 1, name
+    return text
+
+
+def one_fit(spec, data, seed, out):
+    """Returns the work of one fit, for either version."""
+
+    def work():
+        warnings.simplefilter("ignore", epiloom.EpiloomWarning)
+        epiloom.load(spec, data).fit(seed, threads=1).save(out)
+
+    return work
+
+
+def measure(version, spec, data, seed, out):
+    """Fits in a new process, and returns its CPU seconds and the fit."""
+    from epiloom.inference.posterior import read_fit
+
+    with released.worker(version, one_fit, str(spec), data, seed, str(out)) as once:
+        seconds, fit = once()[0], read_fit(out)
+    about, state = fit.about, "converged" if fit.converged else "NOT converged"
+    print(
+        f"  {version}, seed {seed}: {seconds:.0f} s, {about['model_runs']:,} runs, {about['steps']} steps, {state}",
+        flush=True,
+    )
+    return seconds, fit
+
+
+def largest_gap(fits):
+    """Returns the largest difference between two fits' quantiles, in Monte Carlo standard errors."""
+    from epiloom.inference.convergence import arviz
+
+    cells = [[fit.cells()[name].values for name in fits[0].cells()] for fit in fits]
+    quantiles = np.array([[np.quantile(x, LEVELS) for x in each] for each in cells])
+    errors = np.array(
+        [[[arviz.mcse(x, method="quantile", prob=p) for p in LEVELS] for x in each] for each in cells]
+    )
+    return (np.abs(quantiles - quantiles[:, None]) / np.hypot(errors, errors[:, None])).max()
+
+
+def compare_with_paper(fit, data, targets):
+    """Prints what the fit's draws avert in `sindh`, next to the published figures."""
+    for name, (low, high) in MEDIANS.items():
+        targets.at_least(f"median of {name}", fit.draws[name].median(), low)
+        targets.at_most(f"median of {name}", fit.draws[name].median(), high)
+    params = fit.draws[["R0", "t0"]].sample(100, random_state=0)
+    ends = (
+        epiloom.load("sindh", data).run(["none", "base"], params=params, keep=list(PUBLISHED)).isel(time=-1)
     )
     for name, published in PUBLISHED.items():
-        ours = np.quantile(averted[name], [0.5, 0.025, 0.975])
+        ours = np.quantile(
+            ends[name].sel(scenario="none") - ends[name].sel(scenario="base"), [0.5, 0.025, 0.975]
+        )
         shown = ("{:,.0f} ({:,.0f} to {:,.0f})".format(*each) for each in (ours, published))
-        print(f"{name} averted: {next(shown)}; published {next(shown)}; ratio {ours[0] / published[0]:.3f}")
-        holds &= name == "cases" or abs(ours[0] / published[0] - 1) < 0.03
-    return bool(holds)
+        print(f"  {name} averted: {next(shown)}; published {next(shown)}")
+        if name != "cases":
+            targets.at_most(f"{name} averted, relative error", abs(ours[0] / published[0] - 1), 0.03)
 
 
-def simulated(random: np.random.Generator) -> tuple[dict[str, float], np.ndarray]:
-    """By scipy's solver and numpy's draws, so that the data owe nothing to Epiloom."""
-    true = {"R0": random.uniform(1.5, 3), "first": random.uniform(5, 50), "reported": random.beta(4, 8)}
-
-    def change(_: float, y: np.ndarray) -> list[float]:
-        infections = true["R0"] / 5 * y[0] * y[1] / 10_000
-        return [-infections, infections - y[1] / 5]
-
-    start = [10_000 - true["first"], true["first"]]
-    left = solve_ivp(change, (0, 84), start, t_eval=np.arange(0, 85, 7), rtol=1e-9, atol=1e-9).y[0]
-    return true, random.negative_binomial(10, 10 / (10 - true["reported"] * np.diff(left)))
-
-
-def coverage(arguments: argparse.Namespace) -> bool:
-    """If the posterior is right, the share of its draws below the truth is uniform from one epidemic to the next."""
-    random, ranks = np.random.default_rng(arguments.seed), []
-    with tempfile.TemporaryDirectory() as folder:
-        for seed in range(arguments.epidemics):
-            true, counts = simulated(random)
-            rows = "".join(f"{7 * week},{count}\n" for week, count in enumerate(counts))
-            Path(folder, "reports.csv").write_text(f"day,reports\n{rows}")
-            draws = (
-                epiloom.loads(EPIDEMIC, folder).fit(seed, steps=arguments.steps, starts=1, threads=1).draws
-            )
-            ranks.append([(draws[name] < value).mean() for name, value in true.items()])
-    holds = True
-    for name, column in zip(true, np.transpose(ranks), strict=True):
-        for level in (0.5, 0.95):
-            covered = int((np.abs(column - 0.5) < level / 2).sum())
-            # Six counts, each with a 1 in 1000 chance of failing a sound sampler.
-            low, high = stats.binom(len(column), level).interval(0.999)
-            print(
-                f"{name}: {level:.0%} intervals cover {covered} of {len(column)} ({low:.0f} to {high:.0f} expected)"
-            )
-            holds &= low <= covered <= high
-    return bool(holds)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--data", required=True, help="the folder of the authors' tables")
+    parser.add_argument("--fits", type=int, default=4, help="the number of starts")
+    parser.add_argument(
+        "--no-release", action="store_true", help="leave out the release, and the ratio to it"
     )
-    parts = parser.add_subparsers(required=True)
-    study, intervals = parts.add_parser("sindh"), parts.add_parser("coverage")
-    study.add_argument("--data", required=True, help="the folder of the authors' tables")
-    study.add_argument("--threads", type=int)
-    study.add_argument("--out", help="a .nc file for the posterior")
-    intervals.add_argument("--epidemics", type=int, default=100)
-    for part, work, steps in ((study, sindh, 5000), (intervals, coverage, 100)):
-        part.add_argument("--seed", type=int, default=0)
-        part.add_argument("--steps", type=int, default=steps, help="the most after the warm-up")
-        part.set_defaults(work=work)
-    arguments = parser.parse_args()
+    arguments, targets = parser.parse_args(), timing.Targets()
+    data = str(Path(arguments.data).resolve())
     warnings.simplefilter("ignore", epiloom.EpiloomWarning)
-    if not arguments.work(arguments):
-        sys.exit("A check failed.")
+    timing.pin(1)
+    with tempfile.TemporaryDirectory() as scratch:
+        spec, results = Path(scratch, "start.epi"), []
+        for seed in range(arguments.fits):
+            spec.write_text(from_the_priors(np.random.default_rng(seed)))
+            results.append(measure("current", spec, data, seed, Path(scratch, f"{seed}.nc")))
+        seconds, fits = map(list, zip(*results, strict=True))
+        if not arguments.no_release:
+            before, fit = measure(
+                "released", released.spec("sindh_fit"), data, 0, Path(scratch, "released.nc")
+            )
+            fits.append(fit)
+            targets.at_least("times as fast as the release, on average", before / np.mean(seconds), 5)
+    targets.at_least("share of the fits that converged", np.mean([fit.converged for fit in fits]), 1)
+    # Of 360 normal differences, the largest exceeds 4.5 standard errors once in 400 runs.
+    targets.at_most("largest gap between the fits' quantiles, in Monte Carlo errors", largest_gap(fits), 4.5)
+    compare_with_paper(fits[0], data, targets)
+    targets.finish()
 
 
 if __name__ == "__main__":

@@ -199,11 +199,11 @@ class EnsembleSampler(Method[EnsembleState]):
         )
 
     def _sample(self, state: EnsembleState) -> EnsembleState:
-        """Take one step and keep its ensemble as draws. Convergence is tested every `_CHECK_EVERY` steps."""
+        """Take one step and keep its ensemble as draws. Convergence is tested from time to time."""
         self.show_status(f"Sampling, step {len(state.chain) + 1:,}{self._r_hat_status}")
         walkers, _ = self._step(state, SAMPLE, len(state.chain))
         state = replace(state, walkers=walkers, chain=(*state.chain, walkers))
-        if len(state.chain) % _CHECK_EVERY:
+        if len(state.chain) % (_CHECK_EVERY // 2 if self.are_separate else _CHECK_EVERY):
             return state
         draws = np.array(state.chain)[:, :, :-1]
         r_hat = convergence.r_hats(draws)

@@ -23,8 +23,8 @@ from epiloom.inference.transforms import UnconstrainedSpace
 _OVERSAMPLING, _MIN_POPULATION = 4, 32
 #: The generations of a search that only has to find the slope that a climb then follows.
 _GENERATIONS_BEFORE_CLIMB = 20
-#: The trials of the fast coordinates that each run gets in a generation of a search that spares runs.
-_FAST_TRIALS = 12
+#: The population of a search that spares runs, and the trials of the fast coordinates for each run in a generation.
+_SPARING_POPULATION, _FAST_TRIALS = 24, 20
 #: The arguments of a prior that move it, and cannot make it collapse to a point.
 _LOCATIONS = ("mean", "meanlog", "start", "low", "high")
 
@@ -41,7 +41,7 @@ def search(
     target, starts = method.target, method.options.starts
     title = f"Searching for the mode, start {number + 1} of {starts}"
     method.show_status(title)
-    population = max(population, _MIN_POPULATION)
+    population = _SPARING_POPULATION if spares_runs else max(population, _MIN_POPULATION)
     points = space.draw(_OVERSAMPLING * population, random)
     # The bounds are wide, since the data may pull far from the prior. The sampler itself has none.
     low, high = points.min(axis=0), points.max(axis=0)

@@ -235,7 +235,9 @@ class EnsembleStep(emcee.moves.Move):
         self.fast_moves *= min(1 + (~slow).sum() // 4, _MAX_FAST_ROUNDS)
         # A move that was never tried counts as the best that any could be.
         merit = np.divide(gains[0], gains[1], out=np.ones(count), where=gains[1] > 0) ** 2 + 1e-12
-        self.probabilities = _UNIFORM_FRACTION / count + (1 - _UNIFORM_FRACTION) * merit / merit.sum()
+        # A step that is spent on a poor move costs separate chains more, so they keep closer to the best ones.
+        uniform, merit = (_UNIFORM_FRACTION / 2, merit**2) if are_separate else (_UNIFORM_FRACTION, merit)
+        self.probabilities = uniform / count + (1 - uniform) * merit / merit.sum()
         #: What the latest step adds to the gains.
         self.gained = np.zeros((2, count))
 
