@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 INSTALL := "$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: run test lint imports typecheck bench differential fuzz examples docs platforms
+.PHONY: run test lint imports typecheck bench differential fuzz calibration examples docs platforms
 
 run: $(VENV)/run.stamp
 	@"$(BIN)/epiloom" cea ceacov
@@ -45,6 +45,11 @@ differential: $(VENV)/dev.stamp
 INPUTS ?= 100000
 fuzz: $(VENV)/dev.stamp
 	EPILOOM_FUZZ_INPUTS=$(INPUTS) "$(BIN)/pytest" -n 2 --dist loadfile -rP tests/fuzz
+
+# Simulation-based calibration of each method of fitting, with this many whole fits for each.
+FITS ?= 200
+calibration: $(VENV)/dev.stamp
+	EPILOOM_CALIBRATION_FITS=$(FITS) "$(BIN)/pytest" -n 2 -rP tests/inference/test_calibration.py
 
 # Runs the docs' slow examples too.
 examples: $(VENV)/dev.stamp

@@ -72,23 +72,20 @@ def choose_method(likelihood: Likelihood, space: UnconstrainedSpace, options: Fi
     cause, and returns the ensemble.
     """
     name, reason = implied_method(likelihood, options)
-    if not name:
-        slow = int(space.mask(likelihood.run_reads).sum())
-        if slow < _MANY_SLOW and space.size < _MANY:
-            return (
-                "ensemble",
-                "few numbers are estimated"
-                if space.size < _MANY_SLOW
-                else "the model itself reads few of the estimated numbers",
-            )
-    if name in ("", "nuts", "laplace") and (
-        obstacles := LogPosterior(likelihood, space, 0).gradient_obstacles()
-    ):
+    if name in ("ensemble", "particle"):
+        return name, reason
+    target = LogPosterior(likelihood, space, 0)
+    slow = int(target.slow.sum())
+    if not name and space.size < _MANY_SLOW:
+        return "ensemble", "few numbers are estimated"
+    if not name and space.size < _MANY and slow < _MANY_SLOW:
+        return "ensemble", "the model itself reads few of the estimated numbers"
+    if obstacles := target.gradient_obstacles():
         change = [diagnostic("fit-no-gradient", None, method=name)] if name else []
         warn_all([*obstacles, *change], likelihood.spec)
         return "ensemble", "the posterior has no gradient"
-    return (
-        (name, reason)
-        if name
-        else ("nuts", f"{space.size} numbers are estimated, and the posterior has a gradient")
-    )
+    if name:
+        return name, reason
+    if space.size < _MANY and not target.has_compiled_gradient:
+        return "ensemble", "a gradient of this model would take many runs"
+    return "nuts", f"{space.size} numbers are estimated, and the posterior has a gradient"
