@@ -20,6 +20,7 @@ KERNELS = {
     "engines.tape_forward": ["ode", "fixed_step"],
     "engines.tape_backward": ["run"],
     "sampling.binomial": ["binomial", "multinomial"],
+    "sampling.hypergeometric": ["pick"],
     "sampling.poisson": ["poisson"],
     "sampling.streams": ["fill_keys"],
 }
