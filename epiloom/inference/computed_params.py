@@ -34,6 +34,9 @@ def with_computed_params(likelihood: Likelihood, groups: Mapping[str, xr.Dataset
     if params:
         draws = np.stack([groups["posterior"][param.name].values.T for param in params], axis=-1)
         checks = {"r_hat": convergence.r_hats(draws), **convergence.effective_sizes(draws)}
+        if draws.shape[1] == 1:
+            # Draws that were resampled by weight look independent, but are worth no more than their weights say.
+            checks |= {title: groups["convergence"][title].min().values for title in ("ess_bulk", "ess_tail")}
         varies = np.ptp(draws, axis=(0, 1)) > 0
         rows = {title: ("param", np.where(varies, values, np.nan)) for title, values in checks.items()}
         added = xr.Dataset(rows, {"param": [param.name for param in params]})

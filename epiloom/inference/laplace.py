@@ -13,6 +13,7 @@ from scipy.special import softmax
 from epiloom.compiler.common.diagnostics import diagnostic
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference.approximation import Approximation
+from epiloom.inference.convergence import MIN_ESS
 from epiloom.inference.curvature import Peak, differences
 from epiloom.inference.hamiltonian import Density
 from epiloom.inference.method import REGROUP, SAMPLE, Draws, NoValidStart, describe_point, generator
@@ -138,7 +139,8 @@ class Laplace(GradientMethod[LaplaceState]):
             0,
             state.tally,
             attributes=attributes,
-            warnings=[] if is_reliable else [warning],
+            # So few draws say nothing of the approximation, and the fit warns of their number.
+            warnings=[] if is_reliable or count < MIN_ESS else [warning],
             is_reliable=is_reliable,
             modes=approximation.modes,
         )

@@ -126,7 +126,7 @@ def _varying(fit: Fit) -> dict[str, xr.DataArray]:
     Those of random walks come last, since there may be too many to show.
     """
     ordered = sorted(fit.cells().items(), key=lambda pair: "walk_axis" in pair[1].attrs)
-    return {name: cell for name, cell in ordered if not np.isnan(fit.summary.r_hat[name])}
+    return {name: cell for name, cell in ordered if not np.isnan(fit.summary.ess_bulk[name])}
 
 
 def traces(fit: Fit) -> Figure:
@@ -135,7 +135,7 @@ def traces(fit: Fit) -> Figure:
     The range shows a walker that strays, even if it is not one of the lines.
     """
     shown = _varying(fit)
-    titles = [f"{name}: R-hat {fit.summary.r_hat[name]:.3f}" for name in shown]
+    titles = [f"{name}: R-hat {fit.summary.r_hat[name]:.3f}".removesuffix(": R-hat nan") for name in shown]
     figure, panels = fit_panels(titles, 3.8, 2.0, 3)
     for axes, cell in zip(panels, shown.values(), strict=False):
         thinned = cell.isel(draw=slice(None, None, math.ceil(cell.sizes["draw"] / _MAX_STEPS)))
@@ -156,7 +156,8 @@ def traces(fit: Fit) -> Figure:
         ),
         (Patch(color=style.FAINT), f"range of all {walkers}"),
     ]
-    style.legend(figure, entries)
+    if walkers > 1:
+        style.legend(figure, entries)
     return figure
 
 

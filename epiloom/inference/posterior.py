@@ -85,7 +85,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether every R-hat is at most 1.01, and every effective sample size at least 400."""
+        """Whether every R-hat is at most 1.01, every effective sample size at least 400, and other checks pass."""
         return bool(self.about["converged"])
 
     def cells(self, group: str = "posterior") -> dict[str, xr.DataArray]:
@@ -127,7 +127,7 @@ class Fit:
         """A table with a row for each column of `draws`.
 
         Its columns are `median`, `2.5%`, `97.5%`, `unit`, `r_hat`, `ess_bulk` and `ess_tail`. The last three are
-        NaN for a cell that its prior fixes.
+        NaN for a cell that its prior fixes, and the method `laplace` has no `r_hat`.
         """
         rows = {
             name: {

@@ -150,6 +150,7 @@ def test_the_boarding_school(shared, method):
     """A rerun of the case study of Grinsztajn et al. (2021) gave these quantiles, to two decimals."""
     fit = epiloom.load(shared / "checks/models/school_flu.epi").fit(method=method, threads=1)
     assert fit.converged
+    assert method != "laplace" or fit.summary.ess_bulk["R0"] == fit.about["importance_ess"]
     for name, quantiles in {
         "beta": (1.64, 1.73, 1.85),
         "gamma": (0.46, 0.54, 0.64),
@@ -165,6 +166,7 @@ def test_the_boarding_school(shared, method):
 @pytest.mark.parametrize(("method", "steps"), [("nuts", 20), ("laplace", 640)])
 def test_a_fit_resumes_from_any_point_to_the_same_draws(with_tables, tmp_path, monkeypatch, method, steps):
     from epiloom.inference.mode_search import GradientMethod
+    from epiloom.inference.plots import fit_figures
 
     model = with_tables(SCHOOLS, y="day,a,b,c,d,e,f,g,h\n1," + ",".join(map(str, EFFECTS)))
     options, usual = {"steps": steps, "starts": 1, "checkpoint": tmp_path / "state"}, GradientMethod.advance
@@ -184,6 +186,7 @@ def test_a_fit_resumes_from_any_point_to_the_same_draws(with_tables, tmp_path, m
         model.fit(method="ensemble", **options)
     resumed = model.fit(**options)
     assert resumed.about["method"] == method and resumed.draws.equals(unbroken.draws)
+    assert "Traces" in fit_figures(resumed)
     resumed.save(tmp_path / "fit.nc")
     runs, codes = codes_of(lambda: model.run(posterior=tmp_path / "fit.nc", runs=5))
     assert runs.sizes["run"] == 5 and ("W760" in codes) == (not resumed.converged)
