@@ -286,8 +286,11 @@ def _gamma_probability(shape: Array, low: Array, high: Array) -> Array:
     """
     from scipy.special import gammainc, gammaincc
 
-    upper = gammaincc(shape, low) - gammaincc(shape, high)
-    return np.where(low > shape, upper, gammainc(shape, high) - gammainc(shape, low))
+    shape, low, high = np.broadcast_arrays(shape, low, high)
+    mass, upper = np.empty(shape.shape), low > shape
+    mass[upper] = gammaincc(shape[upper], low[upper]) - gammaincc(shape[upper], high[upper])
+    mass[~upper] = gammainc(shape[~upper], high[~upper]) - gammainc(shape[~upper], low[~upper])
+    return mass
 
 
 def longest_steps(family: str, *arguments: Array) -> Array:
