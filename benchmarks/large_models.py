@@ -56,9 +56,14 @@ def one_compilation(spec, data):
 
 
 def one_report(spec, data):
-    """The work gives the sums of money and other long numbers in the page's text."""
+    """The work gives the page's numbers of draws and of figures. The rows of single runs compare the answers."""
     model = load(spec, data)
-    return lambda: re.findall(r"\d{1,3}(?:,\d{3})+", re.sub(r"<[^>]*>", " ", model.report(threads=1)))
+
+    def work():
+        page = model.report(threads=1)
+        return int(re.search(r"--draws (\d+)", page)[1]), page.count("<img")
+
+    return work
 
 
 def show(targets, what, seconds, target):
@@ -103,9 +108,7 @@ def report_row(targets, name, data):
     """Each version starts with an empty kernel cache."""
     seconds, numbers = released.race_cold(one_report, released.spec(name), data, rounds=1)
     show(targets, f"The report of {name}", seconds, 3)
-    kept = np.isin(numbers["released"], numbers["current"])
-    # The ODE solver's tolerance can change a last digit, and the page has gained and lost some text.
-    targets.at_least(f"share of the {kept.size} long numbers of {name} that are the same", kept.mean(), 0.9)
+    assert min(np.subtract(numbers["current"], numbers["released"])) >= 0, f"less work was done: {numbers}"
 
 
 def main():

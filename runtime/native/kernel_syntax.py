@@ -157,7 +157,9 @@ def read_kernel(function: Callable[..., None], layouts: Sequence[Layout]) -> tup
 def _definitions(source: str) -> dict[int, ast.FunctionDef]:
     """Return a module's functions by their first lines."""
     functions = (node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef))
-    return {min(part.lineno for part in (node, *node.decorator_list)): node for node in functions}
+    return {
+        (node.decorator_list[0].lineno if node.decorator_list else node.lineno): node for node in functions
+    }
 
 
 class _Reader:
@@ -235,7 +237,8 @@ class _Reader:
         """Return a cell of an array, or a scalar of a block."""
         index: list[ast.expr] = []
         if isinstance(node, ast.Subscript):
-            node, index = node.value, node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+            index = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+            node = node.value
         field = self._meaning(node)
         shape = field.block.layout.fields.get(field.name) if isinstance(field, Field) else None
         if shape is None or len(shape) != len(index):

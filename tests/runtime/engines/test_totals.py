@@ -59,7 +59,9 @@ def test_the_quadrature_is_exact_to_degree_nine_and_measures_degrees_seven_and_e
 
 
 @pytest.mark.parametrize("mortality", [0, 0.01])
-@pytest.mark.parametrize(("period", "swing"), [(7, 1), (7, 0.01), (30, 1), (YEAR, 1), (5 * YEAR, 1)])
+@pytest.mark.parametrize(
+    ("period", "swing"), [(7, 1), (7, 0.01), (91, 1e-4), (30, 1), (YEAR, 1), (5 * YEAR, 1)]
+)
 def test_discounted_totals_match_closed_forms_where_the_states_are_constant_or_slow(
     cohort, mortality, period, swing
 ):

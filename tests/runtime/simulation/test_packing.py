@@ -71,3 +71,16 @@ def test_an_error_names_the_cell_of_a_packed_array(model):
     )
     with pytest.raises(epiloom.EpiloomError, match="age = f, sex = male"):
         epiloom.loads(text).run(engine="discrete")
+
+
+@pytest.mark.parametrize("ages", [6, 21])
+def test_ageing_in_one_downward_loop_moves_everyone_at_most_one_label(ages):
+    model = epiloom.loads(
+        f"time 0 to 8 days\nstep 1 day\nstrata age = 1 to {ages}\nstate S by age\ninit S = 100 people\n"
+        "flow ageing: S -> S[age = next] prob 25%"
+    )
+    assert "for age in range(AGE - 2, -1, -1):" in model.source("discrete")
+    step = np.diag([0.75] * (ages - 1) + [1]) + np.diag([0.25] * (ages - 1), -1)
+    # Quarters of 100 are exact in binary.
+    expected = np.linalg.matrix_power(step, 8) @ np.full(ages, 100)
+    assert model.run(engine="discrete")["S"].values[0, 0, -1].tolist() == expected.tolist()

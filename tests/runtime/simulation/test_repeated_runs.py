@@ -3,6 +3,7 @@
 import gc
 import multiprocessing
 import os
+import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -96,3 +97,14 @@ def test_a_forked_process_can_run_a_model_that_its_parent_has_run():
     child.start()
     child.join(60)
     assert child.exitcode == 0
+
+
+def test_the_warning_of_a_long_step_follows_the_params():
+    model = epiloom.loads(
+        "time 0 to 9 days\nstep 1 day\nstate I\ninit I = 9\nparam stay = 200 days\n"
+        "flow come: outside -> I count 1 person / day\nflow end: I -> outside rate 1 / stay"
+    )
+    for params, is_warned in (({}, False), ({"stay": 2}, True), ({}, False)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model.run(engine="discrete", params=params)
+        assert any("W704" in str(each.message) for each in caught) == is_warned
