@@ -61,9 +61,13 @@ class FilteredPosterior(LogPosterior):
         return self._filter
 
     def estimate(self, points: Array, particles: int, random: np.random.Generator) -> Estimates:
-        """Run a new filter at each of `points`, which has shape (point, coordinate), and count it in `tally`."""
+        """Run a new filter at each of `points`, which has shape (point, coordinate), and count it in `tally`.
+
+        A point that is NaN is impossible.
+        """
         keys, particle_filter = random.integers(_KEYS, size=len(points)), self.filter(particles)
-        numbers, log_prior, log_jacobian = self.space.constrain(points)
+        numbers, log_prior, log_jacobian = self.space.constrain(np.nan_to_num(points))
+        log_prior = np.where(np.isnan(points).any(axis=1), -np.inf, log_prior)
         allowed = np.flatnonzero(np.isfinite(log_prior))
         values, faults = np.full(len(points), -np.inf), np.isfinite(log_prior)
         collapses, sizes = np.full(len(points), -1), [np.zeros((0, len(particle_filter.rows)))]

@@ -14,6 +14,15 @@ import numpy as np
 from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, make_error
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
+from epiloom.inference.chain_proposals import (
+    MOVES,
+    Scale,
+    covariance,
+    move_probabilities,
+    propose,
+    root,
+    shape_of,
+)
 from epiloom.inference.filtered_posterior import Estimates, FilteredPosterior
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters
@@ -40,11 +49,8 @@ _SEARCH_PARTICLES, _GENERATIONS = 384, 5
 #: The variance of the log-likelihood to aim at, the one above which a fit warns, and the filters that measure it.
 _BEST_VARIANCE, _HIGH_VARIANCE, _REPLICATES = 1.0, 4.0, 32
 #: The steps of each window of the warm-up, of which at least the first three are taken.
-_WINDOWS, _FEWEST_WINDOWS, _WARM_R_HAT = (50, 100, 200, 400, 800, 1600), 3, 1.1
+_WINDOWS, _FEWEST_WINDOWS, _WARM_R_HAT = (50, 100, 200, 400, 800, 1600), 3, 1.05
 _STEPS_BETWEEN_REFRESHES, _STEPS_BETWEEN_TESTS = 25, 100
-_DEGREES = 6  # degrees of freedom of Student's t, whose tails should be heavier than the posterior's
-#: The scales of the random walk, as multiples of the best for a normal posterior, and the probability of each.
-_SCALES, _SCALE_PROBABILITIES = (1.0, 0.3, 0.05), (0.8, 0.15, 0.05)
 
 
 def _empty() -> Array:
@@ -63,13 +69,11 @@ class ChainsState:
     searches: tuple[Array, ...] = ()
     #: Each chain's position. It is empty until the searches have finished.
     positions: Array = field(default_factory=_empty)
-    #: The covariance within the chains, for the random walk; and the covariance and mean of all their draws.
-    within: Array = field(default_factory=_empty)
-    overall: Array = field(default_factory=_empty)
-    centre: Array = field(default_factory=_empty)
-    #: The share of proposals that are independent of the chain's point, and of those in this window: taken, and made.
-    independent_share: float = 0.0
-    independent_counts: list[int] = field(default_factory=lambda: [0, 0])
+    #: The shape of the proposals on each scale, and the probability of each move: see `chain_proposals`.
+    shapes: Array = field(default_factory=_empty)
+    probabilities: Array = field(default_factory=lambda: np.array([0.5, 0, 0.5, 0]))
+    #: Each move's total jump distance and number of tries, in this window.
+    gains: Array = field(default_factory=lambda: np.zeros((2, MOVES)))
     window: tuple[Array, ...] = ()
     chain: tuple[Array, ...] = ()
     particles: int = 0
@@ -97,6 +101,7 @@ class ParticleMcmc(Method[ChainsState]):
             )
         self.given = None if options.particles is None else require_integer("particles", options.particles, 2)
         self.chains, self.target = max(options.starts, 2), FilteredPosterior(likelihood, space)
+        self.scales = Scale(np.zeros(space.size, bool)), Scale(space.bounds == 2)
 
     def identity(self) -> dict[str, str]:
         """Return the options on which the draws depend."""
@@ -144,9 +149,9 @@ class ParticleMcmc(Method[ChainsState]):
         best = _best(found.positions, count // 4)
         for generation in range(_GENERATIONS):
             elite = best[np.isfinite(best[:, size]), :size]
-            spread = _covariance(elite) + np.eye(size) * 0.01 / (1 + generation) ** 2 * (len(elite) <= size)
+            spread = covariance(elite) + np.eye(size) * 0.01 / (1 + generation) ** 2 * (len(elite) <= size)
             points = elite[random.integers(len(elite), size=count)]
-            points = points + 0.7 * random.normal(size=(count, size)) @ _root(spread).T
+            points = points + 0.7 * random.normal(size=(count, size)) @ root(spread).T
             found = self.target.estimate(points, particles, random)
             best = _best(np.concatenate([best, found.positions]), count // 4)
         return replace(state, searches=(*state.searches, best))
@@ -168,11 +173,9 @@ class ParticleMcmc(Method[ChainsState]):
         """Put each chain at the best point of its search, and choose the first proposals and number of particles."""
         size = self.space.size
         elites = [each[np.isfinite(each[:, size]), :size] for each in state.searches]
-        within = np.mean([_covariance(elite) for elite in elites], axis=0) + 1e-6 * np.eye(size)
-        positions = np.stack([each[0] for each in state.searches])
-        state = replace(
-            state, positions=positions, within=within, overall=within, centre=positions[:, :size].mean(0)
-        )
+        shapes = np.stack([shape_of(scale, elites) for scale in self.scales])
+        shapes[:, :size] += 1e-6 * np.eye(size)
+        state = replace(state, positions=np.stack([each[0] for each in state.searches]), shapes=shapes)
         return self._choose_particles(state, generator(self.seed, START), _MOST // 16)
 
     def _choose_particles(self, state: ChainsState, random: np.random.Generator, most: int) -> ChainsState:
@@ -209,35 +212,20 @@ class ParticleMcmc(Method[ChainsState]):
 
     def _step(self, state: ChainsState, random: np.random.Generator) -> ChainsState:
         """Return the state after one Metropolis-Hastings step of each chain."""
-        size, points = self.space.size, state.positions[:, :-2]
-        is_independent = random.random(self.chains) < state.independent_share
-        normal, root = random.normal(size=points.shape), _root(1.2 * state.overall)
-        scales = 2.4 / np.sqrt(size) * random.choice(_SCALES, (self.chains, 1), p=_SCALE_PROBABILITIES)
-        tails = np.sqrt(_DEGREES / random.chisquare(_DEGREES, (self.chains, 1)))
-        walked, drawn = (
-            points + scales * normal @ _root(state.within).T,
-            state.centre + tails * normal @ root.T,
-        )
-        proposed = np.where(is_independent[:, np.newaxis], drawn, walked)
-
-        def log_proposal(at: Array) -> Array:
-            """Return the log density of the independent proposal, up to a constant."""
-            distance = (np.linalg.solve(root, (at - state.centre).T) ** 2).sum(axis=0)
-            return np.asarray(-(_DEGREES + size) / 2 * np.log1p(distance / _DEGREES))
-
+        points, moves = state.positions[:, :-2], random.choice(MOVES, self.chains, p=state.probabilities)
+        proposals = [
+            propose(self.scales[move // 2], state.shapes[move // 2], bool(move % 2), point, random)
+            for move, point in zip(moves, points, strict=True)
+        ]
+        proposed, log_factors = map(np.array, zip(*proposals, strict=True))
         found = self.target.estimate(proposed, state.particles, random).positions
-        log_ratio = found[:, -2] - state.positions[:, -2]
-        log_ratio += np.where(is_independent, log_proposal(points) - log_proposal(proposed), 0)
-        moves = -random.exponential(size=self.chains) < log_ratio
-        taken, made = state.independent_counts
-        return replace(
-            state,
-            positions=np.where(moves[:, np.newaxis], found, state.positions),
-            independent_counts=[
-                taken + int((moves & is_independent).sum()),
-                made + int(is_independent.sum()),
-            ],
+        is_taken = -random.exponential(size=self.chains) < found[:, -2] - state.positions[:, -2] + log_factors
+        positions = np.where(is_taken[:, np.newaxis], found, state.positions)
+        jumps = np.minimum((positions[:, :-2] - points) ** 2 / (np.diag(state.shapes[0]) + 1e-300), 4).mean(
+            axis=1
         )
+        gained = np.stack([np.bincount(moves, jumps, MOVES), np.bincount(moves, minlength=MOVES)])
+        return replace(state, positions=positions, gains=state.gains + gained)
 
     def _warm_up(self, state: ChainsState) -> ChainsState:
         """Take one step of the warm-up."""
@@ -261,8 +249,10 @@ class ParticleMcmc(Method[ChainsState]):
         positions = np.where(is_kept[:, np.newaxis], state.positions, random.choice(kept, self.chains))
         moves = (np.diff(draws, axis=0) != 0).any(axis=2).sum()
         # Few moves say little about the shape, except that the steps were too long.
-        weight, (taken, made) = moves / (moves + 4 * size), state.independent_counts
-        within = np.mean([_covariance(each) for each in draws.transpose(1, 0, 2)], axis=0)
+        weight = moves / (moves + 4 * size)
+        shapes = np.stack([shape_of(scale, list(draws.transpose(1, 0, 2))) for scale in self.scales])
+        earlier = np.concatenate([0.3 * state.shapes[:, :size], state.shapes[:, :size]], axis=1)
+        shapes[:, :-1] = weight * shapes[:, :-1] + (1 - weight) * earlier
         is_warm = state.windows + 1 == len(_WINDOWS) or (
             state.windows + 1 >= _FEWEST_WINDOWS
             and is_kept.all()
@@ -272,11 +262,9 @@ class ParticleMcmc(Method[ChainsState]):
         state = replace(
             state,
             positions=positions,
-            within=weight * within + (1 - weight) * 0.3 * state.within,
-            overall=weight * _covariance(kept[:, :size]) + (1 - weight) * state.within,
-            centre=kept[:, :size].mean(axis=0),
-            independent_share=float(np.clip(4 * (taken + 1) / (made + 10), 0.1, 0.7)),
-            independent_counts=[0, 0],
+            shapes=shapes,
+            probabilities=move_probabilities(state.gains),
+            gains=np.zeros((2, MOVES)),
             window=(),
             windows=state.windows + 1,
             is_warm=bool(is_warm),
@@ -339,13 +327,3 @@ class ParticleMcmc(Method[ChainsState]):
 def _best(positions: Array, count: int) -> Array:
     """Return the `count` positions with the highest log posterior, the best first."""
     return positions[np.argsort(-positions[:, -2], kind="stable")[:count]]
-
-
-def _covariance(points: Array) -> Array:
-    """Return the covariance matrix of points with shape (point, coordinate), which is 0 for a single point."""
-    return np.atleast_2d(np.cov(points, rowvar=False, ddof=0))
-
-
-def _root(covariance: Array) -> Array:
-    """Return the Cholesky factor of a covariance matrix, which may be singular."""
-    return np.linalg.cholesky(covariance + np.diag(1e-8 * np.diag(covariance) + 1e-24))

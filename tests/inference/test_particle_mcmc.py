@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import sis_chain
 
 import epiloom
+from epiloom.inference.chain_proposals import Scale, propose, shape_of
 from epiloom.inference.particle_mcmc import ParticleMcmc
 from epiloom.inference.posterior import read_fit
 
@@ -35,6 +37,22 @@ def test_the_posterior_is_exact_even_with_few_particles(sis, tmp_path):
     predicted = fit.groups["posterior_predictive"]["seen"].mean(["chain", "draw"])
     assert predicted.values == pytest.approx(0.7 * (weights @ ill)[1:], abs=0.35)
     assert sis.run(posterior=fit, runs=5, keep="I").sizes["run"] == 5
+
+
+@pytest.mark.parametrize("is_independent", [False, True])
+def test_a_move_on_the_logarithmic_scale_leaves_a_distribution_as_it_is(is_independent):
+    random, scale = np.random.default_rng(0), Scale(np.array([True, False]))
+    points = random.logistic(size=(3000, 2))
+    shape = shape_of(scale, [0.7 * points - 0.5])
+    proposals, factors = map(
+        np.array, zip(*(propose(scale, shape, is_independent, p, random) for p in points), strict=True)
+    )
+    ratios = (stats.logistic.logpdf(proposals) - stats.logistic.logpdf(points)).sum(axis=1) + factors
+    is_taken = -random.exponential(size=len(points)) < ratios
+    moved = np.where(is_taken[:, np.newaxis], proposals, points)
+    assert (
+        is_taken.mean() > 0.2 and min(stats.kstest(column, "logistic").pvalue for column in moved.T) > 0.001
+    )
 
 
 def test_a_fit_that_is_killed_resumes_to_the_same_draws(sis, tmp_path, monkeypatch):
