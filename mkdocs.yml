@@ -70,6 +70,7 @@ nav:
       - guides/endemic-disease.md
       - guides/reactive-policies.md
       - guides/fitting.md
+      - guides/random-models.md
       - guides/fitting-methods.md
       - Targets, walks and checks: guides/calibration.md
       - guides/forecasting.md
