@@ -5,7 +5,7 @@ from epiloom.runtime.native.memory_layout import Layout
 
 SAMPLERS = ("binomial", "multinomial", "poisson", "pick", "dwell", "uniform", "normal", "gamma")
 #: Why an engine stopped, where that was not a failed check in a kernel.
-STEP_UNDERFLOW, TOO_MANY_EVENTS = 1, 2
+STEP_UNDERFLOW, TOO_MANY_EVENTS, OUT_OF_PATIENCE = 1, 2, 3
 #: The run's history needs more room. Python provides it, and the engine starts the batch again.
 HISTORY_FULL = 9
 #: In the place of a point of the history, this empties it.
@@ -105,6 +105,8 @@ EngineArgs = Layout(
         "failed_jobs",
         # A flag that Python sets to make the engine give up.
         "cancel",
+        # It falls by one at each step or event. If it starts above 0, the engine gives up when it reaches 0.
+        "patience",
         # Why the engine stopped (a kernel's address, or one of the codes above), and the state that it was reading.
         *("stopped", "stopped_state"),
     ),

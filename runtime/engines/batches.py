@@ -9,7 +9,7 @@ from typing import Any
 from numba.core import types
 from numba.core.typing.templates import signature
 
-from epiloom.runtime.engines.abi import COMPARISON_VECTORS, NEW_BATCH
+from epiloom.runtime.engines.abi import COMPARISON_VECTORS, NEW_BATCH, OUT_OF_PATIENCE
 from epiloom.runtime.native.buffers import first_cell
 from epiloom.runtime.native.cpu import WIDTH
 from epiloom.runtime.native.jit import helper
@@ -223,7 +223,10 @@ def handle_stop(args: Any, clock: Any, t: Any, stopping: Any) -> None:
 
 @helper
 def may_continue(args: Any) -> bool:
-    """Return whether the engine has neither stopped nor been cancelled."""
+    """Return whether the engine has not stopped, been cancelled or run out of patience."""
+    args.patience -= 1
+    if args.patience == 0:
+        args.stopped = OUT_OF_PATIENCE
     return args.stopped == 0 and integers(args.cancel)[0] == 0
 
 

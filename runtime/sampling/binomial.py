@@ -91,7 +91,7 @@ def _rough_log_odds(n: Value, p: Value, k: Value, mode: Value) -> tuple[Value, V
     return estimate, abs(d) * fma(w * w, 1 / 160, s2 * s2 * 0.6), fma(s2, 4.0, w) <= 2.0
 
 
-def _full_test(signed: Value, p: Value, proposed: Value, *height: Value) -> Value:
+def _full_test(signed: Value, p: Value, proposed: Value, up: Value, down: Value) -> Value:
     """Return whether the exact rejection test accepts a proposed count, given the two parts of its height."""
     n = abs(signed)
     mode = floor(fma(n, p, p))
@@ -99,10 +99,10 @@ def _full_test(signed: Value, p: Value, proposed: Value, *height: Value) -> Valu
     possible = k == proposed
 
     estimate, error, bounded = _rough_log_odds(n, p, k, mode)
-    gap = estimate - log_ratio(*height, rough=True)
+    gap = estimate - log_ratio(up, down, rough=True)
     # Where the rough answer is sure it is the exact one, so a lane's neighbours cannot change it.
     undecided = possible & ~(bounded & (abs(gap) > error + _ROUGH_ERROR_MARGIN))
-    gap = branch(any_of(undecided), lambda: _log_odds(n, p, k, mode) - log_ratio(*height), lambda: gap)
+    gap = branch(any_of(undecided), lambda: _log_odds(n, p, k, mode) - log_ratio(up, down), lambda: gap)
     return possible & (gap >= 0.0)
 
 

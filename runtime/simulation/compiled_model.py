@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,8 @@ class CompiledModel:
         self, model: Model, program: Program, lanes: int, packed: Mapping[Array, Axis] | None = None
     ) -> None:
         self.program, self.lanes, self.packed = program, lanes, packed or {}
+        #: What `brief_runs` keeps of the latest run, if that was brief.
+        self.spares: list[Any] = []
         self.module: Module = emit(model, program, lanes, packed)
         counts = tuple(dict.fromkeys(dwell.axes[0].name for dwell in program.dwell_tables))
         counts += tuple(shared_flag_name(matrix) for matrix in program.matrices)

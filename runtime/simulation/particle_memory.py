@@ -247,7 +247,7 @@ class FilterThread:
                 self._kernels["advance"], self.args.address, workspace.args.address, self._clock.address
             )
             reason = workspace.args["stopped"]
-            if not (workspace.steppers and workspace.steppers.provide(reason)):
+            if not (workspace.steppers and workspace.steppers.provide(reason, workspace.execution)):
                 return reason
             workspace.args.update(stopped=0)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 
+from epiloom.runtime.simulation import brief_runs
 from epiloom.runtime.simulation.execution import Execution
 from epiloom.runtime.simulation.workspace import Workspace
 
@@ -32,11 +33,16 @@ def run_jobs(execution: Execution, advance: Callable[[int], None]) -> None:
     """Run all the jobs of an execution on a pool of threads, and raise the error of the first job that stopped.
 
     `advance` is told how many more jobs have finished. The work is done off the main thread, which is then free to
-    show progress and to hear Ctrl-C.
+    show progress and to hear Ctrl-C, unless it is brief.
     """
-    batches = -(-execution.jobs // execution.compiled.lanes)
-    workspaces = [Workspace(execution) for _ in range(min(execution.settings.threads, batches))]
-    share_jobs(workspaces, execution.jobs, advance)
+    if brief_runs.try_again(execution):
+        advance(execution.jobs)
+    else:
+        batches = -(-execution.jobs // execution.compiled.lanes)
+        workspaces = [Workspace(execution) for _ in range(min(execution.settings.threads, batches))]
+        share_jobs(workspaces, execution.jobs, advance)
+        if batches == 1:
+            brief_runs.keep(workspaces[0])
     if execution.failed is not None:
         for scenario, failed in zip(
             execution.scenarios, execution.failed.reshape(-1, execution.runs), strict=True

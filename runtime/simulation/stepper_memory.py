@@ -141,7 +141,7 @@ class StepperMemory:
     """One thread's `StepperState`, and the kernels and arrays that it points to."""
 
     def __init__(self, execution: Execution) -> None:
-        self.execution, self.compiled, self.grid = execution, execution.compiled, execution.grid
+        self.compiled, self.grid = execution.compiled, execution.grid
         self.stages = execution.stage_counts
         kinds = _kinds_of_cells(execution.program, self.compiled.placement("y", self.stages))
         self.state = Block(stepper_abi.StepperState)
@@ -152,7 +152,7 @@ class StepperMemory:
         self.is_too_large = False
         self._in_use: list[Any] = [kinds]
 
-    def provide(self, need: int) -> bool:
+    def provide(self, need: int, execution: Execution) -> bool:
         """Provide what the engine stopped for. Returns False if `need` is some other reason for stopping."""
         if need == stepper_abi.NEEDS_QUADRATURE:
             kernel = native.load_module(f"{_ENGINES}.quadrature", ["refine"])["refine"]
@@ -163,7 +163,7 @@ class StepperMemory:
             with _lock:
                 known, key = _structures.setdefault(self.compiled, {}), tuple(self.stages.values())
                 if key not in known:
-                    known[key] = _Structure(self.execution)
+                    known[key] = _Structure(execution)
                 self._provide_system(known[key], need == stepper_abi.NEEDS_DENSE_IMPLICIT)
         else:
             return False

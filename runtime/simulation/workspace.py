@@ -85,20 +85,11 @@ class Workspace:
             cells = self.draws.positions(field_name(array))
             keys[cells] = cell_keys(array.stream, len(cells))
         self._arrays = {
-            "targets": self._store_shared_inputs(),
-            "series": np.array(list(self._series_table()), dtype=np.int64),
             "cell_keys": keys,
             "cursors": np.zeros(_CURSOR_VECTORS * WIDTH),
             "discard": np.zeros(execution.row_cells + WIDTH),
-            "results": execution.result_addresses,
-            "varying": execution.varying,
-            "breakpoints": execution.breakpoints,
-            "output_times": execution.output_times,
-            "run_keys": execution.run_keys,
-            "cancel": execution.cancel,
             "comparisons": self._comparison_table(),
             "comparison_records": np.zeros((len(execution.chatters), COMPARISON_VECTORS, WIDTH)),
-            "chatters": execution.chatters,
         }
         self.clock, self.args, self.engine = Block(Clock), Block(EngineArgs), compiled.engine
         self.steppers = StepperMemory(execution) if traits.is_ode else None
@@ -120,7 +111,6 @@ class Workspace:
             comparison_cells=len(execution.chatters),
             **compiled.hook_addresses,
             **compiled.condition_kernels,
-            steps=_step_limit(program.engine, grid),
             total_rate=self._view(lowered.TOTAL_EVENT_RATE).ctypes.data if traits.is_gillespie else 0,
             steppers=self.steppers.state.address if self.steppers else 0,
             next_stop=self._view(lowered.NEXT_STOP).ctypes.data
@@ -137,12 +127,43 @@ class Workspace:
             series_count=len(program.series),
             fill_keys=compiled.fill_keys,
             draw_cells=self.draws.cells,
-            failed_jobs=0 if execution.failed is None else execution.failed.ctypes.data,
         )
+        self.bind(execution)
+        #: Whether it has memory that suits only its present execution: a history, or the parts of a stepper.
+        self.is_specialised = bool(program.recalls)
         if program.recalls:
             self._history = HistoryMemory(execution, self._view)
             self.clock.update(history=self._history.args.address, recall=compiled.history_kernels["recall"])
             self.args.update(remember=compiled.history_kernels["remember"])
+
+    def bind(self, execution: Execution) -> None:
+        """Store an execution's inputs, and point the engine to its arrays.
+
+        It must have the grid, the stages, the tolerances and the shapes of inputs that the first execution had.
+        """
+        self.execution = execution
+        arrays = {
+            "targets": self._store_shared_inputs(),
+            "results": execution.result_addresses,
+            "varying": execution.varying,
+            "breakpoints": execution.breakpoints,
+            "output_times": execution.output_times,
+            "run_keys": execution.run_keys,
+            "cancel": execution.cancel,
+            "chatters": execution.chatters,
+        }
+        if execution.program.series:
+            arrays["series"] = np.array(list(self._series_table()), dtype=np.int64)
+        self._arrays |= arrays
+        self.args.update(
+            **{name: _address(array) for name, array in arrays.items()},
+            steps=_step_limit(execution.program.engine, execution.grid),
+            failed_jobs=0 if execution.failed is None else _address(execution.failed),
+        )
+
+    def unbind(self) -> None:
+        """Let go of the execution, so that its results can be freed. Nothing can be run until the next `bind`."""
+        del self.execution
 
     def _view(self, array: lowered.Array, state_copy: int = 0) -> Array:
         """Return an array's memory, with shape (*axes, lane). `state_copy` chooses among the copies of the state."""
@@ -196,10 +217,11 @@ class Workspace:
 
     def _provide(self, reason: int) -> bool:
         """Provide what the engine stopped for, if it lacked a longer history or a part. Returns whether it did."""
+        self.is_specialised |= reason != 0
         if reason == HISTORY_FULL:
             self._history.grow()
             return True
-        return bool(self.steppers and self.steppers.provide(reason))
+        return bool(self.steppers and self.steppers.provide(reason, self.execution))
 
     def state_regions(self) -> list[tuple[int, int, int, int]]:
         """Return the memory that holds all that a full batch needs to go on from a stop, apart from its inputs.

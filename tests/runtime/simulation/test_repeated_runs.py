@@ -3,6 +3,7 @@
 import gc
 import multiprocessing
 import os
+import threading
 import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,8 @@ import pytest
 import xarray as xr
 
 import epiloom
+from epiloom.runtime.native import cache as native
+from epiloom.runtime.simulation import brief_runs
 
 SPEC = """
 time 2021-01-01 to 2021-01-01 + length
@@ -108,3 +111,62 @@ def test_the_warning_of_a_long_step_follows_the_params():
         with warnings.catch_warnings(record=True, action="always") as caught:
             model.run(engine="discrete", params=params)
         assert any("W704" in str(each.message) for each in caught) == is_warned
+
+
+VARIED = """
+time 0 to 20 days
+strata age = young, old
+state S, I, R by age
+param contacts by age, age' = [[2, 1], [1, 3]] / day
+param risk = 0.2
+param size = 300 people
+param opens = 5 days
+param stay = 4 days
+init S = size
+init I = 5 people
+flow infection: S -> I rate (if t < opens then risk else risk / 2) * (contacts @ (I / (S + I + R)))
+flow recovery: I -> R after gamma(mean = stay, shape = 2)
+"""
+
+
+@pytest.mark.parametrize("engine", ["ode", "stochastic", "exact"])
+@pytest.mark.filterwarnings("ignore::epiloom.EpiloomWarning")
+def test_a_reused_workspace_gives_the_bits_of_a_new_one(engine, monkeypatch):
+    model, reused, try_again = epiloom.loads(VARIED), [], brief_runs.try_again
+    changes = [{}, {"risk": 0.3}, {"size": 90}, {"opens": 9}, {"opens": 40}, {"stay": 9}, {"contacts": 1}, {}]
+    calls = [{"params": each, "seed": seed} for seed, each in enumerate(changes)]
+    calls += [{"rtol": 1e-3}, {}, {"runs": 3}, {"runs": 2}, {"params": {"risk": [0.1, 0.4]}}]
+    calls += [{"params": {"size": [50, 70]}}, {"params": {"size": [60, 80]}}, {"params": {"size": [1, 2, 3]}}]
+    monkeypatch.setattr(brief_runs, "try_again", lambda _: False)
+    expected = [model.run(engine=engine, **call) for call in calls]
+    monkeypatch.setattr(brief_runs, "try_again", lambda e: reused.append(try_again(e)) or reused[-1])
+    for call, wanted in zip(calls, expected, strict=True):
+        xr.testing.assert_identical(model.run(engine=engine, **call), wanted)
+    assert sum(reused) >= 5
+
+
+def test_a_run_that_turns_out_long_moves_to_a_thread_where_ctrl_c_can_stop_it(monkeypatch):
+    model = epiloom.loads(
+        "time 0 to 99 days\nengine exact\nstate S, R\nparam n = 9 people\ninit S = n\nflow f: S -> R rate 1 / day"
+    )
+    model.run()
+    threads, invoke = [], native.invoke
+    monkeypatch.setattr(
+        native, "invoke", lambda *call: threads.append(threading.current_thread()) or invoke(*call)
+    )
+    assert model.run(params={"n": 20}).R[0, 0, -1] == 20
+    assert threads == [threading.current_thread()]
+    assert model.run(params={"n": 300_000}).R[0, 0, -1] == 300_000
+    assert len(threads) == 3 and threads[-1] is not threading.current_thread()
+
+
+def test_a_repeated_run_can_turn_stiff_or_fail():
+    model = epiloom.loads(
+        "time 0 to 1000 days\nstate A, B\nparam k = 0.01 / day\nparam most = 9 people\ninit A = 4 people\n"
+        "flow on: A -> B rate k * (most - B) / 9 people\nflow back: B -> A rate k"
+    )
+    for k in (0.02, 1e4, 0.03):
+        # At equilibrium (4 - B)(9 - B) = 9B. The tolerance is a hundred times the solver's.
+        assert float(model.run(params={"k": k}).B[0, 0, -1]) == pytest.approx(11 - 85**0.5, rel=1e-4)
+    with pytest.raises(epiloom.RunError, match="at least 0"):
+        model.run(params={"most": -1})
