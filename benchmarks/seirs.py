@@ -41,6 +41,11 @@ flow waning: R -> S rate 1 / 365 days
 """
 
 
+def stacked(results):
+    """Returns Epiloom's dataset as an array like the peers'."""
+    return np.stack([results[state].values[0] for state in STATES], axis=2)
+
+
 def slopes(y, beta, matrix):
     susceptible, latent, infectious, recovered = y
     infection = beta * (matrix @ (infectious / y.sum(axis=0))) * susceptible

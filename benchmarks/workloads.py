@@ -1,6 +1,6 @@
 """W1 (ODE) and W2 (chain binomial) against the peers: one core, the public API, results included.
 
-python benchmarks/workloads.py [AGES ...]
+python benchmarks/workloads.py [W1 | W2] [AGES ...]
 """
 
 import importlib.util
@@ -17,10 +17,6 @@ RUNS = 1000
 FEW = 10
 
 
-def stacked(results):
-    return np.stack([results[state].values[0] for state in seirs.STATES], axis=2)
-
-
 def report(seconds, runs):
     each = {name: 1000 * seconds[name] / runs[name] for name in seconds}
     for name, time in each.items():
@@ -28,10 +24,10 @@ def report(seconds, runs):
     return {name: time / each["epiloom"] for name, time in each.items()}
 
 
-def ode(ages, targets, runs=RUNS):
-    print(f"\nW1, {ages} ages, {runs:,} run{'s' * (runs > 1)}")
-    model, betas = epiloom.loads(seirs.spec(ages)), np.linspace(0.03, 0.05, runs)
-    few = betas[:: max(1, runs // FEW)]
+def ode(ages, targets):
+    print(f"\nW1, {ages} ages, {RUNS:,} runs")
+    model, betas = epiloom.loads(seirs.spec(ages)), np.linspace(0.03, 0.05, RUNS)
+    few = betas[:: RUNS // FEW]
     peers = {"diffrax": (seirs.with_diffrax(ages), betas), "scipy": (seirs.with_scipy(ages), few)}
     if all(map(importlib.util.find_spec, ("roadrunner", "antimony"))):
         peers["roadrunner"] = seirs.with_roadrunner(ages), few
@@ -39,10 +35,10 @@ def ode(ages, targets, runs=RUNS):
     contenders |= {
         name: lambda solve=solve, values=values: solve(values) for name, (solve, values) in peers.items()
     }
-    seconds, results = race(contenders, 5 if runs > 1 else 21)
-    ratios = report(seconds, {"epiloom": runs} | {name: len(values) for name, (_, values) in peers.items()})
+    seconds, results = race(contenders)
+    ratios = report(seconds, {"epiloom": RUNS} | {name: len(values) for name, (_, values) in peers.items()})
 
-    results["epiloom"] = stacked(results["epiloom"])
+    results["epiloom"] = seirs.stacked(results["epiloom"])
     exact = seirs.with_scipy(ages, 1e-12, "DOP853")(few)
     errors = {name: np.abs(rows[:: len(rows) // len(few)] - exact).max() for name, rows in results.items()}
     print(
@@ -51,11 +47,8 @@ def ode(ages, targets, runs=RUNS):
     )
     # A hundred times the tolerance, which bounds the error of one step and not that of the run.
     assert errors["epiloom"] < 100 and errors["diffrax"] < 100, "the answers disagree"
-    if runs > 1:
-        targets.at_most(
-            f"W1 at {ages} ages, our error over diffrax's", errors["epiloom"] / errors["diffrax"], 1
-        )
-        targets.at_least(f"W1 at {ages} ages, speed against diffrax", ratios["diffrax"], 4)
+    targets.at_most(f"W1 at {ages} ages, our error over diffrax's", errors["epiloom"] / errors["diffrax"], 1)
+    targets.at_least(f"W1 at {ages} ages, speed against diffrax", ratios["diffrax"], 8 if ages == 16 else 4)
 
 
 def stochastic(ages, targets, people=1e6):
@@ -71,7 +64,7 @@ def stochastic(ages, targets, people=1e6):
     seconds, results = race(contenders, 3)
     ratios = report(seconds, runs)
 
-    results["epiloom"] = stacked(results["epiloom"])
+    results["epiloom"] = seirs.stacked(results["epiloom"])
     ends = {name: rows[:, -1, 3].sum(axis=1) for name, rows in results.items()}
     print("  mean R at the end:", ", ".join(f"{name} {end.mean():,.0f}" for name, end in ends.items()))
     for name, end in ends.items():
@@ -80,17 +73,21 @@ def stochastic(ages, targets, people=1e6):
             f"we disagree with {name} by four standard errors"
         )
     if people == 1e6:
-        targets.at_least(f"W2 at {ages} ages, speed against the numba loop", ratios["numba loop"], 7)
+        targets.at_least(f"W2 at {ages} ages, speed against the numba loop", ratios["numba loop"], 8)
 
 
 def main():
     pin(1)
-    targets, sizes = Targets(), [int(size) for size in sys.argv[1:]] or [16, 17, 23, 31, 40]
+    rows = [word for word in sys.argv[1:] if word in ("W1", "W2")] or ["W1", "W2"]
+    sizes = [int(word) for word in sys.argv[1:] if word not in rows] or [16, 17, 23, 31, 40]
+    targets = Targets()
     for ages in sizes:
-        ode(ages, targets)
-        stochastic(ages, targets)
-    ode(sizes[0], targets, runs=1)
-    stochastic(sizes[0], targets, people=100)
+        if "W1" in rows:
+            ode(ages, targets)
+        if "W2" in rows:
+            stochastic(ages, targets)
+    if "W2" in rows:
+        stochastic(sizes[0], targets, people=100)
     targets.finish()
 
 
