@@ -6,6 +6,7 @@ python benchmarks/exact.py [RUNS ...]
 """
 
 import sys
+from time import process_time
 
 import numpy as np
 import rebop
@@ -42,7 +43,7 @@ def compare(runs, targets):
         "epiloom": lambda: model.run(runs=runs, keep=["S", "I", "R"], threads=1),
         "rebop": lambda: with_rebop(runs),
     }
-    seconds, results = race(contenders, 7 if runs > 1 else 21)
+    seconds, results = race(contenders, 7 if runs > 1 else 21, process_time)
     escaped = {
         "epiloom": results["epiloom"].S.values[0, :, -1],
         "rebop": np.array([each.S.values[-1] for each in results["rebop"]]),

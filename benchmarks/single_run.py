@@ -3,6 +3,8 @@
 python benchmarks/single_run.py
 """
 
+from time import process_time
+
 import numpy as np
 import seirs
 from timing import Targets, pin, race
@@ -33,7 +35,7 @@ def main():
         "diffrax": lambda beta: diffrax([beta])[0],
         "roadrunner": lambda beta: roadrunner([beta])[0],
     }
-    seconds, results = race({name: one_at_a_time(solve) for name, solve in solvers.items()}, 41)
+    seconds, results = race({name: one_at_a_time(solve) for name, solve in solvers.items()}, 41, process_time)
     print(f"\nW1, {AGES} ages, one run at each call")
     exact = seirs.with_scipy(AGES, 1e-12, "DOP853")(BETAS[-1:])[0]
     for name, result in results.items():
@@ -42,8 +44,8 @@ def main():
         print(
             f"  {name:<12}{1000 * seconds[name] / len(BETAS):9.3f} ms a run, largest error {error:.2g} people"
         )
-        # A thousandth of an age group. libroadrunner's Adams method is the least accurate.
-        assert error < 1000, f"{name} disagrees with the reference"
+        # A hundred times the tolerance, which bounds the error of one step and not that of the run.
+        assert error < 100, f"{name} disagrees with the reference"
     for peer in ("diffrax", "roadrunner"):
         targets.at_least(f"One run of W1, speed against {peer}", seconds[peer] / seconds["epiloom"], 1)
     targets.finish()

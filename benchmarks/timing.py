@@ -26,16 +26,16 @@ def pinned(cores):
         pin(1)
 
 
-def race(contenders, rounds=5):
+def race(contenders, rounds=5, clock=time.perf_counter):
     """Each contender's median seconds over the rounds, after one turn to warm up, and its last result."""
     results = {name: work() for name, work in contenders.items()}
     seconds = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, work in contenders.items():
             results[name] = None
-            began = time.perf_counter()
+            began = clock()
             results[name] = work()
-            seconds[name].append(time.perf_counter() - began)
+            seconds[name].append(clock() - began)
     return {name: statistics.median(times) for name, times in seconds.items()}, results
 
 

@@ -5,6 +5,7 @@ python benchmarks/workloads.py [W1 | W2] [AGES ...]
 
 import importlib.util
 import sys
+from time import process_time
 
 import numpy as np
 import seirs
@@ -35,7 +36,7 @@ def ode(ages, targets):
     contenders |= {
         name: lambda solve=solve, values=values: solve(values) for name, (solve, values) in peers.items()
     }
-    seconds, results = race(contenders)
+    seconds, results = race(contenders, 5, process_time)
     ratios = report(seconds, {"epiloom": RUNS} | {name: len(values) for name, (_, values) in peers.items()})
 
     results["epiloom"] = seirs.stacked(results["epiloom"])
@@ -61,7 +62,7 @@ def stochastic(ages, targets, people=1e6):
         "numba loop": lambda: loop(runs["numba loop"]),
         "numpy": lambda: arrays(runs["numpy"]),
     }
-    seconds, results = race(contenders, 3)
+    seconds, results = race(contenders, 3, process_time)
     ratios = report(seconds, runs)
 
     results["epiloom"] = seirs.stacked(results["epiloom"])
