@@ -23,7 +23,7 @@ from epiloom.runtime.simulation.param_display import run_count
 from epiloom.runtime.simulation.param_values import bad_request, param_values
 
 Names = str | Iterable[str] | None
-_statement_names: "WeakKeyDictionary[CheckedModel, list[Expr]]" = WeakKeyDictionary()
+_statement_names: "WeakKeyDictionary[CheckedModel, dict[str, Expr]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,14 +152,14 @@ def definitions_used(model: CheckedModel, request: Request, scenario: str) -> se
         return [*own, *definition.clauses(), *(value for key, value in overrides if key == name)]
 
     kept = (Expr(Op.NAME, data=name) for name in {*model.outputs, *request.keep} if name in model.definitions)
-    return names_read([*_names_in_statements(model), *kept], values_of)
+    return names_read([*names_in_statements(model).values(), *kept], values_of)
 
 
-def _names_in_statements(model: CheckedModel) -> list[Expr]:
+def names_in_statements(model: CheckedModel) -> dict[str, Expr]:
     """Return a node for each definition that the flows, weights and other statements of a model name."""
     if model not in _statement_names:
         names = dict.fromkeys(name for value in model.expressions() for name in value.names)
-        _statement_names[model] = [Expr(Op.NAME, data=name) for name in names]
+        _statement_names[model] = {name: Expr(Op.NAME, data=name) for name in names}
     return _statement_names[model]
 
 

@@ -1,7 +1,6 @@
 """The warnings that follow from a request before anything is run."""
 
 from collections.abc import Iterator
-from functools import cache, partial
 from itertools import chain
 
 from epiloom.compiler.common.diagnostics import Diagnostic, diagnostic, listing
@@ -15,6 +14,7 @@ from epiloom.runtime.simulation.distribution_warnings import off_centre_warnings
 from epiloom.runtime.simulation.request import (
     Request,
     definitions_used,
+    names_in_statements,
     overridden_params,
     runs_differ,
     stand_ins,
@@ -98,14 +98,23 @@ def request_warnings(model: CheckedModel, request: Request) -> list[Diagnostic]:
     if not (ENGINES[request.engine].is_random or request.is_filtered):
         for name, each in model.definitions_of("random").items():
             warnings.append(diagnostic("random-at-mean", each.value.span, name=name, engine=request.engine))
-    read = cache(partial(definitions_used, model, request))
+    read: dict[str, set[str]] = {}
+
+    def is_read(name: str, scenario: str) -> bool:
+        """Return whether a param bears on a scenario's results."""
+        if name in names_in_statements(model):
+            return True
+        if scenario not in read:
+            read[scenario] = definitions_used(model, request, scenario)
+        return name in read[scenario]
+
     for name, value in request.params.items():
         affected_scenarios = (
             scenario for scenario in request.scenarios if name not in overridden_params(model, scenario)
         )
         if (first := next(affected_scenarios, None)) is None:
             warnings.append(diagnostic("setting-overridden", None, name=name))
-        elif not any(name in read(scenario) for scenario in chain([first], affected_scenarios)):
+        elif not any(is_read(name, scenario) for scenario in chain([first], affected_scenarios)):
             warnings.append(diagnostic("setting-unread", None, name=name))
         warnings += override_lints(model.definitions[name], value)
     warnings += _pinned_param_warnings(model, request)

@@ -55,6 +55,10 @@ def step_bias_warnings(
     """
     model, reported = scenarios[0].model, set()
     curves = list(_occupancy_curves(model).values())
+    has_only_rates = all(flow.how == "rate" and not flow.needs for flow in model.flows.values())
+    if has_only_rates and not (grid.is_fixed_step or curves or timed_states(model)):
+        # In continuous time, the step has no part in plain rates.
+        return
     values = [*curves, *(value for flow in model.flows.values() for value in flow.expressions())]
     values += [weight.value for weight in model.weights.values() if weight.value.reads & Dependence.TIME_IN]
     flow_reads = {name for value in values for name in value.names}
