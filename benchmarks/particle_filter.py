@@ -16,7 +16,7 @@ from timing import Targets, pin, race
 
 import epiloom
 
-PARTICLES, ROUNDS = 2000, 5
+PARTICLES, ROUNDS = 2000, 4
 VALUES = {
     "R0": 56.8,
     "sigma": 28.9,

@@ -19,7 +19,7 @@ METHODS = {
     "laplace": ("laplace", "Laplace", ("arviz",)),
     "particle": ("particle_mcmc", "ParticleMcmc", ("arviz",)),
 }
-#: The options that only one method has, with that method.
+#: The options that ask for a method. No other has them, except that `particle` has chains too.
 _OWN_OPTIONS = {"particles": "particle", "walkers": "ensemble", "chains": "nuts"}
 #: NUTS is chosen if the model reads this many estimated numbers, or if there are this many in all. With fewer, the
 #: ensemble finishes before a gradient would be compiled.
@@ -60,7 +60,7 @@ def implied_method(likelihood: Likelihood, options: FitOptions) -> tuple[str, st
     if name != "particle":
         likelihood.require_deterministic(f"the method `{name}`")
     for option in given:
-        if _OWN_OPTIONS[option] != name:
+        if _OWN_OPTIONS[option] != name and (option, name) != ("chains", "particle"):
             raise bad_request(f"`{option}` is for the method `{_OWN_OPTIONS[option]}`, and not for `{name}`")
     return name, reason
 

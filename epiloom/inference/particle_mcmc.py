@@ -38,7 +38,6 @@ from epiloom.inference.method import (
     generator,
 )
 from epiloom.inference.transforms import UnconstrainedSpace
-from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.request import require_integer
 
 #: Fewer particles than the first number would save little time. The second is the most that are chosen unasked.
@@ -89,23 +88,22 @@ class ChainsState:
 
 
 class ParticleMcmc(Method[ChainsState]):
-    """The method `particle`. It has one chain for each start, and at least two."""
+    """The method `particle`. Each chain has its own search, so by default there is one for each start."""
 
     target: FilteredPosterior
 
     def __init__(self, likelihood: Likelihood, space: UnconstrainedSpace, options: FitOptions) -> None:
         super().__init__(likelihood, space, options)
-        if options.walkers is not None:
-            raise bad_request(
-                "the method `particle` has no `walkers`; it has one chain for each of its `starts`"
-            )
         self.given = None if options.particles is None else require_integer("particles", options.particles, 2)
-        self.chains, self.target = max(options.starts, 2), FilteredPosterior(likelihood, space)
+        self.chains = require_integer(
+            "chains", max(options.starts, 2) if options.chains is None else options.chains, 2
+        )
+        self.target = FilteredPosterior(likelihood, space)
         self.scales = Scale(np.zeros(space.size, bool)), Scale(space.bounds == 2)
 
     def identity(self) -> dict[str, str]:
         """Return the options on which the draws depend."""
-        return super().identity() | {"particles": str(self.given)}
+        return {"chains": str(self.chains), "particles": str(self.given)}
 
     def initial(self) -> ChainsState:
         """Return the state before any work."""

@@ -56,7 +56,7 @@ def test_a_move_on_the_logarithmic_scale_leaves_a_distribution_as_it_is(is_indep
 
 
 def test_a_fit_that_is_killed_resumes_to_the_same_draws(sis, tmp_path, monkeypatch):
-    options = {"steps": 12, "starts": 2, "threads": 1}
+    options = {"steps": 12, "chains": 2, "threads": 1}
     monkeypatch.setattr("epiloom.inference.particle_mcmc._WINDOWS", (20, 20, 20))
     with pytest.warns(epiloom.EpiloomWarning, match="not converged"):
         whole = sis.fit(**options)

@@ -52,7 +52,9 @@ Walkers = Annotated[
     int | None,
     Option(metavar="N", min=8, help="Walkers of the ensemble. Default: 16, or more for many params."),
 ]
-Chains = Annotated[int | None, Option(metavar="N", min=2, help="Chains of the method nuts. Default: 8.")]
+Chains = Annotated[
+    int | None, Option(metavar="N", min=2, help="Chains of nuts (default 8) or of particle (default 4).")
+]
 Starts = Annotated[int, Option(metavar="N", min=1, help="Separate searches for the mode.")]
 Particles = Annotated[
     int | None,
