@@ -222,10 +222,9 @@ def _finish_backtest(
         print_results(heading | {"summary": results.records(summary), "scores": [a | b for a, b in rows]})
     else:
         failed = len(result.unconverged)
+        span = f"{len(dates)} dates, {dates[0]} to {dates[-1]}" if len(dates) > 1 else dates[0]
         state = f"{failed} of the fits have NOT CONVERGED" if failed else "every fit has converged"
-        print_lines(
-            result.title, f"Back-test from {len(dates)} dates, {dates[0]} to {dates[-1]}; {state}", ""
-        )
+        print_lines(result.title, f"Back-test from {span}; {state}", "")
         lines = [
             [row["target"], str(row["horizon"]), row["forecasts"], row["wis"], row["baseline_wis"]]
             + ["" if row["relative_wis"] is None else f"{row['relative_wis']:.2f}"]
