@@ -7,11 +7,9 @@ A divisor, the argument of `sqrt` and the base of a power are often exactly 0, a
 as the params change, so the derivative by them is given as 0, and not as infinity.
 """
 
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable
 
 from epiloom.compiler.ir import expr as ex
-from epiloom.compiler.ir.desugar import expand
 from epiloom.compiler.ir.expr import ONE, ZERO, Expr, Op, apply
 
 _MINUS_ONE = ex.number(-1)
@@ -107,43 +105,3 @@ def chain(weight: Expr, slope: Expr) -> Expr:
 def pull_back(node: Expr, weight: Expr) -> tuple[Expr, ...]:
     """Return `weight` times the derivative of a cell-by-cell node by each of its arguments, cell by cell."""
     return tuple(chain(weight, slope) for slope in partials(node))
-
-
-def differentiate(
-    value: Expr, tangents: Mapping[Expr, Expr], values: Mapping[str, Expr] | None = None
-) -> Expr:
-    """Return the derivative of an expression in one direction, by the expression's own axes, or else `ZERO`.
-
-    Args:
-        value: The expression.
-        tangents: The derivative of each node that is an input, such as a param's name. Other leaves are constant.
-        values: The expression of each definition, for the names that are not inputs.
-
-    Raises:
-        NoDerivative: If an input reaches an operation that has no rule.
-    """
-
-    @cache
-    def visit(node: Expr) -> Expr:
-        """Return the derivative of one node."""
-        tangent = tangents[node] if node in tangents else by_rule(node)
-        return ZERO if tangent == ZERO else ex.repeat(tangent, node.axes)
-
-    def by_rule(node: Expr) -> Expr:
-        """Return the derivative of a node that is not an input, perhaps without some of its axes."""
-        if node.op is Op.NAME and values is not None:
-            return visit(values[node.name])
-        inner = [visit(argument) for argument in node.args]
-        if node.op in STEPWISE or all(each == ZERO for each in inner):
-            return ZERO
-        if node.op is Op.NAMED:
-            return ex.named(f"{node.name} tangent", inner[0])
-        if node.op in LINEAR or node.op is Op.TABLE:
-            return node.with_args(inner)
-        if node.op is Op.IF:
-            return ex.choose(node.args[0], *inner[1:])
-        if node.op is not Op.RANDOM and (expanded := expand(node)) is not node:
-            return visit(expanded)
-        return ex.sum_of(map(chain, inner, partials(node)))
-
-    return visit(value)

@@ -26,7 +26,7 @@ def covariance(points: Array) -> Array:
 
 def root(matrix: Array) -> Array:
     """Return the Cholesky factor of a covariance matrix, which may be singular."""
-    return np.linalg.cholesky(matrix + np.diag(1e-8 * np.diag(matrix) + 1e-24))
+    return np.asarray(np.linalg.cholesky(matrix + np.diag(1e-8 * np.diag(matrix) + 1e-24)))
 
 
 @dataclass(frozen=True, eq=False)

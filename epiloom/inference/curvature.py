@@ -34,7 +34,7 @@ class Peak(NamedTuple):
     @property
     def log_mass(self) -> float:
         """The logarithm of the density's integral over the directions searched, up to a constant."""
-        return self.log_density + float(np.log(np.abs(np.linalg.qr(self.root, mode="r").diagonal())).sum())
+        return self.log_density + float(np.log(np.abs(np.linalg.qr(self.root).R.diagonal())).sum())
 
 
 def climb(

@@ -12,19 +12,10 @@ from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
-from epiloom.inference.method import (
-    REGROUP,
-    SAMPLE,
-    START,
-    WARM_UP,
-    Draws,
-    FitOptions,
-    Method,
-    NoValidStart,
-    generator,
-)
+from epiloom.inference.method import Draws, FitOptions, Method, NoValidStart
 from epiloom.inference.mode_search import search
 from epiloom.inference.proposals import MARGINAL_SLOW_MOVES, SLOW_MOVES, EnsembleStep
+from epiloom.inference.streams import REGROUP, SAMPLE, START, WARM_UP, generator
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.request import require_integer
 

@@ -74,7 +74,7 @@ class FilteredPosterior(LogPosterior):
         for chosen, findings in self._findings(numbers, keys, allowed):
             values[chosen] = findings.log_likelihoods + log_prior[chosen] + log_jacobian[chosen]
             faults[chosen] = findings.faults
-            for run in np.flatnonzero(findings.has_collapsed):
+            for run in np.flatnonzero(findings.has_collapsed).tolist():
                 collapses[chosen[run]] = (
                     -1 if (row := particle_filter.collapse(findings, run)) is None else row
                 )

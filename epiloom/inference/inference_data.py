@@ -8,9 +8,9 @@ import xarray as xr
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.inference import convergence
 from epiloom.inference.log_posterior import LogPosterior
-from epiloom.inference.method import PREDICTION, PRIOR, generator
 from epiloom.inference.observations import Observed
 from epiloom.inference.posterior import SAMPLE_DIMS, cells, unit_attributes
+from epiloom.inference.streams import PREDICTION, PRIOR, generator
 from epiloom.runtime.simulation.time_grid import as_dates
 
 _PRIOR_DRAWS, _PREDICTIONS, _PRIOR_PREDICTIONS = 4000, 800, 200
@@ -140,7 +140,7 @@ def _independent_terms(observed: Observed, densities: Array) -> xr.DataArray:
         _labelled(observed, observed.known.astype(float), None) > 0,
     )
     if observed.distribution.is_joint:
-        terms, known = terms.sum(terms.dims[-1], skipna=False), known.any(known.dims[-1])
+        terms, known = terms.sum(terms.dims[-1:], skipna=False), known.any(known.dims[-1:])
     if not known.all():
         return xr.DataArray(
             terms.values[:, :, known.values], dims=(*SAMPLE_DIMS, f"{observed.observation.name}_value")

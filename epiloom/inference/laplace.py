@@ -16,8 +16,9 @@ from epiloom.inference.approximation import Approximation
 from epiloom.inference.convergence import MIN_ESS
 from epiloom.inference.curvature import Peak, differences
 from epiloom.inference.hamiltonian import Density
-from epiloom.inference.method import REGROUP, SAMPLE, Draws, NoValidStart, describe_point, generator
+from epiloom.inference.method import Draws, NoValidStart, describe_point
 from epiloom.inference.mode_search import GradientMethod, ModeState
+from epiloom.inference.streams import REGROUP, SAMPLE, generator
 
 _BATCH = 64
 #: How many standard deviations from the mode the tails are measured.

@@ -109,7 +109,7 @@ class Likelihood:
         if self.is_random and ENGINES[self.request.engine].is_random:
             setting = self.spec.scope.setting("engine") if self.request.engine == self.spec.engine else None
             raise make_error(
-                "fit-engine", setting and setting.span, method=method, engine=self.request.engine
+                "fit-engine", setting.span if setting else None, method=method, engine=self.request.engine
             )
         for name, definition in self.spec.definitions_of("random").items() if self.is_random else ():
             raise make_error("fit-random-input", definition.span, method=method, name=name)

@@ -19,15 +19,7 @@ from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import PathLike
 from epiloom.runtime.simulation.param_values import cell_names
 
-#: The streams of random numbers.
-SEARCH, START, WARM_UP, REGROUP, SAMPLE, PRIOR, PREDICTION = range(7)
-
 State = TypeVar("State")
-
-
-def generator(seed: int, stream: int, number: int = 0) -> np.random.Generator:
-    """Return the random generator for one unit of work (`number`) in one of the streams."""
-    return np.random.default_rng([seed, stream, number])
 
 
 def describe_point(space: UnconstrainedSpace, point: np.ndarray) -> str:

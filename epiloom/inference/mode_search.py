@@ -15,8 +15,9 @@ from epiloom.inference.approximation import Approximation
 from epiloom.inference.curvature import Peak, climb, climb_marginal
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters, LogPosterior
-from epiloom.inference.method import SEARCH, FitOptions, Method, NoValidStart, generator
+from epiloom.inference.method import FitOptions, Method, NoValidStart
 from epiloom.inference.noncentring import Noncentring
+from epiloom.inference.streams import SEARCH, generator
 from epiloom.inference.transforms import UnconstrainedSpace
 
 #: A search selects its population from `_OVERSAMPLING` times as many draws from the prior.

@@ -14,8 +14,9 @@ from epiloom.inference import convergence
 from epiloom.inference.approximation import Approximation
 from epiloom.inference.hamiltonian import MAX_DEPTH, STATISTICS, fitted_root, transition
 from epiloom.inference.likelihood import Likelihood
-from epiloom.inference.method import REGROUP, SAMPLE, START, Draws, FitOptions, generator
+from epiloom.inference.method import Draws, FitOptions
 from epiloom.inference.mode_search import GradientMethod, ModeState
+from epiloom.inference.streams import REGROUP, SAMPLE, START, generator
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.request import require_integer
 
@@ -164,7 +165,7 @@ class NutsSampler(GradientMethod[NutsState]):
 
     def draws(self, state: NutsState) -> Draws:
         """Return the chains' draws, with the statistics of their transitions and any warnings about those."""
-        statistics = dict(zip(STATISTICS, np.moveaxis(state.statistics, 2, 0), strict=True))
+        statistics = dict(zip(STATISTICS, np.moveaxis(np.array(state.statistics), 2, 0), strict=True))
         for name, kind in (("diverging", bool), ("tree_depth", int), ("n_steps", int)):
             statistics[name] = statistics[name].astype(kind)
         energy, count = statistics["energy"], statistics["energy"].size

@@ -213,7 +213,7 @@ class ParticleFilter:
         """Yield the warnings about the findings of some runs: failed checks, and too few particles."""
         runs = len(findings.has_failed)
 
-        def among(affected: Array) -> str:
+        def among(affected: Any) -> str:
             """Return the phrase that says how many runs are affected, if there are several."""
             return f" (in {int(affected.sum())} of {runs} runs)" if runs > 1 else ""
 

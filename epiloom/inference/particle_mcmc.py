@@ -26,17 +26,8 @@ from epiloom.inference.chain_proposals import (
 from epiloom.inference.filtered_posterior import Estimates, FilteredPosterior
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import Counters
-from epiloom.inference.method import (
-    REGROUP,
-    SAMPLE,
-    SEARCH,
-    START,
-    WARM_UP,
-    Draws,
-    FitOptions,
-    Method,
-    generator,
-)
+from epiloom.inference.method import Draws, FitOptions, Method
+from epiloom.inference.streams import REGROUP, SAMPLE, SEARCH, START, WARM_UP, generator
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.simulation.request import require_integer
 
@@ -164,7 +155,7 @@ class ParticleMcmc(Method[ChainsState]):
         furthest = max(found.collapses.max(), particle_filter.collapse(findings, 0) or 0)
         observed, fields = particle_filter.row_fields(int(furthest))
         return make_error(
-            "filter-no-start", observed.span, particles=particles, count=len(found.positions), **fields
+            "filter-no-start", observed.span, "", particles=particles, count=len(found.positions), **fields
         )
 
     def _start(self, state: ChainsState) -> ChainsState:

@@ -109,7 +109,8 @@ class Particles:
         # The exact engine counts its draws afresh from each stop, so each needs a stream of its own. The others need
         # one only after resampling, and so give the same particles whatever other output times there are.
         has_rows = (np.diff(first_rows) > 0) | ENGINES[execution.program.engine].is_gillespie
-        steps, streams = np.round((times - grid.start) / grid.step), np.cumsum(has_rows) - has_rows
+        steps = np.round((times - grid.start) / grid.step)
+        streams = np.cumsum(has_rows, dtype=np.int64) - has_rows
         self.stops = np.stack([steps.astype(np.int64), streams, first_rows[:-1], first_rows[1:]], axis=1)
 
     def reserve(self, state_cells: int) -> None:

@@ -54,11 +54,13 @@ def _kinds_of_cells(program: Program, places: Placement) -> dict[str, NDArray[np
     # Padding counts as the array before it, which keeps the stretches long.
     for array in program.layouts["y"]:
         y_min = 0 if array in program.states.values() else -np.inf
-        kinds[:, places.starts[field_name(array)] * lanes :] = [
-            [y_min],
-            [array in totals],
-            [array in reported],
-        ]
+        kinds[:, places.starts[field_name(array)] * lanes :] = np.array(
+            [
+                [y_min],
+                [array in totals],
+                [array in reported],
+            ]
+        )
     vectors = kinds.reshape(3, -1, WIDTH).transpose(1, 0, 2)[: -(-places.cells * lanes // WIDTH)]
     is_bound = np.ones(len(vectors) + 1, bool)
     is_bound[1:-1] = (vectors[1:] != vectors[:-1]).any(axis=(1, 2))

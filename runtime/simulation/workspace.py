@@ -270,7 +270,8 @@ class Workspace:
         if self.args["stopped"] == STEP_UNDERFLOW:
             speeds = (speed for speed in execution.program.exit_rates if self._is_stored(speed.value))
             is_too_large = self.steppers is not None and self.steppers.is_too_large
-            chattering = latest_chatter(execution.program, self._arrays["comparison_records"][..., lane])
+            records = np.asarray(self._arrays["comparison_records"][..., lane], dtype=float)
+            chattering = latest_chatter(execution.program, records)
             return solver_failure(scenario.model, speeds, evaluate, grid, is_too_large, chattering, situation)
         checks = execution.compiled.functions[self.args["stopped"]].checks
         for check in checks:
