@@ -85,7 +85,8 @@ def largest_gap(fits):
     """Returns the largest difference between two fits' quantiles, in Monte Carlo standard errors."""
     from epiloom.inference.convergence import arviz
 
-    cells = [[fit.cells()[name].values for name in fits[0].cells()] for fit in fits]
+    names = [name for name, cell in fits[0].cells().items() if "computed" not in cell.attrs]
+    cells = [[fit.cells()[name].values for name in names] for fit in fits]
     quantiles = np.array([[np.quantile(x, LEVELS) for x in each] for each in cells])
     errors = np.array(
         [[[arviz.mcse(x, method="quantile", prob=p) for p in LEVELS] for x in each] for each in cells]
