@@ -142,8 +142,11 @@ def test_the_architecture_page_quotes_what_the_compiler_prints(tmp_path, monkeyp
     blocks = _BLOCK.findall((ROOT / "docs/architecture.md").read_text(encoding="utf-8"))
     attempt("epi", next(text for _, language, text in blocks if language == "epi"), {})
     excerpts = [text for _, language, text in blocks if language == "text"]
-    for excerpt, options in zip(excerpts, (["--stage", "ast"], ["--stage", "ir"], []), strict=True):
-        printed = command(["emit", "tiny.epi", *options]).out
+    fitted = 'extends "tiny.epi"\nparam risk = 5% ~ beta(sd = 1%)\nestimate risk\n'
+    Path("fitted.epi").write_text(fitted + "target seen: sum(I) = 50 range 40 to 60 at 20 days\n")
+    stages = (["tiny.epi", "--stage", "ast"], ["tiny.epi", "--stage", "ir"], ["tiny.epi"])
+    for excerpt, options in zip(excerpts, (*stages, ["fitted.epi", "--stage", "density"]), strict=True):
+        printed = command(["emit", *options]).out
         for part in re.split(r"^ *\.\.\.\n", excerpt, flags=re.MULTILINE):
             assert part in printed
 

@@ -1,4 +1,4 @@
-"""The table of derivatives of the cell-by-cell operations, and the chain rule on expressions.
+"""The table of derivatives of the cell-by-cell operations, and the chain rule for one of them.
 
 At a kink, such as that of `min`, the derivative is that of one side. A comparison and `floor` have the derivative 0,
 which is right only between their jumps: `lowering/smoothness.py` finds the jumps that matter.
