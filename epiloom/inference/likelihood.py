@@ -200,6 +200,9 @@ class Likelihood:
             return Expr(Op.STORED, (), value.axes, name, value.value_type, value.span, Dependence.STATE)
         if value.op is Op.NEW:
             return value.with_args([self._recorded_node(ex.apply(Op.TOTAL, value.args[0], span=value.span))])
+        if value.op is Op.PEAK and not self._dependence(value.args[0]) & Dependence.OUTPUT_TIMES:
+            # Only the engine sees the values between the rows.
+            return self._recorded_node(value)
         if value.op in _RECORDED or (
             not reads & (Dependence.OUTPUT_TIMES | _IN_TIME) and names.isdisjoint(self.spec.estimated)
         ):
