@@ -61,8 +61,15 @@ platforms:
 	$(PYTHON) platforms/run.py "$(PLATFORMS_DIR)" $(PLATFORMS_OPTIONS)
 
 # All of them run even if one misses a target. docs/performance.md lists the further ones.
+# SINDH_DATA and NCEM_DATA name folders of the authors' tables. Without them, the specs use their stand-ins.
+BENCHMARKS := workloads without_avx512 single_run exact startup lsp log_posterior particle_filter fitting
+BENCHMARKS += stiff sparse limits scaling
+TABLES = $(if $(SINDH_DATA),--sindh-data "$(SINDH_DATA)") $(if $(NCEM_DATA),--ncem-data "$(NCEM_DATA)")
 bench: $(VENV)/bench.stamp
-	@status=0; for name in workloads stiff sparse limits scaling; do "$(BIN)/python" benchmarks/$$name.py || status=1; done; exit $$status
+	@status=0; run() { "$(BIN)/python" "$$@" || status=1; }; \
+	for name in $(BENCHMARKS); do run benchmarks/$$name.py; done; \
+	run benchmarks/large_models.py sindh stochastic ncem compile sindh-report ncem-report $(TABLES); \
+	$(if $(SINDH_DATA),run benchmarks/fit.py --data "$(SINDH_DATA)";) exit $$status
 
 $(VENV)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Epiloom needs Python 3.11 or later: name one with make PYTHON=..." if sys.version_info < (3, 11) else 0)'
