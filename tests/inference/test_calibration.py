@@ -19,7 +19,7 @@ at_length = pytest.mark.skipif(not FITS, reason="`make calibration` runs it")
         pytest.param(EPIDEMIC, "ensemble", 10, id="ensemble"),
         pytest.param(EPIDEMIC, "nuts", 10, id="nuts"),
         pytest.param(EPIDEMIC, "laplace", 640, id="laplace"),
-        pytest.param(CHAIN_BINOMIAL, "particle", 40, id="particle"),
+        pytest.param(CHAIN_BINOMIAL, "particle", 100, id="particle"),
         pytest.param(RANDOM_WALK, "nuts", 20, id="nuts-walk", marks=at_length),
     ],
 )
@@ -27,7 +27,6 @@ def test_the_truth_has_a_uniform_rank(case, method, steps, tmp_path, monkeypatch
     if not FITS:
         # A short warm-up makes the draws less efficient, but they must still be right.
         monkeypatch.setattr("epiloom.inference.ensemble_sampler._MAX_WINDOWS", 1)
-        monkeypatch.setattr("epiloom.inference.particle_mcmc._WINDOWS", (10, 10, 10))
     options = {} if FITS else {"steps": steps, "starts": 1}
     found = ranks(case, tmp_path, FITS or 10, method=method, **options)
     print(f"{method}: least p-value {least_p_value(found):.3f}, corrected for the number of tests")
