@@ -4,10 +4,12 @@ An optimiser calls it again and again with new numbers for the same params. So t
 and kept for the next call. The warnings that depend on the numbers are still found at every call.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
 import numpy as np
 
+from epiloom.compiler.common.diagnostics import EpiloomError
 from epiloom.compiler.ir.evaluate import Array
 from epiloom.compiler.ir.expr import Expr, Op, cell_count
 from epiloom.compiler.ir.model import Model
@@ -78,12 +80,28 @@ def log_likelihood(programs: Programs, request: Request, particles: int | None =
             if len(programs.densities) >= _MOST_KEPT:
                 programs.densities.clear()
             programs.densities[key] = target
+            _warn_of_early_times(likelihood)
             return scores  # type: ignore[no-any-return]
     simulation, scores = likelihood.simulation({}, request.runs), np.empty(request.runs)
-    for first in range(0, request.runs, _MAX_BATCH):
-        runs = range(first, min(first + _MAX_BATCH, request.runs))
-        scores[first : runs.stop] = likelihood.score({}, likelihood.record(simulation, runs), first)
+    for runs in _batches(request.runs):
+        scores[runs.start : runs.stop] = likelihood.score({}, likelihood.record(simulation, runs), runs.start)
     return np.where(np.isnan(scores), -np.inf, scores)
+
+
+def _batches(runs: int) -> Iterator[range]:
+    """Return the numbers of this many runs, a batch at a time."""
+    return (range(first, min(first + _MAX_BATCH, runs)) for first in range(0, runs, _MAX_BATCH))
+
+
+def _warn_of_early_times(likelihood: Likelihood) -> None:
+    """Warn if the params put an `at` before the start. Compiled runs do not, and `warn` checks only the first run."""
+    request, program = likelihood.request, likelihood.program
+    times = (check.value for check in program.checks if check.key == "before-start")
+    if request.runs > 1 and not upstream(likelihood.values, times).isdisjoint(request.params):
+        simulation = likelihood.simulation({}, request.runs)
+        for runs in _batches(request.runs):
+            with suppress(EpiloomError):
+                simulation.checked_inputs(program, runs)
 
 
 def _points(spec: Model, request: Request) -> Array | None:

@@ -281,3 +281,18 @@ observe n ~ poisson(mean = seen * A) from read("n.csv")
     model.log_likelihood({"pace": 0.001}, engine="discrete")
     with pytest.warns(epiloom.EpiloomWarning, match="W704"):
         model.log_likelihood({"pace": 3}, engine="discrete")
+
+
+def test_log_likelihood_warns_of_a_time_before_the_start_in_any_run(with_tables):
+    text = """time 0 to 10 days
+param opens = 2 days
+state A, B
+init A = 100 people
+flow move: A -> B prob 50% at opens
+observe n ~ poisson(mean = A) from read("n.csv")
+"""
+    model = with_tables(text, n=COUNTS)
+    for _ in range(2):
+        with pytest.warns(epiloom.EpiloomWarning, match="W701") as caught:
+            model.log_likelihood({"opens": [1, 3, -1]})
+        assert "in run 2" in str(caught[-1].message)
