@@ -139,14 +139,14 @@ def _coordinates(
     units = {"units": f"{timeline.unit.word}s"} if timeline else {}
     coordinates: dict[str, Any] = {
         "scenario": list(scenarios),
-        "run": np.arange(runs.start, runs.stop),
+        "run": _read_only(np.arange(runs.start, runs.stop)),
         "time": ("time", _read_only(simulation.grid.in_time_unit(times)), units),
     }
     if timeline and timeline.dated:
         seconds = as_dates(times)
         # Nanoseconds, which every version of xarray takes, reach only from 1678 to 2262.
         fits = np.abs(times).max() < 100_000
-        coordinates["date"] = ("time", _read_only(seconds.astype("datetime64[ns]") if fits else seconds))
+        coordinates["date"] = ("time", seconds.astype("datetime64[ns]") if fits else seconds)
     return coordinates | {axis.name: list(axis.labels) for each in simulation.results for axis in each.by}
 
 
@@ -185,11 +185,12 @@ class _Template:
         import xarray as xr
 
         if not hasattr(self.dataset, "_replace"):
-            return self.dataset.copy(data=values).assign_attrs(attributes)
+            return self.dataset.copy(deep=True, data=values).assign_attrs(attributes)
+        # The dates are no index, so xarray lets `+=` change them in place.
         variables = {
             name: xr.Variable(each.dims, values[name], each.attrs, fastpath=True)
             if name in values
-            else each.copy(deep=False)
+            else each.copy(deep=name == "date")
             for name, each in self.dataset.variables.items()
         }
         # xarray's public ways copy or compare every index, which takes as long as a small run.

@@ -61,6 +61,7 @@ def test_changing_a_dataset_does_not_change_the_next():
     first = check()
     copy = first.copy(deep=True)
     first.S.values[:] = 0
+    first["date"] += np.timedelta64(7, "D")
     for part in (first, first.S, first.time, first.date):
         part.attrs["units"] = part.encoding["dtype"] = "changed"
     first.coords["age"] = ["a", "b"]
