@@ -53,7 +53,7 @@ class DensityStages:
         self.results = aligned_rows(1 + max(most, cache_size), plan.result_cells + WIDTH)
         self.results[0] = 0
         self._slots, self._jobs, self._no_flags = np.zeros((3, most), np.int64)
-        self.scored, slow = np.full(most, self.results.ctypes.data), np.flatnonzero(plan.slow)
+        self.scored, slow = np.full(most, self.results.ctypes.data, np.int64), np.flatnonzero(plan.slow)
         self._arrays = {
             "slow": slow.astype(np.int64),
             "keys": np.zeros((len(slow) + 1, len(self.results))),

@@ -155,7 +155,7 @@ class AdjointRun:
     def _hooks(self, sections: tuple[Section, ...]) -> dict[str, int]:
         """Describe the sections to the engine. Returns the address of each hook's first section, by its field."""
         self._in_use.append(table := np.zeros((len(sections), abi.SECTION_WORDS), np.int64))
-        addresses = table.ctypes.data + table.strides[0] * np.arange(len(sections) + 1)
+        addresses = table.ctypes.data + table.strides[0] * np.arange(len(sections) + 1, dtype=np.int64)
         firsts = dict.fromkeys(HOOK_FIELDS, 0)
         for at, (row, section) in reversed(list(enumerate(zip(table, sections, strict=True)))):
             firsts[HOOK_FIELDS[HOOKS.index(section.hook)]] = addresses[at]

@@ -84,7 +84,8 @@ class Execution:
         self.row_starts, self.row_cells = row.starts, row.cells
         length = len(grid.output_times) * row.cells
         self._results = aligned_rows(self.jobs, length + WIDTH)
-        self.result_addresses = address_of(self._results[0]) + self._results.strides[0] * np.arange(self.jobs)
+        offsets = self._results.strides[0] * np.arange(self.jobs, dtype=np.int64)
+        self.result_addresses = address_of(self._results[0]) + offsets
         shape = len(scenarios), self.runs, len(grid.output_times), row.cells
         #: The outputs, with shape (scenario, run, output time, cell).
         self.rows = self._results[:, :length].reshape(shape)
