@@ -32,6 +32,18 @@ def bands_of(axis: Axis) -> list[Band]:
     return bands if len(bands) == axis.size else []
 
 
+def label_needed(axis: Axis, x: float) -> float | None:
+    """Return the label that an axis would need in order to hold `x`, or None if it reaches that far already.
+
+    A last label that is a plain number is as wide as the one before it. Only a band such as "65+" has no end.
+    """
+    *earlier, (last, label) = sorted(zip(bands_of(axis), axis.labels, strict=True))
+    width = last.low - earlier[-1][0].low if earlier else 1
+    if x < last.low + width or (x < last.high and not label.replace(".", "", 1).isdigit()):
+        return None
+    return float(last.low + width * np.floor((x - last.low) / width))
+
+
 def first_word_label(axis: Axis) -> str:
     """Return the first label of an axis that is neither a number nor a band, or "" if there is none."""
     return next((label for label, band in zip(axis.labels, _bands(axis.labels), strict=True) if not band), "")

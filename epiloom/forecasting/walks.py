@@ -10,7 +10,7 @@ from epiloom.compiler.common.diagnostics import make_error
 from epiloom.compiler.ir.evaluate import Array, Evaluator, aligned
 from epiloom.compiler.ir.expr import Axis, Dependence, Expr, InputArray, Op
 from epiloom.compiler.ir.model import Definition, Model
-from epiloom.compiler.ir.numeric_axes import bands_of, looked_up_axis
+from epiloom.compiler.ir.numeric_axes import bands_of, label_needed, looked_up_axis
 from epiloom.compiler.semantics.checked_model import CheckedModel
 from epiloom.compiler.semantics.overrides import Values, upstream
 from epiloom.runtime.simulation.param_values import array_as_expr
@@ -128,16 +128,11 @@ class WalkReads:
 
     def require_length(self, start: float, end: float) -> None:
         """Raise an error if a lookup goes beyond the walk's last label before the time `end`."""
-        if not self.lookups:
-            return
-        *earlier, last = sorted(bands_of(self.axis))
-        width = last.low - earlier[-1].low if earlier else 1
         for call in self.lookups:
             x = self._looked_up(call, start, end - _MARGIN).max()
-            if x >= max(last.high, last.low + width):
-                needed = f"{last.low + width * np.floor((x - last.low) / width):g}"
+            if np.isfinite(x) and (needed := label_needed(self.axis, x)) is not None:
                 fields = {"name": self.walk.name, "axis": self.axis, "last": self.axis.labels[-1]}
-                raise make_error("forecast-walk-short", call.span, "", needed=needed, **fields)
+                raise make_error("forecast-walk-short", call.span, "", needed=f"{needed:g}", **fields)
 
 
 def with_sampled_cells(spec: CheckedModel, sampled: Mapping[str, int]) -> CheckedModel:

@@ -59,6 +59,11 @@ def test_a_walk_that_ends_too_soon_is_an_error(with_tables):
         with_tables(SPEC, cases=CASES).forecast(3, "8 weeks")
 
 
+def test_a_walk_whose_labels_are_two_weeks_apart_can_end_too_soon_too(with_tables):
+    with pytest.raises(epiloom.SpecError, match="needs `level` up to wk = 6, but its last label is 4"):
+        with_tables(SPEC.replace("0 to 9", "0, 2, 4"), cases=CASES).forecast(3, "4 weeks")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "count"),
     [
