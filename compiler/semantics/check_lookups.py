@@ -1,7 +1,7 @@
 """Checks `value` and `lookup`, which read the labels of an axis as numbers, and warns of a value in the wrong unit."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from epiloom.compiler.ir import expr as ex
 from epiloom.compiler.ir.evaluate import Array, Evaluator
 from epiloom.compiler.ir.expr import Axis, Dependence, Expr, Op, ValueType
 from epiloom.compiler.ir.model import Model
-from epiloom.compiler.ir.numeric_axes import bands_of, first_word_label, looked_up_axis
+from epiloom.compiler.ir.numeric_axes import bands_of, first_word_label, label_needed, looked_up_axis
 from epiloom.compiler.semantics.errors import describe_axes, describe_type, require_value_axis
+from epiloom.compiler.semantics.overrides import upstream
 from epiloom.compiler.semantics.scope import Scope
 from epiloom.compiler.syntax import ast
 
@@ -22,6 +23,8 @@ from epiloom.compiler.syntax import ast
 CheckArgument = Callable[[ast.Node, ValueType | None], Expr]
 #: The days in each unit that labels may count.
 _DAYS_IN = {"day": DAY.scale, "week": WEEK.scale, "month": DAYS_PER_YEAR / 12, "year": YEAR.scale}
+#: The short forms of those units in the name of an axis.
+_SHORT_FORMS = {"wk": "week", "wks": "week", "mth": "month", "yr": "year", "yrs": "year"}
 
 
 def check_value(argument: ast.Node, check: CheckArgument) -> Expr:
@@ -116,11 +119,43 @@ def lookup_lints(model: Model) -> Iterator[Diagnostic]:
     # `time_in` is that of a person who is in the state from the start.
     leaves = {Op.TIME: times, Op.CLOCK: times, Op.TIME_IN: times - start}
     evaluate = Evaluator(values, lambda node: leaves.get(node.op))
+    walks = [p for p in model.params.values() if p.distribution and p.distribution.family == "walk"]
     for call in calls:
         x = evaluate(call.args[1])[0]
         x = np.broadcast_to(x, (3, *x.shape[1:])).reshape(3, -1)
         if np.isfinite(x).all():
-            yield from _misfit_lints(call, x, times[0], timeline.unit.word if timeline else "day", step)
+            lints = [*_misfit_lints(call, x, times[0], timeline.unit.word if timeline else "day", step)]
+            for walk in walks:
+                if walk.by[-1] == looked_up_axis(call).base and walk.name in upstream(values, call.args[:1]):
+                    lints += _walk_lints(walk.name, call, x)
+            yield from lints[:1]
+
+
+def _walk_lints(name: str, call: Expr, x: Array) -> Iterator[Diagnostic]:
+    """Yield a warning if a `lookup` runs past the end of a random walk, or reads too little of it to be in its unit.
+
+    An ordinary table may be meant to keep its last value. A walk that does so stops wandering, unseen.
+    """
+    axis, value = looked_up_axis(call).base, call.args[1]
+    if axis.size < 2 or not value.reads & Dependence.TIME or not (x[2] > x[0]).any():
+        return
+    lows, start, end = sorted(band.low for band in bands_of(axis)), x[0].min(), x[2].max()
+    text = value.span.brief() if value.span else ""
+    fields = {"name": name, "text": text, "axis": axis, "start": start, "end": end, "last": lows[-1]}
+    ratio = (2 * lows[-1] - lows[-2] - lows[0]) / (x[2] - x[0]).max()
+    is_other_unit = any(np.isclose(ratio, a / b, rtol=0.05) for b, a in combinations(_DAYS_IN.values(), 2))
+    # A label that would begin just as the run ends is not needed.
+    if (needed := label_needed(axis, end - 1e-9 * (end - start))) is not None:
+        yield diagnostic("walk-short", value.span, needed=needed, **fields)
+    elif end <= lows[1] or (is_other_unit and not _named_unit(axis)):
+        yield diagnostic("walk-unread", value.span, **fields)
+
+
+def _named_unit(axis: Axis) -> str:
+    """Return the unit of time that the name of an axis suggests, or "" if it suggests none."""
+    words = [_SHORT_FORMS.get(word, word) for word in headings.heading_words(axis.name).split()]
+    named = next((word for word in _DAYS_IN if word in words or f"{word}s" in words), "")
+    return named or "year" * headings.says_age(axis.name)
 
 
 def _misfit_lints(call: Expr, x: Array, times: Array, run_unit: str, step: float) -> Iterator[Diagnostic]:
@@ -133,9 +168,7 @@ def _misfit_lints(call: Expr, x: Array, times: Array, run_unit: str, step: float
     counts = next(
         (word for word, days in _DAYS_IN.items() if np.isclose(days_per_label, days, rtol=0.02)), ""
     )
-    words = headings.heading_words(axis.name).split()
-    named = next((word for word in _DAYS_IN if word in words or f"{word}s" in words), "")
-    named = named or "year" * headings.says_age(axis.name)
+    named = _named_unit(axis)
     text = value.span.brief() if value.span else ""
     fields = {
         "text": text,

@@ -22,6 +22,8 @@ from epiloom.compiler.syntax import ast
 
 #: The arguments of a distribution that are on the scale of its param.
 _SCALED_ARGUMENTS = ("mean", "sd", "low", "high", "mode")
+#: The numbers of people that a percentage or a published rate is given for.
+_RATE_BASES = (1e2, 1e3, 1e4, 1e5, 1e6)
 #: For a node that only selects, repeats or negates values: which of its arguments are those values.
 _VALUE_ARGUMENTS = {
     **dict.fromkeys((Op.TABLE, Op.REPEAT, Op.OTHERWISE, Op.NEGATE), slice(None)),
@@ -45,6 +47,7 @@ def run_lints(model: CheckedModel, collector: DiagnosticCollector) -> None:
             *lookup_lints(model),
             *drift_lints(model),
             *delay_lints(model),
+            *_target_percent_lints(model),
         ]
     )
     for name, param in model.params.items():
@@ -99,6 +102,30 @@ def _missing_percent_lints(param: Definition, value: Expr) -> Iterator[Diagnosti
             span = literal.span if literal.op is Op.NUMBER else None
             yield diagnostic("lacks-percent", span, name=param.name, number=size, percent=100 * size)
             return
+
+
+def _target_percent_lints(model: CheckedModel) -> Iterator[Diagnostic]:
+    """Yield a warning for a target in `%` whose range lacks one, or whose formula is already scaled by 100 or more."""
+    for name, observation in model.observations.items():
+        if (target := observation.target) is None or not any(map(_has_percent, _literals(target.value))):
+            continue
+        largest = max(literal.number for literal in _literals(target.value))
+        for high in _literals(target.high):
+            # "0.5% range 0.2% to 0.9" is meant as 0.9%, but "35% range 30% to 0.4" is right as it stands.
+            if not _has_percent(high) and high.number > 20 * largest > 0:
+                yield diagnostic("target-lacks-percent", high.span, name=name, number=high.number)
+        if (factor := _constant_factor(model, target.modelled)) in _RATE_BASES:
+            yield diagnostic("target-scaled-twice", target.value.span, name=name, factor=factor)
+
+
+def _constant_factor(model: CheckedModel, value: Expr) -> float:
+    """Return the product of the literal numbers that multiply a formula, through any `let` or output that it names."""
+    if value.op is Op.NAME and value.name not in model.params:
+        return _constant_factor(model, model.definitions[value.name].value)
+    if value.op in (Op.MULTIPLY, Op.DIVIDE):
+        left, right = (_constant_factor(model, part) for part in value.args)
+        return left * right if value.op is Op.MULTIPLY else left / (right or 1)
+    return value.number if value.op is Op.NUMBER else 1
 
 
 def _warn_of_large_discount_rates(model: CheckedModel, collector: DiagnosticCollector) -> None:

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from epiloom.compiler.common.diagnostics import EpiloomError, diagnostic, listing, make_error
+from epiloom.compiler.common.diagnostics import Diagnostic, EpiloomError, diagnostic, listing, make_error
 from epiloom.compiler.common.source import Span
 from epiloom.compiler.ir.expr import Expr, Op
-from epiloom.compiler.semantics.overrides import apply_overrides
+from epiloom.compiler.semantics.overrides import apply_overrides, upstream
 from epiloom.inference.checkpoint import load_state, save_state, saved_method
 from epiloom.inference.likelihood import Likelihood
 from epiloom.inference.log_posterior import LogPosterior
@@ -30,7 +30,7 @@ from epiloom.runtime.results.atomic_write import check_destination
 from epiloom.runtime.results.dataset import provenance, version
 from epiloom.runtime.simulation.param_values import bad_request
 from epiloom.runtime.simulation.programs import Programs
-from epiloom.runtime.simulation.request import Request, require_integer, stand_ins
+from epiloom.runtime.simulation.request import Request, require_integer, stand_ins, uncertain_params
 from epiloom.runtime.simulation.run_errors import warn, warn_all
 from epiloom.runtime.simulation.scenario_inputs import ScenarioParams
 
@@ -160,7 +160,23 @@ def parameter_space(likelihood: Likelihood) -> UnconstrainedSpace:
     for name in names:
         if space.free[name].any() and not informed[space.columns[name]].any():
             warn(diagnostic("fit-unseen", spec.definitions[name].span, name=name), spec)
+    warn_all(_left_out_lints(likelihood, names), spec)
     return space
+
+
+def _left_out_lints(likelihood: Likelihood, names: list[str]) -> Iterator[Diagnostic]:
+    """Warn of a walk that the data depend on, or a param in the priors of `names`, that has a `~` but is not fitted."""
+    spec, values = likelihood.spec, likelihood.values
+    priors = {name: prior for name in names if (prior := spec.params[name].distribution)}
+    parents = {name: upstream(values, prior.arguments.values()) for name, prior in priors.items()}
+    for name in uncertain_params(spec, likelihood.request):
+        param = spec.params[name]
+        if name in names or param.distribution is None or values[name] != param.value:
+            continue
+        if child := next((child for child in parents if name in parents[child]), None):
+            yield diagnostic("fit-prior-part-fixed", param.span, name=name, child=child)
+        elif param.distribution.family == "walk" and name in likelihood.run_reads | likelihood.score_reads:
+            yield diagnostic("fit-walk-fixed", param.span, name=name)
 
 
 def _identity(likelihood: Likelihood, about: dict[str, Any], libraries: tuple[str, ...]) -> dict[str, str]:

@@ -122,6 +122,12 @@ def _predictions(
         )
         values = observed.draw(every_run, random).reshape(walkers, len(draws), *observed.values.shape)
         variables[name] = _labelled(observed, values, likelihood.spec.currency)
+        if observed.observation.target and not is_prior:
+            # The noise of a wide range can hide a model whose own value is on quite another scale.
+            modes = np.broadcast_to(every_run[0], (len(chosen), *observed.values.shape))
+            variables[name].attrs["modelled_total"] = float(
+                np.nanmedian(np.abs(modes).sum(tuple(range(1, modes.ndim))))
+            )
         pointwise[name] = _independent_terms(
             observed, observed.log_densities(every_run).reshape(values.shape)
         )

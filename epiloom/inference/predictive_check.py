@@ -13,12 +13,15 @@ from epiloom.inference.posterior import Fit
 #: A correct model leaves 5% of the data outside. With less than this fraction outside, it is only imperfect.
 _MAX_OUTSIDE = 1 / 3
 _FALSE_ALARM_RATE = 1e-4
+#: A percentage without its `%` is 100 times too large, less whatever the fit does to come closer to it.
+_MAX_TARGET_RATIO = 20
 
 
 def lack_of_fit(model: Model, groups: Mapping[str, xr.Dataset]) -> Iterator[Diagnostic]:
     """Yield a warning for each observation with too many values outside the 95% posterior predictive interval.
 
-    A target has too few values to count, so it is enough that one is outside the 99% interval.
+    A target has too few values to count, so it is enough that one is outside the 99% interval, or that the
+    model's value is only a small fraction of it.
     """
     for name, observation in model.observations.items():
         if name not in groups["observed_data"]:
@@ -28,8 +31,11 @@ def lack_of_fit(model: Model, groups: Mapping[str, xr.Dataset]) -> Iterator[Diag
         low, high = np.nanquantile(predicted[:, :, known], [tail, 1 - tail], axis=(0, 1))
         count, total = int(((data[known] < low) | (data[known] > high)).sum()), int(known.sum())
         if observation.path is None:
+            modelled = groups["posterior_predictive"][name].attrs["modelled_total"]
             if count:
                 yield diagnostic("target-missed", observation.span, name=name)
+            elif 0 < modelled < (stated := np.abs(data).sum()) / _MAX_TARGET_RATIO:
+                yield diagnostic("target-other-scale", observation.span, name=name, ratio=stated / modelled)
         elif count > _MAX_OUTSIDE * total and bdtrc(count - 1, total, 0.05) < _FALSE_ALARM_RATE:
             yield diagnostic("fit-poor", observation.span, count=count, of=total, file=observation.path.name)
 

@@ -23,6 +23,8 @@ def value_lints(observed: Observed, is_running_total: bool) -> Iterator[Diagnost
 
     `is_running_total` says whether the likelihood reads the run only through `total`.
     """
+    if observed.distribution.is_joint:
+        yield from _percentages(observed)
     if observed.observation.is_cumulative:
         yield from _corrections(observed)
         return
@@ -38,6 +40,15 @@ def value_lints(observed: Observed, is_running_total: bool) -> Iterator[Diagnost
         for warning in lints:
             by_code.setdefault(warning.code, warning)
     yield from by_code.values()
+
+
+def _percentages(observed: Observed) -> Iterator[Diagnostic]:
+    """Warn if every row of a multinomial sums to 100, to within the rounding of its categories."""
+    along = 1 + observed.axes.index(observed.observation.axes[-1])
+    totals = np.nansum(observed.values, along)
+    totals = totals[totals > 0]
+    if len(totals) > 1 and (np.abs(totals - 100) <= min(observed.values.shape[along] // 2, 3)).all():
+        yield observed.warning("observed-percentages")
 
 
 def _corrections(observed: Observed) -> Iterator[Diagnostic]:

@@ -167,3 +167,16 @@ def test_a_value_of_zero_is_refused_by_a_lognormal(with_tables):
         with_tables(
             SPEC.format("lognormal(median = m, sdlog = 1)"), seen="day,seen\n1,3\n2,0\n"
         ).log_likelihood()
+
+
+def test_percentages_in_a_multinomial_are_warned_of_whichever_axis_is_declared_first(with_tables):
+    spec = """time 0 to 5 days
+    strata variant = a, b, c
+    strata site = north, south
+    param weight by variant = [1, 2, 3]
+    output y = weight
+    observe seen by site, variant ~ multinomial(p = weight) from read("seen.csv")
+    """.replace("    ", "")
+    table = "day,site,a,b,c\n1,north,33,33,33\n1,south,40,,60\n2,north,0,0,0\n2,south,10,20,70\n"
+    with pytest.warns(epiloom.EpiloomWarning, match="sums to about 100"):
+        with_tables(spec, seen=table).log_likelihood()

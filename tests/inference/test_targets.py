@@ -111,3 +111,32 @@ def test_target_is_still_a_name():
     assert log_likelihood("survey: target = 2 range 1 to 3 at 2001 years", spec) == pytest.approx(
         stats.norm.logpdf(0, 0, 1 / Z)
     )
+
+
+@pytest.mark.parametrize(
+    ("target", "is_warned"),
+    [
+        ("share = 0.5% range 0.2% to 0.9", True),
+        ("100 * share = 35% range 30% to 40%", True),
+        ("sum(A) * 1e5 / sum(A + B) = 35% range 30% to 40%", True),
+        ("percent = 35% range 30% to 40%", True),
+        ("share = 35% range 0 to 0.4", False),
+        ("percent / 100 = 35% range 30% to 40%", False),
+        ("percent = 35 range 30 to 40", False),
+    ],
+)
+def test_a_target_that_mixes_percentages_with_other_numbers_is_warned_of(target, is_warned):
+    lets = "let share = sum(A) / sum(A + B)\nlet percent = 100 * share\n"
+    spec = epiloom.loads(f"{DECAY}{lets}target survey: {target} at 2010 years\n").spec
+    assert any(each.code == "W882" for each in spec.warnings) == is_warned
+
+
+def test_a_percentage_without_its_sign_is_warned_of_although_its_range_nearly_reaches_the_model():
+    spec = """time 0 to 10 years
+param share = 1% ~ uniform(low = 0.5%, high = 1.5%)
+target survey: share = 0.9 range 0.01 to 2.5 at 5 years
+estimate share
+output expected = share
+"""
+    with pytest.warns(epiloom.EpiloomWarning, match=r"`survey` is [89]\d times the fitted model's value"):
+        epiloom.loads(spec).fit(starts=1)
