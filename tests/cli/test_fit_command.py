@@ -40,4 +40,6 @@ def test_a_fit_that_is_killed_resumes_to_the_same_draws(tmp_path):
         "fit-data.svg",
         "fit-traces.svg",
         "fit-priors.svg",
+        "fit-prior-data.svg",
+        "fit-pairs.svg",
     }
