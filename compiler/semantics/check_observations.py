@@ -46,6 +46,9 @@ def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation
     family = densities.LIKELIHOODS[likelihood.family]
     if family.is_joint and not (by and by[-1] in arguments[0].axes):
         raise make_error("multinomial-axis", likelihood.span, name=name)
+    df = likelihood.arguments.get("df")
+    if df is not None and "sd" in likelihood.arguments and df.op is ex.Op.NUMBER and df.number <= 2:
+        raise make_error("student-no-sd", df.span, df=df.number)
     read = parse_read(observe.data)
     if read.between or read.beyond:
         raise make_error("series-option", read.span)
