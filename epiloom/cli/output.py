@@ -1,11 +1,13 @@
 """Prints text, tables and JSON. Results go to standard output; notes, warnings and errors go to standard error."""
 
+import errno
 import io
 import json
 import math
+import os
 import sys
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from epiloom.compiler.common.diagnostics import Diagnostic, printable
 
@@ -22,14 +24,30 @@ def configure_streams() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
+def _print(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
+    """Print to a stream, by default standard output, or discard the text if its reader has gone, as `head` does.
+
+    The command then goes on, so that it still saves its files.
+    """
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, end=end, flush=True)
+    except OSError as error:
+        # Windows reports a closed pipe as an invalid argument.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def note(message: object) -> None:
     """Print a message to standard error."""
-    print(message, file=sys.stderr)
+    _print(str(message), sys.stderr)
 
 
 def print_lines(*lines: str) -> None:
     """Print each text on its own line, with any character that could control a terminal escaped."""
-    print(*map(printable, lines), sep="\n")
+    _print("\n".join(map(printable, lines)))
 
 
 def warn(diagnostic: Diagnostic) -> None:
@@ -62,8 +80,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: 
     cells = [[_cell_text(value) for value in row] for row in [header, *rows]]
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
-    for row in cells:
-        print("  ".join(justify[column](text, widths[column]) for column, text in enumerate(row)).rstrip())
+    lines = ("  ".join(justify[at](text, widths[at]) for at, text in enumerate(row)) for row in cells)
+    _print("\n".join(line.rstrip() for line in lines))
 
 
 def _cell_text(value: object) -> str:
@@ -77,7 +95,7 @@ def print_json(value: Any) -> None:
     only_ascii = sys.platform == "win32" and not sys.stdout.isatty()
     text = json.dumps(_json_value(value), indent=2, ensure_ascii=only_ascii, allow_nan=False)
     # Characters that could control a terminal are escaped, and other letters are left readable.
-    print("".join(char if char.isprintable() or char == "\n" else json.dumps(char)[1:-1] for char in text))
+    _print("".join(char if char.isprintable() or char == "\n" else json.dumps(char)[1:-1] for char in text))
 
 
 def print_results(results: dict[str, Any]) -> None:
@@ -99,7 +117,7 @@ def _json_value(value: Any) -> Any:
 def print_code(text: str, language: str) -> None:
     """Print source code: highlighted on a terminal, and unchanged anywhere else."""
     if not sys.stdout.isatty():
-        print(text, end="" if text.endswith("\n") else "\n")
+        _print(text, end="" if text.endswith("\n") else "\n")
         return
     from rich.console import Console
     from rich.syntax import Syntax
