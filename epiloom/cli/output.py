@@ -24,7 +24,7 @@ def configure_streams() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def _print(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
+def print_text(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
     """Print to a stream, by default standard output, or discard the text if its reader has gone, as `head` does.
 
     The command then goes on, so that it still saves its files.
@@ -42,12 +42,12 @@ def _print(text: str, stream: TextIO | None = None, end: str = "\n") -> None:
 
 def note(message: object) -> None:
     """Print a message to standard error."""
-    _print(str(message), sys.stderr)
+    print_text(str(message), sys.stderr)
 
 
 def print_lines(*lines: str) -> None:
     """Print each text on its own line, with any character that could control a terminal escaped."""
-    _print("\n".join(map(printable, lines)))
+    print_text("\n".join(map(printable, lines)))
 
 
 def warn(diagnostic: Diagnostic) -> None:
@@ -81,7 +81,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], right: 
     widths = [max(len(row[column]) for row in cells) for column in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     lines = ("  ".join(justify[at](text, widths[at]) for at, text in enumerate(row)) for row in cells)
-    _print("\n".join(line.rstrip() for line in lines))
+    print_text("\n".join(line.rstrip() for line in lines))
 
 
 def _cell_text(value: object) -> str:
@@ -95,7 +95,9 @@ def print_json(value: Any) -> None:
     only_ascii = sys.platform == "win32" and not sys.stdout.isatty()
     text = json.dumps(_json_value(value), indent=2, ensure_ascii=only_ascii, allow_nan=False)
     # Characters that could control a terminal are escaped, and other letters are left readable.
-    _print("".join(char if char.isprintable() or char == "\n" else json.dumps(char)[1:-1] for char in text))
+    print_text(
+        "".join(char if char.isprintable() or char == "\n" else json.dumps(char)[1:-1] for char in text)
+    )
 
 
 def print_results(results: dict[str, Any]) -> None:
@@ -117,7 +119,7 @@ def _json_value(value: Any) -> Any:
 def print_code(text: str, language: str) -> None:
     """Print source code: highlighted on a terminal, and unchanged anywhere else."""
     if not sys.stdout.isatty():
-        _print(text, end="" if text.endswith("\n") else "\n")
+        print_text(text, end="" if text.endswith("\n") else "\n")
         return
     from rich.console import Console
     from rich.syntax import Syntax

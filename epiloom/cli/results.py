@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from typer import BadParameter
 
-from epiloom.cli.output import note, number, print_lines, print_results, print_table
+from epiloom.cli.output import note, number, print_lines, print_results, print_table, print_text
 from epiloom.compiler.common.diagnostics import EpiloomError, printable
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ def print_ranking(table: Mapping[Any, Any], outcomes: "Outcomes") -> None:
         meaning = f"{outcomes.currency} saved per {outcomes.health_lost}, so higher is better"
         print_lines(f"The ICER of a cheaper scenario is {meaning}.")
     elif "against" in table and not all(map(math.isnan, table["icer"])):
-        print(
+        print_text(
             "`against` names each group's comparator. An ICER is against the previous point of the frontier."
         )
 

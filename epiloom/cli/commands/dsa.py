@@ -7,7 +7,7 @@ from typer import BadParameter, Option
 
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_lines, print_table
+from epiloom.cli.output import number, print_lines, print_table, print_text
 from epiloom.cli.results import print_heading
 from epiloom.compiler.common.diagnostics import listing
 
@@ -108,4 +108,4 @@ def _print_text(result: "DSAResult") -> None:
     for switch in result.switches.itertuples():
         print_lines(f"It becomes `{switch.best}` once {switch.param} is {switch.side} {switch.shown}.")
     if result.switches.empty:
-        print("It is the best at these bounds too, and at each value tried between them.")
+        print_text("It is the best at these bounds too, and at each value tried between them.")

@@ -10,7 +10,7 @@ from typer import Option
 
 from epiloom.cli import options, results
 from epiloom.cli.app import app
-from epiloom.cli.output import note, number, print_lines, print_results, print_table
+from epiloom.cli.output import note, number, print_lines, print_results, print_table, print_text
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -200,16 +200,16 @@ def _print_text(result: "Fit") -> None:
     about, summary = result.about, result.summary
     print_lines(about["title"] + (f" (data up to {about['until']})" if "until" in about else ""))
     reason = f", because {about['method_reason']}" if about["method_reason"] else ""
-    print(f"Method: {about['method']}{reason}")
+    print_text(f"Method: {about['method']}{reason}")
     if "particles" in about:
         sd = f"{about['log_likelihood_sd']:.2g}"
-        print(
+        print_text(
             f"Filter: {about['particles']:,} particles, which estimate the log-likelihood with an sd of {sd}"
         )
-    print(
-        f"{'Converged' if result.converged else 'NOT CONVERGED'}: {_describe_sampling(about)},",
-        f"{about['model_runs']:,} runs of the {about['engine']} engine,",
-        f"{about['faults']:,} faults, seed {about['seed']}\n",
+    print_text(
+        f"{'Converged' if result.converged else 'NOT CONVERGED'}: {_describe_sampling(about)}, "
+        f"{about['model_runs']:,} runs of the {about['engine']} engine, "
+        f"{about['faults']:,} faults, seed {about['seed']}\n"
     )
     table = []
     for name, row in summary.iterrows():

@@ -8,7 +8,7 @@ from typer import BadParameter, Option
 from epiloom.cli import analysis_options, options, results
 from epiloom.cli.analysis_options import split_outside_brackets
 from epiloom.cli.app import app
-from epiloom.cli.output import number, print_lines, print_table
+from epiloom.cli.output import number, print_lines, print_table, print_text
 from epiloom.compiler.common.diagnostics import printable
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _print_text(result: "SweepResult") -> None:
             values, statuses, corner = values.T, statuses.T, values.columns.name
         else:
             corner = f"{values.index.name} \\ {values.columns.name}"
-        print("\n" + printable(title) if len(result.axes) == 3 or (title and title != scenarios) else "")
+        print_text("\n" + printable(title) if len(result.axes) == 3 or (title and title != scenarios) else "")
         rows = [
             [_label_text(label), *(number(value) or status for value, status in zip(*cells, strict=True))]
             for label, *cells in zip(values.index, values.to_numpy(), statuses.to_numpy(), strict=True)
