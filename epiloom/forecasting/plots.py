@@ -85,6 +85,8 @@ def fan_chart(
         axes.plot(cutoff.labels(days[recent]), cell.data[recent], **_DATA)
         axes.plot(cutoff.labels(days[later]), cell.data[later], **_LATER)
         axes.axvline(cutoff.labels(np.array([cutoff.named_time]))[0], **style.REFERENCE_LINE)
+        if index == count - 1:
+            style.keep_data_visible(axes, cell.data[recent | later], cell.quantiles(_LEVELS))
         if cell.is_count and index == count - 1:
             axes.set_ylim(bottom=0)
         has_later |= bool(later.any())

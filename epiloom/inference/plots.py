@@ -99,10 +99,7 @@ def predictions(fit: Fit, group: str = "posterior_predictive") -> Figure:
         )
         axes.plot(times.values, data.values, "o", color=style.INK, markersize=2.2 if len(times) > 60 else 3.5)
         axes.set_ylabel(style.text(_unit(data)))
-        # A wide prior predicts values of many sizes, which would flatten the data.
-        if len(x) and low.min() >= 0 and high.max() > 20 * np.nanmax(data.values, initial=0) > 0:
-            axes.set_yscale("symlog", linthresh=data.values[data.values > 0].min())
-            axes.set_ylim(bottom=0)
+        style.keep_data_visible(axes, data.values, np.array([low, high]))
         if len(times) == 1 and times.dtype.kind != "M":
             axes.set_xticks(times.values, [f"{times.item():g}"])
         if times.dtype.kind == "M":

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -176,3 +177,10 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     metadata = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}.get(kind)
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format=kind, dpi=150, metadata=metadata)
+
+
+def keep_data_visible(axes: Axes, data: np.ndarray, predicted: np.ndarray) -> None:
+    """Give a panel a logarithmic scale, which is linear near 0, if wide predictions would flatten the data."""
+    if predicted.size and predicted.min() >= 0 and predicted.max() > 20 * np.nanmax(data, initial=0) > 0:
+        axes.set_yscale("symlog", linthresh=data[data > 0].min())
+        axes.set_ylim(bottom=0)

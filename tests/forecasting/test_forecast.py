@@ -253,3 +253,10 @@ def test_a_plan_that_a_scenario_reads_must_be_named(with_tables):
         model.forecast("2021-01-16", "1 week", **QUICK)
     usual, planned = model.forecast("2021-01-16", "1 week", known="cut", **QUICK).quantiles[0.5]
     assert usual > 0 == planned
+
+
+@pytest.mark.parametrize(("factor", "scale"), [(2, "linear"), (500, "symlog")])
+def test_a_fan_that_would_flatten_the_data_has_a_logarithmic_scale(with_tables, factor, scale):
+    scenarios = f"scenario surge: x = if t < 2021-01-17 then 1 else {factor}\nscenario usual\n"
+    result = with_tables(SPEC + scenarios, cases=WEEKS).forecast("2021-01-16", "2 weeks", **QUICK)
+    assert [axes.get_yscale() for axes in result.plot().axes] == [scale, scale]
