@@ -15,7 +15,9 @@ PRIMITIVES = [function for function in FUNCTIONS.values() if function.kernel]
 
 def test_the_prelude_and_the_standalone_script_provide_every_kernel_function():
     for name in set(emit.FUNCTIONS.values()) - {"abs"}:
-        assert hasattr(prelude, name) and hasattr(python_engines, name), name
+        # Only a log density or its gradient has these, and a standalone script has neither.
+        is_of_fits = name in ("log1p", "log_rising", "digamma", "chain")
+        assert hasattr(prelude, name) and (is_of_fits or hasattr(python_engines, name)), name
 
 
 def test_each_function_is_found_from_its_node():

@@ -112,7 +112,7 @@ def test_examples(code, tmp_path, monkeypatch):
         pairs = zip(page.wrong[place[1]].split("\n"), page.corrected[place[1]].split("\n"), strict=False)
         changed = next((line for line, (old, new) in enumerate(pairs, 1) if old != new), None)
         assert int(place[2]) == LINES.get(code, changed), message
-    if code in ("E705", "E763", "W760", "W761", "W763", "W764", "W821", "W822"):
+    if code in ("E705", "E763", "W760", "W761", "W763", "W764", "W821", "W822", "W838"):
         # These count a solver's or a sampler's steps, which may differ between machines.
         first, newline, rest = message.partition("\n")
         message = re.sub(r"(?<![\w:])-?\d[\d.,]*(e[-+]?\d+)?", "#", first) + newline + rest

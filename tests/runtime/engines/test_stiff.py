@@ -82,7 +82,7 @@ def test_a_fast_exchange_beside_a_slow_loss(fast):
 def test_only_a_stiff_run_compiles_the_stiff_solver(monkeypatch):
     needs, provide = [], StepperMemory.provide
     monkeypatch.setattr(
-        StepperMemory, "provide", lambda self, need: needs.append(need) or provide(self, need)
+        StepperMemory, "provide", lambda self, need, run: needs.append(need) or provide(self, need, run)
     )
     # Stability limits these steps too, to about 3 days.
     EXCHANGE.run(params={"fast": 0.1})

@@ -42,8 +42,9 @@ def test_each_distribution_has_the_mean_and_spread_it_was_given(family, argument
 
 
 def test_every_form_of_the_language_is_tested():
-    for family, forms in PRIORS.items():
-        for needed, optional in forms:
+    # A walk's cells are not independent, so tests/inference/test_walks.py tests them together.
+    for family in PRIORS.keys() - {"walk"}:
+        for needed, optional in PRIORS[family]:
             assert any(
                 f == family and set(needed) <= set(a) <= {*needed, *optional} for f, a, _, _ in MOMENTS
             )

@@ -12,15 +12,15 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from epiloom.compiler.common.table_protocol import ReadOptions, TableError
-from epiloom.runtime.tables import reader
+from epiloom.runtime.tables import text
 
 STUDIES = Path(__file__).resolve().parents[4] / "shared" / "studies"
 PROVINCES = ["EC", "FS", "GP", "KZN", "LP", "MP", "NC", "NW", "WC"]
 
 
 def test_a_file_is_parsed_once_until_it_changes(tables, monkeypatch):
-    parsed, parse = [], reader.text_grid
-    monkeypatch.setattr(reader, "text_grid", lambda *args: parsed.append(args) or parse(*args))
+    parsed, parse = [], text.text_grid
+    monkeypatch.setattr(text, "text_grid", lambda *args: parsed.append(args) or parse(*args))
     assert [tables.values("a,b\n1,2\n", column=name) for name in "ab"] == [1, 2]
     assert len(parsed) == 1
     data = tables.read("a,b\n3,4\n", column="a")
