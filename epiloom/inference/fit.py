@@ -24,7 +24,7 @@ from epiloom.inference.log_posterior import LogPosterior
 from epiloom.inference.method import FitOptions, Method, NoValidStart, describe_point
 from epiloom.inference.method_choice import choose_method, implied_method, method_class
 from epiloom.inference.posterior import SAMPLE_DIMS, Fit
-from epiloom.inference.predictive_check import confounding, lack_of_fit
+from epiloom.inference.predictive_check import confounding, lack_of_fit, prior_conflicts
 from epiloom.inference.transforms import UnconstrainedSpace
 from epiloom.runtime.results.atomic_write import check_destination
 from epiloom.runtime.results.dataset import provenance, version
@@ -123,7 +123,7 @@ def fit(programs: Programs, request: Request, options: FitOptions) -> Fit:
     from epiloom.inference.computed_params import with_computed_params
 
     result = Fit(with_computed_params(likelihood, groups), about)
-    warn_all([] if unconverged else confounding(result), model)
+    warn_all([] if unconverged else [*prior_conflicts(model, result), *confounding(result)], model)
     return result
 
 

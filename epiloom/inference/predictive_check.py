@@ -46,3 +46,18 @@ def confounding(fit: Fit) -> Iterator[Diagnostic]:
     if len(confounded := table[table.confounded]):
         names = listing(list(dict.fromkeys([*confounded.index, *confounded.nearest])))
         yield diagnostic("fit-confounded", None, names=names)
+
+
+def prior_conflicts(model: Model, fit: Fit) -> Iterator[Diagnostic]:
+    """Yield a warning for each param that has a cell whose 95% interval lies beyond every draw from its prior."""
+    found, prior = dict[str, Diagnostic](), fit.cells("prior")
+    for name, cell in fit.cells().items():
+        (low, high), draws = np.quantile(cell.values, [0.025, 0.975]), prior[name].values
+        if "computed" not in cell.attrs and low < high and (high < draws.min() or low > draws.max()):
+            distribution = model.definitions[str(cell.name)].distribution
+            span, side = (
+                distribution.span if distribution else None,
+                "below" if high < draws.min() else "above",
+            )
+            found.setdefault(str(cell.name), diagnostic("fit-against-prior", span, name=name, side=side))
+    yield from found.values()

@@ -100,7 +100,7 @@ def test_examples(code, tmp_path, monkeypatch):
         elif code == "E640":
             patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=20e9))
         said, failed = messages(
-            page.wrong, tmp_path / "wrong", patch, whole_fit=code in ("W764", "W778", "W871", "N872")
+            page.wrong, tmp_path / "wrong", patch, whole_fit=code in ("W764", "W778", "W871", "N872", "W874")
         )
     assert with_code(code, said), said
     assert failed == (code[0] == "E" or code == "N101")
