@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import sis_chain
@@ -199,3 +200,20 @@ def test_consett_matches_an_independent_filter(shared):
     # The estimate's standard deviation is about 0.04.
     model = epiloom.load(shared / "checks/models/consett.epi")
     assert model.log_likelihood(particles=40_000, seed=1) == pytest.approx([-104.38], abs=0.2)
+
+
+def test_london_matches_an_independent_filter(shared, tmp_path):
+    """He, Ionides and King (2010) give -3804.9. An independent filter on these files gives -3801.7."""
+    folder = shared / "checks/models"
+    cases = pd.read_csv(folder / "he_london_cases.csv", parse_dates=["date"])
+    years = 1950 + (cases.pop("date") - pd.Timestamp("1950-01-01")).dt.days / 365.25
+    cases.assign(time=years)[["time", "cases"]].to_csv(tmp_path / "cases.csv", index=False)
+    text = f"""extends "{(folder / "he_london.epi").as_posix()}"
+random noise ~ gamma(mean = 1, sd = 0.0878 * sqrt(365.25)) every 1 day
+flow infection: S -> E rate noise * beta * ((I + iota) / person) ^ alpha * person / pop
+let spread = sqrt(reports * (1 - rho + 0.116 ^ 2 * reports / person) * person)
+observe cases ~ rounded_normal(mean = reports, sd = spread) from read("cases.csv")
+"""
+    # The estimate's standard deviation is about 0.5, and the two references are 3 apart.
+    found = epiloom.loads(text, data=tmp_path).log_likelihood(particles=10_000, seed=1)
+    assert found == pytest.approx([-3802], abs=3)
