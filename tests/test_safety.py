@@ -215,6 +215,31 @@ def test_ctrl_c_stops_a_command_cleanly(folder, function, is_cold):
     assert (folder / "results.csv").read_text() == "old" and not list(folder.glob(".*"))
 
 
+_INTERRUPTED_AS_A_THREAD_STARTS = """
+import threading
+from epiloom.cli import main
+
+def start(thread, start=threading.Thread.start):
+    start(thread)
+    if thread.name.startswith("epiloom"):
+        raise KeyboardInterrupt
+
+threading.Thread.start = start
+main()
+"""
+
+
+def test_ctrl_c_as_a_worker_thread_starts_does_not_hang_the_exit(folder):
+    from epiloom.runtime.native.cache import cache_directory
+
+    process = start(cache_directory(), code=_INTERRUPTED_AS_A_THREAD_STARTS)
+    try:
+        process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert process.returncode == 130
+
+
 @pytest.mark.parametrize("command", ["run", "cea", "psa --draws 20", "dsa"])
 def test_saved_results_say_what_made_them(folder, command):
     parent = 'currency USD\nparam price = read("price.csv") USD ~ gamma(sd = 1 USD)\nparam doses = 0\n'

@@ -71,10 +71,10 @@ def share_jobs(workspaces: Sequence[Workspace], jobs: int, advance: Callable[[in
             execution.cancel[0] = 1
             raise
 
-    futures, reported = list[Future[None]](), 0
+    pool, futures, reported = _pool(os.getpid()), list[Future[None]](), 0
     try:
         for thread in range(threads):
-            futures.append(_pool(os.getpid()).submit(work, thread))
+            futures.append(pool.submit(work, thread))
         for future in futures:
             while not _finishes_soon(future):
                 advance((finished := sum(done)) - reported)
@@ -82,6 +82,10 @@ def share_jobs(workspaces: Sequence[Workspace], jobs: int, advance: Callable[[in
     except BaseException:
         # A thread that Ctrl-C kept from being listed stops too, and keeps its own memory alive until then.
         execution.cancel[0] = 1
+        if len(futures) < threads:
+            # The pool may not have listed that thread either, and Python would then wait for it for ever at exit.
+            _pool.cache_clear()
+            pool.shutdown(wait=False)
         wait(futures)
         raise
     for future in futures:
