@@ -1,5 +1,6 @@
 """Checks an `observe` statement, and reads its data."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal
 
@@ -61,7 +62,9 @@ def check_observation(checker: AxisChecker, observe: ast.Observe) -> Observation
         raise make_error("observed-needs-new", likelihood.span, option=option)
     # Rows with a size or an error of their own are separate samples, where other rows are parts of one count.
     size = next((likelihood.arguments[key] for key in _SAMPLE_SIZES if key in likelihood.arguments), None)
-    is_sampled = (size is not None and not size.reads) or read.file.text in _series_files(checker, arguments)
+    is_sampled = (size is not None and not size.reads) or any(
+        node.series.file == read.file.text for node in nodes_read(checker, arguments, ex.Op.SERIES)
+    )
     repeats = is_sampled and not is_chained
     whole = family.is_count
     if "weights" in expression_arguments(observe.data, scope):
@@ -112,12 +115,14 @@ def check_covering(
     return period, "ending" if isinstance(node, ast.Ending) else "forward"
 
 
-def _series_files(checker: AxisChecker, values: list[Expr]) -> set[str]:
-    """Return the file names of the series that these values read, directly or through definitions."""
-    files, seen, pending = set[str](), set[str](), list(values)
+def nodes_read(checker: AxisChecker, values: Iterable[Expr], op: ex.Op) -> list[Expr]:
+    """Return the nodes with one operation that these values read, directly or through definitions."""
+    found, seen, pending = list[Expr](), set[str](), list(values)
     while pending:
         value = pending.pop()
-        files |= {node.series.file for node in value.walk() if node.op is ex.Op.SERIES}
-        pending += [checker.define(checker.scope.declarations[n].name).value for n in set(value.names) - seen]
-        seen |= set(value.names)
-    return files
+        found += [node for node in value.walk() if node.op is op]
+        pending += [
+            checker.define(checker.scope.declarations[n].name).value for n in value.names if n not in seen
+        ]
+        seen.update(value.names)
+    return found

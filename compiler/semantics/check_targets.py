@@ -14,7 +14,7 @@ from epiloom.compiler.ir.expr import Axes, Expr, Op
 from epiloom.compiler.ir.model import Distribution, Observation, Target, Timeline
 from epiloom.compiler.semantics.check_axes import AxisChecker
 from epiloom.compiler.semantics.check_definitions import share_unit
-from epiloom.compiler.semantics.check_observations import check_covering
+from epiloom.compiler.semantics.check_observations import check_covering, nodes_read
 from epiloom.compiler.semantics.check_tables import Context
 from epiloom.compiler.semantics.errors import require_within
 from epiloom.compiler.semantics.infer_units import UnitChecker
@@ -40,11 +40,11 @@ def check_target(checker: AxisChecker, written: ast.Target) -> Observation:
     for part in (value, low, high, at):
         if part.reads or part.names:
             raise make_error("target-not-number", part.span, text=part.span.brief() if part.span else "")
-    for peak in _reached(checker, modelled, Op.PEAK):
-        if any(_reached(checker, peak.args[0], op) for op in (Op.NEW, Op.RADIUS, Op.REPRODUCTION)):
+    for peak in nodes_read(checker, [modelled], Op.PEAK):
+        if any(nodes_read(checker, peak.args, op) for op in (Op.NEW, Op.RADIUS, Op.REPRODUCTION)):
             raise make_error("target-peak", peak.span)
     covering, covers = check_covering(checker, written.covering)
-    if covers == "gaps" or bool(covering) != bool(_reached(checker, modelled, Op.NEW)):
+    if covers == "gaps" or bool(covering) != bool(nodes_read(checker, [modelled], Op.NEW)):
         raise make_error("target-covering" if written.covering else "target-period", written.modelled.span)
     # A model value above the target's leaves the datum below the mode, so the upper side of the range applies there.
     above, below = high - value, value - low
@@ -60,19 +60,6 @@ def check_target(checker: AxisChecker, written: ast.Target) -> Observation:
         covers=covers,
         target=Target(modelled, value, low, high, at),
     )
-
-
-def _reached(checker: AxisChecker, value: Expr, op: Op) -> list[Expr]:
-    """Return the nodes with one operation that an expression reads, directly or through definitions."""
-    found, seen, pending = list[Expr](), set[str](), [value]
-    while pending:
-        value = pending.pop()
-        found += [node for node in value.walk() if node.op is op]
-        pending += [
-            checker.define(checker.scope.declarations[n].name).value for n in value.names if n not in seen
-        ]
-        seen.update(value.names)
-    return found
 
 
 def with_target_data(units: UnitChecker, observation: Observation, timeline: Timeline | None) -> Observation:
